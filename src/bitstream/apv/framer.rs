@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Finds the access units of a raw APV file.
+
+use super::{AU_PREFIX_LEN, AccessUnit, Format, PBU_PREFIX_LEN, SIGNATURE};
+use super::{signed_len, unsigned_len};
+use crate::bitstream::framer::{Frame, Framer, Input, Step};
+use crate::bitstream::time::Rate;
+use crate::bitstream::{Error, MAX_UNIT_SIZE, be32};
+
+const OLD_LAYOUT: Error = Error::Unsupported(
+    "the stream has the APV frame header layout of 2024, which no current decoder reads; \
+     encode it again",
+);
+const REPAIRED: &str = "The APV stream has no aPv1 signatures, like those written before \
+    March 2025; they are being inserted";
+/// Enough to tell either kind of access unit by its start.
+const PROBE_LEN: usize = AU_PREFIX_LEN + PBU_PREFIX_LEN;
+
+#[derive(Debug, Default)]
+pub struct ApvFramer {
+    format: Option<Format>,
+    rate: Option<Rate>,
+    /// Whether the last access unit had a signature; `None` before the first.
+    signed: Option<bool>,
+    searching: bool,
+}
+
+enum Probe<'a> {
+    Unit(AccessUnit<'a>),
+    Short(usize),
+    Bad(Error),
+}
+
+impl ApvFramer {
+    fn probe<'a>(&self, data: &'a [u8]) -> Probe<'a> {
+        if data.len() < PROBE_LEN {
+            return Probe::Short(PROBE_LEN);
+        }
+        // Without a signature chance matches are common, so search only where they are due.
+        let unsigned_too = !self.searching || self.signed == Some(false);
+        let (len, first_pbu) = match signed_len(data) {
+            Some(len) => (len, AU_PREFIX_LEN),
+            None => match unsigned_len(data).filter(|_| unsigned_too) {
+                Some(len) => (len, 4),
+                None => return Probe::Bad(Error::Missing("APV signature (aPv1)")),
+            },
+        };
+        if len > MAX_UNIT_SIZE {
+            return Probe::Bad(Error::TooLarge {
+                what: "the size of an APV access unit",
+                limit: MAX_UNIT_SIZE,
+            });
+        }
+        let Some(data) = data.get(..len) else {
+            return Probe::Short(len);
+        };
+        match AccessUnit::checked(data, first_pbu) {
+            Ok(unit) => Probe::Unit(unit),
+            Err(_) if self.signed.is_none() && first_pbu == 4 && has_old_layout(data) => {
+                Probe::Bad(OLD_LAYOUT)
+            }
+            Err(cause) => Probe::Bad(cause),
+        }
+    }
+
+    /// Skips to the next place where an access unit may begin.
+    fn search(&mut self, input: Input, cause: Error) -> Step<Option<Format>> {
+        self.searching = true;
+        let len = (1..input.data.len())
+            .find(|&at| match self.probe(&input.data[at..]) {
+                Probe::Unit(_) => true,
+                Probe::Short(_) => !input.at_end,
+                Probe::Bad(_) => false,
+            })
+            .unwrap_or(input.data.len());
+        Step::Skip { len, cause }
+    }
+
+    fn frame(&mut self, unit: AccessUnit, input: Input) -> Step<Option<Format>> {
+        let len = unit.data.len();
+        if self.signed.is_none() {
+            self.rate = rate_of(unit);
+            // The first frame has no distance to a frame before it.
+            if self.rate.is_none() && input.wants_rate {
+                match self.probe(&input.data[len..]) {
+                    Probe::Unit(next) => self.rate = rate_of(next),
+                    Probe::Short(more) if !input.at_end => return Step::Need(len + more),
+                    Probe::Short(_) | Probe::Bad(_) => {}
+                }
+            }
+        }
+
+        let signed = unit.first_pbu == AU_PREFIX_LEN;
+        self.signed = Some(signed);
+        self.searching = false;
+        self.format = unit.format(self.format);
+        let repaired =
+            (!signed).then(|| [&(len as u32).to_be_bytes(), &SIGNATURE, &unit.data[4..]].concat());
+        Step::Frame(Frame {
+            len,
+            repaired,
+            warning: (!signed).then_some(REPAIRED),
+            format: self.format,
+            rate: self.rate,
+            fields: 2,
+        })
+    }
+}
+
+impl Framer for ApvFramer {
+    type Format = Option<Format>;
+
+    fn step(&mut self, input: Input) -> Step<Self::Format> {
+        match self.probe(input.data) {
+            Probe::Unit(unit) => self.frame(unit, input),
+            Probe::Short(_) if input.at_end => {
+                self.search(input, Error::Truncated("APV access unit"))
+            }
+            // Twice as much, so that a row of false starts is ruled out in one go.
+            Probe::Short(len) if self.searching => Step::Need(2 * len),
+            Probe::Short(len) => Step::Need(len),
+            Probe::Bad(cause @ Error::Unsupported(_)) => Step::Fail(cause),
+            Probe::Bad(cause) => self.search(input, cause),
+        }
+    }
+
+    fn jump(&mut self) {
+        self.searching = self.signed.is_some();
+    }
+}
+
+/// In 2024, width and height had 32 bits each where they now have 24.
+fn has_old_layout(data: &[u8]) -> bool {
+    let unit = AccessUnit { data, first_pbu: 4 };
+    unit.pbus()
+        .find(|pbu| pbu.start.is_frame())
+        .is_some_and(|pbu| {
+            [3, 7]
+                .into_iter()
+                .all(|at| be32(pbu.body, at).is_some_and(|size| size < 1 << 16))
+        })
+}
+
+/// The usual frame rate behind a distance in whole milliseconds.
+fn rate_of(unit: AccessUnit) -> Option<Rate> {
+    match unit.main_frame()?.header.capture_time_distance {
+        8 => Rate::new(120, 1),
+        16 | 17 => Rate::new(60, 1),
+        33 | 34 => Rate::new(30, 1),
+        41 | 42 => Rate::new(24, 1),
+        distance => Rate::new(1000, distance.into()),
+    }
+}

@@ -1,0 +1,212 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! APV (RFC 9924): access units and the primitive bitstream units (PBUs) in them.
+
+mod frame;
+mod framer;
+mod metadata;
+mod tile;
+
+use std::ops::Range;
+
+pub use frame::{FrameHeader, FrameInfo};
+pub use framer::ApvFramer;
+pub use metadata::{ContentLight, MasteringDisplay, without_picture_hash};
+pub use tile::{TileStart, grey_tile_len, write_grey_tile};
+
+use super::{Colour, Error, Result, be32};
+
+pub const SIGNATURE: [u8; 4] = *b"aPv1";
+/// `au_size` and the signature.
+pub const AU_PREFIX_LEN: usize = 8;
+/// `pbu_size` and the PBU header.
+pub const PBU_PREFIX_LEN: usize = 8;
+pub const FILLER_BYTE: u8 = 0xff;
+const MAX_PBUS: usize = 4096;
+
+pub mod pbu_type {
+    pub const PRIMARY_FRAME: u8 = 1;
+    pub const AU_INFO: u8 = 65;
+    pub const METADATA: u8 = 66;
+    pub const FILLER: u8 = 67;
+}
+
+/// The length of the access unit that `data` begins with, if it has the signature.
+pub fn signed_len(data: &[u8]) -> Option<usize> {
+    let size = be32(data, 0)? as usize;
+    (data.get(4..AU_PREFIX_LEN)? == SIGNATURE).then_some(size.saturating_add(4))
+}
+
+/// The length of the access unit that `data` begins with, if it looks like one from before
+/// March 2025, when there was no signature.
+pub fn unsigned_len(data: &[u8]) -> Option<usize> {
+    let len = (be32(data, 0)? as usize).saturating_add(4);
+    let first = PbuStart::parse(data.get(4..)?)?;
+    (first.is_known() && first.len <= len - 4).then_some(len)
+}
+
+/// The first bytes of a PBU.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct PbuStart {
+    /// With the size field.
+    pub len: usize,
+    /// Type, group and a reserved byte.
+    pub header: [u8; 4],
+}
+
+impl PbuStart {
+    pub fn parse(data: &[u8]) -> Option<Self> {
+        let len = (be32(data, 0)? as usize).saturating_add(4);
+        let header = be32(data, 4)?.to_be_bytes();
+        (len >= PBU_PREFIX_LEN).then_some(Self { len, header })
+    }
+
+    /// The type, unless the reserved byte is in use: decoders ignore such a PBU.
+    pub fn kind(self) -> Option<u8> {
+        (self.header[3] == 0).then_some(self.header[0])
+    }
+
+    pub fn is_frame(self) -> bool {
+        matches!(self.kind(), Some(1 | 2 | 25..=27))
+    }
+
+    pub fn is_known(self) -> bool {
+        self.is_frame() || matches!(self.kind(), Some(pbu_type::AU_INFO..=pbu_type::FILLER))
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Pbu<'a> {
+    /// Where its size field is in the access unit.
+    pub offset: usize,
+    pub start: PbuStart,
+    pub body: &'a [u8],
+}
+
+/// A PBU that holds a frame.
+#[derive(Debug, Clone)]
+pub struct Frame<'a> {
+    pub pbu: Pbu<'a>,
+    pub header: FrameHeader<'a>,
+}
+
+impl Frame<'_> {
+    /// Where each tile is in the access unit, with its size field. Stops at a damaged one.
+    pub fn tiles(&self) -> impl Iterator<Item = Range<usize>> {
+        let body_offset = self.pbu.offset + PBU_PREFIX_LEN;
+        let mut at = self.header.bytes.len();
+        (0..self.header.tile_count()).map_while(move |index| {
+            let rest = self.pbu.body.get(at..)?;
+            let tile = TileStart::parse(rest)
+                .filter(|tile| tile.index == index && tile.len <= rest.len())?;
+            at += tile.len;
+            Some(body_offset + at - tile.len..body_offset + at)
+        })
+    }
+}
+
+/// An access unit whose size fields all agree, down to the tiles.
+#[derive(Debug, Clone, Copy)]
+pub struct AccessUnit<'a> {
+    data: &'a [u8],
+    first_pbu: usize,
+}
+
+impl<'a> AccessUnit<'a> {
+    /// Takes exactly one access unit, with `au_size` and the signature.
+    pub fn parse(data: &'a [u8]) -> Result<Self> {
+        match signed_len(data) {
+            None => Err(Error::Missing("APV signature (aPv1)")),
+            Some(len) if len > data.len() => Err(Error::Truncated("APV access unit")),
+            Some(len) if len < data.len() => Err(Error::Invalid("au_size", len as u64 - 4)),
+            Some(_) => Self::checked(data, AU_PREFIX_LEN),
+        }
+    }
+
+    fn checked(data: &'a [u8], first_pbu: usize) -> Result<Self> {
+        let unit = Self { data, first_pbu };
+        let mut end = first_pbu;
+        for (count, pbu) in unit.pbus().enumerate() {
+            if count == MAX_PBUS {
+                return Err(Error::TooLarge {
+                    what: "the number of PBUs in an access unit",
+                    limit: MAX_PBUS,
+                });
+            }
+            end += pbu.start.len;
+            if pbu.start.is_frame() {
+                let header = FrameHeader::parse(pbu.body)?;
+                let frame = Frame { pbu, header };
+                if frame.tiles().count() != frame.header.tile_count() {
+                    return Err(Error::Missing("start of an APV tile"));
+                }
+            }
+        }
+        if end == first_pbu || end != data.len() {
+            return Err(Error::Truncated("APV PBU"));
+        }
+        Ok(unit)
+    }
+
+    pub fn pbus(self) -> impl Iterator<Item = Pbu<'a>> {
+        let mut next = self.first_pbu;
+        std::iter::from_fn(move || {
+            let offset = next;
+            let rest = self.data.get(offset..)?;
+            let start = PbuStart::parse(rest)?;
+            let body = rest.get(PBU_PREFIX_LEN..start.len)?;
+            next += start.len;
+            Some(Pbu {
+                offset,
+                start,
+                body,
+            })
+        })
+    }
+
+    pub fn frames(self) -> impl Iterator<Item = Frame<'a>> {
+        self.pbus()
+            .filter(|pbu| pbu.start.is_frame())
+            .filter_map(|pbu| {
+                let header = FrameHeader::parse(pbu.body).ok()?;
+                Some(Frame { pbu, header })
+            })
+    }
+
+    /// The primary frame, or else the first of any type.
+    pub fn main_frame(self) -> Option<Frame<'a>> {
+        self.frames()
+            .min_by_key(|frame| frame.pbu.start.kind() != Some(pbu_type::PRIMARY_FRAME))
+    }
+
+    /// The stream's format from this access unit on.
+    ///
+    /// Encoders write HDR metadata once, so it holds until the colour description changes.
+    pub fn format(self, before: Option<Format>) -> Option<Format> {
+        let Some(frame) = self.main_frame() else {
+            return before;
+        };
+        let before = before.filter(|before| before.colour == frame.header.colour);
+        let mut format = Format {
+            info: frame.header.info,
+            colour: frame.header.colour,
+            mastering_display: before.and_then(|before| before.mastering_display),
+            content_light: before.and_then(|before| before.content_light),
+        };
+        let group = |pbu: &Pbu| [pbu.start.header[1], pbu.start.header[2]];
+        self.pbus()
+            .filter(|pbu| pbu.start.kind() == Some(pbu_type::METADATA))
+            .filter(|pbu| group(pbu) == group(&frame.pbu) || group(pbu) == [0, 0])
+            .for_each(|pbu| metadata::read_hdr(pbu.body, &mut format));
+        Some(format)
+    }
+}
+
+/// What a decoder or muxer needs to know of a stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Format {
+    pub info: FrameInfo,
+    pub colour: Option<Colour>,
+    pub mastering_display: Option<MasteringDisplay>,
+    pub content_light: Option<ContentLight>,
+}

@@ -1,0 +1,209 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Bit fields and the variable-length numbers that the codecs use.
+
+use bitstream_io::{BigEndian, BitRead, BitReader, BitWrite, BitWriter};
+
+use super::{Error, Result};
+
+/// Reads the fields of one syntax structure, and names it when the data runs out.
+pub struct Bits<'a> {
+    data: &'a [u8],
+    reader: BitReader<&'a [u8], BigEndian>,
+    position: u64,
+    structure: &'static str,
+}
+
+impl<'a> Bits<'a> {
+    pub fn new(data: &'a [u8], structure: &'static str) -> Self {
+        Self {
+            data,
+            reader: BitReader::new(data),
+            position: 0,
+            structure,
+        }
+    }
+
+    /// Bits read so far.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Bytes read so far, counting a part of a byte as one.
+    pub fn byte_len(&self) -> usize {
+        self.position.div_ceil(8) as usize
+    }
+
+    fn truncated(&self) -> Error {
+        Error::Truncated(self.structure)
+    }
+
+    /// `u(n)`. A field of no bits reads as 0.
+    pub fn u(&mut self, bits: u32) -> Result<u32> {
+        if bits > 32 {
+            return Err(Error::Invalid("field width", bits.into()));
+        }
+        self.position += u64::from(bits);
+        self.reader.read_var(bits).map_err(|_| self.truncated())
+    }
+
+    /// `u(n)` for at most 8 bits.
+    pub fn byte(&mut self, bits: u32) -> Result<u8> {
+        Ok(self.u(bits.min(8))? as u8)
+    }
+
+    pub fn flag(&mut self) -> Result<bool> {
+        self.position += 1;
+        self.reader.read_bit().map_err(|_| self.truncated())
+    }
+
+    /// Skips in constant time, since the stream controls the distance.
+    pub fn skip(&mut self, bits: u64) -> Result<()> {
+        self.position = self.position.saturating_add(bits);
+        let rest = usize::try_from(self.position / 8)
+            .ok()
+            .and_then(|at| self.data.get(at..))
+            .ok_or(self.truncated())?;
+        self.reader = BitReader::new(rest);
+        let within_byte = (self.position % 8) as u32;
+        self.reader.skip(within_byte).map_err(|_| self.truncated())
+    }
+
+    /// Skips `bits` if a flag that comes first is set.
+    pub fn skip_if_flag(&mut self, bits: u64) -> Result<()> {
+        if self.flag()? {
+            self.skip(bits)?;
+        }
+        Ok(())
+    }
+
+    /// `ue(v)`, the Exp-Golomb code of H.264, H.265 and V3C. `se(v)` has the same length.
+    pub fn ue(&mut self) -> Result<u32> {
+        let mut zeros = 0;
+        while !self.flag()? {
+            zeros += 1;
+            if zeros == 32 {
+                return Err(self.number_too_long());
+            }
+        }
+        Ok((1 << zeros) - 1 + self.u(zeros)?)
+    }
+
+    /// `ue(v)` that the syntax limits to `max`.
+    pub fn ue_up_to(&mut self, max: u32, field: &'static str) -> Result<u32> {
+        match self.ue()? {
+            value if value <= max => Ok(value),
+            value => Err(Error::Invalid(field, value.into())),
+        }
+    }
+
+    /// `se(v)`.
+    pub fn se(&mut self) -> Result<i64> {
+        let code = i64::from(self.ue()?);
+        Ok(if code % 2 == 1 { code / 2 + 1 } else { -code / 2 })
+    }
+
+    pub fn skip_ue(&mut self, count: u64) -> Result<()> {
+        (0..count).try_for_each(|_| self.ue().map(drop))
+    }
+
+    /// The interleaved Exp-Golomb code of VC-2.
+    pub fn uint(&mut self) -> Result<u32> {
+        let mut value = 1u64;
+        while !self.flag()? {
+            value = value << 1 | u64::from(self.flag()?);
+            if value > 1 << 32 {
+                return Err(self.number_too_long());
+            }
+        }
+        Ok((value - 1) as u32)
+    }
+
+    fn number_too_long(&self) -> Error {
+        Error::TooLarge {
+            what: "the bit count of a coded number",
+            limit: 32,
+        }
+    }
+}
+
+/// Appends bit fields to a vector.
+pub struct BitSink<'a>(BitWriter<&'a mut Vec<u8>, BigEndian>);
+
+impl<'a> BitSink<'a> {
+    pub fn new(out: &'a mut Vec<u8>) -> Self {
+        Self(BitWriter::new(out))
+    }
+
+    /// Writes the low `bits` bits of `value`.
+    pub fn u(&mut self, bits: u32, value: u32) {
+        let value = u64::from(value) & ((1 << bits.min(32)) - 1);
+        self.0
+            .write_var(bits, value)
+            .expect("the value fits, and a vector takes every write");
+    }
+
+    pub fn flag(&mut self, set: bool) {
+        self.u(1, set.into());
+    }
+
+    /// The interleaved Exp-Golomb code of VC-2.
+    pub fn uint(&mut self, value: u32) {
+        let coded = u64::from(value) + 1;
+        for bit in (0..coded.ilog2()).rev() {
+            self.u(2, (coded >> bit & 1) as u32);
+        }
+        self.flag(true);
+    }
+
+    /// Moves `count` bits over from `source`.
+    pub fn copy(&mut self, source: &mut Bits, count: u64) -> Result<()> {
+        let mut left = count;
+        while left > 0 {
+            let bits = left.min(32) as u32;
+            self.u(bits, source.u(bits)?);
+            left -= u64::from(bits);
+        }
+        Ok(())
+    }
+
+    /// Pads the last byte with zeros.
+    pub fn finish(mut self) {
+        self.0.byte_align().expect("a vector takes every write");
+    }
+}
+
+/// The bits needed to tell `count` values apart.
+pub fn ceil_log2(count: u64) -> u32 {
+    u64::BITS - count.saturating_sub(1).leading_zeros()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn interleaved_codes_match_the_table_of_the_standard() {
+        // 1, 001, 011, 00001, 00011, 01001, 01011, 0000001
+        let coded = [0b1001_0110, 0b0001_0001, 0b1010_0101, 0b0110_0000, 0b0100_0000];
+        let mut bits = Bits::new(&coded, "test");
+        let mut written = Vec::new();
+        let mut sink = BitSink::new(&mut written);
+        for value in 0..8 {
+            assert_eq!(bits.uint(), Ok(value));
+            sink.uint(value);
+        }
+        sink.finish();
+        assert_eq!(written, coded);
+    }
+
+    #[test]
+    fn endless_numbers_and_huge_skips_are_errors() {
+        let zeros = [0; 32];
+        assert!(Bits::new(&zeros, "test").ue().is_err());
+        assert!(Bits::new(&zeros, "test").uint().is_err());
+        assert_eq!(Bits::new(&zeros, "test").skip(256), Ok(()));
+        assert!(Bits::new(&zeros, "test").skip(257).is_err());
+        assert!(Bits::new(&zeros, "test").skip(u64::MAX).is_err());
+    }
+}

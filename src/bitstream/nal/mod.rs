@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The NAL units that atlas, basemesh and displacement streams are made of.
+//!
+//! They share one header and have neither start codes nor emulation prevention.
+
+mod frames;
+mod sets;
+
+pub use frames::{CodedHeader, FrameTracker, HeaderReader, OrderCount, OrderCounter};
+pub use sets::ParameterSets;
+
+use super::{Error, Result, be_length};
+
+pub const HEADER_LEN: usize = 2;
+/// The width of the length before each NAL unit in a buffer.
+pub const LENGTH_LEN: usize = 4;
+/// The most NAL units in one access unit.
+pub const MAX_UNITS: usize = 1 << 16;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct NalHeader(pub [u8; HEADER_LEN]);
+
+impl NalHeader {
+    pub fn parse(data: &[u8]) -> Result<Self> {
+        let bytes = data.first_chunk().copied();
+        bytes.map(Self).ok_or(Error::Truncated("NAL unit header"))
+    }
+
+    pub fn new(forbidden: bool, kind: u8, layer: u8, temporal_id_plus1: u8) -> Self {
+        Self([
+            u8::from(forbidden) << 7 | kind << 1 | layer >> 5,
+            layer << 3 | temporal_id_plus1,
+        ])
+    }
+
+    pub fn forbidden(self) -> bool {
+        self.0[0] & 0x80 != 0
+    }
+
+    pub fn kind(self) -> u8 {
+        self.0[0] >> 1 & 0x3f
+    }
+
+    pub fn layer(self) -> u8 {
+        (self.0[0] & 1) << 5 | self.0[1] >> 3
+    }
+
+    pub fn temporal_id_plus1(self) -> u8 {
+        self.0[1] & 7
+    }
+
+    pub fn with_kind(self, kind: u8) -> Self {
+        Self([self.0[0] & 0x81 | (kind & 0x3f) << 1, self.0[1]])
+    }
+}
+
+/// Which table of NAL unit types and which headers a stream has.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Syntax {
+    Atlas,
+    Basemesh,
+    Displacement,
+}
+
+/// What a type of NAL unit does in an access unit.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// A tile, submesh or displacement, or a common atlas frame.
+    Coded { random_access: bool },
+    /// Other parameter sets refer to a sequence parameter set.
+    SequenceSet,
+    FrameSet,
+    Delimiter,
+    /// Goes with the next coded unit.
+    Prefix,
+    /// Goes with the coded unit before.
+    Suffix,
+}
+
+impl Role {
+    pub fn is_coded(self) -> bool {
+        matches!(self, Self::Coded { .. })
+    }
+
+    pub fn is_parameter_set(self) -> bool {
+        matches!(self, Self::SequenceSet | Self::FrameSet)
+    }
+}
+
+impl Syntax {
+    /// The types below this one have a tile, submesh or displacement id.
+    pub fn first_type_without_id(self) -> u8 {
+        match self {
+            Self::Atlas => 36,
+            Self::Basemesh | Self::Displacement => 30,
+        }
+    }
+
+    pub fn has_id(self, kind: u8) -> bool {
+        kind < self.first_type_without_id()
+    }
+
+    pub fn role(self, kind: u8) -> Role {
+        let coded = |random_access| Role::Coded { random_access };
+        match self {
+            Self::Atlas => match kind {
+                16..=29 | 49 => coded(true),
+                ..=35 | 50 => coded(false),
+                36 | 48 => Role::SequenceSet,
+                37 | 47 => Role::FrameSet,
+                38 | 39 => Role::Delimiter,
+                40..=42 | 44 | 46 => Role::Suffix,
+                _ => Role::Prefix,
+            },
+            Self::Basemesh | Self::Displacement => match kind {
+                16..=23 => coded(true),
+                ..=29 => coded(false),
+                30 => Role::SequenceSet,
+                31 => Role::FrameSet,
+                32 => Role::Delimiter,
+                33..=35 | 37 | 39 => Role::Suffix,
+                _ => Role::Prefix,
+            },
+        }
+    }
+}
+
+/// Takes NAL units from behind their lengths, until the data ends or a length does not fit.
+#[derive(Debug, Clone)]
+pub struct Units<'a> {
+    rest: &'a [u8],
+    width: usize,
+}
+
+impl<'a> Units<'a> {
+    pub fn new(data: &'a [u8], width: usize) -> Self {
+        Self { rest: data, width }
+    }
+
+    /// What has not been taken: nothing, once all of sound data has been read.
+    pub fn rest(&self) -> &'a [u8] {
+        self.rest
+    }
+}
+
+impl<'a> Iterator for Units<'a> {
+    type Item = &'a [u8];
+
+    fn next(&mut self) -> Option<&'a [u8]> {
+        let len = be_length(self.rest, self.width).filter(|&len| len > 0)?;
+        let (unit, rest) = self.rest[self.width..].split_at_checked(len)?;
+        self.rest = rest;
+        Some(unit)
+    }
+}
+
+/// Appends `unit` behind its length.
+pub fn append(unit: &[u8], out: &mut Vec<u8>) {
+    out.extend((unit.len() as u32).to_be_bytes());
+    out.extend_from_slice(unit);
+}

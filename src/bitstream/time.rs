@@ -1,0 +1,68 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Frame and clock rates.
+
+/// A time in nanoseconds.
+pub type Nanos = u64;
+
+pub const SECOND: Nanos = 1_000_000_000;
+pub const MILLISECOND: Nanos = 1_000_000;
+
+/// Computed times stop here (73 years), so that adding a few of them cannot overflow.
+pub const MAX_TIME: Nanos = u64::MAX / 8;
+
+/// Events per second, as a fraction whose terms are above 0 and fit 31 bits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Rate {
+    numerator: u32,
+    denominator: u32,
+}
+
+impl Rate {
+    /// What is assumed of a stream that gives no rate.
+    pub const FALLBACK: Self = Self::per_second(30);
+    pub const FALLBACK_WARNING: &str = "The stream states no frame rate, so 30/1 is assumed; \
+        the framerate property sets another";
+
+    pub const fn per_second(count: u32) -> Self {
+        assert!(count > 0 && count <= i32::MAX as u32);
+        Self {
+            numerator: count,
+            denominator: 1,
+        }
+    }
+
+    pub fn new(numerator: u32, denominator: u32) -> Option<Self> {
+        let valid = 1..=i32::MAX as u32;
+        (valid.contains(&numerator) && valid.contains(&denominator)).then_some(Self {
+            numerator,
+            denominator,
+        })
+    }
+
+    pub fn terms(self) -> (i32, i32) {
+        (self.numerator as i32, self.denominator as i32)
+    }
+
+    /// When event `index` happens.
+    pub fn time_of(self, index: u64) -> Nanos {
+        self.time_of_part(index, 1)
+    }
+
+    /// When part `index` begins, if every event has `parts` of them, such as fields or maps.
+    ///
+    /// Rounds up: payloaders round down to clock ticks, and the two together give exact
+    /// timestamps (3000 ticks at 30 frames per second, never 2999).
+    pub fn time_of_part(self, index: u64, parts: u32) -> Nanos {
+        let time = (u128::from(index) * u128::from(SECOND) * u128::from(self.denominator))
+            .div_ceil(u128::from(self.numerator) * u128::from(parts.max(1)));
+        time.min(MAX_TIME.into()) as Nanos
+    }
+
+    /// The whole events that fit in `time`.
+    pub fn count_in(self, time: Nanos) -> u64 {
+        let count = u128::from(time) * u128::from(self.numerator)
+            / (u128::from(SECOND) * u128::from(self.denominator));
+        u64::try_from(count).unwrap_or(u64::MAX)
+    }
+}

@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The V3C parameter set (VPS).
+
+use super::{HeaderField, UnitHeader};
+use crate::bitstream::Result;
+use crate::bitstream::bits::Bits;
+use crate::bitstream::video::Codec;
+
+const STRUCTURE: &str = "V3C parameter set";
+
+/// Profile, tier and level.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Profile {
+    pub tier: u8,
+    pub codec_group: u8,
+    pub toolset: u8,
+    pub reconstruction: u8,
+    pub level: u8,
+}
+
+impl Profile {
+    /// Reads the start of a VPS.
+    pub fn parse(vps: &[u8]) -> Result<Self> {
+        Self::read(&mut Bits::new(vps, STRUCTURE))
+    }
+
+    fn read(bits: &mut Bits) -> Result<Self> {
+        let (tier, codec_group) = (bits.byte(1)?, bits.byte(7)?);
+        let (toolset, reconstruction) = (bits.byte(8)?, bits.byte(8)?);
+        bits.skip(32)?;
+        let level = bits.byte(8)?;
+        let sub_profiles = u64::from(bits.u(6)?);
+        let width = if bits.flag()? { 64 } else { 32 };
+        bits.skip(sub_profiles * width)?;
+        if bits.flag()? {
+            bits.skip(32)?;
+            let reserved_bytes = bits.u(8)?;
+            bits.skip(8 * u64::from(reserved_bytes))?;
+        }
+        Ok(Self {
+            tier,
+            codec_group,
+            toolset,
+            reconstruction,
+            level,
+        })
+    }
+
+    pub fn is_miv(self) -> bool {
+        (64..128).contains(&self.toolset)
+    }
+
+    /// `None` if an SEI message names the codec.
+    pub fn video_codec(self) -> Option<Codec> {
+        // V-DMC uses the high bits for its mesh codecs.
+        let mask = if self.toolset >= 128 { 0x0f } else { 0x7f };
+        match self.codec_group & mask {
+            0 => Some(Codec::H264),
+            1 | 2 | 4 => Some(Codec::H265),
+            3 => Some(Codec::H266),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Atlas {
+    id: u8,
+    maps: u32,
+    stream_per_map: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Vps {
+    pub profile: Profile,
+    pub id: u8,
+    atlases: Vec<Atlas>,
+}
+
+impl Vps {
+    /// It travels in caps and in SDP. Real ones have less than 200 bytes.
+    pub const MAX_LEN: usize = 64 << 10;
+
+    pub fn parse(data: &[u8]) -> Result<Self> {
+        let mut bits = Bits::new(data, STRUCTURE);
+        let profile = Profile::read(&mut bits)?;
+        let id = bits.byte(4)?;
+        bits.skip(8)?;
+        let atlases = (0..=bits.u(6)?).map(|_| read_atlas(&mut bits));
+        Ok(Self {
+            profile,
+            id,
+            atlases: atlases.collect::<Result<_>>()?,
+        })
+    }
+
+    /// Whether `data` has the twelve reserved set bits of a VPS, and the fields around them.
+    pub fn is_plausible(data: &[u8]) -> bool {
+        matches!(data.get(5..7), Some([high, 0xff]) if high & 0x0f == 0x0f)
+            && Profile::parse(data).is_ok()
+    }
+
+    /// Whether two parameter sets differ in their id at most.
+    pub fn same_but_for_id(a: &[u8], b: &[u8]) -> bool {
+        let without_id = |data: &[u8]| {
+            let mut bits = Bits::new(data, STRUCTURE);
+            let mut data = data.to_vec();
+            if Profile::read(&mut bits).is_ok()
+                && let Some(byte) = data.get_mut(bits.position() as usize / 8)
+            {
+                // The profile is a whole number of bytes.
+                *byte &= 0x0f;
+            }
+            data
+        };
+        without_id(a) == without_id(b)
+    }
+
+    /// How many pictures of a video component make one frame.
+    pub fn pictures_per_frame(&self, component: UnitHeader) -> u32 {
+        self.atlases
+            .iter()
+            .find(|atlas| Some(atlas.id) == component.get(HeaderField::AtlasId))
+            .filter(|atlas| component.may_interleave_maps() && !atlas.stream_per_map)
+            .map_or(1, |atlas| atlas.maps)
+    }
+}
+
+fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
+    let id = bits.byte(6)?;
+    bits.skip_ue(2)?;
+    let maps = bits.u(4)? + 1;
+    let stream_per_map = maps > 1 && bits.flag()?;
+    for _ in 1..maps {
+        if stream_per_map && !bits.flag()? {
+            bits.skip_ue(1)?;
+        }
+    }
+
+    let auxiliary_codec = if bits.flag()? { 8 } else { 0 };
+    let (occupancy, geometry, attributes) = (bits.flag()?, bits.flag()?, bits.flag()?);
+    if occupancy {
+        bits.skip(22)?;
+    }
+    if geometry {
+        bits.skip(19 + auxiliary_codec)?;
+    }
+    for _ in 0..if attributes { bits.u(7)? } else { 0 } {
+        bits.skip(12 + auxiliary_codec + u64::from(maps > 1))?;
+        skip_partitions(bits)?;
+        bits.skip(6)?;
+    }
+    Ok(Atlas {
+        id,
+        maps,
+        stream_per_map,
+    })
+}
+
+fn skip_partitions(bits: &mut Bits) -> Result<()> {
+    let mut dimensions = i64::from(bits.u(6)?);
+    let partitions = if dimensions > 0 { bits.u(6)? } else { 0 };
+    for left in (1..=i64::from(partitions)).rev() {
+        let channels = if left == dimensions { 0 } else { bits.ue()? };
+        dimensions -= i64::from(channels) + 1;
+    }
+    Ok(())
+}

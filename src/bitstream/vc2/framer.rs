@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Finds the pictures of a raw VC-2 stream.
+
+use super::{Content, Format, PARSE_INFO_LEN, PREFIX, ReadError, Reader, parse_code};
+use crate::bitstream::framer::{Frame, Framer, Input, Step, grow};
+use crate::bitstream::{Error, MAX_UNIT_SIZE};
+
+/// Gives each picture with the units before it and, if its sequence ends there, those after.
+#[derive(Debug, Default)]
+pub struct Vc2Framer {
+    reader: Reader,
+    /// The last sequence header, with its parse info.
+    header: Vec<u8>,
+    /// Bytes were skipped, and the header may have gone with them.
+    searching: bool,
+}
+
+/// A place where the frame may end.
+#[derive(Clone, Copy)]
+struct Cut {
+    len: usize,
+    reader: Reader,
+    /// Of the picture before the cut, if there is one.
+    picture: Option<Format>,
+}
+
+impl Vc2Framer {
+    fn frame(&mut self, data: &[u8], cut: Cut) -> Step<Format> {
+        let Some(format) = cut.picture.or(cut.reader.format()) else {
+            return self.skip(cut.len, Error::Missing("VC-2 sequence header"));
+        };
+        let lacks_header = self.searching && code_at(data, 0) != Some(parse_code::SEQUENCE_HEADER);
+        self.searching = false;
+        self.reader = cut.reader;
+        Step::Frame(Frame {
+            len: cut.len,
+            repaired: lacks_header.then(|| [&self.header, &data[..cut.len]].concat()),
+            warning: None,
+            format,
+            rate: Some(format.frame_rate),
+            fields: cut.picture.map_or(0, |p| if p.pictures_are_fields { 1 } else { 2 }),
+        })
+    }
+
+    fn skip(&mut self, len: usize, cause: Error) -> Step<Format> {
+        self.searching = true;
+        Step::Skip { len, cause }
+    }
+
+    /// Skips past `from`, to the next place where a unit may begin.
+    fn search(&mut self, input: Input, from: usize, cause: Error) -> Step<Format> {
+        let begins_unit = |at: &usize| {
+            let rest = &input.data[*at..];
+            rest.starts_with(&PREFIX) || (!input.at_end && PREFIX.starts_with(rest))
+        };
+        let len = (from + 1..input.data.len()).find(begins_unit);
+        self.skip(len.unwrap_or(input.data.len()), cause)
+    }
+}
+
+fn code_at(data: &[u8], at: usize) -> Option<u8> {
+    data.get(at + PREFIX.len()).copied()
+}
+
+impl Framer for Vc2Framer {
+    type Format = Format;
+
+    fn step(&mut self, input: Input) -> Step<Format> {
+        let data = input.data;
+        let mut here = Cut {
+            len: 0,
+            reader: self.reader,
+            picture: None,
+        };
+        let mut picture_end = None;
+        let mut in_picture = false;
+
+        let cause = loop {
+            let next_code = code_at(data, here.len);
+            if let Some(cut) = picture_end
+                && matches!(next_code, Some(parse_code::PICTURE | parse_code::FRAGMENT))
+            {
+                return self.frame(data, cut);
+            }
+            let exhausted = here.len > 0 && here.len == data.len() && !in_picture;
+            if exhausted && (input.at_end || (input.timed && picture_end.is_some())) {
+                return self.frame(data, here);
+            }
+
+            let unit = match here.reader.read(&data[here.len..], input.at_end) {
+                Ok(unit) => unit,
+                Err(ReadError::Short(len)) if !input.at_end => {
+                    let need = here.len + len;
+                    if need > MAX_UNIT_SIZE {
+                        break Error::TooLarge {
+                            what: "the size of a VC-2 picture",
+                            limit: MAX_UNIT_SIZE,
+                        };
+                    }
+                    // After a whole picture, reading ahead would only delay it.
+                    let soon = picture_end.is_some_and(|cut: Cut| need - cut.len < 4096);
+                    return Step::Need(if soon { need } else { grow(data.len(), need) });
+                }
+                Err(error) => break error.at_end(),
+            };
+            let start = here.len;
+            here.len += unit.len;
+            match unit.content {
+                Content::SequenceHeader(_, bytes) => {
+                    self.header = [&PREFIX[..], &[parse_code::SEQUENCE_HEADER]].concat();
+                    self.header.extend((bytes.end as u32).to_be_bytes());
+                    self.header.resize(PARSE_INFO_LEN, 0);
+                    self.header.extend_from_slice(&data[start..][bytes]);
+                }
+                Content::EndOfSequence if picture_end.is_some() => return self.frame(data, here),
+                Content::Coded(coded) if in_picture && coded.parameters.is_some() => {
+                    return self.skip(start, Error::Truncated("fragmented VC-2 picture"));
+                }
+                Content::Coded(coded) => {
+                    in_picture = !coded.ends_picture();
+                    if !in_picture {
+                        here.picture = Some(coded.format);
+                        picture_end = Some(here);
+                    }
+                }
+                Content::EndOfSequence | Content::AuxiliaryData | Content::Padding => {}
+            }
+        };
+
+        match (picture_end, cause) {
+            (Some(cut), _) => self.frame(data, cut),
+            (None, cause @ Error::Unsupported(_)) if !self.searching => Step::Fail(cause),
+            (None, cause) => {
+                self.reader = here.reader.between_pictures();
+                self.search(input, here.len, cause)
+            }
+        }
+    }
+
+    fn jump(&mut self) {
+        self.searching = self.reader.format().is_some();
+    }
+}
