@@ -105,6 +105,10 @@ impl<'a> FrameHeader<'a> {
         Ok(header)
     }
 
+    pub fn has_size_table(&self) -> bool {
+        self.size_table.is_some()
+    }
+
     fn size_in_mbs(&self) -> (u32, u32) {
         let FrameInfo { width, height, .. } = self.info;
         (width.div_ceil(MB_SIZE), height.div_ceil(MB_SIZE))

@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! What a depacketizer puts out, and the memory and limits that all of them share.
+
+use std::collections::VecDeque;
+use std::fmt::Display;
+use std::sync::Arc;
+
+use super::Stamp;
+use crate::bitstream::time::Nanos;
+
+/// How many frames' memory is kept for use again.
+const KEPT_FRAMES: usize = 4;
+/// Concealment may make up this many bytes for each one received, beyond a first allowance.
+const CONCEALMENT_RATIO: usize = 256;
+const FIRST_ALLOWANCE: usize = 1 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Condition {
+    Whole,
+    /// Lost parts are replaced.
+    Concealed,
+    /// Whole NAL units may be missing.
+    Incomplete,
+}
+
+/// What the packets said of a NAL unit.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct UnitLabel {
+    pub id: Option<u16>,
+    pub don: Option<u16>,
+}
+
+#[derive(Debug)]
+pub struct Frame<F> {
+    pub data: Arc<Vec<u8>>,
+    pub format: F,
+    pub stamp: Stamp,
+    pub duration: Option<Nanos>,
+    pub key: bool,
+    pub condition: Condition,
+    /// False for data between pictures, which is not counted.
+    pub has_picture: bool,
+    /// One for each NAL unit, if any has an id or a decoding order number.
+    pub labels: Vec<UnitLabel>,
+}
+
+impl<F> Frame<F> {
+    /// A key frame with no further notes.
+    pub fn new(data: Arc<Vec<u8>>, format: F, stamp: Stamp, condition: Condition) -> Self {
+        Self {
+            data,
+            format,
+            stamp,
+            duration: None,
+            key: true,
+            condition,
+            has_picture: true,
+            labels: Vec::new(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Statistics {
+    pub frames_out: u64,
+    pub frames_dropped: u64,
+    pub frames_concealed: u64,
+    pub frames_incomplete: u64,
+    pub packets_lost: u64,
+    pub packets_malformed: u64,
+}
+
+#[derive(Debug)]
+pub struct Output<F> {
+    /// Frames to pass on, each with whether something is missing before it.
+    pub frames: Vec<(Frame<F>, bool)>,
+    pub warnings: Vec<String>,
+    pub key_frame_wanted: bool,
+    pub statistics: Statistics,
+    pub max_unit_size: usize,
+    /// Of the last frame; `None` if the next one does not follow it.
+    epoch: Option<u32>,
+    kept: VecDeque<Arc<Vec<u8>>>,
+    last_len: usize,
+    allowance: usize,
+}
+
+impl<F> Output<F> {
+    pub fn new(max_unit_size: usize) -> Self {
+        Self {
+            frames: Vec::new(),
+            warnings: Vec::new(),
+            key_frame_wanted: false,
+            statistics: Statistics::default(),
+            max_unit_size,
+            epoch: None,
+            kept: VecDeque::new(),
+            last_len: 0,
+            allowance: FIRST_ALLOWANCE,
+        }
+    }
+
+    /// Empty memory to assemble a frame in. Its size follows the frames before, never a field.
+    pub fn memory(&mut self) -> Vec<u8> {
+        let free = self.kept.iter().position(|data| Arc::strong_count(data) == 1);
+        let used = free.and_then(|at| Arc::into_inner(self.kept.remove(at)?));
+        let mut memory = used.unwrap_or_else(|| Vec::with_capacity(self.last_len / 8 * 9));
+        memory.clear();
+        memory
+    }
+
+    /// Makes `memory` a frame's data. It is used again once everybody has let go of it.
+    pub fn share(&mut self, mut memory: Vec<u8>) -> Arc<Vec<u8>> {
+        // A small frame must not keep a large one's memory while it waits in a queue.
+        if memory.capacity() / 4 > memory.len().max(1 << 10) {
+            memory.shrink_to_fit();
+        }
+        self.last_len = memory.len();
+        if self.kept.len() == KEPT_FRAMES {
+            self.kept.pop_front();
+        }
+        let data = Arc::new(memory);
+        self.kept.push_back(Arc::clone(&data));
+        data
+    }
+
+    /// Takes back memory that has not become a frame.
+    pub fn recycle(&mut self, memory: Vec<u8>) {
+        if self.kept.len() < KEPT_FRAMES && memory.capacity() > 0 {
+            self.kept.push_back(Arc::new(memory));
+        }
+    }
+
+    pub fn emit(&mut self, frame: Frame<F>) {
+        let statistics = &mut self.statistics;
+        statistics.frames_out += u64::from(frame.has_picture);
+        statistics.frames_concealed += u64::from(frame.condition == Condition::Concealed);
+        statistics.frames_incomplete += u64::from(frame.condition == Condition::Incomplete);
+        let follows = self.epoch.replace(frame.stamp.epoch) == Some(frame.stamp.epoch);
+        self.frames.push((frame, !follows));
+    }
+
+    /// The next frame does not follow the last.
+    pub fn interrupt(&mut self) {
+        self.epoch = None;
+    }
+
+    pub fn drop_frame(&mut self) {
+        self.statistics.frames_dropped += 1;
+        self.interrupt();
+    }
+
+    pub fn malformed(&mut self, cause: impl Display) {
+        self.statistics.packets_malformed += 1;
+        self.warn(format!("A malformed packet was dropped: {cause}"));
+    }
+
+    pub fn warn(&mut self, text: String) {
+        if self.warnings.last() != Some(&text) {
+            self.warnings.push(text);
+        }
+    }
+
+    /// Whether a frame may grow to `len` bytes. Warns if not.
+    #[inline]
+    pub fn admits(&mut self, len: usize) -> bool {
+        let limit = self.max_unit_size;
+        if len > limit {
+            self.warn(format!("A frame larger than max-unit-size ({limit} bytes) was dropped"));
+        }
+        len <= limit
+    }
+
+    /// Notes `len` bytes that have arrived.
+    #[inline]
+    pub fn count_received(&mut self, len: usize) {
+        let allowance = self.allowance.saturating_add(len * CONCEALMENT_RATIO);
+        self.allowance = allowance.min(self.max_unit_size);
+    }
+
+    /// Whether concealment may make up `len` more bytes. Warns if not.
+    pub fn admits_made_up(&mut self, len: usize) -> bool {
+        let Some(left) = self.allowance.checked_sub(len) else {
+            self.warn(format!(
+                "A frame was dropped: concealing it would exceed the limit of \
+                 {CONCEALMENT_RATIO} bytes made up for each one received"
+            ));
+            return false;
+        };
+        self.allowance = left;
+        true
+    }
+}
