@@ -87,6 +87,11 @@ impl Reader {
         self.format
     }
 
+    /// Whether more fragments of a picture are due.
+    pub fn is_in_picture(&self) -> bool {
+        self.picture.is_some()
+    }
+
     /// This reader, having given up any picture that lacks fragments.
     pub fn between_pictures(self) -> Self {
         Self {
