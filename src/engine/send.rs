@@ -107,9 +107,9 @@ pub trait Packetizer: Default + Send + 'static {
         Ok(())
     }
 
-    /// Whether [`Self::drain`] would send anything.
-    fn is_holding(&self) -> bool {
-        false
+    /// The time of the oldest frame that is held back.
+    fn held_since(&self) -> Option<Nanos> {
+        None
     }
 
     /// The longest time for which data is held back.

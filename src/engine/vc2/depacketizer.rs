@@ -26,6 +26,8 @@ pub struct ReceiveSettings {
 /// The frame that is being written.
 #[derive(Debug)]
 struct Assembly {
+    /// Of its first picture.
+    number: u32,
     stamp: Stamp,
     format: Format,
     /// The writer and the length of the data before it.
@@ -128,7 +130,7 @@ impl Vc2Depacketizer {
             self.writer = frame.undo.0;
             self.data.truncate(frame.undo.1);
             out.drop_frame();
-            self.dropped = self.current.map(|(number, _)| first_of_frame(number, &frame.format));
+            self.dropped = Some(frame.number);
         }
     }
 
@@ -156,7 +158,8 @@ impl Vc2Depacketizer {
     /// Counts the frame of a picture that cannot be begun, once.
     fn pass_over(&mut self, number: u32, out: &mut Output<Format>) {
         self.drop_frame(out);
-        let first = self.header.as_ref().map_or(number, |h| first_of_frame(number, &h.format));
+        let second = self.header.as_ref().is_some_and(|h| h.format.is_second_field(number));
+        let first = number - u32::from(second);
         if self.dropped.replace(first) != Some(first) {
             out.drop_frame();
         }
@@ -210,6 +213,7 @@ impl Vc2Depacketizer {
                 self.data = out.memory();
             }
             self.frame = Some(Assembly {
+                number,
                 stamp: self.clock.stamp(stamp, number, &format),
                 format,
                 undo: (self.writer.clone(), self.data.len()),
@@ -279,10 +283,6 @@ impl Vc2Depacketizer {
             self.release(out);
         }
     }
-}
-
-fn first_of_frame(number: u32, format: &Format) -> u32 {
-    number - u32::from(format.is_second_field(number))
 }
 
 fn framed(layout: SliceLayout, fields: PictureFields) -> SliceLayout {

@@ -1,0 +1,19 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The NAL unit payload formats: V3C atlas, V-DMC basemesh and V-DMC displacement.
+//!
+//! They differ in their type numbers only, which [`Wire`] holds.
+
+mod assembler;
+mod depacketizer;
+mod gate;
+mod packetizer;
+mod packets;
+mod parse;
+mod reorder;
+mod wire;
+
+pub use depacketizer::{NalDepacketizer, ReceiveSettings};
+pub use packetizer::{NalPacketizer, SendSettings, Subset};
+pub use packets::Aggregation;
+pub use wire::{IdPlace, MAX_DON_DIFF, Spec, Wire};
