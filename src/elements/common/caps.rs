@@ -1,0 +1,30 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Small conversions between caps and the codec syntax.
+
+use gst_video::{VideoColorMatrix, VideoColorPrimaries, VideoColorRange, VideoColorimetry, VideoTransferFunction};
+
+use crate::bitstream::Colour;
+use crate::bitstream::time::Rate;
+
+pub fn pad_template(name: &str, presence: gst::PadPresence, caps: &gst::Caps) -> gst::PadTemplate {
+    let direction = if name.starts_with("sink") { gst::PadDirection::Sink } else { gst::PadDirection::Src };
+    gst::PadTemplate::new(name, direction, presence, caps).expect("the template's name suits its presence")
+}
+
+/// 0/1 stands for an unknown rate.
+pub fn fraction(rate: Option<Rate>) -> gst::Fraction {
+    rate.map_or((0, 1), Rate::terms).into()
+}
+
+pub fn rate_of(fraction: gst::Fraction) -> Option<Rate> {
+    Rate::new(fraction.numer().try_into().ok()?, fraction.denom().try_into().ok()?)
+}
+
+pub fn colorimetry(colour: Colour) -> String {
+    let range = if colour.full_range { VideoColorRange::Range0_255 } else { VideoColorRange::Range16_235 };
+    let matrix = VideoColorMatrix::from_iso(colour.matrix.into());
+    let transfer = VideoTransferFunction::from_iso(colour.transfer.into());
+    let primaries = VideoColorPrimaries::from_iso(colour.primaries.into());
+    VideoColorimetry::new(range, matrix, transfer, primaries).to_string()
+}

@@ -1,0 +1,83 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Properties that another thread may set while the stream runs.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use gst::glib;
+use gst::prelude::*;
+
+use super::lock;
+use crate::bitstream::time::SECOND;
+use crate::engine::Interval;
+
+/// The properties that a payload format adds to its core's.
+pub trait Properties: Default + Clone + Send + 'static {
+    fn specs() -> Vec<glib::ParamSpec>;
+    /// GObject has checked the name, type and range.
+    fn set(&mut self, name: &str, value: &glib::Value) -> Result<(), glib::BoolError>;
+    fn get(&self, name: &str) -> Option<glib::Value>;
+}
+
+impl Properties for () {
+    fn specs() -> Vec<glib::ParamSpec> {
+        Vec::new()
+    }
+
+    fn set(&mut self, name: &str, _value: &glib::Value) -> Result<(), glib::BoolError> {
+        Err(glib::bool_error!("no property {name}"))
+    }
+
+    fn get(&self, _name: &str) -> Option<glib::Value> {
+        None
+    }
+}
+
+/// A value that the streaming thread can poll for changes without a lock.
+#[derive(Debug, Default)]
+pub struct Settable<T> {
+    value: Mutex<T>,
+    changed: AtomicBool,
+}
+
+impl<T: Clone> Settable<T> {
+    pub fn get(&self) -> T {
+        lock(&self.value).clone()
+    }
+
+    pub fn change<R>(&self, change: impl FnOnce(&mut T) -> R) -> R {
+        let result = change(&mut lock(&self.value));
+        self.touch();
+        result
+    }
+
+    pub fn touch(&self) {
+        self.changed.store(true, Ordering::Release);
+    }
+
+    /// Whether it was changed since the last call.
+    #[inline]
+    pub fn take_change(&self) -> bool {
+        self.changed.load(Ordering::Relaxed) && self.changed.swap(false, Ordering::Acquire)
+    }
+}
+
+/// Reads a `config-interval` as the stock payloaders do: seconds, 0 for never, -1 for always.
+pub fn config_interval(seconds: i32) -> Interval {
+    match seconds {
+        0 => Interval::Never,
+        _ => Interval::After(u64::try_from(seconds).unwrap_or(0) * SECOND),
+    }
+}
+
+pub fn framerate_spec() -> glib::ParamSpec {
+    gst::ParamSpecFraction::builder("framerate")
+        .nick("Frame rate")
+        .blurb("Set it when the file states no frame rate, or a wrong one (0/1: from the caps or the stream, else 30/1)")
+        .minimum(gst::Fraction::new(0, 1))
+        .maximum(gst::Fraction::new(i32::MAX, 1))
+        .default_value(gst::Fraction::new(0, 1))
+        .mutable_ready()
+        .build()
+}

@@ -1,0 +1,77 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Parameters in caps, laid out as GStreamer's SDP library does: one string field for each
+//! `a=fmtp` parameter, and one for the whole of `a=v3cfmtp`.
+
+use data_encoding::HEXUPPER;
+
+use super::parameters::{self, Line, Parameter, Parameters, quoted};
+
+pub const V3C_FMTP_FIELD: &str = "a-v3cfmtp";
+
+/// A field as text. A caps string without types makes numbers of digits, so those count too.
+fn text_of(value: &gst::glib::Value) -> Option<String> {
+    if let Ok(text) = value.get::<&str>() {
+        return Some(text.into());
+    }
+    if let Ok(buffer) = value.get::<gst::Buffer>() {
+        return Some(HEXUPPER.encode(&buffer.map_readable().ok()?));
+    }
+    gst::prelude::GstValueExt::serialize(value).ok().map(Into::into)
+}
+
+/// The parameters in fixed caps. A field of its own wins over `a-v3cfmtp`.
+pub fn read(structure: &gst::StructureRef) -> Parameters {
+    let mut parameters = Parameters::default();
+    parameters.add_list(structure.get(V3C_FMTP_FIELD).unwrap_or_default());
+    for (name, value) in structure.iter() {
+        if let Some(text) = text_of(value) {
+            parameters.set(name, &text);
+        }
+    }
+    parameters
+}
+
+/// Makes a choice wherever `offer` leaves one, for the value in `preferred` if that is offered.
+pub fn choose(offer: &gst::StructureRef, preferred: &[Parameter]) -> gst::Structure {
+    let mut chosen = offer.to_owned();
+    for (name, value) in offer.iter() {
+        let ours = preferred.iter().find(|ours| parameters::key(&ours.name) == parameters::key(name));
+        let Some(ours) = ours.map(|ours| &ours.value) else {
+            continue;
+        };
+        if let Ok(list) = value.get::<gst::ListRef>() {
+            let suits = |item: &&gst::glib::SendValue| text_of(item).is_some_and(|text| ours.satisfies(&text));
+            list.iter().find(suits).into_iter().for_each(|item| chosen.set_value(name, item.clone()));
+        } else if let Ok(number) = ours.to_string().parse() {
+            chosen.fixate_field_nearest_int(name, number);
+        }
+    }
+    chosen.fixate();
+    chosen
+}
+
+/// The fields that put `ours` in caps beside those of `peer`, which are fixed.
+pub fn write(ours: &[Parameter], peer: &gst::StructureRef) -> Result<gst::Structure, String> {
+    let theirs = read(peer);
+    let mut fields = gst::Structure::new_empty("application/x-rtp");
+    let pinned = peer.has_field(V3C_FMTP_FIELD);
+    let listed = |parameter: &&Parameter| parameter.line == Line::V3cFmtp && !pinned;
+    for parameter in ours {
+        let Parameter { name, value, .. } = parameter;
+        match theirs.get(name) {
+            Some((name, text)) if !value.satisfies(text) => {
+                let (text, value) = (quoted(text), quoted(&value.to_string()));
+                return Err(format!("downstream asks for {name}={text}, but the stream has {value}"));
+            }
+            Some((name, _)) => peer.value(name).into_iter().for_each(|v| fields.set_value(name, v.clone())),
+            None if listed(&parameter) => {}
+            None => fields.set(name, value.to_string()),
+        }
+    }
+    let list = parameters::join(ours.iter().filter(listed));
+    if !list.is_empty() {
+        fields.set(V3C_FMTP_FIELD, list);
+    }
+    Ok(fields)
+}
