@@ -1,4 +1,36 @@
 // SPDX-License-Identifier: MPL-2.0
-#![allow(dead_code, unused_imports)]
+
+//! RTP payloaders and depayloaders for professional and volumetric video: APV, VC-2 High
+//! Quality, V3C atlas data, and V-DMC basemesh and displacement data.
+//!
+//! GStreamer loads the shared library as the plugin `rtppro`. An application that depends on
+//! this crate registers it instead:
+//!
+//! ```
+//! gst::init()?;
+//! gstrtppro::plugin_register_static()?;
+//! assert!(gst::ElementFactory::find("rtpapvpay").is_some());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#![deny(unsafe_code)]
+
 mod bitstream;
+mod elements;
 mod engine;
+mod sdp;
+
+use elements::register as plugin_init;
+
+gst::plugin_define!(
+    rtppro,
+    env!("CARGO_PKG_DESCRIPTION"),
+    plugin_init,
+    concat!(env!("CARGO_PKG_VERSION"), "-", env!("COMMIT_ID")),
+    // GStreamer knows the licence by this name only.
+    "MPL",
+    env!("CARGO_PKG_NAME"),
+    env!("CARGO_PKG_NAME"),
+    "Unknown package origin",
+    env!("BUILD_REL_DATE")
+);

@@ -22,6 +22,8 @@ pub const AU_PREFIX_LEN: usize = 8;
 /// `pbu_size` and the PBU header.
 pub const PBU_PREFIX_LEN: usize = 8;
 pub const FILLER_BYTE: u8 = 0xff;
+/// The PBU header that encoders give a primary frame.
+pub const PRIMARY_FRAME_HEADER: [u8; 4] = [pbu_type::PRIMARY_FRAME, 0, 1, 0];
 const MAX_PBUS: usize = 4096;
 
 pub mod pbu_type {

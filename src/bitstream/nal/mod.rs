@@ -83,6 +83,18 @@ impl Role {
         matches!(self, Self::Coded { .. })
     }
 
+    /// Its place in an access unit.
+    pub fn rank(self) -> u8 {
+        match self {
+            Self::Delimiter => 0,
+            Self::SequenceSet => 1,
+            Self::FrameSet => 2,
+            Self::Prefix => 3,
+            Self::Coded { .. } => 4,
+            Self::Suffix => 5,
+        }
+    }
+
     pub fn is_parameter_set(self) -> bool {
         matches!(self, Self::SequenceSet | Self::FrameSet)
     }

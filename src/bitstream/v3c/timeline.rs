@@ -30,6 +30,8 @@ pub struct Item {
     pub vps: Option<Arc<[u8]>>,
     /// Decoding and output order differ in this component.
     pub reordered: bool,
+    /// Above 1 in a video component with interleaved maps.
+    pub pictures_per_frame: u32,
     pub data: Vec<u8>,
     pub random_access: bool,
     pub pts: Nanos,
@@ -259,6 +261,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
             codec: None,
             vps: None,
             reordered: false,
+            pictures_per_frame: 1,
             data: vps.to_vec(),
             random_access: true,
             pts: start,
@@ -279,6 +282,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
                 codec: component.video.as_ref().map(PictureReader::codec),
                 vps: vps.clone(),
                 reordered: component.reordered,
+                pictures_per_frame: parts,
                 data: frame.data,
                 random_access: frame.random_access,
                 pts: time(frame.index),

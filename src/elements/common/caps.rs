@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Small conversions between caps and the codec syntax.
+//! Pads, and small conversions between caps and the codec syntax.
 
+use gst::prelude::*;
 use gst_video::{VideoColorMatrix, VideoColorPrimaries, VideoColorRange, VideoColorimetry, VideoTransferFunction};
 
 use crate::bitstream::Colour;
@@ -10,6 +11,12 @@ use crate::bitstream::time::Rate;
 pub fn pad_template(name: &str, presence: gst::PadPresence, caps: &gst::Caps) -> gst::PadTemplate {
     let direction = if name.starts_with("sink") { gst::PadDirection::Sink } else { gst::PadDirection::Src };
     gst::PadTemplate::new(name, direction, presence, caps).expect("the template's name suits its presence")
+}
+
+/// Gives a bin the pad of its template `name`, with no target yet.
+pub fn ghost_pad(bin: &impl IsA<gst::Element>, name: &str) {
+    let template = bin.pad_template(name).expect("the bin has this template");
+    bin.add_pad(&gst::GhostPad::from_template(&template)).expect("the pad is the first of its name");
 }
 
 /// 0/1 stands for an unknown rate.

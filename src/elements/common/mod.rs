@@ -9,9 +9,10 @@ mod properties;
 mod stats;
 mod timer;
 
-pub use caps::{colorimetry, fraction, pad_template, rate_of};
+pub use caps::{colorimetry, fraction, ghost_pad, pad_template, rate_of};
 pub use latency::Latency;
 pub use messages::Warnings;
+pub(crate) use properties::accessors;
 pub use properties::{Properties, Settable, config_interval, framerate_spec};
 pub use stats::{base_stats, stats_spec};
 pub use timer::Timer;

@@ -15,24 +15,30 @@ use crate::engine::Interval;
 /// The properties that a payload format adds to its core's.
 pub trait Properties: Default + Clone + Send + 'static {
     fn specs() -> Vec<glib::ParamSpec>;
-    /// GObject has checked the name, type and range.
-    fn set(&mut self, name: &str, value: &glib::Value) -> Result<(), glib::BoolError>;
+    /// GObject has checked the name, type and range. `None` refuses the value all the same.
+    fn set(&mut self, name: &str, value: &glib::Value) -> Option<()>;
     fn get(&self, name: &str) -> Option<glib::Value>;
 }
 
-impl Properties for () {
-    fn specs() -> Vec<glib::ParamSpec> {
-        Vec::new()
-    }
+/// Implements [`Properties::set`] and [`Properties::get`] for properties that are plain fields.
+macro_rules! accessors {
+    ($($name:literal => $field:ident),*) => {
+        fn set(&mut self, name: &str, value: &gst::glib::Value) -> Option<()> {
+            match name {
+                $($name => value.get().ok().map(|value| self.$field = value),)*
+                _ => None,
+            }
+        }
 
-    fn set(&mut self, name: &str, _value: &glib::Value) -> Result<(), glib::BoolError> {
-        Err(glib::bool_error!("no property {name}"))
-    }
-
-    fn get(&self, _name: &str) -> Option<glib::Value> {
-        None
-    }
+        fn get(&self, name: &str) -> Option<gst::glib::Value> {
+            match name {
+                $($name => Some(gst::glib::value::ToValue::to_value(&self.$field)),)*
+                _ => None,
+            }
+        }
+    };
 }
+pub(crate) use accessors;
 
 /// A value that the streaming thread can poll for changes without a lock.
 #[derive(Debug, Default)]

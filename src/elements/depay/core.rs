@@ -110,8 +110,8 @@ impl<F: DepayFormat> DepayCore<F> {
         self.properties.change(|(properties, max_unit_size)| {
             if spec.name() == MAX_UNIT_SIZE {
                 *max_unit_size = value.get().ok();
-            } else if let Err(cause) = properties.set(spec.name(), value) {
-                gst::error!(CAT, obj = element, "{cause}");
+            } else if properties.set(spec.name(), value).is_none() {
+                gst::error!(CAT, obj = element, "{value:?} is not a value for {}", spec.name());
             }
         });
     }

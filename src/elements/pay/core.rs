@@ -182,8 +182,8 @@ impl<F: PayFormat> PayCore<F> {
     }
 
     pub fn set_property(&self, element: &RTPBasePayload, spec: &glib::ParamSpec, value: &glib::Value) {
-        if let Err(cause) = self.properties.change(|properties| properties.set(spec.name(), value)) {
-            gst::error!(CAT, obj = element, "{cause}");
+        if self.properties.change(|properties| properties.set(spec.name(), value)).is_none() {
+            gst::error!(CAT, obj = element, "{value:?} is not a value for {}", spec.name());
         }
     }
 

@@ -10,9 +10,6 @@ use crate::bitstream::apv::{Format, SIGNATURE};
 use crate::bitstream::be16;
 use crate::engine::Output;
 
-/// The PBU header that encoders give a primary frame.
-const PRIMARY_FRAME: [u8; 4] = [pbu_type::PRIMARY_FRAME, 0, 1, 0];
-
 /// What has arrived of an access unit.
 #[derive(Debug, Clone, Copy)]
 pub struct Damaged<'a> {
@@ -130,7 +127,7 @@ impl<'a> Damaged<'a> {
             };
             let pbu_header = (frame.pbu_header)
                 .or(old.map(|old| old.pbu.start.header))
-                .or((place == 0).then_some(PRIMARY_FRAME))?;
+                .or((place == 0).then_some(apv::PRIMARY_FRAME_HEADER))?;
             let header = self.header(frame, old)?;
             let tiles = self.choose_tiles(frame, &header, old, out)?;
             write_frame(pbu_header, &header, &tiles, &mut unit, out)?;

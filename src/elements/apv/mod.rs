@@ -1,0 +1,34 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Elements for APV (Advanced Professional Video).
+
+mod caps;
+mod depay;
+mod parse;
+mod pay;
+
+use gst::glib;
+use gst::prelude::*;
+
+use crate::bitstream::apv::{self, AU_PREFIX_LEN, PBU_PREFIX_LEN, PbuStart};
+
+fn find_type(finder: &mut gst::TypeFind) {
+    let Some(start) = finder.peek(0, (AU_PREFIX_LEN + PBU_PREFIX_LEN) as u32) else {
+        return;
+    };
+    let probability = if apv::signed_len(start).is_some() {
+        gst::TypeFindProbability::Maximum
+    } else if apv::unsigned_len(start).is_some() && PbuStart::parse(&start[4..]).is_some_and(|pbu| pbu.header == apv::PRIMARY_FRAME_HEADER) {
+        gst::TypeFindProbability::Likely
+    } else {
+        return;
+    };
+    finder.suggest(probability, &caps::unparsed());
+}
+
+pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    gst::TypeFind::register(Some(plugin), caps::NAME, gst::Rank::PRIMARY, Some("apv"), Some(&caps::unparsed()), find_type)?;
+    gst::Element::register(Some(plugin), "apvparse", gst::Rank::PRIMARY, parse::ApvParse::static_type())?;
+    gst::Element::register(Some(plugin), "rtpapvpay", gst::Rank::SECONDARY, pay::RtpApvPay::static_type())?;
+    gst::Element::register(Some(plugin), "rtpapvdepay", gst::Rank::SECONDARY, depay::RtpApvDepay::static_type())
+}

@@ -1,0 +1,20 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! # v3cdemux
+//!
+//! Splits a V3C or V-DMC sample stream into its components, with one timed access unit in each
+//! buffer. The video pads link to the stock H.264 and H.265 elements.
+//!
+//! ```sh
+//! gst-launch-1.0 filesrc location=samples/point-cloud.v3c ! v3cdemux framerate=30/1 name=d \
+//!     d.atlas_0 ! queue ! rtpv3cpay ! udpsink host=127.0.0.1 port=5004 \
+//!     d.video_0 ! queue ! rtph265pay ! udpsink host=127.0.0.1 port=5006
+//! ```
+
+mod imp;
+mod outputs;
+mod reader;
+
+gst::glib::wrapper! {
+    pub struct V3cDemux(ObjectSubclass<imp::Imp>) @extends gst::Element, gst::Object;
+}

@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The source pads.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use gst::prelude::*;
+use gst_base::UniqueFlowCombiner;
+
+use crate::bitstream::time::{Nanos, Rate};
+use crate::bitstream::v3c::{Content, Item, UnitHeader};
+use crate::bitstream::video::Codec;
+use crate::elements::common::fraction;
+use crate::elements::v3c::caps::{self, Identity};
+
+/// What a pad's caps are made from.
+type Format = (UnitHeader, Option<Codec>, Option<Arc<[u8]>>, bool, u32);
+
+fn format_of(item: &Item) -> Format {
+    (item.header, item.codec, item.vps.clone(), item.reordered, item.pictures_per_frame)
+}
+
+struct Output {
+    pad: gst::Pad,
+    content: Content,
+    format: Option<Format>,
+    /// How far its buffers and gaps reach; `None` until it has the segment.
+    position: Option<Nanos>,
+    discont: bool,
+}
+
+#[derive(Default)]
+pub struct Outputs {
+    by_component: BTreeMap<UnitHeader, Output>,
+    combiner: UniqueFlowCombiner,
+    group: Option<gst::GroupId>,
+}
+
+pub fn template_name(content: Content) -> &'static str {
+    match content {
+        Content::Vps => "vps",
+        Content::CommonAtlas => "common_atlas",
+        Content::Atlas => "atlas_%u",
+        Content::Basemesh => "basemesh_%u",
+        Content::Displacement => "displacement_%u",
+        Content::Video => "video_%u",
+    }
+}
+
+fn caps_of(item: &Item, rate: Rate) -> gst::Caps {
+    let mut fields = match (item.codec, item.content.syntax()) {
+        (Some(codec), _) => caps::video(codec),
+        (_, Some(syntax)) => gst::Structure::builder(caps::name_of(syntax)).field_if("reordered", true, item.reordered).build(),
+        (None, None) => return gst::Caps::new_empty_simple(caps::VPS),
+    };
+    let (frames, seconds) = rate.terms();
+    let pictures = Rate::new((frames as u32).saturating_mul(item.pictures_per_frame), seconds as u32);
+    fields.set("framerate", fraction(pictures));
+    Identity { header: Some(item.header), vps: item.vps.as_deref().map(Vec::from) }.add_to(&mut fields);
+    fields.into()
+}
+
+impl Output {
+    fn update_caps(&mut self, item: &Item, rate: Rate) {
+        let format = Some(format_of(item));
+        if self.format != format {
+            self.format = format;
+            self.pad.push_event(gst::event::Caps::new(&caps_of(item, rate)));
+        }
+    }
+}
+
+impl Outputs {
+    /// Adds a pad, which `make` supplies, for each new component. It is done before any data
+    /// flows, so that nothing waits for a pad that is yet to come.
+    pub fn add_pads(&mut self, element: &gst::Element, items: &[Item], rate: Rate, make: impl Fn(&gst::PadTemplate, String) -> gst::Pad) {
+        let first = self.by_component.is_empty();
+        let mut new: Vec<&Item> = items.iter().filter(|item| !self.by_component.contains_key(&item.header.component())).collect();
+        new.sort_by_key(|item| item.header.component());
+        new.dedup_by_key(|item| item.header.component());
+        for item in new {
+            let Some(template) = element.pad_template(template_name(item.content)) else {
+                continue;
+            };
+            let index = self.by_component.values().filter(|output| output.content == item.content).count();
+            let name = template.name_template().replace("%u", &index.to_string());
+            let pad = make(&template, name.clone());
+            pad.use_fixed_caps();
+            pad.set_active(true).ok();
+            let sparse = matches!(item.content, Content::Vps | Content::CommonAtlas);
+            let start = gst::event::StreamStart::builder(&pad.create_stream_id(element, Some(&name)))
+                .group_id(*self.group.get_or_insert_with(gst::GroupId::next))
+                .flags(if sparse { gst::StreamFlags::SPARSE } else { gst::StreamFlags::empty() });
+            pad.push_event(start.build());
+            let mut output = Output { pad, content: item.content, format: None, position: None, discont: true };
+            output.update_caps(item, rate);
+            if element.add_pad(&output.pad).is_ok() {
+                self.combiner.add_pad(&output.pad);
+                self.by_component.insert(item.header.component(), output);
+            }
+        }
+        if first && !self.by_component.is_empty() {
+            element.no_more_pads();
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.by_component.is_empty()
+    }
+
+    /// Gives each pad the segment if it lacks it, and tells of those that have nothing before `time`.
+    pub fn advance(&mut self, segment: &gst::event::Segment<gst::Event>, time: Nanos) {
+        for output in self.by_component.values_mut() {
+            let position = output.position.get_or_insert_with(|| {
+                output.pad.push_event(segment.event().to_owned());
+                segment.segment().downcast_ref::<gst::ClockTime>().and_then(|segment| segment.start()).map_or(0, gst::ClockTime::nseconds)
+            });
+            if output.content != Content::Video && *position < time {
+                let (start, duration) = (gst::ClockTime::from_nseconds(*position), gst::ClockTime::from_nseconds(time - *position));
+                output.pad.push_event(gst::event::Gap::new(start, duration));
+                *position = time;
+            }
+        }
+    }
+
+    pub fn push(&mut self, item: Item, rate: Rate) -> Result<gst::FlowSuccess, gst::FlowError> {
+        let Some(output) = self.by_component.get_mut(&item.header.component()) else {
+            return Ok(gst::FlowSuccess::Ok);
+        };
+        output.update_caps(&item, rate);
+        output.position = output.position.max(Some(item.pts + item.duration));
+        let mut buffer = gst::Buffer::from_mut_slice(item.data);
+        let writable = buffer.make_mut();
+        writable.set_pts(gst::ClockTime::from_nseconds(item.pts));
+        writable.set_dts(gst::ClockTime::from_nseconds(item.dts));
+        writable.set_duration(gst::ClockTime::from_nseconds(item.duration));
+        let mut flags = gst::BufferFlags::MARKER;
+        flags.set(gst::BufferFlags::DELTA_UNIT, !item.random_access);
+        flags.set(gst::BufferFlags::DISCONT, std::mem::take(&mut output.discont));
+        writable.set_flags(flags);
+        self.combiner.update_pad_flow(&output.pad, output.pad.push(buffer))
+    }
+
+    /// A new segment follows.
+    pub fn interrupt(&mut self) {
+        self.combiner.reset();
+        for output in self.by_component.values_mut() {
+            (output.position, output.discont, output.format) = (None, true, None);
+        }
+    }
+
+    pub fn remove_from(self, element: &gst::Element) {
+        for output in self.by_component.into_values() {
+            element.remove_pad(&output.pad).ok();
+        }
+    }
+}
