@@ -29,7 +29,7 @@ impl TileStart {
         for component in 0..components {
             used += u64::from(be32(data, 8 + 4 * component).filter(|&size| size > 0)?);
         }
-        let size = be32(data, 0).filter(|&size| used <= size.into())?;
+        let size = be32(data, 0).filter(|&size| used <= u64::from(size))?;
         Some(Self {
             len: (size as usize).saturating_add(4),
             index: be16(data, 6)?.into(),

@@ -10,7 +10,7 @@ mod slices;
 mod transform;
 
 pub use framer::Vc2Framer;
-pub use reader::{Coded, Content, DataUnit, ReadError, Reader};
+pub use reader::{Coded, Content, ReadError, Reader};
 pub use sequence::{Format, SequenceHeader};
 pub use slices::SliceLayout;
 pub use transform::TransformParameters;

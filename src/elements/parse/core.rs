@@ -15,7 +15,6 @@ use crate::bitstream::time::Rate;
 use crate::bitstream::{Error, MAX_UNIT_SIZE};
 use crate::elements::common::{Warnings, fraction, lock, rate_of};
 
-#[derive(Default)]
 struct State<R: Framer> {
     framer: R,
     caps_rate: Option<Rate>,
@@ -26,6 +25,12 @@ struct State<R: Framer> {
     /// The bytes skipped since the last frame, and why the first of them were.
     skipped: Option<(usize, Error)>,
     warnings: Warnings,
+}
+
+impl<R: Framer> Default for State<R> {
+    fn default() -> Self {
+        Self { framer: R::default(), caps_rate: None, current: None, fields: 0, skipped: None, warnings: Warnings::default() }
+    }
 }
 
 pub struct ParseCore<F: ParseFormat> {

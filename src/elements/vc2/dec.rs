@@ -51,7 +51,7 @@ fn answer_query(_: &gst::Pad, info: &mut gst::PadProbeInfo) -> gst::PadProbeRetu
 }
 
 /// Stops a stream that the decoder would silently give no frames for.
-fn check_stream(pad: &gst::Pad, info: &mut gst::PadProbeInfo) -> gst::PadProbeReturn {
+fn check_stream(pad: &gst::GhostPad, info: &mut gst::PadProbeInfo) -> gst::PadProbeReturn {
     let mut reader = Reader::default();
     let data = info.buffer().and_then(|buffer| buffer.map_readable().ok());
     let format = data.and_then(|data| reader.read(&data, true).ok()).and(reader.format());

@@ -61,7 +61,7 @@ impl Reorder {
 
     /// Whether `number` is too far back to be late, and so comes from a new start.
     pub fn is_restart(&self, number: i64, max_don_diff: u16) -> bool {
-        self.last_released.is_some_and(|last| last - number > max_don_diff.into())
+        self.last_released.is_some_and(|last| last - number > i64::from(max_don_diff))
     }
 
     pub fn restart(&mut self) {
@@ -103,7 +103,7 @@ impl Reorder {
         let (lowest, highest) = (self.waiting.first_key_value()?.0.0, self.waiting.last_key_value()?.0.0);
         let full = self.bytes > max_bytes || self.waiting.len() > MAX_UNITS;
         let due = self.is_due(lowest);
-        if !(due || full || highest - lowest >= max_don_diff.into() || Some(lowest) <= self.overdue) {
+        if !(due || full || highest - lowest >= i64::from(max_don_diff) || Some(lowest) <= self.overdue) {
             return None;
         }
         let (_, mut released) = self.waiting.pop_first()?;

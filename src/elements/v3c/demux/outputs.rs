@@ -89,7 +89,8 @@ impl Outputs {
             pad.use_fixed_caps();
             pad.set_active(true).ok();
             let sparse = matches!(item.content, Content::Vps | Content::CommonAtlas);
-            let start = gst::event::StreamStart::builder(&pad.create_stream_id(element, Some(&name)))
+            let id = pad.create_stream_id(element, Some(&name));
+ let start = gst::event::StreamStart::builder(&id)
                 .group_id(*self.group.get_or_insert_with(gst::GroupId::next))
                 .flags(if sparse { gst::StreamFlags::SPARSE } else { gst::StreamFlags::empty() });
             pad.push_event(start.build());
