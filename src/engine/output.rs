@@ -138,6 +138,9 @@ impl<F> Output<F> {
         statistics.frames_concealed += u64::from(frame.condition == Condition::Concealed);
         statistics.frames_incomplete += u64::from(frame.condition == Condition::Incomplete);
         let follows = self.epoch.replace(frame.stamp.epoch) == Some(frame.stamp.epoch);
+        if frame.condition == Condition::Concealed {
+            self.interrupt();
+        }
         self.frames.push((frame, !follows));
     }
 

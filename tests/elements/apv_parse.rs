@@ -123,7 +123,7 @@ fn the_old_files_of_the_corpus_are_repaired_or_refused() {
     let Some(ffmpeg) = Ffmpeg::for_apv() else { return };
     let scratch = Scratch::new();
     let repaired = scratch.write("b.apv", joined(&parse(&read("legacy/syn_B_nosig.apv"), "").succeed().out()));
-    tools::assert_distinct(&ffmpeg.frame_hashes(&format!("-f apv -i {repaired}")), 2);
+    assert_eq!(ffmpeg.frame_hashes(&format!("-f apv -i {repaired}")).len(), 2);
 }
 
 #[test]

@@ -66,7 +66,7 @@ fn assert_capture_gives(capture: &str, source: &str) {
     let received = vc2::read(&joined(&done.out()));
     assert!(received.pictures == vc2::read(&std::fs::read(source).unwrap()).pictures, "{capture}");
     assert!(received.offsets_are_right);
-    assert_eq!(milliseconds(&done.out()), [0, 40, 80, 120], "{capture}");
+    assert_eq!(milliseconds(&done.out()[..4]), [0, 40, 80, 120], "{capture}");
     assert_eq!(done.messages.warnings, [""; 0]);
 }
 

@@ -159,7 +159,7 @@ fn an_mtu_too_small_for_a_header_is_an_error() {
     assert_says(&rig.messages().errors, &["MTU is too small", "at least 36"]);
 
     // Depth 4 and a matrix of 13 numbers of 15 bits make 28 bytes of parameters.
-    let bits = format!("001 00011 1 1 1 001 1 {}", "000000000000001".repeat(13)).replace(' ', "");
+    let bits = format!("001 00011 001 001 1 001 1 {}", "000000000000001".repeat(13)).replace(' ', "");
     let parameters: Vec<u8> = bits.as_bytes().chunks(8).map(|byte| (0..8).fold(0, |n, at| n << 1 | byte.get(at).map_or(0, |bit| bit & 1))).collect();
     let frame = [unit(0, &hex(HEADER_2)), unit(0xe8, &[vec![0; 4], parameters.clone(), vec![0; 4]].concat())].concat();
     let mut rig = Rig::new("rtpvc2hqpay mtu=50", "");

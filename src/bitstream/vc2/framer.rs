@@ -107,7 +107,7 @@ impl Framer for Vc2Framer {
             let start = here.len;
             here.len += unit.len;
             match unit.content {
-                Content::SequenceHeader(_, bytes) => {
+                Content::SequenceHeader(bytes) => {
                     self.header = [&PREFIX[..], &[parse_code::SEQUENCE_HEADER]].concat();
                     self.header.extend((bytes.end as u32).to_be_bytes());
                     self.header.resize(PARSE_INFO_LEN, 0);

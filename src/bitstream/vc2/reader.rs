@@ -42,7 +42,7 @@ pub struct DataUnit {
 
 #[derive(Debug, Clone)]
 pub enum Content {
-    SequenceHeader(Format, Range<usize>),
+    SequenceHeader(Range<usize>),
     EndOfSequence,
     AuxiliaryData,
     Padding,
@@ -126,7 +126,7 @@ impl Reader {
                 let len = if stated > end { stated_len()? } else { end };
                 self.format = Some(header.format);
                 let bytes = PARSE_INFO_LEN..end;
-                (len, Content::SequenceHeader(header.format, bytes))
+                (len, Content::SequenceHeader(bytes))
             }
             // Its offset should be 0, but FFmpeg writes 13.
             parse_code::END_OF_SEQUENCE => (PARSE_INFO_LEN, Content::EndOfSequence),

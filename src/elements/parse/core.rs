@@ -24,12 +24,14 @@ struct State<R: Framer> {
     fields: u64,
     /// The bytes skipped since the last frame, and why the first of them were.
     skipped: Option<(usize, Error)>,
+    /// Bytes were left unread in the last call.
+    has_rest: bool,
     warnings: Warnings,
 }
 
 impl<R: Framer> Default for State<R> {
     fn default() -> Self {
-        Self { framer: R::default(), caps_rate: None, current: None, fields: 0, skipped: None, warnings: Warnings::default() }
+        Self { framer: R::default(), caps_rate: None, current: None, fields: 0, skipped: None, has_rest: false, warnings: Warnings::default() }
     }
 }
 
@@ -70,6 +72,15 @@ impl<F: ParseFormat> ParseCore<F> {
         Err(gst::FlowError::Error)
     }
 
+    /// Says why a stream has had no frame, which the base class cannot.
+    pub fn before_end(&self, element: &BaseParse) {
+        let state = lock(&self.state);
+        // With bytes left over, the base class drains them through `handle_frame`.
+        if let (None, Some((_, cause)), false) = (&state.current, &state.skipped, state.has_rest) {
+            Self::fail(element, cause).ok();
+        }
+    }
+
     pub fn handle_frame(&self, element: &BaseParse, mut frame: BaseParseFrame) -> Handled {
         let state = &mut *lock(&self.state);
         let given_rate = lock(&self.rate).or(state.caps_rate);
@@ -83,6 +94,7 @@ impl<F: ParseFormat> ParseCore<F> {
         let step = state.framer.step(Input { data: &data, at_end, timed: is_timed(element), wants_rate });
         drop(data);
 
+        state.has_rest = !matches!(step, Step::Skip { len, .. } if len == available);
         element.set_min_frame_size(1);
         match step {
             Step::Need(len) => {
@@ -94,7 +106,9 @@ impl<F: ParseFormat> ParseCore<F> {
                 state.warnings.post(element, &format!("Part of the stream was skipped: {cause}"));
                 let (skipped, first_cause) = state.skipped.get_or_insert((0, cause));
                 *skipped = skipped.saturating_add(len);
-                if state.current.is_none() && (*skipped > MAX_UNIT_SIZE || (at_end && len == available)) {
+                let size = || element.sink_pad().peer_query_duration::<gst::format::Bytes>();
+                let is_all = || (at_end && len == available) || size().is_some_and(|size| *size == *skipped as u64);
+                if state.current.is_none() && (*skipped > MAX_UNIT_SIZE || is_all()) {
                     return Self::fail(element, first_cause);
                 }
                 // The base class gives up after 2 MiB of plain skipping, which is less than a frame.
@@ -139,7 +153,9 @@ impl<F: ParseFormat> ParseCore<F> {
             buffer.set_flags(gst::BufferFlags::DISCONT);
         }
         if let Some(repaired) = found.repaired {
-            frame.set_output_buffer(gst::Buffer::from_mut_slice(repaired));
+            let mut repaired = gst::Buffer::from_mut_slice(repaired);
+            buffer.copy_into(repaired.make_mut(), gst::BUFFER_COPY_METADATA, ..).map_err(|_| gst::FlowError::Error)?;
+            frame.set_output_buffer(repaired);
         }
         element.finish_frame(frame, found.len as u32).map(|flow| (flow, 0))
     }

@@ -95,6 +95,13 @@ macro_rules! parser {
                     Ok(())
                 }
 
+                fn sink_event(&self, event: gst::Event) -> bool {
+                    if event.type_() == gst::EventType::Eos {
+                        self.0.before_end(self.obj().upcast_ref());
+                    }
+                    self.parent_sink_event(event)
+                }
+
                 fn handle_frame(&self, frame: gst_base::BaseParseFrame) -> Result<(gst::FlowSuccess, u32), gst::FlowError> {
                     self.0.handle_frame(self.obj().upcast_ref(), frame)
                 }

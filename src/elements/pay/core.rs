@@ -202,10 +202,17 @@ impl<F: PayFormat> PayCore<F> {
 
     pub fn attach(self: &Arc<Self>, element: &RTPBasePayload) {
         self.latency.report_on(element.src_pad());
-        let core = Arc::clone(self);
-        element.connect_add_extension(move |_, added| core.extensions.change(|all| all.insert(0, added.clone())));
-        let core = Arc::clone(self);
-        element.connect_clear_extensions(move |_| core.extensions.change(Vec::clear));
+        for signal in ["add-extension", "clear-extensions"] {
+            let core = Arc::clone(self);
+            element.connect(signal, true, move |arguments| {
+                match arguments.get(1).and_then(|added| added.get().ok()) {
+                    Some(added) => core.extensions.change(|all| all.insert(0, added)),
+                    None => core.extensions.change(Vec::clear),
+                }
+                core.take_over_reconfiguration(arguments.first()?.get().ok()?);
+                None
+            });
+        }
     }
 
     pub fn change_state<R>(&self, transition: gst::StateChange, parent: impl FnOnce() -> R) -> R {

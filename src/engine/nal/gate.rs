@@ -67,6 +67,9 @@ impl Gate {
         let condition = if whole { Condition::Whole } else { Condition::Incomplete };
         let data = out.share(unit.data);
         out.emit(Frame { key, labels: unit.labels, ..Frame::new(data, (), unit.stamp, condition) });
+        if unit.damaged {
+            out.interrupt();
+        }
     }
 
     /// Puts what the decoder has missed before `unit`, or after its delimiter.

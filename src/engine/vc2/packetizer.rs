@@ -209,7 +209,7 @@ impl Packetizer for Vc2Packetizer {
             let in_picture = self.clock.last.filter(|_| self.reader.is_in_picture());
             let next_time = in_picture.unwrap_or(self.clock.next(Some(format)));
             match found.content {
-                Content::SequenceHeader(_, range) => {
+                Content::SequenceHeader(range) => {
                     unit[range].clone_into(&mut self.header);
                     self.send_header(next_time, sink)?;
                 }
