@@ -100,7 +100,11 @@ impl<'a> Bits<'a> {
     /// `se(v)`.
     pub fn se(&mut self) -> Result<i64> {
         let code = i64::from(self.ue()?);
-        Ok(if code % 2 == 1 { code / 2 + 1 } else { -code / 2 })
+        Ok(if code % 2 == 1 {
+            code / 2 + 1
+        } else {
+            -code / 2
+        })
     }
 
     pub fn skip_ue(&mut self, count: u64) -> Result<()> {
@@ -185,7 +189,13 @@ mod tests {
     #[test]
     fn interleaved_codes_match_the_table_of_the_standard() {
         // 1, 001, 011, 00001, 00011, 01001, 01011, 0000001
-        let coded = [0b1001_0110, 0b0001_0001, 0b1010_0101, 0b0110_0000, 0b0100_0000];
+        let coded = [
+            0b1001_0110,
+            0b0001_0001,
+            0b1010_0101,
+            0b0110_0000,
+            0b0100_0000,
+        ];
         let mut bits = Bits::new(&coded, "test");
         let mut written = Vec::new();
         let mut sink = BitSink::new(&mut written);

@@ -24,7 +24,10 @@ pub enum Step<F> {
     Need(usize),
     Frame(Frame<F>),
     /// `len` bytes are of no use.
-    Skip { len: usize, cause: Error },
+    Skip {
+        len: usize,
+        cause: Error,
+    },
     /// The stream cannot be read at all.
     Fail(Error),
 }

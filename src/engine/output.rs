@@ -103,7 +103,10 @@ impl<F> Output<F> {
 
     /// Empty memory to assemble a frame in. Its size follows the frames before, never a field.
     pub fn memory(&mut self) -> Vec<u8> {
-        let free = self.kept.iter().position(|data| Arc::strong_count(data) == 1);
+        let free = self
+            .kept
+            .iter()
+            .position(|data| Arc::strong_count(data) == 1);
         let used = free.and_then(|at| Arc::into_inner(self.kept.remove(at)?));
         let mut memory = used.unwrap_or_else(|| Vec::with_capacity(self.last_len / 8 * 9));
         memory.clear();
@@ -170,7 +173,9 @@ impl<F> Output<F> {
     pub fn admits(&mut self, len: usize) -> bool {
         let limit = self.max_unit_size;
         if len > limit {
-            self.warn(format!("A frame larger than max-unit-size ({limit} bytes) was dropped"));
+            self.warn(format!(
+                "A frame larger than max-unit-size ({limit} bytes) was dropped"
+            ));
         }
         len <= limit
     }

@@ -2,8 +2,8 @@
 
 //! The sending side of the engine's interface.
 
-use crate::bitstream::time::Nanos;
 use crate::bitstream;
+use crate::bitstream::time::Nanos;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum SendError {

@@ -98,7 +98,16 @@ mod tests {
         let arrivals = [65535, 0, 3, 60000, 4, 50000, 50001, 50002].map(|n| tracker.arrive(n));
         assert_eq!(
             arrivals,
-            [InOrder, InOrder, After(2), Behind, Resumed, Behind, Restarted, InOrder]
+            [
+                InOrder,
+                InOrder,
+                After(2),
+                Behind,
+                Resumed,
+                Behind,
+                Restarted,
+                InOrder
+            ]
         );
     }
 

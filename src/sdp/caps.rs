@@ -17,7 +17,9 @@ fn text_of(value: &gst::glib::Value) -> Option<String> {
     if let Ok(buffer) = value.get::<gst::Buffer>() {
         return Some(HEXUPPER.encode(&buffer.map_readable().ok()?));
     }
-    gst::prelude::GstValueExt::serialize(value).ok().map(Into::into)
+    gst::prelude::GstValueExt::serialize(value)
+        .ok()
+        .map(Into::into)
 }
 
 /// The parameters in fixed caps. A field of its own wins over `a-v3cfmtp`.
@@ -36,13 +38,20 @@ pub fn read(structure: &gst::StructureRef) -> Parameters {
 pub fn choose(offer: &gst::StructureRef, preferred: &[Parameter]) -> gst::Structure {
     let mut chosen = offer.to_owned();
     for (name, value) in offer.iter() {
-        let ours = preferred.iter().find(|ours| parameters::key(&ours.name) == parameters::key(name));
+        let ours = preferred
+            .iter()
+            .find(|ours| parameters::key(&ours.name) == parameters::key(name));
         let Some(ours) = ours.map(|ours| &ours.value) else {
             continue;
         };
         if let Ok(list) = value.get::<gst::ListRef>() {
-            let suits = |item: &&gst::glib::SendValue| text_of(item).is_some_and(|text| ours.satisfies(&text));
-            list.iter().find(suits).into_iter().for_each(|item| chosen.set_value(name, item.clone()));
+            let suits = |item: &&gst::glib::SendValue| {
+                text_of(item).is_some_and(|text| ours.satisfies(&text))
+            };
+            list.iter()
+                .find(suits)
+                .into_iter()
+                .for_each(|item| chosen.set_value(name, item.clone()));
         } else if let Ok(number) = ours.to_string().parse() {
             chosen.fixate_field_nearest_int(name, number);
         }
@@ -62,9 +71,14 @@ pub fn write(ours: &[Parameter], peer: &gst::StructureRef) -> Result<gst::Struct
         match theirs.get(name) {
             Some((name, text)) if !value.satisfies(text) => {
                 let (text, value) = (quoted(text), quoted(&value.to_string()));
-                return Err(format!("downstream asks for {name}={text}, but the stream has {value}"));
+                return Err(format!(
+                    "downstream asks for {name}={text}, but the stream has {value}"
+                ));
             }
-            Some((name, _)) => peer.value(name).into_iter().for_each(|v| fields.set_value(name, v.clone())),
+            Some((name, _)) => peer
+                .value(name)
+                .into_iter()
+                .for_each(|v| fields.set_value(name, v.clone())),
             None if listed(&parameter) => {}
             None => fields.set(name, value.to_string()),
         }

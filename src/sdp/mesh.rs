@@ -68,14 +68,23 @@ impl MeshParameters {
         let sei = (!self.sei.is_empty()).then(|| Value::Binary(Encoding::Base64, self.sei.clone()));
         [
             (format!("{stream}-codec-idc"), number(self.codec_group)),
-            (format!("{stream}-level-idc"), self.level.map(|level| Value::Level(level.into()))),
+            (
+                format!("{stream}-level-idc"),
+                self.level.map(|level| Value::Level(level.into())),
+            ),
             (format!("{stream}-lod"), number(self.level_of_detail)),
             (format!("{stream}-seq-set"), number(self.sequence_set)),
             (format!("{stream}-tier-flag"), number(self.tier)),
             (format!("{stream}-toolset-idc"), number(self.toolset)),
             (format!("sprop-{stream}-sei"), sei),
-            (format!("sprop-{ids}"), (!self.ids.is_empty()).then(|| Value::Ids(self.ids.clone()))),
-            (format!("sprop-{ids}-pres"), number(self.id_place.map(|place| place as u8))),
+            (
+                format!("sprop-{ids}"),
+                (!self.ids.is_empty()).then(|| Value::Ids(self.ids.clone())),
+            ),
+            (
+                format!("sprop-{ids}-pres"),
+                number(self.id_place.map(|place| place as u8)),
+            ),
         ]
         .into_iter()
         .filter_map(|(name, value)| Some(Parameter::fmtp(name, value?)))

@@ -25,13 +25,19 @@ pub struct Parameter {
 
 impl Parameter {
     pub fn fmtp(name: impl Into<String>, value: Value) -> Self {
-        Self { name: name.into(), value, line: Line::Fmtp }
+        Self {
+            name: name.into(),
+            value,
+            line: Line::Fmtp,
+        }
     }
 }
 
 /// The text of an attribute with these parameters.
 pub fn join<'a>(parameters: impl IntoIterator<Item = &'a Parameter>) -> String {
-    let pairs = parameters.into_iter().map(|p| format!("{}={}", p.name, p.value));
+    let pairs = parameters
+        .into_iter()
+        .map(|p| format!("{}={}", p.name, p.value));
     pairs.collect::<Vec<_>>().join(";")
 }
 
@@ -39,7 +45,10 @@ pub fn join<'a>(parameters: impl IntoIterator<Item = &'a Parameter>) -> String {
 pub fn quoted(text: &str) -> String {
     const SHOWN: usize = 60;
     let start: String = text.chars().take(SHOWN).collect();
-    format!("{start:?}{}", if start.len() < text.len() { "..." } else { "" })
+    format!(
+        "{start:?}{}",
+        if start.len() < text.len() { "..." } else { "" }
+    )
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -68,7 +77,8 @@ pub fn key(name: &str) -> String {
 impl Parameters {
     /// Replaces any earlier value.
     pub fn set(&mut self, name: &str, value: &str) {
-        self.0.insert(key(name), (name.trim().into(), value.trim().into()));
+        self.0
+            .insert(key(name), (name.trim().into(), value.trim().into()));
     }
 
     /// Adds the pairs of an attribute.
@@ -80,11 +90,16 @@ impl Parameters {
 
     /// The name as it was written, and the value.
     pub fn get(&self, name: &str) -> Option<(&str, &str)> {
-        self.0.get(&key(name)).map(|(name, value)| (name.as_str(), value.as_str()))
+        self.0
+            .get(&key(name))
+            .map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
     pub fn reader(&self) -> Reader<'_> {
-        Reader { parameters: self, bad: Vec::new() }
+        Reader {
+            parameters: self,
+            bad: Vec::new(),
+        }
     }
 }
 
@@ -96,12 +111,22 @@ pub struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    pub fn read<T>(&mut self, name: &str, expected: &str, parse: impl FnOnce(&str) -> Option<T>) -> Option<T> {
+    pub fn read<T>(
+        &mut self,
+        name: &str,
+        expected: &str,
+        parse: impl FnOnce(&str) -> Option<T>,
+    ) -> Option<T> {
         let (name, value) = self.parameters.get(name)?;
         let parsed = parse(value);
         if parsed.is_none() {
             let (name, value, expected) = (name.into(), value.into(), expected.into());
-            self.bad.push(BadValue { name, value, expected, essential: false });
+            self.bad.push(BadValue {
+                name,
+                value,
+                expected,
+                essential: false,
+            });
         }
         parsed
     }
@@ -110,7 +135,9 @@ impl Reader<'_> {
     pub fn essential<T>(&mut self, read: impl FnOnce(&mut Self) -> T) -> T {
         let before = self.bad.len();
         let value = read(self);
-        self.bad[before..].iter_mut().for_each(|bad| bad.essential = true);
+        self.bad[before..]
+            .iter_mut()
+            .for_each(|bad| bad.essential = true);
         value
     }
 
@@ -124,12 +151,14 @@ impl Reader<'_> {
     }
 
     pub fn ids(&mut self, name: &str) -> Vec<u16> {
-        self.read(name, "a list of numbers from 0 to 65535", value::ids).unwrap_or_default()
+        self.read(name, "a list of numbers from 0 to 65535", value::ids)
+            .unwrap_or_default()
     }
 
     pub fn nal_units(&mut self, name: &str) -> Vec<Vec<u8>> {
         let whole = |units: &Vec<Vec<u8>>| units.iter().all(|unit| unit.len() >= HEADER_LEN);
         let parse = |text: &str| value::binaries(text).filter(whole);
-        self.read(name, "a list of NAL units in base64 or base16", parse).unwrap_or_default()
+        self.read(name, "a list of NAL units in base64 or base16", parse)
+            .unwrap_or_default()
     }
 }

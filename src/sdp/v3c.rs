@@ -25,7 +25,9 @@ impl TxMode {
     }
 
     fn parse(text: &str) -> Option<Self> {
-        [Self::Srst, Self::Mrst, Self::Mrmt].into_iter().find(|mode| mode.name().eq_ignore_ascii_case(text))
+        [Self::Srst, Self::Mrst, Self::Mrmt]
+            .into_iter()
+            .find(|mode| mode.name().eq_ignore_ascii_case(text))
     }
 }
 
@@ -59,15 +61,21 @@ pub struct V3cParameters {
 }
 
 pub fn read_id_place(reader: &mut Reader, name: &str) -> Option<IdPlace> {
-    reader.essential(|reader| reader.number(name, 0..=2)).and_then(IdPlace::from_number)
+    reader
+        .essential(|reader| reader.number(name, 0..=2))
+        .and_then(IdPlace::from_number)
 }
 
 fn read_unit_header(reader: &mut Reader) -> Option<UnitHeader> {
     let whole = reader.read("v3c-unit-header", "4 bytes in base64 or base16", |text| {
         let sized = |bytes: Option<Vec<u8>>| bytes?.try_into().ok();
-        sized(value::binary(text)).or(sized(value::base64(text))).map(UnitHeader)
+        sized(value::binary(text))
+            .or(sized(value::base64(text)))
+            .map(UnitHeader)
     });
-    let mut parts = reader.number("v3c-unit-type", 1..=31).map(|kind| UnitHeader::of_type(kind as u8));
+    let mut parts = reader
+        .number("v3c-unit-type", 1..=31)
+        .map(|kind| UnitHeader::of_type(kind as u8));
     for (name, field, max) in HEADER_FIELDS {
         if let (Some(value), Some(header)) = (reader.byte(name, max), &mut parts) {
             *header = header.with(field, value);
@@ -81,7 +89,11 @@ impl V3cParameters {
         let vps = |text: &str| value::binary(text).filter(|vps| vps.len() <= Vps::MAX_LEN);
         Self {
             unit_header: read_unit_header(reader),
-            parameter_set: reader.read("v3c-parameter-set", "up to 64 KiB in base64 or base16", vps),
+            parameter_set: reader.read(
+                "v3c-parameter-set",
+                "up to 64 KiB in base64 or base16",
+                vps,
+            ),
             tile_ids: reader.ids("v3c-tile-id"),
             tile_id_place: read_id_place(reader, "v3c-tile-id-pres"),
             atlas_data: reader.nal_units("v3c-atlas-data"),
@@ -95,13 +107,18 @@ impl V3cParameters {
             max_don_diff: reader
                 .essential(|reader| reader.number("max-don-diff", 0..=MAX_DON_DIFF.into()))
                 .map(|diff| diff as u16),
-            tx_mode: reader.essential(|reader| reader.read("tx-mode", "SRST, MRST or MRMT", TxMode::parse)),
+            tx_mode: reader
+                .essential(|reader| reader.read("tx-mode", "SRST, MRST or MRMT", TxMode::parse)),
         }
     }
 
     /// Takes profile, tier and level from the parameter set, with which they must agree.
     pub fn derive_profile(&mut self) {
-        if let Some(profile) = self.parameter_set.as_deref().and_then(|vps| Profile::parse(vps).ok()) {
+        if let Some(profile) = self
+            .parameter_set
+            .as_deref()
+            .and_then(|vps| Profile::parse(vps).ok())
+        {
             (self.level, self.tier) = (Some(profile.level), Some(profile.tier));
             (self.codec_group, self.toolset) = (Some(profile.codec_group), Some(profile.toolset));
             self.reconstruction = Some(profile.reconstruction);
@@ -115,29 +132,77 @@ impl V3cParameters {
             Spec::Draft16 => ("sprop-", Encoding::Base64, Line::V3cFmtp),
         };
         let atlas_line = if of_atlas { Line::Fmtp } else { v3c_line };
-        let binary = |items: &[Vec<u8>]| (!items.is_empty()).then(|| Value::Binary(encoding, items.to_vec()));
+        let binary = |items: &[Vec<u8>]| {
+            (!items.is_empty()).then(|| Value::Binary(encoding, items.to_vec()))
+        };
         let number = |value: Option<u8>| value.map(|value| Value::Number(value.into()));
         let header = self.unit_header.map(|header| header.0.to_vec());
         let tile_ids = (!self.tile_ids.is_empty()).then(|| Value::Ids(self.tile_ids.clone()));
         let tx_mode = self.tx_mode.filter(|_| spec == Spec::Draft00);
         [
-            (prefix, "v3c-unit-header", v3c_line, binary(header.as_slice())),
-            (prefix, "v3c-parameter-set", v3c_line, binary(self.parameter_set.as_slice())),
+            (
+                prefix,
+                "v3c-unit-header",
+                v3c_line,
+                binary(header.as_slice()),
+            ),
+            (
+                prefix,
+                "v3c-parameter-set",
+                v3c_line,
+                binary(self.parameter_set.as_slice()),
+            ),
             (prefix, "v3c-tile-id", atlas_line, tile_ids),
-            (prefix, "v3c-tile-id-pres", atlas_line, number(self.tile_id_place.map(|place| place as u8))),
-            (prefix, "v3c-atlas-data", atlas_line, binary(&self.atlas_data)),
-            (prefix, "v3c-common-atlas-data", atlas_line, binary(&self.common_atlas_data)),
+            (
+                prefix,
+                "v3c-tile-id-pres",
+                atlas_line,
+                number(self.tile_id_place.map(|place| place as u8)),
+            ),
+            (
+                prefix,
+                "v3c-atlas-data",
+                atlas_line,
+                binary(&self.atlas_data),
+            ),
+            (
+                prefix,
+                "v3c-common-atlas-data",
+                atlas_line,
+                binary(&self.common_atlas_data),
+            ),
             (prefix, "v3c-sei", atlas_line, binary(&self.sei)),
-            ("", "v3c-ptl-level-idc", v3c_line, self.level.map(|level| Value::Level(level.into()))),
+            (
+                "",
+                "v3c-ptl-level-idc",
+                v3c_line,
+                self.level.map(|level| Value::Level(level.into())),
+            ),
             ("", "v3c-ptl-tier-flag", v3c_line, number(self.tier)),
             ("", "v3c-ptl-codec-idc", v3c_line, number(self.codec_group)),
             ("", "v3c-ptl-toolset-idc", v3c_line, number(self.toolset)),
             ("", "v3c-ptl-rec-idc", v3c_line, number(self.reconstruction)),
-            ("sprop-", "max-don-diff", v3c_line, self.max_don_diff.map(|diff| Value::Number(diff.into()))),
-            ("", "tx-mode", Line::Fmtp, tx_mode.map(|mode| Value::Word(mode.name()))),
+            (
+                "sprop-",
+                "max-don-diff",
+                v3c_line,
+                self.max_don_diff.map(|diff| Value::Number(diff.into())),
+            ),
+            (
+                "",
+                "tx-mode",
+                Line::Fmtp,
+                tx_mode.map(|mode| Value::Word(mode.name())),
+            ),
         ]
         .into_iter()
-        .filter_map(|(prefix, name, line, value)| Some(Parameter { name: format!("{prefix}{name}"), value: value?, line }))
+        .filter_map(|(prefix, name, line, value)| {
+            Some(Parameter {
+                name: format!("{prefix}{name}"),
+                value: value?,
+                line,
+            })
+        })
         .collect()
     }
 }

@@ -46,8 +46,12 @@ impl fmt::Display for Value {
             Self::Number(number) | Self::Level(number) => return number.fmt(f),
             Self::Word(word) => return word.fmt(f),
             Self::Ids(ids) => ids.iter().map(u16::to_string).collect(),
-            Self::Binary(Encoding::Base16, items) => items.iter().map(|i| HEXUPPER.encode(i)).collect(),
-            Self::Binary(Encoding::Base64, items) => items.iter().map(|i| BASE64.encode(i)).collect(),
+            Self::Binary(Encoding::Base16, items) => {
+                items.iter().map(|i| HEXUPPER.encode(i)).collect()
+            }
+            Self::Binary(Encoding::Base64, items) => {
+                items.iter().map(|i| BASE64.encode(i)).collect()
+            }
         };
         f.write_str(&items.join(","))
     }
@@ -59,18 +63,24 @@ pub fn number(text: &str, range: RangeInclusive<u32>) -> Option<u32> {
 }
 
 pub fn ids(text: &str) -> Option<Vec<u16>> {
-    text.split(',').map(|id| Some(number(id, 0..=u16::MAX.into())? as u16)).collect()
+    text.split(',')
+        .map(|id| Some(number(id, 0..=u16::MAX.into())? as u16))
+        .collect()
 }
 
 pub fn base64(text: &str) -> Option<Vec<u8>> {
-    BASE64_NOPAD.decode(text.trim().trim_end_matches('=').as_bytes()).ok()
+    BASE64_NOPAD
+        .decode(text.trim().trim_end_matches('=').as_bytes())
+        .ok()
 }
 
 /// Decodes base16 or base64. A parameter's name does not tell which: the V-DMC draft has the
 /// names of one version with the values of the other.
 pub fn binary(text: &str) -> Option<Vec<u8>> {
     let base16 = HEXUPPER_PERMISSIVE.decode(text.trim().as_bytes()).ok();
-    base16.or_else(|| base64(text)).filter(|bytes| !bytes.is_empty())
+    base16
+        .or_else(|| base64(text))
+        .filter(|bytes| !bytes.is_empty())
 }
 
 pub fn binaries(text: &str) -> Option<Vec<Vec<u8>>> {

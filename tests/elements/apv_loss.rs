@@ -9,7 +9,11 @@ use crate::support::*;
 const CONCEAL: &str = "rtpapvdepay on-loss=conceal";
 
 fn without(packets: &[Packet], lost: &[usize]) -> Vec<Packet> {
-    packets.iter().filter(|packet| !lost.contains(&packet.seq.into())).cloned().collect()
+    packets
+        .iter()
+        .filter(|packet| !lost.contains(&packet.seq.into()))
+        .cloned()
+        .collect()
 }
 
 /// Three access units of three tiles. In low-delay mode each tile is two packets.
@@ -27,7 +31,16 @@ fn by_default_only_whole_frames_come_out() {
         let out = rig.depay(&without(&packets, &[lost]));
         assert_eq!(each_bytes(&out), [&units[0][..], &units[2]]);
         assert_eq!(flagged(&out, BufferFlags::DISCONT), [true, true]);
-        assert_eq!(["frames-out", "frames-dropped", "frames-concealed", "packets-lost"].map(|name| rig.stat(name)), [2, 1, 0, 1]);
+        assert_eq!(
+            [
+                "frames-out",
+                "frames-dropped",
+                "frames-concealed",
+                "packets-lost"
+            ]
+            .map(|name| rig.stat(name)),
+            [2, 1, 0, 1]
+        );
     }
 }
 
@@ -41,7 +54,10 @@ fn a_lost_packet_costs_its_tile_only() {
         expected[tile] = apv::tiles(&units[0]).remove(tile);
         assert_eq!(apv::tiles(&bytes_of(&out[1])), expected, "packet {lost}");
         assert_eq!(flagged(&out, BufferFlags::CORRUPTED), [false, true, false]);
-        assert_eq!((rig.stat("frames-out"), rig.stat("frames-concealed")), (3, 1));
+        assert_eq!(
+            (rig.stat("frames-out"), rig.stat("frames-concealed")),
+            (3, 1)
+        );
     }
 }
 
@@ -49,7 +65,12 @@ fn a_lost_packet_costs_its_tile_only() {
 fn a_concealed_frame_leaves_with_its_last_tile() {
     for (mode, len) in [("low-delay", 6), ("simple", 5)] {
         let (_, packets) = three_by_three(&format!("mode={mode}"));
-        assert_eq!(Rig::new(CONCEAL, "").feed(&without(&packets[..2 * len], &[len + 2])).len(), 2);
+        assert_eq!(
+            Rig::new(CONCEAL, "")
+                .feed(&without(&packets[..2 * len], &[len + 2]))
+                .len(),
+            2
+        );
     }
 }
 
@@ -57,9 +78,17 @@ fn a_concealed_frame_leaves_with_its_last_tile() {
 fn simple_mode_finds_the_tiles_after_a_gap() {
     // The tiles are bytes 36 to 156, to 306 and to 456, and a packet has 100.
     let (units, packets) = three_by_three("mode=simple");
-    for (lost, stale) in [(0, &[0][..]), (1, &[0, 1]), (2, &[1]), (3, &[1, 2]), (4, &[2])] {
+    for (lost, stale) in [
+        (0, &[0][..]),
+        (1, &[0, 1]),
+        (2, &[1]),
+        (3, &[1, 2]),
+        (4, &[2]),
+    ] {
         let out = depay(CONCEAL, &without(&packets, &[5 + lost]));
-        let expected: Vec<_> = (0..3).map(|tile| apv::tiles(&units[usize::from(!stale.contains(&tile))]).remove(tile)).collect();
+        let expected: Vec<_> = (0..3)
+            .map(|tile| apv::tiles(&units[usize::from(!stale.contains(&tile))]).remove(tile))
+            .collect();
         assert_eq!(apv::tiles(&bytes_of(&out[1])), expected, "packet {lost}");
     }
 }
@@ -71,7 +100,10 @@ fn the_first_frame_needs_its_header_or_a_copy() {
 
     let (units, packets) = three_by_three("mode=low-delay header-interval=3");
     let first = bytes_of(&depay(CONCEAL, &packets[1..])[0]);
-    assert_eq!(first[apv::frames_of(&first)[0].header.clone()], apv::header(3));
+    assert_eq!(
+        first[apv::frames_of(&first)[0].header.clone()],
+        apv::header(3)
+    );
     assert_eq!(apv::tiles(&first)[1..], apv::tiles(&units[0])[1..]);
 }
 
@@ -88,43 +120,95 @@ fn an_earlier_header_is_not_used_when_s_says_that_it_has_changed() {
 #[test]
 fn each_frame_of_an_access_unit_is_concealed_from_its_own_kind() {
     let random = &mut Random(5);
-    let units = [(); 2].map(|()| apv::access_unit(&[apv::frame(1, &[40, 40], random), apv::frame(25, &[40, 40], random)]));
+    let units = [(); 2].map(|()| {
+        apv::access_unit(&[
+            apv::frame(1, &[40, 40], random),
+            apv::frame(25, &[40, 40], random),
+        ])
+    });
     let packets = pay("rtpapvpay mode=low-delay", &frames(&units));
     for lost in [&[4][..], &[5], &[6], &[7], &[5, 6], &[4, 5]] {
         let out = bytes_of(&depay(CONCEAL, &without(&packets, lost))[1]);
-        assert_eq!(apv::pbus(&out).iter().map(|pbu| pbu[0]).collect::<Vec<_>>(), [1, 25]);
+        assert_eq!(
+            apv::pbus(&out).iter().map(|pbu| pbu[0]).collect::<Vec<_>>(),
+            [1, 25]
+        );
         for (place, tile) in apv::tiles(&out).iter().enumerate() {
-            let (new, old) = (*tile == apv::tiles(&units[1])[place], *tile == apv::tiles(&units[0])[place]);
+            let (new, old) = (
+                *tile == apv::tiles(&units[1])[place],
+                *tile == apv::tiles(&units[0])[place],
+            );
             // With a frame's end and the next one's start lost, tile 3 could be of either.
-            assert!(if lost.contains(&(4 + place)) || (lost == [5, 6] && place == 3) { old } else { new }, "{lost:?} {place}");
+            assert!(
+                if lost.contains(&(4 + place)) || (lost == [5, 6] && place == 3) {
+                    old
+                } else {
+                    new
+                },
+                "{lost:?} {place}"
+            );
         }
     }
 }
 
 #[test]
 fn the_size_table_is_rewritten_and_the_picture_hash_goes() {
-    let packets = pay("rtpapvpay mode=low-delay", &frames(&apv::access_units(&sample("720p.apv"))));
+    let packets = pay(
+        "rtpapvpay mode=low-delay",
+        &frames(&apv::access_units(&sample("720p.apv"))),
+    );
     let out = bytes_of(&depay(CONCEAL, &without(&packets, &[3]))[0]);
     let frame = apv::frames_of(&out).remove(0);
-    assert_eq!(frame.size_table, frame.tiles.iter().map(|tile| tile.len() - 4).collect::<Vec<_>>());
+    assert_eq!(
+        frame.size_table,
+        frame
+            .tiles
+            .iter()
+            .map(|tile| tile.len() - 4)
+            .collect::<Vec<_>>()
+    );
 
     let units = apv::access_units(&sample("hdr.apv"));
     let packets = pay("rtpapvpay mode=low-delay", &frames(&units));
-    let second = packets.iter().position(|packet| packet.timestamp > 0).unwrap();
+    let second = packets
+        .iter()
+        .position(|packet| packet.timestamp > 0)
+        .unwrap();
     let out = each_bytes(&depay(CONCEAL, &without(&packets, &[3, second + 3])));
     // The hash is the first item, of 66 bytes; the HDR items of 32 bytes stay.
-    assert_eq!(apv::pbus(&out[0])[1], [&hex("42000100 00000020"), &apv::pbus(&units[0])[1][8 + 66..]].concat());
+    assert_eq!(
+        apv::pbus(&out[0])[1],
+        [
+            &hex("42000100 00000020"),
+            &apv::pbus(&units[0])[1][8 + 66..]
+        ]
+        .concat()
+    );
     assert_eq!(apv::pbus(&out[1]).len(), 1);
 }
 
 #[test]
 fn without_an_earlier_frame_a_lost_tile_is_grey() {
-    let Some(ffmpeg) = Ffmpeg::for_apv() else { return };
+    let Some(ffmpeg) = Ffmpeg::for_apv() else {
+        return;
+    };
     let unit = apv::access_units(&sample("hdr.apv")).remove(0);
-    let packets = pay("rtpapvpay mode=low-delay mtu=9000", &frames(std::slice::from_ref(&unit)));
+    let packets = pay(
+        "rtpapvpay mode=low-delay mtu=9000",
+        &frames(std::slice::from_ref(&unit)),
+    );
     let scratch = Scratch::new();
-    let luma = |data: &[u8]| ffmpeg.run(&format!("-f apv -i {} -f rawvideo -", scratch.write("in.apv", data)))[..640 * 360 * 2].to_vec();
-    let (whole, concealed) = (luma(&unit), luma(&joined(&depay(CONCEAL, &without(&packets, &[4])))));
+    let luma = |data: &[u8]| {
+        ffmpeg.run(&format!(
+            "-f apv -i {} -f rawvideo -",
+            scratch.write("in.apv", data)
+        ))[..640 * 360 * 2]
+            .to_vec()
+    };
+    let (whole, concealed) = (
+        luma(&unit),
+        luma(&joined(&depay(CONCEAL, &without(&packets, &[4])))),
+    );
     for (at, (whole, concealed)) in whole.chunks(2).zip(concealed.chunks(2)).enumerate() {
         let in_middle_tile = (256..512).contains(&(at % 640)) && (128..256).contains(&(at / 640));
         assert_eq!(concealed, if in_middle_tile { &[0, 2] } else { whole });
@@ -133,17 +217,37 @@ fn without_an_earlier_frame_a_lost_tile_is_grey() {
 
 #[test]
 fn ffmpeg_decodes_every_frame_under_random_loss() {
-    let Some(ffmpeg) = Ffmpeg::for_apv() else { return };
-    for (name, mode) in [("720p.apv", "low-delay"), ("hdr.apv", "low-delay header-interval=4"), ("720p.apv", "simple")] {
-        let units: Vec<_> = apv::access_units(&sample(name)).into_iter().cycle().take(200).collect();
+    let Some(ffmpeg) = Ffmpeg::for_apv() else {
+        return;
+    };
+    for (name, mode) in [
+        ("720p.apv", "low-delay"),
+        ("hdr.apv", "low-delay header-interval=4"),
+        ("720p.apv", "simple"),
+    ] {
+        let units: Vec<_> = apv::access_units(&sample(name))
+            .into_iter()
+            .cycle()
+            .take(200)
+            .collect();
         let packets = pay(&format!("rtpapvpay mode={mode}"), &frames(&units));
         for per_mille in [1, 10, 50] {
             let random = &mut Random(per_mille as u64);
-            let lost: Vec<_> = (1..packets.len()).filter(|_| random.below(1000) < per_mille).collect();
+            let lost: Vec<_> = (1..packets.len())
+                .filter(|_| random.below(1000) < per_mille)
+                .collect();
             let out = depay(CONCEAL, &without(&packets, &lost));
             assert!(out.len() >= 198 && flagged(&out, BufferFlags::CORRUPTED).contains(&true));
             let scratch = Scratch::new();
-            assert_eq!(ffmpeg.frame_hashes(&format!("-f apv -i {}", scratch.write("out.apv", joined(&out)))).len(), out.len());
+            assert_eq!(
+                ffmpeg
+                    .frame_hashes(&format!(
+                        "-f apv -i {}",
+                        scratch.write("out.apv", joined(&out))
+                    ))
+                    .len(),
+                out.len()
+            );
             if mode != "simple" {
                 assert_arrived_tiles_are_unchanged(&units, &packets, &lost, &out);
             }
@@ -151,14 +255,28 @@ fn ffmpeg_decodes_every_frame_under_random_loss() {
     }
 }
 
-fn assert_arrived_tiles_are_unchanged(units: &[Vec<u8>], packets: &[Packet], lost: &[usize], out: &[gst::Buffer]) {
+fn assert_arrived_tiles_are_unchanged(
+    units: &[Vec<u8>],
+    packets: &[Packet],
+    lost: &[usize],
+    out: &[gst::Buffer],
+) {
     let per_frame = apv::tiles(&units[0]).len();
-    let by_tile: Vec<_> = packets.split_inclusive(|packet| packet.payload[1..3] == [0, 0]).collect();
+    let by_tile: Vec<_> = packets
+        .split_inclusive(|packet| packet.payload[1..3] == [0, 0])
+        .collect();
     for buffer in out {
         let index = (buffer.pts().unwrap().nseconds() / FRAME.nseconds()) as usize;
-        let pairs = apv::tiles(&units[index]).into_iter().zip(apv::tiles(&bytes_of(buffer)));
+        let pairs = apv::tiles(&units[index])
+            .into_iter()
+            .zip(apv::tiles(&bytes_of(buffer)));
         for ((sent, received), packets) in pairs.zip(&by_tile[index * per_frame..]) {
-            assert!(sent == received || packets.iter().any(|packet| lost.contains(&packet.seq.into())));
+            assert!(
+                sent == received
+                    || packets
+                        .iter()
+                        .any(|packet| lost.contains(&packet.seq.into()))
+            );
         }
     }
 }

@@ -8,7 +8,10 @@ use crate::support::*;
 
 fn parse(data: &[u8], source_settings: &str) -> Running {
     let scratch = Scratch::new();
-    run(&format!("filesrc location={} {source_settings} ! apvparse", scratch.write("in.apv", data)))
+    run(&format!(
+        "filesrc location={} {source_settings} ! apvparse",
+        scratch.write("in.apv", data)
+    ))
 }
 
 /// A queue makes the parser take what comes, as from a pipe.
@@ -19,7 +22,10 @@ fn a_stream_cut_anywhere_gives_timed_access_units() {
     let file = sample("hdr.apv");
     for source in SOURCES {
         let done = parse(&file, source).succeed();
-        assert!(each_bytes(&done.out()) == apv::access_units(&file), "{source}");
+        assert!(
+            each_bytes(&done.out()) == apv::access_units(&file),
+            "{source}"
+        );
         assert_eq!(milliseconds(&done.out()), [0, 33, 66, 100]);
         assert_eq!(done.messages.warnings.len(), 1);
         assert_says(&done.messages.warnings, &["30/1", "framerate"]);
@@ -31,14 +37,29 @@ fn the_rate_is_from_the_property_the_caps_or_the_stream() {
     let mut units = apv::stream(3, &[30]);
     units[1..].iter_mut().for_each(|unit| unit[16 + 10] = 40);
     let scratch = Scratch::new();
-    let source = format!("filesrc location={}", scratch.write("in.apv", units.concat()));
+    let source = format!(
+        "filesrc location={}",
+        scratch.write("in.apv", units.concat())
+    );
     for (rest, expected) in [
         ("apvparse", [0, 3600, 7200]),
-        ("queue ! video/x-apv,framerate=50/1 ! apvparse", [0, 1800, 3600]),
-        ("queue ! video/x-apv,framerate=50/1 ! apvparse framerate=30000/1001", [0, 3003, 6006]),
+        (
+            "queue ! video/x-apv,framerate=50/1 ! apvparse",
+            [0, 1800, 3600],
+        ),
+        (
+            "queue ! video/x-apv,framerate=50/1 ! apvparse framerate=30000/1001",
+            [0, 3003, 6006],
+        ),
     ] {
         let done = run(&format!("{source} ! {rest} ! rtpapvpay timestamp-offset=0")).succeed();
-        assert_eq!(done.out().iter().map(|packet| Packet::of(packet).timestamp).collect::<Vec<_>>(), expected);
+        assert_eq!(
+            done.out()
+                .iter()
+                .map(|packet| Packet::of(packet).timestamp)
+                .collect::<Vec<_>>(),
+            expected
+        );
         assert_eq!(done.messages.warnings, [""; 0]);
     }
 }
@@ -56,10 +77,26 @@ fn the_caps_follow_the_stream() {
     let hdr = "width=640, height=360, level=(string)1.1, colorimetry=bt2100-pq, content-light-level=(string)1000:400, \
         mastering-display-info=(string)35400:14600:8500:39850:6550:2300:15635:16450:10000000:50";
     for rest in ["", "! rtpapvpay ! rtpapvdepay"] {
-        let caps = run(&format!("filesrc location={file} ! apvparse framerate=30000/1001 {rest}")).succeed().track("out").caps;
+        let caps = run(&format!(
+            "filesrc location={file} ! apvparse framerate=30000/1001 {rest}"
+        ))
+        .succeed()
+        .track("out")
+        .caps;
         assert_eq!(caps.len(), 2, "{caps:?}");
-        assert_eq!(caps[0], format!("{common}, {hdr}").parse::<gst::Structure>().unwrap());
-        assert!(caps[1].is_subset(&format!("{common}, width=1280, height=720, level=(string)2.1").parse::<gst::Structure>().unwrap()));
+        assert_eq!(
+            caps[0],
+            format!("{common}, {hdr}")
+                .parse::<gst::Structure>()
+                .unwrap()
+        );
+        assert!(
+            caps[1].is_subset(
+                &format!("{common}, width=1280, height=720, level=(string)2.1")
+                    .parse::<gst::Structure>()
+                    .unwrap()
+            )
+        );
         assert!(!caps[1].has_field("mastering-display-info"));
     }
 }
@@ -85,7 +122,10 @@ fn damage_costs_one_frame_however_large() {
     for source in [SOURCES[0], SOURCES[2]] {
         let done = parse(&units.concat(), source).succeed();
         assert!(each_bytes(&done.out()) == expected);
-        assert_eq!(flagged(&done.out(), BufferFlags::DISCONT), [true, true, false]);
+        assert_eq!(
+            flagged(&done.out(), BufferFlags::DISCONT),
+            [true, true, false]
+        );
         assert_says(&done.messages.warnings, &["signature"]);
     }
 }
@@ -95,14 +135,20 @@ fn a_file_of_another_format_is_an_error() {
     for source in SOURCES {
         let done = parse(&sample("point-cloud.v3c"), source);
         assert_eq!(done.out().len(), 0);
-        assert_says(&done.messages.errors, &["Cannot read this as APV", "signature"]);
+        assert_says(
+            &done.messages.errors,
+            &["Cannot read this as APV", "signature"],
+        );
     }
 }
 
 #[test]
 fn a_missing_signature_is_inserted() {
     let units = apv::access_units(&sample("hdr.apv"));
-    let unsigned: Vec<u8> = units.iter().flat_map(|unit| apv::sized(&unit[8..])).collect();
+    let unsigned: Vec<u8> = units
+        .iter()
+        .flat_map(|unit| apv::sized(&unit[8..]))
+        .collect();
     for source in SOURCES {
         let done = parse(&unsigned, source).succeed();
         assert!(each_bytes(&done.out()) == units);
@@ -115,15 +161,34 @@ fn a_missing_signature_is_inserted() {
 fn the_old_files_of_the_corpus_are_repaired_or_refused() {
     let Some(folder) = corpus("apv") else { return };
     let read = |name: &str| std::fs::read(folder.join(name)).unwrap();
-    for (old, signed) in [("legacy/qp_D_nosig.apv", "real/qp_D.apv"), ("legacy/syn_A_nosig.apv", "crafted/syn_A_signed.apv")] {
-        assert!(joined(&parse(&read(old), "").succeed().out()) == read(signed), "{old}");
+    for (old, signed) in [
+        ("legacy/qp_D_nosig.apv", "real/qp_D.apv"),
+        ("legacy/syn_A_nosig.apv", "crafted/syn_A_signed.apv"),
+    ] {
+        assert!(
+            joined(&parse(&read(old), "").succeed().out()) == read(signed),
+            "{old}"
+        );
     }
-    assert_says(&parse(&read("legacy/qp_D_2024-09_oldheader.apv"), "").messages.errors, &["2024", "encode it again"]);
+    assert_says(
+        &parse(&read("legacy/qp_D_2024-09_oldheader.apv"), "")
+            .messages
+            .errors,
+        &["2024", "encode it again"],
+    );
 
-    let Some(ffmpeg) = Ffmpeg::for_apv() else { return };
+    let Some(ffmpeg) = Ffmpeg::for_apv() else {
+        return;
+    };
     let scratch = Scratch::new();
-    let repaired = scratch.write("b.apv", joined(&parse(&read("legacy/syn_B_nosig.apv"), "").succeed().out()));
-    assert_eq!(ffmpeg.frame_hashes(&format!("-f apv -i {repaired}")).len(), 2);
+    let repaired = scratch.write(
+        "b.apv",
+        joined(&parse(&read("legacy/syn_B_nosig.apv"), "").succeed().out()),
+    );
+    assert_eq!(
+        ffmpeg.frame_hashes(&format!("-f apv -i {repaired}")).len(),
+        2
+    );
 }
 
 #[test]
@@ -132,6 +197,9 @@ fn a_damaged_buffer_is_dropped_by_the_payloader() {
     units[1].pop();
     let mut rig = Rig::new("rtpapvpay", "");
     assert_eq!(rig.pay(&frames(&units)).len(), 2);
-    assert_eq!((rig.stat("frames-sent"), rig.stat("frames-dropped")), (2, 1));
+    assert_eq!(
+        (rig.stat("frames-sent"), rig.stat("frames-dropped")),
+        (2, 1)
+    );
     assert_says(&rig.messages().warnings, &["truncated"]);
 }

@@ -7,11 +7,17 @@ use crate::support::packet::{markers, payloads};
 use crate::support::*;
 
 fn headers(packets: &[Packet]) -> Vec<Vec<u8>> {
-    packets.iter().map(|packet| packet.payload[..3].to_vec()).collect()
+    packets
+        .iter()
+        .map(|packet| packet.payload[..3].to_vec())
+        .collect()
 }
 
 fn data(packets: &[Packet]) -> Vec<u8> {
-    packets.iter().flat_map(|packet| packet.payload[3..].to_vec()).collect()
+    packets
+        .iter()
+        .flat_map(|packet| packet.payload[3..].to_vec())
+        .collect()
 }
 
 #[test]
@@ -21,17 +27,38 @@ fn simple_mode_counts_down_over_the_access_unit() {
     let packets = pay("rtpapvpay mtu=115", &frames(&units));
     let expected = ["180002", "100001", "140000", "190002", "110001", "150000"];
     assert_eq!(headers(&packets), expected.map(hex));
-    assert_eq!(packets[0].payload[3..19], hex("000000F6 61507631 000000EE 01000100"));
-    assert_eq!(packets.iter().map(|packet| packet.payload.len()).collect::<Vec<_>>()[..3], [103, 103, 53]);
+    assert_eq!(
+        packets[0].payload[3..19],
+        hex("000000F6 61507631 000000EE 01000100")
+    );
+    assert_eq!(
+        packets
+            .iter()
+            .map(|packet| packet.payload.len())
+            .collect::<Vec<_>>()[..3],
+        [103, 103, 53]
+    );
     assert_eq!(data(&packets), units.concat());
     assert_eq!(markers(&packets), [false, false, true, false, false, true]);
-    assert_eq!(packets.iter().map(|packet| packet.timestamp).collect::<Vec<_>>(), [0, 0, 0, 3600, 3600, 3600]);
+    assert_eq!(
+        packets
+            .iter()
+            .map(|packet| packet.timestamp)
+            .collect::<Vec<_>>(),
+        [0, 0, 0, 3600, 3600, 3600]
+    );
 }
 
 #[test]
 fn a_small_access_unit_is_one_packet() {
-    let packets = pay("rtpapvpay", &frames(&apv::access_units(&sample("tiny.apv"))));
-    assert_eq!(packets[0].payload[..19], hex("140000 0000023A 61507631 00000232 01000100"));
+    let packets = pay(
+        "rtpapvpay",
+        &frames(&apv::access_units(&sample("tiny.apv"))),
+    );
+    assert_eq!(
+        packets[0].payload[..19],
+        hex("140000 0000023A 61507631 00000232 01000100")
+    );
     assert_eq!(markers(&packets), [true; 5]);
 }
 
@@ -41,7 +68,10 @@ fn s_ignores_the_capture_time_and_nothing_else() {
     units[1][16 + 10] = 40;
     units[2][16 + 1] = 33;
     units[3][16 + 1] = 33;
-    assert_eq!(headers(&pay("rtpapvpay", &frames(&units))), ["140000", "150000", "140000", "150000"].map(hex));
+    assert_eq!(
+        headers(&pay("rtpapvpay", &frames(&units))),
+        ["140000", "150000", "140000", "150000"].map(hex)
+    );
 }
 
 #[test]
@@ -50,19 +80,34 @@ fn low_delay_mode_counts_down_over_each_tile() {
     let packets = pay("rtpapvpay mtu=115 mode=low-delay", &frames(&units));
     let first = ["280002", "200001", "240000", "240000", "280001", "240000"];
     let second = ["290002", "210001", "250000", "250000", "290001", "250000"];
-    assert_eq!(headers(&packets), [first, second].concat().into_iter().map(hex).collect::<Vec<_>>());
+    assert_eq!(
+        headers(&packets),
+        [first, second]
+            .concat()
+            .into_iter()
+            .map(hex)
+            .collect::<Vec<_>>()
+    );
     let tiles = apv::tiles(&units[0]);
     assert_eq!(data(&packets[3..4]), tiles[1]);
     assert_eq!(data(&packets[4..6]), tiles[2]);
-    assert_eq!(markers(&packets[..6]), [false, false, false, false, false, true]);
+    assert_eq!(
+        markers(&packets[..6]),
+        [false, false, false, false, false, true]
+    );
 }
 
 #[test]
 fn the_header_is_repeated_after_every_nth_tile() {
     let units = apv::stream(1, &[30, 60, 30, 190, 30, 90]);
-    let packets = pay("rtpapvpay mtu=115 mode=low-delay header-interval=2", &frames(&units));
+    let packets = pay(
+        "rtpapvpay mtu=115 mode=low-delay header-interval=2",
+        &frames(&units),
+    );
     // The copy spans two packets after tile 3, and is kept out of tile 5's first packet.
-    let expected = ["240000", "260000", "240000", "280002", "220001", "260000", "240000", "280001", "260000"];
+    let expected = [
+        "240000", "260000", "240000", "280002", "220001", "260000", "240000", "280001", "260000",
+    ];
     assert_eq!(headers(&packets), expected.map(hex));
     let (tiles, header) = (apv::tiles(&units[0]), apv::header(6));
     assert_eq!(data(&packets[1..2]), [&tiles[1][..], &header].concat());
@@ -73,7 +118,10 @@ fn the_header_is_repeated_after_every_nth_tile() {
 
 #[test]
 fn a_copy_never_shares_a_packet_with_the_original() {
-    let packets = pay("rtpapvpay mode=low-delay header-interval=1", &frames(&apv::stream(1, &[30])));
+    let packets = pay(
+        "rtpapvpay mode=low-delay header-interval=1",
+        &frames(&apv::stream(1, &[30])),
+    );
     assert_eq!(headers(&packets), ["280001", "260000"].map(hex));
     assert_eq!(data(&packets[1..]), apv::header(1));
 }
@@ -83,14 +131,26 @@ fn rich_access_unit() -> Vec<u8> {
     let random = &mut Random(3);
     let info = [hex("41000000 0002"), vec![0; 33]].concat();
     let primary = [frame(1, &[40, 50], random), vec![0xff; 5]].concat();
-    access_unit(&[info, primary, hex("42000100 00000003 0A01FF"), frame(25, &[30], random), hex("43000000 FFFF")])
+    access_unit(&[
+        info,
+        primary,
+        hex("42000100 00000003 0A01FF"),
+        frame(25, &[30], random),
+        hex("43000000 FFFF"),
+    ])
 }
 
 #[test]
 fn other_pbus_go_with_the_neighbouring_tile() {
     let unit = rich_access_unit();
-    let packets = pay("rtpapvpay mode=low-delay", &frames(std::slice::from_ref(&unit)));
-    let lens: Vec<_> = packets.iter().map(|packet| packet.payload.len() - 3).collect();
+    let packets = pay(
+        "rtpapvpay mode=low-delay",
+        &frames(std::slice::from_ref(&unit)),
+    );
+    let lens: Vec<_> = packets
+        .iter()
+        .map(|packet| packet.payload.len() - 3)
+        .collect();
     assert_eq!(lens, [8 + 43 + 28 + 40, 50 + 5 + 15, 28 + 30 + 10]);
     assert_eq!(data(&packets), unit);
 }
@@ -99,10 +159,17 @@ fn other_pbus_go_with_the_neighbouring_tile() {
 fn every_mtu_gives_the_access_units_back() {
     let units = [rich_access_unit(), rich_access_unit()];
     for mtu in 28..150 {
-        for settings in ["mode=simple", "mode=low-delay header-interval=1 marker=first"] {
+        for settings in [
+            "mode=simple",
+            "mode=low-delay header-interval=1 marker=first",
+        ] {
             let packets = pay(&format!("rtpapvpay mtu={mtu} {settings}"), &frames(&units));
             assert!(packets.iter().all(|packet| packet.bytes().len() <= mtu));
-            assert_eq!(each_bytes(&depay("rtpapvdepay", &packets)), units, "{mtu} {settings}");
+            assert_eq!(
+                each_bytes(&depay("rtpapvdepay", &packets)),
+                units,
+                "{mtu} {settings}"
+            );
         }
     }
 }
@@ -129,9 +196,19 @@ fn the_caps_have_the_largest_profile_level_and_band() {
     primary[4..7].copy_from_slice(&[33, 123, 1 << 5]);
     preview[4..7].copy_from_slice(&[44, 30, 3 << 5]);
     let mut rig = Rig::new("rtpapvpay", "");
-    rig.pay(&frames(&[access_unit(&[primary, preview]), apv::stream(1, &[30]).remove(0)]));
+    rig.pay(&frames(&[
+        access_unit(&[primary, preview]),
+        apv::stream(1, &[30]).remove(0),
+    ]));
     let fields = rig.caps().structure(0).unwrap().to_owned();
-    let values = ["media", "encoding-name", "profile-id", "level-id", "band-id"].map(|name| fields.get::<String>(name).unwrap());
+    let values = [
+        "media",
+        "encoding-name",
+        "profile-id",
+        "level-id",
+        "band-id",
+    ]
+    .map(|name| fields.get::<String>(name).unwrap());
     assert_eq!(values, ["video", "APV", "44", "123", "3"]);
 }
 
@@ -141,7 +218,10 @@ fn a_receiver_may_take_a_higher_level_but_not_a_lower_one() {
     let mut rig = Rig::new("rtpapvpay", "").asked_for("level-id=(string)153");
     assert_eq!(rig.pay(&units).len(), 1);
     let mut rig = Rig::new("rtpapvpay", "").asked_for("level-id=(string)20");
-    assert_eq!((rig.pay(&units).len(), rig.flow), (0, Err(gst::FlowError::NotNegotiated)));
+    assert_eq!(
+        (rig.pay(&units).len(), rig.flow),
+        (0, Err(gst::FlowError::NotNegotiated))
+    );
     assert_says(&rig.messages().errors, &["level-id", "20", "30"]);
 }
 
@@ -149,18 +229,27 @@ fn a_receiver_may_take_a_higher_level_but_not_a_lower_one() {
 fn too_many_packets_for_the_counter_is_an_error_with_remedies() {
     // 13 bytes fit a packet.
     let fitting = frames(&apv::stream(1, &[13 * 32768, 13 * 32768 - 36]));
-    assert_eq!(pay("rtpapvpay mtu=28", &fitting)[0].payload[..3], hex("18FFFF"));
+    assert_eq!(
+        pay("rtpapvpay mtu=28", &fitting)[0].payload[..3],
+        hex("18FFFF")
+    );
     let large = frames(&apv::stream(1, &[13 * 32768, 13 * 32768 - 35]));
     let mut rig = Rig::new("rtpapvpay mtu=28", "");
     assert_eq!(rig.pay(&large), []);
-    assert_says(&rig.messages().errors, &["65537", "mode=low-delay", "larger mtu"]);
+    assert_says(
+        &rig.messages().errors,
+        &["65537", "mode=low-delay", "larger mtu"],
+    );
     assert_eq!(pay("rtpapvpay mtu=28 mode=low-delay", &large).len(), 65537);
 }
 
 #[test]
 fn reserved_header_values_are_dropped_and_counted() {
     let unit = apv::stream(1, &[30]).remove(0);
-    let packet = |first: u8| Packet { payload: [&[first, 0, 0], &unit[..]].concat(), ..Packet::new(first.into(), true, "") };
+    let packet = |first: u8| Packet {
+        payload: [&[first, 0, 0], &unit[..]].concat(),
+        ..Packet::new(first.into(), true, "")
+    };
     let mut rig = Rig::new("rtpapvdepay", "");
     // A version of 1, operation modes 00 and 11, PT 11; then H, which simple mode does not have.
     let out = rig.depay(&numbered([0x54, 0x04, 0x34, 0x1c, 0x16].map(packet)));
@@ -174,7 +263,10 @@ fn assert_round_trips(file: &str) {
     for mtu in [200, 1400, 8972] {
         for mode in ["simple", "low-delay", "low-delay header-interval=1"] {
             let done = run(&format!("filesrc location={file} ! apvparse framerate=30/1 ! rtpapvpay mtu={mtu} mode={mode} ! rtpapvdepay")).succeed();
-            assert!(each_bytes(&done.out()) == apv::access_units(&original), "{file} {mtu} {mode}");
+            assert!(
+                each_bytes(&done.out()) == apv::access_units(&original),
+                "{file} {mtu} {mode}"
+            );
             assert_eq!(done.messages.warnings, [""; 0]);
         }
     }
@@ -182,12 +274,17 @@ fn assert_round_trips(file: &str) {
 
 #[test]
 fn the_samples_come_back_byte_for_byte() {
-    ["hdr.apv", "720p.apv", "tiny.apv"].map(path_of).iter().for_each(|file| assert_round_trips(file));
+    ["hdr.apv", "720p.apv", "tiny.apv"]
+        .map(path_of)
+        .iter()
+        .for_each(|file| assert_round_trips(file));
 }
 
 #[test]
 fn the_corpus_comes_back_byte_for_byte() {
     for (folder, count) in [("apv/real", 1), ("apv/generated", 7), ("apv/crafted", 9)] {
-        corpus_files(folder, "apv", count).iter().for_each(|file| assert_round_trips(file));
+        corpus_files(folder, "apv", count)
+            .iter()
+            .for_each(|file| assert_round_trips(file));
     }
 }

@@ -16,7 +16,9 @@ fn identity(header: &str) -> String {
 }
 
 fn send(mut rig: Rig) -> (Rig, Vec<Packet>) {
-    let packets = rig.pay(&frames(&[of_hex(&["0201 000000000000000000000000000000000000"])]));
+    let packets = rig.pay(&frames(&[of_hex(&[
+        "0201 000000000000000000000000000000000000",
+    ])]));
     (rig, packets)
 }
 
@@ -24,7 +26,9 @@ fn send(mut rig: Rig) -> (Rig, Vec<Packet>) {
 fn sdp_lines(rig: &Rig) -> (Vec<String>, Option<String>) {
     let mut media = gst_sdp::SDPMedia::new();
     media.set_media_from_caps(&rig.caps()).unwrap();
-    let fmtp = media.attribute_val("fmtp").map_or("", |line| line.strip_prefix("96 ").unwrap());
+    let fmtp = media
+        .attribute_val("fmtp")
+        .map_or("", |line| line.strip_prefix("96 ").unwrap());
     (sorted(fmtp), media.attribute_val("v3cfmtp").map(Into::into))
 }
 
@@ -38,22 +42,39 @@ const FROM_UPSTREAM: &str = r#"sprop-v3c-atlas-data="SAGq,SgG7", v3c-common-atla
 
 #[test]
 fn the_current_version_has_two_lines_and_base64() {
-    let (rig, _) = send(Rig::new("rtpv3cpay ids=0,2 id-pres=1 max-don-diff=4", &format!("{}, {FROM_UPSTREAM}", identity("08020000"))));
+    let (rig, _) = send(Rig::new(
+        "rtpv3cpay ids=0,2 id-pres=1 max-don-diff=4",
+        &format!("{}, {FROM_UPSTREAM}", identity("08020000")),
+    ));
     let fmtp = "sprop-v3c-tile-id=0,2;sprop-v3c-tile-id-pres=1;sprop-v3c-atlas-data=SAGq,SgG7;sprop-v3c-common-atlas-data=YAHM;sprop-v3c-sei=WgEB";
-    let v3cfmtp = format!("sprop-v3c-unit-header=CAIAAA==;sprop-v3c-parameter-set={VPS_64};{PROFILE};sprop-max-don-diff=4");
+    let v3cfmtp = format!(
+        "sprop-v3c-unit-header=CAIAAA==;sprop-v3c-parameter-set={VPS_64};{PROFILE};sprop-max-don-diff=4"
+    );
     assert_eq!(sdp_lines(&rig), (sorted(fmtp), Some(v3cfmtp)));
 }
 
 #[test]
 fn draft_00_has_one_line_and_base16() {
-    let (rig, _) = send(Rig::new("rtpv3cpay spec=draft-00 ids=0,2 id-pres=1", &format!("{}, {FROM_UPSTREAM}", identity("08020000"))));
+    let (rig, _) = send(Rig::new(
+        "rtpv3cpay spec=draft-00 ids=0,2 id-pres=1",
+        &format!("{}, {FROM_UPSTREAM}", identity("08020000")),
+    ));
     let fmtp = format!(
         "v3c-unit-header=08020000;v3c-parameter-set={VPS_16};{PROFILE};sprop-max-don-diff=1;tx-mode=MRST;\
          v3c-tile-id=0,2;v3c-tile-id-pres=1;v3c-atlas-data=4801AA,4A01BB;v3c-common-atlas-data=6001CC;v3c-sei=5A0101"
     );
     assert_eq!(sdp_lines(&rig), (sorted(&fmtp), None));
-    assert_eq!(sdp_lines(&send(Rig::new("rtpv3cpay spec=draft-00", "")).0), (sorted("tx-mode=SRST"), None));
-    assert_eq!(send(Rig::new("rtpv3cpay spec=draft-00 tx-mode=mrmt", "")).0.field("tx-mode").unwrap(), "MRMT");
+    assert_eq!(
+        sdp_lines(&send(Rig::new("rtpv3cpay spec=draft-00", "")).0),
+        (sorted("tx-mode=SRST"), None)
+    );
+    assert_eq!(
+        send(Rig::new("rtpv3cpay spec=draft-00 tx-mode=mrmt", ""))
+            .0
+            .field("tx-mode")
+            .unwrap(),
+        "MRMT"
+    );
 }
 
 #[test]
@@ -78,7 +99,10 @@ fn mesh_streams_have_their_own_parameters() {
     ] {
         let mut rig = Rig::new(element, &format!("{}, {fields}", identity(header)));
         rig.pay(&nal::component("mesh.v3c", pad));
-        let v3cfmtp = format!("sprop-v3c-unit-header={};sprop-v3c-parameter-set={VPS_64};{PROFILE}", data_encoding::BASE64.encode(&hex(header)));
+        let v3cfmtp = format!(
+            "sprop-v3c-unit-header={};sprop-v3c-parameter-set={VPS_64};{PROFILE}",
+            data_encoding::BASE64.encode(&hex(header))
+        );
         assert_eq!(sdp_lines(&rig), (sorted(fmtp), Some(v3cfmtp)));
     }
 }
@@ -86,21 +110,44 @@ fn mesh_streams_have_their_own_parameters() {
 #[test]
 fn a_depayloader_reads_every_spelling_and_a_plain_field_wins() {
     init();
-    let expected: gst::Caps = format!("application/x-v3c-atlas, {}", identity("08820000")).parse().unwrap();
+    let expected: gst::Caps = format!("application/x-v3c-atlas, {}", identity("08820000"))
+        .parse()
+        .unwrap();
     for fields in [
-        format!(r#"a-v3cfmtp="sprop-v3c-unit-header=CIIAAA==; sprop-v3c-parameter-set={VPS_64}; future=1;""#),
+        format!(
+            r#"a-v3cfmtp="sprop-v3c-unit-header=CIIAAA==; sprop-v3c-parameter-set={VPS_64}; future=1;""#
+        ),
         format!(r#"v3c-unit-header=(string)08820000, v3c-parameter-set=(string){VPS_16}"#),
         format!(r#"v3c-unit-header="CIIAAA==", v3c-parameter-set="{VPS_64}""#),
-        format!(r#"sprop-v3c-unit-type=1, sprop-v3c-vps-id=1, v3c-atlas-id=(string)1, v3c-parameter-set="{VPS_64}""#),
-        format!(r#"a-v3cfmtp="sprop-v3c-unit-header=CAAAAA==;sprop-v3c-parameter-set={VPS_64}", v3c-unit-header=(string)08820000"#),
+        format!(
+            r#"sprop-v3c-unit-type=1, sprop-v3c-vps-id=1, v3c-atlas-id=(string)1, v3c-parameter-set="{VPS_64}""#
+        ),
+        format!(
+            r#"a-v3cfmtp="sprop-v3c-unit-header=CAAAAA==;sprop-v3c-parameter-set={VPS_64}", v3c-unit-header=(string)08820000"#
+        ),
     ] {
         let mut rig = Rig::new("rtpv3cdepay", &fields);
-        assert_eq!((rig.caps(), rig.messages().warnings.len()), (expected.clone(), 0), "{fields}");
+        assert_eq!(
+            (rig.caps(), rig.messages().warnings.len()),
+            (expected.clone(), 0),
+            "{fields}"
+        );
     }
     let video_parts = "v3c-unit-type=4, v3c-attr-idx=127, v3c-attr-part-idx=1, v3c-map-idx=2, v3c-aux-video-flag=1";
-    assert_eq!(Rig::new("rtpv3cdepay", video_parts).field("v3c-unit-header").unwrap(), "2001fc25");
-    let rig = Rig::new("rtpbmeshdepay", r#"sprop-bmesh-id="66,82", bmesh-lod=(string)2"#);
-    assert_eq!(["bmesh-sm-id", "bmesh-lod"].map(|name| rig.field(name).unwrap()), ["66,82", "2"]);
+    assert_eq!(
+        Rig::new("rtpv3cdepay", video_parts)
+            .field("v3c-unit-header")
+            .unwrap(),
+        "2001fc25"
+    );
+    let rig = Rig::new(
+        "rtpbmeshdepay",
+        r#"sprop-bmesh-id="66,82", bmesh-lod=(string)2"#,
+    );
+    assert_eq!(
+        ["bmesh-sm-id", "bmesh-lod"].map(|name| rig.field(name).unwrap()),
+        ["66,82", "2"]
+    );
 }
 
 #[test]
@@ -114,7 +161,13 @@ fn a_bad_value_is_refused_if_it_changes_parsing_and_else_ignored() {
         ("rtpvdmcddepay", "sprop-vdmcd-id-pres", "1.0"),
     ] {
         let mut rig = Rig::new(element, &format!("{name}=(string){value}"));
-        assert_eq!((rig.feed(&[Packet::new(0, true, "0201 0000")]).len(), rig.flow), (0, Err(gst::FlowError::NotNegotiated)));
+        assert_eq!(
+            (
+                rig.feed(&[Packet::new(0, true, "0201 0000")]).len(),
+                rig.flow
+            ),
+            (0, Err(gst::FlowError::NotNegotiated))
+        );
         assert_says(&rig.messages().errors, &[name, value]);
     }
     let out_of_range = [
@@ -148,16 +201,32 @@ fn downstream_selects_payload_type_version_id_field_and_numbers() {
         "payload=110, tx-mode={SRST,MRST}, sprop-v3c-tile-id-pres=1, sprop-max-don-diff=[7,9]",
         r#"payload=110, tx-mode=SRST, a-v3cfmtp="v3c-tile-id-pres=1;sprop-max-don-diff=7""#,
     ] {
-        let (rig, packets) = send(Rig::new("rtpv3cpay mtu=28", &identity("08000000")).asked_for(asked));
-        assert_eq!((packets[0].payload_type, &packets[0].payload[..7]), (110, &hex("7401 81 0000 0000")[..]), "{asked}");
+        let (rig, packets) =
+            send(Rig::new("rtpv3cpay mtu=28", &identity("08000000")).asked_for(asked));
+        assert_eq!(
+            (packets[0].payload_type, &packets[0].payload[..7]),
+            (110, &hex("7401 81 0000 0000")[..]),
+            "{asked}"
+        );
         let mut depayloader = Rig::with_caps("rtpv3cdepay", rig.caps());
         assert_eq!(depayloader.depay(&packets)[0].size(), 24);
         assert_eq!(depayloader.field("v3c-unit-header").unwrap(), "08000000");
     }
-    let (rig, _) = send(Rig::new("rtpv3cpay id-pres=2", "").asked_for(r#"sprop-v3c-tile-id-pres=(string){1,2}"#));
+    let (rig, _) = send(
+        Rig::new("rtpv3cpay id-pres=2", "").asked_for(r#"sprop-v3c-tile-id-pres=(string){1,2}"#),
+    );
     assert_eq!(rig.field("sprop-v3c-tile-id-pres").unwrap(), "2");
-    assert_eq!(send(Rig::new("rtpvdmcdpay", "").asked_for("encoding-name=DISP")).0.field("encoding-name").unwrap(), "DISP");
-    let (rig, _) = send(Rig::new("rtpv3cpay", &identity("08020000")).asked_for("sprop-v3c-unit-type=1, sprop-v3c-atlas-id=1"));
+    assert_eq!(
+        send(Rig::new("rtpvdmcdpay", "").asked_for("encoding-name=DISP"))
+            .0
+            .field("encoding-name")
+            .unwrap(),
+        "DISP"
+    );
+    let (rig, _) = send(
+        Rig::new("rtpv3cpay", &identity("08020000"))
+            .asked_for("sprop-v3c-unit-type=1, sprop-v3c-atlas-id=1"),
+    );
     assert!(!rig.field("a-v3cfmtp").unwrap().contains("unit-header"));
 }
 
@@ -165,32 +234,97 @@ fn downstream_selects_payload_type_version_id_field_and_numbers() {
 fn a_conflict_names_the_parameter() {
     let identity = identity("08000000");
     for (element, input, asked, named) in [
-        ("rtpv3cpay id-pres=0", "", "sprop-v3c-tile-id-pres=1", "sprop-v3c-tile-id-pres"),
-        ("rtpbmeshpay id-pres=2", "", "sprop-bmesh-sm-id-pres=1", "sprop-bmesh-sm-id-pres"),
-        ("rtpv3cpay max-don-diff=2", "", "sprop-max-don-diff=3", "sprop-max-don-diff"),
-        ("rtpv3cpay", "reordered=true", "sprop-max-don-diff=0", "sprop-max-don-diff"),
-        ("rtpv3cpay", "", "sprop-max-don-diff=40000", "sprop-max-don-diff"),
+        (
+            "rtpv3cpay id-pres=0",
+            "",
+            "sprop-v3c-tile-id-pres=1",
+            "sprop-v3c-tile-id-pres",
+        ),
+        (
+            "rtpbmeshpay id-pres=2",
+            "",
+            "sprop-bmesh-sm-id-pres=1",
+            "sprop-bmesh-sm-id-pres",
+        ),
+        (
+            "rtpv3cpay max-don-diff=2",
+            "",
+            "sprop-max-don-diff=3",
+            "sprop-max-don-diff",
+        ),
+        (
+            "rtpv3cpay",
+            "reordered=true",
+            "sprop-max-don-diff=0",
+            "sprop-max-don-diff",
+        ),
+        (
+            "rtpv3cpay",
+            "",
+            "sprop-max-don-diff=40000",
+            "sprop-max-don-diff",
+        ),
         ("rtpv3cpay spec=draft-16", "", "tx-mode=SRST", "tx-mode"),
         ("rtpv3cpay tx-mode=mrst", "", "tx-mode=SRST", "tx-mode"),
-        ("rtpv3cpay ids=1", "", "sprop-v3c-tile-id=(string)2", "sprop-v3c-tile-id"),
-        ("rtpv3cpay", &identity, "sprop-v3c-unit-type=6", "v3c-unit-header"),
-        ("rtpv3cpay", &identity, "v3c-ptl-level-idc=30", "v3c-ptl-level-idc"),
-        ("rtpv3cpay", &identity, "v3c-ptl-codec-idc=2", "v3c-ptl-codec-idc"),
+        (
+            "rtpv3cpay ids=1",
+            "",
+            "sprop-v3c-tile-id=(string)2",
+            "sprop-v3c-tile-id",
+        ),
+        (
+            "rtpv3cpay",
+            &identity,
+            "sprop-v3c-unit-type=6",
+            "v3c-unit-header",
+        ),
+        (
+            "rtpv3cpay",
+            &identity,
+            "v3c-ptl-level-idc=30",
+            "v3c-ptl-level-idc",
+        ),
+        (
+            "rtpv3cpay",
+            &identity,
+            "v3c-ptl-codec-idc=2",
+            "v3c-ptl-codec-idc",
+        ),
         ("rtpv3cpay", "", "clock-rate=48000", "clock-rate"),
         ("rtpv3cpay", "", "encoding-name=H265", "encoding-name"),
-        ("rtpv3cpay aggregate-mode=max", "", "payload=96", "aggregate-mode"),
+        (
+            "rtpv3cpay aggregate-mode=max",
+            "",
+            "payload=96",
+            "aggregate-mode",
+        ),
         ("rtpv3cpay ids=one", "", "payload=96", "ids"),
-        ("rtpv3cpay min-temporal-id=2 max-temporal-id=1", "", "payload=96", "min-temporal-id"),
+        (
+            "rtpv3cpay min-temporal-id=2 max-temporal-id=1",
+            "",
+            "payload=96",
+            "min-temporal-id",
+        ),
     ] {
         let (mut rig, packets) = send(Rig::new(element, input).asked_for(asked));
-        assert_eq!((packets.len(), rig.flow), (0, Err(gst::FlowError::NotNegotiated)), "{element} {asked}");
+        assert_eq!(
+            (packets.len(), rig.flow),
+            (0, Err(gst::FlowError::NotNegotiated)),
+            "{element} {asked}"
+        );
         assert_says(&rig.messages().errors, &[named]);
     }
 }
 
 #[test]
 fn a_reordered_stream_gets_decoding_order_numbers() {
-    assert_eq!(send(Rig::new("rtpv3cpay", "reordered=true")).0.field("a-v3cfmtp").unwrap(), "sprop-max-don-diff=1");
+    assert_eq!(
+        send(Rig::new("rtpv3cpay", "reordered=true"))
+            .0
+            .field("a-v3cfmtp")
+            .unwrap(),
+        "sprop-max-don-diff=1"
+    );
     let mut buffer = timed(of_hex(&["0201 AA"]), FRAME);
     buffer.make_mut().set_dts(ClockTime::ZERO);
     assert_eq!(pay("rtpv3cpay", &[buffer])[0].payload, hex("0201 0000 AA"));
@@ -198,36 +332,79 @@ fn a_reordered_stream_gets_decoding_order_numbers() {
 
 #[test]
 fn a_new_vps_id_changes_nothing_and_a_new_vps_is_a_warning() {
-    let send = |name| run(&format!("filesrc location={} ! v3cdemux framerate=30/1 name=d d.atlas_0 ! rtpv3cpay", path_of(name))).succeed();
+    let send = |name| {
+        run(&format!(
+            "filesrc location={} ! v3cdemux framerate=30/1 name=d d.atlas_0 ! rtpv3cpay",
+            path_of(name)
+        ))
+        .succeed()
+    };
     let same = send("point-cloud.v3c");
-    assert_eq!((same.track("out").caps.len(), same.messages.warnings.len()), (1, 0));
-    assert_says(&send("growing-atlas.v3c").messages.warnings, &["parameter set has changed"]);
+    assert_eq!(
+        (same.track("out").caps.len(), same.messages.warnings.len()),
+        (1, 0)
+    );
+    assert_says(
+        &send("growing-atlas.v3c").messages.warnings,
+        &["parameter set has changed"],
+    );
 }
 
 #[test]
 fn stock_sdpdemux_configures_the_depayloaders() {
     for (file, pad, payloader) in [
-        ("four-tiles.v3c", "atlas_0", "rtpv3cpay id-pres=2 max-don-diff=1 aggregate-mode=zero-latency"),
-        ("four-tiles.v3c", "atlas_0", "rtpv3cpay spec=draft-00 id-pres=1 max-don-diff=1 aggregate-mode=max"),
-        ("mesh.v3c", "basemesh_0", "rtpbmeshpay id-pres=1 max-don-diff=1"),
+        (
+            "four-tiles.v3c",
+            "atlas_0",
+            "rtpv3cpay id-pres=2 max-don-diff=1 aggregate-mode=zero-latency",
+        ),
+        (
+            "four-tiles.v3c",
+            "atlas_0",
+            "rtpv3cpay spec=draft-00 id-pres=1 max-don-diff=1 aggregate-mode=max",
+        ),
+        (
+            "mesh.v3c",
+            "basemesh_0",
+            "rtpbmeshpay id-pres=1 max-don-diff=1",
+        ),
     ] {
         let (scratch, port) = (Scratch::new(), free_port());
-        let source = format!("filesrc location={} ! v3cdemux framerate=25/1 name=d d.{pad} ! {payloader}", path_of(file));
+        let source = format!(
+            "filesrc location={} ! v3cdemux framerate=25/1 name=d d.{pad} ! {payloader}",
+            path_of(file)
+        );
         let caps: gst::Caps = run(&source).succeed().track("out").caps.remove(0).into();
         let mut media = gst_sdp::SDPMedia::new();
         media.set_media_from_caps(&caps).unwrap();
         media.set_proto("RTP/AVP");
         media.set_port_info(port.into(), 1);
-        let sdp = format!("v=0\r\no=- 0 0 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.0.0.1\r\nt=0 0\r\n{}", media.as_text().unwrap());
+        let sdp = format!(
+            "v=0\r\no=- 0 0 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.0.0.1\r\nt=0 0\r\n{}",
+            media.as_text().unwrap()
+        );
 
         let depayloader = payloader.split(' ').next().unwrap().replace("pay", "depay");
-        let mut receiver = Running::start(&format!("filesrc location={} ! sdpdemux name=s ! {depayloader} ! fakesink name=out", scratch.write("s.sdp", sdp)));
+        let mut receiver = Running::start(&format!(
+            "filesrc location={} ! sdpdemux name=s ! {depayloader} ! fakesink name=out",
+            scratch.write("s.sdp", sdp)
+        ));
         let demuxer = receiver.element("s").downcast::<gst::Bin>().unwrap();
-        let listening = || demuxer.iterate_all_by_element_factory_name("udpsrc").into_iter().flatten().filter(|source| source.current_state() == gst::State::Playing).count();
+        let listening = || {
+            demuxer
+                .iterate_all_by_element_factory_name("udpsrc")
+                .into_iter()
+                .flatten()
+                .filter(|source| source.current_state() == gst::State::Playing)
+                .count()
+        };
         receiver.wait_until(|_| listening() == 2);
         Running::start(&format!("{source} ! udpsink host=127.0.0.1 port={port}")).succeed();
         receiver.wait_until(|receiver| receiver.out().len() >= 6);
-        assert_eq!(each_bytes(&receiver.out()), each_bytes(&nal::component(file, pad)));
+        assert_eq!(
+            each_bytes(&receiver.out()),
+            each_bytes(&nal::component(file, pad))
+        );
         assert!(receiver.track("out").caps[0].has_field("v3c-parameter-set"));
     }
 }

@@ -16,7 +16,12 @@ const PAIRS: [(&str, &str, u8); 4] = [
 
 /// A type, layer, temporal id and length.
 fn unit() -> impl Strategy<Value = (u8, u8, u8, usize)> {
-    (0..56u8, 0..64u8, 0..7u8, prop_oneof![4 => 2..40usize, 2 => 2..400usize, 1 => 2..20_000usize])
+    (
+        0..56u8,
+        0..64u8,
+        0..7u8,
+        prop_oneof![4 => 2..40usize, 2 => 2..400usize, 1 => 2..20_000usize],
+    )
 }
 
 proptest! {

@@ -9,10 +9,19 @@ use crate::support::nal::{self, sample_stream};
 use crate::support::pipeline::Track;
 use crate::support::*;
 
-pub const SAMPLES: [&str; 5] = ["point-cloud.v3c", "four-tiles.v3c", "growing-atlas.v3c", "immersive.v3c", "mesh.v3c"];
+pub const SAMPLES: [&str; 5] = [
+    "point-cloud.v3c",
+    "four-tiles.v3c",
+    "growing-atlas.v3c",
+    "immersive.v3c",
+    "mesh.v3c",
+];
 
 fn demux(file: &str, source_settings: &str) -> Running {
-    Running::start(&format!("filesrc location={file} {source_settings} ! v3cdemux name=every framerate=25/1")).finish()
+    Running::start(&format!(
+        "filesrc location={file} {source_settings} ! v3cdemux name=every framerate=25/1"
+    ))
+    .finish()
 }
 
 fn component_of(track: &Track) -> u32 {
@@ -21,15 +30,29 @@ fn component_of(track: &Track) -> u32 {
 }
 
 fn byte_stream(units: &[Vec<u8>]) -> Vec<u8> {
-    units.iter().flat_map(|unit| [&[0, 0, 0, 1], &unit[..]].concat()).collect()
+    units
+        .iter()
+        .flat_map(|unit| [&[0, 0, 0, 1], &unit[..]].concat())
+        .collect()
 }
 
 fn assert_components_come_back(file: &str) {
     let mut expected: BTreeMap<u32, Vec<Vec<u8>>> = BTreeMap::new();
-    sample_stream(&std::fs::read(file).unwrap()).into_iter().for_each(|unit| expected.entry(unit.component()).or_default().extend(unit.nals));
+    sample_stream(&std::fs::read(file).unwrap())
+        .into_iter()
+        .for_each(|unit| {
+            expected
+                .entry(unit.component())
+                .or_default()
+                .extend(unit.nals)
+        });
     for source in ["", "blocksize=13"] {
         let done = demux(file, source).succeed();
-        assert_eq!((done.tracks().len(), &done.messages.warnings[..]), (expected.len(), &[][..]), "{file}");
+        assert_eq!(
+            (done.tracks().len(), &done.messages.warnings[..]),
+            (expected.len(), &[][..]),
+            "{file}"
+        );
         for (pad, track) in done.tracks() {
             let units = &expected[&component_of(&track)];
             let pair = match pad.split('_').next().unwrap() {
@@ -49,7 +72,10 @@ fn assert_components_come_back(file: &str) {
             for settings in ["mtu=100", "aggregate-mode=zero-latency"] {
                 let out = run(&format!("filesrc location={file} ! v3cdemux name=d d.{pad} ! {pair}pay {settings} ! {pair}depay")).succeed().out();
                 assert_eq!(each_bytes(&out), each_bytes(&track.buffers), "{file} {pad}");
-                assert_eq!(flagged(&out, BufferFlags::DELTA_UNIT), flagged(&track.buffers, BufferFlags::DELTA_UNIT));
+                assert_eq!(
+                    flagged(&out, BufferFlags::DELTA_UNIT),
+                    flagged(&track.buffers, BufferFlags::DELTA_UNIT)
+                );
             }
         }
     }
@@ -57,7 +83,10 @@ fn assert_components_come_back(file: &str) {
 
 #[test]
 fn the_components_of_the_samples_come_back() {
-    SAMPLES.map(path_of).iter().for_each(|file| assert_components_come_back(file));
+    SAMPLES
+        .map(path_of)
+        .iter()
+        .for_each(|file| assert_components_come_back(file));
 }
 
 #[test]
@@ -65,13 +94,21 @@ fn the_components_of_the_corpus_come_back_with_the_frame_counts_of_its_dumps() {
     for file in corpus_files("v3c", "v3c", 13) {
         assert_components_come_back(&file);
         let (folder, name) = file.rsplit_once('/').unwrap();
-        let dump: serde_json::Value = serde_json::from_slice(&std::fs::read(format!("{folder}/dumps/{}", name.replace(".v3c", ".json"))).unwrap()).unwrap();
+        let dump: serde_json::Value = serde_json::from_slice(
+            &std::fs::read(format!("{folder}/dumps/{}", name.replace(".v3c", ".json"))).unwrap(),
+        )
+        .unwrap();
         let mut expected = BTreeMap::new();
         for unit in dump["units"].as_array().unwrap() {
             let component = be(&hex(unit["header"].as_str().unwrap())) as u32 & !(15 << 23);
-            *expected.entry(component).or_default() += unit["frames"].as_u64().unwrap_or(1) as usize;
+            *expected.entry(component).or_default() +=
+                unit["frames"].as_u64().unwrap_or(1) as usize;
         }
-        let found: BTreeMap<_, _> = demux(&file, "").tracks().values().map(|track| (component_of(track), track.buffers.len())).collect();
+        let found: BTreeMap<_, _> = demux(&file, "")
+            .tracks()
+            .values()
+            .map(|track| (component_of(track), track.buffers.len()))
+            .collect();
         assert_eq!(found, expected, "{file}");
     }
 }
@@ -79,14 +116,29 @@ fn the_components_of_the_corpus_come_back_with_the_frame_counts_of_its_dumps() {
 #[test]
 fn maps_and_b_pictures_get_their_times() {
     let tracks = demux(&path_of("point-cloud.v3c"), "").succeed().tracks();
-    assert_eq!(tracks.keys().collect::<Vec<_>>(), ["atlas_0", "video_0", "video_1", "video_2", "vps"]);
+    assert_eq!(
+        tracks.keys().collect::<Vec<_>>(),
+        ["atlas_0", "video_0", "video_1", "video_2", "vps"]
+    );
     assert_eq!(milliseconds(&tracks["vps"].buffers), [0, 160]);
-    assert_eq!(milliseconds(&tracks["atlas_0"].buffers), [0, 40, 80, 120, 160, 200, 240, 280]);
-    assert_eq!(flagged(&tracks["atlas_0"].buffers, BufferFlags::DELTA_UNIT), [false, true, true, true].repeat(2));
+    assert_eq!(
+        milliseconds(&tracks["atlas_0"].buffers),
+        [0, 40, 80, 120, 160, 200, 240, 280]
+    );
+    assert_eq!(
+        flagged(&tracks["atlas_0"].buffers, BufferFlags::DELTA_UNIT),
+        [false, true, true, true].repeat(2)
+    );
     for (pad, step) in [("video_0", 40), ("video_1", 20), ("video_2", 20)] {
         // A decoder puts pictures out in their own order, each with the time that it came with.
-        let decoded = run(&format!("filesrc location={} ! v3cdemux framerate=25/1 name=d d.{pad} ! avdec_h265", path_of("point-cloud.v3c")));
-        assert_eq!(milliseconds(&decoded.succeed().out()), (0..320).step_by(step).collect::<Vec<_>>());
+        let decoded = run(&format!(
+            "filesrc location={} ! v3cdemux framerate=25/1 name=d d.{pad} ! avdec_h265",
+            path_of("point-cloud.v3c")
+        ));
+        assert_eq!(
+            milliseconds(&decoded.succeed().out()),
+            (0..320).step_by(step).collect::<Vec<_>>()
+        );
         assert!(tracks[pad].buffers.is_sorted_by_key(|buffer| buffer.dts()));
     }
     assert!(!milliseconds(&tracks["video_1"].buffers).is_sorted());
@@ -94,27 +146,62 @@ fn maps_and_b_pictures_get_their_times() {
 
 #[test]
 fn a_sparse_atlas_is_timed_by_the_video_at_the_streams_own_rate() {
-    let done = Running::start(&format!("filesrc location={} ! v3cdemux name=every", path_of("immersive.v3c"))).succeed();
+    let done = Running::start(&format!(
+        "filesrc location={} ! v3cdemux name=every",
+        path_of("immersive.v3c")
+    ))
+    .succeed();
     assert_eq!(done.messages.warnings, [""; 0]);
     for pad in ["common_atlas", "atlas_0", "atlas_1"] {
         assert_eq!(milliseconds(&done.track(pad).buffers), [0, 160]);
-        assert!(done.track(pad).events.iter().any(|event| event.type_() == gst::EventType::Gap));
+        assert!(
+            done.track(pad)
+                .events
+                .iter()
+                .any(|event| event.type_() == gst::EventType::Gap)
+        );
     }
-    let done = Running::start(&format!("filesrc location={} ! v3cdemux name=every", path_of("mesh.v3c"))).succeed();
+    let done = Running::start(&format!(
+        "filesrc location={} ! v3cdemux name=every",
+        path_of("mesh.v3c")
+    ))
+    .succeed();
     assert_says(&done.messages.warnings, &["30/1", "framerate"]);
 }
 
 #[test]
 fn video_pads_link_to_the_stock_payloader() {
-    let source = format!("filesrc location={} ! v3cdemux name=d d.video_1", path_of("point-cloud.v3c"));
-    assert_eq!(run(&format!("{source} ! rtph265pay ! rtph265depay ! avdec_h265")).succeed().out().len(), 16);
+    let source = format!(
+        "filesrc location={} ! v3cdemux name=d d.video_1",
+        path_of("point-cloud.v3c")
+    );
+    assert_eq!(
+        run(&format!(
+            "{source} ! rtph265pay ! rtph265depay ! avdec_h265"
+        ))
+        .succeed()
+        .out()
+        .len(),
+        16
+    );
 }
 
 /// The point cloud sample's first VPS and atlas, with H.264 video from FFmpeg as its occupancy.
 pub fn with_h264(ffmpeg: &tools::Ffmpeg) -> Vec<u8> {
     let stream = ffmpeg.run("-f lavfi -i testsrc2=s=64x64:r=25 -frames:v 4 -c:v libx264 -x264-params bframes=2:b-adapt=0 -f h264 -");
-    let starts: Vec<_> = (0..stream.len()).filter(|&at| stream[at..].starts_with(&[0, 0, 1])).chain([stream.len()]).collect();
-    let video: Vec<_> = starts.windows(2).map(|ends| stream[ends[0] + 3..ends[1]].strip_suffix(&[0]).unwrap_or(&stream[ends[0] + 3..ends[1]]).to_vec()).collect();
+    let starts: Vec<_> = (0..stream.len())
+        .filter(|&at| stream[at..].starts_with(&[0, 0, 1]))
+        .chain([stream.len()])
+        .collect();
+    let video: Vec<_> = starts
+        .windows(2)
+        .map(|ends| {
+            stream[ends[0] + 3..ends[1]]
+                .strip_suffix(&[0])
+                .unwrap_or(&stream[ends[0] + 3..ends[1]])
+                .to_vec()
+        })
+        .collect();
     let mut units = packet::split(&sample("point-cloud.v3c")[1..], 2)[..2].to_vec();
     units[0][4] = 0;
     units.push([hex("10000000"), nal::access_unit(&video)].concat());
@@ -123,23 +210,48 @@ pub fn with_h264(ffmpeg: &tools::Ffmpeg) -> Vec<u8> {
 
 #[test]
 fn h264_components_are_timed_and_sent() {
-    let Some(ffmpeg) = tools::Ffmpeg::for_vc2() else { return };
+    let Some(ffmpeg) = tools::Ffmpeg::for_vc2() else {
+        return;
+    };
     let scratch = Scratch::new();
-    let source = format!("filesrc location={} ! v3cdemux framerate=25/1 name=d d.video_0", scratch.write("in.v3c", with_h264(&ffmpeg)));
-    assert_eq!(milliseconds(&run(&source).succeed().out()), [0, 120, 40, 80]);
-    assert_eq!(run(&format!("{source} ! rtph264pay ! rtph264depay ! avdec_h264")).succeed().out().len(), 4);
+    let source = format!(
+        "filesrc location={} ! v3cdemux framerate=25/1 name=d d.video_0",
+        scratch.write("in.v3c", with_h264(&ffmpeg))
+    );
+    assert_eq!(
+        milliseconds(&run(&source).succeed().out()),
+        [0, 120, 40, 80]
+    );
+    assert_eq!(
+        run(&format!(
+            "{source} ! rtph264pay ! rtph264depay ! avdec_h264"
+        ))
+        .succeed()
+        .out()
+        .len(),
+        4
+    );
 }
 
 #[test]
 fn unreadable_mesh_headers_cost_a_warning_and_no_data() {
     let mut file = sample("mesh.v3c");
-    let set = sample_stream(&file).into_iter().find(|unit| unit.kind() == 7).unwrap().nals.remove(1);
+    let set = sample_stream(&file)
+        .into_iter()
+        .find(|unit| unit.kind() == 7)
+        .unwrap()
+        .nals
+        .remove(1);
     while let Some(at) = file.windows(set.len()).position(|window| window == set) {
         file[at + 2..at + set.len()].fill(0);
     }
     let scratch = Scratch::new();
     let done = demux(&scratch.write("in.v3c", &file), "").succeed();
-    let expected: Vec<_> = sample_stream(&file).into_iter().filter(|unit| unit.kind() == 7).flat_map(|unit| unit.nals).collect();
+    let expected: Vec<_> = sample_stream(&file)
+        .into_iter()
+        .filter(|unit| unit.kind() == 7)
+        .flat_map(|unit| unit.nals)
+        .collect();
     assert_eq!(nal::all_units(&done.track("basemesh_0").buffers), expected);
     assert_eq!(done.track("basemesh_0").buffers.len(), 6);
     assert_says(&done.messages.warnings, &["Basemesh", "cannot be read"]);
@@ -153,22 +265,52 @@ fn bad_files_are_reported() {
     assert_says(&cut.messages.warnings, &["truncated"]);
     for (pad, track) in whole {
         let kept = track.buffers.len() - usize::from(pad == "video_2");
-        assert_eq!(each_bytes(&cut.track(&pad).buffers), each_bytes(&track.buffers[..kept]), "{pad}");
+        assert_eq!(
+            each_bytes(&cut.track(&pad).buffers),
+            each_bytes(&track.buffers[..kept]),
+            "{pad}"
+        );
     }
     for other in [sample("hdr.apv"), Vec::new(), file[..3].to_vec()] {
-        assert_says(&demux(&scratch.write("other.v3c", other), "").messages.errors, &["V3C sample stream"]);
+        assert_says(
+            &demux(&scratch.write("other.v3c", other), "")
+                .messages
+                .errors,
+            &["V3C sample stream"],
+        );
     }
 }
 
 #[test]
 fn files_are_recognised() {
     let scratch = Scratch::new();
-    let unsigned = scratch.write("old", apv::sized(&apv::access_units(&sample("hdr.apv"))[0][8..]));
-    let v3c = SAMPLES.map(path_of).into_iter().chain(corpus_files("v3c", "v3c", 13)).map(|file| (file, "application/x-v3c"));
-    let apv = [path_of("hdr.apv"), unsigned].into_iter().chain(corpus_files("apv", "apv", 21)).map(|file| (file, "video/x-apv"));
-    for (file, expected) in v3c.chain(apv).chain([(path_of("fields.vc2"), "video/x-dirac")]) {
+    let unsigned = scratch.write(
+        "old",
+        apv::sized(&apv::access_units(&sample("hdr.apv"))[0][8..]),
+    );
+    let v3c = SAMPLES
+        .map(path_of)
+        .into_iter()
+        .chain(corpus_files("v3c", "v3c", 13))
+        .map(|file| (file, "application/x-v3c"));
+    let apv = [path_of("hdr.apv"), unsigned]
+        .into_iter()
+        .chain(corpus_files("apv", "apv", 21))
+        .map(|file| (file, "video/x-apv"));
+    for (file, expected) in v3c
+        .chain(apv)
+        .chain([(path_of("fields.vc2"), "video/x-dirac")])
+    {
         // Its name must not be what tells.
         let copy = scratch.write("file", std::fs::read(&file).unwrap());
-        assert_eq!(run(&format!("filesrc location={copy} ! typefind")).succeed().track("out").caps[0].name(), expected, "{file}");
+        assert_eq!(
+            run(&format!("filesrc location={copy} ! typefind"))
+                .succeed()
+                .track("out")
+                .caps[0]
+                .name(),
+            expected,
+            "{file}"
+        );
     }
 }

@@ -25,8 +25,14 @@ fn source(ffmpeg: &Ffmpeg, scratch: &Scratch) -> (String, Vec<String>) {
 fn wait_for_listener(port: u16) {
     let (socket, started) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Instant::now());
     socket.connect(("127.0.0.1", port)).unwrap();
-    socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
-    while socket.send(&[0]).and_then(|_| socket.recv(&mut [0])).is_err_and(|e| e.kind() == std::io::ErrorKind::ConnectionRefused) {
+    socket
+        .set_read_timeout(Some(Duration::from_millis(200)))
+        .unwrap();
+    while socket
+        .send(&[0])
+        .and_then(|_| socket.recv(&mut [0]))
+        .is_err_and(|e| e.kind() == std::io::ErrorKind::ConnectionRefused)
+    {
         assert!(started.elapsed().as_secs() < 60);
         std::thread::sleep(Duration::from_millis(50));
     }
@@ -34,39 +40,76 @@ fn wait_for_listener(port: u16) {
 
 #[test]
 fn ffmpeg_receives_our_packets() {
-    let Some(ffmpeg) = Ffmpeg::for_vc2() else { return };
+    let Some(ffmpeg) = Ffmpeg::for_vc2() else {
+        return;
+    };
     let (scratch, port) = (Scratch::new(), free_port());
     let (file, expected) = source(&ffmpeg, &scratch);
-    let sdp = format!("v=0\no=- 0 0 IN IP4 127.0.0.1\ns=-\nc=IN IP4 127.0.0.1\nt=0 0\nm=video {port} RTP/AVP 96\na=rtpmap:96 vc2/90000\na=fmtp:96 profile=HQ\n");
-    let input = format!("-protocol_whitelist file,udp,rtp -localaddr 127.0.0.1 -buffer_size 4000000 -listen_timeout 4 -i {}", scratch.write("in.sdp", sdp));
-    let receiver = ffmpeg.command(&format!("{input} -fps_mode passthrough -f framemd5 -")).spawn().unwrap();
+    let sdp = format!(
+        "v=0\no=- 0 0 IN IP4 127.0.0.1\ns=-\nc=IN IP4 127.0.0.1\nt=0 0\nm=video {port} RTP/AVP 96\na=rtpmap:96 vc2/90000\na=fmtp:96 profile=HQ\n"
+    );
+    let input = format!(
+        "-protocol_whitelist file,udp,rtp -localaddr 127.0.0.1 -buffer_size 4000000 -listen_timeout 4 -i {}",
+        scratch.write("in.sdp", sdp)
+    );
+    let receiver = ffmpeg
+        .command(&format!("{input} -fps_mode passthrough -f framemd5 -"))
+        .spawn()
+        .unwrap();
     wait_for_listener(port);
     Running::start(&format!("filesrc location={file} ! matroskademux ! rtpvc2hqpay pacing=0.9 ! udpsink host=127.0.0.1 port={port}")).succeed();
-    assert_eq!(hashes(&receiver.wait_with_output().unwrap().stdout), expected);
+    assert_eq!(
+        hashes(&receiver.wait_with_output().unwrap().stdout),
+        expected
+    );
 }
 
 #[test]
 fn we_receive_ffmpegs_packets() {
-    let Some(ffmpeg) = Ffmpeg::for_vc2() else { return };
+    let Some(ffmpeg) = Ffmpeg::for_vc2() else {
+        return;
+    };
     let (scratch, port) = (Scratch::new(), free_port());
     let (file, expected) = source(&ffmpeg, &scratch);
-    let source = format!("udpsrc address=127.0.0.1 port={port} buffer-size=4000000 caps={RTP_CAPS}");
+    let source =
+        format!("udpsrc address=127.0.0.1 port={port} buffer-size=4000000 caps={RTP_CAPS}");
     let mut receiver = Running::start(&format!("{source} ! rtpvc2hqdepay ! fakesink name=out"));
-    ffmpeg.run(&format!("-re -i {file} -c copy -strict experimental -f rtp rtp://127.0.0.1:{port}?pkt_size=1400"));
+    ffmpeg.run(&format!(
+        "-re -i {file} -c copy -strict experimental -f rtp rtp://127.0.0.1:{port}?pkt_size=1400"
+    ));
     receiver.wait_until(|receiver| receiver.out().len() >= COUNT);
 
     let out = receiver.out();
-    assert!(out.windows(2).all(|pair| pair[1].pts().unwrap() - pair[0].pts().unwrap() == FRAME));
-    assert_eq!(ffmpeg.frame_hashes(&format!("-f dirac -i {}", scratch.write("out.vc2", joined(&out)))), expected);
+    assert!(
+        out.windows(2)
+            .all(|pair| pair[1].pts().unwrap() - pair[0].pts().unwrap() == FRAME)
+    );
+    assert_eq!(
+        ffmpeg.frame_hashes(&format!(
+            "-f dirac -i {}",
+            scratch.write("out.vc2", joined(&out))
+        )),
+        expected
+    );
 }
 
 fn assert_capture_gives(capture: &str, source: &str) {
     let caps = RTP_CAPS.replace("x-rtp", "x-rtp-stream");
-    let done = run(&format!("filesrc location={capture} ! {caps} ! rtpstreamdepay ! rtpvc2hqdepay")).succeed();
+    let done = run(&format!(
+        "filesrc location={capture} ! {caps} ! rtpstreamdepay ! rtpvc2hqdepay"
+    ))
+    .succeed();
     let received = vc2::read(&joined(&done.out()));
-    assert!(received.pictures == vc2::read(&std::fs::read(source).unwrap()).pictures, "{capture}");
+    assert!(
+        received.pictures == vc2::read(&std::fs::read(source).unwrap()).pictures,
+        "{capture}"
+    );
     assert!(received.offsets_are_right);
-    assert_eq!(milliseconds(&done.out()[..4]), [0, 40, 80, 120], "{capture}");
+    assert_eq!(
+        milliseconds(&done.out()[..4]),
+        [0, 40, 80, 120],
+        "{capture}"
+    );
     assert_eq!(done.messages.warnings, [""; 0]);
 }
 
@@ -78,28 +121,62 @@ fn the_sample_capture_gives_its_source() {
 #[test]
 fn every_capture_of_the_corpus_gives_its_source() {
     for capture in corpus_files("vc2/ffmpeg", "rtp", 5) {
-        assert_capture_gives(&capture, &capture.replace("_copy", "").replace("_conforming", "").replace(".rtp", ".vc2"));
+        assert_capture_gives(
+            &capture,
+            &capture
+                .replace("_copy", "")
+                .replace("_conforming", "")
+                .replace(".rtp", ".vc2"),
+        );
     }
 }
 
 #[test]
 fn ffmpegs_matroska_fields_are_sent() {
-    let Some(ffmpeg) = Ffmpeg::for_vc2() else { return };
+    let Some(ffmpeg) = Ffmpeg::for_vc2() else {
+        return;
+    };
     let scratch = Scratch::new();
     let file = scratch.path("fields.mkv");
     ffmpeg.run(&format!("-f lavfi -i testsrc2=s=320x192:r=25 -frames:v 2 -pix_fmt yuv422p -vf setfield=tff -field_order tt -c:v vc2 -b:v 5M {file}"));
-    let packets = run(&format!("filesrc location={file} ! matroskademux ! rtpvc2hqpay timestamp-offset=0")).succeed().out();
-    let ends = packets.iter().map(Packet::of).filter(|packet| packet.marker);
-    assert_eq!(ends.map(|packet| (packet.timestamp, packet.payload[2])).collect::<Vec<_>>(), [(0, 2), (1800, 3), (3600, 2), (5400, 3)]);
+    let packets = run(&format!(
+        "filesrc location={file} ! matroskademux ! rtpvc2hqpay timestamp-offset=0"
+    ))
+    .succeed()
+    .out();
+    let ends = packets
+        .iter()
+        .map(Packet::of)
+        .filter(|packet| packet.marker);
+    assert_eq!(
+        ends.map(|packet| (packet.timestamp, packet.payload[2]))
+            .collect::<Vec<_>>(),
+        [(0, 2), (1800, 3), (3600, 2), (5400, 3)]
+    );
 }
 
 #[test]
 fn decodebin_shows_files_and_packets_as_ffmpeg_does() {
-    let Some(ffmpeg) = Ffmpeg::for_vc2() else { return };
-    let expected = ffmpeg.run(&format!("-i {} -fps_mode passthrough -f rawvideo -", path_of("progressive.mkv")));
-    let packets = format!("{} ! {} ! rtpstreamdepay", path_of("ffmpeg.rtp"), RTP_CAPS.replace("x-rtp", "x-rtp-stream"));
-    for source in [path_of("progressive.vc2"), path_of("progressive.mkv"), packets] {
-        let out = run(&format!("filesrc location={source} ! decodebin")).succeed().out();
+    let Some(ffmpeg) = Ffmpeg::for_vc2() else {
+        return;
+    };
+    let expected = ffmpeg.run(&format!(
+        "-i {} -fps_mode passthrough -f rawvideo -",
+        path_of("progressive.mkv")
+    ));
+    let packets = format!(
+        "{} ! {} ! rtpstreamdepay",
+        path_of("ffmpeg.rtp"),
+        RTP_CAPS.replace("x-rtp", "x-rtp-stream")
+    );
+    for source in [
+        path_of("progressive.vc2"),
+        path_of("progressive.mkv"),
+        packets,
+    ] {
+        let out = run(&format!("filesrc location={source} ! decodebin"))
+            .succeed()
+            .out();
         assert_eq!(milliseconds(&out), [0, 40, 80, 120], "{source}");
         assert!(joined(&out) == expected, "{source}");
     }
@@ -107,6 +184,9 @@ fn decodebin_shows_files_and_packets_as_ffmpeg_does() {
 
 #[test]
 fn the_decoder_says_what_it_cannot_decode() {
-    let done = run(&format!("filesrc location={} ! vc2parse ! vc2dec", path_of("fields.vc2")));
+    let done = run(&format!(
+        "filesrc location={} ! vc2parse ! vc2dec",
+        path_of("fields.vc2")
+    ));
     assert_says(&done.messages.errors, &["cannot decode", "fields"]);
 }

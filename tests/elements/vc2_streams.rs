@@ -7,15 +7,27 @@ use crate::support::tools::Validator;
 use crate::support::*;
 
 fn through_rtp(file: &str, pay: &str, depay: &str) -> Vec<u8> {
-    joined(&run(&format!("filesrc location={file} ! vc2parse ! rtpvc2hqpay {pay} ! rtpvc2hqdepay {depay}")).succeed().out())
+    joined(
+        &run(&format!(
+            "filesrc location={file} ! vc2parse ! rtpvc2hqpay {pay} ! rtpvc2hqdepay {depay}"
+        ))
+        .succeed()
+        .out(),
+    )
 }
 
 fn assert_round_trip(file: &str) {
     let sent = vc2::read(&std::fs::read(file).unwrap());
     for mtu in [250, 1400] {
         let received = vc2::read(&through_rtp(file, &format!("mtu={mtu}"), ""));
-        assert!(received.pictures == sent.pictures && received.auxiliary == sent.auxiliary, "{file}");
-        assert!(received.offsets_are_right && received.codes.last() == Some(&0x10), "{file}");
+        assert!(
+            received.pictures == sent.pictures && received.auxiliary == sent.auxiliary,
+            "{file}"
+        );
+        assert!(
+            received.offsets_are_right && received.codes.last() == Some(&0x10),
+            "{file}"
+        );
     }
 }
 
@@ -27,20 +39,32 @@ fn the_samples_come_back() {
 
 #[test]
 fn the_corpus_comes_back() {
-    corpus_files("vc2", "vc2", 117 + 3).iter().for_each(|file| assert_round_trip(file));
+    corpus_files("vc2", "vc2", 117 + 3)
+        .iter()
+        .for_each(|file| assert_round_trip(file));
 }
 
 #[test]
 fn the_validator_accepts_every_form_of_output() {
-    let Some(validator) = Validator::find() else { return };
+    let Some(validator) = Validator::find() else {
+        return;
+    };
     let files = corpus_files("vc2/conformance", "vc2", 117);
     let forms = ["auto", "pictures", "fragments"];
-    let spread = files.iter().enumerate().filter(|(index, file)| index % 7 == 0 || file.contains("concatenated") || file.contains("extended"));
+    let spread = files.iter().enumerate().filter(|(index, file)| {
+        index % 7 == 0 || file.contains("concatenated") || file.contains("extended")
+    });
     for (turn, (_, file)) in spread.enumerate() {
         let original = validator.decode(&std::fs::read(file).unwrap(), file);
         for form in [forms[0], forms[1 + turn % 2]] {
             let label = format!("{file} {form}");
-            assert!(validator.decode(&through_rtp(file, "mtu=400", &format!("output={form}")), &label) == original, "{label}");
+            assert!(
+                validator.decode(
+                    &through_rtp(file, "mtu=400", &format!("output={form}")),
+                    &label
+                ) == original,
+                "{label}"
+            );
         }
     }
 }
@@ -48,24 +72,44 @@ fn the_validator_accepts_every_form_of_output() {
 #[test]
 fn converting_repacks_the_version() {
     let buffers = vc2::stream(vc2::HEADER_2, 2, 10);
-    let fragments = depay("rtpvc2hqdepay output=fragments", &pay("rtpvc2hqpay", &frames(&buffers)));
+    let fragments = depay(
+        "rtpvc2hqdepay output=fragments",
+        &pay("rtpvc2hqpay", &frames(&buffers)),
+    );
     let read = vc2::read(&joined(&fragments));
     assert_eq!(read.codes, [0x00, 0xec, 0xec, 0x00, 0xec, 0xec, 0x10]);
-    assert_eq!((&read.pictures[1].header, &read.pictures[1].parameters), (&hex(vc2::HEADER_3), &hex(vc2::PARAMETERS_3)));
+    assert_eq!(
+        (&read.pictures[1].header, &read.pictures[1].parameters),
+        (&hex(vc2::HEADER_3), &hex(vc2::PARAMETERS_3))
+    );
 
-    let pictures = vc2::read(&joined(&depay("rtpvc2hqdepay output=pictures", &pay("rtpvc2hqpay", &fragments))));
+    let pictures = vc2::read(&joined(&depay(
+        "rtpvc2hqdepay output=pictures",
+        &pay("rtpvc2hqpay", &fragments),
+    )));
     assert_eq!(pictures.codes, [0x00, 0xe8, 0x00, 0xe8, 0x10]);
     assert_eq!(pictures.pictures, vc2::read(&buffers.concat()).pictures);
 }
 
 #[test]
 fn the_parser_times_frames_and_fields_cut_anywhere() {
-    for (name, times) in [("progressive.vc2", &[0, 40, 80, 120][..]), ("fields.vc2", &[0, 20, 40, 60, 80, 100, 120, 140])] {
+    for (name, times) in [
+        ("progressive.vc2", &[0, 40, 80, 120][..]),
+        ("fields.vc2", &[0, 20, 40, 60, 80, 100, 120, 140]),
+    ] {
         for source in ["", "blocksize=11 ! queue", "blocksize=70000 ! queue"] {
-            let done = run(&format!("filesrc location={} {source} ! vc2parse", path_of(name))).succeed();
+            let done = run(&format!(
+                "filesrc location={} {source} ! vc2parse",
+                path_of(name)
+            ))
+            .succeed();
             assert!(joined(&done.out()) == sample(name));
             assert_eq!(milliseconds(&done.out()), times);
-            assert!(done.out().iter().all(|buffer| vc2::read(&bytes_of(buffer)).codes == [0x00, 0x20, 0xe8, 0x10]));
+            assert!(
+                done.out()
+                    .iter()
+                    .all(|buffer| vc2::read(&bytes_of(buffer)).codes == [0x00, 0x20, 0xe8, 0x10])
+            );
         }
     }
 }
@@ -75,8 +119,17 @@ fn parser_and_depayloader_give_full_caps() {
     let expected = "video/x-dirac, parsed=true, width=320, height=192, framerate=25/1, pixel-aspect-ratio=1/1, \
         interlace-mode=progressive, profile=vc2-high-quality, chroma-format=(string)4:2:2, bit-depth-luma=(uint)8";
     for rest in ["", "! rtpvc2hqpay ! rtpvc2hqdepay"] {
-        let track = run(&format!("filesrc location={} ! vc2parse {rest}", path_of("progressive.vc2"))).succeed().track("out");
-        assert!(track.caps[0].is_subset(&expected.parse::<gst::Structure>().unwrap()), "{:?}", track.caps);
+        let track = run(&format!(
+            "filesrc location={} ! vc2parse {rest}",
+            path_of("progressive.vc2")
+        ))
+        .succeed()
+        .track("out");
+        assert!(
+            track.caps[0].is_subset(&expected.parse::<gst::Structure>().unwrap()),
+            "{:?}",
+            track.caps
+        );
         assert_eq!(flagged(&track.buffers, BufferFlags::DELTA_UNIT), [false; 4]);
     }
 }
@@ -85,11 +138,22 @@ fn parser_and_depayloader_give_full_caps() {
 fn the_parser_reports_bad_files() {
     let (file, scratch) = (sample("progressive.vc2"), Scratch::new());
     for source in ["", "! queue"] {
-        let parse = |data: &[u8]| run(&format!("filesrc location={} {source} ! vc2parse", scratch.write("in.vc2", data)));
+        let parse = |data: &[u8]| {
+            run(&format!(
+                "filesrc location={} {source} ! vc2parse",
+                scratch.write("in.vc2", data)
+            ))
+        };
         let cut = parse(&file[..file.len() - 100]).succeed();
-        assert_eq!(vc2::read(&joined(&cut.out())).pictures, vc2::read(&file).pictures[..3]);
+        assert_eq!(
+            vc2::read(&joined(&cut.out())).pictures,
+            vc2::read(&file).pictures[..3]
+        );
         assert_says(&cut.messages.warnings, &["truncated"]);
-        assert_says(&parse(&sample("hdr.apv")).messages.errors, &["Cannot read this as VC-2", "BBCD"]);
+        assert_says(
+            &parse(&sample("hdr.apv")).messages.errors,
+            &["Cannot read this as VC-2", "BBCD"],
+        );
     }
 }
 
@@ -98,13 +162,31 @@ fn containers_link_on_both_sides() {
     let scratch = Scratch::new();
     let stored = scratch.path("stored");
     for name in ["progressive.vc2", "fields.vc2"] {
-        for (muxer, demuxer) in [("matroskamux", "matroskademux"), ("qtmux", "qtdemux"), ("mpegtsmux", "tsdemux")] {
+        for (muxer, demuxer) in [
+            ("matroskamux", "matroskademux"),
+            ("qtmux", "qtdemux"),
+            ("mpegtsmux", "tsdemux"),
+        ] {
             let source = format!("filesrc location={} ! vc2parse", path_of(name));
-            Running::start(&format!("{source} ! rtpvc2hqpay ! rtpvc2hqdepay ! {muxer} ! filesink location={stored}")).succeed();
-            let out = run(&format!("filesrc location={stored} ! {demuxer} ! rtpvc2hqpay ! rtpvc2hqdepay")).succeed().out();
-            assert!(vc2::read(&joined(&out)).pictures == vc2::read(&sample(name)).pictures, "{name} {muxer}");
+            Running::start(&format!(
+                "{source} ! rtpvc2hqpay ! rtpvc2hqdepay ! {muxer} ! filesink location={stored}"
+            ))
+            .succeed();
+            let out = run(&format!(
+                "filesrc location={stored} ! {demuxer} ! rtpvc2hqpay ! rtpvc2hqdepay"
+            ))
+            .succeed()
+            .out();
+            assert!(
+                vc2::read(&joined(&out)).pictures == vc2::read(&sample(name)).pictures,
+                "{name} {muxer}"
+            );
             let times = milliseconds(&out);
-            assert_eq!(times.iter().map(|time| time - times[0]).collect::<Vec<_>>(), [0, 40, 80, 120], "{name} {muxer}");
+            assert_eq!(
+                times.iter().map(|time| time - times[0]).collect::<Vec<_>>(),
+                [0, 40, 80, 120],
+                "{name} {muxer}"
+            );
         }
     }
 }

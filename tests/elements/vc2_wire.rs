@@ -17,19 +17,42 @@ fn timestamps(packets: &[Packet]) -> Vec<u32> {
 #[test]
 fn a_picture_is_its_parameters_and_whole_slices() {
     let slices = slices(10, &mut Random(1));
-    let frame = [unit(0, &hex(HEADER_2)), picture(0x0102_0304, &slices), unit(0x10, &[])].concat();
+    let frame = [
+        unit(0, &hex(HEADER_2)),
+        picture(0x0102_0304, &slices),
+        unit(0x10, &[]),
+    ]
+    .concat();
     // There is room for 69 bytes of slices.
-    let packets = pay("rtpvc2hqpay mtu=101 seqnum-offset=65534 timestamp-offset=0", &frames(std::slice::from_ref(&frame)));
+    let packets = pay(
+        "rtpvc2hqpay mtu=101 seqnum-offset=65534 timestamp-offset=0",
+        &frames(std::slice::from_ref(&frame)),
+    );
     let expected = [
         hex(&format!("0000 00 00 {HEADER_2}")),
         hex("0000 00 EC 01020304 0000 0001 0003 0000 2C6390"),
-        [hex("0001 00 EC 01020304 0000 0001 003C 0006 0000 0000"), slices[..6].concat()].concat(),
-        [hex("0001 00 EC 01020304 0000 0001 003C 0006 0002 0001"), slices[6..12].concat()].concat(),
-        [hex("0001 00 EC 01020304 0000 0001 0028 0004 0000 0003"), slices[12..].concat()].concat(),
+        [
+            hex("0001 00 EC 01020304 0000 0001 003C 0006 0000 0000"),
+            slices[..6].concat(),
+        ]
+        .concat(),
+        [
+            hex("0001 00 EC 01020304 0000 0001 003C 0006 0002 0001"),
+            slices[6..12].concat(),
+        ]
+        .concat(),
+        [
+            hex("0001 00 EC 01020304 0000 0001 0028 0004 0000 0003"),
+            slices[12..].concat(),
+        ]
+        .concat(),
         hex("0001 00 10"),
     ];
     assert_eq!(payloads(&packets), expected);
-    assert_eq!(packets.iter().map(|packet| packet.seq).collect::<Vec<_>>(), [65534, 65535, 0, 1, 2, 3]);
+    assert_eq!(
+        packets.iter().map(|packet| packet.seq).collect::<Vec<_>>(),
+        [65534, 65535, 0, 1, 2, 3]
+    );
     assert_eq!(markers(&packets), [false, false, false, false, true, false]);
 
     let out = depay("rtpvc2hqdepay", &packets);
@@ -45,26 +68,54 @@ fn a_picture_is_its_parameters_and_whole_slices() {
 #[test]
 fn fields_under_one_timestamp_get_their_own_and_i_and_f() {
     let fields = stream(HEADER_FIELDS, 2, 10);
-    let frame = [&fields[0][..], &unit(0x10, &[]), &fields[1], &unit(0x10, &[])].concat();
+    let frame = [
+        &fields[0][..],
+        &unit(0x10, &[]),
+        &fields[1],
+        &unit(0x10, &[]),
+    ]
+    .concat();
     let packets = pay("rtpvc2hqpay", &frames(&[frame]));
-    assert_eq!(codes(&packets), [0x00, 0xec, 0xec, 0x10, 0x00, 0xec, 0xec, 0x10]);
-    assert_eq!(packets.iter().map(|packet| packet.payload[2]).collect::<Vec<_>>(), [0, 2, 2, 0, 0, 3, 3, 0]);
+    assert_eq!(
+        codes(&packets),
+        [0x00, 0xec, 0xec, 0x10, 0x00, 0xec, 0xec, 0x10]
+    );
+    assert_eq!(
+        packets
+            .iter()
+            .map(|packet| packet.payload[2])
+            .collect::<Vec<_>>(),
+        [0, 2, 2, 0, 0, 3, 3, 0]
+    );
     assert_eq!(timestamps(&packets), [0, 0, 0, 0, 1800, 1800, 1800, 1800]);
-    assert_eq!(markers(&packets), [false, false, true, false, false, false, true, false]);
+    assert_eq!(
+        markers(&packets),
+        [false, false, true, false, false, false, true, false]
+    );
 }
 
 #[test]
 fn an_end_of_sequence_has_the_time_of_the_picture_before() {
     let mut buffers = stream(HEADER_2, 2, 10);
     buffers[1].splice(..0, unit(0x10, &[]));
-    assert_eq!(timestamps(&pay("rtpvc2hqpay", &frames(&buffers))), [0, 0, 0, 0, 3600, 3600, 3600]);
+    assert_eq!(
+        timestamps(&pay("rtpvc2hqpay", &frames(&buffers))),
+        [0, 0, 0, 0, 3600, 3600, 3600]
+    );
 }
 
 #[test]
 fn auxiliary_data_spans_packets_and_padding_has_no_data() {
     let data = Random(1).bytes(100);
     let picture = picture(0, &slices(4, &mut Random(1)));
-    let frame = frames(&[[unit(0, &hex(HEADER_2)), unit(0x20, &data), unit(0x20, &[]), unit(0x30, &[7; 300]), picture].concat()]);
+    let frame = frames(&[[
+        unit(0, &hex(HEADER_2)),
+        unit(0x20, &data),
+        unit(0x20, &[]),
+        unit(0x30, &[7; 300]),
+        picture,
+    ]
+    .concat()]);
     let packets = pay("rtpvc2hqpay mtu=60", &frame);
     let expected = [
         [&hex("0000 80 20 00000028"), &data[..40]].concat(),
@@ -75,14 +126,24 @@ fn auxiliary_data_spans_packets_and_padding_has_no_data() {
     ];
     assert_eq!(payloads(&packets[1..6]), expected);
     let out = read(&joined(&depay("rtpvc2hqdepay", &packets)));
-    assert_eq!((out.codes, out.auxiliary), (vec![0x00, 0x20, 0x20, 0x30, 0xe8, 0x10], vec![data, vec![]]));
+    assert_eq!(
+        (out.codes, out.auxiliary),
+        (vec![0x00, 0x20, 0x20, 0x30, 0xe8, 0x10], vec![data, vec![]])
+    );
 
     for lost in 1..4 {
-        let rest: Vec<_> = packets.iter().filter(|packet| packet.seq != lost).cloned().collect();
+        let rest: Vec<_> = packets
+            .iter()
+            .filter(|packet| packet.seq != lost)
+            .cloned()
+            .collect();
         let out = read(&joined(&depay("rtpvc2hqdepay", &rest)));
         assert_eq!((out.pictures.len(), out.auxiliary), (1, vec![vec![]]));
     }
-    assert_eq!(codes(&pay("rtpvc2hqpay aux-data=false", &frame)), [0x00, 0xec, 0xec]);
+    assert_eq!(
+        codes(&pay("rtpvc2hqpay aux-data=false", &frame)),
+        [0x00, 0xec, 0xec]
+    );
 }
 
 #[test]
@@ -97,13 +158,33 @@ fn fragments_are_split_between_slices_and_come_back_as_fragments() {
     ];
     let mut rig = Rig::new("rtpvc2hqpay mtu=101", "");
     let packets = rig.pay(&frames(&[frame.concat()]));
-    let starts: Vec<_> = packets[2..].iter().map(|packet| packet.payload[12..20].to_vec()).collect();
-    assert_eq!(starts, ["003C 0006 0000 0000", "0028 0004 0002 0001", "003C 0006 0002 0002"].map(hex));
-    assert_eq!(["profile", "version", "level"].map(|name| rig.field(name).unwrap()), ["HQ", "3", "0"]);
+    let starts: Vec<_> = packets[2..]
+        .iter()
+        .map(|packet| packet.payload[12..20].to_vec())
+        .collect();
+    assert_eq!(
+        starts,
+        [
+            "003C 0006 0000 0000",
+            "0028 0004 0002 0001",
+            "003C 0006 0002 0002"
+        ]
+        .map(hex)
+    );
+    assert_eq!(
+        ["profile", "version", "level"].map(|name| rig.field(name).unwrap()),
+        ["HQ", "3", "0"]
+    );
 
     let out = joined(&depay("rtpvc2hqdepay", &packets));
-    assert_eq!(out[24..][..24], hex("42424344 EC 00000018 00000018 00000007 0003 0000 2C18E4"));
-    assert_eq!(out[48..][..25], hex("42424344 EC 00000055 00000018 00000007 003C 0006 0000 0000"));
+    assert_eq!(
+        out[24..][..24],
+        hex("42424344 EC 00000018 00000018 00000007 0003 0000 2C18E4")
+    );
+    assert_eq!(
+        out[48..][..25],
+        hex("42424344 EC 00000055 00000018 00000007 003C 0006 0000 0000")
+    );
     assert_eq!(read(&out).pictures[0].slices, slices);
 }
 
@@ -111,13 +192,21 @@ fn fragments_are_split_between_slices_and_come_back_as_fragments() {
 fn a_version_2_stream_announces_no_version() {
     let mut rig = Rig::new("rtpvc2hqpay", "");
     rig.pay(&frames(&stream(HEADER_2, 1, 10)));
-    assert_eq!((rig.field("encoding-name").unwrap().as_str(), rig.field("version")), ("VC2", None));
+    assert_eq!(
+        (
+            rig.field("encoding-name").unwrap().as_str(),
+            rig.field("version")
+        ),
+        ("VC2", None)
+    );
 }
 
 #[test]
 fn the_header_is_repeated_for_late_receivers() {
     let mut buffers = stream(HEADER_2, 60, 4);
-    buffers[1..].iter_mut().for_each(|buffer| drop(buffer.drain(..24)));
+    buffers[1..]
+        .iter_mut()
+        .for_each(|buffer| drop(buffer.drain(..24)));
     let header_times = |settings: &str| {
         let mut packets = pay(&format!("rtpvc2hqpay {settings}"), &frames(&buffers));
         packets.retain(|packet| packet.payload[3] == 0);
@@ -133,8 +222,12 @@ fn the_header_is_repeated_for_late_receivers() {
 
     let mut rig = Rig::new("rtpvc2hqpay", "");
     rig.push(frames(&buffers[..1]));
-    rig.harness.push_upstream_event(gst_video::UpstreamForceKeyUnitEvent::builder().build());
-    assert_eq!(codes(&rig.pay(&frames(&buffers)[1..3])), [0x00, 0xec, 0xec, 0xec, 0xec]);
+    rig.harness
+        .push_upstream_event(gst_video::UpstreamForceKeyUnitEvent::builder().build());
+    assert_eq!(
+        codes(&rig.pay(&frames(&buffers)[1..3])),
+        [0x00, 0xec, 0xec, 0xec, 0xec]
+    );
 }
 
 #[test]
@@ -145,11 +238,21 @@ fn an_oversized_slice_is_sent_with_one_warning_or_refused() {
     assert_eq!(packets[2].bytes().len(), 132);
     assert_eq!(rig.messages().warnings.len(), 1);
     assert_says(&rig.messages().warnings, &["slice of 100 bytes", "MTU"]);
-    assert_eq!(read(&joined(&depay("rtpvc2hqdepay", &packets))).pictures, read(&buffers.concat()).pictures);
+    assert_eq!(
+        read(&joined(&depay("rtpvc2hqdepay", &packets))).pictures,
+        read(&buffers.concat()).pictures
+    );
 
     let mut rig = Rig::new("rtpvc2hqpay mtu=100 oversized-slices=error", "");
-    assert!(rig.pay(&frames(&buffers)).iter().all(|packet| packet.bytes().len() <= 100));
-    assert_says(&rig.messages().errors, &["slice of 100 bytes", "smaller slices"]);
+    assert!(
+        rig.pay(&frames(&buffers))
+            .iter()
+            .all(|packet| packet.bytes().len() <= 100)
+    );
+    assert_says(
+        &rig.messages().errors,
+        &["slice of 100 bytes", "smaller slices"],
+    );
 }
 
 #[test]
@@ -159,12 +262,27 @@ fn an_mtu_too_small_for_a_header_is_an_error() {
     assert_says(&rig.messages().errors, &["MTU is too small", "at least 36"]);
 
     // Depth 4 and a matrix of 13 numbers of 15 bits make 28 bytes of parameters.
-    let bits = format!("001 00011 001 001 1 001 1 {}", "000000000000001".repeat(13)).replace(' ', "");
-    let parameters: Vec<u8> = bits.as_bytes().chunks(8).map(|byte| (0..8).fold(0, |n, at| n << 1 | byte.get(at).map_or(0, |bit| bit & 1))).collect();
-    let frame = [unit(0, &hex(HEADER_2)), unit(0xe8, &[vec![0; 4], parameters.clone(), vec![0; 4]].concat())].concat();
+    let bits =
+        format!("001 00011 001 001 1 001 1 {}", "000000000000001".repeat(13)).replace(' ', "");
+    let parameters: Vec<u8> = bits
+        .as_bytes()
+        .chunks(8)
+        .map(|byte| (0..8).fold(0, |n, at| n << 1 | byte.get(at).map_or(0, |bit| bit & 1)))
+        .collect();
+    let frame = [
+        unit(0, &hex(HEADER_2)),
+        unit(0xe8, &[vec![0; 4], parameters.clone(), vec![0; 4]].concat()),
+    ]
+    .concat();
     let mut rig = Rig::new("rtpvc2hqpay mtu=50", "");
     rig.pay(&frames(&[frame]));
-    assert_says(&rig.messages().errors, &["transform parameters", &format!("at least {}", 28 + parameters.len())]);
+    assert_says(
+        &rig.messages().errors,
+        &[
+            "transform parameters",
+            &format!("at least {}", 28 + parameters.len()),
+        ],
+    );
 }
 
 #[test]
@@ -175,15 +293,29 @@ fn the_low_delay_profile_is_refused() {
     rig.pay(&frames(std::slice::from_ref(&stream)));
     assert_says(&rig.messages().errors, &["low-delay"]);
     let scratch = data::Scratch::new();
-    assert_says(&run(&format!("filesrc location={} ! vc2parse", scratch.write("in.vc2", stream))).messages.errors, &["low-delay"]);
-    assert_says(&Rig::new("rtpvc2hqdepay", "profile=LD").messages().errors, &["profile", "HQ"]);
+    assert_says(
+        &run(&format!(
+            "filesrc location={} ! vc2parse",
+            scratch.write("in.vc2", stream)
+        ))
+        .messages
+        .errors,
+        &["low-delay"],
+    );
+    assert_says(
+        &Rig::new("rtpvc2hqdepay", "profile=LD").messages().errors,
+        &["profile", "HQ"],
+    );
 }
 
 #[test]
 fn another_clock_rate_is_taken() {
     let caps = "application/x-rtp,media=video,clock-rate=180000,encoding-name=VC2";
     let packets = pay("rtpvc2hqpay", &frames(&stream(HEADER_2, 2, 10)));
-    assert_eq!(milliseconds(&Rig::with_caps("rtpvc2hqdepay", caps.parse().unwrap()).depay(&packets)[..2]), [0, 20]);
+    assert_eq!(
+        milliseconds(&Rig::with_caps("rtpvc2hqdepay", caps.parse().unwrap()).depay(&packets)[..2]),
+        [0, 20]
+    );
 }
 
 #[test]

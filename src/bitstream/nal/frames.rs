@@ -38,7 +38,11 @@ impl OrderCounter {
     pub fn next(&mut self, count: OrderCount) -> i64 {
         let range = 1 << count.bits;
         let ahead = (i64::from(count.low) - self.0).rem_euclid(range);
-        self.0 += if ahead > range / 2 { ahead - range } else { ahead };
+        self.0 += if ahead > range / 2 {
+            ahead - range
+        } else {
+            ahead
+        };
         self.0
     }
 }

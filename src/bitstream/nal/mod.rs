@@ -67,7 +67,9 @@ pub enum Syntax {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     /// A tile, submesh or displacement, or a common atlas frame.
-    Coded { random_access: bool },
+    Coded {
+        random_access: bool,
+    },
     /// Other parameter sets refer to a sequence parameter set.
     SequenceSet,
     FrameSet,

@@ -45,7 +45,10 @@ impl ParameterSets {
         let role = syntax.role(kind);
         if role.is_parameter_set() && unit.len() <= MAX_SET_SIZE {
             let id = id_of(syntax, kind, &unit[HEADER_LEN..]).unwrap_or(0);
-            let entry = self.0.entry((role == Role::FrameSet, kind, id)).or_default();
+            let entry = self
+                .0
+                .entry((role == Role::FrameSet, kind, id))
+                .or_default();
             unit.clone_into(&mut entry.unit);
             entry.fresh = true;
         }

@@ -115,7 +115,11 @@ impl PictureNumbers {
 
     /// Numbers all but `keep` pictures, and gives those that no unnumbered one precedes.
     pub fn release(&mut self, keep: usize, out: &mut Vec<Numbered>) {
-        let mut open: Vec<_> = self.queue.iter_mut().filter(|p| p.index.is_none()).collect();
+        let mut open: Vec<_> = self
+            .queue
+            .iter_mut()
+            .filter(|p| p.index.is_none())
+            .collect();
         open.sort_by_key(|picture| picture.count);
         let due = open.len().saturating_sub(keep);
         for picture in &mut open[..due] {

@@ -96,7 +96,10 @@ pub fn of_nal_stream(
     expected: Option<usize>,
 ) -> Frames<Option<OrderCount>> {
     let mut frames = Frames::new(prefix);
-    let units = match payload.split_first().map(|(&first, rest)| (size_width(first), rest)) {
+    let units = match payload
+        .split_first()
+        .map(|(&first, rest)| (size_width(first), rest))
+    {
         Some((Ok(width), rest)) => Units::new(rest, width),
         Some((Err(cause), _)) => {
             frames.damage = Some(cause);
@@ -105,7 +108,10 @@ pub fn of_nal_stream(
         None => return frames,
     };
     let role_of = |unit: &[u8]| syntax.role(unit[0] >> 1 & 0x3f);
-    let coded = units.clone().filter(|unit| role_of(unit).is_coded()).count();
+    let coded = units
+        .clone()
+        .filter(|unit| role_of(unit).is_coded())
+        .count();
     let per_frame = expected
         .filter(|&count| coded.is_multiple_of(count))
         .and_then(|count| coded.checked_div(count))
@@ -171,7 +177,10 @@ pub fn of_video(
         }
     }
     if cut || !units.rest().is_empty() {
-        let cut_unit = units.rest().get(nal::LENGTH_LEN..).filter(|unit| unit.len() > 2);
+        let cut_unit = units
+            .rest()
+            .get(nal::LENGTH_LEN..)
+            .filter(|unit| unit.len() > 2);
         let next = cut_unit.map(|unit| reader.unit_type(unit));
         frames.cut(match next {
             _ if picture_due => Some(true),

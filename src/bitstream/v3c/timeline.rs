@@ -125,7 +125,8 @@ impl<D: AsRef<[u8]>> Timeline<D> {
 
     fn batch_has_every_component(&self) -> bool {
         let known = |unit: &&Unit<D>| self.components.contains_key(&unit.header.component());
-        !self.components.is_empty() && self.batch.iter().filter(known).count() == self.components.len()
+        !self.components.is_empty()
+            && self.batch.iter().filter(known).count() == self.components.len()
     }
 
     fn push_vps(&mut self, data: &[u8]) -> Result<()> {
@@ -171,7 +172,8 @@ impl<D: AsRef<[u8]>> Timeline<D> {
     }
 
     fn parameter_set(&self, header: UnitHeader) -> Option<&(Arc<[u8]>, Option<Vps>)> {
-        self.parameter_sets.get(&header.get(super::HeaderField::VpsId)?)
+        self.parameter_sets
+            .get(&header.get(super::HeaderField::VpsId)?)
     }
 
     fn read_batch(&mut self) {
@@ -185,14 +187,17 @@ impl<D: AsRef<[u8]>> Timeline<D> {
         let mut frame_count = None;
         for unit in batch {
             if let Err(cause) = self.read_unit(&unit, &mut frame_count) {
-                self.warnings.push(format!("Part of a V3C unit was skipped: {cause}"));
+                self.warnings
+                    .push(format!("Part of a V3C unit was skipped: {cause}"));
             }
         }
     }
 
     fn read_unit(&mut self, unit: &Unit<D>, frame_count: &mut Option<usize>) -> Result<()> {
         let payload = &unit.data.as_ref()[UnitHeader::LEN..];
-        let vps = self.parameter_set(unit.header).and_then(|set| set.1.clone());
+        let vps = self
+            .parameter_set(unit.header)
+            .and_then(|set| set.1.clone());
         let key = unit.header.component();
         if self.components.len() == MAX_COMPONENTS && !self.components.contains_key(&key) {
             return Err(Error::TooLarge {
@@ -201,7 +206,10 @@ impl<D: AsRef<[u8]>> Timeline<D> {
             });
         }
         let content = unit.header.content().unwrap_or(Content::Video);
-        let component = self.components.entry(key).or_insert_with(|| Component::new(key, content));
+        let component = self
+            .components
+            .entry(key)
+            .or_insert_with(|| Component::new(key, content));
         component.header = unit.header;
         let prefix = std::mem::take(&mut component.prefix);
 
@@ -211,7 +219,9 @@ impl<D: AsRef<[u8]>> Timeline<D> {
                 .or_else(|| Codec::of_first_unit(payload.get(nal::LENGTH_LEN..)?))
                 .ok_or(Error::Missing("codec of a V3C video component"))?;
             component.video.take_if(|reader| reader.codec() != codec);
-            let reader = component.video.get_or_insert_with(|| PictureReader::new(codec));
+            let reader = component
+                .video
+                .get_or_insert_with(|| PictureReader::new(codec));
             let mut frames = frames::of_video(payload, unit.cut, reader, prefix);
             let maps = vps.map_or(1, |vps| vps.pictures_per_frame(unit.header));
             component.pictures_per_frame = maps;
@@ -219,7 +229,8 @@ impl<D: AsRef<[u8]>> Timeline<D> {
             for frame in frames.list.drain(..) {
                 // Its index is not known yet, but every earlier picture precedes it in output.
                 if frame.random_access && self.video_starts.len() < MAX_STARTS {
-                    self.video_starts.insert(component.pictures.count() / u64::from(maps));
+                    self.video_starts
+                        .insert(component.pictures.count() / u64::from(maps));
                 }
                 component.pictures.push(frame, &mut component.ready);
             }
@@ -232,15 +243,23 @@ impl<D: AsRef<[u8]>> Timeline<D> {
         if frames.unread.is_none() && content == Content::Atlas {
             *frame_count = Some(frames.list.len());
         }
-        let starts = vps.is_some_and(|vps| vps.profile.is_miv()).then_some(&self.video_starts);
-        let numbered = component.frames.number(std::mem::take(&mut frames.list), starts);
+        let starts = vps
+            .is_some_and(|vps| vps.profile.is_miv())
+            .then_some(&self.video_starts);
+        let numbered = component
+            .frames
+            .number(std::mem::take(&mut frames.list), starts);
         component.ready.extend(numbered);
         let cost = "frames are counted without their ids";
         component.close(frames, cost, &mut self.warnings)
     }
 
     fn settle_rate(&mut self) -> Rate {
-        let stated = || self.components.values().find_map(|c| c.headers.frame_rate());
+        let stated = || {
+            self.components
+                .values()
+                .find_map(|c| c.headers.frame_rate())
+        };
         let rate = self.rate.or_else(stated).unwrap_or_else(|| {
             self.warnings.push(Rate::FALLBACK_WARNING.into());
             Rate::FALLBACK
@@ -271,24 +290,27 @@ impl<D: AsRef<[u8]>> Timeline<D> {
 
         let mut components = std::mem::take(&mut self.components);
         for component in components.values_mut() {
-            let vps = self.parameter_set(component.header).map(|set| set.0.clone());
+            let vps = self
+                .parameter_set(component.header)
+                .map(|set| set.0.clone());
             let parts = component.pictures_per_frame;
             let base = self.group_start.saturating_mul(parts.into());
             let time = |index: u64| rate.time_of_part(base.saturating_add(index), parts);
             component.reordered |= component.ready.iter().any(|f| f.index != f.decode_index);
-            self.items.extend(component.ready.drain(..).map(|frame| Item {
-                header: component.header,
-                content: component.content,
-                codec: component.video.as_ref().map(PictureReader::codec),
-                vps: vps.clone(),
-                reordered: component.reordered,
-                pictures_per_frame: parts,
-                data: frame.data,
-                random_access: frame.random_access,
-                pts: time(frame.index),
-                dts: time(frame.decode_index),
-                duration: time(frame.index + 1) - time(frame.index),
-            }));
+            self.items
+                .extend(component.ready.drain(..).map(|frame| Item {
+                    header: component.header,
+                    content: component.content,
+                    codec: component.video.as_ref().map(PictureReader::codec),
+                    vps: vps.clone(),
+                    reordered: component.reordered,
+                    pictures_per_frame: parts,
+                    data: frame.data,
+                    random_access: frame.random_access,
+                    pts: time(frame.index),
+                    dts: time(frame.decode_index),
+                    duration: time(frame.index + 1) - time(frame.index),
+                }));
         }
         self.components = components;
         self.items[first..].sort_by_key(|item| (item.dts, item.content));
@@ -315,10 +337,14 @@ impl Component {
     fn close<O>(&mut self, rest: Frames<O>, cost: &str, warnings: &mut Vec<String>) -> Result<()> {
         if let Some(cause) = rest.unread {
             let content = self.content;
-            warnings.push(format!("{content:?} headers cannot be read, so {cost}: {cause}"));
+            warnings.push(format!(
+                "{content:?} headers cannot be read, so {cost}: {cause}"
+            ));
         }
         if rest.prefix.len() > MAX_UNIT_SIZE {
-            return Err(Error::Missing("frame that a run of parameter sets belongs to"));
+            return Err(Error::Missing(
+                "frame that a run of parameter sets belongs to",
+            ));
         }
         self.prefix = rest.prefix;
         rest.damage.map_or(Ok(()), Err)

@@ -22,7 +22,14 @@ pub enum Content {
 }
 
 impl Content {
-    pub const ALL: [Self; 6] = [Self::Vps, Self::CommonAtlas, Self::Atlas, Self::Basemesh, Self::Displacement, Self::Video];
+    pub const ALL: [Self; 6] = [
+        Self::Vps,
+        Self::CommonAtlas,
+        Self::Atlas,
+        Self::Basemesh,
+        Self::Displacement,
+        Self::Video,
+    ];
 
     pub fn syntax(self) -> Option<Syntax> {
         match self {

@@ -39,7 +39,9 @@ impl Vc2Framer {
             warning: None,
             format,
             rate: Some(format.frame_rate),
-            fields: cut.picture.map_or(0, |p| if p.pictures_are_fields { 1 } else { 2 }),
+            fields: cut
+                .picture
+                .map_or(0, |p| if p.pictures_are_fields { 1 } else { 2 }),
         })
     }
 

@@ -229,7 +229,9 @@ mod tests {
     fn changing_the_version_repacks_the_bits() {
         for (from, version, to) in [(VERSION_2, 3, VERSION_3), (VERSION_3, 2, VERSION_2)] {
             let mut out = Vec::new();
-            SequenceHeader::parse(&from).unwrap().write(version, &mut out);
+            SequenceHeader::parse(&from)
+                .unwrap()
+                .write(version, &mut out);
             assert_eq!(out, to);
         }
     }

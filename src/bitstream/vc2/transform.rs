@@ -126,7 +126,10 @@ mod tests {
         let (version_2, version_3) = ([0x2c, 0x63, 0x90], [0x2c, 0x18, 0xe4]);
         let (parameters, len) = TransformParameters::parse(&version_2, 2).unwrap();
         assert_eq!((parameters.layout.count(), len), (16, 3));
-        assert_eq!(TransformParameters::parse(&version_3, 3).unwrap().0, parameters);
+        assert_eq!(
+            TransformParameters::parse(&version_3, 3).unwrap().0,
+            parameters
+        );
         for (version, expected) in [(2, version_2), (3, version_3)] {
             let mut out = Vec::new();
             parameters.write(version, &mut out);

@@ -25,7 +25,13 @@ impl AtlasExtension {
         let subdivisions = u64::from(bits.u(3)?);
         let adaptive = subdivisions > 1 && bits.flag()?;
         let edge_based = bits.flag()?;
-        bits.skip(3 * if adaptive { subdivisions } else { subdivisions.min(1) })?;
+        bits.skip(
+            3 * if adaptive {
+                subdivisions
+            } else {
+                subdivisions.min(1)
+            },
+        )?;
         if edge_based && subdivisions > 0 {
             bits.skip(16)?;
         }
@@ -91,7 +97,12 @@ impl AtlasExtension {
 
     fn skip_overrides(&self, bits: &mut Bits) -> Result<()> {
         let mut subdivisions = self.subdivisions;
-        let [mut new_transform, mut new_method, mut new_quantiser, mut new_lifting] = [false; 4];
+        let [
+            mut new_transform,
+            mut new_method,
+            mut new_quantiser,
+            mut new_lifting,
+        ] = [false; 4];
         if bits.flag()? {
             let new_count = bits.flag()?;
             if new_count {
@@ -112,7 +123,11 @@ impl AtlasExtension {
         if new_quantiser {
             skip_quantisation(bits, subdivisions, self.dimensions)?;
         }
-        let transform = if new_transform { bits.u(3)? } else { self.transform };
+        let transform = if new_transform {
+            bits.u(3)?
+        } else {
+            self.transform
+        };
         if transform == LINEAR_LIFTING && new_lifting {
             skip_lifting(bits, subdivisions, self.directional)?;
         }

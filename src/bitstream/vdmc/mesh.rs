@@ -67,7 +67,9 @@ impl MeshSets {
         let width = self.sequence.get(&set.sequence_set);
         Ok(CodedHeader {
             id,
-            order: width.map(|&width| OrderCount::read(&mut bits, width)).transpose()?,
+            order: width
+                .map(|&width| OrderCount::read(&mut bits, width))
+                .transpose()?,
             parts: set.parts as usize,
         })
     }
@@ -101,7 +103,8 @@ impl MeshSets {
             bits.skip(1)?;
         }
 
-        self.sequence.insert(set_id.into(), OrderCount::read_width(bits)?);
+        self.sequence
+            .insert(set_id.into(), OrderCount::read_width(bits)?);
         self.profile = Some(MeshProfile {
             set_id,
             tier,

@@ -50,7 +50,9 @@ pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
                 bits.skip_if_flag(1)?;
             }
             bits.skip_ue(u64::from(kind == IDR))?;
-            let count = sequence.order_bits.map(|width| OrderCount::read(bits, width));
+            let count = sequence
+                .order_bits
+                .map(|width| OrderCount::read(bits, width));
             return Ok(Some((sequence, count.transpose()?)));
         }
     }

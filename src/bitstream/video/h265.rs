@@ -45,7 +45,10 @@ pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
             bits.skip_ue(1)?;
             bits.skip(picture.bits_after_type + sequence.bits_before_order)?;
             let count = sequence.order_bits.map(|width| match kind {
-                19 | 20 => Ok(OrderCount { low: 0, bits: width }),
+                19 | 20 => Ok(OrderCount {
+                    low: 0,
+                    bits: width,
+                }),
                 _ => OrderCount::read(bits, width),
             });
             return Ok(Some((sequence, count.transpose()?)));

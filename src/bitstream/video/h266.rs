@@ -49,7 +49,9 @@ pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
             bits.skip(1 + u64::from(random_access))?;
             bits.skip_if_flag(1)?;
             let (sequence, _) = sets.of_picture(bits.ue()?)?;
-            let count = sequence.order_bits.map(|width| OrderCount::read(bits, width));
+            let count = sequence
+                .order_bits
+                .map(|width| OrderCount::read(bits, width));
             return Ok(Some((sequence, count.transpose()?)));
         }
     }

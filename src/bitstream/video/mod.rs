@@ -75,7 +75,10 @@ impl Sets {
     fn of_picture(&self, id: u32) -> Result<(SequenceSet, PictureSet)> {
         let missing = || Error::Missing("parameter set of a video picture");
         let picture = self.picture.get(&id).ok_or_else(missing)?;
-        let sequence = self.sequence.get(&picture.sequence_set).ok_or_else(missing)?;
+        let sequence = self
+            .sequence
+            .get(&picture.sequence_set)
+            .ok_or_else(missing)?;
         Ok((*sequence, *picture))
     }
 }
@@ -163,5 +166,8 @@ type PictureStart = Option<(SequenceSet, Option<OrderCount>)>;
 
 fn unescape(data: &[u8]) -> Vec<u8> {
     let escape = |at: usize| at >= 2 && data[at - 2..=at] == [0, 0, 3];
-    (0..data.len()).filter(|&at| !escape(at)).map(|at| data[at]).collect()
+    (0..data.len())
+        .filter(|&at| !escape(at))
+        .map(|at| data[at])
+        .collect()
 }

@@ -2,7 +2,9 @@
 
 //! `video/x-apv` caps.
 
-use gst_video::{VideoContentLightLevel, VideoMasteringDisplayInfo, VideoMasteringDisplayInfoCoordinate};
+use gst_video::{
+    VideoContentLightLevel, VideoMasteringDisplayInfo, VideoMasteringDisplayInfoCoordinate,
+};
 
 use crate::bitstream::apv::{Format, MasteringDisplay};
 use crate::bitstream::time::Rate;
@@ -16,11 +18,22 @@ pub fn unparsed() -> gst::Caps {
 
 /// One access unit per buffer, with its size and signature.
 pub fn framed() -> gst::Caps {
-    gst::Caps::builder(NAME).field("stream-format", "raw").field("alignment", "au").build()
+    gst::Caps::builder(NAME)
+        .field("stream-format", "raw")
+        .field("alignment", "au")
+        .build()
 }
 
 fn profile_name(profile: u8) -> String {
-    let known = [(33, "422-10"), (44, "422-12"), (55, "444-10"), (66, "444-12"), (77, "4444-10"), (88, "4444-12"), (99, "400-10")];
+    let known = [
+        (33, "422-10"),
+        (44, "422-12"),
+        (55, "444-10"),
+        (66, "444-12"),
+        (77, "4444-10"),
+        (88, "4444-12"),
+        (99, "400-10"),
+    ];
     let name = known.iter().find(|(number, _)| *number == profile);
     name.map_or_else(|| profile.to_string(), |(_, name)| (*name).into())
 }
@@ -35,12 +48,17 @@ fn level_name(level: u8) -> String {
 
 /// GStreamer counts chromaticity in 1/50000 and luminance in 1/10000 cd/m².
 fn mastering_display(display: MasteringDisplay) -> VideoMasteringDisplayInfo {
-    let rescale = |value: u32, from: u64, to: u64| u32::try_from((u64::from(value) * to + from / 2) / from).unwrap_or(u32::MAX);
+    let rescale = |value: u32, from: u64, to: u64| {
+        u32::try_from((u64::from(value) * to + from / 2) / from).unwrap_or(u32::MAX)
+    };
     let [red, green, blue, white] = display.chromaticities.map(|point| {
         let [x, y] = point.map(|value| rescale(value.into(), 65_536, 50_000) as u16);
         VideoMasteringDisplayInfoCoordinate { x, y }
     });
-    let (max, min) = (rescale(display.max_luminance, 256, 10_000), rescale(display.min_luminance, 16_384, 10_000));
+    let (max, min) = (
+        rescale(display.max_luminance, 256, 10_000),
+        rescale(display.min_luminance, 16_384, 10_000),
+    );
     VideoMasteringDisplayInfo::new([red, green, blue], white, max, min)
 }
 
@@ -48,7 +66,13 @@ pub fn of_format(format: Option<&Format>, rate: Option<Rate>) -> gst::Caps {
     let mut caps = framed();
     let fields = caps.make_mut();
     fields.set("framerate", fraction(rate));
-    let Some(&Format { info, colour, mastering_display: display, content_light }) = format else {
+    let Some(&Format {
+        info,
+        colour,
+        mastering_display: display,
+        content_light,
+    }) = format
+    else {
         return caps;
     };
     fields.set("width", info.width as i32);

@@ -35,7 +35,12 @@ impl Properties for DepayProperties {
 
 /// The rate in `a=framerate`, which is a decimal number.
 fn stated_rate(parameters: &Parameters) -> Option<Rate> {
-    let rate: f64 = parameters.get("a-framerate")?.1.parse().ok().filter(|rate| (0.001..1e6).contains(rate))?;
+    let rate: f64 = parameters
+        .get("a-framerate")?
+        .1
+        .parse()
+        .ok()
+        .filter(|rate| (0.001..1e6).contains(rate))?;
     let near_whole = |rate: f64| (rate - rate.round()).abs() < 0.005;
     match rate {
         _ if near_whole(rate) => Rate::new(rate.round() as u32, 1),
@@ -49,7 +54,10 @@ pub struct Apv;
 impl DepayFormat for Apv {
     type Depacketizer = ApvDepacketizer;
     type Properties = DepayProperties;
-    const ABOUT: About = About { title: "RTP APV depayloader", purpose: "Extracts APV video from RTP packets (draft-lim-rtp-apv)" };
+    const ABOUT: About = About {
+        title: "RTP APV depayloader",
+        purpose: "Extracts APV video from RTP packets (draft-lim-rtp-apv)",
+    };
     const MEDIA: &[&str] = &["video"];
     const ENCODING_NAMES: &[&str] = &["APV"];
     const MAX_UNIT_SIZE: u32 = 256 << 20;
@@ -58,7 +66,11 @@ impl DepayFormat for Apv {
         caps::framed()
     }
 
-    fn settle(properties: &DepayProperties, _: &Parameters, _: &mut Vec<String>) -> Result<engine::OnLoss, String> {
+    fn settle(
+        properties: &DepayProperties,
+        _: &Parameters,
+        _: &mut Vec<String>,
+    ) -> Result<engine::OnLoss, String> {
         Ok(properties.on_loss.into())
     }
 

@@ -18,7 +18,9 @@ fn find_type(finder: &mut gst::TypeFind) {
     };
     let probability = if apv::signed_len(start).is_some() {
         gst::TypeFindProbability::Maximum
-    } else if apv::unsigned_len(start).is_some() && PbuStart::parse(&start[4..]).is_some_and(|pbu| pbu.header == apv::PRIMARY_FRAME_HEADER) {
+    } else if apv::unsigned_len(start).is_some()
+        && PbuStart::parse(&start[4..]).is_some_and(|pbu| pbu.header == apv::PRIMARY_FRAME_HEADER)
+    {
         gst::TypeFindProbability::Likely
     } else {
         return;
@@ -27,8 +29,30 @@ fn find_type(finder: &mut gst::TypeFind) {
 }
 
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
-    gst::TypeFind::register(Some(plugin), caps::NAME, gst::Rank::PRIMARY, Some("apv"), Some(&caps::unparsed()), find_type)?;
-    gst::Element::register(Some(plugin), "apvparse", gst::Rank::PRIMARY, parse::ApvParse::static_type())?;
-    gst::Element::register(Some(plugin), "rtpapvpay", gst::Rank::SECONDARY, pay::RtpApvPay::static_type())?;
-    gst::Element::register(Some(plugin), "rtpapvdepay", gst::Rank::SECONDARY, depay::RtpApvDepay::static_type())
+    gst::TypeFind::register(
+        Some(plugin),
+        caps::NAME,
+        gst::Rank::PRIMARY,
+        Some("apv"),
+        Some(&caps::unparsed()),
+        find_type,
+    )?;
+    gst::Element::register(
+        Some(plugin),
+        "apvparse",
+        gst::Rank::PRIMARY,
+        parse::ApvParse::static_type(),
+    )?;
+    gst::Element::register(
+        Some(plugin),
+        "rtpapvpay",
+        gst::Rank::SECONDARY,
+        pay::RtpApvPay::static_type(),
+    )?;
+    gst::Element::register(
+        Some(plugin),
+        "rtpapvdepay",
+        gst::Rank::SECONDARY,
+        depay::RtpApvDepay::static_type(),
+    )
 }

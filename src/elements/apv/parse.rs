@@ -19,7 +19,10 @@ pub struct Apv;
 
 impl ParseFormat for Apv {
     type Framer = ApvFramer;
-    const ABOUT: About = About { title: "APV parser", purpose: "Splits a raw APV stream into access units" };
+    const ABOUT: About = About {
+        title: "APV parser",
+        purpose: "Splits a raw APV stream into access units",
+    };
     const CODEC: &str = "APV";
     const TAKES_RATE: bool = true;
 

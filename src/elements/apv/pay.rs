@@ -35,7 +35,10 @@ enum Marker {
     #[default]
     #[enum_value(name = "On the last packet, as in draft-lim-rtp-apv", nick = "last")]
     Last,
-    #[enum_value(name = "On the first packet, as in draft-ietf-avtcore-rtp-apv", nick = "first")]
+    #[enum_value(
+        name = "On the first packet, as in draft-ietf-avtcore-rtp-apv",
+        nick = "first"
+    )]
     First,
 }
 
@@ -78,7 +81,10 @@ pub struct Apv;
 impl PayFormat for Apv {
     type Packetizer = ApvPacketizer;
     type Properties = PayProperties;
-    const ABOUT: About = About { title: "RTP APV payloader", purpose: "Sends APV video as RTP packets (draft-lim-rtp-apv)" };
+    const ABOUT: About = About {
+        title: "RTP APV payloader",
+        purpose: "Sends APV video as RTP packets (draft-lim-rtp-apv)",
+    };
     const MEDIA: &str = "video";
     const ENCODING_NAMES: &[&str] = &["APV"];
 
@@ -101,7 +107,11 @@ impl PayFormat for Apv {
         })
     }
 
-    fn parameters(_: &Context<PayProperties>, _: &Settings, description: Option<&Description>) -> Vec<Parameter> {
+    fn parameters(
+        _: &Context<PayProperties>,
+        _: &Settings,
+        description: Option<&Description>,
+    ) -> Vec<Parameter> {
         description.map_or_else(Vec::new, |stream| {
             vec![
                 Parameter::fmtp("profile-id", Value::Number(stream.profile.into())),

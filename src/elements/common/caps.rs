@@ -3,20 +3,28 @@
 //! Pads, and small conversions between caps and the codec syntax.
 
 use gst::prelude::*;
-use gst_video::{VideoColorMatrix, VideoColorPrimaries, VideoColorRange, VideoColorimetry, VideoTransferFunction};
+use gst_video::{
+    VideoColorMatrix, VideoColorPrimaries, VideoColorRange, VideoColorimetry, VideoTransferFunction,
+};
 
 use crate::bitstream::Colour;
 use crate::bitstream::time::Rate;
 
 pub fn pad_template(name: &str, presence: gst::PadPresence, caps: &gst::Caps) -> gst::PadTemplate {
-    let direction = if name.starts_with("sink") { gst::PadDirection::Sink } else { gst::PadDirection::Src };
-    gst::PadTemplate::new(name, direction, presence, caps).expect("the template's name suits its presence")
+    let direction = if name.starts_with("sink") {
+        gst::PadDirection::Sink
+    } else {
+        gst::PadDirection::Src
+    };
+    gst::PadTemplate::new(name, direction, presence, caps)
+        .expect("the template's name suits its presence")
 }
 
 /// Gives a bin the pad of its template `name`, with no target yet.
 pub fn ghost_pad(bin: &impl IsA<gst::Element>, name: &str) {
     let template = bin.pad_template(name).expect("the bin has this template");
-    bin.add_pad(&gst::GhostPad::from_template(&template)).expect("the pad is the first of its name");
+    bin.add_pad(&gst::GhostPad::from_template(&template))
+        .expect("the pad is the first of its name");
 }
 
 /// 0/1 stands for an unknown rate.
@@ -25,11 +33,18 @@ pub fn fraction(rate: Option<Rate>) -> gst::Fraction {
 }
 
 pub fn rate_of(fraction: gst::Fraction) -> Option<Rate> {
-    Rate::new(fraction.numer().try_into().ok()?, fraction.denom().try_into().ok()?)
+    Rate::new(
+        fraction.numer().try_into().ok()?,
+        fraction.denom().try_into().ok()?,
+    )
 }
 
 pub fn colorimetry(colour: Colour) -> String {
-    let range = if colour.full_range { VideoColorRange::Range0_255 } else { VideoColorRange::Range16_235 };
+    let range = if colour.full_range {
+        VideoColorRange::Range0_255
+    } else {
+        VideoColorRange::Range16_235
+    };
     let matrix = VideoColorMatrix::from_iso(colour.matrix.into());
     let transfer = VideoTransferFunction::from_iso(colour.transfer.into());
     let primaries = VideoColorPrimaries::from_iso(colour.primaries.into());

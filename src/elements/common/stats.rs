@@ -5,12 +5,18 @@
 use gst::glib::{self, gobject_ffi, prelude::*, translate::*};
 
 pub fn stats_spec(blurb: &'static str) -> glib::ParamSpec {
-    glib::ParamSpecBoxed::builder::<gst::Structure>("stats").nick("Statistics").blurb(blurb).read_only().build()
+    glib::ParamSpecBoxed::builder::<gst::Structure>("stats")
+        .nick("Statistics")
+        .blurb(blurb)
+        .read_only()
+        .build()
 }
 
 /// The value that the base class `B` has for `stats`, which a subclass's own property hides.
 #[allow(unsafe_code)]
-pub fn base_stats<B: glib::object::IsClass + IsA<glib::Object>>(object: &B) -> Option<gst::Structure> {
+pub fn base_stats<B: glib::object::IsClass + IsA<glib::Object>>(
+    object: &B,
+) -> Option<gst::Structure> {
     let class = glib::Class::<glib::Object>::from_type(B::static_type())?;
     let spec = class.find_property("stats")?;
     let mut value = glib::Value::from_type(spec.value_type());

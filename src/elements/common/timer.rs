@@ -28,7 +28,10 @@ impl Timer {
         call: impl FnOnce(&gst::Element, &gst::ClockId) + Send + 'static,
     ) {
         self.clear();
-        let Some(clock) = sink_pad.parent_element().and_then(|element| element.clock()) else {
+        let Some(clock) = sink_pad
+            .parent_element()
+            .and_then(|element| element.clock())
+        else {
             return;
         };
         let live = self.live.get_or_insert_with(|| {
@@ -38,11 +41,18 @@ impl Timer {
         if !*live {
             return;
         }
-        let id = clock.new_single_shot_id(clock.time().saturating_add(gst::ClockTime::from_nseconds(wait)));
+        let id = clock.new_single_shot_id(
+            clock
+                .time()
+                .saturating_add(gst::ClockTime::from_nseconds(wait)),
+        );
         let pad = sink_pad.downgrade();
         // The clock's thread serves the whole process, so it must not wait for the stream.
         let waiting = id.wait_async(move |_, _, id| {
-            let Some((pad, element)) = pad.upgrade().and_then(|pad| Some((pad.clone(), pad.parent_element()?))) else {
+            let Some((pad, element)) = pad
+                .upgrade()
+                .and_then(|pad| Some((pad.clone(), pad.parent_element()?)))
+            else {
                 return;
             };
             let id = id.clone();
@@ -56,7 +66,9 @@ impl Timer {
 
     /// Whether `id` is the call that is awaited. If so, the timer is no longer set.
     pub fn expire(&mut self, id: &gst::ClockId) -> bool {
-        self.pending.take_if(|pending| pending.as_ptr() == id.as_ptr()).is_some()
+        self.pending
+            .take_if(|pending| pending.as_ptr() == id.as_ptr())
+            .is_some()
     }
 
     pub fn clear(&mut self) {

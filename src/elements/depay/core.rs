@@ -72,7 +72,10 @@ fn buffer_of<T>(frame: Frame<T>, discont: bool) -> gst::Buffer {
     let mut flags = gst::BufferFlags::MARKER;
     flags.set(gst::BufferFlags::DISCONT, discont);
     flags.set(gst::BufferFlags::DELTA_UNIT, !frame.key);
-    flags.set(gst::BufferFlags::CORRUPTED, frame.condition != Condition::Whole);
+    flags.set(
+        gst::BufferFlags::CORRUPTED,
+        frame.condition != Condition::Whole,
+    );
     writable.set_flags(flags);
     meta::add(writable, &frame.labels);
     buffer
@@ -106,12 +109,22 @@ impl<F: DepayFormat> DepayCore<F> {
         specs
     }
 
-    pub fn set_property(&self, element: &RTPBaseDepayload, spec: &glib::ParamSpec, value: &glib::Value) {
+    pub fn set_property(
+        &self,
+        element: &RTPBaseDepayload,
+        spec: &glib::ParamSpec,
+        value: &glib::Value,
+    ) {
         self.properties.change(|(properties, max_unit_size)| {
             if spec.name() == MAX_UNIT_SIZE {
                 *max_unit_size = value.get().ok();
             } else if properties.set(spec.name(), value).is_none() {
-                gst::error!(CAT, obj = element, "{value:?} is not a value for {}", spec.name());
+                gst::error!(
+                    CAT,
+                    obj = element,
+                    "{value:?} is not a value for {}",
+                    spec.name()
+                );
             }
         });
     }
@@ -151,22 +164,40 @@ impl<F: DepayFormat> DepayCore<F> {
         result
     }
 
-    pub fn set_caps(&self, element: &RTPBaseDepayload, caps: &gst::Caps) -> Result<(), gst::LoggableError> {
+    pub fn set_caps(
+        &self,
+        element: &RTPBaseDepayload,
+        caps: &gst::Caps,
+    ) -> Result<(), gst::LoggableError> {
         let parameters = caps.structure(0).map(caps::read).unwrap_or_default();
-        self.configure(element, &mut lock(&self.state), parameters).map_err(|cause| {
-            gst::element_error!(element, gst::CoreError::Negotiation, ("Cannot read this stream: {cause}"));
-            gst::loggable_error!(CAT, "{cause}")
-        })
+        self.configure(element, &mut lock(&self.state), parameters)
+            .map_err(|cause| {
+                gst::element_error!(
+                    element,
+                    gst::CoreError::Negotiation,
+                    ("Cannot read this stream: {cause}")
+                );
+                gst::loggable_error!(CAT, "{cause}")
+            })
     }
 
-    fn configure(&self, element: &RTPBaseDepayload, state: &mut Option<State<F>>, parameters: Parameters) -> Result<(), String> {
+    fn configure(
+        &self,
+        element: &RTPBaseDepayload,
+        state: &mut Option<State<F>>,
+        parameters: Parameters,
+    ) -> Result<(), String> {
         self.properties.take_change();
         let (properties, max_unit_size) = self.properties.get();
         let max_unit_size = max_unit_size.unwrap_or(F::MAX_UNIT_SIZE) as usize;
-        let clock_rate = parameters.reader().number("clock-rate", 1..=u32::MAX).unwrap_or(CLOCK_RATE);
+        let clock_rate = parameters
+            .reader()
+            .number("clock-rate", 1..=u32::MAX)
+            .unwrap_or(CLOCK_RATE);
         let mut warnings = Vec::new();
         let settings = F::settle(&properties, &parameters, &mut warnings)?;
-        self.latency.set(element, F::Depacketizer::latency(&settings));
+        self.latency
+            .set(element, F::Depacketizer::latency(&settings));
 
         let state = state.get_or_insert_with(|| State {
             stream: Stream::new(settings.clone(), clock_rate, max_unit_size),
@@ -194,7 +225,11 @@ impl<F: DepayFormat> DepayCore<F> {
             && let Some(parameters) = state.as_ref().map(|state| state.parameters.clone())
             && let Err(cause) = self.configure(element, &mut state, parameters)
         {
-            gst::element_error!(element, gst::CoreError::Negotiation, ("Cannot read this stream: {cause}"));
+            gst::element_error!(
+                element,
+                gst::CoreError::Negotiation,
+                ("Cannot read this stream: {cause}")
+            );
         }
         let Some(state) = &mut *state else {
             return;
@@ -211,20 +246,31 @@ impl<F: DepayFormat> DepayCore<F> {
     /// Has what the depacketizer holds put out in time, also if no packet follows.
     #[inline]
     fn bound_wait(self: &Arc<Self>, element: &RTPBaseDepayload, state: &mut State<F>) {
-        let Some(wait) = state.stream.depacketizer.patience().filter(|_| !state.timer.is_set()) else {
+        let Some(wait) = state
+            .stream
+            .depacketizer
+            .patience()
+            .filter(|_| !state.timer.is_set())
+        else {
             return;
         };
         state.idle = true;
         let core = Arc::clone(self);
-        state.timer.set(element.sink_pad(), wait, move |element, id| {
-            if let (Some(element), Some(state)) = (element.downcast_ref(), &mut *lock(&core.state))
-                && state.timer.expire(id)
-            {
-                state.stream.depacketizer.tick(state.idle, &mut state.stream.out);
-                core.deliver(element, state);
-                core.bound_wait(element, state);
-            }
-        });
+        state
+            .timer
+            .set(element.sink_pad(), wait, move |element, id| {
+                if let (Some(element), Some(state)) =
+                    (element.downcast_ref(), &mut *lock(&core.state))
+                    && state.timer.expire(id)
+                {
+                    state
+                        .stream
+                        .depacketizer
+                        .tick(state.idle, &mut state.stream.out);
+                    core.deliver(element, state);
+                    core.bound_wait(element, state);
+                }
+            });
     }
 
     /// Passes on all that the depacketizer has put out.
@@ -232,13 +278,18 @@ impl<F: DepayFormat> DepayCore<F> {
         let out = &mut state.stream.out;
         state.published = out.statistics;
         *lock(&self.statistics) = out.statistics;
-        out.warnings.drain(..).for_each(|text| state.warnings.post(element, &text));
+        out.warnings
+            .drain(..)
+            .for_each(|text| state.warnings.post(element, &text));
         if std::mem::take(&mut out.key_frame_wanted) && state.requests_key_frames {
-            let request = gst_video::UpstreamForceKeyUnitEvent::builder().all_headers(true).build();
+            let request = gst_video::UpstreamForceKeyUnitEvent::builder()
+                .all_headers(true)
+                .build();
             element.sink_pad().push_event(request);
         }
         for (frame, discont) in out.frames.drain(..) {
-            if state.format.as_ref() != Some(&frame.format) || !element.src_pad().has_current_caps() {
+            if state.format.as_ref() != Some(&frame.format) || !element.src_pad().has_current_caps()
+            {
                 state.format = Some(frame.format.clone());
                 set_output_caps(element, F::caps(&state.parameters, state.format.as_ref()));
             }
@@ -255,7 +306,12 @@ impl<F: DepayFormat> DepayCore<F> {
         match event.type_() {
             gst::EventType::Eos | gst::EventType::FlushStop => {}
             // The base class holds the segment back until the first frame.
-            gst::EventType::Gap => return element.src_pad().sticky_event::<gst::event::Segment>(0).is_some(),
+            gst::EventType::Gap => {
+                return element
+                    .src_pad()
+                    .sticky_event::<gst::event::Segment>(0)
+                    .is_some();
+            }
             _ => return true,
         }
         if let Some(state) = &mut *lock(&self.state) {

@@ -17,7 +17,9 @@ pub fn register_meta() {
 }
 
 pub fn add(buffer: &mut gst::BufferRef, labels: &[UnitLabel]) {
-    let array = |field: fn(&UnitLabel) -> Option<u16>| gst::Array::new(labels.iter().map(|l| field(l).map_or(-1, i32::from)));
+    let array = |field: fn(&UnitLabel) -> Option<u16>| {
+        gst::Array::new(labels.iter().map(|l| field(l).map_or(-1, i32::from)))
+    };
     if !labels.is_empty()
         && let Ok(mut meta) = CustomMeta::add(buffer, NAME)
     {
@@ -30,5 +32,9 @@ pub fn add(buffer: &mut gst::BufferRef, labels: &[UnitLabel]) {
 pub fn dons(buffer: &gst::BufferRef) -> Option<Vec<Option<u16>>> {
     let meta = CustomMeta::from_buffer(buffer, NAME).ok()?;
     let dons = meta.structure().get::<gst::ArrayRef>("dons").ok()?;
-    Some(dons.iter().map(|don| don.get::<i32>().ok()?.try_into().ok()).collect())
+    Some(
+        dons.iter()
+            .map(|don| don.get::<i32>().ok()?.try_into().ok())
+            .collect(),
+    )
 }

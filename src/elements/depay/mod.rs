@@ -10,11 +10,11 @@ use gst::glib;
 use gst::prelude::*;
 
 pub use self::core::DepayCore;
-pub use meta::register_meta;
 use super::common::{About, Properties, pad_template};
 use super::pay::one_of;
 use crate::engine::{self, CLOCK_RATE, Depacketizer};
 use crate::sdp::parameters::Parameters;
+pub use meta::register_meta;
 
 pub type Settings<F> = <<F as DepayFormat>::Depacketizer as Depacketizer>::Settings;
 pub type Format<F> = <<F as DepayFormat>::Depacketizer as Depacketizer>::Format;
@@ -52,7 +52,10 @@ pub enum OnLoss {
     #[default]
     #[enum_value(name = "Put out whole frames only", nick = "drop")]
     Drop,
-    #[enum_value(name = "Replace what is lost, and flag the frame as corrupted", nick = "conceal")]
+    #[enum_value(
+        name = "Replace what is lost, and flag the frame as corrupted",
+        nick = "conceal"
+    )]
     Conceal,
 }
 

@@ -65,7 +65,9 @@ impl<D: Depacketizer> Stream<D> {
             self.ssrc = ssrc;
         }
         let after_gap = match self.sequence.arrive(rtp.seq()) {
-            Arrival::InOrder => !is_first && rtp.buffer().flags().contains(gst::BufferFlags::DISCONT),
+            Arrival::InOrder => {
+                !is_first && rtp.buffer().flags().contains(gst::BufferFlags::DISCONT)
+            }
             Arrival::Resumed => false,
             Arrival::After(missing) => {
                 self.out.statistics.packets_lost += u64::from(missing);
@@ -75,7 +77,9 @@ impl<D: Depacketizer> Stream<D> {
             Arrival::Restarted => {
                 self.timeline.restart();
                 let first = self.on_probation.take();
-                let first = first.as_ref().and_then(|first| RTPBuffer::from_buffer_readable(first).ok());
+                let first = first
+                    .as_ref()
+                    .and_then(|first| RTPBuffer::from_buffer_readable(first).ok());
                 first.inspect(|first| self.feed(first, true)).is_none()
             }
         };
@@ -94,7 +98,11 @@ impl<D: Depacketizer> Stream<D> {
             payload,
             marker: rtp.is_marker(),
             sequence_number: rtp.seq(),
-            stamp: Stamp { timestamp, time, epoch: self.epoch },
+            stamp: Stamp {
+                timestamp,
+                time,
+                epoch: self.epoch,
+            },
             after_gap,
         };
         self.depacketizer.push(packet, &mut self.out);

@@ -59,11 +59,18 @@ pub struct Nal<K>(PhantomData<K>);
 /// The NAL units that the session description gives for this stream, in decoding order.
 fn out_of_band(stated: Stated, syntax: Syntax) -> Vec<Vec<u8>> {
     let mut units = match syntax {
-        Syntax::Atlas => [stated.v3c.common_atlas_data, stated.v3c.atlas_data, stated.v3c.sei].concat(),
+        Syntax::Atlas => [
+            stated.v3c.common_atlas_data,
+            stated.v3c.atlas_data,
+            stated.v3c.sei,
+        ]
+        .concat(),
         Syntax::Basemesh | Syntax::Displacement => stated.mesh.sei,
     };
     // Prefix SEI has its own list, but must come before the coded units of the others.
-    units.sort_by_key(|unit| NalHeader::parse(unit).map_or(0, |header| syntax.role(header.kind()).rank()));
+    units.sort_by_key(|unit| {
+        NalHeader::parse(unit).map_or(0, |header| syntax.role(header.kind()).rank())
+    });
     units
 }
 
@@ -79,20 +86,35 @@ impl<K: Kind> DepayFormat for Nal<K> {
         gst::Caps::new_empty_simple(component::name_of(K::SYNTAX))
     }
 
-    fn settle(properties: &DepayProperties<K>, parameters: &Parameters, warnings: &mut Vec<String>) -> Result<ReceiveSettings, String> {
+    fn settle(
+        properties: &DepayProperties<K>,
+        parameters: &Parameters,
+        warnings: &mut Vec<String>,
+    ) -> Result<ReceiveSettings, String> {
         let syntax = K::SYNTAX;
         let mut stated = Stated::read(parameters, syntax);
         if let Some(bad) = stated.bad.iter().find(|bad| bad.essential) {
             return Err(bad.to_string());
         }
-        warnings.extend(stated.bad.iter().map(|bad| format!("A parameter is ignored: {bad}")));
+        warnings.extend(
+            stated
+                .bad
+                .iter()
+                .map(|bad| format!("A parameter is ignored: {bad}")),
+        );
         let wire = Wire {
             syntax,
-            spec: properties.spec.resolve(syntax, stated.v3c.tx_mode.is_some()),
+            spec: properties
+                .spec
+                .resolve(syntax, stated.v3c.tx_mode.is_some()),
             max_don_diff: stated.v3c.max_don_diff.unwrap_or(0),
             id_place: stated.ids(syntax).1.unwrap_or(IdPlace::Nowhere),
         };
-        Ok(ReceiveSettings { wire, out_of_band: out_of_band(stated, syntax), wait_for_keyframe: properties.wait_for_keyframe })
+        Ok(ReceiveSettings {
+            wire,
+            out_of_band: out_of_band(stated, syntax),
+            wait_for_keyframe: properties.wait_for_keyframe,
+        })
     }
 
     fn caps(parameters: &Parameters, _: Option<&()>) -> Option<gst::Caps> {
@@ -100,10 +122,21 @@ impl<K: Kind> DepayFormat for Nal<K> {
         let (stream, ids_name) = mesh::names(K::SYNTAX);
         let ids = std::mem::take(stated.ids(K::SYNTAX).0);
         let mut caps = gst::Structure::builder(component::name_of(K::SYNTAX))
-            .field_if(ids_name, Value::Ids(ids.clone()).to_string(), !ids.is_empty())
-            .field_if_some(format!("{stream}-lod"), stated.mesh.level_of_detail.map(i32::from))
+            .field_if(
+                ids_name,
+                Value::Ids(ids.clone()).to_string(),
+                !ids.is_empty(),
+            )
+            .field_if_some(
+                format!("{stream}-lod"),
+                stated.mesh.level_of_detail.map(i32::from),
+            )
             .build();
-        Identity { header: stated.v3c.unit_header, vps: stated.v3c.parameter_set }.add_to(&mut caps);
+        Identity {
+            header: stated.v3c.unit_header,
+            vps: stated.v3c.parameter_set,
+        }
+        .add_to(&mut caps);
         Some(caps.into())
     }
 
@@ -113,5 +146,15 @@ impl<K: Kind> DepayFormat for Nal<K> {
 }
 
 depayloader!(RtpV3cDepay, atlas, "GstRtpProV3cDepay", Nal<Atlas>);
-depayloader!(RtpBmeshDepay, basemesh, "GstRtpProBmeshDepay", Nal<Basemesh>);
-depayloader!(RtpVdmcdDepay, displacement, "GstRtpProVdmcdDepay", Nal<Displacement>);
+depayloader!(
+    RtpBmeshDepay,
+    basemesh,
+    "GstRtpProBmeshDepay",
+    Nal<Basemesh>
+);
+depayloader!(
+    RtpVdmcdDepay,
+    displacement,
+    "GstRtpProVdmcdDepay",
+    Nal<Displacement>
+);

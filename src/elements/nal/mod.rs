@@ -76,9 +76,15 @@ impl Kind for Displacement {
 #[enum_type(name = "GstRtpProV3cSpec")]
 pub enum SpecChoice {
     #[default]
-    #[enum_value(name = "draft-00 if the peer's caps have tx-mode, else draft-16", nick = "auto")]
+    #[enum_value(
+        name = "draft-00 if the peer's caps have tx-mode, else draft-16",
+        nick = "auto"
+    )]
     Auto,
-    #[enum_value(name = "draft-ietf-avtcore-rtp-v3c-16, the current form", nick = "draft-16")]
+    #[enum_value(
+        name = "draft-ietf-avtcore-rtp-v3c-16, the current form",
+        nick = "draft-16"
+    )]
     Draft16,
     #[enum_value(name = "draft-ilola-avtcore-rtp-v3c-00", nick = "draft-00")]
     Draft00,
@@ -113,15 +119,24 @@ struct Stated {
 impl Stated {
     fn read(parameters: &Parameters, syntax: Syntax) -> Self {
         let mut reader = parameters.reader();
-        let (v3c, mesh) = (V3cParameters::read(&mut reader), MeshParameters::read(&mut reader, syntax));
-        Self { v3c, mesh, bad: reader.bad }
+        let (v3c, mesh) = (
+            V3cParameters::read(&mut reader),
+            MeshParameters::read(&mut reader, syntax),
+        );
+        Self {
+            v3c,
+            mesh,
+            bad: reader.bad,
+        }
     }
 
     /// The tile, submesh or displacement ids, and where packets have them.
     fn ids(&mut self, syntax: Syntax) -> (&mut Vec<u16>, &mut Option<crate::engine::nal::IdPlace>) {
         match syntax {
             Syntax::Atlas => (&mut self.v3c.tile_ids, &mut self.v3c.tile_id_place),
-            Syntax::Basemesh | Syntax::Displacement => (&mut self.mesh.ids, &mut self.mesh.id_place),
+            Syntax::Basemesh | Syntax::Displacement => {
+                (&mut self.mesh.ids, &mut self.mesh.id_place)
+            }
         }
     }
 }
@@ -136,5 +151,7 @@ pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
         ("rtpvdmcddepay", depay::RtpVdmcdDepay::static_type()),
     ]
     .into_iter()
-    .try_for_each(|(name, kind)| gst::Element::register(Some(plugin), name, gst::Rank::SECONDARY, kind))
+    .try_for_each(|(name, kind)| {
+        gst::Element::register(Some(plugin), name, gst::Rank::SECONDARY, kind)
+    })
 }

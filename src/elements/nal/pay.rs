@@ -41,11 +41,14 @@ fn checked(stated: Stated, source: &str) -> Result<Stated, String> {
 }
 
 /// What a property says, or else downstream. They must not differ.
-fn agreed(property: (&str, Option<u32>), parameter: (&str, Option<u32>)) -> Result<Option<u32>, String> {
+fn agreed(
+    property: (&str, Option<u32>),
+    parameter: (&str, Option<u32>),
+) -> Result<Option<u32>, String> {
     match (property, parameter) {
-        ((name, Some(ours)), (parameter, Some(theirs))) if ours != theirs => {
-            Err(format!("downstream asks for {parameter}={theirs}, but the property {name} is {ours}"))
-        }
+        ((name, Some(ours)), (parameter, Some(theirs))) if ours != theirs => Err(format!(
+            "downstream asks for {parameter}={theirs}, but the property {name} is {ours}"
+        )),
         _ => Ok(property.1.or(parameter.1)),
     }
 }
@@ -53,10 +56,16 @@ fn agreed(property: (&str, Option<u32>), parameter: (&str, Option<u32>)) -> Resu
 fn subset<K>(properties: &PayProperties<K>, asked: &[u16]) -> Result<Subset, String> {
     let ids = match properties.ids.as_deref().map(str::trim) {
         None | Some("" | "all") => asked.to_vec(),
-        Some(text) => value::ids(text)
-            .ok_or_else(|| format!("the property ids is {}, but must be numbers from 0 to 65535, as in 0,2", quoted(text)))?,
+        Some(text) => value::ids(text).ok_or_else(|| {
+            format!(
+                "the property ids is {}, but must be numbers from 0 to 65535, as in 0,2",
+                quoted(text)
+            )
+        })?,
     };
-    let highest = properties.max_temporal_id.map_or(Subset::MAX_TEMPORAL_ID, |id| id as u8);
+    let highest = properties
+        .max_temporal_id
+        .map_or(Subset::MAX_TEMPORAL_ID, |id| id as u8);
     let temporal_ids = properties.min_temporal_id as u8..=highest;
     if temporal_ids.is_empty() {
         return Err("min-temporal-id is above max-temporal-id".into());
@@ -65,8 +74,16 @@ fn subset<K>(properties: &PayProperties<K>, asked: &[u16]) -> Result<Subset, Str
 }
 
 fn tx_mode<K>(properties: &PayProperties<K>, peer: &Stated, subset: &Subset) -> TxMode {
-    let own = if subset.is_everything() { TxMode::Srst } else { TxMode::Mrst };
-    properties.tx_mode.mode().or(peer.v3c.tx_mode).unwrap_or(own)
+    let own = if subset.is_everything() {
+        TxMode::Srst
+    } else {
+        TxMode::Mrst
+    };
+    properties
+        .tx_mode
+        .mode()
+        .or(peer.v3c.tx_mode)
+        .unwrap_or(own)
 }
 
 impl<K: Kind> PayFormat for Nal<K> {
@@ -88,7 +105,9 @@ impl<K: Kind> PayFormat for Nal<K> {
             && ours.component() != theirs.component()
         {
             let (ours, theirs) = (u32::from_be_bytes(ours.0), u32::from_be_bytes(theirs.0));
-            return Err(format!("downstream asks for the v3c-unit-header {theirs:08X}, but the stream has {ours:08X}"));
+            return Err(format!(
+                "downstream asks for the v3c-unit-header {theirs:08X}, but the stream has {ours:08X}"
+            ));
         }
 
         let spec = properties.spec.resolve(syntax, peer.v3c.tx_mode.is_some());
@@ -98,34 +117,55 @@ impl<K: Kind> PayFormat for Nal<K> {
         let (asked_ids, asked_place) = peer.ids(syntax);
         let subset = subset(properties, asked_ids)?;
         let place_name = format!("sprop-{}-pres", mesh::names(syntax).1);
-        let id_pres = agreed(("id-pres", properties.id_pres), (&place_name, asked_place.map(|place| place as u32)))?;
+        let id_pres = agreed(
+            ("id-pres", properties.id_pres),
+            (&place_name, asked_place.map(|place| place as u32)),
+        )?;
 
         let asked_diff = peer.v3c.max_don_diff.map(u32::from);
-        let max_don_diff = agreed(("max-don-diff", properties.max_don_diff), ("sprop-max-don-diff", asked_diff))?;
-        let several_streams = spec == Spec::Draft00 && tx_mode(properties, &peer, &subset) != TxMode::Srst;
-        let need = (context.reordered.then_some("decoding and output order differ"))
-            .or(several_streams.then_some("tx-mode is MRST or MRMT"));
+        let max_don_diff = agreed(
+            ("max-don-diff", properties.max_don_diff),
+            ("sprop-max-don-diff", asked_diff),
+        )?;
+        let several_streams =
+            spec == Spec::Draft00 && tx_mode(properties, &peer, &subset) != TxMode::Srst;
+        let need = (context
+            .reordered
+            .then_some("decoding and output order differ"))
+        .or(several_streams.then_some("tx-mode is MRST or MRMT"));
         if let (Some(need), Some(0)) = (need, asked_diff) {
-            return Err(format!("downstream asks for sprop-max-don-diff=0, but it must be above 0 when {need}"));
+            return Err(format!(
+                "downstream asks for sprop-max-don-diff=0, but it must be above 0 when {need}"
+            ));
         }
         let wire = Wire {
             syntax,
             spec,
             max_don_diff: max_don_diff.unwrap_or(0).max(need.is_some().into()) as u16,
-            id_place: id_pres.and_then(IdPlace::from_number).unwrap_or(IdPlace::Nowhere),
+            id_place: id_pres
+                .and_then(IdPlace::from_number)
+                .unwrap_or(IdPlace::Nowhere),
         };
 
         let aggregation = match properties.aggregate_mode {
             AggregateMode::None => Aggregation::None,
             AggregateMode::ZeroLatency => Aggregation::WithinFrame,
-            AggregateMode::Max if wire.has_multi_time() => {
-                Aggregation::AcrossFrames(context.max_ptime.unwrap_or(DEFAULT_SPAN).min(Aggregation::MAX_SPAN))
-            }
+            AggregateMode::Max if wire.has_multi_time() => Aggregation::AcrossFrames(
+                context
+                    .max_ptime
+                    .unwrap_or(DEFAULT_SPAN)
+                    .min(Aggregation::MAX_SPAN),
+            ),
             AggregateMode::Max => {
                 return Err("aggregate-mode=max needs multi-time packets, which only rtpv3cpay spec=draft-00 has".into());
             }
         };
-        Ok(SendSettings { wire, aggregation, subset, config_interval: config_interval(properties.config_interval) })
+        Ok(SendSettings {
+            wire,
+            aggregation,
+            subset,
+            config_interval: config_interval(properties.config_interval),
+        })
     }
 
     fn parameters(
@@ -142,23 +182,40 @@ impl<K: Kind> PayFormat for Nal<K> {
             ours.mesh.derive(profile, syntax);
         }
         // A header and its parts exclude each other, and the VPS id is that of the peer's session.
-        ours.v3c.unit_header.take_if(|_| peer.v3c.unit_header.is_some());
-        let same_vps = |ours: &mut Vec<u8>| peer.v3c.parameter_set.as_ref().is_some_and(|theirs| Vps::same_but_for_id(ours, theirs));
+        ours.v3c
+            .unit_header
+            .take_if(|_| peer.v3c.unit_header.is_some());
+        let same_vps = |ours: &mut Vec<u8>| {
+            peer.v3c
+                .parameter_set
+                .as_ref()
+                .is_some_and(|theirs| Vps::same_but_for_id(ours, theirs))
+        };
         ours.v3c.parameter_set.take_if(same_vps);
 
         ours.v3c.max_don_diff = wire.is_numbered().then_some(wire.max_don_diff);
         ours.v3c.tx_mode = Some(tx_mode(context.properties, &peer, subset));
-        ours.mesh.level_of_detail = context.properties.level_of_detail.or(ours.mesh.level_of_detail);
+        ours.mesh.level_of_detail = context
+            .properties
+            .level_of_detail
+            .or(ours.mesh.level_of_detail);
         let (ids, place) = ours.ids(syntax);
         if !subset.ids.is_empty() {
             ids.clone_from(&subset.ids);
         }
         *place = Some(wire.id_place).filter(|&place| place != IdPlace::Nowhere);
-        [ours.v3c.write(wire.spec, syntax == Syntax::Atlas), ours.mesh.write(syntax)].concat()
+        [
+            ours.v3c.write(wire.spec, syntax == Syntax::Atlas),
+            ours.mesh.write(syntax),
+        ]
+        .concat()
     }
 
     /// Every group of frames has a VPS with a new id, but a session has one description.
-    fn follow_input(before: &gst::StructureRef, new: &mut gst::StructureRef) -> Option<&'static str> {
+    fn follow_input(
+        before: &gst::StructureRef,
+        new: &mut gst::StructureRef,
+    ) -> Option<&'static str> {
         let [old, now] = [before, &*new].map(component::Identity::of);
         let same_vps = match (&old.vps, &now.vps) {
             (Some(old), Some(now)) => Vps::same_but_for_id(old, now),
@@ -166,7 +223,10 @@ impl<K: Kind> PayFormat for Nal<K> {
         };
         if same_vps && old.header.map(|h| h.component()) == now.header.map(|h| h.component()) {
             for field in [UNIT_HEADER, PARAMETER_SET] {
-                before.value(field).into_iter().for_each(|value| new.set_value(field, value.clone()));
+                before
+                    .value(field)
+                    .into_iter()
+                    .for_each(|value| new.set_value(field, value.clone()));
             }
         }
         (!same_vps && old.vps.is_some()).then_some(
@@ -178,4 +238,9 @@ impl<K: Kind> PayFormat for Nal<K> {
 
 payloader!(RtpV3cPay, atlas, "GstRtpProV3cPay", Nal<Atlas>);
 payloader!(RtpBmeshPay, basemesh, "GstRtpProBmeshPay", Nal<Basemesh>);
-payloader!(RtpVdmcdPay, displacement, "GstRtpProVdmcdPay", Nal<Displacement>);
+payloader!(
+    RtpVdmcdPay,
+    displacement,
+    "GstRtpProVdmcdPay",
+    Nal<Displacement>
+);

@@ -19,9 +19,15 @@ pub enum AggregateMode {
     #[default]
     #[enum_value(name = "One NAL unit in a packet at most", nick = "none")]
     None,
-    #[enum_value(name = "Aggregate the NAL units of an access unit", nick = "zero-latency")]
+    #[enum_value(
+        name = "Aggregate the NAL units of an access unit",
+        nick = "zero-latency"
+    )]
     ZeroLatency,
-    #[enum_value(name = "Aggregate across access units, for up to max-ptime (draft-00 only)", nick = "max")]
+    #[enum_value(
+        name = "Aggregate across access units, for up to max-ptime (draft-00 only)",
+        nick = "max"
+    )]
     Max,
 }
 
@@ -29,7 +35,10 @@ pub enum AggregateMode {
 #[enum_type(name = "GstRtpProV3cTxMode")]
 pub enum TxModeChoice {
     #[default]
-    #[enum_value(name = "As downstream asks; else SRST, or MRST for a subset", nick = "auto")]
+    #[enum_value(
+        name = "As downstream asks; else SRST, or MRST for a subset",
+        nick = "auto"
+    )]
     Auto,
     #[enum_value(name = "One RTP stream on one transport", nick = "srst")]
     Srst,
@@ -161,7 +170,10 @@ impl<K: Kind> Properties for PayProperties<K> {
             "id-pres" => self.id_pres.unwrap_or(0).to_value(),
             "ids" => self.ids.to_value(),
             "min-temporal-id" => self.min_temporal_id.to_value(),
-            "max-temporal-id" => self.max_temporal_id.unwrap_or(Subset::MAX_TEMPORAL_ID.into()).to_value(),
+            "max-temporal-id" => self
+                .max_temporal_id
+                .unwrap_or(Subset::MAX_TEMPORAL_ID.into())
+                .to_value(),
             "config-interval" => self.config_interval.to_value(),
             "lod" => self.level_of_detail.map_or(-1, i32::from).to_value(),
             _ => return None,

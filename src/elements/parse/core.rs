@@ -31,7 +31,15 @@ struct State<R: Framer> {
 
 impl<R: Framer> Default for State<R> {
     fn default() -> Self {
-        Self { framer: R::default(), caps_rate: None, current: None, fields: 0, skipped: None, has_rest: false, warnings: Warnings::default() }
+        Self {
+            framer: R::default(),
+            caps_rate: None,
+            current: None,
+            fields: 0,
+            skipped: None,
+            has_rest: false,
+            warnings: Warnings::default(),
+        }
     }
 }
 
@@ -42,7 +50,10 @@ pub struct ParseCore<F: ParseFormat> {
 
 impl<F: ParseFormat> Default for ParseCore<F> {
     fn default() -> Self {
-        Self { rate: Mutex::default(), state: Mutex::default() }
+        Self {
+            rate: Mutex::default(),
+            state: Mutex::default(),
+        }
     }
 }
 
@@ -63,12 +74,19 @@ impl<F: ParseFormat> ParseCore<F> {
     }
 
     pub fn set_caps(&self, caps: &gst::Caps) {
-        let rate = caps.structure(0).and_then(|caps| caps.get("framerate").ok()).and_then(rate_of);
+        let rate = caps
+            .structure(0)
+            .and_then(|caps| caps.get("framerate").ok())
+            .and_then(rate_of);
         lock(&self.state).caps_rate = rate.filter(|_| F::TAKES_RATE);
     }
 
     fn fail(element: &BaseParse, cause: &Error) -> Handled {
-        gst::element_error!(element, gst::StreamError::WrongType, ("Cannot read this as {}: {cause}", F::CODEC));
+        gst::element_error!(
+            element,
+            gst::StreamError::WrongType,
+            ("Cannot read this as {}: {cause}", F::CODEC)
+        );
         Err(gst::FlowError::Error)
     }
 
@@ -85,13 +103,21 @@ impl<F: ParseFormat> ParseCore<F> {
         let state = &mut *lock(&self.state);
         let given_rate = lock(&self.rate).or(state.caps_rate);
         let buffer = frame.buffer().ok_or(gst::FlowError::Error)?;
-        if buffer.flags().contains(gst::BufferFlags::DISCONT) && buffer.offset() > 0 && !is_timed(element) {
+        if buffer.flags().contains(gst::BufferFlags::DISCONT)
+            && buffer.offset() > 0
+            && !is_timed(element)
+        {
             state.framer.jump();
         }
         let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?;
         let (available, at_end) = (data.len(), element.is_draining());
         let wants_rate = given_rate.is_none() && !is_timed(element);
-        let step = state.framer.step(Input { data: &data, at_end, timed: is_timed(element), wants_rate });
+        let step = state.framer.step(Input {
+            data: &data,
+            at_end,
+            timed: is_timed(element),
+            wants_rate,
+        });
         drop(data);
 
         state.has_rest = !matches!(step, Step::Skip { len, .. } if len == available);
@@ -103,11 +129,20 @@ impl<F: ParseFormat> ParseCore<F> {
             }
             Step::Fail(cause) => Self::fail(element, &cause),
             Step::Skip { len, cause } => {
-                state.warnings.post(element, &format!("Part of the stream was skipped: {cause}"));
+                state
+                    .warnings
+                    .post(element, &format!("Part of the stream was skipped: {cause}"));
                 let (skipped, first_cause) = state.skipped.get_or_insert((0, cause));
                 *skipped = skipped.saturating_add(len);
-                let size = || element.sink_pad().peer_query_duration::<gst::format::Bytes>();
-                let is_all = || (at_end && len == available) || size().is_some_and(|size| *size == *skipped as u64);
+                let size = || {
+                    element
+                        .sink_pad()
+                        .peer_query_duration::<gst::format::Bytes>()
+                };
+                let is_all = || {
+                    (at_end && len == available)
+                        || size().is_some_and(|size| *size == *skipped as u64)
+                };
                 if state.current.is_none() && (*skipped > MAX_UNIT_SIZE || is_all()) {
                     return Self::fail(element, first_cause);
                 }
@@ -116,7 +151,9 @@ impl<F: ParseFormat> ParseCore<F> {
                 if let Some(buffer) = frame.buffer_mut() {
                     buffer.set_duration(gst::ClockTime::ZERO);
                 }
-                element.finish_frame(frame, len as u32).map(|flow| (flow, 0))
+                element
+                    .finish_frame(frame, len as u32)
+                    .map(|flow| (flow, 0))
             }
             Step::Frame(found) => Self::finish(element, state, frame, found, given_rate),
         }
@@ -129,17 +166,26 @@ impl<F: ParseFormat> ParseCore<F> {
         found: Frame<<F::Framer as Framer>::Format>,
         given_rate: Option<Rate>,
     ) -> Handled {
-        found.warning.into_iter().for_each(|text| state.warnings.post(element, text));
+        found
+            .warning
+            .into_iter()
+            .for_each(|text| state.warnings.post(element, text));
         let rate = given_rate.or(found.rate).unwrap_or(Rate::FALLBACK);
         let current = (found.format, rate);
         if state.current.as_ref() != Some(&current) {
             if given_rate.or(found.rate).is_none() && !is_timed(element) {
                 state.warnings.post(element, Rate::FALLBACK_WARNING);
             }
-            if state.current.as_ref().is_some_and(|before| before.1 != rate) {
+            if state
+                .current
+                .as_ref()
+                .is_some_and(|before| before.1 != rate)
+            {
                 state.fields = 0;
             }
-            element.src_pad().push_event(gst::event::Caps::new(&F::caps(&current.0, rate)));
+            element
+                .src_pad()
+                .push_event(gst::event::Caps::new(&F::caps(&current.0, rate)));
             state.current = Some(current);
         }
 
@@ -147,17 +193,23 @@ impl<F: ParseFormat> ParseCore<F> {
         let start = rate.time_of_part(state.fields, 2);
         state.fields += u64::from(found.fields);
         let buffer = frame.buffer_mut().ok_or(gst::FlowError::Error)?;
-        buffer.set_duration(gst::ClockTime::from_nseconds(rate.time_of_part(state.fields, 2) - start));
+        buffer.set_duration(gst::ClockTime::from_nseconds(
+            rate.time_of_part(state.fields, 2) - start,
+        ));
         buffer.unset_flags(gst::BufferFlags::DELTA_UNIT);
         if state.skipped.take().is_some() {
             buffer.set_flags(gst::BufferFlags::DISCONT);
         }
         if let Some(repaired) = found.repaired {
             let mut repaired = gst::Buffer::from_mut_slice(repaired);
-            buffer.copy_into(repaired.make_mut(), gst::BUFFER_COPY_METADATA, ..).map_err(|_| gst::FlowError::Error)?;
+            buffer
+                .copy_into(repaired.make_mut(), gst::BUFFER_COPY_METADATA, ..)
+                .map_err(|_| gst::FlowError::Error)?;
             frame.set_output_buffer(repaired);
         }
-        element.finish_frame(frame, found.len as u32).map(|flow| (flow, 0))
+        element
+            .finish_frame(frame, found.len as u32)
+            .map(|flow| (flow, 0))
     }
 }
 

@@ -79,10 +79,18 @@ struct Sink<'a, F: PayFormat> {
 }
 
 fn refuse(element: &RTPBasePayload, cause: &str) -> gst::FlowError {
-    if element.src_pad().pad_flags().contains(gst::PadFlags::FLUSHING) {
+    if element
+        .src_pad()
+        .pad_flags()
+        .contains(gst::PadFlags::FLUSHING)
+    {
         return gst::FlowError::Flushing;
     }
-    gst::element_error!(element, gst::CoreError::Negotiation, ("Cannot negotiate: {cause}"));
+    gst::element_error!(
+        element,
+        gst::CoreError::Negotiation,
+        ("Cannot negotiate: {cause}")
+    );
     gst::FlowError::NotNegotiated
 }
 
@@ -97,19 +105,29 @@ impl<F: PayFormat> Sink<'_, F> {
         let Some(caps) = caps.as_ref().and_then(|caps| caps.structure(0)) else {
             return;
         };
-        self.first_sequence_number.get_or_insert_with(|| caps.get("seqnum-offset").unwrap_or(0));
+        self.first_sequence_number
+            .get_or_insert_with(|| caps.get("seqnum-offset").unwrap_or(0));
         let extensions = extension_room(caps, &self.core.extensions.get(), frame);
         let has_sources = extensions > 0 || self.element.is_source_info_enabled();
-        let sources = if has_sources { self.element.source_count(frame) as usize } else { 0 };
-        self.packets.set_sizes(self.element.mtu() as usize, extensions + 4 * sources);
+        let sources = if has_sources {
+            self.element.source_count(frame) as usize
+        } else {
+            0
+        };
+        self.packets
+            .set_sizes(self.element.mtu() as usize, extensions + 4 * sources);
     }
 }
 
 impl<F: PayFormat> PacketSink<Description<F>> for Sink<'_, F> {
     fn announce(&mut self, description: Description<F>) -> Result<(), SendError> {
-        if !self.negotiation.is_done() || self.negotiation.description.as_ref() != Some(&description) {
+        if !self.negotiation.is_done()
+            || self.negotiation.description.as_ref() != Some(&description)
+        {
             self.negotiation.description = Some(description);
-            self.packets.push(self.element).map_err(|flow| self.stop(flow))?;
+            self.packets
+                .push(self.element)
+                .map_err(|flow| self.stop(flow))?;
             let applied = self.negotiation.apply(self.element, self.settings);
             applied.map_err(|cause| self.stop(refuse(self.element, &cause)))?;
         }
@@ -130,12 +148,21 @@ impl<F: PayFormat> PacketSink<Description<F>> for Sink<'_, F> {
 
     #[inline]
     fn sequence_number(&self) -> u32 {
-        self.first_sequence_number.unwrap_or(0).wrapping_add(self.packets.count as u32)
+        self.first_sequence_number
+            .unwrap_or(0)
+            .wrapping_add(self.packets.count as u32)
     }
 
     #[inline]
-    fn send_with(&mut self, len: usize, timing: Timing, fill: impl FnOnce(&mut Payload)) -> Result<(), SendError> {
-        self.packets.send(self.element, len, timing, fill).map_err(|flow| self.stop(flow))
+    fn send_with(
+        &mut self,
+        len: usize,
+        timing: Timing,
+        fill: impl FnOnce(&mut Payload),
+    ) -> Result<(), SendError> {
+        self.packets
+            .send(self.element, len, timing, fill)
+            .map_err(|flow| self.stop(flow))
     }
 
     fn warn(&mut self, text: &str) {
@@ -163,27 +190,59 @@ impl<F: PayFormat> State<F> {
     fn source(&mut self, buffer: &gst::Buffer, pacing: f64) -> Source {
         let nanos = |time: Option<gst::ClockTime>| time.map(|time| time.nseconds().min(MAX_TIME));
         let dts = nanos(buffer.dts());
-        let pts = nanos(buffer.pts()).or(dts).unwrap_or(self.times.map_or(0, |(_, next)| next));
+        let pts = nanos(buffer.pts())
+            .or(dts)
+            .unwrap_or(self.times.map_or(0, |(_, next)| next));
         let duration = nanos(buffer.duration())
-            .or_else(|| Some(self.input.get("framerate").ok().and_then(rate_of)?.time_of(1)))
+            .or_else(|| {
+                Some(
+                    self.input
+                        .get("framerate")
+                        .ok()
+                        .and_then(rate_of)?
+                        .time_of(1),
+                )
+            })
             .or_else(|| pts.checked_sub(self.times?.0).filter(|&step| step > 0))
             .unwrap_or(Rate::FALLBACK.time_of(1));
         self.times = Some((pts, (pts + duration).min(MAX_TIME)));
         let delta = buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
-        Source { pts, dts, len: buffer.size(), delta, spread: (duration as f64 * pacing) as Nanos }
+        Source {
+            pts,
+            dts,
+            len: buffer.size(),
+            delta,
+            spread: (duration as f64 * pacing) as Nanos,
+        }
     }
 }
 
 impl<F: PayFormat> PayCore<F> {
     pub fn specs() -> Vec<glib::ParamSpec> {
         let mut specs = F::Properties::specs();
-        specs.push(stats_spec("The stock RTP statistics, and frames-sent, frames-dropped and packets-sent"));
+        specs.push(stats_spec(
+            "The stock RTP statistics, and frames-sent, frames-dropped and packets-sent",
+        ));
         specs
     }
 
-    pub fn set_property(&self, element: &RTPBasePayload, spec: &glib::ParamSpec, value: &glib::Value) {
-        if self.properties.change(|properties| properties.set(spec.name(), value)).is_none() {
-            gst::error!(CAT, obj = element, "{value:?} is not a value for {}", spec.name());
+    pub fn set_property(
+        &self,
+        element: &RTPBasePayload,
+        spec: &glib::ParamSpec,
+        value: &glib::Value,
+    ) {
+        if self
+            .properties
+            .change(|properties| properties.set(spec.name(), value))
+            .is_none()
+        {
+            gst::error!(
+                CAT,
+                obj = element,
+                "{value:?} is not a value for {}",
+                spec.name()
+            );
         }
     }
 
@@ -226,8 +285,15 @@ impl<F: PayFormat> PayCore<F> {
         result
     }
 
-    pub fn set_caps(&self, element: &RTPBasePayload, caps: &gst::Caps) -> Result<(), gst::LoggableError> {
-        let mut input = caps.structure(0).ok_or_else(|| gst::loggable_error!(CAT, "Empty caps"))?.to_owned();
+    pub fn set_caps(
+        &self,
+        element: &RTPBasePayload,
+        caps: &gst::Caps,
+    ) -> Result<(), gst::LoggableError> {
+        let mut input = caps
+            .structure(0)
+            .ok_or_else(|| gst::loggable_error!(CAT, "Empty caps"))?
+            .to_owned();
         let mut state = lock(&self.state);
         let state = state.get_or_insert_with(|| State::new(input.clone()));
         if let Some(warning) = F::follow_input(&state.input, &mut input) {
@@ -250,16 +316,25 @@ impl<F: PayFormat> PayCore<F> {
 
     /// Settles the settings anew if anything that they come from has changed.
     fn settle(&self, element: &RTPBasePayload, state: &mut State<F>) -> Result<(), gst::FlowError> {
-        if !(self.properties.take_change() | self.extensions.take_change()) && state.negotiated.is_some() {
+        if !(self.properties.take_change() | self.extensions.take_change())
+            && state.negotiated.is_some()
+        {
             return Ok(());
         }
         self.drain(element, state)?;
         if let Some((before, _)) = state.negotiated.take() {
             state.description = before.description;
         }
-        let reordered = state.reordered == Some(true) || state.input.get("reordered").unwrap_or(false);
+        let reordered =
+            state.reordered == Some(true) || state.input.get("reordered").unwrap_or(false);
         let (properties, input) = (self.properties.get(), state.input.clone());
-        let negotiated = Negotiation::new(element, properties, input, reordered, state.description.clone());
+        let negotiated = Negotiation::new(
+            element,
+            properties,
+            input,
+            reordered,
+            state.description.clone(),
+        );
         let (negotiation, settings) = negotiated.map_err(|cause| refuse(element, &cause))?;
         self.latency.set(element, F::Packetizer::latency(&settings));
         state.negotiated = Some((negotiation, settings));
@@ -274,12 +349,29 @@ impl<F: PayFormat> PayCore<F> {
         frame: Option<&gst::Buffer>,
         work: impl FnOnce(&mut F::Packetizer, &Settings<F>, &mut Sink<F>) -> Result<(), SendError>,
     ) -> Result<bool, gst::FlowError> {
-        let State { packetizer, negotiated, packets, first_sequence_number, warnings, .. } = state;
+        let State {
+            packetizer,
+            negotiated,
+            packets,
+            first_sequence_number,
+            warnings,
+            ..
+        } = state;
         let Some((negotiation, settings)) = negotiated else {
             return Ok(true);
         };
         let flow = gst::FlowError::Error;
-        let mut sink = Sink { core: self, element, negotiation, settings, packets, first_sequence_number, warnings, frame, flow };
+        let mut sink = Sink {
+            core: self,
+            element,
+            negotiation,
+            settings,
+            packets,
+            first_sequence_number,
+            warnings,
+            frame,
+            flow,
+        };
         let result = work(packetizer, settings, &mut sink);
         let flow = sink.flow;
         let pushed = packets.push(element);
@@ -299,7 +391,9 @@ impl<F: PayFormat> PayCore<F> {
 
     fn drain(&self, element: &RTPBasePayload, state: &mut State<F>) -> Result<(), gst::FlowError> {
         state.timer.clear();
-        let result = self.run(element, state, None, |packetizer, _, sink| packetizer.drain(sink));
+        let result = self.run(element, state, None, |packetizer, _, sink| {
+            packetizer.drain(sink)
+        });
         lock(&self.statistics).packets_sent = state.packets.count;
         result.map(drop)
     }
@@ -317,7 +411,12 @@ impl<F: PayFormat> PayCore<F> {
         }
         // Receivers are set up once, so only the first frame can tell of reordering.
         if state.reordered.is_none() {
-            state.reordered = Some(buffer.pts().zip(buffer.dts()).is_some_and(|(pts, dts)| pts != dts));
+            state.reordered = Some(
+                buffer
+                    .pts()
+                    .zip(buffer.dts())
+                    .is_some_and(|(pts, dts)| pts != dts),
+            );
             self.properties.touch();
         }
         self.settle(element, state)?;
@@ -325,14 +424,20 @@ impl<F: PayFormat> PayCore<F> {
             state.packetizer.resend_configuration();
         }
 
-        let pacing = state.negotiated.as_ref().map_or(0.0, |(negotiation, _)| F::pacing(&negotiation.properties));
+        let pacing = state
+            .negotiated
+            .as_ref()
+            .map_or(0.0, |(negotiation, _)| F::pacing(&negotiation.properties));
         let source = state.source(buffer, pacing);
         state.packets.begin_frame(source);
         let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?;
         let held_before = state.packetizer.held_since();
-        let sound = self.run(element, state, Some(buffer), |packetizer, settings, sink| {
-            packetizer.packetize(&data, source.pts, settings, sink)
-        })?;
+        let sound = self.run(
+            element,
+            state,
+            Some(buffer),
+            |packetizer, settings, sink| packetizer.packetize(&data, source.pts, settings, sink),
+        )?;
         if state.packetizer.held_since() != held_before {
             self.bound_wait(element, state);
         }
@@ -347,18 +452,27 @@ impl<F: PayFormat> PayCore<F> {
     /// Has what the packetizer holds sent in time, also if no frame follows.
     fn bound_wait(self: &Arc<Self>, element: &RTPBasePayload, state: &mut State<F>) {
         state.timer.clear();
-        let Some((_, settings)) = state.negotiated.as_ref().filter(|_| state.packetizer.held_since().is_some()) else {
+        let Some((_, settings)) = state
+            .negotiated
+            .as_ref()
+            .filter(|_| state.packetizer.held_since().is_some())
+        else {
             return;
         };
         let core = Arc::clone(self);
-        state.timer.set(element.sink_pad(), F::Packetizer::latency(settings), move |element, id| {
-            if let (Some(element), Some(state)) = (element.downcast_ref(), &mut *lock(&core.state))
-                && state.timer.expire(id)
-            {
-                // The next frame meets any flow error again.
-                core.drain(element, state).ok();
-            }
-        });
+        state.timer.set(
+            element.sink_pad(),
+            F::Packetizer::latency(settings),
+            move |element, id| {
+                if let (Some(element), Some(state)) =
+                    (element.downcast_ref(), &mut *lock(&core.state))
+                    && state.timer.expire(id)
+                {
+                    // The next frame meets any flow error again.
+                    core.drain(element, state).ok();
+                }
+            },
+        );
     }
 
     /// Prepares for `event`, and gives what the base class is to handle.
@@ -372,20 +486,33 @@ impl<F: PayFormat> PayCore<F> {
         match event.view() {
             gst::EventView::Segment(segment) if segment.segment().format() != gst::Format::Time => {
                 let segment = gst::FormattedSegment::<gst::ClockTime>::new();
-                gst::event::Segment::builder(&segment).seqnum(event.seqnum()).build()
+                gst::event::Segment::builder(&segment)
+                    .seqnum(event.seqnum())
+                    .build()
             }
             _ => event,
         }
     }
 
-    fn before_event(&self, element: &RTPBasePayload, state: &mut State<F>, event: &gst::Event) -> Result<(), gst::FlowError> {
+    fn before_event(
+        &self,
+        element: &RTPBasePayload,
+        state: &mut State<F>,
+        event: &gst::Event,
+    ) -> Result<(), gst::FlowError> {
         match event.type_() {
-            gst::EventType::Eos | gst::EventType::Segment | gst::EventType::StreamStart => self.drain(element, state)?,
+            gst::EventType::Eos | gst::EventType::Segment | gst::EventType::StreamStart => {
+                self.drain(element, state)?
+            }
             gst::EventType::Gap => {
                 self.drain(element, state)?;
                 self.settle(element, state)?;
-                if let Some((negotiation, settings)) = state.negotiated.as_mut().filter(|(n, _)| !n.is_done()) {
-                    negotiation.apply(element, settings).map_err(|cause| refuse(element, &cause))?;
+                if let Some((negotiation, settings)) =
+                    state.negotiated.as_mut().filter(|(n, _)| !n.is_done())
+                {
+                    negotiation
+                        .apply(element, settings)
+                        .map_err(|cause| refuse(element, &cause))?;
                 }
             }
             gst::EventType::FlushStop => {
@@ -401,7 +528,9 @@ impl<F: PayFormat> PayCore<F> {
     }
 
     fn note_key_unit_request(&self, event: &gst::Event) {
-        let request = event.structure().filter(|_| gst_video::ForceKeyUnitEvent::is(event));
+        let request = event
+            .structure()
+            .filter(|_| gst_video::ForceKeyUnitEvent::is(event));
         if request.is_some_and(|request| request.get("all-headers").unwrap_or(false)) {
             self.configuration_wanted.store(true, Ordering::Relaxed);
         }
@@ -411,7 +540,9 @@ impl<F: PayFormat> PayCore<F> {
         match event.type_() {
             gst::EventType::Reconfigure => self.take_over_reconfiguration(element),
             // A receiver that asks for a key frame may be a new one.
-            _ if gst_video::ForceKeyUnitEvent::is(event) => self.configuration_wanted.store(true, Ordering::Relaxed),
+            _ if gst_video::ForceKeyUnitEvent::is(event) => {
+                self.configuration_wanted.store(true, Ordering::Relaxed)
+            }
             _ => {}
         }
     }

@@ -57,7 +57,10 @@ pub trait PayFormat: Sized + 'static {
     }
 
     /// May amend new input caps, given the ones before, and gives any warning about them.
-    fn follow_input(_before: &gst::StructureRef, _new: &mut gst::StructureRef) -> Option<&'static str> {
+    fn follow_input(
+        _before: &gst::StructureRef,
+        _new: &mut gst::StructureRef,
+    ) -> Option<&'static str> {
         None
     }
 }

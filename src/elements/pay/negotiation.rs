@@ -30,13 +30,21 @@ fn offer(pad: &gst::Pad) -> Result<gst::Structure, String> {
         return Ok(offer.to_owned());
     }
     let theirs = pad.peer_query_caps(None);
-    let conflict = ours.structure(0).zip(theirs.structure(0)).and_then(|(ours, theirs)| {
-        ours.iter().find_map(|(name, value)| {
-            let asked = theirs.value(name).ok().filter(|asked| !asked.can_intersect(value))?;
-            let (asked, value) = (asked.serialize().ok()?, value.serialize().ok()?);
-            Some(format!("downstream asks for {name}={asked}, but the stream has {value}"))
-        })
-    });
+    let conflict = ours
+        .structure(0)
+        .zip(theirs.structure(0))
+        .and_then(|(ours, theirs)| {
+            ours.iter().find_map(|(name, value)| {
+                let asked = theirs
+                    .value(name)
+                    .ok()
+                    .filter(|asked| !asked.can_intersect(value))?;
+                let (asked, value) = (asked.serialize().ok()?, value.serialize().ok()?);
+                Some(format!(
+                    "downstream asks for {name}={asked}, but the stream has {value}"
+                ))
+            })
+        });
     Err(conflict.unwrap_or_else(|| format!("downstream takes only {theirs}")))
 }
 
@@ -49,16 +57,28 @@ impl<F: PayFormat> Negotiation<F> {
         description: Option<Description<F>>,
     ) -> Result<(Self, Settings<F>), String> {
         let peer = offer(element.src_pad())?;
-        let mut this = Self { properties, input, peer, reordered, description, fields: None };
+        let mut this = Self {
+            properties,
+            input,
+            peer,
+            reordered,
+            description,
+            fields: None,
+        };
         let unasked = Parameters::default();
         let context = this.context(element, &unasked);
-        let preferred = F::settle(&context).map(|own| F::parameters(&context, &own, this.description.as_ref()));
+        let preferred =
+            F::settle(&context).map(|own| F::parameters(&context, &own, this.description.as_ref()));
         this.peer = caps::choose(&this.peer, &preferred.unwrap_or_default());
         let settings = F::settle(&this.context(element, &caps::read(&this.peer)))?;
         Ok((this, settings))
     }
 
-    fn context<'a>(&'a self, element: &RTPBasePayload, peer: &'a Parameters) -> Context<'a, F::Properties> {
+    fn context<'a>(
+        &'a self,
+        element: &RTPBasePayload,
+        peer: &'a Parameters,
+    ) -> Context<'a, F::Properties> {
         Context {
             properties: &self.properties,
             input: &self.input,
@@ -73,14 +93,27 @@ impl<F: PayFormat> Negotiation<F> {
     }
 
     /// Sets the output caps, unless they are as they should be.
-    pub fn apply(&mut self, element: &RTPBasePayload, settings: &Settings<F>) -> Result<(), String> {
+    pub fn apply(
+        &mut self,
+        element: &RTPBasePayload,
+        settings: &Settings<F>,
+    ) -> Result<(), String> {
         let asked = caps::read(&self.peer);
-        let parameters = F::parameters(&self.context(element, &asked), settings, self.description.as_ref());
+        let parameters = F::parameters(
+            &self.context(element, &asked),
+            settings,
+            self.description.as_ref(),
+        );
         let fields = caps::write(&parameters, &self.peer)?;
         if self.fields.as_ref() != Some(&fields) {
-            let name = self.peer.get("encoding-name").unwrap_or(F::ENCODING_NAMES[0]);
+            let name = self
+                .peer
+                .get("encoding-name")
+                .unwrap_or(F::ENCODING_NAMES[0]);
             element.set_options(F::MEDIA, true, name, CLOCK_RATE);
-            element.set_outcaps(Some(&fields)).map_err(|_| format!("downstream refuses {fields}"))?;
+            element
+                .set_outcaps(Some(&fields))
+                .map_err(|_| format!("downstream refuses {fields}"))?;
             self.fields = Some(fields);
         }
         Ok(())

@@ -44,12 +44,28 @@ pub struct Packets {
 }
 
 /// The room that the base class may take for the header extensions in `caps`.
-pub fn extension_room(caps: &gst::StructureRef, added: &[RTPHeaderExtension], frame: &gst::Buffer) -> usize {
+pub fn extension_room(
+    caps: &gst::StructureRef,
+    added: &[RTPHeaderExtension],
+    frame: &gst::Buffer,
+) -> usize {
     let room_of = |(name, value): (&gst::glib::GStr, &gst::glib::SendValue)| {
         let id: u32 = name.strip_prefix("extmap-")?.parse().ok()?;
-        let in_array = || value.get::<gst::ArrayRef>().ok()?.as_slice().get(1)?.get::<&str>().ok();
+        let in_array = || {
+            value
+                .get::<gst::ArrayRef>()
+                .ok()?
+                .as_slice()
+                .get(1)?
+                .get::<&str>()
+                .ok()
+        };
         let made = || RTPHeaderExtension::create_from_uri(value.get().ok().or_else(in_array)?);
-        let extension = added.iter().find(|extension| extension.id() == id).cloned().or_else(made);
+        let extension = added
+            .iter()
+            .find(|extension| extension.id() == id)
+            .cloned()
+            .or_else(made);
         // An application may have supplied it on request. Then only its form limits it.
         let largest = if id < 15 { 16 } else { 255 };
         Some(2 + extension.map_or(largest, |extension| extension.max_size(frame)))
@@ -78,7 +94,11 @@ impl Packets {
             let pool = gst::BufferPool::new();
             let mut config = pool.config();
             config.set_params(None, mtu as u32, 0, 0);
-            self.pool = pool.set_config(config).and_then(|()| pool.set_active(true)).ok().map(|()| pool);
+            self.pool = pool
+                .set_config(config)
+                .and_then(|()| pool.set_active(true))
+                .ok()
+                .map(|()| pool);
         }
     }
 
@@ -101,12 +121,18 @@ impl Packets {
         fill: impl FnOnce(&mut Payload),
     ) -> Result<gst::Buffer, gst::FlowError> {
         // The base class would copy a packet of one memory to put an extension in it.
-        let pool = self.pool.as_ref().filter(|_| self.overhead == HEADER_LEN && HEADER_LEN + len <= self.mtu);
+        let pool = self
+            .pool
+            .as_ref()
+            .filter(|_| self.overhead == HEADER_LEN && HEADER_LEN + len <= self.mtu);
         let Some(pool) = pool else {
             let mut buffer = element.allocate_output_buffer(len as u32, 0, 0);
-            let mut packet = RTPBuffer::from_buffer_writable(buffer.make_mut()).map_err(|_| gst::FlowError::Error)?;
+            let mut packet = RTPBuffer::from_buffer_writable(buffer.make_mut())
+                .map_err(|_| gst::FlowError::Error)?;
             packet.set_marker(marker);
-            fill(&mut Payload(packet.payload_mut().map_err(|_| gst::FlowError::Error)?));
+            fill(&mut Payload(
+                packet.payload_mut().map_err(|_| gst::FlowError::Error)?,
+            ));
             drop(packet);
             return Ok(buffer);
         };
@@ -128,7 +154,13 @@ impl Packets {
     /// When a sink is to send the next packet, if not at its presentation time.
     #[inline]
     fn send_time(&self, time: Nanos) -> Option<Nanos> {
-        let Source { pts, dts, len, spread, .. } = self.source;
+        let Source {
+            pts,
+            dts,
+            len,
+            spread,
+            ..
+        } = self.source;
         if spread == 0 {
             return dts.map(|dts| (dts + time).saturating_sub(pts).min(MAX_TIME));
         }
@@ -144,7 +176,11 @@ impl Packets {
         timing: Timing,
         fill: impl FnOnce(&mut Payload),
     ) -> Result<(), gst::FlowError> {
-        let most = if self.source.spread == 0 { LIST_LEN } else { PACED_LIST_LEN };
+        let most = if self.source.spread == 0 {
+            LIST_LEN
+        } else {
+            PACED_LIST_LEN
+        };
         // The base class gives a whole list one RTP timestamp.
         if self.listed.0 >= most || self.listed.1 != timing.time {
             self.push(element)?;
@@ -152,7 +188,10 @@ impl Packets {
         let mut buffer = self.make(element, len, timing.marker, fill)?;
         let packet = buffer.make_mut();
         packet.set_pts(gst::ClockTime::from_nseconds(timing.time));
-        packet.set_dts(self.send_time(timing.time).map(gst::ClockTime::from_nseconds));
+        packet.set_dts(
+            self.send_time(timing.time)
+                .map(gst::ClockTime::from_nseconds),
+        );
         if timing.marker {
             packet.set_flags(gst::BufferFlags::MARKER);
         }
@@ -163,7 +202,10 @@ impl Packets {
             packet.set_flags(gst::BufferFlags::DISCONT);
         }
         let expected = (self.source.len / self.mtu + 2).min(most);
-        self.list.get_or_insert_with(|| gst::BufferList::new_sized(expected)).make_mut().add(buffer);
+        self.list
+            .get_or_insert_with(|| gst::BufferList::new_sized(expected))
+            .make_mut()
+            .add(buffer);
         self.listed = (self.listed.0 + 1, timing.time);
         self.bytes_sent += len;
         self.count += 1;
@@ -172,7 +214,9 @@ impl Packets {
 
     pub fn push(&mut self, element: &RTPBasePayload) -> Result<(), gst::FlowError> {
         self.listed.0 = 0;
-        self.list.take().map_or(Ok(()), |list| element.push_list(list).map(drop))
+        self.list
+            .take()
+            .map_or(Ok(()), |list| element.push_list(list).map(drop))
     }
 }
 

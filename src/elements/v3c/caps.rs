@@ -32,7 +32,10 @@ pub fn video(codec: Codec) -> gst::Structure {
         Codec::H265 => "video/x-h265",
         Codec::H266 => "video/x-h266",
     };
-    gst::Structure::builder(name).field("stream-format", "byte-stream").field("alignment", "au").build()
+    gst::Structure::builder(name)
+        .field("stream-format", "byte-stream")
+        .field("alignment", "au")
+        .build()
 }
 
 /// All that a stream with this content may have.
@@ -55,11 +58,17 @@ impl Identity {
     /// The fields may be buffers, or text as in SDP.
     pub fn of(caps: &gst::StructureRef) -> Self {
         let parameters = V3cParameters::read(&mut caps::read(caps).reader());
-        Self { header: parameters.unit_header, vps: parameters.parameter_set }
+        Self {
+            header: parameters.unit_header,
+            vps: parameters.parameter_set,
+        }
     }
 
     pub fn add_to(self, caps: &mut gst::StructureRef) {
-        caps.set_if_some(UNIT_HEADER, self.header.map(|header| gst::Buffer::from_slice(header.0)));
+        caps.set_if_some(
+            UNIT_HEADER,
+            self.header.map(|header| gst::Buffer::from_slice(header.0)),
+        );
         caps.set_if_some(PARAMETER_SET, self.vps.map(gst::Buffer::from_slice));
     }
 }

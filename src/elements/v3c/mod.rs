@@ -13,12 +13,27 @@ use crate::bitstream::v3c;
 fn find_type(finder: &mut gst::TypeFind) {
     // The header, a size field, a unit header and the start of a parameter set.
     if finder.peek(0, 24).is_some_and(v3c::is_sample_stream) {
-        finder.suggest(gst::TypeFindProbability::NearlyCertain, &caps::sample_stream());
+        finder.suggest(
+            gst::TypeFindProbability::NearlyCertain,
+            &caps::sample_stream(),
+        );
     }
 }
 
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
     let caps = caps::sample_stream();
-    gst::TypeFind::register(Some(plugin), caps::SAMPLE_STREAM, gst::Rank::PRIMARY, Some("v3c,bin,bit,vmesh"), Some(&caps), find_type)?;
-    gst::Element::register(Some(plugin), "v3cdemux", gst::Rank::PRIMARY, demux::V3cDemux::static_type())
+    gst::TypeFind::register(
+        Some(plugin),
+        caps::SAMPLE_STREAM,
+        gst::Rank::PRIMARY,
+        Some("v3c,bin,bit,vmesh"),
+        Some(&caps),
+        find_type,
+    )?;
+    gst::Element::register(
+        Some(plugin),
+        "v3cdemux",
+        gst::Rank::PRIMARY,
+        demux::V3cDemux::static_type(),
+    )
 }

@@ -40,9 +40,13 @@ impl ObjectSubclass for Imp {
 /// Answers for the decoder, which does not know what it takes.
 fn answer_query(_: &gst::Pad, info: &mut gst::PadProbeInfo) -> gst::PadProbeReturn {
     match info.query_mut().map(gst::QueryRef::view_mut) {
-        Some(gst::QueryViewMut::AcceptCaps(query)) => query.set_result(query.caps().can_intersect(&caps::any())),
+        Some(gst::QueryViewMut::AcceptCaps(query)) => {
+            query.set_result(query.caps().can_intersect(&caps::any()))
+        }
         Some(gst::QueryViewMut::Caps(query)) => {
-            let caps = query.filter().map_or_else(caps::any, |filter| filter.intersect(&caps::any()));
+            let caps = query
+                .filter()
+                .map_or_else(caps::any, |filter| filter.intersect(&caps::any()));
             query.set_result(&caps);
         }
         _ => return gst::PadProbeReturn::Ok,
@@ -54,7 +58,9 @@ fn answer_query(_: &gst::Pad, info: &mut gst::PadProbeInfo) -> gst::PadProbeRetu
 fn check_stream(pad: &gst::GhostPad, info: &mut gst::PadProbeInfo) -> gst::PadProbeReturn {
     let mut reader = Reader::default();
     let data = info.buffer().and_then(|buffer| buffer.map_readable().ok());
-    let format = data.and_then(|data| reader.read(&data, true).ok()).and(reader.format());
+    let format = data
+        .and_then(|data| reader.read(&data, true).ok())
+        .and(reader.format());
     let cause = match format {
         Some(format) if format.pictures_are_fields => "fields",
         Some(format) if format.major_version >= FRAGMENT_VERSION => {
@@ -63,7 +69,11 @@ fn check_stream(pad: &gst::GhostPad, info: &mut gst::PadProbeInfo) -> gst::PadPr
         _ => return gst::PadProbeReturn::Ok,
     };
     if let Some(element) = pad.parent_element() {
-        gst::element_error!(element, gst::StreamError::NotImplemented, ("gst-libav cannot decode VC-2 {cause}"));
+        gst::element_error!(
+            element,
+            gst::StreamError::NotImplemented,
+            ("gst-libav cannot decode VC-2 {cause}")
+        );
     }
     info.data = None;
     info.flow_res = Err(gst::FlowError::NotSupported);
@@ -77,9 +87,14 @@ impl Imp {
         bin.add(&decoder)?;
         for name in ["sink", "src"] {
             let outer = bin.static_pad(name).and_downcast::<gst::GhostPad>();
-            let (outer, inner) = outer.zip(decoder.static_pad(name)).ok_or_else(|| glib::bool_error!("No {name} pad"))?;
+            let (outer, inner) = outer
+                .zip(decoder.static_pad(name))
+                .ok_or_else(|| glib::bool_error!("No {name} pad"))?;
             if name == "sink" {
-                inner.add_probe(gst::PadProbeType::QUERY_DOWNSTREAM | gst::PadProbeType::PUSH, answer_query);
+                inner.add_probe(
+                    gst::PadProbeType::QUERY_DOWNSTREAM | gst::PadProbeType::PUSH,
+                    answer_query,
+                );
                 outer.add_probe(gst::PadProbeType::BUFFER, check_stream);
             }
             outer.set_target(Some(&inner))?;
@@ -103,20 +118,30 @@ impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
     fn metadata() -> Option<&'static gst::subclass::ElementMetadata> {
-        const ABOUT: About = About { title: "VC-2 decoder", purpose: "Decodes progressive VC-2 version 2 through gst-libav" };
-        static METADATA: LazyLock<gst::subclass::ElementMetadata> = LazyLock::new(|| ABOUT.metadata("Codec/Decoder/Video"));
+        const ABOUT: About = About {
+            title: "VC-2 decoder",
+            purpose: "Decodes progressive VC-2 version 2 through gst-libav",
+        };
+        static METADATA: LazyLock<gst::subclass::ElementMetadata> =
+            LazyLock::new(|| ABOUT.metadata("Codec/Decoder/Video"));
         Some(&METADATA)
     }
 
     fn pad_templates() -> &'static [gst::PadTemplate] {
         static TEMPLATES: LazyLock<[gst::PadTemplate; 2]> = LazyLock::new(|| {
-            [("sink", caps::any()), ("src", gst::Caps::new_empty_simple("video/x-raw"))]
-                .map(|(name, caps)| pad_template(name, gst::PadPresence::Always, &caps))
+            [
+                ("sink", caps::any()),
+                ("src", gst::Caps::new_empty_simple("video/x-raw")),
+            ]
+            .map(|(name, caps)| pad_template(name, gst::PadPresence::Always, &caps))
         });
         &*TEMPLATES
     }
 
-    fn change_state(&self, transition: gst::StateChange) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
+    fn change_state(
+        &self,
+        transition: gst::StateChange,
+    ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
         if transition == gst::StateChange::NullToReady && self.decoder.get().is_none() {
             gst::element_imp_error!(
                 self,

@@ -27,7 +27,10 @@ enum Output {
     #[default]
     #[enum_value(name = "Whichever is valid under the stream's version", nick = "auto")]
     Auto,
-    #[enum_value(name = "Pictures, as version 2 where nothing needs 3", nick = "pictures")]
+    #[enum_value(
+        name = "Pictures, as version 2 where nothing needs 3",
+        nick = "pictures"
+    )]
     Pictures,
     #[enum_value(name = "Fragments, as version 3", nick = "fragments")]
     Fragments,
@@ -57,7 +60,10 @@ pub struct Vc2;
 impl DepayFormat for Vc2 {
     type Depacketizer = Vc2Depacketizer;
     type Properties = DepayProperties;
-    const ABOUT: About = About { title: "RTP VC-2 HQ depayloader", purpose: "Extracts VC-2 High Quality video from RTP packets (RFC 8450)" };
+    const ABOUT: About = About {
+        title: "RTP VC-2 HQ depayloader",
+        purpose: "Extracts VC-2 High Quality video from RTP packets (RFC 8450)",
+    };
     const MEDIA: &[&str] = &["video"];
     const ENCODING_NAMES: &[&str] = &["VC2"];
     const ANY_CLOCK_RATE: bool = true;
@@ -67,10 +73,16 @@ impl DepayFormat for Vc2 {
         caps::parsed()
     }
 
-    fn settle(properties: &DepayProperties, parameters: &Parameters, _: &mut Vec<String>) -> Result<ReceiveSettings, String> {
+    fn settle(
+        properties: &DepayProperties,
+        parameters: &Parameters,
+        _: &mut Vec<String>,
+    ) -> Result<ReceiveSettings, String> {
         // FFmpeg gives no profile.
         let mut reader = parameters.reader();
-        reader.read("profile", "HQ", |profile| profile.eq_ignore_ascii_case("HQ").then_some(()));
+        reader.read("profile", "HQ", |profile| {
+            profile.eq_ignore_ascii_case("HQ").then_some(())
+        });
         if let Some(bad) = reader.bad.first() {
             return Err(bad.to_string());
         }

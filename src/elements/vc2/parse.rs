@@ -19,7 +19,10 @@ pub struct Vc2;
 
 impl ParseFormat for Vc2 {
     type Framer = Vc2Framer;
-    const ABOUT: About = About { title: "VC-2 parser", purpose: "Splits a raw VC-2 High Quality stream into pictures" };
+    const ABOUT: About = About {
+        title: "VC-2 parser",
+        purpose: "Splits a raw VC-2 High Quality stream into pictures",
+    };
     const CODEC: &str = "VC-2";
     const TAKES_RATE: bool = false;
 

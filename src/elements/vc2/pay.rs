@@ -25,7 +25,10 @@ use crate::sdp::value::Value;
 #[enum_type(name = "GstRtpProVc2OversizedSlices")]
 enum OversizedSlices {
     #[default]
-    #[enum_value(name = "Send a packet larger than the MTU, with one warning", nick = "send")]
+    #[enum_value(
+        name = "Send a packet larger than the MTU, with one warning",
+        nick = "send"
+    )]
     Send,
     #[enum_value(name = "Stop with an error", nick = "error")]
     Error,
@@ -41,7 +44,12 @@ pub struct PayProperties {
 
 impl Default for PayProperties {
     fn default() -> Self {
-        Self { aux_data: true, oversized_slices: OversizedSlices::Send, config_interval: 1, pacing: 0.0 }
+        Self {
+            aux_data: true,
+            oversized_slices: OversizedSlices::Send,
+            config_interval: 1,
+            pacing: 0.0,
+        }
     }
 }
 
@@ -80,7 +88,10 @@ pub struct Vc2;
 impl PayFormat for Vc2 {
     type Packetizer = Vc2Packetizer;
     type Properties = PayProperties;
-    const ABOUT: About = About { title: "RTP VC-2 HQ payloader", purpose: "Sends VC-2 High Quality video as RTP packets (RFC 8450)" };
+    const ABOUT: About = About {
+        title: "RTP VC-2 HQ payloader",
+        purpose: "Sends VC-2 High Quality video as RTP packets (RFC 8450)",
+    };
     const MEDIA: &str = "video";
     const ENCODING_NAMES: &[&str] = &["VC2"];
 
@@ -100,7 +111,11 @@ impl PayFormat for Vc2 {
         })
     }
 
-    fn parameters(context: &Context<PayProperties>, _: &SendSettings, description: Option<&Description>) -> Vec<Parameter> {
+    fn parameters(
+        context: &Context<PayProperties>,
+        _: &SendSettings,
+        description: Option<&Description>,
+    ) -> Vec<Parameter> {
         let mut parameters = vec![Parameter::fmtp("profile", Value::Word("HQ"))];
         if let Some(stream) = description {
             // RFC 8450 has no value for another version.
@@ -108,8 +123,14 @@ impl PayFormat for Vc2 {
                 parameters.push(Parameter::fmtp("version", Value::Number(FRAGMENT_VERSION)));
             }
             // Level 0 has no constraints, so every stream is within it.
-            let unconstrained = context.peer.get("level").is_some_and(|(_, level)| level == "0");
-            parameters.push(Parameter::fmtp("level", Value::Number(if unconstrained { 0 } else { stream.level })));
+            let unconstrained = context
+                .peer
+                .get("level")
+                .is_some_and(|(_, level)| level == "0");
+            parameters.push(Parameter::fmtp(
+                "level",
+                Value::Number(if unconstrained { 0 } else { stream.level }),
+            ));
         }
         parameters
     }

@@ -55,7 +55,10 @@ fn sort_into_frames<'a>(data: &'a [u8], pieces: &'a [Piece]) -> Vec<Remains<'a>>
             }),
             Kind::Tile(tile) => {
                 let goes_on = |frame: &&mut Remains| {
-                    frame.tiles.last().is_none_or(|last| tile_index(last) < tile.index)
+                    frame
+                        .tiles
+                        .last()
+                        .is_none_or(|last| tile_index(last) < tile.index)
                 };
                 match frames.last_mut().filter(goes_on) {
                     Some(frame) => frame.tiles.push(piece),
@@ -85,7 +88,14 @@ fn fill_in_frames(frames: &mut Vec<Remains>, before: &[Frame]) {
         if frames.len() < before.len() && frames.iter().all(|f| f.pbu_header != pbu_header) {
             let place = place.min(frames.len());
             let offset = place.checked_sub(1).map_or(0, |last| frames[last].offset);
-            frames.insert(place, Remains { pbu_header, offset, ..Remains::default() });
+            frames.insert(
+                place,
+                Remains {
+                    pbu_header,
+                    offset,
+                    ..Remains::default()
+                },
+            );
         }
     }
 }
@@ -106,7 +116,11 @@ impl<'a> Damaged<'a> {
     }
 
     /// The access unit with every lost tile replaced, unless too little is known of it.
-    pub fn conceal(&self, before: Option<AccessUnit<'a>>, out: &mut Output<Format>) -> Option<Vec<u8>> {
+    pub fn conceal(
+        &self,
+        before: Option<AccessUnit<'a>>,
+        out: &mut Output<Format>,
+    ) -> Option<Vec<u8>> {
         let pieces = salvage::pieces(self.data, self.gaps);
         let before: Vec<Frame> = before.into_iter().flat_map(AccessUnit::frames).collect();
         let mut frames = sort_into_frames(self.data, &pieces);
@@ -151,12 +165,14 @@ impl<'a> Damaged<'a> {
             let components = header.info.chroma.components();
             let fits = matches!(piece.kind, Kind::Tile(tile) if tile.components == components);
             // A tile that does not fit the header shows that it is the wrong header.
-            *tiles.get_mut(tile_index(piece)).filter(|_| fits)? = self.data.get(piece.range.clone());
+            *tiles.get_mut(tile_index(piece)).filter(|_| fits)? =
+                self.data.get(piece.range.clone());
         }
         let old = old.filter(|old| header.shares_tiles_with(&old.header));
         let mut stale = old.into_iter().flat_map(|old| {
             let body_at = old.pbu.offset + PBU_PREFIX_LEN;
-            old.tiles().map(move |Range { start, end }| &old.pbu.body[start - body_at..end - body_at])
+            old.tiles()
+                .map(move |Range { start, end }| &old.pbu.body[start - body_at..end - body_at])
         });
         let mut made_up: u64 = 0;
         for (index, tile) in tiles.iter_mut().enumerate() {
@@ -166,7 +182,8 @@ impl<'a> Damaged<'a> {
                 made_up = made_up.saturating_add(tile_len(*tile, header, index));
             }
         }
-        out.admits_made_up(usize::try_from(made_up).ok()?).then_some(tiles)
+        out.admits_made_up(usize::try_from(made_up).ok()?)
+            .then_some(tiles)
     }
 
     fn write_other(&self, piece: &Piece, frame_count: usize, unit: &mut Vec<u8>) {
@@ -181,14 +198,18 @@ impl<'a> Damaged<'a> {
                     unit.extend(start.header.into_iter().chain(body));
                 }
             }
-            Some(pbu_type::AU_INFO) if be16(pbu, PBU_PREFIX_LEN).map(usize::from) != Some(frame_count) => {}
+            Some(pbu_type::AU_INFO)
+                if be16(pbu, PBU_PREFIX_LEN).map(usize::from) != Some(frame_count) => {}
             _ => unit.extend_from_slice(pbu),
         }
     }
 }
 
 fn tile_len(tile: Option<&[u8]>, header: &FrameHeader, index: usize) -> u64 {
-    tile.map_or_else(|| apv::grey_tile_len(header, index), |tile| tile.len() as u64)
+    tile.map_or_else(
+        || apv::grey_tile_len(header, index),
+        |tile| tile.len() as u64,
+    )
 }
 
 fn write_frame(
@@ -198,9 +219,15 @@ fn write_frame(
     unit: &mut Vec<u8>,
     out: &mut Output<Format>,
 ) -> Option<()> {
-    let lens = || tiles.iter().enumerate().map(|(index, &tile)| tile_len(tile, header, index));
+    let lens = || {
+        tiles
+            .iter()
+            .enumerate()
+            .map(|(index, &tile)| tile_len(tile, header, index))
+    };
     let start = unit.len();
-    let len = u32::try_from(lens().sum::<u64>() + (PBU_PREFIX_LEN + header.bytes.len()) as u64).ok()?;
+    let len =
+        u32::try_from(lens().sum::<u64>() + (PBU_PREFIX_LEN + header.bytes.len()) as u64).ok()?;
     out.admits(start.checked_add(len as usize)?).then_some(())?;
     unit.extend((len - 4).to_be_bytes().into_iter().chain(pbu_header));
     header.write(lens().map(|len| len as u32 - 4), unit).ok()?;

@@ -130,7 +130,10 @@ impl ApvDepacketizer {
                 copies: &assembly.copies,
                 headers_changed: self.sender_sets_s && !assembly.same_header,
             };
-            let before = self.reference.as_ref().map(|last| AccessUnit::parse(&last.data));
+            let before = self
+                .reference
+                .as_ref()
+                .map(|last| AccessUnit::parse(&last.data));
             let concealed = damaged.conceal(before.and_then(Result::ok), out);
             let headers_changed = damaged.headers_changed;
             if let Some(data) = concealed.map(|data| out.share(data))
@@ -174,14 +177,24 @@ impl ApvDepacketizer {
         out: &mut Output<Format>,
     ) -> Option<bool> {
         let assembly = self.assembly.as_mut()?;
-        let miscounted = assembly.remaining.checked_sub(1).is_some_and(|due| due != header.remaining);
+        let miscounted = assembly
+            .remaining
+            .checked_sub(1)
+            .is_some_and(|due| due != header.remaining);
         if after_gap || miscounted {
             assembly.note_gap();
         }
         if miscounted && !after_gap {
-            out.malformed(Error::Invalid("next APV fragment counter", header.remaining.into()));
+            out.malformed(Error::Invalid(
+                "next APV fragment counter",
+                header.remaining.into(),
+            ));
         }
-        let tolerated = if self.on_loss == OnLoss::Conceal { MAX_GAPS } else { 0 };
+        let tolerated = if self.on_loss == OnLoss::Conceal {
+            MAX_GAPS
+        } else {
+            0
+        };
         if assembly.gaps.len() > tolerated || !out.admits(assembly.data.len() + data.len()) {
             return None;
         }
@@ -209,7 +222,9 @@ impl ApvDepacketizer {
                 || (!assembly.gaps.is_empty() && is_last_tile() == Some(true));
         }
         let received = assembly.data.len();
-        let counted = assembly.len.filter(|_| assembly.gaps.is_empty() && !assembly.unit_has_copy);
+        let counted = assembly
+            .len
+            .filter(|_| assembly.gaps.is_empty() && !assembly.unit_has_copy);
         if let Some(len) = counted.filter(|&len| received > len || (ended && received < len)) {
             out.malformed(Error::Invalid("au_size for the bytes sent", len as u64 - 4));
             return Some(true);

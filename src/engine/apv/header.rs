@@ -43,7 +43,11 @@ impl PayloadHeader {
     pub fn pack(self) -> [u8; Self::LEN] {
         let flags = u8::from(self.has_copy) << 1 | u8::from(self.same_header);
         let [high, low] = self.remaining.to_be_bytes();
-        [(self.mode as u8) << 4 | (self.position as u8) << 2 | flags, high, low]
+        [
+            (self.mode as u8) << 4 | (self.position as u8) << 2 | flags,
+            high,
+            low,
+        ]
     }
 
     /// Splits a payload into its header and its data.

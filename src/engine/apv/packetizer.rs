@@ -56,7 +56,11 @@ impl Unit {
         let tail_at = len / room * room;
         let beside_original = self.body.start + tail_at < copy.end;
         let in_first = tail_at == 0 && len + copy.len() > room;
-        let start = if beside_original || in_first { len.next_multiple_of(room) } else { len };
+        let start = if beside_original || in_first {
+            len.next_multiple_of(room)
+        } else {
+            len
+        };
         start..start + copy.len()
     }
 
@@ -80,8 +84,11 @@ impl ApvPacketizer {
         for frame in access_unit.frames() {
             let FrameHeader { bytes, info, .. } = frame.header;
             self.headers.extend(&bytes[..FrameHeader::CAPTURE_TIME_AT]);
-            self.headers.extend(&bytes[FrameHeader::CAPTURE_TIME_AT + 1..]);
-            let so_far = self.description.map_or((0, 0, 0), |d| (d.profile, d.level, d.band));
+            self.headers
+                .extend(&bytes[FrameHeader::CAPTURE_TIME_AT + 1..]);
+            let so_far = self
+                .description
+                .map_or((0, 0, 0), |d| (d.profile, d.level, d.band));
             self.description = Some(Description {
                 profile: info.profile.max(so_far.0),
                 level: info.level.max(so_far.1),
@@ -92,7 +99,9 @@ impl ApvPacketizer {
 
     fn divide(&mut self, access_unit: AccessUnit, len: usize, settings: &Settings) {
         self.units.clear();
-        let tiled = access_unit.frames().filter(|_| settings.mode == Mode::LowDelay);
+        let tiled = access_unit
+            .frames()
+            .filter(|_| settings.mode == Mode::LowDelay);
         for frame in tiled {
             // What lies between two frames goes with the last tile of the first.
             if let Some(last) = self.units.last_mut() {
@@ -109,7 +118,10 @@ impl ApvPacketizer {
         }
         match self.units.last_mut() {
             Some(last) => last.body.end = len,
-            None => self.units.push(Unit { body: 0..len, copy: None }),
+            None => self.units.push(Unit {
+                body: 0..len,
+                copy: None,
+            }),
         }
     }
 }

@@ -45,7 +45,9 @@ fn other_pbu(data: &[u8], trusted: bool) -> Option<(Kind, usize)> {
     let body = data.get(PBU_PREFIX_LEN..start.len)?;
     let confirmed = || match start.kind()? {
         pbu_type::AU_INFO => Some(usize::from(be16(body, 0)?) * 16 + 3 == body.len()),
-        pbu_type::METADATA => Some((1..=body.len().checked_sub(4)?).contains(&(be32(body, 0)? as usize))),
+        pbu_type::METADATA => {
+            Some((1..=body.len().checked_sub(4)?).contains(&(be32(body, 0)? as usize)))
+        }
         _ => None,
     };
     (trusted || confirmed() == Some(true)).then_some((Kind::Other(start), start.len))

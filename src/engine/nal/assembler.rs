@@ -7,7 +7,9 @@
 //! the units' own headers decide until the markers have proved right.
 
 use super::gate::Gate;
-use crate::bitstream::nal::{FrameTracker, HeaderReader, LENGTH_LEN, MAX_UNITS, NalHeader, Role, Syntax};
+use crate::bitstream::nal::{
+    FrameTracker, HeaderReader, LENGTH_LEN, MAX_UNITS, NalHeader, Role, Syntax,
+};
 use crate::engine::{Output, Stamp, UnitLabel};
 
 /// What a packet says of whether a unit ends its access unit.
@@ -97,7 +99,9 @@ impl Assembler {
         let gap = self.gap.take();
         let mut after_gap = gap.is_some();
         let ending = self.last.map(|(_, ending)| ending);
-        let same_time = self.last.is_some_and(|(timestamp, _)| timestamp == stamp.timestamp);
+        let same_time = self
+            .last
+            .is_some_and(|(timestamp, _)| timestamp == stamp.timestamp);
         if ending == Some(Ending::Perhaps) && gap.is_none() && self.markers == Markers::Untried {
             self.markers = match (same_time, &self.open) {
                 (true, _) => Markers::Wrong,
@@ -157,7 +161,9 @@ impl Assembler {
             return;
         };
         if open.labels.len() == MAX_UNITS && !std::mem::replace(&mut self.refused, true) {
-            out.warn(format!("A frame beyond the limit of {MAX_UNITS} NAL units was dropped"));
+            out.warn(format!(
+                "A frame beyond the limit of {MAX_UNITS} NAL units was dropped"
+            ));
         }
         if !self.refused {
             let len = (open.data.len() - start - LENGTH_LEN) as u32;
@@ -169,7 +175,9 @@ impl Assembler {
         if arrived.ending == Ending::Yes {
             self.markers = Markers::Right;
         }
-        if arrived.ending == Ending::Yes || (arrived.ending == Ending::Perhaps && self.believes_marker()) {
+        if arrived.ending == Ending::Yes
+            || (arrived.ending == Ending::Perhaps && self.believes_marker())
+        {
             self.finish(out);
         }
     }
@@ -181,7 +189,10 @@ impl Assembler {
     }
 
     fn believes_marker(&self) -> bool {
-        let has_coded = self.open.as_ref().is_some_and(|open| open.random_access.is_some());
+        let has_coded = self
+            .open
+            .as_ref()
+            .is_some_and(|open| open.random_access.is_some());
         match (self.markers, self.tracker.is_complete()) {
             (Markers::Right, _) => true,
             (markers, Some(complete)) => complete && markers == Markers::Untried,
@@ -195,21 +206,33 @@ impl Assembler {
             return;
         };
         let unit = &open.data[at..];
-        let role = NalHeader::parse(unit).map_or(Role::Prefix, |header| self.syntax.role(header.kind()));
+        let role =
+            NalHeader::parse(unit).map_or(Role::Prefix, |header| self.syntax.role(header.kind()));
         let header = self.headers.read(self.syntax, unit).ok().flatten();
-        if self.markers != Markers::Right && header.is_some_and(|h| self.tracker.is_of_next_frame(h)) {
+        if self.markers != Markers::Right
+            && header.is_some_and(|h| self.tracker.is_of_next_frame(h))
+        {
             self.markers = Markers::Wrong;
             let mut data = out.memory();
             data.extend(open.data.drain(self.settled.0..));
             let labels = open.labels.split_off(self.settled.1);
             let after_gap = open.damaged;
             self.finish(out);
-            self.open = Some(AccessUnit { stamp, data, labels, random_access: None, damaged: false, after_gap });
+            self.open = Some(AccessUnit {
+                stamp,
+                data,
+                labels,
+                random_access: None,
+                damaged: false,
+                after_gap,
+            });
         }
         let Some(open) = &mut self.open else {
             return;
         };
-        header.into_iter().for_each(|header| self.tracker.add(header));
+        header
+            .into_iter()
+            .for_each(|header| self.tracker.add(header));
         if let Role::Coded { random_access } = role {
             open.random_access = Some(random_access && open.random_access != Some(false));
         }

@@ -61,9 +61,15 @@ fn check(header: NalHeader, wire: Wire) -> Result<(), Error> {
 
 impl NalDepacketizer {
     fn take_out_of_band(&mut self) {
-        let ReceiveSettings { wire, out_of_band, .. } = &self.settings;
+        let ReceiveSettings {
+            wire, out_of_band, ..
+        } = &self.settings;
         let mut units = out_of_band.clone();
-        units.retain(|unit| NalHeader::parse(unit).and_then(|header| check(header, *wire)).is_ok());
+        units.retain(|unit| {
+            NalHeader::parse(unit)
+                .and_then(|header| check(header, *wire))
+                .is_ok()
+        });
         for unit in &units {
             // An unreadable unit is for the decoder to judge.
             self.assembler.headers.read(wire.syntax, unit).ok();
@@ -117,8 +123,16 @@ impl NalDepacketizer {
             Some(number) => Place::Aside(number, Vec::new()),
             None => Place::Frame(self.assembler.begin_unit(stamp, out)),
         };
-        let arrived = Arrived { stamp, label: piece.label, ending };
-        self.open = Some(OpenUnit { header: piece.header, arrived, place });
+        let arrived = Arrived {
+            stamp,
+            label: piece.label,
+            ending,
+        };
+        self.open = Some(OpenUnit {
+            header: piece.header,
+            arrived,
+            place,
+        });
         self.extend(&piece.header.0, out);
         self.extend(piece.body, out);
     }
@@ -175,9 +189,17 @@ impl NalDepacketizer {
             open.header == piece.header && open.arrived.stamp.timestamp == packet.stamp.timestamp
         });
         let Some(open) = continued else {
+            // Its start is lost, even if the sequence numbers do not show it.
+            if !packet.after_gap && self.reorder.is_empty() {
+                self.assembler.note_gap(false);
+            }
             return self.lose_unit(packet.stamp, out);
         };
-        open.arrived.ending = if packet.marker { Ending::Perhaps } else { Ending::No };
+        open.arrived.ending = if packet.marker {
+            Ending::Perhaps
+        } else {
+            Ending::No
+        };
         self.extend(piece.body, out);
         if last {
             self.end(out);
@@ -224,14 +246,25 @@ impl Depacketizer for NalDepacketizer {
             if self.settings.wire.is_numbered() {
                 self.reorder.note_gap();
             } else {
-                self.assembler.note_gap(packet.sequence_number.wrapping_sub(before) == 2);
+                self.assembler
+                    .note_gap(packet.sequence_number.wrapping_sub(before) == 2);
             }
         }
         match parse::parse(packet.payload, self.settings.wire) {
-            Ok(Contents::Fragment { first: false, last, piece }) => self.add_fragment(piece, last, &packet, out),
-            Ok(Contents::Fragment { piece, .. }) => self.begin(piece, packet.stamp, Ending::No, out),
+            Ok(Contents::Fragment {
+                first: false,
+                last,
+                piece,
+            }) => self.add_fragment(piece, last, &packet, out),
+            Ok(Contents::Fragment { piece, .. }) => {
+                self.begin(piece, packet.stamp, Ending::No, out)
+            }
             Ok(Contents::Single(piece)) => {
-                let ending = if packet.marker { Ending::Yes } else { Ending::No };
+                let ending = if packet.marker {
+                    Ending::Yes
+                } else {
+                    Ending::No
+                };
                 self.begin(piece, packet.stamp, ending, out);
                 self.end(out);
             }
@@ -263,7 +296,8 @@ impl Depacketizer for NalDepacketizer {
     fn tick(&mut self, idle: bool, out: &mut Output<()>) {
         self.reorder.tick();
         self.release(out);
-        if idle && self.open.is_none() && self.reorder.is_empty() && self.assembler.seems_finished() {
+        if idle && self.open.is_none() && self.reorder.is_empty() && self.assembler.seems_finished()
+        {
             self.assembler.finish(out);
         }
     }

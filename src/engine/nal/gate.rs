@@ -39,7 +39,9 @@ impl Gate {
     }
 
     pub fn pass(&mut self, mut unit: AccessUnit, out: &mut Output<()>) {
-        let first_role = Units::new(&unit.data, LENGTH_LEN).next().and_then(|first| self.role(first));
+        let first_role = Units::new(&unit.data, LENGTH_LEN)
+            .next()
+            .and_then(|first| self.role(first));
         // A receiver may have joined in the middle of its first access unit.
         let opens = matches!(first_role, Some(Role::Delimiter | Role::SequenceSet));
         let joined = !std::mem::replace(&mut self.started, true);
@@ -60,13 +62,25 @@ impl Gate {
         }
 
         self.put_first(&mut unit, first_role == Some(Role::Delimiter), out);
-        if unit.labels.iter().all(|label| *label == UnitLabel::default()) {
+        if unit
+            .labels
+            .iter()
+            .all(|label| *label == UnitLabel::default())
+        {
             unit.labels.clear();
         }
         let whole = !unit.damaged && !unit.after_gap;
-        let condition = if whole { Condition::Whole } else { Condition::Incomplete };
+        let condition = if whole {
+            Condition::Whole
+        } else {
+            Condition::Incomplete
+        };
         let data = out.share(unit.data);
-        out.emit(Frame { key, labels: unit.labels, ..Frame::new(data, (), unit.stamp, condition) });
+        out.emit(Frame {
+            key,
+            labels: unit.labels,
+            ..Frame::new(data, (), unit.stamp, condition)
+        });
         if unit.damaged {
             out.interrupt();
         }
@@ -77,7 +91,10 @@ impl Gate {
         let mut units = std::mem::take(&mut self.out_of_band);
         let mut data = Vec::new();
         // Static atlas data is a frame of its own.
-        if units.iter().any(|nal| self.role(nal).is_some_and(Role::is_coded)) {
+        if units
+            .iter()
+            .any(|nal| self.role(nal).is_some_and(Role::is_coded))
+        {
             units.drain(..).for_each(|nal| nal::append(&nal, &mut data));
             let data = out.share(std::mem::take(&mut data));
             out.emit(Frame::new(data, (), unit.stamp, Condition::Whole));
@@ -87,9 +104,12 @@ impl Gate {
             return;
         }
         units.iter().for_each(|nal| nal::append(nal, &mut data));
-        let delimiter = Units::new(&unit.data, LENGTH_LEN).next().filter(|_| has_delimiter);
+        let delimiter = Units::new(&unit.data, LENGTH_LEN)
+            .next()
+            .filter(|_| has_delimiter);
         let (at, place) = delimiter.map_or((0, 0), |nal| (LENGTH_LEN + nal.len(), 1));
         unit.data.splice(at..at, data);
-        unit.labels.splice(place..place, units.iter().map(|_| UnitLabel::default()));
+        unit.labels
+            .splice(place..place, units.iter().map(|_| UnitLabel::default()));
     }
 }

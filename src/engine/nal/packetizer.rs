@@ -7,7 +7,9 @@ use std::ops::RangeInclusive;
 use super::packets::{Aggregation, Group, Unit};
 use super::wire::{IdPlace, Wire};
 use crate::bitstream::Error;
-use crate::bitstream::nal::{HeaderReader, LENGTH_LEN, MAX_UNITS, NalHeader, ParameterSets, Role, Units};
+use crate::bitstream::nal::{
+    HeaderReader, LENGTH_LEN, MAX_UNITS, NalHeader, ParameterSets, Role, Units,
+};
 use crate::bitstream::time::Nanos;
 use crate::bitstream::vdmc::MeshProfile;
 use crate::engine::{Interval, PacketSink, Packetizer, SendError, Timing};
@@ -29,7 +31,9 @@ impl Subset {
 
     fn has(&self, unit: &Unit) -> bool {
         let id_wanted = |id| self.ids.is_empty() || self.ids.contains(&id);
-        self.temporal_ids.contains(&(unit.header.temporal_id_plus1() - 1)) && unit.id.is_none_or(id_wanted)
+        self.temporal_ids
+            .contains(&(unit.header.temporal_id_plus1() - 1))
+            && unit.id.is_none_or(id_wanted)
     }
 }
 
@@ -62,7 +66,10 @@ type Description = Option<MeshProfile>;
 
 fn check(data: &[u8]) -> Result<(), Error> {
     let mut units = Units::new(data, LENGTH_LEN);
-    units.by_ref().take(MAX_UNITS).try_for_each(|unit| NalHeader::parse(unit).map(drop))?;
+    units
+        .by_ref()
+        .take(MAX_UNITS)
+        .try_for_each(|unit| NalHeader::parse(unit).map(drop))?;
     match units.next() {
         Some(_) => Err(Error::TooLarge {
             what: "the number of NAL units in an access unit",
@@ -75,7 +82,13 @@ fn check(data: &[u8]) -> Result<(), Error> {
 
 impl NalPacketizer {
     /// Lists the units that can be sent. One whose id cannot be read has none yet.
-    fn list(&mut self, data: &[u8], time: Nanos, settings: &SendSettings, sink: &mut impl PacketSink<Description>) {
+    fn list(
+        &mut self,
+        data: &[u8],
+        time: Nanos,
+        settings: &SendSettings,
+        sink: &mut impl PacketSink<Description>,
+    ) {
         let wire = settings.wire;
         let ids_needed = wire.id_place != IdPlace::Nowhere || !settings.subset.ids.is_empty();
         self.units.clear();
@@ -86,7 +99,9 @@ impl NalPacketizer {
             let header = NalHeader([unit[0], unit[1]]);
             let kind = header.kind();
             if wire.is_reserved(kind) {
-                sink.warn(&format!("A NAL unit was dropped: its type {kind} is reserved for RTP"));
+                sink.warn(&format!(
+                    "A NAL unit was dropped: its type {kind} is reserved for RTP"
+                ));
                 continue;
             }
             if header.temporal_id_plus1() == 0 {
@@ -95,10 +110,16 @@ impl NalPacketizer {
             }
             self.sets.offer(wire.syntax, unit);
             let has_id = wire.syntax.has_id(kind);
-            let read = if has_id && !ids_needed { Ok(None) } else { self.headers.read(wire.syntax, unit) };
+            let read = if has_id && !ids_needed {
+                Ok(None)
+            } else {
+                self.headers.read(wire.syntax, unit)
+            };
             let coded = read.unwrap_or_else(|cause| {
                 if ids_needed {
-                    sink.warn(&format!("Ids cannot be read, so units are sent with id 0: {cause}"));
+                    sink.warn(&format!(
+                        "Ids cannot be read, so units are sent with id 0: {cause}"
+                    ));
                 }
                 None
             });
@@ -107,7 +128,10 @@ impl NalPacketizer {
                 header,
                 id: coded.map(|coded| coded.id).filter(|_| has_id),
                 don: 0,
-                timing: Timing { time, marker: false },
+                timing: Timing {
+                    time,
+                    marker: false,
+                },
             });
         }
     }
@@ -116,7 +140,12 @@ impl NalPacketizer {
     fn add_parameter_sets(&mut self, data: &[u8], time: Nanos, settings: &SendSettings) {
         self.amended.clear();
         let role = |unit: &Unit| settings.wire.syntax.role(unit.header.kind());
-        let starts = |unit: &Unit| role(unit) == Role::Coded { random_access: true };
+        let starts = |unit: &Unit| {
+            role(unit)
+                == Role::Coded {
+                    random_access: true,
+                }
+        };
         if !self.units.iter().any(starts) {
             return;
         }
@@ -142,7 +171,10 @@ impl NalPacketizer {
                     header: NalHeader([set[0], set[1]]),
                     id: None,
                     don: 0,
-                    timing: Timing { time, marker: false },
+                    timing: Timing {
+                        time,
+                        marker: false,
+                    },
                 }
             });
             let place = place.unwrap_or(0);
@@ -161,7 +193,9 @@ impl NalPacketizer {
         }
         self.units.retain(|unit| settings.subset.has(unit));
         for unit in &mut self.units {
-            unit.id = unit.id.or(settings.wire.syntax.has_id(unit.header.kind()).then_some(0));
+            unit.id = unit
+                .id
+                .or(settings.wire.syntax.has_id(unit.header.kind()).then_some(0));
         }
         if let Some(last) = self.units.last_mut() {
             last.timing.marker = true;
@@ -169,7 +203,11 @@ impl NalPacketizer {
     }
 
     /// Sends the held units, but for a last packet that more could go in unless `all`.
-    fn send_held(&mut self, all: bool, sink: &mut impl PacketSink<Description>) -> Result<(), SendError> {
+    fn send_held(
+        &mut self,
+        all: bool,
+        sink: &mut impl PacketSink<Description>,
+    ) -> Result<(), SendError> {
         let Some((wire, aggregation)) = self.held_as.filter(|_| !self.held.is_empty()) else {
             return Ok(());
         };
@@ -177,7 +215,8 @@ impl NalPacketizer {
         let (room, mut sent, mut result) = (sink.max_payload(), 0, Ok(()));
         while let Some(group) = Group::first(&self.held[sent..], wire, aggregation, room) {
             let is_last = sent + group.units.len() == self.held.len();
-            let has_time = matches!(aggregation, Aggregation::AcrossFrames(span) if group.span() < span);
+            let has_time =
+                matches!(aggregation, Aggregation::AcrossFrames(span) if group.span() < span);
             if !all && is_last && has_time && group.payload_len() < room {
                 break;
             }
@@ -185,7 +224,10 @@ impl NalPacketizer {
             result = result.and_then(|()| group.send(&self.held_data, sink));
         }
         self.held.drain(..sent);
-        let start = self.held.first().map_or(self.held_data.len(), |unit| unit.range.start);
+        let start = self
+            .held
+            .first()
+            .map_or(self.held_data.len(), |unit| unit.range.start);
         self.held_data.drain(..start);
         for unit in &mut self.held {
             unit.range = unit.range.start - start..unit.range.end - start;
@@ -205,7 +247,9 @@ impl Packetizer for NalPacketizer {
         settings: &SendSettings,
         sink: &mut impl PacketSink<Description>,
     ) -> Result<(), SendError> {
-        let SendSettings { wire, aggregation, .. } = *settings;
+        let SendSettings {
+            wire, aggregation, ..
+        } = *settings;
         if self.held_as != Some((wire, aggregation)) {
             self.drain(sink)?;
             self.held_as = Some((wire, aggregation));
@@ -217,12 +261,19 @@ impl Packetizer for NalPacketizer {
         sink.announce(self.headers.mesh_profile())?;
         sink.require(Group::least_room(wire), "the payload headers")?;
 
-        let data = if self.amended.is_empty() { data } else { &self.amended };
+        let data = if self.amended.is_empty() {
+            data
+        } else {
+            &self.amended
+        };
         if let Aggregation::AcrossFrames(_) = aggregation {
             for unit in &self.units {
                 let start = self.held_data.len();
                 self.held_data.extend_from_slice(&data[unit.range.clone()]);
-                self.held.push(Unit { range: start..self.held_data.len(), ..unit.clone() });
+                self.held.push(Unit {
+                    range: start..self.held_data.len(),
+                    ..unit.clone()
+                });
             }
             return self.send_held(false, sink);
         }

@@ -54,12 +54,18 @@ fn ticks(time: Nanos) -> u64 {
 impl<'a> Group<'a> {
     /// The least room in which every unit can be sent: a first fragment of one byte.
     pub fn least_room(wire: Wire) -> usize {
-        let fields = usize::from(wire.is_numbered()) + usize::from(wire.id_place == IdPlace::Packet);
+        let fields =
+            usize::from(wire.is_numbered()) + usize::from(wire.id_place == IdPlace::Packet);
         HEADER_LEN + 1 + 2 * fields + 1
     }
 
     /// As many of the first of `units` as can share a packet.
-    pub fn first(units: &'a [Unit], wire: Wire, aggregation: Aggregation, mut room: usize) -> Option<Self> {
+    pub fn first(
+        units: &'a [Unit],
+        wire: Wire,
+        aggregation: Aggregation,
+        mut room: usize,
+    ) -> Option<Self> {
         let first = units.first()?;
         let numbered = usize::from(wire.is_numbered());
         let unit_len = |unit: &Unit| {
@@ -69,7 +75,10 @@ impl<'a> Group<'a> {
         let mut group = Self {
             wire,
             units: &units[..1],
-            len: HEADER_LEN + 2 * usize::from(wire.id_place == IdPlace::Packet) + numbered + unit_len(first),
+            len: HEADER_LEN
+                + 2 * usize::from(wire.id_place == IdPlace::Packet)
+                + numbered
+                + unit_len(first),
             earliest: first.timing.time,
             latest: first.timing.time,
             id: first.id,
@@ -127,11 +136,21 @@ impl<'a> Group<'a> {
 
     pub fn send<D>(&self, data: &[u8], sink: &mut impl PacketSink<D>) -> Result<(), SendError> {
         if let [unit] = self.units {
-            return send_alone(unit, &data[unit.range.clone()][HEADER_LEN..], self.wire, sink);
+            return send_alone(
+                unit,
+                &data[unit.range.clone()][HEADER_LEN..],
+                self.wire,
+                sink,
+            );
         }
         let marker = self.units.last().is_some_and(|unit| unit.timing.marker);
-        let timing = Timing { time: self.earliest, marker };
-        sink.send_with(self.payload_len(), timing, |payload| self.write(data, payload))
+        let timing = Timing {
+            time: self.earliest,
+            marker,
+        };
+        sink.send_with(self.payload_len(), timing, |payload| {
+            self.write(data, payload)
+        })
     }
 
     fn write(&self, data: &[u8], payload: &mut Payload) {
@@ -140,9 +159,16 @@ impl<'a> Group<'a> {
         let headers = || units.iter().map(|unit| unit.header);
         let header = NalHeader::new(
             headers().any(NalHeader::forbidden),
-            if multi_time { Wire::MULTI_TIME_TYPE } else { wire.aggregation_type() },
+            if multi_time {
+                Wire::MULTI_TIME_TYPE
+            } else {
+                wire.aggregation_type()
+            },
             headers().map(NalHeader::layer).min().unwrap_or(0),
-            headers().map(NalHeader::temporal_id_plus1).min().unwrap_or(1),
+            headers()
+                .map(NalHeader::temporal_id_plus1)
+                .min()
+                .unwrap_or(1),
         );
         payload.put(&header.0);
         // Each DOND is a distance less 1: from DONB, or else from the unit before.
@@ -155,7 +181,8 @@ impl<'a> Group<'a> {
         }
         for unit in units {
             if multi_time {
-                payload.put(&((ticks(unit.timing.time) - ticks(self.earliest)) as u16).to_be_bytes());
+                payload
+                    .put(&((ticks(unit.timing.time) - ticks(self.earliest)) as u16).to_be_bytes());
             }
             match base {
                 _ if !wire.is_numbered() => {}
@@ -172,11 +199,20 @@ impl<'a> Group<'a> {
     }
 }
 
-fn send_alone<D>(unit: &Unit, body: &[u8], wire: Wire, sink: &mut impl PacketSink<D>) -> Result<(), SendError> {
+fn send_alone<D>(
+    unit: &Unit,
+    body: &[u8],
+    wire: Wire,
+    sink: &mut impl PacketSink<D>,
+) -> Result<(), SendError> {
     let kind = unit.header.kind();
     let (don, id) = (unit.don.to_be_bytes(), unit.id.unwrap_or(0).to_be_bytes());
     let don = if wire.is_numbered() { &don[..] } else { &[] };
-    let id = if wire.has_packet_id(kind) { &id[..] } else { &[] };
+    let id = if wire.has_packet_id(kind) {
+        &id[..]
+    } else {
+        &[]
+    };
     let room = sink.max_payload() - HEADER_LEN;
     if don.len() + id.len() + body.len() <= room {
         return sink.send(&[&unit.header.0, don, id, body], unit.timing);
@@ -184,8 +220,14 @@ fn send_alone<D>(unit: &Unit, body: &[u8], wire: Wire, sink: &mut impl PacketSin
 
     let [high, low] = unit.header.with_kind(wire.fragment_type()).0;
     let (first, rest) = body.split_at(room - 1 - don.len() - id.len());
-    let mut timing = Timing { marker: false, ..unit.timing };
-    sink.send(&[&[high, low, FIRST_FRAGMENT | kind], don, id, first], timing)?;
+    let mut timing = Timing {
+        marker: false,
+        ..unit.timing
+    };
+    sink.send(
+        &[&[high, low, FIRST_FRAGMENT | kind], don, id, first],
+        timing,
+    )?;
     let mut parts = rest.chunks(room - 1);
     while let Some(part) = parts.next() {
         let last = parts.len() == 0;

@@ -23,7 +23,11 @@ pub struct Piece<'a> {
 pub enum Contents<'a> {
     Single(Piece<'a>),
     Aggregation(Aggregated<'a>),
-    Fragment { first: bool, last: bool, piece: Piece<'a> },
+    Fragment {
+        first: bool,
+        last: bool,
+        piece: Piece<'a>,
+    },
 }
 
 fn take16(data: &mut &[u8]) -> Result<u16> {
@@ -64,16 +68,27 @@ impl<'a> Aggregated<'a> {
         };
         self.base = if self.multi_time { self.base } else { don };
 
-        let size_is_second = be16(rest, 2).is_some_and(|n| n < Wire::lowest_header_without_id(wire.syntax));
+        let size_is_second =
+            be16(rest, 2).is_some_and(|n| n < Wire::lowest_header_without_id(wire.syntax));
         let own_id = take16_if(wire.id_place == IdPlace::Unit && size_is_second, rest)?;
         let size = take16(rest)?;
         let unit = rest.split_off(..size.into()).ok_or(SHORT)?;
         let header = NalHeader::parse(unit)?;
         if own_id.is_some() != wire.has_unit_id(header.kind()) {
-            return Err(Error::Invalid("NAL unit type for its id field", header.kind().into()));
+            return Err(Error::Invalid(
+                "NAL unit type for its id field",
+                header.kind().into(),
+            ));
         }
-        let id = own_id.or(self.id).filter(|_| wire.syntax.has_id(header.kind()));
-        Ok(Piece { header, body: &unit[HEADER_LEN..], label: UnitLabel { id, don }, offset })
+        let id = own_id
+            .or(self.id)
+            .filter(|_| wire.syntax.has_id(header.kind()));
+        Ok(Piece {
+            header,
+            body: &unit[HEADER_LEN..],
+            label: UnitLabel { id, don },
+            offset,
+        })
     }
 }
 
@@ -93,7 +108,12 @@ impl<'a> Iterator for Aggregated<'a> {
 fn piece(header: NalHeader, labelled: bool, mut body: &[u8], wire: Wire) -> Result<Piece<'_>> {
     let don = take16_if(labelled && wire.is_numbered(), &mut body)?;
     let id = take16_if(labelled && wire.has_packet_id(header.kind()), &mut body)?;
-    Ok(Piece { header, body, label: UnitLabel { id, don }, offset: 0 })
+    Ok(Piece {
+        header,
+        body,
+        label: UnitLabel { id, don },
+        offset: 0,
+    })
 }
 
 #[inline]
@@ -106,7 +126,10 @@ pub fn parse(payload: &[u8], wire: Wire) -> Result<Contents<'_>> {
             let flags = *rest.split_off_first().ok_or(SHORT)?;
             let (first, last) = (flags & FIRST_FRAGMENT != 0, flags & LAST_FRAGMENT != 0);
             if first && last {
-                return Err(Error::Invalid("fragment header (it has both S and E)", flags.into()));
+                return Err(Error::Invalid(
+                    "fragment header (it has both S and E)",
+                    flags.into(),
+                ));
             }
             let piece = piece(header.with_kind(flags), first, rest, wire)?;
             if piece.body.is_empty() {
@@ -121,7 +144,13 @@ pub fn parse(payload: &[u8], wire: Wire) -> Result<Contents<'_>> {
             if rest.is_empty() {
                 return Err(SHORT);
             }
-            Ok(Contents::Aggregation(Aggregated { wire, multi_time, rest, base, id }))
+            Ok(Contents::Aggregation(Aggregated {
+                wire,
+                multi_time,
+                rest,
+                base,
+                id,
+            }))
         }
         Structure::Reserved => Err(Error::Invalid("packet type", header.kind().into())),
     }

@@ -61,7 +61,8 @@ impl Reorder {
 
     /// Whether `number` is too far back to be late, and so comes from a new start.
     pub fn is_restart(&self, number: i64, max_don_diff: u16) -> bool {
-        self.last_released.is_some_and(|last| last - number > i64::from(max_don_diff))
+        self.last_released
+            .is_some_and(|last| last - number > i64::from(max_don_diff))
     }
 
     pub fn restart(&mut self) {
@@ -84,12 +85,23 @@ impl Reorder {
     pub fn hold(&mut self, number: i64, unit: Vec<u8>, arrived: Arrived) {
         self.bytes += unit.len();
         self.arrivals += 1;
-        self.waiting.insert((number, self.arrivals), Waiting { unit, arrived, tick: self.ticks });
+        self.waiting.insert(
+            (number, self.arrivals),
+            Waiting {
+                unit,
+                arrived,
+                tick: self.ticks,
+            },
+        );
     }
 
     /// Call this twice per [`Self::latency`]: a unit waits for two ticks at most.
     pub fn tick(&mut self) {
-        let old = self.waiting.iter().rev().find(|(_, unit)| unit.tick < self.ticks);
+        let old = self
+            .waiting
+            .iter()
+            .rev()
+            .find(|(_, unit)| unit.tick < self.ticks);
         self.overdue = old.map(|(key, _)| key.0);
         self.ticks += 1;
     }
@@ -100,10 +112,17 @@ impl Reorder {
 
     /// The next unit that need wait no longer, and whether units are lost before it.
     pub fn release(&mut self, max_don_diff: u16, max_bytes: usize) -> Option<(Waiting, bool)> {
-        let (lowest, highest) = (self.waiting.first_key_value()?.0.0, self.waiting.last_key_value()?.0.0);
+        let (lowest, highest) = (
+            self.waiting.first_key_value()?.0.0,
+            self.waiting.last_key_value()?.0.0,
+        );
         let full = self.bytes > max_bytes || self.waiting.len() > MAX_UNITS;
         let due = self.is_due(lowest);
-        if !(due || full || highest - lowest >= i64::from(max_don_diff) || Some(lowest) <= self.overdue) {
+        if !(due
+            || full
+            || highest - lowest >= i64::from(max_don_diff)
+            || Some(lowest) <= self.overdue)
+        {
             return None;
         }
         let (_, mut released) = self.waiting.pop_first()?;

@@ -34,7 +34,9 @@ pub enum IdPlace {
 
 impl IdPlace {
     pub fn from_number(number: u32) -> Option<Self> {
-        [Self::Nowhere, Self::Packet, Self::Unit].get(number as usize).copied()
+        [Self::Nowhere, Self::Packet, Self::Unit]
+            .get(number as usize)
+            .copied()
     }
 }
 

@@ -30,13 +30,27 @@ impl Between {
         if self.units.len() < MAX_UNITS {
             return self.units.push(extra);
         }
-        out.warn(format!("Data units beyond the limit of {MAX_UNITS} between two pictures were dropped"));
+        out.warn(format!(
+            "Data units beyond the limit of {MAX_UNITS} between two pictures were dropped"
+        ));
     }
 
-    pub fn add_auxiliary(&mut self, begins: bool, ends: bool, data: &[u8], out: &mut Output<Format>) {
-        let open = if begins { Some(Vec::new()) } else { self.open.take() };
+    pub fn add_auxiliary(
+        &mut self,
+        begins: bool,
+        ends: bool,
+        data: &[u8],
+        out: &mut Output<Format>,
+    ) {
+        let open = if begins {
+            Some(Vec::new())
+        } else {
+            self.open.take()
+        };
         self.open = open.filter(|open| out.admits(self.len + open.len() + data.len()));
-        self.open.iter_mut().for_each(|open| open.extend_from_slice(data));
+        self.open
+            .iter_mut()
+            .for_each(|open| open.extend_from_slice(data));
         if let Some(whole) = self.open.take_if(|_| ends) {
             self.len += whole.len();
             self.add(Extra::AuxiliaryData(whole), out);

@@ -40,15 +40,26 @@ struct Anchor {
 
 impl FrameClock {
     pub fn stamp(&mut self, stamp: Stamp, number: u32, format: &Format) -> Stamp {
-        let Stamp { timestamp, time, .. } = stamp;
+        let Stamp {
+            timestamp, time, ..
+        } = stamp;
         let anchor = match self.0.filter(|anchor| anchor.timestamp == timestamp) {
-            None => Anchor { timestamp, time, pictures: 0, number },
+            None => Anchor {
+                timestamp,
+                time,
+                pictures: 0,
+                number,
+            },
             Some(anchor) => {
                 let step = match number.wrapping_sub(anchor.number) {
                     step @ 1..=MAX_LOST_PICTURES => step,
                     _ => 1 + u32::from(format.pictures_are_fields),
                 };
-                Anchor { pictures: anchor.pictures + u64::from(step), number, ..anchor }
+                Anchor {
+                    pictures: anchor.pictures + u64::from(step),
+                    number,
+                    ..anchor
+                }
             }
         };
         self.0 = Some(anchor);

@@ -148,7 +148,11 @@ impl Vc2Depacketizer {
             maps.next().map(|map| Reference { data, map })
         });
         self.last_frame = Some((frame.format, frame.stamp));
-        let condition = if frame.concealed { Condition::Concealed } else { Condition::Whole };
+        let condition = if frame.concealed {
+            Condition::Concealed
+        } else {
+            Condition::Whole
+        };
         out.emit(Frame {
             duration: Some(frame.format.frame_rate.time_of(1)),
             ..Frame::new(data, frame.format, frame.stamp, condition)
@@ -158,7 +162,10 @@ impl Vc2Depacketizer {
     /// Counts the frame of a picture that cannot be begun, once.
     fn pass_over(&mut self, number: u32, out: &mut Output<Format>) {
         self.drop_frame(out);
-        let second = self.header.as_ref().is_some_and(|h| h.format.is_second_field(number));
+        let second = self
+            .header
+            .as_ref()
+            .is_some_and(|h| h.format.is_second_field(number));
         let first = number - u32::from(second);
         if self.dropped.replace(first) != Some(first) {
             out.drop_frame();
@@ -175,8 +182,13 @@ impl Vc2Depacketizer {
             return Ok(None);
         };
         let Some(data) = packet else {
-            let mut assumed = self.last_parameters.clone().filter(|_| fields.size_scaler > 0);
-            assumed.iter_mut().for_each(|last| last.layout = framed(last.layout, fields));
+            let mut assumed = self
+                .last_parameters
+                .clone()
+                .filter(|_| fields.size_scaler > 0);
+            assumed
+                .iter_mut()
+                .for_each(|last| last.layout = framed(last.layout, fields));
             return Ok(assumed.map(|parameters| (parameters, None)));
         };
         let (parameters, len) = TransformParameters::parse(data, header.format.major_version)?;
@@ -184,7 +196,13 @@ impl Vc2Depacketizer {
         Ok(Some((parameters, Some(&data[len..]))))
     }
 
-    fn begin_picture(&mut self, fields: PictureFields, packet: Option<&[u8]>, stamp: Stamp, out: &mut Output<Format>) {
+    fn begin_picture(
+        &mut self,
+        fields: PictureFields,
+        packet: Option<&[u8]>,
+        stamp: Stamp,
+        out: &mut Output<Format>,
+    ) {
         self.close_picture(out);
         self.release(out);
         let number = fields.number;
@@ -196,7 +214,8 @@ impl Vc2Depacketizer {
         // Another grid of slices is the sign that the picture size has changed.
         let grid = |p: &TransformParameters| (p.layout.columns, p.layout.rows);
         if let (Some((new, _)), Some(last)) = (&found, &self.last_parameters) {
-            self.header.take_if(|_| self.header_in_doubt && grid(new) != grid(last));
+            self.header
+                .take_if(|_| self.header_in_doubt && grid(new) != grid(last));
         }
         let (Some((parameters, rest)), Some(header)) = (found, self.header.clone()) else {
             return self.pass_over(number, out);
@@ -205,7 +224,12 @@ impl Vc2Depacketizer {
 
         let format = header.format;
         let form = self.settings.form;
-        let start = PictureStart { header: &header, parameters: &parameters, number, form };
+        let start = PictureStart {
+            header: &header,
+            parameters: &parameters,
+            number,
+            form,
+        };
         if !format.is_second_field(number) {
             self.drop_frame(out);
             if self.data.is_empty() {
@@ -224,7 +248,8 @@ impl Vc2Depacketizer {
             self.between.take();
             return self.pass_over(number, out);
         }
-        self.writer.begin_picture(start, &self.between.take(), &mut self.data);
+        self.writer
+            .begin_picture(start, &self.between.take(), &mut self.data);
         self.picture = Some(Picture::new(number, format, parameters, rest));
     }
 
@@ -245,7 +270,13 @@ impl Vc2Depacketizer {
     }
 
     #[inline]
-    fn add_slices(&mut self, fields: PictureFields, slices: Slices, packet: &Packet, out: &mut Output<Format>) {
+    fn add_slices(
+        &mut self,
+        fields: PictureFields,
+        slices: Slices,
+        packet: &Packet,
+        out: &mut Output<Format>,
+    ) {
         self.with_picture(out, |picture, cut_anywhere, target| {
             check_framing(picture.layout(), fields).map_err(Failure::Packet)?;
             picture.add(slices, cut_anywhere, target)
@@ -256,11 +287,16 @@ impl Vc2Depacketizer {
     }
 
     fn set_header(&mut self, data: &[u8], out: &mut Output<Format>) {
-        if self.header.as_ref().is_none_or(|header| header.bytes != data) {
+        if self
+            .header
+            .as_ref()
+            .is_none_or(|header| header.bytes != data)
+        {
             match SequenceHeader::parse(data) {
                 Ok(header) => self.header = Some(Arc::new(header)),
                 Err(cause) => {
-                    self.header.take_if(|_| matches!(cause, Error::Unsupported(_)));
+                    self.header
+                        .take_if(|_| matches!(cause, Error::Unsupported(_)));
                     self.note_gap();
                     return out.malformed(cause);
                 }
@@ -299,8 +335,13 @@ fn check_framing(layout: SliceLayout, fields: PictureFields) -> Result<(), Error
         return Ok(());
     }
     Err(match u32::from(fields.size_scaler) {
-        scaler if scaler != layout.size_scaler => Error::Invalid("slice size scaler for this VC-2 picture", scaler.into()),
-        _ => Error::Invalid("slice prefix length for this VC-2 picture", fields.prefix_bytes.into()),
+        scaler if scaler != layout.size_scaler => {
+            Error::Invalid("slice size scaler for this VC-2 picture", scaler.into())
+        }
+        _ => Error::Invalid(
+            "slice prefix length for this VC-2 picture",
+            fields.prefix_bytes.into(),
+        ),
     })
 }
 
@@ -353,7 +394,8 @@ impl Depacketizer for Vc2Depacketizer {
         }
 
         let current = self.current;
-        let is_new = |fields: PictureFields| current != Some((fields.number, packet.stamp.timestamp));
+        let is_new =
+            |fields: PictureFields| current != Some((fields.number, packet.stamp.timestamp));
         match body {
             Body::Slices(fields, slices) => {
                 if is_new(fields) {
@@ -367,14 +409,20 @@ impl Depacketizer for Vc2Depacketizer {
             Body::Parameters(fields, data) => self.repeat_parameters(fields, data, out),
             Body::SequenceHeader(data) => self.set_header(data, out),
             Body::EndOfSequence => self.end_sequence(out),
-            Body::AuxiliaryData { begins, ends, data } => self.between.add_auxiliary(begins, ends, data, out),
+            Body::AuxiliaryData { begins, ends, data } => {
+                self.between.add_auxiliary(begins, ends, data, out)
+            }
             Body::Padding { ends, len } => self.between.add_padding(ends, len, out),
         }
     }
 
     fn drain(&mut self, out: &mut Output<Format>) {
         self.close_picture(out);
-        if self.frame.as_ref().is_some_and(|frame| !frame.is_complete()) {
+        if self
+            .frame
+            .as_ref()
+            .is_some_and(|frame| !frame.is_complete())
+        {
             self.drop_frame(out);
         }
         self.end_sequence(out);
@@ -391,7 +439,10 @@ impl Depacketizer for Vc2Depacketizer {
     }
 
     fn patience(&self) -> Option<Nanos> {
-        self.frame.as_ref().filter(|frame| frame.is_complete()).map(|_| END_WAIT)
+        self.frame
+            .as_ref()
+            .filter(|frame| frame.is_complete())
+            .map(|_| END_WAIT)
     }
 
     fn tick(&mut self, idle: bool, out: &mut Output<Format>) {

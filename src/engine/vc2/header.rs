@@ -62,8 +62,15 @@ pub struct Slices<'a> {
 pub enum Body<'a> {
     SequenceHeader(&'a [u8]),
     EndOfSequence,
-    AuxiliaryData { begins: bool, ends: bool, data: &'a [u8] },
-    Padding { ends: bool, len: usize },
+    AuxiliaryData {
+        begins: bool,
+        ends: bool,
+        data: &'a [u8],
+    },
+    Padding {
+        ends: bool,
+        len: usize,
+    },
     Parameters(PictureFields, &'a [u8]),
     Slices(PictureFields, Slices<'a>),
 }
@@ -102,7 +109,10 @@ pub fn parse(payload: &[u8]) -> Result<(u16, Body<'_>)> {
             let data = data(4, first()? as usize)?;
             Body::AuxiliaryData { begins, ends, data }
         }
-        parse_code::PADDING => Body::Padding { ends, len: first()? as usize },
+        parse_code::PADDING => Body::Padding {
+            ends,
+            len: first()? as usize,
+        },
         other => return Err(Error::Invalid("parse code of a VC-2 packet", other.into())),
     };
     Ok((u16::from_be_bytes([*high, *low]), body))

@@ -5,7 +5,9 @@
 use super::header::{self, COMMON_LEN, DATA_LEN, PARAMETERS_LEN, PictureFields, SLICES_LEN, flag};
 use crate::bitstream::Error;
 use crate::bitstream::time::{MAX_TIME, Nanos};
-use crate::bitstream::vc2::{Coded, Content, Format, PARSE_INFO_LEN, ReadError, Reader, parse_code};
+use crate::bitstream::vc2::{
+    Coded, Content, Format, PARSE_INFO_LEN, ReadError, Reader, parse_code,
+};
 use crate::engine::{Interval, MAX_PACKET_SIZE, PacketSink, Packetizer, SendError, Timing};
 
 /// A quantiser and three lengths.
@@ -64,7 +66,10 @@ fn common(sink: &impl PacketSink<Description>, flags: u8, code: u8) -> [u8; COMM
 }
 
 const fn unmarked(time: Nanos) -> Timing {
-    Timing { time, marker: false }
+    Timing {
+        time,
+        marker: false,
+    }
 }
 
 fn send_auxiliary_data(
@@ -78,7 +83,10 @@ fn send_auxiliary_data(
         (part, rest) = rest.split_at(rest.len().min(sink.max_payload() - DATA_LEN));
         flags |= if rest.is_empty() { flag::ENDS } else { 0 };
         let start = common(sink, flags, parse_code::AUXILIARY_DATA);
-        sink.send(&[&start, &(part.len() as u32).to_be_bytes(), part], unmarked(time))?;
+        sink.send(
+            &[&start, &(part.len() as u32).to_be_bytes(), part],
+            unmarked(time),
+        )?;
         flags &= !flag::BEGINS;
     }
     Ok(())
@@ -87,7 +95,9 @@ fn send_auxiliary_data(
 fn picture_fields(coded: &Coded) -> Result<PictureFields, SendError> {
     let short = |value: u32, name: &str| {
         u16::try_from(value).map_err(|_| {
-            SendError::Unfit(format!("The VC-2 {name} is {value}, but RTP has room for 65535"))
+            SendError::Unfit(format!(
+                "The VC-2 {name} is {value}, but RTP has room for 65535"
+            ))
         })
     };
     Ok(PictureFields {
@@ -98,7 +108,11 @@ fn picture_fields(coded: &Coded) -> Result<PictureFields, SendError> {
 }
 
 impl Vc2Packetizer {
-    fn send_header(&mut self, time: Nanos, sink: &mut impl PacketSink<Description>) -> Result<(), SendError> {
+    fn send_header(
+        &mut self,
+        time: Nanos,
+        sink: &mut impl PacketSink<Description>,
+    ) -> Result<(), SendError> {
         sink.require(COMMON_LEN + self.header.len(), "the VC-2 sequence header")?;
         self.header_sent = Some(time);
         let start = common(sink, 0, parse_code::SEQUENCE_HEADER);
@@ -114,17 +128,25 @@ impl Vc2Packetizer {
     ) -> Result<(), SendError> {
         let picture = picture_fields(coded)?;
         let second_field = coded.format.is_second_field(picture.number);
-        let flags = if coded.format.pictures_are_fields { flag::INTERLACED } else { 0 }
-            | if second_field { flag::SECOND_FIELD } else { 0 };
+        let flags = if coded.format.pictures_are_fields {
+            flag::INTERLACED
+        } else {
+            0
+        } | if second_field { flag::SECOND_FIELD } else { 0 };
 
         if let Some(range) = coded.parameters.clone() {
             let time = self.clock.next(Some(coded.format));
             (self.clock.last, self.clock.pictures) = (Some(time), self.clock.pictures + 1);
             let due = settings.header_interval.has_passed(self.header_sent, time);
-            if self.header_sent.is_none() || (due && !second_field && self.header_sent != Some(time)) {
+            if self.header_sent.is_none()
+                || (due && !second_field && self.header_sent != Some(time))
+            {
                 self.send_header(time, sink)?;
             }
-            sink.require(PARAMETERS_LEN + range.len(), "the VC-2 transform parameters")?;
+            sink.require(
+                PARAMETERS_LEN + range.len(),
+                "the VC-2 transform parameters",
+            )?;
             let start = common(sink, flags, parse_code::FRAGMENT);
             let fields = picture.pack(range.len() as u16, 0);
             sink.send(&[&start, &fields, &unit[range]], unmarked(time))?;
@@ -137,7 +159,10 @@ impl Vc2Packetizer {
             let fitting = &rest[..rest.len().min(room)];
             let (count, len) = match coded.layout.whole_slices(fitting, coded.slices.end - index) {
                 (0, _) => {
-                    let len = coded.layout.slice_len(rest).ok_or(Error::Truncated("VC-2 picture"))?;
+                    let len = coded
+                        .layout
+                        .slice_len(rest)
+                        .ok_or(Error::Truncated("VC-2 picture"))?;
                     self.allow_oversized(len, settings, sink)?;
                     (1, len)
                 }
@@ -146,7 +171,12 @@ impl Vc2Packetizer {
             let start = common(sink, flags, parse_code::FRAGMENT);
             let fields = picture.pack(len as u16, count as u16);
             let marker = index + count == coded.layout.count();
-            let parts = [&start[..], &fields, &coded.layout.offsets(index), &rest[..len]];
+            let parts = [
+                &start[..],
+                &fields,
+                &coded.layout.offsets(index),
+                &rest[..len],
+            ];
             sink.send(&parts, Timing { time, marker })?;
             (index, rest) = (index + count, &rest[len..]);
         }
@@ -201,8 +231,15 @@ impl Packetizer for Vc2Packetizer {
             let Some(format) = self.reader.format() else {
                 continue;
             };
-            let Format { major_version, level, .. } = format;
-            sink.announce(Description { major_version, level })?;
+            let Format {
+                major_version,
+                level,
+                ..
+            } = format;
+            sink.announce(Description {
+                major_version,
+                level,
+            })?;
             sink.require(SLICES_LEN + MIN_SLICE_LEN, "the VC-2 headers")?;
 
             // Between the fragments of a picture, that picture is the next one.
@@ -219,7 +256,9 @@ impl Packetizer for Vc2Packetizer {
                     sink.send(&[&start], unmarked(self.clock.last.unwrap_or(time)))?;
                 }
                 Content::AuxiliaryData | Content::Padding if !settings.aux_data => {}
-                Content::AuxiliaryData => send_auxiliary_data(&unit[PARSE_INFO_LEN..], next_time, sink)?,
+                Content::AuxiliaryData => {
+                    send_auxiliary_data(&unit[PARSE_INFO_LEN..], next_time, sink)?
+                }
                 Content::Padding => {
                     let start = common(sink, flag::BEGINS | flag::ENDS, parse_code::PADDING);
                     let len = (unit.len() - PARSE_INFO_LEN) as u32;

@@ -96,10 +96,19 @@ pub struct Picture {
 
 impl Picture {
     /// `rest` is what followed the parameters in their packet; `None` if that was lost.
-    pub fn new(number: u32, format: Format, parameters: TransformParameters, rest: Option<&[u8]>) -> Self {
+    pub fn new(
+        number: u32,
+        format: Format,
+        parameters: TransformParameters,
+        rest: Option<&[u8]>,
+    ) -> Self {
         Self {
             number,
-            map: SliceMap { format, parameters, runs: Vec::new() },
+            map: SliceMap {
+                format,
+                parameters,
+                runs: Vec::new(),
+            },
             assumed: rest.is_none(),
             concealed: false,
             after_gap: rest.is_none(),
@@ -126,15 +135,24 @@ impl Picture {
 
     #[inline]
     fn append(&mut self, count: u16, data: &[u8], target: &mut Target) -> Result<(), Failure> {
-        if !target.out.admits(target.data.len() + FRAGMENT_OVERHEAD + data.len()) {
+        if !target
+            .out
+            .admits(target.data.len() + FRAGMENT_OVERHEAD + data.len())
+        {
             return Err(Failure::Picture);
         }
         let (first, layout) = (self.next_slice, self.layout());
-        target.writer.slices(layout, first, count, data, target.data);
+        target
+            .writer
+            .slices(layout, first, count, data, target.data);
         self.next_slice += u32::from(count);
         if target.references.is_some() {
             let at = target.data.len() - data.len();
-            self.map.runs.push(Run { first, count: count.into(), at });
+            self.map.runs.push(Run {
+                first,
+                count: count.into(),
+                at,
+            });
         }
         Ok(())
     }
@@ -142,7 +160,12 @@ impl Picture {
     /// Adds a packet. `cut_anywhere` remembers that the sender is like FFmpeg, which cuts a
     /// picture with no regard for slices and labels every packet as holding the first one.
     #[inline]
-    pub fn add(&mut self, slices: Slices, cut_anywhere: &mut bool, target: &mut Target) -> Result<(), Failure> {
+    pub fn add(
+        &mut self,
+        slices: Slices,
+        cut_anywhere: &mut bool,
+        target: &mut Target,
+    ) -> Result<(), Failure> {
         let Slices { count, x, y, data } = slices;
         let layout = self.layout();
         let exact = layout.whole_slices(data, count.into()) == (count.into(), data.len());
@@ -182,7 +205,9 @@ impl Picture {
             carry.drain(..len);
         }
         if self.is_complete() && !carry.is_empty() {
-            target.out.malformed("it has more bytes than the slices of its VC-2 picture");
+            target
+                .out
+                .malformed("it has more bytes than the slices of its VC-2 picture");
             return Err(Failure::Picture);
         }
         self.carry = carry;

@@ -48,7 +48,13 @@ impl Sequence {
             OutputForm::Pictures => (PICTURE_VERSION, false),
         };
         let header = Arc::clone(header);
-        Self { header, form, version, fragments, next_number: 0 }
+        Self {
+            header,
+            form,
+            version,
+            fragments,
+            next_number: 0,
+        }
     }
 }
 
@@ -126,10 +132,19 @@ impl Writer {
     }
 
     /// Writes `extras` and the start of a picture, in a new sequence if need be.
-    pub fn begin_picture(&mut self, picture: PictureStart, mut extras: &[Extra], out: &mut Vec<u8>) {
+    pub fn begin_picture(
+        &mut self,
+        picture: PictureStart,
+        mut extras: &[Extra],
+        out: &mut Vec<u8>,
+    ) {
         if !self.continues_with(picture) {
             self.end_sequence(out);
-            self.sequence = Some(Sequence::new(picture.header, picture.parameters, picture.form));
+            self.sequence = Some(Sequence::new(
+                picture.header,
+                picture.parameters,
+                picture.form,
+            ));
             self.extra(&Extra::Header, out);
             if let [Extra::Header, rest @ ..] = extras {
                 extras = rest;
@@ -153,7 +168,14 @@ impl Writer {
         }
     }
 
-    fn fragment(&mut self, number: u32, count: u16, offsets: &[u8], data: &[u8], out: &mut Vec<u8>) {
+    fn fragment(
+        &mut self,
+        number: u32,
+        count: u16,
+        offsets: &[u8],
+        data: &[u8],
+        out: &mut Vec<u8>,
+    ) {
         let at = self.open_unit(parse_code::FRAGMENT, out);
         out.extend(number.to_be_bytes());
         // 0 says that the length is not given.
@@ -166,7 +188,14 @@ impl Writer {
 
     /// Writes `count` whole slices from index `first` on. They end where `out` then does.
     #[inline]
-    pub fn slices(&mut self, layout: SliceLayout, first: u32, count: u16, data: &[u8], out: &mut Vec<u8>) {
+    pub fn slices(
+        &mut self,
+        layout: SliceLayout,
+        first: u32,
+        count: u16,
+        data: &[u8],
+        out: &mut Vec<u8>,
+    ) {
         match (&self.sequence, self.picture_at) {
             (Some(sequence), None) => {
                 let number = sequence.next_number.wrapping_sub(1);

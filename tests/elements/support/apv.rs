@@ -17,12 +17,21 @@ pub fn access_units(file: &[u8]) -> Vec<Vec<u8>> {
 
 /// Each with its header, without its size.
 pub fn pbus(unit: &[u8]) -> Vec<Vec<u8>> {
-    assert_eq!((be(&unit[..4]), &unit[4..8]), (unit.len() - 4, &b"aPv1"[..]));
+    assert_eq!(
+        (be(&unit[..4]), &unit[4..8]),
+        (unit.len() - 4, &b"aPv1"[..])
+    );
     split(&unit[8..], 4)
 }
 
 pub fn access_unit(pbus: &[Vec<u8>]) -> Vec<u8> {
-    sized(&[b"aPv1".to_vec(), pbus.iter().flat_map(|pbu| sized(pbu)).collect()].concat())
+    sized(
+        &[
+            b"aPv1".to_vec(),
+            pbus.iter().flat_map(|pbu| sized(pbu)).collect(),
+        ]
+        .concat(),
+    )
 }
 
 /// Ranges are of the access unit.
@@ -51,8 +60,13 @@ fn frame_at(unit: &[u8], start: usize) -> Frame {
     bits.1 += 28;
     bits.1 += 25 * usize::from(bits.flag());
     bits.1 += 512 * components * usize::from(bits.flag());
-    let count = size.iter().map(|side| side.div_ceil(16).div_ceil(bits.take(20))).product();
-    let size_table = (0..count * usize::from(bits.flag())).map(|_| bits.take(32)).collect();
+    let count = size
+        .iter()
+        .map(|side| side.div_ceil(16).div_ceil(bits.take(20)))
+        .product();
+    let size_table = (0..count * usize::from(bits.flag()))
+        .map(|_| bits.take(32))
+        .collect();
     let header = start..start + (bits.1 + 8).div_ceil(8);
     let mut at = header.end;
     let tile = |_| {
@@ -60,23 +74,37 @@ fn frame_at(unit: &[u8], start: usize) -> Frame {
         at += 4 + be(&unit[at..][..4]);
         start..at
     };
-    Frame { tiles: (0..count).map(tile).collect(), header, size_table }
+    Frame {
+        tiles: (0..count).map(tile).collect(),
+        header,
+        size_table,
+    }
 }
 
 pub fn tiles(unit: &[u8]) -> Vec<Vec<u8>> {
-    frames_of(unit).iter().flat_map(|frame| &frame.tiles).map(|tile| unit[tile.clone()].to_vec()).collect()
+    frames_of(unit)
+        .iter()
+        .flat_map(|frame| &frame.tiles)
+        .map(|tile| unit[tile.clone()].to_vec())
+        .collect()
 }
 
 /// The header of a 4:2:2 frame of profile 33, level 1 and band 2, that is `tiles` tiles wide.
 pub fn header(tiles: usize) -> Vec<u8> {
-    hex(&format!("21 1E 40 {:06X} 000080 22 00 00 00 00 00 40 00 02 00 00", 256 * tiles))
+    hex(&format!(
+        "21 1E 40 {:06X} 000080 22 00 00 00 00 00 40 00 02 00 00",
+        256 * tiles
+    ))
 }
 
 /// A frame PBU with tiles of these lengths, with their size fields. Their data is random.
 pub fn frame(kind: u8, tile_lens: &[usize], random: &mut Random) -> Vec<u8> {
     let mut pbu = [vec![kind, 0, 1, 0], header(tile_lens.len())].concat();
     for (index, len) in tile_lens.iter().enumerate() {
-        let start = hex(&format!("0014 {index:04X} {:08X} 00000001 00000001 1E1E1E 00", len - 26));
+        let start = hex(&format!(
+            "0014 {index:04X} {:08X} 00000001 00000001 1E1E1E 00",
+            len - 26
+        ));
         pbu.extend(sized(&[start, random.bytes(len - 24)].concat()));
     }
     pbu
@@ -85,5 +113,7 @@ pub fn frame(kind: u8, tile_lens: &[usize], random: &mut Random) -> Vec<u8> {
 /// `count` access units of one frame each.
 pub fn stream(count: usize, tile_lens: &[usize]) -> Vec<Vec<u8>> {
     let mut random = Random(1);
-    (0..count).map(|_| access_unit(&[frame(1, tile_lens, &mut random)])).collect()
+    (0..count)
+        .map(|_| access_unit(&[frame(1, tile_lens, &mut random)]))
+        .collect()
 }

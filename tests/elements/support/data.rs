@@ -17,13 +17,20 @@ pub fn sample(name: &str) -> Vec<u8> {
 pub fn missing<T>(what: &str) -> Option<T> {
     assert!(std::env::var_os("CI").is_none(), "{what} is missing");
     let test = std::thread::current();
-    writeln!(std::io::stderr(), "LEFT OUT of {}: {what} is missing", test.name().unwrap_or("a test")).unwrap();
+    writeln!(
+        std::io::stderr(),
+        "LEFT OUT of {}: {what} is missing",
+        test.name().unwrap_or("a test")
+    )
+    .unwrap();
     None
 }
 
 pub fn outside(path: &str) -> Option<PathBuf> {
     let found = std::env::var_os("RTPPRO_TEST_DATA").map(|root| Path::new(&root).join(path));
-    found.filter(|path| path.exists()).or_else(|| missing(&format!("the outside data {path}")))
+    found
+        .filter(|path| path.exists())
+        .or_else(|| missing(&format!("the outside data {path}")))
 }
 
 pub fn corpus(path: &str) -> Option<PathBuf> {
@@ -36,7 +43,11 @@ pub fn corpus_files(folder: &str, extension: &str, count: usize) -> Vec<String> 
     let expected = count * folders.len();
     let mut files = Vec::new();
     while let Some(folder) = folders.pop() {
-        for path in folder.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
+        for path in folder
+            .read_dir()
+            .unwrap()
+            .map(|entry| entry.unwrap().path())
+        {
             if path.is_dir() {
                 folders.push(path);
             } else if path.extension().is_some_and(|found| found == extension) {

@@ -28,18 +28,24 @@ pub fn init() {
     static INIT: Once = Once::new();
     INIT.call_once(|| {
         gst::init().unwrap();
-        glib::log_set_always_fatal(glib::LogLevels::LEVEL_CRITICAL | glib::LogLevels::LEVEL_WARNING);
+        glib::log_set_always_fatal(
+            glib::LogLevels::LEVEL_CRITICAL | glib::LogLevels::LEVEL_WARNING,
+        );
         gstrtppro::plugin_register_static().unwrap();
     });
 }
 
 /// Bytes from hexadecimal digits, with any spaces.
 pub fn hex(text: &str) -> Vec<u8> {
-    data_encoding::HEXUPPER_PERMISSIVE.decode(text.replace(char::is_whitespace, "").as_bytes()).unwrap()
+    data_encoding::HEXUPPER_PERMISSIVE
+        .decode(text.replace(char::is_whitespace, "").as_bytes())
+        .unwrap()
 }
 
 pub fn be(bytes: &[u8]) -> usize {
-    bytes.iter().fold(0, |number, &byte| number << 8 | usize::from(byte))
+    bytes
+        .iter()
+        .fold(0, |number, &byte| number << 8 | usize::from(byte))
 }
 
 pub fn bytes_of(buffer: &gst::Buffer) -> Vec<u8> {
@@ -63,21 +69,32 @@ pub fn timed(data: impl Into<Vec<u8>>, pts: ClockTime) -> gst::Buffer {
 
 /// One buffer for each, at 25 frames per second.
 pub fn frames(data: &[Vec<u8>]) -> Vec<gst::Buffer> {
-    (0..).zip(data).map(|(index, data)| timed(&data[..], FRAME * index)).collect()
+    (0..)
+        .zip(data)
+        .map(|(index, data)| timed(&data[..], FRAME * index))
+        .collect()
 }
 
 pub fn flagged(buffers: &[gst::Buffer], flag: BufferFlags) -> Vec<bool> {
-    buffers.iter().map(|buffer| buffer.flags().contains(flag)).collect()
+    buffers
+        .iter()
+        .map(|buffer| buffer.flags().contains(flag))
+        .collect()
 }
 
 pub fn milliseconds(buffers: &[gst::Buffer]) -> Vec<u64> {
-    buffers.iter().map(|buffer| buffer.pts().unwrap().mseconds()).collect()
+    buffers
+        .iter()
+        .map(|buffer| buffer.pts().unwrap().mseconds())
+        .collect()
 }
 
 /// Asserts that a message has all of `words`.
 #[track_caller]
 pub fn assert_says(messages: &[String], words: &[&str]) {
-    let found = messages.iter().any(|message| words.iter().all(|word| message.contains(word)));
+    let found = messages
+        .iter()
+        .any(|message| words.iter().all(|word| message.contains(word)));
     assert!(found, "none of {messages:?} has {words:?}");
 }
 
@@ -103,7 +120,9 @@ pub struct Bits<'a>(pub &'a [u8], pub usize);
 impl Bits<'_> {
     pub fn take(&mut self, count: usize) -> usize {
         self.1 += count;
-        (self.1 - count..self.1).fold(0, |number, at| number << 1 | usize::from(self.0[at / 8] >> (7 - at % 8) & 1))
+        (self.1 - count..self.1).fold(0, |number, at| {
+            number << 1 | usize::from(self.0[at / 8] >> (7 - at % 8) & 1)
+        })
     }
 
     pub fn flag(&mut self) -> bool {

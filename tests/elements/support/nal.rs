@@ -43,12 +43,22 @@ pub fn unit(kind: u8, len: usize, random: &mut Random) -> Vec<u8> {
 /// The `ids` or `dons` that a depayloader has noted.
 pub fn labels(buffer: &gst::Buffer, field: &str) -> Vec<i32> {
     let meta = gst::meta::CustomMeta::from_buffer(buffer, "GstRtpNalUnitsMeta").unwrap();
-    meta.structure().get::<gst::Array>(field).unwrap().iter().map(|value| value.get().unwrap()).collect()
+    meta.structure()
+        .get::<gst::Array>(field)
+        .unwrap()
+        .iter()
+        .map(|value| value.get().unwrap())
+        .collect()
 }
 
 /// The access units of one pad of a sample.
 pub fn component(sample: &str, pad: &str) -> Vec<gst::Buffer> {
-    run(&format!("filesrc location={} ! v3cdemux framerate=25/1 name=d d.{pad}", path_of(sample))).succeed().out()
+    run(&format!(
+        "filesrc location={} ! v3cdemux framerate=25/1 name=d d.{pad}",
+        path_of(sample)
+    ))
+    .succeed()
+    .out()
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

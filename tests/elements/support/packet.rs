@@ -18,7 +18,13 @@ pub struct Packet {
 
 impl Packet {
     pub fn new(timestamp: u32, marker: bool, payload: &str) -> Self {
-        Self { marker, payload_type: 96, timestamp, payload: hex(payload), ..Self::default() }
+        Self {
+            marker,
+            payload_type: 96,
+            timestamp,
+            payload: hex(payload),
+            ..Self::default()
+        }
     }
 
     pub fn parse(data: &[u8]) -> Self {
@@ -44,11 +50,24 @@ impl Packet {
 
     pub fn bytes(&self) -> Vec<u8> {
         let (first, before, after) = match self.dressed {
-            true => (0xb2, hex("11111111 22222222 BEDE0001 10AA0000"), hex("000003")),
+            true => (
+                0xb2,
+                hex("11111111 22222222 BEDE0001 10AA0000"),
+                hex("000003"),
+            ),
             false => (0x80, Vec::new(), Vec::new()),
         };
         let start = [first, u8::from(self.marker) << 7 | self.payload_type];
-        [&start[..], &self.seq.to_be_bytes(), &self.timestamp.to_be_bytes(), &self.ssrc.to_be_bytes(), &before, &self.payload, &after].concat()
+        [
+            &start[..],
+            &self.seq.to_be_bytes(),
+            &self.timestamp.to_be_bytes(),
+            &self.ssrc.to_be_bytes(),
+            &before,
+            &self.payload,
+            &after,
+        ]
+        .concat()
     }
 
     /// It has no timestamp, as in a replayed capture.
@@ -60,11 +79,21 @@ impl Packet {
 
 /// Gives the packets sequence numbers from 0.
 pub fn numbered(packets: impl IntoIterator<Item = Packet>) -> Vec<Packet> {
-    packets.into_iter().enumerate().map(|(seq, packet)| Packet { seq: seq as u16, ..packet }).collect()
+    packets
+        .into_iter()
+        .enumerate()
+        .map(|(seq, packet)| Packet {
+            seq: seq as u16,
+            ..packet
+        })
+        .collect()
 }
 
 pub fn payloads(packets: &[Packet]) -> Vec<Vec<u8>> {
-    packets.iter().map(|packet| packet.payload.clone()).collect()
+    packets
+        .iter()
+        .map(|packet| packet.payload.clone())
+        .collect()
 }
 
 pub fn markers(packets: &[Packet]) -> Vec<bool> {
@@ -83,5 +112,8 @@ pub fn split(mut data: &[u8], width: usize) -> Vec<Vec<u8>> {
 
 /// A capture with the framing of RFC 4571.
 pub fn capture(data: &[u8]) -> Vec<Packet> {
-    split(data, 2).iter().map(|packet| Packet::parse(packet)).collect()
+    split(data, 2)
+        .iter()
+        .map(|packet| Packet::parse(packet))
+        .collect()
 }

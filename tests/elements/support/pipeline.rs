@@ -27,7 +27,9 @@ impl Messages {
         match message.view() {
             gst::MessageView::Error(error) => self.errors.push(error.error().to_string()),
             gst::MessageView::Warning(warning) => self.warnings.push(warning.error().to_string()),
-            gst::MessageView::Element(element) => self.elements.extend(element.structure().map(ToOwned::to_owned)),
+            gst::MessageView::Element(element) => self
+                .elements
+                .extend(element.structure().map(ToOwned::to_owned)),
             gst::MessageView::Eos(_) => self.eos = true,
             _ => {}
         }
@@ -46,21 +48,40 @@ type Tracks = Arc<Mutex<BTreeMap<String, Track>>>;
 
 fn record(pad: &gst::Pad, name: String, tracks: &Tracks) {
     let tracks = Arc::clone(tracks);
-    let caps = pad.current_caps().and_then(|caps| caps.structure(0).map(ToOwned::to_owned));
-    tracks.lock().unwrap().entry(name.clone()).or_default().caps.extend(caps);
-    pad.add_probe(gst::PadProbeType::DATA_DOWNSTREAM | gst::PadProbeType::EVENT_FLUSH, move |_, info| {
-        let mut tracks = tracks.lock().unwrap();
-        let track = tracks.get_mut(&name).unwrap();
-        track.buffers.extend(info.buffer().cloned());
-        track.buffers.extend(info.buffer_list().into_iter().flat_map(|list| list.iter_owned()));
-        match info.event().map(|event| event.view()) {
-            Some(gst::EventView::Caps(event)) => track.caps.extend(event.caps().structure(0).map(ToOwned::to_owned)),
-            Some(gst::EventView::FlushStop(_)) => (track.buffers, track.events) = Default::default(),
-            _ => track.events.extend(info.event().cloned()),
-        }
-        track.caps.dedup();
-        gst::PadProbeReturn::Ok
-    });
+    let caps = pad
+        .current_caps()
+        .and_then(|caps| caps.structure(0).map(ToOwned::to_owned));
+    tracks
+        .lock()
+        .unwrap()
+        .entry(name.clone())
+        .or_default()
+        .caps
+        .extend(caps);
+    pad.add_probe(
+        gst::PadProbeType::DATA_DOWNSTREAM | gst::PadProbeType::EVENT_FLUSH,
+        move |_, info| {
+            let mut tracks = tracks.lock().unwrap();
+            let track = tracks.get_mut(&name).unwrap();
+            track.buffers.extend(info.buffer().cloned());
+            track.buffers.extend(
+                info.buffer_list()
+                    .into_iter()
+                    .flat_map(|list| list.iter_owned()),
+            );
+            match info.event().map(|event| event.view()) {
+                Some(gst::EventView::Caps(event)) => track
+                    .caps
+                    .extend(event.caps().structure(0).map(ToOwned::to_owned)),
+                Some(gst::EventView::FlushStop(_)) => {
+                    (track.buffers, track.events) = Default::default()
+                }
+                _ => track.events.extend(info.event().cloned()),
+            }
+            track.caps.dedup();
+            gst::PadProbeReturn::Ok
+        },
+    );
 }
 
 /// It records what reaches each `fakesink`, under its name. An element named `every` gets a
@@ -76,20 +97,44 @@ impl Running {
         init();
         let pipeline: gst::Pipeline = gst::parse::launch(description).unwrap().downcast().unwrap();
         let tracks = Tracks::default();
-        for sink in pipeline.iterate_all_by_element_factory_name("fakesink").into_iter().map(Result::unwrap) {
-            record(&sink.static_pad("sink").unwrap(), sink.name().into(), &tracks);
+        for sink in pipeline
+            .iterate_all_by_element_factory_name("fakesink")
+            .into_iter()
+            .map(Result::unwrap)
+        {
+            record(
+                &sink.static_pad("sink").unwrap(),
+                sink.name().into(),
+                &tracks,
+            );
         }
         if let Some(every) = pipeline.by_name("every") {
             let tracks = Arc::clone(&tracks);
             every.connect_pad_added(move |element, pad| {
-                let sink = gst::ElementFactory::make("fakesink").property("async", false).build().unwrap();
-                element.parent().and_downcast::<gst::Bin>().unwrap().add(&sink).unwrap();
-                record(&sink.static_pad("sink").unwrap(), pad.name().into(), &tracks);
+                let sink = gst::ElementFactory::make("fakesink")
+                    .property("async", false)
+                    .build()
+                    .unwrap();
+                element
+                    .parent()
+                    .and_downcast::<gst::Bin>()
+                    .unwrap()
+                    .add(&sink)
+                    .unwrap();
+                record(
+                    &sink.static_pad("sink").unwrap(),
+                    pad.name().into(),
+                    &tracks,
+                );
                 sink.sync_state_with_parent().unwrap();
                 pad.link(&sink.static_pad("sink").unwrap()).unwrap();
             });
         }
-        Self { pipeline, messages: Messages::default(), tracks }
+        Self {
+            pipeline,
+            messages: Messages::default(),
+            tracks,
+        }
     }
 
     pub fn start(description: &str) -> Self {
@@ -110,11 +155,17 @@ impl Running {
     pub fn wait_until(&mut self, mut done: impl FnMut(&Self) -> bool) {
         let (bus, started) = (self.pipeline.bus().unwrap(), Instant::now());
         loop {
-            bus.iter_timed(gst::ClockTime::from_mseconds(2)).take(100).for_each(|message| self.messages.note(&message));
+            bus.iter_timed(gst::ClockTime::from_mseconds(2))
+                .take(100)
+                .for_each(|message| self.messages.note(&message));
             if done(self) {
                 return;
             }
-            assert!(started.elapsed() < TIME_LIMIT && self.messages.errors.is_empty(), "it did not happen: {:?}", self.messages);
+            assert!(
+                started.elapsed() < TIME_LIMIT && self.messages.errors.is_empty(),
+                "it did not happen: {:?}",
+                self.messages
+            );
         }
     }
 
@@ -137,7 +188,12 @@ impl Running {
     }
 
     pub fn track(&self, name: &str) -> Track {
-        self.tracks.lock().unwrap().get(name).cloned().unwrap_or_default()
+        self.tracks
+            .lock()
+            .unwrap()
+            .get(name)
+            .cloned()
+            .unwrap_or_default()
     }
 
     pub fn out(&self) -> Vec<gst::Buffer> {
@@ -160,7 +216,15 @@ pub fn run(description: &str) -> Running {
 /// The first of 32 free ports, below those that the system gives out.
 pub fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
-    let block = || 10_000 + 32 * (((std::process::id() % 600) as u16 + NEXT.fetch_add(1, Ordering::Relaxed)) % 600);
-    let is_free = |first: &u16| (*first..first + 32).all(|port| UdpSocket::bind(("127.0.0.1", port)).is_ok());
-    std::iter::repeat_with(block).take(600).find(is_free).unwrap()
+    let block = || {
+        10_000
+            + 32 * (((std::process::id() % 600) as u16 + NEXT.fetch_add(1, Ordering::Relaxed))
+                % 600)
+    };
+    let is_free =
+        |first: &u16| (*first..first + 32).all(|port| UdpSocket::bind(("127.0.0.1", port)).is_ok());
+    std::iter::repeat_with(block)
+        .take(600)
+        .find(is_free)
+        .unwrap()
 }

@@ -19,7 +19,9 @@ pub struct Rig {
 /// The least that an element takes as input caps.
 pub fn input_caps(description: &str) -> String {
     let name = description.split(' ').next().unwrap();
-    let rtp = |media, name| format!("application/x-rtp,media={media},clock-rate=90000,encoding-name={name}");
+    let rtp = |media, name| {
+        format!("application/x-rtp,media={media},clock-rate=90000,encoding-name={name}")
+    };
     match name {
         "rtpapvpay" => "video/x-apv,stream-format=raw,alignment=au".into(),
         "rtpvc2hqpay" => "video/x-dirac".into(),
@@ -56,18 +58,27 @@ impl Rig {
         element.set_bus(Some(&bus));
         let mut harness = Harness::with_element(&element, Some("sink"), Some("src"));
         harness.set_src_caps(caps);
-        Self { harness, element, bus, messages: Messages::default(), flow: Ok(gst::FlowSuccess::Ok) }
+        Self {
+            harness,
+            element,
+            bus,
+            messages: Messages::default(),
+            flow: Ok(gst::FlowSuccess::Ok),
+        }
     }
 
     /// Has downstream ask for these fields.
     pub fn asked_for(mut self, fields: &str) -> Self {
-        self.harness.set_sink_caps_str(&format!("application/x-rtp,{fields}"));
+        self.harness
+            .set_sink_caps_str(&format!("application/x-rtp,{fields}"));
         self
     }
 
     /// Pushes until the flow stops, and gives what has come out.
     pub fn push(&mut self, buffers: impl IntoIterator<Item = gst::Buffer>) -> Vec<gst::Buffer> {
-        self.flow = buffers.into_iter().try_fold(gst::FlowSuccess::Ok, |_, buffer| self.harness.push(buffer));
+        self.flow = buffers
+            .into_iter()
+            .try_fold(gst::FlowSuccess::Ok, |_, buffer| self.harness.push(buffer));
         std::iter::from_fn(|| self.harness.try_pull()).collect()
     }
 
@@ -80,7 +91,10 @@ impl Rig {
     }
 
     pub fn pay(&mut self, frames: &[gst::Buffer]) -> Vec<Packet> {
-        self.finish(frames.to_vec()).iter().map(Packet::of).collect()
+        self.finish(frames.to_vec())
+            .iter()
+            .map(Packet::of)
+            .collect()
     }
 
     pub fn feed(&mut self, packets: &[Packet]) -> Vec<gst::Buffer> {
@@ -89,34 +103,55 @@ impl Rig {
 
     pub fn depay(&mut self, packets: &[Packet]) -> Vec<gst::Buffer> {
         let out = self.finish(packets.iter().map(Packet::buffer));
-        assert_eq!((self.flow, &self.messages().errors[..]), (Ok(gst::FlowSuccess::Ok), &[][..]));
+        assert_eq!(
+            (self.flow, &self.messages().errors[..]),
+            (Ok(gst::FlowSuccess::Ok), &[][..])
+        );
         out
     }
 
     pub fn flush(&mut self) {
         assert!(self.harness.push_event(gst::event::FlushStart::new()));
         assert!(self.harness.push_event(gst::event::FlushStop::new(true)));
-        assert!(self.harness.push_event(gst::event::Segment::new(&gst::FormattedSegment::<gst::ClockTime>::new())));
+        assert!(
+            self.harness
+                .push_event(gst::event::Segment::new(&gst::FormattedSegment::<
+                    gst::ClockTime,
+                >::new()))
+        );
     }
 
     pub fn messages(&mut self) -> &Messages {
-        self.bus.iter().for_each(|message| self.messages.note(&message));
+        self.bus
+            .iter()
+            .for_each(|message| self.messages.note(&message));
         &self.messages
     }
 
     pub fn caps(&self) -> gst::Caps {
-        self.element.static_pad("src").unwrap().current_caps().unwrap()
+        self.element
+            .static_pad("src")
+            .unwrap()
+            .current_caps()
+            .unwrap()
     }
 
     /// A field of the output caps as text.
     pub fn field(&self, name: &str) -> Option<String> {
         let caps = self.caps();
         let value = caps.structure(0).unwrap().value(name).ok()?;
-        Some(value.get().unwrap_or_else(|_| value.serialize().unwrap().into()))
+        Some(
+            value
+                .get()
+                .unwrap_or_else(|_| value.serialize().unwrap().into()),
+        )
     }
 
     pub fn stat(&self, name: &str) -> u64 {
-        self.element.property::<gst::Structure>("stats").get(name).unwrap()
+        self.element
+            .property::<gst::Structure>("stats")
+            .get(name)
+            .unwrap()
     }
 
     pub fn latency(&self) -> gst::ClockTime {
@@ -143,7 +178,10 @@ impl Rig {
 pub fn pay(description: &str, frames: &[gst::Buffer]) -> Vec<Packet> {
     let mut rig = Rig::new(description, "");
     let packets = rig.pay(frames);
-    assert_eq!((rig.flow, &rig.messages().errors[..]), (Ok(gst::FlowSuccess::Ok), &[][..]));
+    assert_eq!(
+        (rig.flow, &rig.messages().errors[..]),
+        (Ok(gst::FlowSuccess::Ok), &[][..])
+    );
     packets
 }
 

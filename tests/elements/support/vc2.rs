@@ -42,7 +42,10 @@ fn parameters(data: &[u8], header: &[u8]) -> (usize, [usize; 3]) {
     let bits = &mut Bits(data, 0);
     let (_wavelet, depth) = (uint(bits), uint(bits));
     let mut extended = [0; 2];
-    for value in extended.iter_mut().filter(|_| uint(&mut Bits(header, 0)) >= 3) {
+    for value in extended
+        .iter_mut()
+        .filter(|_| uint(&mut Bits(header, 0)) >= 3)
+    {
         *value = if bits.flag() { uint(bits) } else { 0 };
     }
     let layout = [uint(bits) * uint(bits), uint(bits), uint(bits)];
@@ -53,7 +56,10 @@ fn parameters(data: &[u8], header: &[u8]) -> (usize, [usize; 3]) {
 }
 
 pub fn read(mut data: &[u8]) -> Stream {
-    let mut stream = Stream { offsets_are_right: true, ..Stream::default() };
+    let mut stream = Stream {
+        offsets_are_right: true,
+        ..Stream::default()
+    };
     let (mut header, mut layout, mut previous) = (Vec::new(), [0; 3], 0);
     while !data.is_empty() {
         assert_eq!(&data[..4], b"BBCD");
@@ -64,17 +70,35 @@ pub fn read(mut data: &[u8]) -> Stream {
             0x20 => stream.auxiliary.push(data[13..next].to_vec()),
             0xe8 | 0xec => {
                 let mut count = if code == 0xec { be(&data[19..21]) } else { 0 };
-                len = if code == 0xe8 { 17 } else if count == 0 { 21 } else { 25 };
+                len = if code == 0xe8 {
+                    17
+                } else if count == 0 {
+                    21
+                } else {
+                    25
+                };
                 if count == 0 {
                     let size;
                     (size, layout) = parameters(&data[len..], &header);
                     let (number, parameters) = (be(&data[13..17]), data[len..][..size].to_vec());
-                    stream.pictures.push(Picture { header: header.clone(), number, parameters, slices: Vec::new() });
+                    stream.pictures.push(Picture {
+                        header: header.clone(),
+                        number,
+                        parameters,
+                        slices: Vec::new(),
+                    });
                     (len, count) = (len + size, if code == 0xe8 { layout[0] } else { 0 });
                 }
                 for _ in 0..count {
-                    let end = (0..3).fold(len + layout[1] + 1, |at, _| at + 1 + usize::from(data[at]) * layout[2]);
-                    stream.pictures.last_mut().unwrap().slices.push(data[len..end].to_vec());
+                    let end = (0..3).fold(len + layout[1] + 1, |at, _| {
+                        at + 1 + usize::from(data[at]) * layout[2]
+                    });
+                    stream
+                        .pictures
+                        .last_mut()
+                        .unwrap()
+                        .slices
+                        .push(data[len..end].to_vec());
                     len = end;
                 }
             }
@@ -89,21 +113,43 @@ pub fn read(mut data: &[u8]) -> Stream {
 }
 
 pub fn unit(code: u8, body: &[u8]) -> Vec<u8> {
-    let next = if code == 0x10 { 0 } else { 13 + body.len() as u32 };
+    let next = if code == 0x10 {
+        0
+    } else {
+        13 + body.len() as u32
+    };
     [b"BBCD", &[code][..], &next.to_be_bytes(), &[0; 4], body].concat()
 }
 
 /// Sixteen slices of `len` bytes, 4 to 259, with random luma.
 pub fn slices(len: usize, random: &mut Random) -> Vec<Vec<u8>> {
-    (0..16).map(|_| [vec![0, (len - 4) as u8], random.bytes(len - 4), vec![0, 0]].concat()).collect()
+    (0..16)
+        .map(|_| [vec![0, (len - 4) as u8], random.bytes(len - 4), vec![0, 0]].concat())
+        .collect()
 }
 
 pub fn picture(number: u32, slices: &[Vec<u8>]) -> Vec<u8> {
-    unit(0xe8, &[number.to_be_bytes().to_vec(), hex(PARAMETERS_2), slices.concat()].concat())
+    unit(
+        0xe8,
+        &[
+            number.to_be_bytes().to_vec(),
+            hex(PARAMETERS_2),
+            slices.concat(),
+        ]
+        .concat(),
+    )
 }
 
 /// One sequence of `count` pictures, each in a buffer of its own, and each behind the header.
 pub fn stream(header: &str, count: u32, slice_len: usize) -> Vec<Vec<u8>> {
     let mut random = Random(2);
-    (0..count).map(|number| [unit(0, &hex(header)), picture(number, &slices(slice_len, &mut random))].concat()).collect()
+    (0..count)
+        .map(|number| {
+            [
+                unit(0, &hex(header)),
+                picture(number, &slices(slice_len, &mut random)),
+            ]
+            .concat()
+        })
+        .collect()
 }

@@ -16,7 +16,9 @@ use super::reader::Reader;
 use crate::bitstream::MAX_UNIT_SIZE;
 use crate::bitstream::time::Rate;
 use crate::bitstream::v3c::{Content, Item};
-use crate::elements::common::{About, Warnings, fraction, framerate_spec, lock, pad_template, rate_of};
+use crate::elements::common::{
+    About, Warnings, fraction, framerate_spec, lock, pad_template, rate_of,
+};
 use crate::elements::v3c::caps;
 
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
@@ -57,65 +59,128 @@ impl ObjectSubclass for Imp {
     type ParentType = gst::Element;
 
     fn with_class(class: &Self::Class) -> Self {
-        let template = class.pad_template("sink").expect("the class has this template");
+        let template = class
+            .pad_template("sink")
+            .expect("the class has this template");
         let sink_pad = gst::Pad::builder_from_template(&template)
-            .chain_function(|_, parent, buffer| Self::catch_panic_pad_function(parent, || Err(gst::FlowError::Error), |imp| imp.read(Some(buffer))))
-            .event_function(|_, parent, event| Self::catch_panic_pad_function(parent, || false, |imp| imp.sink_event(event)))
+            .chain_function(|_, parent, buffer| {
+                Self::catch_panic_pad_function(
+                    parent,
+                    || Err(gst::FlowError::Error),
+                    |imp| imp.read(Some(buffer)),
+                )
+            })
+            .event_function(|_, parent, event| {
+                Self::catch_panic_pad_function(parent, || false, |imp| imp.sink_event(event))
+            })
             .build();
-        Self { sink_pad, rate: Mutex::default(), seek: Mutex::default(), state: Mutex::default() }
+        Self {
+            sink_pad,
+            rate: Mutex::default(),
+            seek: Mutex::default(),
+            state: Mutex::default(),
+        }
     }
 }
 
 fn source_pad(template: &gst::PadTemplate, name: String) -> gst::Pad {
     gst::Pad::builder_from_template(template)
         .name(name)
-        .event_function(|pad, parent, event| Imp::catch_panic_pad_function(parent, || false, |imp| imp.src_event(pad, event)))
-        .query_function(|pad, parent, query| Imp::catch_panic_pad_function(parent, || false, |imp| imp.src_query(pad, query)))
+        .event_function(|pad, parent, event| {
+            Imp::catch_panic_pad_function(parent, || false, |imp| imp.src_event(pad, event))
+        })
+        .query_function(|pad, parent, query| {
+            Imp::catch_panic_pad_function(parent, || false, |imp| imp.src_query(pad, query))
+        })
         .build()
 }
 
 impl State {
     /// Settles where the output begins, if the held items show it.
     fn find_start(&mut self, at_end: bool) {
-        let mut segment = self.seek.as_ref().map_or_else(gst::FormattedSegment::new, |seek| seek.segment.clone());
+        let mut segment = self
+            .seek
+            .as_ref()
+            .map_or_else(gst::FormattedSegment::new, |seek| seek.segment.clone());
         let target = segment.start().unwrap_or_default().nseconds();
         let opens = |item: &Item| item.content == Content::Vps && item.pts <= target;
-        if let Some(group) = self.held.iter().rev().find(|item| opens(item)).map(|item| item.pts) {
-            self.held.drain(..self.held.iter().position(|item| opens(item) && item.pts == group).unwrap_or(0));
+        if let Some(group) = self
+            .held
+            .iter()
+            .rev()
+            .find(|item| opens(item))
+            .map(|item| item.pts)
+        {
+            self.held.drain(
+                ..self
+                    .held
+                    .iter()
+                    .position(|item| opens(item) && item.pts == group)
+                    .unwrap_or(0),
+            );
         }
-        let reached = self.held.last().is_some_and(|item| item.dts + item.duration > target);
-        if !(reached || at_end || self.held.iter().map(|item| item.data.len() + size_of::<Item>()).sum::<usize>() > MAX_UNIT_SIZE) {
+        let reached = self
+            .held
+            .last()
+            .is_some_and(|item| item.dts + item.duration > target);
+        if !(reached
+            || at_end
+            || self
+                .held
+                .iter()
+                .map(|item| item.data.len() + size_of::<Item>())
+                .sum::<usize>()
+                > MAX_UNIT_SIZE)
+        {
             return;
         }
-        if let Some(first) = self.held.first().filter(|_| self.seek.as_ref().is_some_and(|seek| seek.snaps)) {
+        if let Some(first) = self
+            .held
+            .first()
+            .filter(|_| self.seek.as_ref().is_some_and(|seek| seek.snaps))
+        {
             let start = gst::ClockTime::from_nseconds(first.pts);
             segment.set_start(start);
             segment.set_time(start);
             segment.set_position(start);
         }
-        self.segment = Some(gst::event::Segment::builder(&segment).seqnum_if_some(self.seek.as_ref().map(|seek| seek.seqnum)).build());
+        self.segment = Some(
+            gst::event::Segment::builder(&segment)
+                .seqnum_if_some(self.seek.as_ref().map(|seek| seek.seqnum))
+                .build(),
+        );
     }
 
     fn deliver(&mut self, element: &gst::Element, at_end: bool) -> Flow {
         let Some(Reader { timeline, .. }) = &mut self.reader else {
             return Ok(gst::FlowSuccess::Ok);
         };
-        timeline.warnings.drain(..).for_each(|text| self.warnings.post(element, &text));
+        timeline
+            .warnings
+            .drain(..)
+            .for_each(|text| self.warnings.post(element, &text));
         if timeline.items.is_empty() && !at_end {
             return Ok(gst::FlowSuccess::Ok);
         }
         let rate = timeline.rate();
-        self.outputs.add_pads(element, &timeline.items, rate, source_pad);
+        self.outputs
+            .add_pads(element, &timeline.items, rate, source_pad);
         self.held.append(&mut timeline.items);
         if self.segment.is_none() {
             self.find_start(at_end);
         }
-        let Some(gst::EventView::Segment(segment)) = self.segment.as_ref().map(|event| event.view()) else {
+        let Some(gst::EventView::Segment(segment)) =
+            self.segment.as_ref().map(|event| event.view())
+        else {
             return Ok(gst::FlowSuccess::Ok);
         };
         let segment = segment.to_owned();
         self.outputs.advance(&segment, 0);
-        let stop = self.seek.as_ref().and_then(|seek| seek.segment.stop()).map(gst::ClockTime::nseconds);
+        let stop = self
+            .seek
+            .as_ref()
+            .and_then(|seek| seek.segment.stop())
+            .map(gst::ClockTime::nseconds);
         for item in self.held.drain(..) {
             if stop.is_some_and(|stop| item.dts >= stop) {
                 return Err(gst::FlowError::Eos);
@@ -146,7 +211,11 @@ impl Imp {
                 Ok(true) => drop(flow?),
                 Ok(false) => return flow,
                 Err(cause) => {
-                    gst::element_imp_error!(self, gst::StreamError::Demux, ("Cannot read this as a V3C sample stream: {cause}"));
+                    gst::element_imp_error!(
+                        self,
+                        gst::StreamError::Demux,
+                        ("Cannot read this as a V3C sample stream: {cause}")
+                    );
                     state.reader = None;
                 }
             }
@@ -156,7 +225,9 @@ impl Imp {
 
     fn restart(&self) {
         let state = &mut *lock(&self.state);
-        state.seek = lock(&self.seek).as_mut().and_then(|(seek, due)| std::mem::take(due).then(|| seek.clone()));
+        state.seek = lock(&self.seek)
+            .as_mut()
+            .and_then(|(seek, due)| std::mem::take(due).then(|| seek.clone()));
         (state.reader, state.segment) = (None, None);
         state.held.clear();
         state.outputs.interrupt();
@@ -165,7 +236,10 @@ impl Imp {
     fn sink_event(&self, event: gst::Event) -> bool {
         match event.view() {
             gst::EventView::Caps(caps) => {
-                let rate = caps.caps().structure(0).and_then(|caps| caps.get("framerate").ok());
+                let rate = caps
+                    .caps()
+                    .structure(0)
+                    .and_then(|caps| caps.get("framerate").ok());
                 lock(&self.state).caps_rate = rate.and_then(rate_of);
                 return true;
             }
@@ -174,9 +248,20 @@ impl Imp {
             gst::EventView::Eos(_) => {
                 let flow = self.read(None);
                 if flow.is_ok() && lock(&self.state).outputs.is_empty() {
-                    gst::element_imp_error!(self, gst::StreamError::Demux, ("The V3C sample stream has no whole unit"));
-                } else if let Err(flow @ (gst::FlowError::NotLinked | gst::FlowError::NotNegotiated)) = flow {
-                    gst::element_imp_error!(self, gst::StreamError::Failed, ("The stream cannot go on: {flow}"));
+                    gst::element_imp_error!(
+                        self,
+                        gst::StreamError::Demux,
+                        ("The V3C sample stream has no whole unit")
+                    );
+                } else if let Err(
+                    flow @ (gst::FlowError::NotLinked | gst::FlowError::NotNegotiated),
+                ) = flow
+                {
+                    gst::element_imp_error!(
+                        self,
+                        gst::StreamError::Failed,
+                        ("The stream cannot go on: {flow}")
+                    );
                 }
             }
             _ => {}
@@ -189,23 +274,47 @@ impl Imp {
             return gst::Pad::event_default(pad, Some(&*self.obj()), event);
         };
         let (rate, flags, start_type, start, stop_type, stop) = request.get();
-        let (gst::GenericFormattedValue::Time(start), gst::GenericFormattedValue::Time(stop)) = (start, stop) else {
+        let (gst::GenericFormattedValue::Time(start), gst::GenericFormattedValue::Time(stop)) =
+            (start, stop)
+        else {
             return false;
         };
         let mut segment = gst::FormattedSegment::<gst::ClockTime>::new();
-        let possible = rate > 0.0 && flags.contains(gst::SeekFlags::FLUSH) && !flags.contains(gst::SeekFlags::SEGMENT);
-        if !possible || segment.do_seek(rate, flags, start_type, start, stop_type, stop).is_none() {
+        let possible = rate > 0.0
+            && flags.contains(gst::SeekFlags::FLUSH)
+            && !flags.contains(gst::SeekFlags::SEGMENT);
+        if !possible
+            || segment
+                .do_seek(rate, flags, start_type, start, stop_type, stop)
+                .is_none()
+        {
             return false;
         }
-        let seek = Seek { segment, snaps: flags.contains(gst::SeekFlags::KEY_UNIT), seqnum: event.seqnum() };
+        let seek = Seek {
+            segment,
+            snaps: flags.contains(gst::SeekFlags::KEY_UNIT),
+            seqnum: event.seqnum(),
+        };
         // Each sink passes the same seek up.
-        if lock(&self.seek).as_ref().is_some_and(|(last, _)| last.seqnum == seek.seqnum) {
+        if lock(&self.seek)
+            .as_ref()
+            .is_some_and(|(last, _)| last.seqnum == seek.seqnum)
+        {
             return true;
         }
         *lock(&self.seek) = Some((seek, true));
         let (set, none) = (gst::SeekType::Set, gst::SeekType::None);
-        let to_start = gst::event::Seek::builder(1.0, gst::SeekFlags::FLUSH, set, Some(gst::format::Bytes::ZERO), none, gst::format::Bytes::NONE);
-        let done = self.sink_pad.push_event(to_start.seqnum(event.seqnum()).build());
+        let to_start = gst::event::Seek::builder(
+            1.0,
+            gst::SeekFlags::FLUSH,
+            set,
+            Some(gst::format::Bytes::ZERO),
+            none,
+            gst::format::Bytes::NONE,
+        );
+        let done = self
+            .sink_pad
+            .push_event(to_start.seqnum(event.seqnum()).build());
         lock(&self.seek).take_if(|_| !done);
         done
     }
@@ -214,9 +323,15 @@ impl Imp {
         match query.view_mut() {
             gst::QueryViewMut::Seeking(query) => {
                 let mut upstream = gst::query::Seeking::new(gst::Format::Bytes);
-                let seekable = query.format() == gst::Format::Time && self.sink_pad.peer_query(&mut upstream) && upstream.result().0;
+                let seekable = query.format() == gst::Format::Time
+                    && self.sink_pad.peer_query(&mut upstream)
+                    && upstream.result().0;
                 let none = gst::GenericFormattedValue::none_for_format(query.format());
-                query.set(seekable, gst::GenericFormattedValue::new(query.format(), 0), none);
+                query.set(
+                    seekable,
+                    gst::GenericFormattedValue::new(query.format(), 0),
+                    none,
+                );
                 true
             }
             _ => gst::Pad::query_default(pad, Some(&*self.obj()), query),
@@ -240,7 +355,9 @@ impl ObjectImpl for Imp {
 
     fn constructed(&self) {
         self.parent_constructed();
-        self.obj().add_pad(&self.sink_pad).expect("it is the first pad");
+        self.obj()
+            .add_pad(&self.sink_pad)
+            .expect("it is the first pad");
     }
 }
 
@@ -248,20 +365,41 @@ impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
     fn metadata() -> Option<&'static gst::subclass::ElementMetadata> {
-        const ABOUT: About = About { title: "V3C demuxer", purpose: "Splits a V3C or V-DMC sample stream into its components" };
-        static METADATA: LazyLock<gst::subclass::ElementMetadata> = LazyLock::new(|| ABOUT.metadata("Codec/Demuxer"));
+        const ABOUT: About = About {
+            title: "V3C demuxer",
+            purpose: "Splits a V3C or V-DMC sample stream into its components",
+        };
+        static METADATA: LazyLock<gst::subclass::ElementMetadata> =
+            LazyLock::new(|| ABOUT.metadata("Codec/Demuxer"));
         Some(&METADATA)
     }
 
     fn pad_templates() -> &'static [gst::PadTemplate] {
         static TEMPLATES: LazyLock<Vec<gst::PadTemplate>> = LazyLock::new(|| {
-            let sources = Content::ALL.map(|content| pad_template(template_name(content), gst::PadPresence::Sometimes, &caps::of_content(content)));
-            [&[pad_template("sink", gst::PadPresence::Always, &caps::sample_stream())], &sources[..]].concat()
+            let sources = Content::ALL.map(|content| {
+                pad_template(
+                    template_name(content),
+                    gst::PadPresence::Sometimes,
+                    &caps::of_content(content),
+                )
+            });
+            [
+                &[pad_template(
+                    "sink",
+                    gst::PadPresence::Always,
+                    &caps::sample_stream(),
+                )],
+                &sources[..],
+            ]
+            .concat()
         });
         &TEMPLATES
     }
 
-    fn change_state(&self, transition: gst::StateChange) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
+    fn change_state(
+        &self,
+        transition: gst::StateChange,
+    ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
         let result = self.parent_change_state(transition);
         if transition == gst::StateChange::PausedToReady {
             let state = std::mem::take(&mut *lock(&self.state));

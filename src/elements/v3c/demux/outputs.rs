@@ -18,7 +18,13 @@ use crate::elements::v3c::caps::{self, Identity};
 type Format = (UnitHeader, Option<Codec>, Option<Arc<[u8]>>, bool, u32);
 
 fn format_of(item: &Item) -> Format {
-    (item.header, item.codec, item.vps.clone(), item.reordered, item.pictures_per_frame)
+    (
+        item.header,
+        item.codec,
+        item.vps.clone(),
+        item.reordered,
+        item.pictures_per_frame,
+    )
 }
 
 struct Output {
@@ -51,13 +57,22 @@ pub fn template_name(content: Content) -> &'static str {
 fn caps_of(item: &Item, rate: Rate) -> gst::Caps {
     let mut fields = match (item.codec, item.content.syntax()) {
         (Some(codec), _) => caps::video(codec),
-        (_, Some(syntax)) => gst::Structure::builder(caps::name_of(syntax)).field_if("reordered", true, item.reordered).build(),
+        (_, Some(syntax)) => gst::Structure::builder(caps::name_of(syntax))
+            .field_if("reordered", true, item.reordered)
+            .build(),
         (None, None) => return gst::Caps::new_empty_simple(caps::VPS),
     };
     let (frames, seconds) = rate.terms();
-    let pictures = Rate::new((frames as u32).saturating_mul(item.pictures_per_frame), seconds as u32);
+    let pictures = Rate::new(
+        (frames as u32).saturating_mul(item.pictures_per_frame),
+        seconds as u32,
+    );
     fields.set("framerate", fraction(pictures));
-    Identity { header: Some(item.header), vps: item.vps.as_deref().map(Vec::from) }.add_to(&mut fields);
+    Identity {
+        header: Some(item.header),
+        vps: item.vps.as_deref().map(Vec::from),
+    }
+    .add_to(&mut fields);
     fields.into()
 }
 
@@ -66,7 +81,8 @@ impl Output {
         let format = Some(format_of(item));
         if self.format != format {
             self.format = format;
-            self.pad.push_event(gst::event::Caps::new(&caps_of(item, rate)));
+            self.pad
+                .push_event(gst::event::Caps::new(&caps_of(item, rate)));
         }
     }
 }
@@ -74,27 +90,50 @@ impl Output {
 impl Outputs {
     /// Adds a pad, which `make` supplies, for each new component. It is done before any data
     /// flows, so that nothing waits for a pad that is yet to come.
-    pub fn add_pads(&mut self, element: &gst::Element, items: &[Item], rate: Rate, make: impl Fn(&gst::PadTemplate, String) -> gst::Pad) {
+    pub fn add_pads(
+        &mut self,
+        element: &gst::Element,
+        items: &[Item],
+        rate: Rate,
+        make: impl Fn(&gst::PadTemplate, String) -> gst::Pad,
+    ) {
         let first = self.by_component.is_empty();
-        let mut new: Vec<&Item> = items.iter().filter(|item| !self.by_component.contains_key(&item.header.component())).collect();
+        let mut new: Vec<&Item> = items
+            .iter()
+            .filter(|item| !self.by_component.contains_key(&item.header.component()))
+            .collect();
         new.sort_by_key(|item| item.header.component());
         new.dedup_by_key(|item| item.header.component());
         for item in new {
             let Some(template) = element.pad_template(template_name(item.content)) else {
                 continue;
             };
-            let index = self.by_component.values().filter(|output| output.content == item.content).count();
+            let index = self
+                .by_component
+                .values()
+                .filter(|output| output.content == item.content)
+                .count();
             let name = template.name_template().replace("%u", &index.to_string());
             let pad = make(&template, name.clone());
             pad.use_fixed_caps();
             pad.set_active(true).ok();
             let sparse = matches!(item.content, Content::Vps | Content::CommonAtlas);
             let id = pad.create_stream_id(element, Some(&name));
- let start = gst::event::StreamStart::builder(&id)
+            let start = gst::event::StreamStart::builder(&id)
                 .group_id(*self.group.get_or_insert_with(gst::GroupId::next))
-                .flags(if sparse { gst::StreamFlags::SPARSE } else { gst::StreamFlags::empty() });
+                .flags(if sparse {
+                    gst::StreamFlags::SPARSE
+                } else {
+                    gst::StreamFlags::empty()
+                });
             pad.push_event(start.build());
-            let mut output = Output { pad, content: item.content, format: None, position: None, discont: true };
+            let mut output = Output {
+                pad,
+                content: item.content,
+                format: None,
+                position: None,
+                discont: true,
+            };
             output.update_caps(item, rate);
             if element.add_pad(&output.pad).is_ok() {
                 self.combiner.add_pad(&output.pad);
@@ -115,10 +154,17 @@ impl Outputs {
         for output in self.by_component.values_mut() {
             let position = output.position.get_or_insert_with(|| {
                 output.pad.push_event(segment.event().to_owned());
-                segment.segment().downcast_ref::<gst::ClockTime>().and_then(|segment| segment.start()).map_or(0, gst::ClockTime::nseconds)
+                segment
+                    .segment()
+                    .downcast_ref::<gst::ClockTime>()
+                    .and_then(|segment| segment.start())
+                    .map_or(0, gst::ClockTime::nseconds)
             });
             if output.content != Content::Video && *position < time {
-                let (start, duration) = (gst::ClockTime::from_nseconds(*position), gst::ClockTime::from_nseconds(time - *position));
+                let (start, duration) = (
+                    gst::ClockTime::from_nseconds(*position),
+                    gst::ClockTime::from_nseconds(time - *position),
+                );
                 output.pad.push_event(gst::event::Gap::new(start, duration));
                 *position = time;
             }
@@ -138,9 +184,13 @@ impl Outputs {
         writable.set_duration(gst::ClockTime::from_nseconds(item.duration));
         let mut flags = gst::BufferFlags::MARKER;
         flags.set(gst::BufferFlags::DELTA_UNIT, !item.random_access);
-        flags.set(gst::BufferFlags::DISCONT, std::mem::take(&mut output.discont));
+        flags.set(
+            gst::BufferFlags::DISCONT,
+            std::mem::take(&mut output.discont),
+        );
         writable.set_flags(flags);
-        self.combiner.update_pad_flow(&output.pad, output.pad.push(buffer))
+        self.combiner
+            .update_pad_flow(&output.pad, output.pad.push(buffer))
     }
 
     /// A new segment follows.

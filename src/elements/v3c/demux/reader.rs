@@ -21,7 +21,11 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(rate: Option<Rate>) -> Self {
-        Self { adapter: UniqueAdapter::new(), width: None, timeline: Timeline::new(rate) }
+        Self {
+            adapter: UniqueAdapter::new(),
+            width: None,
+            timeline: Timeline::new(rate),
+        }
     }
 
     pub fn add(&mut self, buffer: gst::Buffer) {
@@ -38,7 +42,9 @@ impl Reader {
         let mut space = [0; START_LEN];
         let start = self.peek(&mut space);
         if !v3c::is_sample_stream(start) {
-            return Err(Error::Missing("V3C parameter set that a sample stream begins with"));
+            return Err(Error::Missing(
+                "V3C parameter set that a sample stream begins with",
+            ));
         }
         let width = v3c::size_width(start[0])?;
         self.adapter.flush(1);
@@ -56,7 +62,10 @@ impl Reader {
         let available = self.adapter.available();
         let len = be_length(self.peek(&mut [0; 8]), width);
         if len > Some(MAX_UNIT_SIZE) {
-            return Err(Error::TooLarge { what: "the size of a V3C unit", limit: MAX_UNIT_SIZE });
+            return Err(Error::TooLarge {
+                what: "the size of a V3C unit",
+                limit: MAX_UNIT_SIZE,
+            });
         }
         let present = available.saturating_sub(width).min(len.unwrap_or(0));
         let cut = len != Some(present);
@@ -64,14 +73,24 @@ impl Reader {
             return Ok(false);
         }
         if cut {
-            self.timeline.warnings.push("The stream is truncated: it ends within a V3C unit".into());
+            self.timeline
+                .warnings
+                .push("The stream is truncated: it ends within a V3C unit".into());
         } else if present < UnitHeader::LEN {
             return Err(Error::Invalid("V3C unit size", present as u64));
         }
         self.adapter.flush(width.min(available));
-        let unit = (present > 0).then(|| self.adapter.take_buffer(present).ok()?.into_mapped_buffer_readable().ok());
+        let unit = (present > 0).then(|| {
+            self.adapter
+                .take_buffer(present)
+                .ok()?
+                .into_mapped_buffer_readable()
+                .ok()
+        });
         if let Some(Err(cause)) = unit.flatten().map(|unit| self.timeline.push(unit, cut)) {
-            self.timeline.warnings.push(format!("A V3C unit cannot be read: {cause}"));
+            self.timeline
+                .warnings
+                .push(format!("A V3C unit cannot be read: {cause}"));
         }
         Ok(true)
     }
