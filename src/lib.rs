@@ -18,7 +18,8 @@
 mod bitstream;
 mod elements;
 mod engine;
-mod sdp;
+pub mod roi;
+pub mod sdp;
 
 use elements::register as plugin_init;
 

@@ -4,13 +4,16 @@
 //!
 //! A payload format is one [`Packetizer`] and one [`Depacketizer`].
 
+pub mod align;
 pub mod apv;
+pub mod breaker;
 pub mod nal;
 mod output;
 mod receive;
 mod send;
 mod sequence;
 pub mod vc2;
+pub mod vps;
 
 pub use output::{Condition, Frame, Output, Statistics, UnitLabel};
 pub use receive::{Depacketizer, OnLoss, Packet, Stamp};

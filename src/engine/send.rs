@@ -102,6 +102,11 @@ pub trait Packetizer: Default + Send + 'static {
         sink: &mut impl PacketSink<Self::Description>,
     ) -> Result<(), SendError>;
 
+    /// There is no frame at `time`.
+    fn idle(&mut self, _time: Nanos, _sink: &mut impl PacketSink<Self::Description>) -> Result<(), SendError> {
+        Ok(())
+    }
+
     /// Sends what is held back.
     fn drain(&mut self, _sink: &mut impl PacketSink<Self::Description>) -> Result<(), SendError> {
         Ok(())

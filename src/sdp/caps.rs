@@ -10,7 +10,7 @@ use super::parameters::{self, Line, Parameter, Parameters, quoted};
 pub const V3C_FMTP_FIELD: &str = "a-v3cfmtp";
 
 /// A field as text. A caps string without types makes numbers of digits, so those count too.
-fn text_of(value: &gst::glib::Value) -> Option<String> {
+pub fn text_of(value: &gst::glib::Value) -> Option<String> {
     if let Ok(text) = value.get::<&str>() {
         return Some(text.into());
     }
@@ -32,6 +32,16 @@ pub fn read(structure: &gst::StructureRef) -> Parameters {
         }
     }
     parameters
+}
+
+/// The id and URI of each header extension.
+pub fn extensions(structure: &gst::StructureRef) -> impl Iterator<Item = (u8, &str)> {
+    structure.iter().filter_map(|(name, value)| {
+        let id = name.strip_prefix("extmap-")?.parse().ok()?;
+        // With a direction or attributes, it is an array that has the URI second.
+        let in_array = || value.get::<gst::ArrayRef>().ok()?.as_slice().get(1)?.get().ok();
+        Some((id, value.get().ok().or_else(in_array)?))
+    })
 }
 
 /// Makes a choice wherever `offer` leaves one, for the value in `preferred` if that is offered.

@@ -1,9 +1,37 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Media format parameters, as SDP and caps hold them.
+//! Session descriptions of V3C and V-DMC streams, for applications with their own signalling.
+//!
+//! A sender makes a [`Session`] from its payloaders' caps. A receiver parses it, and either
+//! answers it or, if it is declarative, checks it. Both then take their caps from the result.
+//!
+//! ```
+//! use gstrtppro::sdp::{Capabilities, Session};
+//! # gst::init()?;
+//! let mut offer = Session::new("192.0.2.1".parse()?);
+//! offer.add(&"application/x-rtp,media=application,payload=96,clock-rate=90000,encoding-name=V3C".parse()?, 5004)?;
+//!
+//! let received = Session::parse(offer.to_string().as_bytes())?;
+//! let answer = received.answer(&Capabilities::new("192.0.2.2".parse()?, 6000));
+//! let agreed = offer.accept(&answer)?;
+//! assert_eq!(agreed.streams()[0].port, 6000);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
+mod answer;
 pub(crate) mod caps;
+mod lines;
 pub(crate) mod mesh;
+pub(crate) mod model;
 pub(crate) mod parameters;
+mod read;
+mod streams;
 pub(crate) mod v3c;
 pub(crate) mod value;
+mod write;
+
+pub use answer::Capabilities;
+pub(crate) use lines::MAX_LEN;
+pub use model::{Error, Session};
+pub use streams::Stream;
+pub(crate) use streams::{FEEDBACK_PREFIX, REGIONS_FIELD};

@@ -95,11 +95,31 @@ impl Parameters {
             .map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
+    /// Adds all of `other`, which wins.
+    pub fn add_all(&mut self, other: &Self) {
+        self.0.extend(other.0.clone());
+    }
+
+    /// Names as they were written, and values.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.values().map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn reader(&self) -> Reader<'_> {
         Reader {
             parameters: self,
             bad: Vec::new(),
         }
+    }
+}
+
+impl std::fmt::Display for Parameters {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str(&self.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join(";"))
     }
 }
 

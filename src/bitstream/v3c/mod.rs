@@ -5,12 +5,16 @@
 mod atlas;
 mod component;
 mod frames;
+mod merge;
+mod muxer;
 mod tiles;
 mod timeline;
 mod unit;
 mod vps;
 
 pub use atlas::AtlasSets;
+pub use merge::Part;
+pub use muxer::Muxer;
 pub use tiles::{TileIds, read_tile_count};
 pub use timeline::{Item, Timeline};
 pub use unit::{Content, HeaderField, UnitHeader, is_sample_stream, size_width};

@@ -49,28 +49,14 @@ pub fn extension_room(
     added: &[RTPHeaderExtension],
     frame: &gst::Buffer,
 ) -> usize {
-    let room_of = |(name, value): (&gst::glib::GStr, &gst::glib::SendValue)| {
-        let id: u32 = name.strip_prefix("extmap-")?.parse().ok()?;
-        let in_array = || {
-            value
-                .get::<gst::ArrayRef>()
-                .ok()?
-                .as_slice()
-                .get(1)?
-                .get::<&str>()
-                .ok()
-        };
-        let made = || RTPHeaderExtension::create_from_uri(value.get().ok().or_else(in_array)?);
-        let extension = added
-            .iter()
-            .find(|extension| extension.id() == id)
-            .cloned()
-            .or_else(made);
+    let room_of = |(id, uri): (u8, &str)| {
+        let extension = added.iter().find(|extension| extension.id() == u32::from(id)).cloned();
+        let extension = extension.or_else(|| RTPHeaderExtension::create_from_uri(uri));
         // An application may have supplied it on request. Then only its form limits it.
         let largest = if id < 15 { 16 } else { 255 };
-        Some(2 + extension.map_or(largest, |extension| extension.max_size(frame)))
+        2 + extension.map_or(largest, |extension| extension.max_size(frame))
     };
-    match caps.iter().filter_map(room_of).sum::<usize>() {
+    match crate::sdp::caps::extensions(caps).map(room_of).sum::<usize>() {
         0 => 0,
         room => 4 + room.next_multiple_of(4),
     }

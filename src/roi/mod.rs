@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Region-of-interest delivery (draft-gudumasu-avtcore-rtp-volumetric-media-roi).
+//!
+//! A receiver asks for part of a scene with a [`Request`], which travels upstream as an event.
+//! [`RegionsSent`] and [`RegionsChanged`] come back downstream and on the bus.
+
+pub(crate) mod answers;
+pub(crate) mod feedback;
+pub(crate) mod region;
+pub(crate) mod request;
+pub(crate) mod selection;
+mod viewport;
+
+pub use region::{Bounds, Region};
+pub use request::Request;
+pub use viewport::{Projection, Viewport};
+
+/// Why a text is not a request or a list of regions.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ParseError(pub(crate) String);

@@ -1,0 +1,141 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Regions, and the list syntax of `a=3d-regions`.
+
+use std::collections::BTreeSet;
+use std::fmt::Write;
+use std::str::FromStr;
+
+use super::ParseError;
+
+pub const MAX_REGIONS: usize = 4096;
+/// A region with more would not fit one header extension element.
+pub const MAX_PARTS: usize = 112;
+
+/// A box along the axes, in the content's units.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Bounds {
+    /// The corner with the lowest x, y and z.
+    pub position: [i32; 3],
+    /// The extent along x, y and z.
+    pub size: [u32; 3],
+}
+
+impl Bounds {
+    pub(crate) const LEN: usize = 24;
+    pub(crate) const LARGEST: Self = Self { position: [i32::MIN; 3], size: [u32::MAX; 3] };
+
+    pub(crate) fn span(&self, axis: usize) -> (i64, i64) {
+        let low = i64::from(self.position[axis]);
+        (low, low + i64::from(self.size[axis]))
+    }
+
+    /// Boxes that only touch do not overlap.
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        (0..3).map(|axis| (self.span(axis), other.span(axis))).all(|(a, b)| a.0.max(b.0) < a.1.min(b.1))
+    }
+
+    pub(crate) fn write(&self, out: &mut Vec<u8>) {
+        out.extend(self.position.iter().flat_map(|value| value.to_be_bytes()));
+        out.extend(self.size.iter().flat_map(|value| value.to_be_bytes()));
+    }
+
+    pub(crate) fn read(data: &[u8; Self::LEN]) -> Self {
+        let words = data.as_chunks::<4>().0;
+        Self { position: [0, 1, 2].map(|at| i32::from_be_bytes(words[at])), size: [3, 4, 5].map(|at| u32::from_be_bytes(words[at])) }
+    }
+}
+
+/// A part of the scene that can be asked for.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Region {
+    /// What requests call it.
+    pub id: u16,
+    /// Where it is.
+    pub bounds: Bounds,
+    /// Empty if it has none. Header extensions do not carry names.
+    pub name: String,
+    /// The atlas tiles that hold it, where known.
+    pub tiles: Vec<u16>,
+    pub(crate) atlas: Option<u8>,
+    pub(crate) submeshes: Vec<u16>,
+    pub(crate) displacements: Vec<u16>,
+}
+
+fn number<T: FromStr>(key: &str, value: &str) -> Result<T, ParseError> {
+    value.parse().map_err(|_| ParseError(format!("{key}={value:.40} is not a whole number in its range")))
+}
+
+fn ids(key: &str, value: &str) -> Result<Vec<u16>, ParseError> {
+    let ids: Vec<u16> = value.split('+').map(|id| number(key, id.trim())).collect::<Result<_, _>>()?;
+    match ids.len() {
+        ..=MAX_PARTS => Ok(ids),
+        _ => Err(ParseError(format!("a region exceeds the limit of {MAX_PARTS} {key}"))),
+    }
+}
+
+fn parse_set(text: &str) -> Result<Region, ParseError> {
+    let mut region = Region::default();
+    let mut missing = BTreeSet::from(["region_id", "size_x", "size_y", "size_z"]);
+    let mut in_name = false;
+    for pair in text.split(',').filter(|pair| !pair.trim().is_empty()) {
+        let Some((key, value)) = pair.split_once('=') else {
+            if !in_name {
+                return Err(ParseError(format!("{:.40} in a region is not key=value", pair.trim())));
+            }
+            region.name.extend([",", pair.trim_end()]);
+            continue;
+        };
+        let (key, value) = (key.trim().to_ascii_lowercase(), value.trim());
+        let axis = usize::from(key.bytes().last().unwrap_or(0).wrapping_sub(b'x'));
+        missing.remove(key.as_str());
+        in_name = key == "name";
+        match key.as_str() {
+            "region_id" => region.id = number(&key, value)?,
+            "position_x" | "position_y" | "position_z" => region.bounds.position[axis] = number(&key, value)?,
+            "size_x" | "size_y" | "size_z" => region.bounds.size[axis] = number(&key, value)?,
+            "name" => region.name = value.into(),
+            "atlas" => region.atlas = Some(number(&key, value)?),
+            "tiles" => region.tiles = ids(&key, value)?,
+            "submeshes" => region.submeshes = ids(&key, value)?,
+            "displacements" => region.displacements = ids(&key, value)?,
+            _ => {}
+        }
+    }
+    missing.first().map_or(Ok(region), |key| Err(ParseError(format!("a region has no {key}"))))
+}
+
+/// Reads sets in brackets, after the payload type if there is one.
+pub fn parse_list(text: &str) -> Result<Vec<Region>, ParseError> {
+    let mut rest = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '*' || c.is_whitespace());
+    let (mut regions, mut seen) = (Vec::new(), BTreeSet::new());
+    while !rest.is_empty() {
+        let set = rest.strip_prefix('[').and_then(|rest| rest.split_once(']'));
+        let (set, after) = set.ok_or_else(|| ParseError(format!("a region must be in brackets, but there is {rest:.40}")))?;
+        let region = parse_set(set)?;
+        if !seen.insert(region.id) {
+            return Err(ParseError(format!("two regions have the region_id {}", region.id)));
+        }
+        if regions.len() == MAX_REGIONS {
+            return Err(ParseError(format!("the list exceeds the limit of {MAX_REGIONS} regions")));
+        }
+        regions.push(region);
+        rest = after.trim_start_matches(|c: char| c == ';' || c.is_whitespace());
+    }
+    Ok(regions)
+}
+
+/// The list as SDP has it: with the draft's keys only, and names that cannot end their set or line.
+pub fn write_list(regions: &[Region]) -> String {
+    let set = |region: &Region| {
+        let Bounds { position: [x, y, z], size: [width, depth, height] } = region.bounds;
+        let mut text = format!("[region_id={},position_x={x},position_y={y},position_z={z},size_x={width},size_y={depth},size_z={height},name=", region.id);
+        text.extend(region.name.chars().map(|c| if c.is_control() || "[]=\u{2028}\u{2029}".contains(c) { '_' } else { c }));
+        if region.name.is_empty() {
+            write!(text, "region{}", region.id).ok();
+        }
+        text + "]"
+    };
+    regions.iter().map(set).collect::<Vec<_>>().join(" ")
+}

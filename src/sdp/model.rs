@@ -1,0 +1,216 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! What a session description says, as far as RTP streams need it.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use super::parameters::Parameters;
+use crate::roi::Region;
+
+pub const MAX_STREAMS: usize = 256;
+/// Says that all streams of the session have the same RTP timestamp for the same time.
+pub const COMMON_TIMELINE: &str = "x-v3c-common-timeline";
+pub const MID_URI: &str = "urn:ietf:params:rtp-hdrext:sdes:mid";
+pub const VPS_ENCODING: &str = "X-V3C-VPS";
+
+/// Why a session description cannot be read or used.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Error {
+    line: Option<usize>,
+    cause: String,
+}
+
+impl Error {
+    pub(crate) fn new(line: Option<usize>, cause: impl fmt::Display) -> Self {
+        Self { line, cause: cause.to_string() }
+    }
+
+    /// The line that is at fault, counted from 1.
+    pub fn line(&self) -> Option<usize> {
+        self.line
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.line.map_or(Ok(()), |line| write!(f, "line {line}: "))?;
+        f.write_str(&self.cause)
+    }
+}
+
+impl std::error::Error for Error {}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    SendRecv,
+    SendOnly,
+    RecvOnly,
+    Inactive,
+}
+
+impl Direction {
+    const ALL: [Self; 4] = [Self::SendRecv, Self::SendOnly, Self::RecvOnly, Self::Inactive];
+
+    pub fn name(self) -> &'static str {
+        ["sendrecv", "sendonly", "recvonly", "inactive"][self as usize]
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|direction| direction.name().eq_ignore_ascii_case(name))
+    }
+
+    /// What an answerer that only receives says to it.
+    pub fn answered(offered: Option<Self>) -> Self {
+        match offered {
+            None | Some(Self::SendRecv | Self::SendOnly) => Self::RecvOnly,
+            Some(Self::RecvOnly | Self::Inactive) => Self::Inactive,
+        }
+    }
+}
+
+/// A `c=` line.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Connection {
+    pub host: String,
+    pub is_ipv6: bool,
+    pub ttl: Option<u8>,
+}
+
+impl Connection {
+    pub fn new(address: IpAddr) -> Self {
+        Self { host: address.to_string(), is_ipv6: address.is_ipv6(), ttl: (address.is_ipv4() && address.is_multicast()).then_some(1) }
+    }
+
+    pub fn is_multicast(&self) -> bool {
+        self.host.parse().is_ok_and(|address: IpAddr| address.is_multicast())
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Format {
+    pub payload_type: u8,
+    /// In upper case; empty without an `a=rtpmap`.
+    pub encoding: String,
+    pub clock_rate: u32,
+    pub parameters: Parameters,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Extension {
+    pub id: u8,
+    pub direction: Option<Direction>,
+    pub uri: String,
+}
+
+/// An `m=` line and what follows it.
+#[derive(Debug, Clone, Default)]
+pub struct Media {
+    /// Where it was read.
+    pub line: Option<usize>,
+    pub kind: String,
+    pub port: u16,
+    pub protocol: String,
+    pub formats: Vec<Format>,
+    /// What a line that is not RTP has in their place.
+    pub other_formats: String,
+    pub connection: Option<Connection>,
+    pub mid: Option<String>,
+    pub direction: Option<Direction>,
+    pub bundle_only: bool,
+    pub rtcp_mux: bool,
+    /// `b=RS` and `b=RR`, in bits per second.
+    pub rtcp_bandwidth: [Option<u32>; 2],
+    /// Of `a=v3cfmtp`.
+    pub parameters: Parameters,
+    pub extensions: Vec<Extension>,
+    /// Each `a=rtcp-fb` value, with its payload type unless it is for all.
+    pub feedback: Vec<(Option<u8>, String)>,
+    pub regions: Vec<Region>,
+    pub ssrcs: Vec<u32>,
+}
+
+impl Media {
+    pub fn is_refused(&self) -> bool {
+        self.port == 0 && !self.bundle_only
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Group {
+    /// In upper case.
+    pub semantics: String,
+    pub mids: Vec<String>,
+    /// Only draft-00 has them.
+    pub parameters: Parameters,
+}
+
+impl Group {
+    pub const BUNDLE: &str = "BUNDLE";
+
+    pub fn is_bitstream(&self) -> bool {
+        matches!(self.semantics.as_str(), "V3C" | "VDMC")
+    }
+
+    pub fn has(&self, media: &Media) -> bool {
+        media.mid.as_ref().is_some_and(|mid| self.mids.contains(mid))
+    }
+}
+
+/// A session description. It is written with [`fmt::Display`], the same for the same input.
+#[derive(Debug, Clone, Default)]
+pub struct Session {
+    pub(crate) name: String,
+    pub(crate) connection: Option<Connection>,
+    pub(crate) groups: Vec<Group>,
+    /// Of the session's `a=v3cfmtp`.
+    pub(crate) parameters: Parameters,
+    pub(crate) common_timeline: bool,
+    pub(crate) media: Vec<Media>,
+}
+
+impl Session {
+    /// A session without streams, whose packets go to `address`.
+    pub fn new(address: IpAddr) -> Self {
+        Self { connection: Some(Connection::new(address)), ..Self::default() }
+    }
+
+    /// Sets the name. Line breaks and other control characters are written as spaces.
+    pub fn set_name(&mut self, name: &str) {
+        self.name = name.into();
+    }
+
+    /// Puts all streams so far on the first one's port, told apart by a MID header extension.
+    pub fn bundle(&mut self) {
+        let free = |id: &u8| self.media.iter().flat_map(|media| &media.extensions).all(|used| used.id != *id || used.uri == MID_URI);
+        let (id, port) = ((1..=u8::MAX).find(free), self.media.first().map_or(0, |first| first.port));
+        for media in &mut self.media {
+            (media.port, media.rtcp_mux) = (port, true);
+            media.extensions.retain(|extension| extension.uri != MID_URI);
+            media.extensions.extend(id.map(|id| Extension { id, direction: None, uri: MID_URI.into() }));
+        }
+        let mids = self.media.iter().filter_map(|media| media.mid.clone()).collect();
+        self.groups.retain(|group| group.semantics != Group::BUNDLE);
+        self.groups.insert(0, Group { semantics: Group::BUNDLE.into(), mids, parameters: Parameters::default() });
+    }
+
+    pub(crate) fn connection_of<'a>(&'a self, media: &'a Media) -> Option<&'a Connection> {
+        media.connection.as_ref().or(self.connection.as_ref())
+    }
+
+    /// The line whose address and port `media` uses: the first of its bundle, or itself.
+    pub(crate) fn transport_of<'a>(&'a self, media: &'a Media) -> &'a Media {
+        let bundle = self.groups.iter().find(|group| group.semantics == Group::BUNDLE && group.has(media));
+        let with_port = |mid: &String| self.media.iter().find(|other| other.mid.as_ref() == Some(mid) && other.port != 0);
+        bundle.and_then(|bundle| bundle.mids.iter().find_map(with_port)).unwrap_or(media)
+    }
+
+    /// The parameters of one format. The session's win over the line's, as the V3C draft says.
+    pub(crate) fn parameters_of(&self, media: &Media, format: &Format) -> Parameters {
+        let mut all = format.parameters.clone();
+        all.add_all(&media.parameters);
+        self.groups.iter().filter(|group| group.has(media)).for_each(|group| all.add_all(&group.parameters));
+        all.add_all(&self.parameters);
+        all
+    }
+}
