@@ -22,6 +22,7 @@ pub mod roi;
 pub mod sdp;
 
 use elements::register as plugin_init;
+pub use elements::roi::events;
 
 gst::plugin_define!(
     rtppro,

@@ -38,12 +38,18 @@ fn distance(a: u32, b: u32) -> u32 {
 
 impl Aligner {
     pub fn new(stream_count: usize, common: bool) -> Self {
-        Self { common, streams: vec![Stream::default(); stream_count], first: None, latest: 0 }
+        Self {
+            common,
+            streams: vec![Stream::default(); stream_count],
+            first: None,
+            latest: 0,
+        }
     }
 
     pub fn sender_report(&mut self, stream: usize, ntp_time: u64, timestamp: u32) {
         let ticks = (u128::from(ntp_time) * u128::from(CLOCK_RATE)) >> 32;
-        self.streams[stream].to_wall_clock = Some((ticks as u32).wrapping_sub(timestamp)).filter(|_| !self.common);
+        self.streams[stream].to_wall_clock =
+            Some((ticks as u32).wrapping_sub(timestamp)).filter(|_| !self.common);
     }
 
     pub fn time(&mut self, stream: usize, timestamp: u32) -> Nanos {
@@ -54,7 +60,11 @@ impl Aligner {
         let mut shift = own.shift.filter(|_| !self.common).unwrap_or(first_shift);
         if let (Some(own), Some(first)) = (own.to_wall_clock, self.streams[first].to_wall_clock) {
             let reported = first_shift.wrapping_add(own).wrapping_sub(first);
-            shift = if distance(reported, shift) > REPORT_ERROR { reported } else { shift };
+            shift = if distance(reported, shift) > REPORT_ERROR {
+                reported
+            } else {
+                shift
+            };
         }
         if distance(shift, to_latest) > MAX_DISTANCE {
             // A sender that has restarted goes on a second later, so that its groups stay apart.
@@ -65,7 +75,8 @@ impl Aligner {
             }
         }
         self.streams[stream].shift = Some(shift);
-        let ticks = self.latest + i64::from(timestamp.wrapping_add(shift).wrapping_sub(latest) as i32);
+        let ticks =
+            self.latest + i64::from(timestamp.wrapping_add(shift).wrapping_sub(latest) as i32);
         self.latest = self.latest.max(ticks);
         shifted(ORIGIN, ticks, CLOCK_RATE)
     }
@@ -78,7 +89,10 @@ mod tests {
     #[test]
     fn timestamps_count_as_equal_until_reports_say_otherwise() {
         let mut aligner = Aligner::new(2, false);
-        assert_eq!([aligner.time(0, u32::MAX - 8999), aligner.time(1, 0)], [ORIGIN, ORIGIN + SECOND / 10]);
+        assert_eq!(
+            [aligner.time(0, u32::MAX - 8999), aligner.time(1, 0)],
+            [ORIGIN, ORIGIN + SECOND / 10]
+        );
         // The second stream's timestamp 9000 is half a second after the first one's 0.
         aligner.sender_report(0, 100 << 32, 0);
         aligner.sender_report(1, 201 << 31, 9000);
@@ -88,7 +102,11 @@ mod tests {
     #[test]
     fn an_unrelated_timestamp_is_placed_by_its_arrival() {
         let mut aligner = Aligner::new(2, false);
-        let times = [(0, 0), (0, 90_000), (1, 1 << 30), (1, (1 << 30) + 9000)].map(|(stream, ticks)| aligner.time(stream, ticks));
-        assert_eq!(times.map(|time| (time - ORIGIN) / 1_000_000), [0, 1000, 1000, 1100]);
+        let times = [(0, 0), (0, 90_000), (1, 1 << 30), (1, (1 << 30) + 9000)]
+            .map(|(stream, ticks)| aligner.time(stream, ticks));
+        assert_eq!(
+            times.map(|time| (time - ORIGIN) / 1_000_000),
+            [0, 1000, 1000, 1100]
+        );
     }
 }

@@ -71,20 +71,35 @@ fn seconds(from: Nanos, to: Nanos) -> f64 {
 impl Stream {
     fn report(&mut self, now: Nanos, report: Report) -> Result<(), Trip> {
         if let Some(sample) = report.round_trip.map(|time| seconds(0, time)) {
-            self.round_trip = Some(self.round_trip.map_or(sample, |old| 0.8 * old + 0.2 * sample));
+            self.round_trip = Some(
+                self.round_trip
+                    .map_or(sample, |old| 0.8 * old + 0.2 * sample),
+            );
         }
         let period = std::mem::take(&mut self.current);
-        let Some((then, highest)) = self.last_report.replace((now, report.highest_sequence_number)) else {
+        let Some((then, highest)) = self
+            .last_report
+            .replace((now, report.highest_sequence_number))
+        else {
             return Ok(());
         };
         if self.history.len() == MAX_HISTORY {
             self.history.pop_back();
         }
-        self.history.push_front(Period { duration: seconds(then, now), loss: f64::from(report.fraction_lost) / 256.0, ..period });
+        self.history.push_front(Period {
+            duration: seconds(then, now),
+            loss: f64::from(report.fraction_lost) / 256.0,
+            ..period
+        });
 
         // Tdr. Early feedback comes far more often than the receiver's regular reports, and
         // must not make a short outage look like many intervals.
-        let mean = self.history.iter().map(|period| period.duration).sum::<f64>() / self.history.len() as f64;
+        let mean = self
+            .history
+            .iter()
+            .map(|period| period.duration)
+            .sum::<f64>()
+            / self.history.len() as f64;
         let (interval, round_trip) = (mean.max(f64::EPSILON), self.round_trip.unwrap_or(0.0));
         let regular = interval.max(1.0);
 
@@ -92,29 +107,48 @@ impl Stream {
             self.stalled_reports = 0;
         } else if period.packets > 0.0 {
             self.stalled_reports += 1;
-            let limit = MEDIA_TIMEOUT_FACTOR * self.frame_interval.max(round_trip).max(regular) / interval;
+            let limit =
+                MEDIA_TIMEOUT_FACTOR * self.frame_interval.max(round_trip).max(regular) / interval;
             if self.stalled_reports as f64 >= limit.ceil() {
                 return Err(Trip::MediaTimeout(self.stalled_reports));
             }
         }
         let longest = 3.0 * seconds(0, REPORT_INTERVAL);
-        let window = (10.0 * self.frame_interval).max(10.0 * round_trip).max(3.0 * regular).min(longest);
+        let window = (10.0 * self.frame_interval)
+            .max(10.0 * round_trip)
+            .max(3.0 * regular)
+            .min(longest);
         if self.stalled_reports == 0 {
             self.frame_interval = 0.0;
         }
-        self.check_congestion(((window / interval).ceil() as usize).min(MAX_HISTORY), interval.max(round_trip), round_trip)
+        self.check_congestion(
+            ((window / interval).ceil() as usize).min(MAX_HISTORY),
+            interval.max(round_trip),
+            round_trip,
+        )
     }
 
     /// Section 4.3, over the last `count` periods, with the simple TCP throughput equation.
-    fn check_congestion(&self, count: usize, longest_silence: f64, round_trip: f64) -> Result<(), Trip> {
-        let sum = |value: fn(&Period) -> f64| self.history.iter().take(count).map(value).sum::<f64>();
-        let (duration, bytes, packets) = (sum(|p| p.duration), sum(|p| p.bytes), sum(|p| p.packets));
+    fn check_congestion(
+        &self,
+        count: usize,
+        longest_silence: f64,
+        round_trip: f64,
+    ) -> Result<(), Trip> {
+        let sum =
+            |value: fn(&Period) -> f64| self.history.iter().take(count).map(value).sum::<f64>();
+        let (duration, bytes, packets) =
+            (sum(|p| p.duration), sum(|p| p.bytes), sum(|p| p.packets));
         if self.history.len() < count || packets * longest_silence <= duration {
             return Ok(());
         }
         let loss = sum(|p| p.loss * p.duration) / duration;
         let tcp_rate = bytes / packets / (round_trip * (2.0 * loss / 3.0).sqrt());
-        if bytes / duration > 10.0 * tcp_rate { Err(Trip::Congestion { loss, tcp_rate }) } else { Ok(()) }
+        if bytes / duration > 10.0 * tcp_rate {
+            Err(Trip::Congestion { loss, tcp_rate })
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -122,18 +156,27 @@ impl Breaker {
     /// Notes a packet. Unless `strict`, reports are awaited only once a receiver has sent one.
     pub fn send(&mut self, now: Nanos, ssrc: u32, len: usize, strict: bool) -> Result<(), Trip> {
         // Receivers do not report on a sender that has paused.
-        let paused = self.last_packet.replace(now).is_none_or(|last| now.saturating_sub(last) > 2 * REPORT_INTERVAL);
+        let paused = self
+            .last_packet
+            .replace(now)
+            .is_none_or(|last| now.saturating_sub(last) > 2 * REPORT_INTERVAL);
         if paused || !(strict || self.has_receiver) {
             self.waiting_since = Some(now);
         }
-        if self.waiting_since.is_some_and(|since| now.saturating_sub(since) >= 3 * REPORT_INTERVAL) {
+        if self
+            .waiting_since
+            .is_some_and(|since| now.saturating_sub(since) >= 3 * REPORT_INTERVAL)
+        {
             return Err(Trip::RtcpTimeout);
         }
         if self.streams.len() == MAX_STREAMS && !self.streams.contains_key(&ssrc) {
             self.streams.pop_first();
         }
         let stream = self.streams.entry(ssrc).or_default();
-        let wait = stream.last_packet.replace(now).map_or(0.0, |last| seconds(last, now));
+        let wait = stream
+            .last_packet
+            .replace(now)
+            .map_or(0.0, |last| seconds(last, now));
         stream.frame_interval = stream.frame_interval.max(wait);
         stream.current.bytes += len as f64;
         stream.current.packets += 1.0;

@@ -187,6 +187,11 @@ impl<F> Output<F> {
         self.allowance = allowance.min(self.max_unit_size);
     }
 
+    /// Whether it is worth trying to make up about `len` bytes. Warns if not.
+    pub fn could_make_up(&mut self, len: usize) -> bool {
+        len <= self.allowance || self.admits_made_up(len)
+    }
+
     /// Whether concealment may make up `len` more bytes. Warns if not.
     pub fn admits_made_up(&mut self, len: usize) -> bool {
         let Some(left) = self.allowance.checked_sub(len) else {

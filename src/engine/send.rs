@@ -53,6 +53,9 @@ pub trait PacketSink<D> {
     /// The room in a packet that keeps to the MTU.
     fn max_payload(&self) -> usize;
 
+    /// Tells the RTP clock's reading at a time, but for a constant.
+    fn clock(&self) -> Box<dyn Fn(Nanos) -> u64>;
+
     /// What the MTU must have room for besides the payload.
     fn overhead(&self) -> usize;
 
@@ -91,7 +94,7 @@ pub trait PacketSink<D> {
 
 /// Turns the frames of one stream into packets.
 pub trait Packetizer: Default + Send + 'static {
-    type Settings: Send;
+    type Settings: Clone + Send;
     type Description: Clone + PartialEq + Send;
 
     fn packetize(
@@ -103,7 +106,11 @@ pub trait Packetizer: Default + Send + 'static {
     ) -> Result<(), SendError>;
 
     /// There is no frame at `time`.
-    fn idle(&mut self, _time: Nanos, _sink: &mut impl PacketSink<Self::Description>) -> Result<(), SendError> {
+    fn idle(
+        &mut self,
+        _time: Nanos,
+        _sink: &mut impl PacketSink<Self::Description>,
+    ) -> Result<(), SendError> {
         Ok(())
     }
 

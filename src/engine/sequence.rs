@@ -16,12 +16,16 @@ pub enum Arrival {
     Behind,
     /// It follows the packet that was [`Self::Behind`].
     Restarted,
+    /// It goes on with the run from before the restart, which was only some stray packets.
+    Returned,
 }
 
 #[derive(Debug, Default)]
 pub struct SequenceTracker {
     due: Option<u16>,
     due_if_restarted: Option<u16>,
+    /// Until the next gap.
+    due_before_restart: Option<u16>,
 }
 
 impl SequenceTracker {
@@ -32,7 +36,11 @@ impl SequenceTracker {
         let arrival = match number.wrapping_sub(self.due.unwrap_or(number)) {
             0 if doubt.is_some() => Arrival::Resumed,
             0 => Arrival::InOrder,
-            _ if doubt == Some(number) => Arrival::Restarted,
+            _ if doubt == Some(number) => {
+                self.due_before_restart = self.due;
+                Arrival::Restarted
+            }
+            _ if self.due_before_restart.take() == Some(number) => Arrival::Returned,
             missing @ ..0x8000 => Arrival::After(missing),
             _ => {
                 self.due_if_restarted = next;
@@ -109,6 +117,12 @@ mod tests {
                 InOrder
             ]
         );
+    }
+
+    #[test]
+    fn a_row_of_strays_is_no_loss() {
+        let mut tracker = SequenceTracker::default();
+        assert_eq!([500, 10, 11, 501].map(|n| tracker.arrive(n)), [InOrder, Behind, Restarted, Returned]);
     }
 
     #[test]

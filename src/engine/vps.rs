@@ -3,7 +3,9 @@
 //! V3C parameter sets as a stream of their own: one bare set in each packet, under the timestamp
 //! of its group of frames. No draft defines this; uvgV3CRTP sends the same.
 
-use super::{Condition, Depacketizer, Frame, Output, Packet, PacketSink, Packetizer, SendError, Timing};
+use super::{
+    Condition, Depacketizer, Frame, Output, Packet, PacketSink, Packetizer, SendError, Timing,
+};
 use crate::bitstream::Error;
 use crate::bitstream::time::{MILLISECOND, Nanos, SECOND};
 use crate::bitstream::v3c::Vps;
@@ -29,7 +31,13 @@ impl Packetizer for VpsPacketizer {
     type Settings = ();
     type Description = ();
 
-    fn packetize(&mut self, set: &[u8], time: Nanos, (): &(), sink: &mut impl PacketSink<()>) -> Result<(), SendError> {
+    fn packetize(
+        &mut self,
+        set: &[u8],
+        time: Nanos,
+        (): &(),
+        sink: &mut impl PacketSink<()>,
+    ) -> Result<(), SendError> {
         sink.announce(())?;
         sink.require(set.len(), "the V3C parameter set")?;
         if time != self.time || self.sets.len() == MAX_SETS {
@@ -45,7 +53,15 @@ impl Packetizer for VpsPacketizer {
             return Ok(());
         }
         self.next_repeat = now + (now - self.time).max(REPEAT_INTERVAL);
-        self.sets.iter().try_for_each(|set| sink.send(&[set], Timing { time: self.time, marker: true }))
+        self.sets.iter().try_for_each(|set| {
+            sink.send(
+                &[set],
+                Timing {
+                    time: self.time,
+                    marker: true,
+                },
+            )
+        })
     }
 
     fn flush(&mut self) {

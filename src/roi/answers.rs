@@ -35,7 +35,9 @@ impl Kind {
     }
 
     pub fn of_uri(uri: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|kind| kind.uri().eq_ignore_ascii_case(uri))
+        Self::ALL
+            .into_iter()
+            .find(|kind| kind.uri().eq_ignore_ascii_case(uri))
     }
 
     /// The data of one element for each packet. Only a table may take several: for the other
@@ -49,9 +51,17 @@ impl Kind {
                 data.extend(region.id.to_be_bytes());
             } else {
                 region.bounds.write(&mut data);
-                data.extend([region.id, region.tiles.len() as u16].iter().chain(&region.tiles).flat_map(|number| number.to_be_bytes()));
+                data.extend(
+                    [region.id, region.tiles.len() as u16]
+                        .iter()
+                        .chain(&region.tiles)
+                        .flat_map(|number| number.to_be_bytes()),
+                );
             }
-            match parts.last_mut().filter(|part| part.len() + data.len() <= MAX_ELEMENT_LEN) {
+            match parts
+                .last_mut()
+                .filter(|part| part.len() + data.len() <= MAX_ELEMENT_LEN)
+            {
                 Some(part) => part.extend(data),
                 None if self == Self::Dynamic => parts.push([start(), data].concat()),
                 None => return Vec::new(),
@@ -99,7 +109,12 @@ pub struct Answers {
 
 impl Answers {
     /// Takes every packet. `element` gives its data of a kind, and `appbits` are of its header.
-    pub fn read<'a>(&mut self, sequence_number: u16, appbits: u8, element: impl Fn(Kind) -> Option<&'a [u8]>) -> News {
+    pub fn read<'a>(
+        &mut self,
+        sequence_number: u16,
+        appbits: u8,
+        element: impl Fn(Kind) -> Option<&'a [u8]>,
+    ) -> News {
         if self.due.replace(sequence_number.wrapping_add(1)) != Some(sequence_number) {
             self.open = None;
         }
@@ -107,7 +122,9 @@ impl Answers {
         if let Some(data) = element(Kind::Dynamic) {
             news.table = self.add_part(appbits, data).is_some();
         }
-        let sent = [Kind::Static, Kind::Arbitrary].into_iter().find_map(|kind| kind.read(element(kind)?));
+        let sent = [Kind::Static, Kind::Arbitrary]
+            .into_iter()
+            .find_map(|kind| kind.read(element(kind)?));
         if let Some((_, regions)) = sent {
             let sent = Some(regions.iter().map(|region| region.id).collect());
             news.sent = self.sent != sent;
@@ -122,7 +139,11 @@ impl Answers {
         let (count, regions) = Kind::Dynamic.read(data)?;
         // The bits are defined for a table in several packets, so one that is whole needs none.
         let alone = appbits == 0 && open.is_none() && regions.len() == count;
-        let (mut table, mut counts) = if appbits & STARTS != 0 || alone { Default::default() } else { open? };
+        let (mut table, mut counts) = if appbits & STARTS != 0 || alone {
+            Default::default()
+        } else {
+            open?
+        };
         table.extend(regions);
         counts.push(count);
         if table.len().max(counts.len()) > MAX_REGIONS {
@@ -132,12 +153,23 @@ impl Answers {
             self.open = Some((table, counts));
             return None;
         }
-        counts.iter().all(|&count| count == table.len()).then_some(())?;
-        let shape = |regions: &[Region]| regions.iter().map(|region| (region.id, region.bounds)).collect::<Vec<_>>();
+        counts
+            .iter()
+            .all(|&count| count == table.len())
+            .then_some(())?;
+        let shape = |regions: &[Region]| {
+            regions
+                .iter()
+                .map(|region| (region.id, region.bounds))
+                .collect::<Vec<_>>()
+        };
         // The table from the SDP has names, and no tiles.
         let same = |(old, new): (&Region, &Region)| old.tiles.is_empty() || old.tiles == new.tiles;
         if shape(&table) == shape(&self.table) && self.table.iter().zip(&table).all(same) {
-            self.table.iter_mut().zip(table).for_each(|(old, new)| old.tiles = new.tiles);
+            self.table
+                .iter_mut()
+                .zip(table)
+                .for_each(|(old, new)| old.tiles = new.tiles);
             return None;
         }
         self.table = table;

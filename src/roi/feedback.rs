@@ -14,13 +14,30 @@ const ROTATION_ONE: f64 = (1 << 30) as f64;
 const MOST_IDS_SENT: usize = 500;
 
 /// The `a=rtcp-fb ... ack` names of static regions, a box and a viewport.
-pub const KINDS: [&str; 3] = ["static-3d-regions", "arbitrary-spatial-region", "3d-viewport"];
+pub const KINDS: [&str; 3] = [
+    "static-3d-regions",
+    "arbitrary-spatial-region",
+    "3d-viewport",
+];
 
 /// `request` as one of the kinds that `allowed` has, in the order of [`KINDS`], if it can be.
-pub fn expressed(request: &Request, allowed: [bool; 3], table: &[Region], units_per_metre: f64) -> Option<Request> {
+pub fn expressed(
+    request: &Request,
+    allowed: [bool; 3],
+    table: &[Region],
+    units_per_metre: f64,
+) -> Option<Request> {
     let [ids, boxes, viewports] = allowed;
-    let as_ids = |list: Vec<u16>| (ids && (1..=MOST_IDS_SENT).contains(&list.len())).then_some(Request::Regions(list));
-    let selected = || as_ids(selection::select(request, table, units_per_metre).into_iter().collect());
+    let as_ids = |list: Vec<u16>| {
+        (ids && (1..=MOST_IDS_SENT).contains(&list.len())).then_some(Request::Regions(list))
+    };
+    let selected = || {
+        as_ids(
+            selection::select(request, table, units_per_metre)
+                .into_iter()
+                .collect(),
+        )
+    };
     match request {
         Request::Regions(list) => as_ids(list.clone()),
         Request::Box(_) if boxes => Some(request.clone()),
@@ -41,23 +58,47 @@ pub fn write(request: &Request) -> (u8, Vec<u8>) {
             // A box that would read as nine or ten ids is widened until it does not.
             let mut bounds = *bounds;
             if matches!(bounds.position[0].to_be_bytes(), [0xff, 0xff, 0, 9 | 10]) {
-                (bounds.position[0], bounds.size[0]) = (bounds.position[0] - 2, bounds.size[0].saturating_add(2));
+                (bounds.position[0], bounds.size[0]) =
+                    (bounds.position[0] - 2, bounds.size[0].saturating_add(2));
             }
             bounds.write(&mut data);
         }
         Request::Regions(ids) => {
             data.extend(STATIC_MODE);
-            data.extend([ids.len() as u16].iter().chain(ids).flat_map(|number| number.to_be_bytes()));
+            data.extend(
+                [ids.len() as u16]
+                    .iter()
+                    .chain(ids)
+                    .flat_map(|number| number.to_be_bytes()),
+            );
         }
         Request::Viewport(camera) => {
             data.extend(camera.position.iter().flat_map(|value| value.to_be_bytes()));
-            data.extend(camera.rotation.iter().flat_map(|&value| ((f64::from(value) * ROTATION_ONE).round() as i32).to_be_bytes()));
+            data.extend(camera.rotation.iter().flat_map(|&value| {
+                ((f64::from(value) * ROTATION_ONE).round() as i32).to_be_bytes()
+            }));
             data.push(camera.projection as u8);
-            data.extend([camera.horizontal_fov, camera.vertical_fov, camera.near, camera.far].iter().flat_map(|value| value.to_be_bytes()));
+            data.extend(
+                [
+                    camera.horizontal_fov,
+                    camera.vertical_fov,
+                    camera.near,
+                    camera.far,
+                ]
+                .iter()
+                .flat_map(|value| value.to_be_bytes()),
+            );
         }
     }
     data.resize(data.len().next_multiple_of(4), 0);
-    (if matches!(request, Request::Viewport(_)) { FORMAT_VIEWPORT } else { FORMAT_REGIONS }, data)
+    (
+        if matches!(request, Request::Viewport(_)) {
+            FORMAT_VIEWPORT
+        } else {
+            FORMAT_REGIONS
+        },
+        data,
+    )
 }
 
 fn take<const N: usize>(data: &mut &[u8]) -> Option<[u8; N]> {
@@ -73,14 +114,18 @@ fn float(data: &mut &[u8]) -> Option<f32> {
 }
 
 fn projection(number: u8) -> Option<Projection> {
-    Projection::ALL.get(usize::from(number)).map(|known| known.0)
+    Projection::ALL
+        .get(usize::from(number))
+        .map(|known| known.0)
 }
 
 fn read_viewport(mut data: &[u8]) -> Option<Viewport> {
     let data = &mut data;
     Some(Viewport {
         position: three(data, f32::from_be_bytes)?,
-        rotation: three(data, |bytes| (f64::from(i32::from_be_bytes(bytes)) / ROTATION_ONE) as f32)?,
+        rotation: three(data, |bytes| {
+            (f64::from(i32::from_be_bytes(bytes)) / ROTATION_ONE) as f32
+        })?,
         projection: projection(*data.split_off_first()?)?,
         horizontal_fov: float(data)?,
         vertical_fov: float(data)?,
@@ -117,15 +162,22 @@ fn read_short_viewport(mut data: &[u8], before: Option<Viewport>) -> Option<View
 pub fn read(format: u8, data: &[u8], before: Option<Viewport>) -> Option<Request> {
     match (format, data) {
         (FORMAT_REGIONS, [0xff, 0xff, high, low, ids @ ..])
-            if ids.len() == (2 * usize::from(u16::from_be_bytes([*high, *low]))).next_multiple_of(4) =>
+            if ids.len()
+                == (2 * usize::from(u16::from_be_bytes([*high, *low]))).next_multiple_of(4) =>
         {
             let count = usize::from(u16::from_be_bytes([*high, *low]));
-            let ids = ids.as_chunks().0[..count].iter().map(|id| u16::from_be_bytes(*id));
+            let ids = ids.as_chunks().0[..count]
+                .iter()
+                .map(|id| u16::from_be_bytes(*id));
             (count <= MAX_REGIONS).then(|| Request::Regions(ids.collect()))
         }
         (FORMAT_REGIONS, _) => Some(Request::Box(Bounds::read(data.try_into().ok()?))),
-        (FORMAT_VIEWPORT, _) if data.len() == VIEWPORT_LEN => read_viewport(data).map(Request::Viewport),
-        (FORMAT_VIEWPORT, _) if data.len() <= 36 => read_short_viewport(data, before).map(Request::Viewport),
+        (FORMAT_VIEWPORT, _) if data.len() == VIEWPORT_LEN => {
+            read_viewport(data).map(Request::Viewport)
+        }
+        (FORMAT_VIEWPORT, _) if data.len() <= 36 => {
+            read_short_viewport(data, before).map(Request::Viewport)
+        }
         _ => None,
     }
 }

@@ -3,7 +3,7 @@
 //! Region-of-interest delivery (draft-gudumasu-avtcore-rtp-volumetric-media-roi).
 //!
 //! A receiver asks for part of a scene with a [`Request`], which travels upstream as an event.
-//! [`RegionsSent`] and [`RegionsChanged`] come back downstream and on the bus.
+//! The events, and the answers that come back, are in [`crate::events`].
 
 pub(crate) mod answers;
 pub(crate) mod feedback;

@@ -23,7 +23,10 @@ pub struct Bounds {
 
 impl Bounds {
     pub(crate) const LEN: usize = 24;
-    pub(crate) const LARGEST: Self = Self { position: [i32::MIN; 3], size: [u32::MAX; 3] };
+    pub(crate) const LARGEST: Self = Self {
+        position: [i32::MIN; 3],
+        size: [u32::MAX; 3],
+    };
 
     pub(crate) fn span(&self, axis: usize) -> (i64, i64) {
         let low = i64::from(self.position[axis]);
@@ -32,7 +35,9 @@ impl Bounds {
 
     /// Boxes that only touch do not overlap.
     pub(crate) fn overlaps(&self, other: &Self) -> bool {
-        (0..3).map(|axis| (self.span(axis), other.span(axis))).all(|(a, b)| a.0.max(b.0) < a.1.min(b.1))
+        (0..3)
+            .map(|axis| (self.span(axis), other.span(axis)))
+            .all(|(a, b)| a.0.max(b.0) < a.1.min(b.1))
     }
 
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
@@ -42,7 +47,10 @@ impl Bounds {
 
     pub(crate) fn read(data: &[u8; Self::LEN]) -> Self {
         let words = data.as_chunks::<4>().0;
-        Self { position: [0, 1, 2].map(|at| i32::from_be_bytes(words[at])), size: [3, 4, 5].map(|at| u32::from_be_bytes(words[at])) }
+        Self {
+            position: [0, 1, 2].map(|at| i32::from_be_bytes(words[at])),
+            size: [3, 4, 5].map(|at| u32::from_be_bytes(words[at])),
+        }
     }
 }
 
@@ -64,14 +72,23 @@ pub struct Region {
 }
 
 fn number<T: FromStr>(key: &str, value: &str) -> Result<T, ParseError> {
-    value.parse().map_err(|_| ParseError(format!("{key}={value:.40} is not a whole number in its range")))
+    value.parse().map_err(|_| {
+        ParseError(format!(
+            "{key}={value:.40} is not a whole number in its range"
+        ))
+    })
 }
 
 fn ids(key: &str, value: &str) -> Result<Vec<u16>, ParseError> {
-    let ids: Vec<u16> = value.split('+').map(|id| number(key, id.trim())).collect::<Result<_, _>>()?;
+    let ids: Vec<u16> = value
+        .split('+')
+        .map(|id| number(key, id.trim()))
+        .collect::<Result<_, _>>()?;
     match ids.len() {
         ..=MAX_PARTS => Ok(ids),
-        _ => Err(ParseError(format!("a region exceeds the limit of {MAX_PARTS} {key}"))),
+        _ => Err(ParseError(format!(
+            "a region exceeds the limit of {MAX_PARTS} {key}"
+        ))),
     }
 }
 
@@ -82,7 +99,10 @@ fn parse_set(text: &str) -> Result<Region, ParseError> {
     for pair in text.split(',').filter(|pair| !pair.trim().is_empty()) {
         let Some((key, value)) = pair.split_once('=') else {
             if !in_name {
-                return Err(ParseError(format!("{:.40} in a region is not key=value", pair.trim())));
+                return Err(ParseError(format!(
+                    "{:.40} in a region is not key=value",
+                    pair.trim()
+                )));
             }
             region.name.extend([",", pair.trim_end()]);
             continue;
@@ -93,7 +113,9 @@ fn parse_set(text: &str) -> Result<Region, ParseError> {
         in_name = key == "name";
         match key.as_str() {
             "region_id" => region.id = number(&key, value)?,
-            "position_x" | "position_y" | "position_z" => region.bounds.position[axis] = number(&key, value)?,
+            "position_x" | "position_y" | "position_z" => {
+                region.bounds.position[axis] = number(&key, value)?
+            }
             "size_x" | "size_y" | "size_z" => region.bounds.size[axis] = number(&key, value)?,
             "name" => region.name = value.into(),
             "atlas" => region.atlas = Some(number(&key, value)?),
@@ -103,22 +125,34 @@ fn parse_set(text: &str) -> Result<Region, ParseError> {
             _ => {}
         }
     }
-    missing.first().map_or(Ok(region), |key| Err(ParseError(format!("a region has no {key}"))))
+    missing.first().map_or(Ok(region), |key| {
+        Err(ParseError(format!("a region has no {key}")))
+    })
 }
 
 /// Reads sets in brackets, after the payload type if there is one.
 pub fn parse_list(text: &str) -> Result<Vec<Region>, ParseError> {
-    let mut rest = text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '*' || c.is_whitespace());
+    let mut rest =
+        text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '*' || c.is_whitespace());
     let (mut regions, mut seen) = (Vec::new(), BTreeSet::new());
     while !rest.is_empty() {
         let set = rest.strip_prefix('[').and_then(|rest| rest.split_once(']'));
-        let (set, after) = set.ok_or_else(|| ParseError(format!("a region must be in brackets, but there is {rest:.40}")))?;
+        let (set, after) = set.ok_or_else(|| {
+            ParseError(format!(
+                "a region must be in brackets, but there is {rest:.40}"
+            ))
+        })?;
         let region = parse_set(set)?;
         if !seen.insert(region.id) {
-            return Err(ParseError(format!("two regions have the region_id {}", region.id)));
+            return Err(ParseError(format!(
+                "two regions have the region_id {}",
+                region.id
+            )));
         }
         if regions.len() == MAX_REGIONS {
-            return Err(ParseError(format!("the list exceeds the limit of {MAX_REGIONS} regions")));
+            return Err(ParseError(format!(
+                "the list exceeds the limit of {MAX_REGIONS} regions"
+            )));
         }
         regions.push(region);
         rest = after.trim_start_matches(|c: char| c == ';' || c.is_whitespace());
@@ -129,9 +163,21 @@ pub fn parse_list(text: &str) -> Result<Vec<Region>, ParseError> {
 /// The list as SDP has it: with the draft's keys only, and names that cannot end their set or line.
 pub fn write_list(regions: &[Region]) -> String {
     let set = |region: &Region| {
-        let Bounds { position: [x, y, z], size: [width, depth, height] } = region.bounds;
-        let mut text = format!("[region_id={},position_x={x},position_y={y},position_z={z},size_x={width},size_y={depth},size_z={height},name=", region.id);
-        text.extend(region.name.chars().map(|c| if c.is_control() || "[]=\u{2028}\u{2029}".contains(c) { '_' } else { c }));
+        let Bounds {
+            position: [x, y, z],
+            size: [width, depth, height],
+        } = region.bounds;
+        let mut text = format!(
+            "[region_id={},position_x={x},position_y={y},position_z={z},size_x={width},size_y={depth},size_z={height},name=",
+            region.id
+        );
+        text.extend(region.name.chars().map(|c| {
+            if c.is_control() || "[]=\u{2028}\u{2029}".contains(c) {
+                '_'
+            } else {
+                c
+            }
+        }));
         if region.name.is_empty() {
             write!(text, "region{}", region.id).ok();
         }

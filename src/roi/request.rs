@@ -39,7 +39,15 @@ fn array<T: FromStr, const N: usize>(items: Option<&[&str]>) -> Option<[T; N]> {
 fn viewport(items: &[&str]) -> Option<Viewport> {
     let [x, y, z, qx, qy, qz, horizontal_fov, vertical_fov, near, far] = array(items.get(1..))?;
     let projection = Projection::named(items[0])?;
-    Some(Viewport { projection, position: [x, y, z], rotation: [qx, qy, qz], horizontal_fov, vertical_fov, near, far })
+    Some(Viewport {
+        projection,
+        position: [x, y, z],
+        rotation: [qx, qy, qz],
+        horizontal_fov,
+        vertical_fov,
+        near,
+        far,
+    })
 }
 
 impl FromStr for Request {
@@ -50,17 +58,32 @@ impl FromStr for Request {
         let items: Vec<&str> = values.split(',').map(str::trim).collect();
         let (request, form) = match kind.trim().to_ascii_lowercase().as_str() {
             "all" if values.is_empty() => return Ok(Self::All),
-            "regions" => (list(&items).filter(|ids| ids.len() <= MAX_REGIONS).map(Self::Regions), "regions=0,2 with up to 4096 ids"),
+            "regions" => (
+                list(&items)
+                    .filter(|ids| ids.len() <= MAX_REGIONS)
+                    .map(Self::Regions),
+                "regions=0,2 with up to 4096 ids",
+            ),
             "box" => {
                 let bounds = array(items.get(..3)).zip(array(items.get(3..)));
-                (bounds.map(|(position, size)| Self::Box(Bounds { position, size })), "box=X,Y,Z,SX,SY,SZ with whole numbers")
+                (
+                    bounds.map(|(position, size)| Self::Box(Bounds { position, size })),
+                    "box=X,Y,Z,SX,SY,SZ with whole numbers",
+                )
             }
             "viewport" => (
-                viewport(&items).filter(Viewport::is_valid).map(Self::Viewport),
+                viewport(&items)
+                    .filter(Viewport::is_valid)
+                    .map(Self::Viewport),
                 "viewport=CAMERA,X,Y,Z,QX,QY,QZ,HFOV,VFOV,NEAR,FAR with perspective, orthographic or erp and numbers in their ranges",
             ),
             _ => (None, "all, regions=..., box=... or viewport=..."),
         };
-        request.ok_or_else(|| ParseError(format!("{:?} is not a request of the form {form}", format!("{text:.60}"))))
+        request.ok_or_else(|| {
+            ParseError(format!(
+                "{:?} is not a request of the form {form}",
+                format!("{text:.60}")
+            ))
+        })
     }
 }

@@ -15,7 +15,13 @@ pub type RegionIds = BTreeSet<u16>;
 
 /// The regions that `request` asks for; none if it is invalid or outside the content.
 pub fn select(request: &Request, table: &[Region], units_per_metre: f64) -> RegionIds {
-    let those = |test: &dyn Fn(&Region) -> bool| table.iter().filter(|region| test(region)).map(|region| region.id).collect();
+    let those = |test: &dyn Fn(&Region) -> bool| {
+        table
+            .iter()
+            .filter(|region| test(region))
+            .map(|region| region.id)
+            .collect()
+    };
     match request {
         Request::All => those(&|_| true),
         Request::Regions(ids) => {
@@ -75,32 +81,58 @@ impl Selection {
     }
 
     pub fn has_box_request(&self) -> bool {
-        self.requests.values().any(|(request, _)| matches!(request, Request::Box(_)))
+        self.requests
+            .values()
+            .any(|(request, _)| matches!(request, Request::Box(_)))
     }
 
     /// The union of the requests, or everything if that is empty.
     pub fn wanted(&self) -> RegionIds {
-        let union: RegionIds = self.requests.values().flat_map(|(_, regions)| regions).copied().collect();
-        if union.is_empty() { select(&Request::All, &self.table, 1.0) } else { union }
+        let union: RegionIds = self
+            .requests
+            .values()
+            .flat_map(|(_, regions)| regions)
+            .copied()
+            .collect();
+        if union.is_empty() {
+            select(&Request::All, &self.table, 1.0)
+        } else {
+            union
+        }
     }
 
     /// The atlases that have regions, none of which is wanted.
     pub fn unwanted_atlases(&self) -> BTreeSet<u8> {
-        only_in_unwanted(&self.table, &self.wanted(), |region| vec![region.atlas.unwrap_or(0)])
+        only_in_unwanted(&self.table, &self.wanted(), |region| {
+            vec![region.atlas.unwrap_or(0)]
+        })
     }
 }
 
-fn only_in_unwanted<T: Ord>(table: &[Region], wanted: &RegionIds, items: impl Fn(&Region) -> Vec<T>) -> BTreeSet<T> {
-    let of = |is_wanted| table.iter().filter(move |region| wanted.contains(&region.id) == is_wanted).flat_map(&items);
+fn only_in_unwanted<T: Ord>(
+    table: &[Region],
+    wanted: &RegionIds,
+    items: impl Fn(&Region) -> Vec<T>,
+) -> BTreeSet<T> {
+    let of = |is_wanted| {
+        table
+            .iter()
+            .filter(move |region| wanted.contains(&region.id) == is_wanted)
+            .flat_map(&items)
+    };
     let needed: BTreeSet<T> = of(true).collect();
     of(false).filter(|item| !needed.contains(item)).collect()
 }
 
 /// Makes region N tile N of atlas 0 if no region says what holds it.
 pub fn with_default_tiles(mut table: Vec<Region>) -> Vec<Region> {
-    let has_keys = |r: &Region| r.atlas.is_some() || r.tiles.len() + r.submeshes.len() + r.displacements.len() > 0;
+    let has_keys = |r: &Region| {
+        r.atlas.is_some() || r.tiles.len() + r.submeshes.len() + r.displacements.len() > 0
+    };
     if !table.iter().any(has_keys) {
-        table.iter_mut().for_each(|region| region.tiles = vec![region.id]);
+        table
+            .iter_mut()
+            .for_each(|region| region.tiles = vec![region.id]);
     }
     table
 }

@@ -20,11 +20,17 @@ pub enum Projection {
 
 impl Projection {
     /// In the order of their numbers on the wire.
-    pub(crate) const ALL: [(Self, &str); 3] =
-        [(Self::Equirectangular, "erp"), (Self::Perspective, "perspective"), (Self::Orthographic, "orthographic")];
+    pub(crate) const ALL: [(Self, &str); 3] = [
+        (Self::Equirectangular, "erp"),
+        (Self::Perspective, "perspective"),
+        (Self::Orthographic, "orthographic"),
+    ];
 
     pub(crate) fn named(name: &str) -> Option<Self> {
-        Self::ALL.iter().find(|known| known.1.eq_ignore_ascii_case(name)).map(|known| known.0)
+        Self::ALL
+            .iter()
+            .find(|known| known.1.eq_ignore_ascii_case(name))
+            .map(|known| known.0)
     }
 
     pub(crate) fn name(self) -> &'static str {
@@ -109,11 +115,26 @@ impl Viewport {
         let [x, y, z] = vector.map(|value| value / dot(vector, vector).sqrt().max(1.0));
         let w = (1.0 - x * x - y * y - z * z).max(0.0).sqrt();
         let axes = [
-            [1.0 - 2.0 * (y * y + z * z), 2.0 * (x * y + w * z), 2.0 * (x * z - w * y)],
-            [2.0 * (x * y - w * z), 1.0 - 2.0 * (x * x + z * z), 2.0 * (y * z + w * x)],
-            [2.0 * (x * z + w * y), 2.0 * (y * z - w * x), 1.0 - 2.0 * (x * x + y * y)],
+            [
+                1.0 - 2.0 * (y * y + z * z),
+                2.0 * (x * y + w * z),
+                2.0 * (x * z - w * y),
+            ],
+            [
+                2.0 * (x * y - w * z),
+                1.0 - 2.0 * (x * x + z * z),
+                2.0 * (y * z + w * x),
+            ],
+            [
+                2.0 * (x * z + w * y),
+                2.0 * (y * z - w * x),
+                1.0 - 2.0 * (x * x + y * y),
+            ],
         ];
-        View { viewport: self, axes }
+        View {
+            viewport: self,
+            axes,
+        }
     }
 }
 
@@ -123,11 +144,20 @@ impl View {
         let of_axes = |value: &dyn Fn(f64, f64, usize) -> f64| {
             [0, 1, 2].map(|axis| {
                 let (low, high) = bounds.span(axis);
-                value(low as f64 / units_per_metre, high as f64 / units_per_metre, axis)
+                value(
+                    low as f64 / units_per_metre,
+                    high as f64 / units_per_metre,
+                    axis,
+                )
             })
         };
-        let centre = of_axes(&|low, high, axis| (low + high) / 2.0 - f64::from(self.viewport.position[axis]));
-        let cell = Cell { centre, half: of_axes(&|low, high, _| (high - low) / 2.0) };
+        let centre = of_axes(&|low, high, axis| {
+            (low + high) / 2.0 - f64::from(self.viewport.position[axis])
+        });
+        let cell = Cell {
+            centre,
+            half: of_axes(&|low, high, _| (high - low) / 2.0),
+        };
         self.search(cell, DEPTH, &mut { MOST_STEPS })
     }
 
@@ -136,11 +166,19 @@ impl View {
         if self.excludes(cell) {
             return false;
         }
-        if depth == 0 || *steps == 0 || !self.excludes(Cell { half: [0.0; 3], ..cell }) {
+        if depth == 0
+            || *steps == 0
+            || !self.excludes(Cell {
+                half: [0.0; 3],
+                ..cell
+            })
+        {
             return true;
         }
         *steps -= 1;
-        let longest = (0..3).max_by(|&a, &b| cell.half[a].total_cmp(&cell.half[b])).unwrap_or(0);
+        let longest = (0..3)
+            .max_by(|&a, &b| cell.half[a].total_cmp(&cell.half[b]))
+            .unwrap_or(0);
         [-0.5, 0.5].into_iter().any(|side| {
             let mut piece = cell;
             piece.centre[longest] += side * cell.half[longest];
@@ -152,13 +190,23 @@ impl View {
     /// The least and greatest value in the cell of a linear function of forward, left and up.
     fn range(&self, cell: Cell, factors: Vector) -> (f64, f64) {
         let direction = [0, 1, 2].map(|axis| dot(factors, self.axes.map(|vector| vector[axis])));
-        let (middle, reach) = (dot(direction, cell.centre), dot(direction.map(f64::abs), cell.half));
+        let (middle, reach) = (
+            dot(direction, cell.centre),
+            dot(direction.map(f64::abs), cell.half),
+        );
         (middle - reach, middle + reach)
     }
 
     /// Whether all of the cell is certainly out of view.
     fn excludes(&self, cell: Cell) -> bool {
-        let Viewport { projection, horizontal_fov, vertical_fov, near, far, .. } = self.viewport;
+        let Viewport {
+            projection,
+            horizontal_fov,
+            vertical_fov,
+            near,
+            far,
+            ..
+        } = self.viewport;
         let [width, height, near, far] = [horizontal_fov, vertical_fov, near, far].map(f64::from);
         let beyond = |factors: Vector, limit: f64| self.range(cell, factors).0 > limit;
         let either_side = |test: &dyn Fn(f64) -> bool| test(1.0) || test(-1.0);
@@ -166,19 +214,44 @@ impl View {
         let (sine, cosine) = (width / 2.0).min(PI).sin_cos();
         match projection {
             Projection::Orthographic => {
-                clipped() || either_side(&|side| beyond([0.0, side, 0.0], width / 2.0) || beyond([0.0, 0.0, side], width / height / 2.0))
+                clipped()
+                    || either_side(&|side| {
+                        beyond([0.0, side, 0.0], width / 2.0)
+                            || beyond([0.0, 0.0, side], width / height / 2.0)
+                    })
             }
             Projection::Perspective => {
                 let cosine = cosine.max(0.0);
-                clipped() || either_side(&|side| beyond([-sine, side * cosine, 0.0], 0.0) || beyond([-sine, 0.0, side * cosine * height], 0.0))
+                clipped()
+                    || either_side(&|side| {
+                        beyond([-sine, side * cosine, 0.0], 0.0)
+                            || beyond([-sine, 0.0, side * cosine * height], 0.0)
+                    })
             }
             Projection::Equirectangular => {
-                let distance = |gap: fn(f64, f64) -> f64| (0..3).map(|axis| gap(cell.centre[axis].abs(), cell.half[axis]).powi(2)).sum::<f64>().sqrt();
-                let (nearest, farthest) = (distance(|centre, half| (centre - half).max(0.0)), distance(|centre, half| centre + half));
-                let [left, right] = [1.0, -1.0].map(|side| beyond([-sine, side * cosine, 0.0], 0.0));
-                let beside = if width <= PI { left || right } else { left && right && width < TAU };
+                let distance = |gap: fn(f64, f64) -> f64| {
+                    (0..3)
+                        .map(|axis| gap(cell.centre[axis].abs(), cell.half[axis]).powi(2))
+                        .sum::<f64>()
+                        .sqrt()
+                };
+                let (nearest, farthest) = (
+                    distance(|centre, half| (centre - half).max(0.0)),
+                    distance(|centre, half| centre + half),
+                );
+                let [left, right] =
+                    [1.0, -1.0].map(|side| beyond([-sine, side * cosine, 0.0], 0.0));
+                let beside = if width <= PI {
+                    left || right
+                } else {
+                    left && right && width < TAU
+                };
                 let steepest = farthest * (height / 2.0).sin();
-                nearest > far || farthest < near || beside || (height / 2.0 < FRAC_PI_2 && either_side(&|side| beyond([0.0, 0.0, side], steepest)))
+                nearest > far
+                    || farthest < near
+                    || beside
+                    || (height / 2.0 < FRAC_PI_2
+                        && either_side(&|side| beyond([0.0, 0.0, side], steepest)))
             }
         }
     }

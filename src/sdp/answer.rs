@@ -12,7 +12,11 @@ use crate::roi::{answers, feedback};
 
 const LEVEL: &str = "v3c-ptl-level-idc";
 /// They must be the same in an offer and its answer.
-const SYMMETRIC: [&str; 3] = ["v3c-ptl-tier-flag", "v3c-ptl-codec-idc", "v3c-ptl-toolset-idc"];
+const SYMMETRIC: [&str; 3] = [
+    "v3c-ptl-tier-flag",
+    "v3c-ptl-codec-idc",
+    "v3c-ptl-toolset-idc",
+];
 
 /// What a receiver can take. An empty list allows any value.
 #[derive(Debug, Clone)]
@@ -43,24 +47,65 @@ pub struct Capabilities {
 impl Capabilities {
     /// Everything that `rtpv3csrc` takes with H.264 and H.265 video.
     pub fn new(address: IpAddr, port: u16) -> Self {
-        let encodings = ["V3C", "BMESH", "VDMCD", "VMDCD", "DISP", VPS_ENCODING, "H265", "H264"].map(String::from).into();
+        let encodings = [
+            "V3C",
+            "BMESH",
+            "VDMCD",
+            "VMDCD",
+            "DISP",
+            VPS_ENCODING,
+            "H265",
+            "H264",
+        ]
+        .map(String::from)
+        .into();
         let (tiers, codec_groups, toolsets, refused) = Default::default();
-        Self { address, port, encodings, max_level: u8::MAX, tiers, codec_groups, toolsets, refused, bundle: true, regions: true }
+        Self {
+            address,
+            port,
+            encodings,
+            max_level: u8::MAX,
+            tiers,
+            codec_groups,
+            toolsets,
+            refused,
+            bundle: true,
+            regions: true,
+        }
     }
 
     /// How well it likes the format, 0 being best, or which parameter it cannot meet.
-    fn rank(&self, format: &Format, stated: &V3cParameters, level_is_fixed: bool) -> Result<usize, String> {
-        let allowed = [(stated.tier, &self.tiers), (stated.codec_group, &self.codec_groups), (stated.toolset, &self.toolsets)];
+    fn rank(
+        &self,
+        format: &Format,
+        stated: &V3cParameters,
+        level_is_fixed: bool,
+    ) -> Result<usize, String> {
+        let allowed = [
+            (stated.tier, &self.tiers),
+            (stated.codec_group, &self.codec_groups),
+            (stated.toolset, &self.toolsets),
+        ];
         for (name, (value, allowed)) in SYMMETRIC.iter().zip(allowed) {
-            if let Some(value) = value.filter(|value| !allowed.is_empty() && !allowed.contains(value)) {
+            if let Some(value) =
+                value.filter(|value| !allowed.is_empty() && !allowed.contains(value))
+            {
                 return Err(format!("{name}={value} is not supported"));
             }
         }
-        if let Some(level) = stated.level.filter(|&level| level_is_fixed && level > self.max_level) {
+        if let Some(level) = stated
+            .level
+            .filter(|&level| level_is_fixed && level > self.max_level)
+        {
             return Err(format!("{LEVEL}={level} is above {}", self.max_level));
         }
-        let place = self.encodings.iter().position(|name| name.eq_ignore_ascii_case(&format.encoding));
-        place.or(self.encodings.is_empty().then_some(0)).ok_or_else(|| format!("the encoding {} is not supported", format.encoding))
+        let place = self
+            .encodings
+            .iter()
+            .position(|name| name.eq_ignore_ascii_case(&format.encoding));
+        place
+            .or(self.encodings.is_empty().then_some(0))
+            .ok_or_else(|| format!("the encoding {} is not supported", format.encoding))
     }
 
     fn keeps_feedback(&self, kind: &str) -> bool {
@@ -79,8 +124,15 @@ fn is_sender_property(name: &str) -> bool {
 
 fn answered(offered: &Parameters, max_level: u8) -> Parameters {
     let mut kept = Parameters::default();
-    offered.iter().filter(|(name, _)| !is_sender_property(name)).for_each(|(name, value)| kept.set(name, value));
-    if kept.reader().byte(LEVEL, u8::MAX).is_some_and(|level| level > max_level) {
+    offered
+        .iter()
+        .filter(|(name, _)| !is_sender_property(name))
+        .for_each(|(name, value)| kept.set(name, value));
+    if kept
+        .reader()
+        .byte(LEVEL, u8::MAX)
+        .is_some_and(|level| level > max_level)
+    {
         kept.set(LEVEL, &max_level.to_string());
     }
     kept
@@ -95,62 +147,157 @@ impl Session {
     }
 
     fn is_multicast(&self, media: &Media) -> bool {
-        self.connection_of(media).is_some_and(Connection::is_multicast)
+        self.connection_of(media)
+            .is_some_and(Connection::is_multicast)
     }
 
-    fn best_format<'a>(&self, media: &'a Media, receiver: &Capabilities, level_is_fixed: bool) -> Result<&'a Format, String> {
-        let ranked = media.formats.iter().map(|format| Ok((receiver.rank(format, &self.profile(media, format), level_is_fixed)?, format)));
-        let best = ranked.min_by_key(|ranked| ranked.as_ref().map_or(usize::MAX, |(rank, _)| *rank));
-        best.unwrap_or_else(|| Err("it is not an RTP stream".into())).map(|(_, format)| format)
+    fn best_format<'a>(
+        &self,
+        media: &'a Media,
+        receiver: &Capabilities,
+        level_is_fixed: bool,
+    ) -> Result<&'a Format, String> {
+        let ranked = media.formats.iter().map(|format| {
+            Ok((
+                receiver.rank(format, &self.profile(media, format), level_is_fixed)?,
+                format,
+            ))
+        });
+        let best =
+            ranked.min_by_key(|ranked| ranked.as_ref().map_or(usize::MAX, |(rank, _)| *rank));
+        best.unwrap_or_else(|| Err("it is not an RTP stream".into()))
+            .map(|(_, format)| format)
     }
 
     fn answer_line(&self, offered: &Media, receiver: &Capabilities, port: Option<u16>) -> Media {
         let multicast = self.is_multicast(offered);
-        let mut media = Media { mid: offered.mid.clone(), kind: offered.kind.clone(), protocol: offered.protocol.clone(), ..Media::default() };
-        let unwanted = offered.is_refused() || (offered.bundle_only && !receiver.bundle) || offered.mid.as_ref().is_some_and(|mid| receiver.refused.contains(mid));
-        let (Ok(format), Some(port), false) = (self.best_format(offered, receiver, multicast), port, unwanted) else {
-            media.formats.extend(offered.formats.first().map(|first| Format { payload_type: first.payload_type, ..Format::default() }));
+        let mut media = Media {
+            mid: offered.mid.clone(),
+            kind: offered.kind.clone(),
+            protocol: offered.protocol.clone(),
+            ..Media::default()
+        };
+        let unwanted = offered.is_refused()
+            || (offered.bundle_only && !receiver.bundle)
+            || offered
+                .mid
+                .as_ref()
+                .is_some_and(|mid| receiver.refused.contains(mid));
+        let (Ok(format), Some(port), false) = (
+            self.best_format(offered, receiver, multicast),
+            port,
+            unwanted,
+        ) else {
+            media
+                .formats
+                .extend(offered.formats.first().map(|first| Format {
+                    payload_type: first.payload_type,
+                    ..Format::default()
+                }));
             media.other_formats.clone_from(&offered.other_formats);
             return media;
         };
-        media.formats.push(Format { parameters: answered(&format.parameters, receiver.max_level), ..format.clone() });
+        media.formats.push(Format {
+            parameters: answered(&format.parameters, receiver.max_level),
+            ..format.clone()
+        });
         media.parameters = answered(&offered.parameters, receiver.max_level);
-        if self.profile(offered, format).level > Some(receiver.max_level) && media.formats[0].parameters.get(LEVEL).is_none() {
+        if self.profile(offered, format).level > Some(receiver.max_level)
+            && media.formats[0].parameters.get(LEVEL).is_none()
+        {
             media.parameters.set(LEVEL, &receiver.max_level.to_string());
         }
         // In multicast the answer repeats the offer's address, port and direction.
-        (media.port, media.direction) = if multicast { (offered.port, offered.direction) } else { (port, Some(Direction::answered(offered.direction))) };
+        (media.port, media.direction) = if multicast {
+            (offered.port, offered.direction)
+        } else {
+            (port, Some(Direction::answered(offered.direction)))
+        };
         media.connection = self.connection_of(offered).filter(|_| multicast).cloned();
         (media.rtcp_mux, media.rtcp_bandwidth) = (offered.rtcp_mux, offered.rtcp_bandwidth);
-        media.regions = offered.regions.iter().filter(|_| receiver.regions).cloned().collect();
+        media.regions = offered
+            .regions
+            .iter()
+            .filter(|_| receiver.regions)
+            .cloned()
+            .collect();
         let for_format = |only: &Option<u8>| only.is_none_or(|only| only == format.payload_type);
-        media.feedback = offered.feedback.iter().filter(|(only, kind)| for_format(only) && receiver.keeps_feedback(kind)).cloned().collect();
-        let known = |uri: &str| uri == MID_URI || (receiver.regions && answers::Kind::of_uri(uri).is_some());
-        let extensions = offered.extensions.iter().filter(|extension| known(&extension.uri));
-        media.extensions = extensions.map(|own| Extension { direction: own.direction.map(|_| Direction::answered(own.direction)), ..own.clone() }).collect();
+        media.feedback = offered
+            .feedback
+            .iter()
+            .filter(|(only, kind)| for_format(only) && receiver.keeps_feedback(kind))
+            .cloned()
+            .collect();
+        let known = |uri: &str| {
+            uri == MID_URI || (receiver.regions && answers::Kind::of_uri(uri).is_some())
+        };
+        let extensions = offered
+            .extensions
+            .iter()
+            .filter(|extension| known(&extension.uri));
+        media.extensions = extensions
+            .map(|own| Extension {
+                direction: own.direction.map(|_| Direction::answered(own.direction)),
+                ..own.clone()
+            })
+            .collect();
         media
     }
 
     /// The answer of a receiver to this offer. It chooses one format of each line, lowers the
     /// level where that is allowed, and refuses the lines that it cannot take.
     pub fn answer(&self, receiver: &Capabilities) -> Self {
-        let mut answer = Self { parameters: answered(&self.parameters, receiver.max_level), common_timeline: self.common_timeline, ..Self::new(receiver.address) };
+        let mut answer = Self {
+            parameters: answered(&self.parameters, receiver.max_level),
+            common_timeline: self.common_timeline,
+            ..Self::new(receiver.address)
+        };
         let ports = (0..).map(|index: u16| receiver.port.checked_add(2 * index));
-        answer.media = self.media.iter().zip(ports).map(|(offered, port)| self.answer_line(offered, receiver, port)).collect();
+        answer.media = self
+            .media
+            .iter()
+            .zip(ports)
+            .map(|(offered, port)| self.answer_line(offered, receiver, port))
+            .collect();
 
         for group in self.groups.iter().filter(|group| group.is_bitstream()) {
             // In multicast a refused atlas takes the rest of its bitstream with it.
-            let fails = |media: &Media| self.is_multicast(media) && media.kind == "application" && self.best_format(media, receiver, true).is_err();
-            if self.media.iter().any(|media| group.has(media) && fails(media)) {
-                for (offered, line) in self.media.iter().zip(&mut answer.media).filter(|(offered, _)| group.has(offered)) {
+            let fails = |media: &Media| {
+                self.is_multicast(media)
+                    && media.kind == "application"
+                    && self.best_format(media, receiver, true).is_err()
+            };
+            if self
+                .media
+                .iter()
+                .any(|media| group.has(media) && fails(media))
+            {
+                for (offered, line) in self
+                    .media
+                    .iter()
+                    .zip(&mut answer.media)
+                    .filter(|(offered, _)| group.has(offered))
+                {
                     *line = self.answer_line(offered, receiver, None);
                 }
             }
         }
-        for offered in self.groups.iter().filter(|group| group.is_bitstream() || (receiver.bundle && group.semantics == Group::BUNDLE)) {
-            let mut group = Group { parameters: answered(&offered.parameters, receiver.max_level), ..offered.clone() };
-            group.mids.retain(|mid| answer.media.iter().any(|media| media.mid.as_ref() == Some(mid) && (media.port != 0 || media.bundle_only)));
-            let mut bundled = answer.media.iter_mut().filter(|media| group.semantics == Group::BUNDLE && group.has(media));
+        for offered in self.groups.iter().filter(|group| {
+            group.is_bitstream() || (receiver.bundle && group.semantics == Group::BUNDLE)
+        }) {
+            let mut group = Group {
+                parameters: answered(&offered.parameters, receiver.max_level),
+                ..offered.clone()
+            };
+            group.mids.retain(|mid| {
+                answer.media.iter().any(|media| {
+                    media.mid.as_ref() == Some(mid) && (media.port != 0 || media.bundle_only)
+                })
+            });
+            let mut bundled = answer
+                .media
+                .iter_mut()
+                .filter(|media| group.semantics == Group::BUNDLE && group.has(media));
             if let Some(port) = bundled.next().map(|first| first.port) {
                 bundled.for_each(|media| media.port = port);
             }
@@ -163,44 +310,114 @@ impl Session {
     /// properties, with the answer's addresses, formats and extensions. Both ends can use it.
     pub fn accept(&self, answer: &Self) -> Result<Self, Error> {
         if answer.media.len() != self.media.len() {
-            return Err(Error::new(None, format!("the answer has {} m= lines, but the offer has {}", answer.media.len(), self.media.len())));
+            return Err(Error::new(
+                None,
+                format!(
+                    "the answer has {} m= lines, but the offer has {}",
+                    answer.media.len(),
+                    self.media.len()
+                ),
+            ));
         }
-        let mut agreed = Self { connection: answer.connection.clone(), ..self.clone() };
-        agreed.groups.retain(|group| group.semantics != Group::BUNDLE);
-        agreed.groups.extend(answer.groups.iter().filter(|group| group.semantics == Group::BUNDLE).cloned());
-        for ((offered, theirs), media) in self.media.iter().zip(&answer.media).zip(&mut agreed.media) {
-            (media.port, media.bundle_only, media.connection) = (theirs.port, theirs.bundle_only, theirs.connection.clone());
+        let mut agreed = Self {
+            connection: answer.connection.clone(),
+            ..self.clone()
+        };
+        agreed
+            .groups
+            .retain(|group| group.semantics != Group::BUNDLE);
+        agreed.groups.extend(
+            answer
+                .groups
+                .iter()
+                .filter(|group| group.semantics == Group::BUNDLE)
+                .cloned(),
+        );
+        for ((offered, theirs), media) in
+            self.media.iter().zip(&answer.media).zip(&mut agreed.media)
+        {
+            (media.port, media.bundle_only, media.connection) =
+                (theirs.port, theirs.bundle_only, theirs.connection.clone());
             if theirs.is_refused() {
                 continue;
             }
-            media.formats = vec![self.agreed_format(offered, answer, theirs).map_err(|cause| Error::new(theirs.line, cause))?];
+            media.formats = vec![
+                self.agreed_format(offered, answer, theirs)
+                    .map_err(|cause| Error::new(theirs.line, cause))?,
+            ];
             media.rtcp_mux &= theirs.rtcp_mux;
-            media.feedback.retain(|(_, kind)| theirs.feedback.iter().any(|(_, other)| other == kind));
-            media.extensions.retain(|own| theirs.extensions.iter().any(|other| other.uri == own.uri && other.direction != Some(Direction::Inactive)));
+            media
+                .feedback
+                .retain(|(_, kind)| theirs.feedback.iter().any(|(_, other)| other == kind));
+            media.extensions.retain(|own| {
+                theirs.extensions.iter().any(|other| {
+                    other.uri == own.uri && other.direction != Some(Direction::Inactive)
+                })
+            });
         }
         Ok(agreed)
     }
 
-    fn agreed_format(&self, offered: &Media, answer: &Self, theirs: &Media) -> Result<Format, String> {
-        let pairs = || theirs.formats.iter().flat_map(|chosen| offered.formats.iter().map(move |own| (own, chosen)));
-        let same_type = pairs().find(|(own, chosen)| own.encoding == chosen.encoding && own.payload_type == chosen.payload_type);
-        let renumbered = pairs().find(|(own, chosen)| own.encoding == chosen.encoding && !self.is_multicast(offered));
-        let (own, chosen) = same_type.or(renumbered).ok_or("the answer has none of the offered formats")?;
+    fn agreed_format(
+        &self,
+        offered: &Media,
+        answer: &Self,
+        theirs: &Media,
+    ) -> Result<Format, String> {
+        let pairs = || {
+            theirs
+                .formats
+                .iter()
+                .flat_map(|chosen| offered.formats.iter().map(move |own| (own, chosen)))
+        };
+        let same_type = pairs().find(|(own, chosen)| {
+            own.encoding == chosen.encoding && own.payload_type == chosen.payload_type
+        });
+        let renumbered = pairs()
+            .find(|(own, chosen)| own.encoding == chosen.encoding && !self.is_multicast(offered));
+        let (own, chosen) = same_type
+            .or(renumbered)
+            .ok_or("the answer has none of the offered formats")?;
 
-        let (ours, stated) = (self.profile(offered, own), answer.v3c_parameters(theirs, chosen));
-        let pairs = [(ours.tier, stated.tier), (ours.codec_group, stated.codec_group), (ours.toolset, stated.toolset)];
-        if let Some((name, _)) = SYMMETRIC.iter().zip(pairs).find(|(_, (ours, stated))| ours.zip(*stated).is_some_and(|(a, b)| a != b)) {
+        let (ours, stated) = (
+            self.profile(offered, own),
+            answer.v3c_parameters(theirs, chosen),
+        );
+        let pairs = [
+            (ours.tier, stated.tier),
+            (ours.codec_group, stated.codec_group),
+            (ours.toolset, stated.toolset),
+        ];
+        if let Some((name, _)) = SYMMETRIC
+            .iter()
+            .zip(pairs)
+            .find(|(_, (ours, stated))| ours.zip(*stated).is_some_and(|(a, b)| a != b))
+        {
             return Err(format!("the answer changes {name}"));
         }
         match ours.level.zip(stated.level) {
-            Some((ours, stated)) if stated > ours || (stated < ours && self.is_multicast(offered)) => Err(format!("the answer may not change {LEVEL} from {ours} to {stated}")),
+            Some((ours, stated))
+                if stated > ours || (stated < ours && self.is_multicast(offered)) =>
+            {
+                Err(format!(
+                    "the answer may not change {LEVEL} from {ours} to {stated}"
+                ))
+            }
             // The parameter set states the level, and nothing here can encode anew.
             Some((level, stated)) if stated < level && ours.parameter_set.is_some() => {
-                Err(format!("the receiver takes {LEVEL}={stated}, but the offered stream has {level}: offer a stream of that level"))
+                Err(format!(
+                    "the receiver takes {LEVEL}={stated}, but the offered stream has {level}: offer a stream of that level"
+                ))
             }
             _ => {
-                let mut format = Format { payload_type: chosen.payload_type, ..own.clone() };
-                stated.level.iter().for_each(|level| format.parameters.set(LEVEL, &level.to_string()));
+                let mut format = Format {
+                    payload_type: chosen.payload_type,
+                    ..own.clone()
+                };
+                stated
+                    .level
+                    .iter()
+                    .for_each(|level| format.parameters.set(LEVEL, &level.to_string()));
                 Ok(format)
             }
         }
@@ -213,8 +430,13 @@ impl Session {
         if streams.is_empty() {
             return Err(Error::new(None, "it has no V3C or V-DMC stream"));
         }
-        streams.iter().map(|stream| &self.media[stream.index]).try_for_each(|media| {
-            self.best_format(media, receiver, true).map(drop).map_err(|cause| Error::new(media.line, cause))
-        })
+        streams
+            .iter()
+            .map(|stream| &self.media[stream.index])
+            .try_for_each(|media| {
+                self.best_format(media, receiver, true)
+                    .map(drop)
+                    .map_err(|cause| Error::new(media.line, cause))
+            })
     }
 }

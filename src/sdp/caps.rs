@@ -39,7 +39,15 @@ pub fn extensions(structure: &gst::StructureRef) -> impl Iterator<Item = (u8, &s
     structure.iter().filter_map(|(name, value)| {
         let id = name.strip_prefix("extmap-")?.parse().ok()?;
         // With a direction or attributes, it is an array that has the URI second.
-        let in_array = || value.get::<gst::ArrayRef>().ok()?.as_slice().get(1)?.get().ok();
+        let in_array = || {
+            value
+                .get::<gst::ArrayRef>()
+                .ok()?
+                .as_slice()
+                .get(1)?
+                .get()
+                .ok()
+        };
         Some((id, value.get().ok().or_else(in_array)?))
     })
 }

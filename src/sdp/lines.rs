@@ -20,16 +20,30 @@ pub struct Line {
 
 fn decode(data: &[u8]) -> Result<String, Error> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units: Vec<u16> = data.as_chunks().0.iter().map(|&bytes| unit(bytes)).collect();
+        let units: Vec<u16> = data
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&bytes| unit(bytes))
+            .collect();
         String::from_utf16(&units).map_err(|_| Error::new(None, "it is not valid UTF-16"))
     };
     match data {
-        _ if data.len() > MAX_LEN => Err(Error::new(None, format!("it exceeds the limit of {MAX_LEN} bytes"))),
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Err(Error::new(None, "it is UTF-32; save it as UTF-8")),
+        _ if data.len() > MAX_LEN => Err(Error::new(
+            None,
+            format!("it exceeds the limit of {MAX_LEN} bytes"),
+        )),
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
+            Err(Error::new(None, "it is UTF-32; save it as UTF-8"))
+        }
         [0xff, 0xfe, ..] | [1.., 0, ..] => utf16(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1.., ..] => utf16(u16::from_be_bytes),
         _ => String::from_utf8(data.to_vec()).map_err(|error| {
-            let line = data[..error.utf8_error().valid_up_to()].iter().filter(|&&byte| byte == b'\n').count() + 1;
+            let line = data[..error.utf8_error().valid_up_to()]
+                .iter()
+                .filter(|&&byte| byte == b'\n')
+                .count()
+                + 1;
             Error::new(Some(line), "it is not UTF-8; save the file as UTF-8")
         }),
     }
@@ -37,8 +51,13 @@ fn decode(data: &[u8]) -> Result<String, Error> {
 
 /// Base64 has slashes too, so a comment begins only after a space or a semicolon.
 fn without_comment(line: &str) -> &str {
-    let begins = |&(at, _): &(usize, &str)| line[..at].ends_with([' ', '\t', ';']) || (at == 0 && line[2..].starts_with(' '));
-    line.match_indices("//").find(begins).map_or(line, |(at, _)| &line[..at]).trim_end()
+    let begins = |&(at, _): &(usize, &str)| {
+        line[..at].ends_with([' ', '\t', ';']) || (at == 0 && line[2..].starts_with(' '))
+    };
+    line.match_indices("//")
+        .find(begins)
+        .map_or(line, |(at, _)| &line[..at])
+        .trim_end()
 }
 
 /// The type and value, if `text` begins a line. The end of folded base64, such as `A==`, does not.
@@ -51,7 +70,9 @@ fn start_of(text: &str) -> Option<(char, &str)> {
 
 /// A fold is within a value, or else stands for a space or a semicolon.
 fn unfold(line: &mut String, more: &str) {
-    let is_pair = more.split_once('=').is_some_and(|(name, _)| name.contains('-') && !name.contains([',', ' ', ';']));
+    let is_pair = more
+        .split_once('=')
+        .is_some_and(|(name, _)| name.contains('-') && !name.contains([',', ' ', ';']));
     let last_word = line.rsplit(' ').next().unwrap_or_default();
     let in_list = last_word.contains('=') && !line.contains('[');
     if in_list && is_pair && !line.ends_with(';') {
@@ -66,14 +87,30 @@ pub fn split(data: &[u8]) -> Result<Vec<Line>, Error> {
     let text = decode(data)?.replace("\r\n", "\n");
     let mut lines: Vec<Line> = Vec::new();
     for (text, number) in text.split(['\n', '\r']).zip(1..) {
-        let text = text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\0' | '\u{1a}'));
+        let text = text
+            .trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\0' | '\u{1a}'));
         let is_free_text = matches!(start_of(text), Some(('s' | 'i', _))) || text.contains('[');
-        let text = if is_free_text { text } else { without_comment(text) };
+        let text = if is_free_text {
+            text
+        } else {
+            without_comment(text)
+        };
         match (start_of(text), lines.last_mut()) {
             _ if text.is_empty() || text == "..." => {}
-            (Some((kind, value)), _) => lines.push(Line { number, kind, value: value.into() }),
-            (None, Some(last)) if last.kind == 'a' && can_be_folded(&last.value) => unfold(&mut last.value, text),
-            (None, _) => return Err(Error::new(Some(number), format!("{} is not of the form x=value", quoted(text)))),
+            (Some((kind, value)), _) => lines.push(Line {
+                number,
+                kind,
+                value: value.into(),
+            }),
+            (None, Some(last)) if last.kind == 'a' && can_be_folded(&last.value) => {
+                unfold(&mut last.value, text)
+            }
+            (None, _) => {
+                return Err(Error::new(
+                    Some(number),
+                    format!("{} is not of the form x=value", quoted(text)),
+                ));
+            }
         }
     }
     Ok(lines)
@@ -81,5 +118,7 @@ pub fn split(data: &[u8]) -> Result<Vec<Line>, Error> {
 
 fn can_be_folded(attribute: &str) -> bool {
     let name = attribute.split([':', ' ']).next().unwrap_or_default();
-    ["fmtp", "v3cfmtp", "group", "3d-regions", "extmap"].iter().any(|long| long.eq_ignore_ascii_case(name))
+    ["fmtp", "v3cfmtp", "group", "3d-regions", "extmap"]
+        .iter()
+        .any(|long| long.eq_ignore_ascii_case(name))
 }

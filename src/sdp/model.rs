@@ -23,7 +23,10 @@ pub struct Error {
 
 impl Error {
     pub(crate) fn new(line: Option<usize>, cause: impl fmt::Display) -> Self {
-        Self { line, cause: cause.to_string() }
+        Self {
+            line,
+            cause: cause.to_string(),
+        }
     }
 
     /// The line that is at fault, counted from 1.
@@ -34,7 +37,8 @@ impl Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.line.map_or(Ok(()), |line| write!(f, "line {line}: "))?;
+        self.line
+            .map_or(Ok(()), |line| write!(f, "line {line}: "))?;
         f.write_str(&self.cause)
     }
 }
@@ -50,14 +54,21 @@ pub enum Direction {
 }
 
 impl Direction {
-    const ALL: [Self; 4] = [Self::SendRecv, Self::SendOnly, Self::RecvOnly, Self::Inactive];
+    const ALL: [Self; 4] = [
+        Self::SendRecv,
+        Self::SendOnly,
+        Self::RecvOnly,
+        Self::Inactive,
+    ];
 
     pub fn name(self) -> &'static str {
         ["sendrecv", "sendonly", "recvonly", "inactive"][self as usize]
     }
 
     pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|direction| direction.name().eq_ignore_ascii_case(name))
+        Self::ALL
+            .into_iter()
+            .find(|direction| direction.name().eq_ignore_ascii_case(name))
     }
 
     /// What an answerer that only receives says to it.
@@ -79,11 +90,17 @@ pub struct Connection {
 
 impl Connection {
     pub fn new(address: IpAddr) -> Self {
-        Self { host: address.to_string(), is_ipv6: address.is_ipv6(), ttl: (address.is_ipv4() && address.is_multicast()).then_some(1) }
+        Self {
+            host: address.to_string(),
+            is_ipv6: address.is_ipv6(),
+            ttl: (address.is_ipv4() && address.is_multicast()).then_some(1),
+        }
     }
 
     pub fn is_multicast(&self) -> bool {
-        self.host.parse().is_ok_and(|address: IpAddr| address.is_multicast())
+        self.host
+            .parse()
+            .is_ok_and(|address: IpAddr| address.is_multicast())
     }
 }
 
@@ -153,7 +170,10 @@ impl Group {
     }
 
     pub fn has(&self, media: &Media) -> bool {
-        media.mid.as_ref().is_some_and(|mid| self.mids.contains(mid))
+        media
+            .mid
+            .as_ref()
+            .is_some_and(|mid| self.mids.contains(mid))
     }
 }
 
@@ -172,7 +192,10 @@ pub struct Session {
 impl Session {
     /// A session without streams, whose packets go to `address`.
     pub fn new(address: IpAddr) -> Self {
-        Self { connection: Some(Connection::new(address)), ..Self::default() }
+        Self {
+            connection: Some(Connection::new(address)),
+            ..Self::default()
+        }
     }
 
     /// Sets the name. Line breaks and other control characters are written as spaces.
@@ -182,16 +205,41 @@ impl Session {
 
     /// Puts all streams so far on the first one's port, told apart by a MID header extension.
     pub fn bundle(&mut self) {
-        let free = |id: &u8| self.media.iter().flat_map(|media| &media.extensions).all(|used| used.id != *id || used.uri == MID_URI);
-        let (id, port) = ((1..=u8::MAX).find(free), self.media.first().map_or(0, |first| first.port));
+        let free = |id: &u8| {
+            self.media
+                .iter()
+                .flat_map(|media| &media.extensions)
+                .all(|used| used.id != *id || used.uri == MID_URI)
+        };
+        let (id, port) = (
+            (1..=u8::MAX).find(free),
+            self.media.first().map_or(0, |first| first.port),
+        );
         for media in &mut self.media {
             (media.port, media.rtcp_mux) = (port, true);
-            media.extensions.retain(|extension| extension.uri != MID_URI);
-            media.extensions.extend(id.map(|id| Extension { id, direction: None, uri: MID_URI.into() }));
+            media
+                .extensions
+                .retain(|extension| extension.uri != MID_URI);
+            media.extensions.extend(id.map(|id| Extension {
+                id,
+                direction: None,
+                uri: MID_URI.into(),
+            }));
         }
-        let mids = self.media.iter().filter_map(|media| media.mid.clone()).collect();
+        let mids = self
+            .media
+            .iter()
+            .filter_map(|media| media.mid.clone())
+            .collect();
         self.groups.retain(|group| group.semantics != Group::BUNDLE);
-        self.groups.insert(0, Group { semantics: Group::BUNDLE.into(), mids, parameters: Parameters::default() });
+        self.groups.insert(
+            0,
+            Group {
+                semantics: Group::BUNDLE.into(),
+                mids,
+                parameters: Parameters::default(),
+            },
+        );
     }
 
     pub(crate) fn connection_of<'a>(&'a self, media: &'a Media) -> Option<&'a Connection> {
@@ -200,16 +248,28 @@ impl Session {
 
     /// The line whose address and port `media` uses: the first of its bundle, or itself.
     pub(crate) fn transport_of<'a>(&'a self, media: &'a Media) -> &'a Media {
-        let bundle = self.groups.iter().find(|group| group.semantics == Group::BUNDLE && group.has(media));
-        let with_port = |mid: &String| self.media.iter().find(|other| other.mid.as_ref() == Some(mid) && other.port != 0);
-        bundle.and_then(|bundle| bundle.mids.iter().find_map(with_port)).unwrap_or(media)
+        let bundle = self
+            .groups
+            .iter()
+            .find(|group| group.semantics == Group::BUNDLE && group.has(media));
+        let with_port = |mid: &String| {
+            self.media
+                .iter()
+                .find(|other| other.mid.as_ref() == Some(mid) && other.port != 0)
+        };
+        bundle
+            .and_then(|bundle| bundle.mids.iter().find_map(with_port))
+            .unwrap_or(media)
     }
 
     /// The parameters of one format. The session's win over the line's, as the V3C draft says.
     pub(crate) fn parameters_of(&self, media: &Media, format: &Format) -> Parameters {
         let mut all = format.parameters.clone();
         all.add_all(&media.parameters);
-        self.groups.iter().filter(|group| group.has(media)).for_each(|group| all.add_all(&group.parameters));
+        self.groups
+            .iter()
+            .filter(|group| group.has(media))
+            .for_each(|group| all.add_all(&group.parameters));
         all.add_all(&self.parameters);
         all
     }

@@ -6,7 +6,9 @@ use std::str::FromStr;
 
 use super::lines::{self, Line};
 use super::mesh::MeshParameters;
-use super::model::{COMMON_TIMELINE, Connection, Direction, Extension, Format, Group, MAX_STREAMS, Media};
+use super::model::{
+    COMMON_TIMELINE, Connection, Direction, Extension, Format, Group, MAX_STREAMS, Media,
+};
 use super::parameters::{Parameters, quoted};
 use super::v3c::V3cParameters;
 use super::{Error, Session};
@@ -20,20 +22,33 @@ type Parsed<T> = Result<T, String>;
 
 fn number<T: FromStr>(text: Option<&str>, what: &str) -> Parsed<T> {
     let text = text.ok_or_else(|| format!("the {what} is missing"))?;
-    text.trim().parse().map_err(|_| format!("{} is not a valid {what}", quoted(text)))
+    text.trim()
+        .parse()
+        .map_err(|_| format!("{} is not a valid {what}", quoted(text)))
 }
 
 fn payload_type(text: &str) -> Parsed<u8> {
-    number(Some(text), "payload type").and_then(|n: u8| if n < 128 { Ok(n) } else { Err(format!("{n} is not a valid payload type")) })
+    number(Some(text), "payload type").and_then(|n: u8| {
+        if n < 128 {
+            Ok(n)
+        } else {
+            Err(format!("{n} is not a valid payload type"))
+        }
+    })
 }
 
 fn first_word(text: &str) -> (&str, &str) {
-    text.split_once(char::is_whitespace).map_or((text, ""), |(word, rest)| (word, rest.trim()))
+    text.split_once(char::is_whitespace)
+        .map_or((text, ""), |(word, rest)| (word, rest.trim()))
 }
 
 fn push<T>(list: &mut Vec<T>, item: T) -> Parsed<()> {
     list.push(item);
-    if list.len() > MAX_ITEMS { Err(format!("it is beyond the limit of {MAX_ITEMS} of its kind")) } else { Ok(()) }
+    if list.len() > MAX_ITEMS {
+        Err(format!("it is beyond the limit of {MAX_ITEMS} of its kind"))
+    } else {
+        Ok(())
+    }
 }
 
 /// Adds a list of parameters whose values are all in their ranges.
@@ -45,9 +60,16 @@ fn add_parameters(to: &mut Parameters, text: &str) -> Parsed<()> {
     for syntax in [Syntax::Basemesh, Syntax::Displacement] {
         MeshParameters::read(&mut reader, syntax);
     }
-    reader.bad.first().map_or(Ok(()), |bad| Err(bad.to_string()))?;
+    reader
+        .bad
+        .first()
+        .map_or(Ok(()), |bad| Err(bad.to_string()))?;
     to.add_all(&new);
-    if to.iter().count() > MAX_ITEMS { Err(format!("it exceeds the limit of {MAX_ITEMS} parameters")) } else { Ok(()) }
+    if to.iter().count() > MAX_ITEMS {
+        Err(format!("it exceeds the limit of {MAX_ITEMS} parameters"))
+    } else {
+        Ok(())
+    }
 }
 
 fn connection(value: &str) -> Parsed<Connection> {
@@ -56,7 +78,11 @@ fn connection(value: &str) -> Parsed<Connection> {
     };
     let (mut parts, is_ipv6) = (address.split('/'), kind.eq_ignore_ascii_case("IP6"));
     let host = parts.next().unwrap_or_default().into();
-    let ttl = parts.next().filter(|_| !is_ipv6).map(|ttl| number(Some(ttl), "TTL")).transpose()?;
+    let ttl = parts
+        .next()
+        .filter(|_| !is_ipv6)
+        .map(|ttl| number(Some(ttl), "TTL"))
+        .transpose()?;
     Ok(Connection { host, is_ipv6, ttl })
 }
 
@@ -64,10 +90,27 @@ fn media(line: &Line) -> Parsed<Media> {
     let mut words = line.value.split_whitespace();
     let kind = words.next().unwrap_or_default().to_ascii_lowercase();
     let port = number(words.next().and_then(|port| port.split('/').next()), "port")?;
-    let protocol = words.next().ok_or("the protocol is missing")?.to_ascii_uppercase();
-    let mut media = Media { line: Some(line.number), kind, port, protocol, ..Media::default() };
+    let protocol = words
+        .next()
+        .ok_or("the protocol is missing")?
+        .to_ascii_uppercase();
+    let mut media = Media {
+        line: Some(line.number),
+        kind,
+        port,
+        protocol,
+        ..Media::default()
+    };
     if media.protocol.contains("RTP/") {
-        words.try_for_each(|word| push(&mut media.formats, Format { payload_type: payload_type(word)?, ..Format::default() }))?;
+        words.try_for_each(|word| {
+            push(
+                &mut media.formats,
+                Format {
+                    payload_type: payload_type(word)?,
+                    ..Format::default()
+                },
+            )
+        })?;
     } else {
         media.other_formats = words.collect::<Vec<_>>().join(" ");
     }
@@ -75,28 +118,63 @@ fn media(line: &Line) -> Parsed<Media> {
 }
 
 fn group(value: &str) -> Parsed<Group> {
-    let list_at = value.find('=').map_or(value.len(), |at| value[..at].trim_end().trim_end_matches(|c: char| !c.is_whitespace()).len());
-    let mut words = value[..list_at].split_whitespace().map(|word| word.trim_end_matches(';'));
-    let semantics = words.next().ok_or("the group has no type")?.to_ascii_uppercase();
-    let mut group = Group { semantics, mids: Vec::new(), parameters: Parameters::default() };
-    words.filter(|mid| !mid.is_empty()).try_for_each(|mid| push(&mut group.mids, mid.into()))?;
+    let list_at = value.find('=').map_or(value.len(), |at| {
+        value[..at]
+            .trim_end()
+            .trim_end_matches(|c: char| !c.is_whitespace())
+            .len()
+    });
+    let mut words = value[..list_at]
+        .split_whitespace()
+        .map(|word| word.trim_end_matches(';'));
+    let semantics = words
+        .next()
+        .ok_or("the group has no type")?
+        .to_ascii_uppercase();
+    let mut group = Group {
+        semantics,
+        mids: Vec::new(),
+        parameters: Parameters::default(),
+    };
+    words
+        .filter(|mid| !mid.is_empty())
+        .try_for_each(|mid| push(&mut group.mids, mid.into()))?;
     add_parameters(&mut group.parameters, &value[list_at..])?;
     Ok(group)
 }
 
 fn extension(value: &str) -> Parsed<Extension> {
     let (id, rest) = first_word(value);
-    let (id, direction) = id.split_once('/').map_or((id, None), |(id, direction)| (id, Direction::named(direction)));
-    let uri = Some(first_word(rest).0).filter(|uri| !uri.is_empty()).ok_or("the extension has no URI")?;
+    let (id, direction) = id.split_once('/').map_or((id, None), |(id, direction)| {
+        (id, Direction::named(direction))
+    });
+    let uri = Some(first_word(rest).0)
+        .filter(|uri| !uri.is_empty())
+        .ok_or("the extension has no URI")?;
     let id: std::num::NonZeroU8 = number(Some(id), "extension id (1 to 255)")?;
-    let is_urn = uri.get(..4).is_some_and(|scheme| scheme.eq_ignore_ascii_case("urn:"));
-    Ok(Extension { id: id.get(), direction, uri: if is_urn { uri.to_ascii_lowercase() } else { uri.into() } })
+    let is_urn = uri
+        .get(..4)
+        .is_some_and(|scheme| scheme.eq_ignore_ascii_case("urn:"));
+    Ok(Extension {
+        id: id.get(),
+        direction,
+        uri: if is_urn {
+            uri.to_ascii_lowercase()
+        } else {
+            uri.into()
+        },
+    })
 }
 
 fn format_of<'a>(media: &'a mut Media, name: &str, word: &str) -> Parsed<&'a mut Format> {
     let wanted = payload_type(word)?;
-    let found = media.formats.iter_mut().find(|format| format.payload_type == wanted);
-    found.ok_or_else(|| format!("a={name} is for payload type {wanted}, which its m= line does not have"))
+    let found = media
+        .formats
+        .iter_mut()
+        .find(|format| format.payload_type == wanted);
+    found.ok_or_else(|| {
+        format!("a={name} is for payload type {wanted}, which its m= line does not have")
+    })
 }
 
 fn media_attribute(media: &mut Media, name: &str, value: &str) -> Parsed<()> {
@@ -106,7 +184,9 @@ fn media_attribute(media: &mut Media, name: &str, value: &str) -> Parsed<()> {
         "rtpmap" => {
             let (format, mut parts) = (format_of(media, name, word)?, rest.split('/'));
             format.encoding = parts.next().unwrap_or_default().trim().to_ascii_uppercase();
-            format.clock_rate = number::<std::num::NonZeroU32>(parts.next(), "clock rate")?.get().min(i32::MAX as u32);
+            format.clock_rate = number::<std::num::NonZeroU32>(parts.next(), "clock rate")?
+                .get()
+                .min(i32::MAX as u32);
         }
         "fmtp" => add_parameters(&mut format_of(media, name, word)?.parameters, rest)?,
         "v3cfmtp" => add_parameters(&mut media.parameters, value)?,
@@ -116,9 +196,20 @@ fn media_attribute(media: &mut Media, name: &str, value: &str) -> Parsed<()> {
         "extmap" => push(&mut media.extensions, extension(value)?)?,
         "rtcp-fb" => {
             let only = (word != "*").then(|| payload_type(word)).transpose()?;
-            push(&mut media.feedback, (only, rest.split_whitespace().collect::<Vec<_>>().join(" ").to_ascii_lowercase()))?;
+            push(
+                &mut media.feedback,
+                (
+                    only,
+                    rest.split_whitespace()
+                        .collect::<Vec<_>>()
+                        .join(" ")
+                        .to_ascii_lowercase(),
+                ),
+            )?;
         }
-        "3d-regions" => media.regions = region::parse_list(value).map_err(|cause| cause.to_string())?,
+        "3d-regions" => {
+            media.regions = region::parse_list(value).map_err(|cause| cause.to_string())?
+        }
         "ssrc" => {
             let ssrc = number(Some(word), "SSRC")?;
             media.ssrcs.retain(|&known| known != ssrc);
@@ -132,16 +223,26 @@ fn media_attribute(media: &mut Media, name: &str, value: &str) -> Parsed<()> {
 /// `defaults` collects the session's attributes that hold for each of its lines.
 fn read_line(session: &mut Session, defaults: &mut Media, line: &Line) -> Parsed<()> {
     let (name, value) = line.value.split_once(':').unwrap_or((&line.value, ""));
-    let (name, value) = (name.trim_matches([' ', '\t', ';']).to_ascii_lowercase(), value.trim().trim_end_matches(';').trim_end());
+    let (name, value) = (
+        name.trim_matches([' ', '\t', ';']).to_ascii_lowercase(),
+        value.trim().trim_end_matches(';').trim_end(),
+    );
     let is_full = session.media.len() == MAX_STREAMS;
     match (line.kind, session.media.last_mut()) {
-        ('m', _) if is_full => return Err(format!("it is beyond the limit of {MAX_STREAMS} streams")),
-        ('m', _) => session.media.push(Media { direction: defaults.direction, extensions: defaults.extensions.clone(), ..media(line)? }),
+        ('m', _) if is_full => {
+            return Err(format!("it is beyond the limit of {MAX_STREAMS} streams"));
+        }
+        ('m', _) => session.media.push(Media {
+            direction: defaults.direction,
+            extensions: defaults.extensions.clone(),
+            ..media(line)?
+        }),
         ('s', None) => session.name.clone_from(&line.value),
         ('c', None) => session.connection = Some(connection(&line.value)?),
         ('c', Some(media)) => media.connection = Some(connection(&line.value)?),
         ('b', Some(media)) if name == "rs" || name == "rr" => {
-            media.rtcp_bandwidth[usize::from(name == "rr")] = Some(number(Some(value), "bandwidth")?);
+            media.rtcp_bandwidth[usize::from(name == "rr")] =
+                Some(number(Some(value), "bandwidth")?);
         }
         ('a', _) if name == "group" => push(&mut session.groups, group(value)?)?,
         ('a', Some(media)) => media_attribute(media, &name, value)?,
@@ -160,13 +261,25 @@ impl Session {
     pub fn parse(data: &[u8]) -> Result<Self, Error> {
         let (mut session, mut defaults) = (Self::default(), Media::default());
         for line in lines::split(data)? {
-            read_line(&mut session, &mut defaults, &line).map_err(|cause| Error::new(Some(line.number), cause))?;
+            read_line(&mut session, &mut defaults, &line)
+                .map_err(|cause| Error::new(Some(line.number), cause))?;
         }
         for (index, media) in session.media.iter().enumerate() {
-            if let Some(mid) = media.mid.as_ref().filter(|_| session.media[..index].iter().any(|earlier| earlier.mid == media.mid)) {
-                return Err(Error::new(media.line, format!("an earlier line has the mid {} too", quoted(mid))));
+            if let Some(mid) = media.mid.as_ref().filter(|_| {
+                session.media[..index]
+                    .iter()
+                    .any(|earlier| earlier.mid == media.mid)
+            }) {
+                return Err(Error::new(
+                    media.line,
+                    format!("an earlier line has the mid {} too", quoted(mid)),
+                ));
             }
         }
-        if session.media.is_empty() { Err(Error::new(None, "it has no m= line")) } else { Ok(session) }
+        if session.media.is_empty() {
+            Err(Error::new(None, "it has no m= line"))
+        } else {
+            Ok(session)
+        }
     }
 }

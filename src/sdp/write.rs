@@ -11,7 +11,14 @@ use crate::roi::region;
 
 /// Everything is written through this, so no text can begin a line of its own.
 fn line(f: &mut Formatter, text: fmt::Arguments) -> fmt::Result {
-    write!(f, "{}\r\n", text.to_string().replace(|c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}'), " "))
+    write!(
+        f,
+        "{}\r\n",
+        text.to_string().replace(
+            |c: char| c.is_control() || matches!(c, '\u{2028}' | '\u{2029}'),
+            " "
+        )
+    )
 }
 
 macro_rules! line {
@@ -19,39 +26,105 @@ macro_rules! line {
 }
 
 fn list(f: &mut Formatter, start: &str, parameters: &Parameters) -> fmt::Result {
-    if parameters.is_empty() { Ok(()) } else { line!(f, "{start}{parameters}") }
+    if parameters.is_empty() {
+        Ok(())
+    } else {
+        line!(f, "{start}{parameters}")
+    }
 }
 
 fn connection(f: &mut Formatter, connection: &Connection) -> fmt::Result {
-    let ttl = connection.ttl.map(|ttl| format!("/{ttl}")).unwrap_or_default();
-    line!(f, "c=IN IP{} {}{ttl}", if connection.is_ipv6 { 6 } else { 4 }, connection.host)
+    let ttl = connection
+        .ttl
+        .map(|ttl| format!("/{ttl}"))
+        .unwrap_or_default();
+    line!(
+        f,
+        "c=IN IP{} {}{ttl}",
+        if connection.is_ipv6 { 6 } else { 4 },
+        connection.host
+    )
 }
 
 fn media(f: &mut Formatter, media: &Media) -> fmt::Result {
-    let types: Vec<_> = media.formats.iter().map(|format| format.payload_type.to_string()).collect();
-    line!(f, "m={} {} {} {}{}", media.kind, media.port, media.protocol, types.join(" "), media.other_formats)?;
-    media.connection.iter().try_for_each(|own| connection(f, own))?;
+    let types: Vec<_> = media
+        .formats
+        .iter()
+        .map(|format| format.payload_type.to_string())
+        .collect();
+    line!(
+        f,
+        "m={} {} {} {}{}",
+        media.kind,
+        media.port,
+        media.protocol,
+        types.join(" "),
+        media.other_formats
+    )?;
+    media
+        .connection
+        .iter()
+        .try_for_each(|own| connection(f, own))?;
     for (name, bits) in ["RS", "RR"].iter().zip(media.rtcp_bandwidth) {
-        bits.iter().try_for_each(|bits| line!(f, "b={name}:{bits}"))?;
+        bits.iter()
+            .try_for_each(|bits| line!(f, "b={name}:{bits}"))?;
     }
-    for format in media.formats.iter().filter(|format| !format.encoding.is_empty()) {
+    for format in media
+        .formats
+        .iter()
+        .filter(|format| !format.encoding.is_empty())
+    {
         // Names are written as their specifications print them.
-        let name = if media.kind == "application" { format.encoding.to_ascii_lowercase() } else { format.encoding.clone() };
-        line!(f, "a=rtpmap:{} {name}/{}", format.payload_type, format.clock_rate)?;
-        list(f, &format!("a=fmtp:{} ", format.payload_type), &format.parameters)?;
+        let name = if media.kind == "application" {
+            format.encoding.to_ascii_lowercase()
+        } else {
+            format.encoding.clone()
+        };
+        line!(
+            f,
+            "a=rtpmap:{} {name}/{}",
+            format.payload_type,
+            format.clock_rate
+        )?;
+        list(
+            f,
+            &format!("a=fmtp:{} ", format.payload_type),
+            &format.parameters,
+        )?;
     }
     list(f, "a=v3cfmtp:", &media.parameters)?;
-    media.mid.iter().try_for_each(|mid| line!(f, "a=mid:{mid}"))?;
-    let flags = [media.direction.map(|direction| direction.name()), media.bundle_only.then_some("bundle-only"), media.rtcp_mux.then_some("rtcp-mux")];
-    flags.iter().flatten().try_for_each(|flag| line!(f, "a={flag}"))?;
+    media
+        .mid
+        .iter()
+        .try_for_each(|mid| line!(f, "a=mid:{mid}"))?;
+    let flags = [
+        media.direction.map(|direction| direction.name()),
+        media.bundle_only.then_some("bundle-only"),
+        media.rtcp_mux.then_some("rtcp-mux"),
+    ];
+    flags
+        .iter()
+        .flatten()
+        .try_for_each(|flag| line!(f, "a={flag}"))?;
     if let Some(first) = types.first().filter(|_| !media.regions.is_empty()) {
-        line!(f, "a=3d-regions:{first} {}", region::write_list(&media.regions))?;
+        line!(
+            f,
+            "a=3d-regions:{first} {}",
+            region::write_list(&media.regions)
+        )?;
     }
     for (only, value) in &media.feedback {
-        line!(f, "a=rtcp-fb:{} {value}", only.map_or("*".into(), |only| only.to_string()))?;
+        line!(
+            f,
+            "a=rtcp-fb:{} {value}",
+            only.map_or("*".into(), |only| only.to_string())
+        )?;
     }
     for extension in &media.extensions {
-        let direction = extension.direction.map(|direction| format!("/{}", direction.name())).unwrap_or_default();
+        let direction = extension
+            .direction
+            .map(|direction| format!("/{}", direction.name()))
+            .unwrap_or_default();
         line!(f, "a=extmap:{}{direction} {}", extension.id, extension.uri)?;
     }
     Ok(())
@@ -59,15 +132,45 @@ fn media(f: &mut Formatter, media: &Media) -> fmt::Result {
 
 impl Display for Session {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        let is_ipv6 = self.connection.as_ref().is_some_and(|connection| connection.is_ipv6);
+        let is_ipv6 = self
+            .connection
+            .as_ref()
+            .is_some_and(|connection| connection.is_ipv6);
         line!(f, "v=0")?;
-        line!(f, "o=- 0 0 IN {}", if is_ipv6 { "IP6 ::1" } else { "IP4 127.0.0.1" })?;
-        line!(f, "s={}", if self.name.trim().is_empty() { "-" } else { &self.name })?;
-        self.connection.iter().try_for_each(|own| connection(f, own))?;
+        line!(
+            f,
+            "o=- 0 0 IN {}",
+            if is_ipv6 { "IP6 ::1" } else { "IP4 127.0.0.1" }
+        )?;
+        line!(
+            f,
+            "s={}",
+            if self.name.trim().is_empty() {
+                "-"
+            } else {
+                &self.name
+            }
+        )?;
+        self.connection
+            .iter()
+            .try_for_each(|own| connection(f, own))?;
         line!(f, "t=0 0")?;
         for group in &self.groups {
-            let parameters = if group.parameters.is_empty() { String::new() } else { format!(" {}", group.parameters) };
-            line!(f, "a=group:{}{}{parameters}", group.semantics, group.mids.iter().map(|mid| format!(" {mid}")).collect::<String>())?;
+            let parameters = if group.parameters.is_empty() {
+                String::new()
+            } else {
+                format!(" {}", group.parameters)
+            };
+            line!(
+                f,
+                "a=group:{}{}{parameters}",
+                group.semantics,
+                group
+                    .mids
+                    .iter()
+                    .map(|mid| format!(" {mid}"))
+                    .collect::<String>()
+            )?;
         }
         list(f, "a=v3cfmtp:", &self.parameters)?;
         if self.common_timeline {

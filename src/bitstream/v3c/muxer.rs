@@ -56,7 +56,11 @@ impl Muxer {
 
     /// A component's caps have this set for its frame at `time`.
     pub fn state_parameter_set(&mut self, time: Nanos, set: &[u8]) {
-        if self.stated_sets.last_key_value().is_none_or(|(&last, old)| last + SAME_TIME < time && old != set) {
+        if self
+            .stated_sets
+            .last_key_value()
+            .is_none_or(|(&last, old)| last + SAME_TIME < time && old != set)
+        {
             self.stated_sets.insert(time, set.to_vec());
             self.candidates.insert(time);
         }
@@ -64,46 +68,81 @@ impl Muxer {
 
     pub fn add_static(&mut self, component: UnitHeader, units: Vec<Vec<u8>>) {
         if self.group.is_none() && !units.is_empty() {
-            self.static_data.entry(component.component()).or_insert(units);
+            self.static_data
+                .entry(component.component())
+                .or_insert(units);
         }
     }
 
     pub fn add(&mut self, part: Part) {
         // A frame of a group that has been written cannot go in a later one.
-        if self.group.as_ref().is_some_and(|(start, _)| part.time + SAME_TIME < *start) {
+        if self
+            .group
+            .as_ref()
+            .is_some_and(|(start, _)| part.time + SAME_TIME < *start)
+        {
             return self.dropped_frames += 1;
         }
         if part.starts && (self.group.is_none() || part.header.content() == Some(Content::Atlas)) {
             self.candidates.insert(part.time);
         }
         self.held += part.size();
-        self.parts.entry(part.header.component()).or_default().push(part);
+        self.parts
+            .entry(part.header.component())
+            .or_default()
+            .push(part);
     }
 
     /// Whether every component that goes on from `time` can be decoded from there.
     fn can_start_at(&self, time: Nanos) -> bool {
-        let mut firsts = self.parts.values().filter_map(|parts| parts.iter().find(|part| part.time + SAME_TIME >= time)).peekable();
-        firsts.peek().is_some() && firsts.all(|first| first.starts && first.time <= time + SAME_TIME)
+        let mut firsts = self
+            .parts
+            .values()
+            .filter_map(|parts| parts.iter().find(|part| part.time + SAME_TIME >= time))
+            .peekable();
+        firsts.peek().is_some()
+            && firsts.all(|first| first.starts && first.time <= time + SAME_TIME)
     }
 
     /// The next start of a group up to `until`, and its parameter sets.
     fn next_group(&mut self, until: Nanos) -> Option<(Nanos, Vec<Vec<u8>>)> {
-        let next_set = self.sets.first_key_value().map(|(&time, _)| time).filter(|&time| time <= until);
+        let next_set = self
+            .sets
+            .first_key_value()
+            .map(|(&time, _)| time)
+            .filter(|&time| time <= until);
         if self.group.is_some() && self.has_set_stream {
             self.candidates.clear();
             self.stated_sets.clear();
             return next_set.and_then(|_| self.sets.pop_first());
         }
-        while let Some(time) = self.candidates.first().copied().filter(|&time| time + 2 * SAME_TIME < until) {
+        while let Some(time) = self
+            .candidates
+            .first()
+            .copied()
+            .filter(|&time| time + 2 * SAME_TIME < until)
+        {
             self.candidates.pop_first();
-            let is_new = self.group.as_ref().is_none_or(|(start, _)| start + SAME_TIME < time);
-            if !is_new || !(self.can_start_at(time) || (self.group.is_some() && self.stated_sets.contains_key(&time))) {
+            let is_new = self
+                .group
+                .as_ref()
+                .is_none_or(|(start, _)| start + SAME_TIME < time);
+            if !is_new
+                || !(self.can_start_at(time)
+                    || (self.group.is_some() && self.stated_sets.contains_key(&time)))
+            {
                 continue;
             }
             let later = self.sets.split_off(&(time + SAME_TIME));
-            let from_stream = std::mem::replace(&mut self.sets, later).pop_last().map(|(_, sets)| sets);
+            let from_stream = std::mem::replace(&mut self.sets, later)
+                .pop_last()
+                .map(|(_, sets)| sets);
             // With a stream of sets, the one in the caps may be of any earlier group.
-            let stated = self.stated_sets.range(..time + SAME_TIME).next_back().filter(|_| !self.has_set_stream);
+            let stated = self
+                .stated_sets
+                .range(..time + SAME_TIME)
+                .next_back()
+                .filter(|_| !self.has_set_stream);
             if let Some(sets) = from_stream.or(stated.map(|(_, set)| vec![set.clone()])) {
                 let in_force = stated.map_or(0, |(&time, _)| time);
                 self.stated_sets = self.stated_sets.split_off(&in_force);
@@ -117,8 +156,13 @@ impl Muxer {
     pub fn write_until(&mut self, until: Nanos) {
         while let Some((time, sets)) = self.next_group(until) {
             self.write_frames(time);
-            let mut data = if self.group.is_none() { vec![FOUR_BYTE_LENGTHS] } else { Vec::new() };
-            sets.iter().for_each(|set| nal::append(&[&UnitHeader::VPS.0, &set[..]].concat(), &mut data));
+            let mut data = if self.group.is_none() {
+                vec![FOUR_BYTE_LENGTHS]
+            } else {
+                Vec::new()
+            };
+            sets.iter()
+                .for_each(|set| nal::append(&[&UnitHeader::VPS.0, &set[..]].concat(), &mut data));
             self.output.push((time, data));
             self.group = Some((time, sets.iter().map(|set| set_id(set)).collect()));
         }
@@ -129,8 +173,17 @@ impl Muxer {
         } else if until > self.done.saturating_add(MAX_SPAN) {
             // A late VPS may yet open a group in the last second.
             let end = until.saturating_sub(SECOND);
-            let first = self.parts.values().filter_map(|parts| Some(parts.first()?.time)).min().unwrap_or(end);
-            if until - first.min(until) > MAX_SPAN { self.write_frames(end) } else { self.done = first }
+            let first = self
+                .parts
+                .values()
+                .filter_map(|parts| Some(parts.first()?.time))
+                .min()
+                .unwrap_or(end);
+            if until - first.min(until) > MAX_SPAN {
+                self.write_frames(end)
+            } else {
+                self.done = first
+            }
         }
     }
 
@@ -148,24 +201,40 @@ impl Muxer {
     fn write_frames(&mut self, end: Nanos) {
         let mut units: BTreeMap<_, Vec<Part>> = BTreeMap::new();
         for (&component, parts) in &mut self.parts {
-            units.insert(component, parts.extract_if(.., |part| part.time + SAME_TIME < end).collect());
+            units.insert(
+                component,
+                parts
+                    .extract_if(.., |part| part.time + SAME_TIME < end)
+                    .collect(),
+            );
         }
         self.held = self.parts.values().flatten().map(Part::size).sum();
         let Some((start, ids)) = &self.group else {
             return self.dropped_frames += units.values().map(Vec::len).sum::<usize>() as u64;
         };
         let mut static_data = std::mem::take(&mut self.static_data);
-        static_data.keys().for_each(|&component| drop(units.entry(component).or_default()));
+        static_data
+            .keys()
+            .for_each(|&component| drop(units.entry(component).or_default()));
         let mut units: Vec<_> = units.into_iter().collect();
         units.sort_by_key(|(component, _)| component.content());
 
         for (component, parts) in units {
-            let stated_id = parts.first().and_then(|part| part.header.get(HeaderField::VpsId));
-            let id = stated_id.filter(|id| ids.contains(id)).or(ids.last().copied()).unwrap_or(0);
+            let stated_id = parts
+                .first()
+                .and_then(|part| part.header.get(HeaderField::VpsId));
+            let id = stated_id
+                .filter(|id| ids.contains(id))
+                .or(ids.last().copied())
+                .unwrap_or(0);
             let mut data = [[0; 4], component.with(HeaderField::VpsId, id).0].concat();
             data.extend((component.content() != Some(Content::Video)).then_some(FOUR_BYTE_LENGTHS));
             let empty_len = data.len();
-            let nal_units = static_data.remove(&component).into_iter().flatten().chain(merge::units(parts));
+            let nal_units = static_data
+                .remove(&component)
+                .into_iter()
+                .flatten()
+                .chain(merge::units(parts));
             nal_units.for_each(|unit| nal::append(&unit, &mut data));
             if data.len() > empty_len {
                 let size = (data.len() - 4) as u32;

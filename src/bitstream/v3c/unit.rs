@@ -59,7 +59,12 @@ impl UnitHeader {
     pub const LEN: usize = 4;
     pub const VPS: Self = Self([0; Self::LEN]);
 
-    pub fn of_type(kind: u8) -> Self {
+    pub const ATLAS: Self = Self::of_type(1);
+    pub const COMMON_ATLAS: Self = Self::of_type(COMMON_ATLAS);
+    pub const BASEMESH: Self = Self::of_type(7);
+    pub const DISPLACEMENT: Self = Self::of_type(8);
+
+    pub const fn of_type(kind: u8) -> Self {
         Self([kind << 3, 0, 0, 0])
     }
 

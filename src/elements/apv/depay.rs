@@ -54,6 +54,7 @@ pub struct Apv;
 impl DepayFormat for Apv {
     type Depacketizer = ApvDepacketizer;
     type Properties = DepayProperties;
+    type Observer = ();
     const ABOUT: About = About {
         title: "RTP APV depayloader",
         purpose: "Extracts APV video from RTP packets (draft-lim-rtp-apv)",

@@ -81,6 +81,7 @@ pub struct Apv;
 impl PayFormat for Apv {
     type Packetizer = ApvPacketizer;
     type Properties = PayProperties;
+    type Control = ();
     const ABOUT: About = About {
         title: "RTP APV payloader",
         purpose: "Sends APV video as RTP packets (draft-lim-rtp-apv)",
@@ -92,7 +93,7 @@ impl PayFormat for Apv {
         caps::framed()
     }
 
-    fn settle(context: &Context<PayProperties>) -> Result<Settings, String> {
+    fn settle(context: &Context<Self>) -> Result<Settings, String> {
         let properties = context.properties;
         Ok(Settings {
             mode: match properties.mode {
@@ -108,7 +109,7 @@ impl PayFormat for Apv {
     }
 
     fn parameters(
-        _: &Context<PayProperties>,
+        _: &Context<Self>,
         _: &Settings,
         description: Option<&Description>,
     ) -> Vec<Parameter> {

@@ -20,6 +20,10 @@ pub fn pad_template(name: &str, presence: gst::PadPresence, caps: &gst::Caps) ->
         .expect("the template's name suits its presence")
 }
 
+pub fn always_pads(sink: &gst::Caps, src: &gst::Caps) -> Vec<gst::PadTemplate> {
+    [("sink", sink), ("src", src)].map(|(name, caps)| pad_template(name, gst::PadPresence::Always, caps)).into()
+}
+
 /// Gives a bin the pad of its template `name`, with no target yet.
 pub fn ghost_pad(bin: &impl IsA<gst::Element>, name: &str) {
     let template = bin.pad_template(name).expect("the bin has this template");

@@ -5,15 +5,18 @@
 mod caps;
 mod latency;
 mod messages;
+mod passage;
 mod properties;
+pub mod rtp_session;
 mod stats;
 mod timer;
 
-pub use caps::{colorimetry, fraction, ghost_pad, pad_template, rate_of};
+pub use caps::{always_pads, colorimetry, fraction, ghost_pad, pad_template, rate_of};
 pub use latency::Latency;
+pub use passage::{Passage, Watcher};
 pub use messages::Warnings;
-pub(crate) use properties::accessors;
-pub use properties::{Properties, Settable, config_interval, framerate_spec};
+pub(crate) use properties::{accessors, object_properties};
+pub use properties::{Properties, PropertyHooks, Settable, config_interval, framerate_spec};
 pub use stats::{base_stats, stats_spec};
 pub use timer::Timer;
 
@@ -37,6 +40,22 @@ pub struct About {
     pub title: &'static str,
     pub purpose: &'static str,
 }
+
+/// Implements the methods of `ElementImpl` that describe an element.
+macro_rules! describe {
+    ($about:expr, $class:expr, $templates:expr) => {
+        fn metadata() -> Option<&'static gst::subclass::ElementMetadata> {
+            static METADATA: std::sync::LazyLock<gst::subclass::ElementMetadata> = std::sync::LazyLock::new(|| $about.metadata($class));
+            Some(&METADATA)
+        }
+
+        fn pad_templates() -> &'static [gst::PadTemplate] {
+            static TEMPLATES: std::sync::LazyLock<Vec<gst::PadTemplate>> = std::sync::LazyLock::new(|| $templates.into());
+            &TEMPLATES
+        }
+    };
+}
+pub(crate) use describe;
 
 impl About {
     pub fn metadata(self, class: &str) -> gst::subclass::ElementMetadata {

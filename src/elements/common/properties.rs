@@ -20,6 +20,50 @@ pub trait Properties: Default + Clone + Send + 'static {
     fn get(&self, name: &str) -> Option<glib::Value>;
 }
 
+impl Properties for () {
+    fn specs() -> Vec<glib::ParamSpec> {
+        Vec::new()
+    }
+
+    fn set(&mut self, _name: &str, _value: &glib::Value) -> Option<()> {
+        None
+    }
+
+    fn get(&self, _name: &str) -> Option<glib::Value> {
+        None
+    }
+}
+
+/// What [`object_properties!`] leaves to the element.
+pub trait PropertyHooks {
+    fn property_set(&self, _name: &str) {}
+
+    /// The value of a property that is not among those kept.
+    fn read_only_property(&self, _name: &str) -> glib::Value {
+        None::<String>.to_value()
+    }
+}
+
+/// Implements the property methods of `ObjectImpl` for an element that keeps `$kind` in `self.properties`.
+macro_rules! object_properties {
+    ($kind:ty) => {
+        fn properties() -> &'static [gst::glib::ParamSpec] {
+            static SPECS: std::sync::LazyLock<Vec<gst::glib::ParamSpec>> = std::sync::LazyLock::new(<$kind>::specs);
+            &SPECS
+        }
+
+        fn set_property(&self, _id: usize, value: &gst::glib::Value, spec: &gst::glib::ParamSpec) {
+            self.properties.change(|properties| properties.set(spec.name(), value));
+            self.property_set(spec.name());
+        }
+
+        fn property(&self, _id: usize, spec: &gst::glib::ParamSpec) -> gst::glib::Value {
+            self.properties.get().get(spec.name()).unwrap_or_else(|| self.read_only_property(spec.name()))
+        }
+    };
+}
+pub(crate) use object_properties;
+
 /// Implements [`Properties::set`] and [`Properties::get`] for properties that are plain fields.
 macro_rules! accessors {
     ($($name:literal => $field:ident),*) => {

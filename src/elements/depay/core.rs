@@ -11,7 +11,7 @@ use gst_rtp::prelude::*;
 use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 
 use super::stream::Stream;
-use super::{DepayFormat, Format, meta};
+use super::{DepayFormat, Format, Observer, meta};
 use crate::elements::common::{CAT, Latency, Properties, Settable, Timer, Warnings};
 use crate::elements::common::{base_stats, lock, stats_spec};
 use crate::engine::{CLOCK_RATE, Condition, Depacketizer, Frame, Statistics};
@@ -23,6 +23,7 @@ const MAX_UNIT_SIZE: &str = "max-unit-size";
 /// What belongs to the streaming thread.
 struct State<F: DepayFormat> {
     stream: Stream<F::Depacketizer>,
+    observer: F::Observer,
     parameters: Parameters,
     /// What the output caps were made from.
     format: Option<Format<F>>,
@@ -127,6 +128,7 @@ impl<F: DepayFormat> DepayCore<F> {
                 );
             }
         });
+        F::Observer::property_set(element, spec.name(), &self.properties.get().0);
     }
 
     pub fn property(&self, element: &RTPBaseDepayload, spec: &glib::ParamSpec) -> glib::Value {
@@ -169,16 +171,16 @@ impl<F: DepayFormat> DepayCore<F> {
         element: &RTPBaseDepayload,
         caps: &gst::Caps,
     ) -> Result<(), gst::LoggableError> {
-        let parameters = caps.structure(0).map(caps::read).unwrap_or_default();
-        self.configure(element, &mut lock(&self.state), parameters)
-            .map_err(|cause| {
-                gst::element_error!(
-                    element,
-                    gst::CoreError::Negotiation,
-                    ("Cannot read this stream: {cause}")
-                );
-                gst::loggable_error!(CAT, "{cause}")
-            })
+        let caps = caps.structure(0).ok_or_else(|| gst::loggable_error!(CAT, "Empty caps"))?;
+        let mut state = lock(&self.state);
+        self.configure(element, &mut state, caps::read(caps)).map_err(|cause| {
+            gst::element_error!(element, gst::CoreError::Negotiation, ("Cannot read this stream: {cause}"));
+            gst::loggable_error!(CAT, "{cause}")
+        })?;
+        if let Some(state) = &mut *state {
+            state.observer.start(element, caps, &self.properties.get().0);
+        }
+        Ok(())
     }
 
     fn configure(
@@ -201,7 +203,8 @@ impl<F: DepayFormat> DepayCore<F> {
 
         let state = state.get_or_insert_with(|| State {
             stream: Stream::new(settings.clone(), clock_rate, max_unit_size),
-            parameters: parameters.clone(),
+            observer: F::Observer::default(),
+parameters: parameters.clone(),
             format: None,
             requests_key_frames: false,
             published: Statistics::default(),
@@ -234,7 +237,8 @@ impl<F: DepayFormat> DepayCore<F> {
         let Some(state) = &mut *state else {
             return;
         };
-        state.stream.receive(packet);
+        state.observer.packet(element, packet);
+state.stream.receive(packet);
         state.idle = false;
         let out = &state.stream.out;
         if out.statistics != state.published || !out.frames.is_empty() || !out.warnings.is_empty() {

@@ -8,13 +8,15 @@ mod stream;
 
 use gst::glib;
 use gst::prelude::*;
+use gst_rtp::RTPBaseDepayload;
+use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 
 pub use self::core::DepayCore;
-use super::common::{About, Properties, pad_template};
+use super::common::{About, Properties, always_pads};
 use super::pay::one_of;
 use crate::engine::{self, CLOCK_RATE, Depacketizer};
 use crate::sdp::parameters::Parameters;
-pub use meta::register_meta;
+pub use meta::{dons, register_meta};
 
 pub type Settings<F> = <<F as DepayFormat>::Depacketizer as Depacketizer>::Settings;
 pub type Format<F> = <<F as DepayFormat>::Depacketizer as Depacketizer>::Format;
@@ -22,6 +24,7 @@ pub type Format<F> = <<F as DepayFormat>::Depacketizer as Depacketizer>::Format;
 pub trait DepayFormat: Sized + 'static {
     type Depacketizer: Depacketizer;
     type Properties: Properties;
+    type Observer: Observer<Self>;
     const ABOUT: About;
     const MEDIA: &[&str];
     const ENCODING_NAMES: &[&str];
@@ -45,6 +48,18 @@ pub trait DepayFormat: Sized + 'static {
         false
     }
 }
+
+/// Sees the packets beside the depacketizer, for what their headers tell.
+pub trait Observer<F: DepayFormat>: Default + Send + 'static {
+    /// A property has been set. Any thread may call this.
+    fn property_set(_element: &RTPBaseDepayload, _name: &str, _properties: &F::Properties) {}
+    /// The stream begins, or has new caps.
+    fn start(&mut self, _element: &RTPBaseDepayload, _caps: &gst::StructureRef, _properties: &F::Properties) {}
+    #[inline]
+    fn packet(&mut self, _element: &RTPBaseDepayload, _packet: &RTPBuffer<Readable>) {}
+}
+
+impl<F: DepayFormat> Observer<F> for () {}
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProOnLoss")]
@@ -88,10 +103,7 @@ pub fn pad_templates<F: DepayFormat>() -> Vec<gst::PadTemplate> {
         .field("clock-rate", clock_rate)
         .field("encoding-name", one_of(F::ENCODING_NAMES))
         .build();
-    vec![
-        pad_template("sink", gst::PadPresence::Always, &rtp),
-        pad_template("src", gst::PadPresence::Always, &F::src_caps()),
-    ]
+    always_pads(&rtp, &F::src_caps())
 }
 
 /// Defines the element type `$element` for `$format`. GObject types cannot be generic.
@@ -146,16 +158,7 @@ macro_rules! depayloader {
             impl GstObjectImpl for Imp {}
 
             impl ElementImpl for Imp {
-                fn metadata() -> Option<&'static gst::subclass::ElementMetadata> {
-                    static METADATA: LazyLock<gst::subclass::ElementMetadata> =
-                        LazyLock::new(|| <$format as DepayFormat>::ABOUT.metadata("Codec/Depayloader/Network/RTP"));
-                    Some(&METADATA)
-                }
-
-                fn pad_templates() -> &'static [gst::PadTemplate] {
-                    static TEMPLATES: LazyLock<Vec<gst::PadTemplate>> = LazyLock::new(depay::pad_templates::<$format>);
-                    &TEMPLATES
-                }
+                $crate::elements::common::describe!(<$format>::ABOUT, "Codec/Depayloader/Network/RTP", depay::pad_templates::<$format>());
 
                 fn change_state(
                     &self,

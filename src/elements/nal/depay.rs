@@ -14,10 +14,12 @@ use std::marker::PhantomData;
 use gst::glib;
 use gst::prelude::*;
 
+use super::region_observer::RegionObserver;
 use super::{Atlas, Basemesh, Displacement, Kind, SpecChoice, Stated};
-use crate::bitstream::nal::{NalHeader, Syntax};
+use crate::bitstream::nal::{Syntax, sort_by_role};
 use crate::elements::common::{About, Properties, accessors};
 use crate::elements::depay::{DepayFormat, depayloader};
+use crate::elements::roi::roi_spec;
 use crate::elements::v3c::caps::{self as component, Identity};
 use crate::engine::nal::{IdPlace, NalDepacketizer, ReceiveSettings, Wire};
 use crate::sdp::mesh;
@@ -29,6 +31,7 @@ pub struct DepayProperties<K> {
     spec: SpecChoice,
     wait_for_keyframe: bool,
     request_keyframe: bool,
+    pub roi: Option<String>,
     kind: PhantomData<K>,
 }
 
@@ -46,11 +49,12 @@ impl<K: Kind> Properties for DepayProperties<K> {
                 .mutable_playing()
                 .build(),
         ];
+        specs.push(roi_spec());
         specs.extend((K::SYNTAX == Syntax::Atlas).then(SpecChoice::spec));
         specs
     }
 
-    accessors!("spec" => spec, "wait-for-keyframe" => wait_for_keyframe, "request-keyframe" => request_keyframe);
+    accessors!("spec" => spec, "wait-for-keyframe" => wait_for_keyframe, "request-keyframe" => request_keyframe, "roi" => roi);
 }
 
 #[derive(Default)]
@@ -68,15 +72,14 @@ fn out_of_band(stated: Stated, syntax: Syntax) -> Vec<Vec<u8>> {
         Syntax::Basemesh | Syntax::Displacement => stated.mesh.sei,
     };
     // Prefix SEI has its own list, but must come before the coded units of the others.
-    units.sort_by_key(|unit| {
-        NalHeader::parse(unit).map_or(0, |header| syntax.role(header.kind()).rank())
-    });
+    sort_by_role(syntax, &mut units);
     units
 }
 
 impl<K: Kind> DepayFormat for Nal<K> {
     type Depacketizer = NalDepacketizer;
     type Properties = DepayProperties<K>;
+ type Observer = RegionObserver;
     const ABOUT: About = K::DEPAYLOADER;
     const MEDIA: &[&str] = &["application", "video"];
     const ENCODING_NAMES: &[&str] = K::ENCODING_NAMES;

@@ -5,6 +5,8 @@
 mod depay;
 mod pay;
 mod pay_properties;
+mod region_control;
+mod region_observer;
 
 use gst::glib;
 use gst::prelude::*;

@@ -14,18 +14,19 @@
 use std::marker::PhantomData;
 
 use super::pay_properties::{AggregateMode, PayProperties};
+use super::region_control::RegionControl;
 use super::{Atlas, Basemesh, Displacement, Kind, Stated};
 use crate::bitstream::nal::Syntax;
 use crate::bitstream::time::{MILLISECOND, Nanos};
 use crate::bitstream::v3c::Vps;
-use crate::bitstream::vdmc::MeshProfile;
 use crate::elements::common::{About, config_interval};
 use crate::elements::pay::{Context, PayFormat, payloader};
 use crate::elements::v3c::caps::{self as component, PARAMETER_SET, UNIT_HEADER};
-use crate::engine::nal::{Aggregation, IdPlace, NalPacketizer, SendSettings, Spec, Subset, Wire};
+use crate::engine::nal::{Aggregation, Description, IdPlace, NalPacketizer, SendSettings, Spec, Subset, Wire};
 use crate::sdp::parameters::{Parameter, quoted};
 use crate::sdp::v3c::TxMode;
-use crate::sdp::{caps, mesh, value};
+use crate::roi::{feedback, region};
+use crate::sdp::{FEEDBACK_PREFIX, REGIONS_FIELD, caps, mesh, value};
 
 /// How long `aggregate-mode=max` holds a unit when `max-ptime` is not set.
 const DEFAULT_SPAN: Nanos = 100 * MILLISECOND;
@@ -73,12 +74,8 @@ fn subset<K>(properties: &PayProperties<K>, asked: &[u16]) -> Result<Subset, Str
     Ok(Subset { ids, temporal_ids })
 }
 
-fn tx_mode<K>(properties: &PayProperties<K>, peer: &Stated, subset: &Subset) -> TxMode {
-    let own = if subset.is_everything() {
-        TxMode::Srst
-    } else {
-        TxMode::Mrst
-    };
+fn tx_mode<K>(properties: &PayProperties<K>, peer: &Stated, is_part: bool) -> TxMode {
+ let own = if is_part { TxMode::Mrst } else { TxMode::Srst };
     properties
         .tx_mode
         .mode()
@@ -89,6 +86,7 @@ fn tx_mode<K>(properties: &PayProperties<K>, peer: &Stated, subset: &Subset) -> 
 impl<K: Kind> PayFormat for Nal<K> {
     type Packetizer = NalPacketizer;
     type Properties = PayProperties<K>;
+ type Control = RegionControl;
     const ABOUT: About = K::PAYLOADER;
     const MEDIA: &str = "application";
     const ENCODING_NAMES: &[&str] = K::ENCODING_NAMES;
@@ -97,7 +95,7 @@ impl<K: Kind> PayFormat for Nal<K> {
         gst::Caps::new_empty_simple(component::name_of(K::SYNTAX))
     }
 
-    fn settle(context: &Context<PayProperties<K>>) -> Result<SendSettings, String> {
+    fn settle(context: &Context<Self>) -> Result<SendSettings, String> {
         let (properties, syntax) = (context.properties, K::SYNTAX);
         let input = checked(Stated::read(&caps::read(context.input), syntax), "input")?;
         let mut peer = checked(Stated::read(context.peer, syntax), "downstream")?;
@@ -110,7 +108,9 @@ impl<K: Kind> PayFormat for Nal<K> {
             ));
         }
 
-        let spec = properties.spec.resolve(syntax, peer.v3c.tx_mode.is_some());
+        properties.region_table().map_err(|cause| format!("in the property regions {cause}"))?;
+
+ let spec = properties.spec.resolve(syntax, peer.v3c.tx_mode.is_some());
         if syntax == Syntax::Atlas && spec == Spec::Draft16 && peer.v3c.tx_mode.is_some() {
             return Err("downstream asks for tx-mode, which only draft-00 has, but the property spec is draft-16".into());
         }
@@ -128,11 +128,16 @@ impl<K: Kind> PayFormat for Nal<K> {
             ("sprop-max-don-diff", asked_diff),
         )?;
         let several_streams =
-            spec == Spec::Draft00 && tx_mode(properties, &peer, &subset) != TxMode::Srst;
+            spec == Spec::Draft00 && tx_mode(properties, &peer, !subset.is_everything()) != TxMode::Srst;
         let need = (context
             .reordered
             .then_some("decoding and output order differ"))
         .or(several_streams.then_some("tx-mode is MRST or MRMT"));
+        // Receivers would take numbers that begin in mid-stream for data.
+        let need = match context.running {
+            Some(running) => running.wire.is_numbered().then_some("the stream has begun with numbers"),
+            None => need,
+        };
         if let (Some(need), Some(0)) = (need, asked_diff) {
             return Err(format!(
                 "downstream asks for sprop-max-don-diff=0, but it must be above 0 when {need}"
@@ -169,16 +174,16 @@ impl<K: Kind> PayFormat for Nal<K> {
     }
 
     fn parameters(
-        context: &Context<PayProperties<K>>,
+        context: &Context<Self>,
         settings: &SendSettings,
-        description: Option<&Option<MeshProfile>>,
+        description: Option<&Description>,
     ) -> Vec<Parameter> {
         let SendSettings { wire, subset, .. } = settings;
         let syntax = K::SYNTAX;
         let peer = Stated::read(context.peer, syntax);
         let mut ours = Stated::read(&caps::read(context.input), syntax);
         ours.v3c.derive_profile();
-        if let Some(&Some(profile)) = description {
+        if let Some(profile) = description.and_then(|stream| stream.mesh_profile) {
             ours.mesh.derive(profile, syntax);
         }
         // A header and its parts exclude each other, and the VPS id is that of the peer's session.
@@ -194,7 +199,7 @@ impl<K: Kind> PayFormat for Nal<K> {
         ours.v3c.parameter_set.take_if(same_vps);
 
         ours.v3c.max_don_diff = wire.is_numbered().then_some(wire.max_don_diff);
-        ours.v3c.tx_mode = Some(tx_mode(context.properties, &peer, subset));
+        ours.v3c.tx_mode = Some(tx_mode(context.properties, &peer, !subset.is_everything() && wire.is_numbered()));
         ours.mesh.level_of_detail = context
             .properties
             .level_of_detail
@@ -209,6 +214,14 @@ impl<K: Kind> PayFormat for Nal<K> {
             ours.mesh.write(syntax),
         ]
         .concat()
+    }
+
+    fn attributes(context: &Context<Self>, fields: &mut gst::StructureRef) {
+        let table = context.properties.region_table().unwrap_or_default();
+        if !table.is_empty() {
+            fields.set(REGIONS_FIELD, format!("* {}", region::write_list(&table)));
+            feedback::KINDS.iter().for_each(|kind| fields.set(format!("{FEEDBACK_PREFIX}ack-{kind}"), true));
+        }
     }
 
     /// Every group of frames has a VPS with a new id, but a session has one description.

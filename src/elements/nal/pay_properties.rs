@@ -11,6 +11,8 @@ use super::{Kind, SpecChoice};
 use crate::bitstream::nal::Syntax;
 use crate::elements::common::Properties;
 use crate::engine::nal::{MAX_DON_DIFF, Subset};
+use crate::elements::roi::RegionProperties;
+use crate::roi::{ParseError, Region};
 use crate::sdp::v3c::TxMode;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
@@ -73,7 +75,14 @@ pub struct PayProperties<K> {
     pub max_temporal_id: Option<u32>,
     pub config_interval: i32,
     pub level_of_detail: Option<u8>,
+    pub regions: RegionProperties,
     kind: PhantomData<K>,
+}
+
+impl<K> PayProperties<K> {
+    pub fn region_table(&self) -> Result<Vec<Region>, ParseError> {
+        self.regions.table()
+    }
 }
 
 fn temporal_id_spec(name: &str, blurb: &str, default: u8) -> glib::ParamSpec {
@@ -121,6 +130,7 @@ impl<K: Kind> Properties for PayProperties<K> {
                 .mutable_playing()
                 .build(),
         ];
+        specs.extend(RegionProperties::specs());
         match K::SYNTAX {
             Syntax::Atlas => specs.extend([
                 SpecChoice::spec(),
@@ -156,7 +166,7 @@ impl<K: Kind> Properties for PayProperties<K> {
             "max-temporal-id" => self.max_temporal_id = value.get().ok(),
             "config-interval" => self.config_interval = value.get().ok()?,
             "lod" => self.level_of_detail = value.get::<i32>().ok()?.try_into().ok(),
-            _ => return None,
+            _ => return self.regions.set(name, value),
         }
         Some(())
     }
@@ -176,7 +186,7 @@ impl<K: Kind> Properties for PayProperties<K> {
                 .to_value(),
             "config-interval" => self.config_interval.to_value(),
             "lod" => self.level_of_detail.map_or(-1, i32::from).to_value(),
-            _ => return None,
+            _ => return self.regions.get(name),
         })
     }
 }

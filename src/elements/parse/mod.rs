@@ -37,7 +37,7 @@ macro_rules! parser {
             use gst_base::subclass::prelude::*;
 
             use super::*;
-            use $crate::elements::common::{framerate_spec, pad_template};
+            use $crate::elements::common::{always_pads, framerate_spec};
             use $crate::elements::parse::{ParseCore, ParseFormat};
 
             #[derive(Default)]
@@ -69,19 +69,7 @@ macro_rules! parser {
             impl GstObjectImpl for Imp {}
 
             impl ElementImpl for Imp {
-                fn metadata() -> Option<&'static gst::subclass::ElementMetadata> {
-                    static METADATA: LazyLock<gst::subclass::ElementMetadata> =
-                        LazyLock::new(|| <$format>::ABOUT.metadata("Codec/Parser/Video"));
-                    Some(&METADATA)
-                }
-
-                fn pad_templates() -> &'static [gst::PadTemplate] {
-                    static TEMPLATES: LazyLock<[gst::PadTemplate; 2]> = LazyLock::new(|| {
-                        [("sink", <$format>::sink_caps()), ("src", <$format>::src_caps())]
-                            .map(|(name, caps)| pad_template(name, gst::PadPresence::Always, &caps))
-                    });
-                    &*TEMPLATES
-                }
+                $crate::elements::common::describe!(<$format>::ABOUT, "Codec/Parser/Video", always_pads(&<$format>::sink_caps(), &<$format>::src_caps()));
             }
 
             impl BaseParseImpl for Imp {

@@ -11,12 +11,13 @@ use gst_rtp::prelude::*;
 use gst_rtp::{RTPBasePayload, RTPHeaderExtension};
 
 use super::negotiation::Negotiation;
-use super::packets::{Packets, Source, extension_room};
-use super::{Description, PayFormat, Settings};
+use super::packets::{Packets, Source};
+use super::sink::{Sink, refuse};
+use super::{Control, Description, PayFormat, Settings};
 use crate::bitstream::time::{MAX_TIME, Nanos, Rate};
 use crate::elements::common::{CAT, Latency, Properties, Settable, Timer, Warnings};
 use crate::elements::common::{base_stats, lock, rate_of, stats_spec};
-use crate::engine::{PacketSink, Packetizer, Payload, SendError, Timing};
+use crate::engine::{Packetizer, SendError};
 
 #[derive(Debug, Clone, Copy, Default)]
 struct Statistics {
@@ -32,6 +33,8 @@ struct State<F: PayFormat> {
     /// `None` until the first frame or gap after new input caps.
     negotiated: Option<(Negotiation<F>, Settings<F>)>,
     description: Option<Description<F>>,
+    /// The settings that packets have been sent with.
+    running: Option<Settings<F>>,
     reordered: Option<bool>,
     packets: Packets,
     first_sequence_number: Option<u32>,
@@ -43,6 +46,7 @@ struct State<F: PayFormat> {
 
 pub struct PayCore<F: PayFormat> {
     properties: Settable<F::Properties>,
+    control: Arc<F::Control>,
     configuration_wanted: AtomicBool,
     /// GStreamer 1.22 has no way to ask the base class for them.
     extensions: Settable<Vec<RTPHeaderExtension>>,
@@ -55,118 +59,13 @@ impl<F: PayFormat> Default for PayCore<F> {
     fn default() -> Self {
         Self {
             properties: Settable::default(),
+            control: Arc::default(),
             configuration_wanted: AtomicBool::default(),
             extensions: Settable::default(),
             statistics: Mutex::default(),
             latency: Latency::default(),
             state: Mutex::default(),
         }
-    }
-}
-
-/// Gives a packetizer its packets for one call.
-struct Sink<'a, F: PayFormat> {
-    core: &'a PayCore<F>,
-    element: &'a RTPBasePayload,
-    negotiation: &'a mut Negotiation<F>,
-    settings: &'a Settings<F>,
-    packets: &'a mut Packets,
-    first_sequence_number: &'a mut Option<u32>,
-    warnings: &'a mut Warnings,
-    /// The input buffer, until the sizes of its packets are set.
-    frame: Option<&'a gst::Buffer>,
-    flow: gst::FlowError,
-}
-
-fn refuse(element: &RTPBasePayload, cause: &str) -> gst::FlowError {
-    if element
-        .src_pad()
-        .pad_flags()
-        .contains(gst::PadFlags::FLUSHING)
-    {
-        return gst::FlowError::Flushing;
-    }
-    gst::element_error!(
-        element,
-        gst::CoreError::Negotiation,
-        ("Cannot negotiate: {cause}")
-    );
-    gst::FlowError::NotNegotiated
-}
-
-impl<F: PayFormat> Sink<'_, F> {
-    fn stop(&mut self, flow: gst::FlowError) -> SendError {
-        self.flow = flow;
-        SendError::Stopped
-    }
-
-    fn set_sizes(&mut self, frame: &gst::Buffer) {
-        let caps = self.element.src_pad().current_caps();
-        let Some(caps) = caps.as_ref().and_then(|caps| caps.structure(0)) else {
-            return;
-        };
-        self.first_sequence_number
-            .get_or_insert_with(|| caps.get("seqnum-offset").unwrap_or(0));
-        let extensions = extension_room(caps, &self.core.extensions.get(), frame);
-        let has_sources = extensions > 0 || self.element.is_source_info_enabled();
-        let sources = if has_sources {
-            self.element.source_count(frame) as usize
-        } else {
-            0
-        };
-        self.packets
-            .set_sizes(self.element.mtu() as usize, extensions + 4 * sources);
-    }
-}
-
-impl<F: PayFormat> PacketSink<Description<F>> for Sink<'_, F> {
-    fn announce(&mut self, description: Description<F>) -> Result<(), SendError> {
-        if !self.negotiation.is_done()
-            || self.negotiation.description.as_ref() != Some(&description)
-        {
-            self.negotiation.description = Some(description);
-            self.packets
-                .push(self.element)
-                .map_err(|flow| self.stop(flow))?;
-            let applied = self.negotiation.apply(self.element, self.settings);
-            applied.map_err(|cause| self.stop(refuse(self.element, &cause)))?;
-        }
-        if let Some(frame) = self.frame.take() {
-            self.set_sizes(frame);
-        }
-        Ok(())
-    }
-
-    #[inline]
-    fn max_payload(&self) -> usize {
-        self.packets.max_payload()
-    }
-
-    fn overhead(&self) -> usize {
-        self.packets.overhead()
-    }
-
-    #[inline]
-    fn sequence_number(&self) -> u32 {
-        self.first_sequence_number
-            .unwrap_or(0)
-            .wrapping_add(self.packets.count as u32)
-    }
-
-    #[inline]
-    fn send_with(
-        &mut self,
-        len: usize,
-        timing: Timing,
-        fill: impl FnOnce(&mut Payload),
-    ) -> Result<(), SendError> {
-        self.packets
-            .send(self.element, len, timing, fill)
-            .map_err(|flow| self.stop(flow))
-    }
-
-    fn warn(&mut self, text: &str) {
-        self.warnings.post(self.element, text);
     }
 }
 
@@ -177,6 +76,7 @@ impl<F: PayFormat> State<F> {
             input,
             negotiated: None,
             description: None,
+            running: None,
             reordered: None,
             packets: Packets::default(),
             first_sequence_number: None,
@@ -241,9 +141,9 @@ impl<F: PayFormat> PayCore<F> {
                 CAT,
                 obj = element,
                 "{value:?} is not a value for {}",
-                spec.name()
-            );
+                spec.name());
         }
+        self.control.configure(&self.properties.get());
     }
 
     pub fn property(&self, element: &RTPBasePayload, spec: &glib::ParamSpec) -> glib::Value {
@@ -254,6 +154,7 @@ impl<F: PayFormat> PayCore<F> {
                 stats.set("frames-sent", counts.frames_sent);
                 stats.set("frames-dropped", counts.frames_dropped);
                 stats.set("packets-sent", counts.packets_sent);
+ self.control.add_statistics(stats);
             }
             stats.to_value()
         })
@@ -261,6 +162,7 @@ impl<F: PayFormat> PayCore<F> {
 
     pub fn attach(self: &Arc<Self>, element: &RTPBasePayload) {
         self.latency.report_on(element.src_pad());
+ self.control.attach(element);
         for signal in ["add-extension", "clear-extensions"] {
             let core = Arc::clone(self);
             element.connect(signal, true, move |arguments| {
@@ -281,6 +183,7 @@ impl<F: PayFormat> PayCore<F> {
         let result = parent();
         if transition == gst::StateChange::PausedToReady {
             *lock(&self.state) = None;
+ self.control.stop();
         }
         result
     }
@@ -322,8 +225,9 @@ impl<F: PayFormat> PayCore<F> {
             return Ok(());
         }
         self.drain(element, state)?;
-        if let Some((before, _)) = state.negotiated.take() {
+        if let Some((before, settings)) = state.negotiated.take() {
             state.description = before.description;
+            state.running = Some(settings).filter(|_| state.packets.count > 0);
         }
         let reordered =
             state.reordered == Some(true) || state.input.get("reordered").unwrap_or(false);
@@ -333,8 +237,7 @@ impl<F: PayFormat> PayCore<F> {
             properties,
             input,
             reordered,
-            state.description.clone(),
-        );
+            state.description.clone(), state.running.clone());
         let (negotiation, settings) = negotiated.map_err(|cause| refuse(element, &cause))?;
         self.latency.set(element, F::Packetizer::latency(&settings));
         state.negotiated = Some((negotiation, settings));
@@ -362,7 +265,7 @@ impl<F: PayFormat> PayCore<F> {
         };
         let flow = gst::FlowError::Error;
         let mut sink = Sink {
-            core: self,
+            control: &self.control, extensions: &self.extensions,
             element,
             negotiation,
             settings,
@@ -428,7 +331,8 @@ impl<F: PayFormat> PayCore<F> {
             .negotiated
             .as_ref()
             .map_or(0.0, |(negotiation, _)| F::pacing(&negotiation.properties));
-        let source = state.source(buffer, pacing);
+        self.control.before_frame(element, &state.input, &mut state.packetizer);
+ let source = state.source(buffer, pacing);
         state.packets.begin_frame(source);
         let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?;
         let held_before = state.packetizer.held_since();
@@ -514,6 +418,11 @@ impl<F: PayFormat> PayCore<F> {
                         .apply(element, settings)
                         .map_err(|cause| refuse(element, &cause))?;
                 }
+                if let gst::EventView::Gap(gap) = event.view() {
+                    let now = gap.get().0.nseconds().min(MAX_TIME);
+                    state.packets.begin_frame(Source { pts: state.times.map_or(now, |times| times.0), dts: Some(now), ..Source::default() });
+                    self.run(element, state, None, |packetizer, _, sink| packetizer.idle(now, sink))?;
+                }
             }
             gst::EventType::FlushStop => {
                 state.packetizer.flush();
@@ -536,7 +445,8 @@ impl<F: PayFormat> PayCore<F> {
         }
     }
 
-    pub fn src_event(&self, element: &RTPBasePayload, event: &gst::Event) {
+    /// Tells whether the event ends here.
+ pub fn src_event(&self, element: &RTPBasePayload, event: &gst::Event) -> bool {
         match event.type_() {
             gst::EventType::Reconfigure => self.take_over_reconfiguration(element),
             // A receiver that asks for a key frame may be a new one.
@@ -545,5 +455,6 @@ impl<F: PayFormat> PayCore<F> {
             }
             _ => {}
         }
+        self.control.src_event(element, event)
     }
 }

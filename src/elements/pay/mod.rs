@@ -5,12 +5,16 @@
 mod core;
 mod negotiation;
 mod packets;
+mod sink;
+
+use std::sync::Arc;
 
 use gst::glib;
 use gst::prelude::*;
+use gst_rtp::RTPBasePayload;
 
 pub use self::core::PayCore;
-use super::common::{About, Properties, pad_template};
+use super::common::{About, Properties, always_pads};
 use crate::bitstream::time::Nanos;
 use crate::engine::{CLOCK_RATE, Packetizer};
 use crate::sdp::parameters::{Parameter, Parameters};
@@ -19,9 +23,8 @@ pub type Settings<F> = <<F as PayFormat>::Packetizer as Packetizer>::Settings;
 pub type Description<F> = <<F as PayFormat>::Packetizer as Packetizer>::Description;
 
 /// What settings and caps are made from.
-#[derive(Debug)]
-pub struct Context<'a, P> {
-    pub properties: &'a P,
+pub struct Context<'a, F: PayFormat> {
+    pub properties: &'a F::Properties,
     /// The input caps.
     pub input: &'a gst::StructureRef,
     /// What downstream asks for.
@@ -29,11 +32,14 @@ pub struct Context<'a, P> {
     /// Frames are not in output order.
     pub reordered: bool,
     pub max_ptime: Option<Nanos>,
+/// The settings that packets have been sent with, which receivers were set up for.
+pub running: Option<&'a Settings<F>>,
 }
 
 pub trait PayFormat: Sized + 'static {
     type Packetizer: Packetizer;
     type Properties: Properties;
+    type Control: Control<Self>;
     const ABOUT: About;
     const MEDIA: &str;
     /// Downstream may ask for any of them. The first is the default.
@@ -42,14 +48,17 @@ pub trait PayFormat: Sized + 'static {
     fn sink_caps() -> gst::Caps;
 
     /// The error names the parameter or property that cannot be met.
-    fn settle(context: &Context<Self::Properties>) -> Result<Settings<Self>, String>;
+    fn settle(context: &Context<Self>) -> Result<Settings<Self>, String>;
 
     /// The format parameters. There is no description before the first frame.
     fn parameters(
-        context: &Context<Self::Properties>,
+        context: &Context<Self>,
         settings: &Settings<Self>,
         description: Option<&Description<Self>>,
     ) -> Vec<Parameter>;
+
+    /// Further fields for the output caps. Those that downstream has are left to it.
+    fn attributes(_context: &Context<Self>, _fields: &mut gst::StructureRef) {}
 
     /// The part of a frame's duration that its packets are spread over.
     fn pacing(_properties: &Self::Properties) -> f64 {
@@ -64,6 +73,23 @@ pub trait PayFormat: Sized + 'static {
         None
     }
 }
+
+/// Lets feedback from receivers steer a packetizer. Any thread may call it.
+pub trait Control<F: PayFormat>: Default + Send + Sync + 'static {
+    fn attach(self: &Arc<Self>, _element: &RTPBasePayload) {}
+    fn configure(&self, _properties: &F::Properties) {}
+    /// Tells whether the event ends here.
+    fn src_event(&self, _element: &RTPBasePayload, _event: &gst::Event) -> bool {
+        false
+    }
+    fn before_frame(&self, _element: &RTPBasePayload, _input: &gst::StructureRef, _packetizer: &mut F::Packetizer) {}
+    /// Comes once for each frame, before the room in its packets is settled.
+    fn announce(&self, _element: &RTPBasePayload, _description: Option<&Description<F>>) {}
+    fn add_statistics(&self, _stats: &mut gst::StructureRef) {}
+    fn stop(&self) {}
+}
+
+impl<F: PayFormat> Control<F> for () {}
 
 pub fn pacing_spec() -> glib::ParamSpec {
     glib::ParamSpecDouble::builder("pacing")
@@ -93,10 +119,7 @@ pub fn pad_templates<F: PayFormat>() -> Vec<gst::PadTemplate> {
         .field("clock-rate", CLOCK_RATE as i32)
         .field("encoding-name", one_of(F::ENCODING_NAMES))
         .build();
-    vec![
-        pad_template("sink", gst::PadPresence::Always, &F::sink_caps()),
-        pad_template("src", gst::PadPresence::Always, &rtp),
-    ]
+    always_pads(&F::sink_caps(), &rtp)
 }
 
 /// Defines the element type `$element` for `$format`. GObject types cannot be generic.
@@ -118,7 +141,7 @@ macro_rules! payloader {
             use $crate::elements::pay::{self, PayCore, PayFormat};
 
             #[derive(Default)]
-            pub struct Imp(pub(crate) Arc<PayCore<$format>>);
+            pub struct Imp(Arc<PayCore<$format>>);
 
             #[glib::object_subclass]
             impl ObjectSubclass for Imp {
@@ -150,16 +173,7 @@ macro_rules! payloader {
             impl GstObjectImpl for Imp {}
 
             impl ElementImpl for Imp {
-                fn metadata() -> Option<&'static gst::subclass::ElementMetadata> {
-                    static METADATA: LazyLock<gst::subclass::ElementMetadata> =
-                        LazyLock::new(|| <$format as PayFormat>::ABOUT.metadata("Codec/Payloader/Network/RTP"));
-                    Some(&METADATA)
-                }
-
-                fn pad_templates() -> &'static [gst::PadTemplate] {
-                    static TEMPLATES: LazyLock<Vec<gst::PadTemplate>> = LazyLock::new(pay::pad_templates::<$format>);
-                    &TEMPLATES
-                }
+                $crate::elements::common::describe!(<$format>::ABOUT, "Codec/Payloader/Network/RTP", pay::pad_templates::<$format>());
 
                 fn change_state(
                     &self,
@@ -183,8 +197,7 @@ macro_rules! payloader {
                 }
 
                 fn src_event(&self, event: gst::Event) -> bool {
-                    self.0.src_event(self.obj().upcast_ref(), &event);
-                    self.parent_src_event(event)
+                    self.0.src_event(self.obj().upcast_ref(), &event) || self.parent_src_event(event)
                 }
             }
         }

@@ -18,6 +18,7 @@ pub struct Negotiation<F: PayFormat> {
     /// What downstream takes, with every choice made.
     peer: gst::Structure,
     reordered: bool,
+    running: Option<Settings<F>>,
     pub description: Option<Description<F>>,
     /// The fields that the base class was given last.
     fields: Option<gst::Structure>,
@@ -54,16 +55,13 @@ impl<F: PayFormat> Negotiation<F> {
         properties: F::Properties,
         input: gst::Structure,
         reordered: bool,
-        description: Option<Description<F>>,
-    ) -> Result<(Self, Settings<F>), String> {
+        description: Option<Description<F>>, running: Option<Settings<F>>) -> Result<(Self, Settings<F>), String> {
         let peer = offer(element.src_pad())?;
         let mut this = Self {
             properties,
             input,
             peer,
-            reordered,
-            description,
-            fields: None,
+            reordered, running, description, fields: None,
         };
         let unasked = Parameters::default();
         let context = this.context(element, &unasked);
@@ -78,12 +76,13 @@ impl<F: PayFormat> Negotiation<F> {
         &'a self,
         element: &RTPBasePayload,
         peer: &'a Parameters,
-    ) -> Context<'a, F::Properties> {
+    ) -> Context<'a, F> {
         Context {
             properties: &self.properties,
             input: &self.input,
             peer,
             reordered: self.reordered,
+running: self.running.as_ref(),
             max_ptime: element.max_ptime().try_into().ok(),
         }
     }
@@ -104,7 +103,12 @@ impl<F: PayFormat> Negotiation<F> {
             settings,
             self.description.as_ref(),
         );
-        let fields = caps::write(&parameters, &self.peer)?;
+        let mut fields = caps::write(&parameters, &self.peer)?;
+        let mut attributes = gst::Structure::new_empty(fields.name());
+        F::attributes(&self.context(element, &asked), &mut attributes);
+        for (name, value) in attributes.iter().filter(|(name, _)| !self.peer.has_field(name)) {
+            fields.set_value(name, value.clone());
+        }
         if self.fields.as_ref() != Some(&fields) {
             let name = self
                 .peer

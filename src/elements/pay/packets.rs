@@ -50,13 +50,19 @@ pub fn extension_room(
     frame: &gst::Buffer,
 ) -> usize {
     let room_of = |(id, uri): (u8, &str)| {
-        let extension = added.iter().find(|extension| extension.id() == u32::from(id)).cloned();
+        let extension = added
+            .iter()
+            .find(|extension| extension.id() == u32::from(id))
+            .cloned();
         let extension = extension.or_else(|| RTPHeaderExtension::create_from_uri(uri));
         // An application may have supplied it on request. Then only its form limits it.
         let largest = if id < 15 { 16 } else { 255 };
         2 + extension.map_or(largest, |extension| extension.max_size(frame))
     };
-    match crate::sdp::caps::extensions(caps).map(room_of).sum::<usize>() {
+    match crate::sdp::caps::extensions(caps)
+        .map(room_of)
+        .sum::<usize>()
+    {
         0 => 0,
         room => 4 + room.next_multiple_of(4),
     }

@@ -4,6 +4,8 @@
 
 pub mod caps;
 mod demux;
+mod mux;
+mod vps;
 
 use gst::glib;
 use gst::prelude::*;
@@ -30,6 +32,9 @@ pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
         Some(&caps),
         find_type,
     )?;
+    gst::Element::register(Some(plugin), "v3cmux", gst::Rank::NONE, mux::V3cMux::static_type())?;
+    gst::Element::register(Some(plugin), "rtpv3cvpspay", gst::Rank::SECONDARY, vps::RtpV3cVpsPay::static_type())?;
+    gst::Element::register(Some(plugin), "rtpv3cvpsdepay", gst::Rank::SECONDARY, vps::RtpV3cVpsDepay::static_type())?;
     gst::Element::register(
         Some(plugin),
         "v3cdemux",

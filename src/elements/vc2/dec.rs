@@ -9,7 +9,7 @@
 //! gst-launch-1.0 filesrc location=samples/progressive.vc2 ! vc2parse ! vc2dec ! videoconvert ! fakesink
 //! ```
 
-use std::sync::{LazyLock, OnceLock};
+use std::sync::OnceLock;
 
 use gst::glib;
 use gst::prelude::*;
@@ -17,7 +17,7 @@ use gst::subclass::prelude::*;
 
 use super::caps;
 use crate::bitstream::vc2::{FRAGMENT_VERSION, Reader};
-use crate::elements::common::{About, ghost_pad, pad_template};
+use crate::elements::common::{About, always_pads, describe, ghost_pad};
 
 const DECODER: &str = "avdec_dirac";
 
@@ -117,26 +117,7 @@ impl ObjectImpl for Imp {
 impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
-    fn metadata() -> Option<&'static gst::subclass::ElementMetadata> {
-        const ABOUT: About = About {
-            title: "VC-2 decoder",
-            purpose: "Decodes progressive VC-2 version 2 through gst-libav",
-        };
-        static METADATA: LazyLock<gst::subclass::ElementMetadata> =
-            LazyLock::new(|| ABOUT.metadata("Codec/Decoder/Video"));
-        Some(&METADATA)
-    }
-
-    fn pad_templates() -> &'static [gst::PadTemplate] {
-        static TEMPLATES: LazyLock<[gst::PadTemplate; 2]> = LazyLock::new(|| {
-            [
-                ("sink", caps::any()),
-                ("src", gst::Caps::new_empty_simple("video/x-raw")),
-            ]
-            .map(|(name, caps)| pad_template(name, gst::PadPresence::Always, &caps))
-        });
-        &*TEMPLATES
-    }
+    describe!(About { title: "VC-2 decoder", purpose: "Decodes progressive VC-2 version 2 through gst-libav" }, "Codec/Decoder/Video", always_pads(&caps::any(), &gst::Caps::new_empty_simple("video/x-raw")));
 
     fn change_state(
         &self,

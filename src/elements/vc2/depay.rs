@@ -60,6 +60,7 @@ pub struct Vc2;
 impl DepayFormat for Vc2 {
     type Depacketizer = Vc2Depacketizer;
     type Properties = DepayProperties;
+    type Observer = ();
     const ABOUT: About = About {
         title: "RTP VC-2 HQ depayloader",
         purpose: "Extracts VC-2 High Quality video from RTP packets (RFC 8450)",

@@ -88,6 +88,7 @@ pub struct Vc2;
 impl PayFormat for Vc2 {
     type Packetizer = Vc2Packetizer;
     type Properties = PayProperties;
+    type Control = ();
     const ABOUT: About = About {
         title: "RTP VC-2 HQ payloader",
         purpose: "Sends VC-2 High Quality video as RTP packets (RFC 8450)",
@@ -99,7 +100,7 @@ impl PayFormat for Vc2 {
         caps::any()
     }
 
-    fn settle(context: &Context<PayProperties>) -> Result<SendSettings, String> {
+    fn settle(context: &Context<Self>) -> Result<SendSettings, String> {
         let properties = context.properties;
         Ok(SendSettings {
             aux_data: properties.aux_data,
@@ -112,7 +113,7 @@ impl PayFormat for Vc2 {
     }
 
     fn parameters(
-        context: &Context<PayProperties>,
+        context: &Context<Self>,
         _: &SendSettings,
         description: Option<&Description>,
     ) -> Vec<Parameter> {

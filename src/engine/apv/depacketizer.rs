@@ -123,7 +123,9 @@ impl ApvDepacketizer {
                 Ok(()) => return,
                 Err(cause) => out.malformed(cause),
             }
-        } else if self.on_loss == OnLoss::Conceal {
+        } else if self.on_loss == OnLoss::Conceal
+            && out.could_make_up(self.reference.as_ref().map_or(0, |last| last.data.len().saturating_sub(assembly.data.len())))
+        {
             let damaged = Damaged {
                 data: &assembly.data,
                 gaps: &assembly.gaps,

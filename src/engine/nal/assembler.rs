@@ -254,13 +254,15 @@ impl Assembler {
         let Some(mut open) = self.open.take() else {
             return;
         };
-        open.damaged |= self.lacks_marker();
+        // With a marker, missing tiles are those that the sender has left out.
+        let lacks_parts = self.tracker.is_complete() == Some(false);
+        open.damaged |= self.lacks_marker() || (lacks_parts && matches!(self.last, Some((_, Ending::No))));
         if std::mem::take(&mut self.refused) {
             open.damaged = true;
             open.data.clear();
         }
         self.tracker.clear();
         self.settled = (0, 0);
-        self.gate.pass(open, out);
+        self.gate.pass(open, lacks_parts, out);
     }
 }

@@ -38,14 +38,14 @@ impl Gate {
         Some(self.syntax.role(NalHeader::parse(unit).ok()?.kind()))
     }
 
-    pub fn pass(&mut self, mut unit: AccessUnit, out: &mut Output<()>) {
+    pub fn pass(&mut self, mut unit: AccessUnit, lacks_parts: bool, out: &mut Output<()>) {
         let first_role = Units::new(&unit.data, LENGTH_LEN)
             .next()
             .and_then(|first| self.role(first));
         // A receiver may have joined in the middle of its first access unit.
         let opens = matches!(first_role, Some(Role::Delimiter | Role::SequenceSet));
         let joined = !std::mem::replace(&mut self.started, true);
-        unit.after_gap |= joined && !opens && self.out_of_band.is_empty();
+        unit.after_gap |= joined && !opens && (self.out_of_band.is_empty() || lacks_parts);
 
         let key = unit.random_access == Some(true);
         if unit.damaged || unit.after_gap {

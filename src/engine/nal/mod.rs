@@ -14,6 +14,6 @@ mod reorder;
 mod wire;
 
 pub use depacketizer::{NalDepacketizer, ReceiveSettings};
-pub use packetizer::{NalPacketizer, SendSettings, Subset};
+pub use packetizer::{Description, NalPacketizer, SendSettings, Subset};
 pub use packets::Aggregation;
 pub use wire::{IdPlace, MAX_DON_DIFF, Spec, Wire};

@@ -2,6 +2,7 @@
 
 //! Chooses and numbers the NAL units of an access unit.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use super::packets::{Aggregation, Group, Unit};
@@ -53,6 +54,8 @@ pub struct NalPacketizer {
     sets_sent: Option<Nanos>,
     sets_wanted: bool,
     next_don: u16,
+    withheld: BTreeSet<u16>,
+    stopped: BTreeSet<u16>,
     units: Vec<Unit>,
     /// The access unit and the parameter sets that were added to it.
     amended: Vec<u8>,
@@ -62,7 +65,12 @@ pub struct NalPacketizer {
     held_as: Option<(Wire, Aggregation)>,
 }
 
-type Description = Option<MeshProfile>;
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Description {
+    pub mesh_profile: Option<MeshProfile>,
+    /// The ids that are withheld, or wait for a random access point.
+    pub stopped: BTreeSet<u16>,
+}
 
 fn check(data: &[u8]) -> Result<(), Error> {
     let mut units = Units::new(data, LENGTH_LEN);
@@ -81,6 +89,14 @@ fn check(data: &[u8]) -> Result<(), Error> {
 }
 
 impl NalPacketizer {
+    /// Stops the units with these ids at once. Others that were stopped start again at a random
+    /// access point, and the result tells whether there are any.
+    pub fn withhold(&mut self, ids: BTreeSet<u16>) -> bool {
+        self.stopped.extend(&ids);
+        self.withheld = ids;
+        self.stopped.len() > self.withheld.len()
+    }
+
     /// Lists the units that can be sent. One whose id cannot be read has none yet.
     fn list(
         &mut self,
@@ -90,7 +106,7 @@ impl NalPacketizer {
         sink: &mut impl PacketSink<Description>,
     ) {
         let wire = settings.wire;
-        let ids_needed = wire.id_place != IdPlace::Nowhere || !settings.subset.ids.is_empty();
+        let ids_needed = wire.id_place != IdPlace::Nowhere || !settings.subset.ids.is_empty() || !self.stopped.is_empty();
         self.units.clear();
         self.sets.age();
         let mut end = 0;
@@ -108,7 +124,10 @@ impl NalPacketizer {
                 sink.warn("A NAL unit was dropped: its nal_temporal_id_plus1 is zero");
                 continue;
             }
-            self.sets.offer(wire.syntax, unit);
+            if header.forbidden() {
+ sink.warn("A NAL unit has its forbidden bit set, so receivers may drop it");
+}
+self.sets.offer(wire.syntax, unit);
             let has_id = wire.syntax.has_id(kind);
             let read = if has_id && !ids_needed {
                 Ok(None)
@@ -191,7 +210,13 @@ impl NalPacketizer {
             self.next_don = self.next_don.wrapping_add(own_number.into());
             unit.don = self.next_don.wrapping_sub(1);
         }
-        self.units.retain(|unit| settings.subset.has(unit));
+        self.units.retain(|unit| {
+            let starts = settings.wire.syntax.role(unit.header.kind()) == Role::Coded { random_access: true };
+            if let Some(id) = unit.id.filter(|id| starts && !self.withheld.contains(id)) {
+                self.stopped.remove(&id);
+            }
+            settings.subset.has(unit) && unit.id.is_none_or(|id| !self.stopped.contains(&id))
+        });
         for unit in &mut self.units {
             unit.id = unit
                 .id
@@ -258,7 +283,7 @@ impl Packetizer for NalPacketizer {
         self.list(data, time, settings, sink);
         self.add_parameter_sets(data, time, settings);
         self.number_and_choose(data.len(), settings);
-        sink.announce(self.headers.mesh_profile())?;
+        sink.announce(Description { mesh_profile: self.headers.mesh_profile(), stopped: self.stopped.clone() })?;
         sink.require(Group::least_room(wire), "the payload headers")?;
 
         let data = if self.amended.is_empty() {

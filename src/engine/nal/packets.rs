@@ -6,8 +6,8 @@ use std::ops::Range;
 
 use super::wire::{FIRST_FRAGMENT, IdPlace, LAST_FRAGMENT, Wire};
 use crate::bitstream::nal::{HEADER_LEN, NalHeader, Syntax};
-use crate::bitstream::time::{Nanos, Rate};
-use crate::engine::{CLOCK_RATE, PacketSink, Payload, SendError, Timing};
+use crate::bitstream::time::Nanos;
+use crate::engine::{PacketSink, Payload, SendError, Timing};
 
 /// Which NAL units may share a packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -45,10 +45,6 @@ pub struct Group<'a> {
     earliest: Nanos,
     latest: Nanos,
     id: Option<u16>,
-}
-
-fn ticks(time: Nanos) -> u64 {
-    Rate::per_second(CLOCK_RATE).count_in(time)
 }
 
 impl<'a> Group<'a> {
@@ -148,12 +144,12 @@ impl<'a> Group<'a> {
             time: self.earliest,
             marker,
         };
-        sink.send_with(self.payload_len(), timing, |payload| {
-            self.write(data, payload)
-        })
+        let clock = self.is_multi_time().then(|| sink.clock());
+ sink.send_with(self.payload_len(), timing, |payload| self.write(data, clock.as_deref(), payload))
     }
 
-    fn write(&self, data: &[u8], payload: &mut Payload) {
+    /// A multi-time packet needs the `clock`.
+fn write(&self, data: &[u8], clock: Option<&dyn Fn(Nanos) -> u64>, payload: &mut Payload) {
         let Self { wire, units, .. } = *self;
         let multi_time = self.is_multi_time();
         let headers = || units.iter().map(|unit| unit.header);
@@ -180,9 +176,9 @@ impl<'a> Group<'a> {
             payload.put(&self.id.unwrap_or(0).to_be_bytes());
         }
         for unit in units {
-            if multi_time {
-                payload
-                    .put(&((ticks(unit.timing.time) - ticks(self.earliest)) as u16).to_be_bytes());
+            if let Some(ticks) = clock {
+ let offset = ticks(unit.timing.time).saturating_sub(ticks(self.earliest));
+ payload.put(&u16::try_from(offset).unwrap_or(u16::MAX).to_be_bytes());
             }
             match base {
                 _ if !wire.is_numbered() => {}

@@ -30,8 +30,10 @@ pub struct Reorder {
     last_released: Option<i64>,
     /// Units up to this number wait no longer.
     overdue: Option<i64>,
-    /// Packets are lost, so a missing number may not be one that another stream carries.
-    lossy: bool,
+    /// Packets are lost, and no unit has come since.
+    after_gap: bool,
+    /// Up to here a missing number may be lost, and not one that another stream carries.
+    lossy_until: Option<i64>,
 }
 
 impl Reorder {
@@ -45,17 +47,20 @@ impl Reorder {
     }
 
     pub fn note_gap(&mut self) {
-        self.lossy = true;
+        self.after_gap = true;
     }
 
     /// The AbsDon of the next unit: the number with these low bits that is nearest to the last.
-    pub fn extend(&mut self, don: u16) -> i64 {
+    pub fn extend(&mut self, don: u16, max_don_diff: u16) -> i64 {
         let last = self.last_received.unwrap_or(don.into());
         let step = match don.wrapping_sub(last as u16) {
             // Half a turn counts as ahead only if it wraps (RFC 7798, section 4.6).
             0x8000 if don < last as u16 => 0x8000,
             step => i64::from(step as i16),
         };
+        if std::mem::take(&mut self.after_gap) {
+            self.lossy_until = Some(last + step.max(0) + i64::from(max_don_diff));
+        }
         *self.last_received.insert(last + step)
     }
 
@@ -77,7 +82,7 @@ impl Reorder {
     pub fn passes(&mut self, number: i64) -> bool {
         let passes = self.is_empty() && self.is_due(number);
         if passes {
-            (self.last_released, self.lossy) = (self.last_released.max(Some(number)), false);
+            self.last_released = self.last_released.max(Some(number));
         }
         passes
     }
@@ -127,9 +132,8 @@ impl Reorder {
         }
         let (_, mut released) = self.waiting.pop_first()?;
         self.bytes -= released.unit.len();
+        let after_loss = !due && (self.after_gap || self.last_released < self.lossy_until);
         self.last_released = self.last_released.max(Some(lowest));
-        let after_loss = self.lossy && !due;
-        self.lossy &= !self.is_empty();
 
         // The marker is on a frame's last packet, which need not hold its last unit.
         if let Some(mut next) = self.waiting.first_entry() {

@@ -51,6 +51,8 @@ pub struct Vc2Depacketizer {
     header: Option<Arc<SequenceHeader>>,
     /// Packets were lost since the header, and a new one may have been among them.
     header_in_doubt: bool,
+    /// A new sequence has begun since then, so its header was among them.
+    header_lost: bool,
     last_parameters: Option<TransformParameters>,
     between: Between,
     writer: Writer,
@@ -116,7 +118,7 @@ impl Vc2Depacketizer {
             return self.drop_frame(out);
         };
         self.writer.end_picture(&mut self.data);
-        frame.concealed |= picture.concealed || picture.assumed;
+        frame.concealed |= picture.concealed || picture.assumed || self.header_lost;
         frame.maps.push(picture.map);
         // FFmpeg makes each frame a sequence, and muxers want that in one buffer.
         if frame.undo.0.is_in_sequence() {
@@ -206,7 +208,8 @@ impl Vc2Depacketizer {
         self.close_picture(out);
         self.release(out);
         let number = fields.number;
-        self.current = Some((number, stamp.timestamp));
+        let before = self.current.replace((number, stamp.timestamp));
+        self.header_lost |= self.header_in_doubt && before.is_none_or(|(before, _)| (number.wrapping_sub(before) as i32) <= 0);
         let found = self.parameters(fields, packet).unwrap_or_else(|cause| {
             out.malformed(cause);
             None
@@ -217,7 +220,11 @@ impl Vc2Depacketizer {
             self.header
                 .take_if(|_| self.header_in_doubt && grid(new) != grid(last));
         }
-        let (Some((parameters, rest)), Some(header)) = (found, self.header.clone()) else {
+        let header = self.header.clone().filter(|_| !self.header_lost || self.settings.on_loss == OnLoss::Conceal);
+        if header.is_none() {
+            out.warn("Pictures are dropped until a VC-2 sequence header comes; config-interval has a sender repeat it".into());
+        }
+        let (Some((parameters, rest)), Some(header)) = (found, header) else {
             return self.pass_over(number, out);
         };
         self.last_parameters = Some(parameters.clone());
@@ -303,7 +310,7 @@ impl Vc2Depacketizer {
             }
             self.last_parameters = None;
         }
-        self.header_in_doubt = false;
+        (self.header_in_doubt, self.header_lost) = (false, false);
         self.between.add(Extra::Header, out);
     }
 
@@ -356,6 +363,7 @@ impl Depacketizer for Vc2Depacketizer {
             clock: FrameClock::default(),
             header: None,
             header_in_doubt: false,
+header_lost: false,
             last_parameters: None,
             between: Between::default(),
             writer: Writer::default(),

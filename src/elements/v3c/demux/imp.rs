@@ -17,7 +17,7 @@ use crate::bitstream::MAX_UNIT_SIZE;
 use crate::bitstream::time::Rate;
 use crate::bitstream::v3c::{Content, Item};
 use crate::elements::common::{
-    About, Warnings, fraction, framerate_spec, lock, pad_template, rate_of,
+    About, Warnings, describe, fraction, framerate_spec, lock, pad_template, rate_of,
 };
 use crate::elements::v3c::caps;
 
@@ -81,6 +81,11 @@ impl ObjectSubclass for Imp {
             state: Mutex::default(),
         }
     }
+}
+
+fn templates() -> Vec<gst::PadTemplate> {
+    let sources = Content::ALL.map(|content| pad_template(template_name(content), gst::PadPresence::Sometimes, &caps::of_content(content)));
+    [&[pad_template("sink", gst::PadPresence::Always, &caps::sample_stream())], &sources[..]].concat()
 }
 
 fn source_pad(template: &gst::PadTemplate, name: String) -> gst::Pad {
@@ -364,37 +369,7 @@ impl ObjectImpl for Imp {
 impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
-    fn metadata() -> Option<&'static gst::subclass::ElementMetadata> {
-        const ABOUT: About = About {
-            title: "V3C demuxer",
-            purpose: "Splits a V3C or V-DMC sample stream into its components",
-        };
-        static METADATA: LazyLock<gst::subclass::ElementMetadata> =
-            LazyLock::new(|| ABOUT.metadata("Codec/Demuxer"));
-        Some(&METADATA)
-    }
-
-    fn pad_templates() -> &'static [gst::PadTemplate] {
-        static TEMPLATES: LazyLock<Vec<gst::PadTemplate>> = LazyLock::new(|| {
-            let sources = Content::ALL.map(|content| {
-                pad_template(
-                    template_name(content),
-                    gst::PadPresence::Sometimes,
-                    &caps::of_content(content),
-                )
-            });
-            [
-                &[pad_template(
-                    "sink",
-                    gst::PadPresence::Always,
-                    &caps::sample_stream(),
-                )],
-                &sources[..],
-            ]
-            .concat()
-        });
-        &TEMPLATES
-    }
+    describe!(About { title: "V3C demuxer", purpose: "Splits a V3C or V-DMC sample stream into its components" }, "Codec/Demuxer", templates());
 
     fn change_state(
         &self,

@@ -1,0 +1,256 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! # rtproifeedback
+//!
+//! Joins region requests to an RTP session. Behind a session it turns request events into RTCP
+//! feedback; before one it turns that feedback into events for the payloader.
+//!
+//! ```sh
+//! gst-launch-1.0 rtpbin name=r rtp-profile=avpf filesrc location=samples/four-tiles.v3c \
+//!     ! v3cdemux framerate=30/1 name=d d.atlas_0 ! rtpv3cpay regions="[region_id=0,size_x=9,size_y=9,size_z=9]" \
+//!     ! rtproifeedback ! r.send_rtp_sink_0 r.send_rtp_src_0 ! udpsink host=127.0.0.1 port=5004 \
+//!     r.send_rtcp_src_0 ! udpsink host=127.0.0.1 port=5005 sync=false async=false \
+//!     udpsrc address=127.0.0.1 port=5007 ! r.recv_rtcp_sink_0
+//! ```
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+
+use gst::glib;
+use gst::prelude::*;
+use gst::subclass::prelude::*;
+use gst_rtp::RTPBuffer;
+use rtcp_types::{Packet, RtcpPacketWriterExt, Unknown};
+
+use super::events::{Demand, Wish};
+use super::requester::Requester;
+use super::units_spec;
+use crate::elements::common::rtp_session::{PAYLOAD_FEEDBACK, RtpSession, for_each_rtcp, request_rtcp};
+use crate::elements::common::{About, Passage, Properties, PropertyHooks, Settable, Warnings, Watcher};
+use crate::elements::common::{accessors, describe, lock, object_properties, stats_spec};
+use crate::roi::selection::{MAX_RECEIVERS, UNITS_PER_METRE};
+use crate::roi::{Request, Viewport, feedback};
+use crate::sdp::FEEDBACK_PREFIX;
+
+#[derive(Debug, Clone)]
+struct FeedbackProperties {
+    units_per_metre: f64,
+}
+
+impl Default for FeedbackProperties {
+    fn default() -> Self {
+        Self { units_per_metre: UNITS_PER_METRE }
+    }
+}
+
+impl Properties for FeedbackProperties {
+    fn specs() -> Vec<glib::ParamSpec> {
+        vec![units_spec(), stats_spec("requests-sent, requests-received and requests-malformed")]
+    }
+
+    accessors!("units-per-metre" => units_per_metre);
+}
+
+#[derive(Default)]
+struct State {
+    /// With whether it is upstream, which makes this a receiver.
+    session: Option<(RtpSession, bool)>,
+    ssrc: Option<u32>,
+    requester: Requester,
+    /// Those that have sent requests, each with its last viewport.
+    receivers: BTreeMap<u32, Option<Viewport>>,
+    warnings: Warnings,
+    sent: u64,
+    received: u64,
+    malformed: u64,
+}
+
+glib::wrapper! {
+    pub struct RtpRoiFeedback(ObjectSubclass<Imp>) @extends gst::Element, gst::Object;
+}
+
+pub struct Imp {
+    passage: Passage,
+    properties: Settable<FeedbackProperties>,
+    state: Mutex<State>,
+}
+
+#[glib::object_subclass]
+impl ObjectSubclass for Imp {
+    const NAME: &'static str = "GstRtpProRoiFeedback";
+    type Type = RtpRoiFeedback;
+    type ParentType = gst::Element;
+
+    fn with_class(class: &Self::Class) -> Self {
+        Self { passage: Passage::new::<Self>(class), properties: Settable::default(), state: Mutex::default() }
+    }
+}
+
+impl Imp {
+    /// The feedback packet to add to `compound`, if one is due.
+    fn feedback_for(&self, compound: &gst::BufferRef) -> Option<Vec<u8>> {
+        let (mut own_ssrc, mut is_bye) = (None, false);
+        for_each_rtcp(compound, |packet| match packet {
+            Packet::Rr(report) => own_ssrc = Some(report.ssrc()),
+            Packet::Sr(report) => own_ssrc = Some(report.ssrc()),
+            other => is_bye |= matches!(other, Packet::Bye(_)),
+        });
+        let mut state = lock(&self.state);
+        let media_ssrc = state.ssrc.filter(|_| !is_bye)?;
+        let Ok(message) = state.requester.take_message(self.properties.get().units_per_metre) else {
+            let mut warnings = std::mem::take(&mut state.warnings);
+            drop(state);
+            warnings.post(&*self.obj(), "A region request cannot be sent: the caps have no rtcp-fb-ack field for its kind");
+            lock(&self.state).warnings = warnings;
+            return None;
+        };
+        let (format, information) = message?;
+        state.sent += 1;
+        let session = state.session.as_ref()?.0.object().clone();
+        drop(state);
+        // A reduced-size packet has no report to take it from.
+        let own_ssrc = own_ssrc.unwrap_or_else(|| session.property("internal-ssrc"));
+        let body = [&own_ssrc.to_be_bytes(), &media_ssrc.to_be_bytes(), &information[..]].concat();
+        let builder = Unknown::builder(PAYLOAD_FEEDBACK, &body).count(format);
+        let mut packet = vec![0; 4 + body.len()];
+        builder.write_into(&mut packet).ok().map(|_| packet)
+    }
+
+    fn take_feedback(&self, format: u8, receiver: u32, media_ssrc: u32, information: &[u8]) {
+        let mut state = lock(&self.state);
+        if state.ssrc != Some(media_ssrc) || ![feedback::FORMAT_REGIONS, feedback::FORMAT_VIEWPORT].contains(&format) {
+            return;
+        }
+        let before = state.receivers.get(&receiver).copied();
+        let request = feedback::read(format, information, before.flatten());
+        state.received += 1;
+        state.malformed += u64::from(request.is_none());
+        if before.is_some() || state.receivers.len() < MAX_RECEIVERS {
+            let viewport = if let Some(Request::Viewport(viewport)) = request { Some(viewport) } else { before.flatten() };
+            state.receivers.insert(receiver, viewport);
+        }
+        drop(state);
+        self.passage.sink_pad.push_event(Demand { receiver: Some(receiver), wish: request.map_or(Wish::Invalid, Wish::For) }.event());
+    }
+
+    fn forget(&self, receiver: u32) {
+        let known = lock(&self.state).receivers.remove(&receiver).is_some();
+        if known {
+            self.passage.sink_pad.push_event(Demand { receiver: Some(receiver), wish: Wish::Withdrawn }.event());
+        }
+    }
+
+    fn join_session(&self) -> Result<(), gst::FlowError> {
+        let this = self.downgrade();
+        let joined = if let Some(mut session) = RtpSession::beyond(&self.passage.sink_pad) {
+            session.on_sending(move |compound| this.upgrade()?.feedback_for(compound));
+            (session, true)
+        } else if let Some(mut session) = RtpSession::beyond(&self.passage.src_pad) {
+            for signal in ["on-bye-ssrc", "on-timeout"] {
+                let this = this.clone();
+                session.on_source(signal, move |ssrc| this.upgrade().iter().for_each(|this| this.forget(ssrc)));
+            }
+            session.on_feedback(move |format, from, about, data| this.upgrade().iter().for_each(|this| this.take_feedback(format, from, about, data)));
+            (session, false)
+        } else {
+            gst::element_imp_error!(self, gst::CoreError::Failed, ("rtproifeedback must be linked before or behind an rtpbin or rtpsession"));
+            return Err(gst::FlowError::NotLinked);
+        };
+        lock(&self.state).session = Some(joined);
+        Ok(())
+    }
+
+    /// The session may refuse an early packet. Then the request goes with the next regular one.
+    fn hasten(&self) {
+        let state = lock(&self.state);
+        let session = state.session.as_ref().filter(|(_, is_receiver)| *is_receiver && state.requester.is_due());
+        let session = session.map(|(session, _)| session.object().clone());
+        drop(state);
+        session.iter().for_each(request_rtcp);
+    }
+}
+
+impl Watcher for Imp {
+    fn passage(&self) -> &Passage {
+        &self.passage
+    }
+
+    fn packet(&self, packet: &gst::BufferRef) -> Result<bool, gst::FlowError> {
+        if lock(&self.state).session.is_none() {
+            self.join_session()?;
+        }
+        if let Ok(packet) = RTPBuffer::from_buffer_readable(packet) {
+            let mut state = lock(&self.state);
+            if state.ssrc.replace(packet.ssrc()) != Some(packet.ssrc()) {
+                state.requester.start_over();
+            }
+            if state.requester.reader.read(&packet).sent {
+                state.requester.note_answer(self.properties.get().units_per_metre);
+            }
+        }
+        self.hasten();
+        Ok(true)
+    }
+
+    fn caps(&self, caps: &gst::StructureRef) {
+        let requester = &mut lock(&self.state).requester;
+        requester.allowed = feedback::KINDS.map(|kind| caps.has_field(format!("{FEEDBACK_PREFIX}ack-{kind}")));
+        requester.reader.configure(caps);
+    }
+
+    fn upstream_event(&self, event: &gst::Event) -> bool {
+        let Some(demand) = Demand::of(event) else {
+            return false;
+        };
+        let mut state = lock(&self.state);
+        // Until the first packet it is not known which side this is.
+        let is_receiver = state.session.as_ref().map(|(_, is_receiver)| *is_receiver);
+        match demand.wish {
+            Wish::For(request) => state.requester.set(request),
+            Wish::Withdrawn => state.requester.set(Request::All),
+            Wish::Invalid => state.malformed += u64::from(is_receiver != Some(false)),
+        }
+        drop(state);
+        self.hasten();
+        is_receiver.unwrap_or_else(|| RtpSession::beyond(&self.passage.src_pad).is_none())
+    }
+}
+
+impl PropertyHooks for Imp {
+    fn read_only_property(&self, _name: &str) -> glib::Value {
+        let state = lock(&self.state);
+        gst::Structure::builder("application/x-rtp-roi-feedback-stats")
+            .field("requests-sent", state.sent)
+            .field("requests-received", state.received)
+            .field("requests-malformed", state.malformed)
+            .build()
+            .to_value()
+    }
+}
+
+impl ObjectImpl for Imp {
+    object_properties!(FeedbackProperties);
+
+    fn constructed(&self) {
+        self.parent_constructed();
+        self.passage.add_to(&*self.obj());
+    }
+}
+
+impl GstObjectImpl for Imp {}
+
+impl ElementImpl for Imp {
+    describe!(
+        About { title: "RTP region-of-interest feedback", purpose: "Carries requests for 3D regions and viewports as RTCP feedback" },
+        "Filter/Network/RTP",
+        Passage::templates()
+    );
+
+    fn change_state(&self, transition: gst::StateChange) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
+        let result = self.parent_change_state(transition);
+        if transition == gst::StateChange::PausedToReady {
+            *lock(&self.state) = State::default();
+        }
+        result
+    }
+}

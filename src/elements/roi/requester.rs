@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! A receiver's newest request, repeated until the sender's answer shows that it has arrived.
+
+use std::time::{Duration, Instant};
+
+use super::AnswerReader;
+use crate::roi::selection::{RegionIds, select};
+use crate::roi::{Request, feedback};
+
+const MAX_SENDS: u32 = 12;
+/// The wait after the first send. Each later one is longer by as much.
+const FIRST_WAIT: Duration = Duration::from_millis(100);
+
+#[derive(Debug, Default)]
+pub struct Requester {
+    pub reader: AnswerReader,
+    /// Which kinds of request were negotiated.
+    pub allowed: [bool; 3],
+    request: Option<Request>,
+    sends: u32,
+    /// When to send it next; `None` once it is answered or given up.
+    due: Option<Instant>,
+}
+
+impl Requester {
+    pub fn set(&mut self, request: Request) {
+        self.request = Some(request);
+        self.start_over();
+    }
+
+    /// The sender does not know the request, or no longer.
+    pub fn start_over(&mut self) {
+        (self.sends, self.due) = (0, self.request.as_ref().map(|_| Instant::now()));
+    }
+
+    pub fn is_due(&self) -> bool {
+        self.due.is_some_and(|due| due <= Instant::now())
+    }
+
+    fn expected(&self, units_per_metre: f64) -> Option<RegionIds> {
+        match (self.request.as_ref()?, &self.reader.answers.table[..]) {
+            (Request::Regions(ids), []) => Some(ids.iter().copied().collect()),
+            (request, table) => Some(select(request, table, units_per_metre)).filter(|ids| !ids.is_empty()),
+        }
+    }
+
+    /// The sender has changed what it sends.
+    pub fn note_answer(&mut self, units_per_metre: f64) {
+        let answer = self.expected(units_per_metre).zip(self.reader.answers.sent.as_ref());
+        if self.due.is_none() && answer.is_some_and(|(expected, sent)| !expected.is_subset(sent)) {
+            self.start_over();
+        }
+    }
+
+    /// The FMT and FCI to send now, if any. The error is a request that no negotiated kind can express.
+    pub fn take_message(&mut self, units_per_metre: f64) -> Result<Option<(u8, Vec<u8>)>, ()> {
+        let Some(request) = self.request.as_ref().filter(|_| self.is_due()) else {
+            return Ok(None);
+        };
+        self.due = None;
+        // More regions than were asked for may be another receiver's, or a lost request.
+        let answer = &self.reader.answers.sent;
+        if self.sends > 0 && answer.is_some() && *answer == self.expected(units_per_metre) {
+            return Ok(None);
+        }
+        let request = feedback::expressed(request, self.allowed, &self.reader.answers.table, units_per_metre).ok_or(())?;
+        self.sends += 1;
+        self.due = (self.sends < MAX_SENDS).then(|| Instant::now() + FIRST_WAIT * self.sends);
+        Ok(Some(feedback::write(&request)))
+    }
+}

@@ -1,0 +1,111 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! From the demuxer's pads through payloaders and `rtpbin` to the sockets.
+
+use std::net::IpAddr;
+
+use gst::prelude::*;
+use gst_rtp::RTPHeaderExtension;
+use gst_rtp::prelude::*;
+
+use super::describe::Source;
+use super::properties::SinkProperties;
+use crate::bitstream::v3c::Content;
+use crate::elements::breaker::Mode;
+use crate::elements::session::parts::{self, Built, add_row, element_prefix, failed, link, make};
+use crate::roi::answers;
+use crate::sdp::Session;
+use crate::sdp::model::{MID_URI, Media};
+
+/// The stock video payloaders leave no room for a header extension: its header, and a MID.
+const MID_ROOM: u32 = 12;
+
+/// The elements of one stream, not yet in the bin.
+pub struct Branch {
+    pub source: Source,
+    /// The payloader is the first.
+    pub row: Vec<gst::Element>,
+}
+
+impl Branch {
+    pub fn new(source: Source, media: &Media, properties: &SinkProperties, timestamp_offset: u32) -> Built<Self> {
+        let prefix = element_prefix(source.encoding, Some(source.header)).unwrap_or_default();
+        let payloader = make(&format!("{prefix}pay"))?;
+        let payload_type = media.formats.first().map_or(96, |format| format.payload_type);
+        payloader.set_property("name", format!("pay_{}", source.pad.name()));
+        payloader.set_property("pt", u32::from(payload_type));
+        payloader.set_property("timestamp-offset", timestamp_offset);
+        payloader.set_property("mtu", properties.mtu - if source.is(Content::Video) && properties.bundle { MID_ROOM } else { 0 });
+        if source.encoding == "V3C" {
+            payloader.set_property("spec", properties.spec);
+        }
+        for stated in &media.extensions {
+            let extension = RTPHeaderExtension::create_from_uri(&stated.uri).ok_or_else(|| parts::missing("rtphdrextmid"))?;
+            extension.set_id(stated.id.into());
+            if stated.uri == MID_URI {
+                extension.set_property("mid", &media.mid);
+            }
+            payloader.emit_by_name::<()>("add-extension", &[&extension]);
+        }
+        let mut row = vec![payloader];
+        if media.extensions.iter().any(|extension| answers::Kind::of_uri(&extension.uri).is_some()) {
+            row.push(make("rtproifeedback")?);
+        }
+        Ok(Self { source, row })
+    }
+}
+
+pub struct Network<'a> {
+    pub bin: &'a gst::Bin,
+    pub rtpbin: &'a gst::Element,
+    pub properties: &'a SinkProperties,
+    pub address: IpAddr,
+}
+
+impl Network<'_> {
+    fn aim(&self, sink: &gst::Element, port: u16) {
+        sink.emit_by_name::<()>("add", &[&self.address.to_string(), &i32::from(port)]);
+        sink.set_property("ttl-mc", self.properties.ttl_mc as i32);
+        if self.address.is_multicast() && self.properties.multicast_iface.is_some() {
+            sink.set_property("multicast-iface", &self.properties.multicast_iface);
+        }
+    }
+
+    /// Sets up one RTP session that `input` feeds, for the lines that share its port.
+    fn add_session(&self, id: u32, input: &gst::Element, media: &[&Media]) -> Built<()> {
+        let Self { bin, rtpbin, address, .. } = *self;
+        let (port, is_muxed) = media.first().map_or((0, false), |first| (first.port, first.rtcp_mux));
+        let local = parts::local_address(Some(address), address.is_ipv6());
+        let reports_in = parts::listen(local, 0, None, &gst::Caps::new_empty_simple("application/x-rtcp"))?;
+        bin.add(&reports_in).map_err(failed)?;
+        let (packets, reports_out) = (parts::reply_sink(&reports_in, address.is_ipv6())?, parts::reply_sink(&reports_in, address.is_ipv6())?);
+        packets.set_property("sync", true);
+        packets.set_property("name", format!("rtp_{id}"));
+        self.aim(&packets, port);
+        self.aim(&reports_out, port + u16::from(!is_muxed));
+
+        let breaker = make("rtpcircuitbreaker")?;
+        breaker.set_property("mode", if address.is_multicast() { Mode::Off } else { self.properties.circuit_breaker });
+        bin.add_many([&breaker, &packets, &reports_out]).map_err(failed)?;
+        link(&breaker, "src", rtpbin, &format!("send_rtp_sink_{id}"))?;
+        link(rtpbin, &format!("send_rtp_src_{id}"), &packets, "sink")?;
+        link(rtpbin, &format!("send_rtcp_src_{id}"), &reports_out, "sink")?;
+        link(&reports_in, "src", rtpbin, &format!("recv_rtcp_sink_{id}"))?;
+        link(input, "src", &breaker, "sink")?;
+
+        parts::internal_session(rtpbin, id, media).map(drop)
+    }
+
+    pub fn connect(&self, branches: &[Branch], session: &Session) -> Built<()> {
+        branches.iter().try_for_each(|branch| add_row(self.bin, &branch.row))?;
+        let ends = branches.iter().filter_map(|branch| branch.row.last());
+        if self.properties.bundle {
+            let funnel = make("rtpfunnel")?;
+            self.bin.add(&funnel).map_err(failed)?;
+            self.add_session(0, &funnel, &session.media.iter().collect::<Vec<_>>())?;
+            ends.into_iter().try_for_each(|end| link(end, "src", &funnel, "sink_%u"))
+        } else {
+            (0..).zip(ends).zip(&session.media).try_for_each(|((id, end), media)| self.add_session(id, end, &[media]))
+        }
+    }
+}

@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! # rtpv3cvpspay, rtpv3cvpsdepay
+//!
+//! Carry every V3C parameter set of a bitstream, where SDP has room for the first only.
+//!
+//! ```sh
+//! gst-launch-1.0 filesrc location=samples/growing-atlas.v3c ! v3cdemux framerate=30/1 name=d \
+//!     d.vps ! rtpv3cvpspay ! rtpv3cvpsdepay ! fakesink
+//! ```
+
+use super::caps;
+use crate::bitstream::v3c::UnitHeader;
+use crate::elements::common::About;
+use crate::elements::depay::{DepayFormat, depayloader};
+use crate::elements::pay::{Context, PayFormat, payloader};
+use crate::engine::nal::Spec;
+use crate::engine::vps::{VpsDepacketizer, VpsPacketizer};
+use crate::sdp::model::VPS_ENCODING;
+use crate::sdp::parameters::{Parameter, Parameters};
+use crate::sdp::v3c::V3cParameters;
+
+pub struct Sets;
+
+impl PayFormat for Sets {
+    type Packetizer = VpsPacketizer;
+    type Properties = ();
+    type Control = ();
+    const ABOUT: About = About { title: "RTP V3C parameter set payloader", purpose: "Sends V3C parameter sets as an RTP stream of their own" };
+    const MEDIA: &str = "application";
+    const ENCODING_NAMES: &[&str] = &[VPS_ENCODING];
+
+    fn sink_caps() -> gst::Caps {
+        gst::Caps::new_empty_simple(caps::VPS)
+    }
+
+    fn settle(_: &Context<Self>) -> Result<(), String> {
+        Ok(())
+    }
+
+    fn parameters(_: &Context<Self>, (): &(), _: Option<&()>) -> Vec<Parameter> {
+        V3cParameters { unit_header: Some(UnitHeader::VPS), ..V3cParameters::default() }.write(Spec::Draft16, false)
+    }
+}
+
+impl DepayFormat for Sets {
+    type Depacketizer = VpsDepacketizer;
+    type Properties = ();
+    type Observer = ();
+    const ABOUT: About = About { title: "RTP V3C parameter set depayloader", purpose: "Extracts V3C parameter sets from an RTP stream of their own" };
+    const MEDIA: &[&str] = &["application", "video"];
+    const ENCODING_NAMES: &[&str] = &[VPS_ENCODING];
+    const MAX_UNIT_SIZE: u32 = 64 << 10;
+
+    fn src_caps() -> gst::Caps {
+        gst::Caps::new_empty_simple(caps::VPS)
+    }
+
+    fn settle((): &(), _: &Parameters, _: &mut Vec<String>) -> Result<(), String> {
+        Ok(())
+    }
+
+    fn caps(_: &Parameters, _: Option<&()>) -> Option<gst::Caps> {
+        Some(Self::src_caps())
+    }
+}
+
+payloader!(RtpV3cVpsPay, sender, "GstRtpProV3cVpsPay", Sets);
+depayloader!(RtpV3cVpsDepay, receiver, "GstRtpProV3cVpsDepay", Sets);
