@@ -21,7 +21,10 @@ use gst::subclass::prelude::*;
 use rtcp_types::{Packet, ReportBlock};
 
 use super::common::rtp_session::{RtpSession, for_each_rtcp};
-use super::common::{About, Passage, Properties, PropertyHooks, Settable, Watcher, accessors, describe, lock, object_properties};
+use super::common::{
+    About, Passage, Properties, PropertyHooks, Settable, Watcher, accessors, describe, lock,
+    object_properties,
+};
 use crate::bitstream::be32;
 use crate::bitstream::time::{Nanos, SECOND};
 use crate::engine::breaker::{Breaker, Report, Trip};
@@ -35,7 +38,10 @@ pub enum Mode {
     #[default]
     #[enum_value(name = "From the first packet on, as RFC 8083 asks", nick = "strict")]
     Strict,
-    #[enum_value(name = "While a receiver is reporting, so that one without RTCP can be served", nick = "auto")]
+    #[enum_value(
+        name = "While a receiver is reporting, so that one without RTCP can be served",
+        nick = "auto"
+    )]
     Auto,
     #[enum_value(name = "Never, for a network that is managed", nick = "off")]
     Off,
@@ -49,7 +55,13 @@ struct BreakerProperties {
 impl Properties for BreakerProperties {
     fn specs() -> Vec<glib::ParamSpec> {
         let blurb = "When the breakers apply; choose auto if the receiver may send no RTCP";
-        vec![glib::ParamSpecEnum::builder::<Mode>("mode").nick("Mode").blurb(blurb).mutable_playing().build()]
+        vec![
+            glib::ParamSpecEnum::builder::<Mode>("mode")
+                .nick("Mode")
+                .blurb(blurb)
+                .mutable_playing()
+                .build(),
+        ]
     }
 
     accessors!("mode" => mode);
@@ -82,13 +94,20 @@ impl ObjectSubclass for Imp {
     type ParentType = gst::Element;
 
     fn with_class(class: &Self::Class) -> Self {
-        Self { passage: Passage::new::<Self>(class), properties: Settable::default(), state: Mutex::default() }
+        Self {
+            passage: Passage::new::<Self>(class.upcast_ref()),
+            properties: Settable::default(),
+            state: Mutex::default(),
+        }
     }
 }
 
 impl State {
     fn report(&mut self, now: Nanos, from: u32, block: &ReportBlock) -> Result<(), Trip> {
-        let sent = self.sender_reports.iter().find(|(time, _)| *time == block.last_sender_report_timestamp());
+        let sent = self
+            .sender_reports
+            .iter()
+            .find(|(time, _)| *time == block.last_sender_report_timestamp());
         let held = (Nanos::from(block.delay_since_last_sender_report_timestamp()) * SECOND) >> 16;
         self.receiver = Some(from);
         let report = Report {
@@ -103,7 +122,9 @@ impl State {
 
 impl Imp {
     fn now(&self) -> Nanos {
-        self.obj().current_running_time().map_or(0, gst::ClockTime::nseconds)
+        self.obj()
+            .current_running_time()
+            .map_or(0, gst::ClockTime::nseconds)
     }
 
     /// Runs `step` unless the breakers are off, and tells whether the stream may go on.
@@ -118,15 +139,23 @@ impl Imp {
         };
         state.tripped = true;
         drop(state);
-        gst::element_imp_error!(self, gst::ResourceError::Write, ("The RTP circuit breaker has stopped the stream: {trip}"));
+        gst::element_imp_error!(
+            self,
+            gst::ResourceError::Write,
+            ("The RTP circuit breaker has stopped the stream: {trip}")
+        );
         false
     }
 
     fn receive(&self, buffer: &gst::BufferRef) {
         for_each_rtcp(buffer, |packet| {
             self.judge(|state, now, _| match packet {
-                Packet::Rr(report) => report.report_blocks().try_for_each(|block| state.report(now, report.ssrc(), &block)),
-                Packet::Sr(report) => report.report_blocks().try_for_each(|block| state.report(now, report.ssrc(), &block)),
+                Packet::Rr(report) => report
+                    .report_blocks()
+                    .try_for_each(|block| state.report(now, report.ssrc(), &block)),
+                Packet::Sr(report) => report
+                    .report_blocks()
+                    .try_for_each(|block| state.report(now, report.ssrc(), &block)),
                 Packet::Bye(bye) if bye.ssrcs().any(|ssrc| Some(ssrc) == state.receiver) => {
                     state.breaker.receiver_left();
                     Ok(())
@@ -149,11 +178,17 @@ impl Imp {
 
     fn join_session(&self) -> Result<(), gst::FlowError> {
         let Some(mut session) = RtpSession::beyond(&self.passage.src_pad) else {
-            gst::element_imp_error!(self, gst::CoreError::Failed, ("rtpcircuitbreaker must be linked to the send_rtp_sink of an rtpbin or rtpsession"));
+            gst::element_imp_error!(
+                self,
+                gst::CoreError::Failed,
+                ("rtpcircuitbreaker must be linked to the send_rtp_sink of an rtpbin or rtpsession")
+            );
             return Err(gst::FlowError::NotLinked);
         };
         let this = self.downgrade();
-        session.on_receiving(move |buffer| this.upgrade().iter().for_each(|this| this.receive(buffer)));
+        session.on_receiving(move |buffer| {
+            this.upgrade().iter().for_each(|this| this.receive(buffer))
+        });
         let this = self.downgrade();
         session.on_sending(move |buffer| {
             this.upgrade()?.note_sent(buffer);
@@ -174,9 +209,20 @@ impl Watcher for Imp {
             self.join_session()?;
         }
         let mut header = [0; 12];
-        let ssrc = packet.copy_to_slice(0, &mut header).ok().and_then(|()| be32(&header, 8));
-        let send = |state: &mut State, now, mode| ssrc.map_or(Ok(()), |ssrc| state.breaker.send(now, ssrc, packet.size(), mode == Mode::Strict));
-        self.judge(send).then_some(true).ok_or(gst::FlowError::Error)
+        let ssrc = packet
+            .copy_to_slice(0, &mut header)
+            .ok()
+            .and_then(|()| be32(&header, 8));
+        let send = |state: &mut State, now, mode| {
+            ssrc.map_or(Ok(()), |ssrc| {
+                state
+                    .breaker
+                    .send(now, ssrc, packet.size(), mode == Mode::Strict)
+            })
+        };
+        self.judge(send)
+            .then_some(true)
+            .ok_or(gst::FlowError::Error)
     }
 }
 
@@ -195,12 +241,18 @@ impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
     describe!(
-        About { title: "RTP circuit breaker", purpose: "Stops an RTP stream that does not arrive or congests the network (RFC 8083)" },
+        About {
+            title: "RTP circuit breaker",
+            purpose: "Stops an RTP stream that does not arrive or congests the network (RFC 8083)"
+        },
         "Filter/Network/RTP",
         Passage::templates()
     );
 
-    fn change_state(&self, transition: gst::StateChange) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
+    fn change_state(
+        &self,
+        transition: gst::StateChange,
+    ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
         let result = self.parent_change_state(transition);
         if transition == gst::StateChange::PausedToReady {
             *lock(&self.state) = State::default();
@@ -210,5 +262,10 @@ impl ElementImpl for Imp {
 }
 
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
-    gst::Element::register(Some(plugin), "rtpcircuitbreaker", gst::Rank::NONE, RtpCircuitBreaker::static_type())
+    gst::Element::register(
+        Some(plugin),
+        "rtpcircuitbreaker",
+        gst::Rank::NONE,
+        RtpCircuitBreaker::static_type(),
+    )
 }

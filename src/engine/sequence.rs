@@ -122,7 +122,10 @@ mod tests {
     #[test]
     fn a_row_of_strays_is_no_loss() {
         let mut tracker = SequenceTracker::default();
-        assert_eq!([500, 10, 11, 501].map(|n| tracker.arrive(n)), [InOrder, Behind, Restarted, Returned]);
+        assert_eq!(
+            [500, 10, 11, 501].map(|n| tracker.arrive(n)),
+            [InOrder, Behind, Restarted, Returned]
+        );
     }
 
     #[test]

@@ -36,8 +36,8 @@ fn decode(data: &[u8]) -> Result<String, Error> {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             Err(Error::new(None, "it is UTF-32; save it as UTF-8"))
         }
-        [0xff, 0xfe, ..] | [1.., 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1.., ..] => utf16(u16::from_be_bytes),
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes),
         _ => String::from_utf8(data.to_vec()).map_err(|error| {
             let line = data[..error.utf8_error().valid_up_to()]
                 .iter()

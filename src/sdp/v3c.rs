@@ -69,8 +69,12 @@ pub fn read_id_place(reader: &mut Reader, name: &str) -> Option<IdPlace> {
 fn read_unit_header(reader: &mut Reader) -> Option<UnitHeader> {
     let whole = reader.read("v3c-unit-header", "4 bytes in base64 or base16", |text| {
         // In a caps string without a type, digits become a number and lose their leading zero.
-let text = &if matches!(text.len(), 1 | 7) { format!("{text:0>8}") } else { text.into() };
-let sized = |bytes: Option<Vec<u8>>| bytes?.try_into().ok();
+        let text = &if matches!(text.len(), 1 | 7) {
+            format!("{text:0>8}")
+        } else {
+            text.into()
+        };
+        let sized = |bytes: Option<Vec<u8>>| bytes?.try_into().ok();
         sized(value::binary(text))
             .or(sized(value::base64(text)))
             .map(UnitHeader)

@@ -171,7 +171,9 @@ impl<'a> Iterator for Units<'a> {
 
 /// Puts the units of one access unit in decoding order.
 pub fn sort_by_role(syntax: Syntax, units: &mut [Vec<u8>]) {
-    units.sort_by_key(|unit| NalHeader::parse(unit).map_or(0, |header| syntax.role(header.kind()).rank()));
+    units.sort_by_key(|unit| {
+        NalHeader::parse(unit).map_or(0, |header| syntax.role(header.kind()).rank())
+    });
 }
 
 /// Appends `unit` behind its length.

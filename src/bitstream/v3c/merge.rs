@@ -97,7 +97,7 @@ impl Part {
             if role.is_coded() {
                 seen.clear();
             }
-            !role.is_parameter_set() || seen.insert(unit.to_vec())
+            role.is_coded() || *role == Role::Suffix || seen.insert(unit.to_vec())
         };
         let mut units: Vec<_> = all
             .iter()

@@ -213,9 +213,9 @@ impl Muxer {
             return self.dropped_frames += units.values().map(Vec::len).sum::<usize>() as u64;
         };
         let mut static_data = std::mem::take(&mut self.static_data);
-        static_data
-            .keys()
-            .for_each(|&component| drop(units.entry(component).or_default()));
+        for &component in static_data.keys() {
+            units.entry(component).or_default();
+        }
         let mut units: Vec<_> = units.into_iter().collect();
         units.sort_by_key(|(component, _)| component.content());
 

@@ -17,6 +17,8 @@ use crate::bitstream::video::{Codec, PictureReader};
 use crate::bitstream::{Error, MAX_UNIT_SIZE, Result};
 
 const MAX_COMPONENTS: usize = 256;
+/// More pictures than any video codec reorders.
+const MAX_REORDER: usize = 32;
 /// How many random access points of the video an MIV atlas may lag behind.
 const MAX_STARTS: usize = 1 << 18;
 
@@ -69,6 +71,7 @@ pub struct Timeline<D> {
     components: BTreeMap<UnitHeader, Component>,
     batch: Vec<Unit<D>>,
     new_vps: Vec<Arc<[u8]>>,
+    has_begun: bool,
     group_start: u64,
     video_starts: BTreeSet<u64>,
     /// What is ready to be sent, in order.
@@ -85,7 +88,8 @@ impl<D: AsRef<[u8]>> Timeline<D> {
             components: BTreeMap::new(),
             batch: Vec::new(),
             new_vps: Vec::new(),
-            group_start: 0,
+            has_begun: false,
+group_start: 0,
             video_starts: BTreeSet::new(),
             items: Vec::new(),
             warnings: Vec::new(),
@@ -110,14 +114,14 @@ impl<D: AsRef<[u8]>> Timeline<D> {
                 let held: usize = self.batch.iter().map(|unit| unit.data.as_ref().len()).sum();
                 let full = held > MAX_UNIT_SIZE || self.batch.len() == MAX_COMPONENTS;
                 if full || self.batch.iter().any(same) {
-                    self.read_batch();
-                    self.emit();
-                }
+self.read_batch();
+self.emit_once_all_show();
+}
                 self.batch.push(Unit { header, data, cut });
                 if self.batch_has_every_component() {
-                    self.read_batch();
-                    self.emit();
-                }
+self.read_batch();
+self.emit_once_all_show();
+}
                 Ok(())
             }
         }
@@ -267,12 +271,22 @@ impl<D: AsRef<[u8]>> Timeline<D> {
         *self.rate.insert(rate)
     }
 
+    /// The first items tell which components there are, but video with a unit for each picture
+    /// has none until its reordering is known.
+    fn emit_once_all_show(&mut self) {
+        let counts = || self.components.values().map(|component| component.ready.len());
+        if self.has_begun || counts().all(|count| count > 0) || counts().any(|count| count > MAX_REORDER) {
+            self.emit();
+        }
+    }
+
     fn emit(&mut self) {
         let idle = self.components.values().all(|c| c.ready.is_empty());
         if idle && self.new_vps.is_empty() {
             return;
         }
-        let rate = self.settle_rate();
+        self.has_begun = true;
+let rate = self.settle_rate();
         let (first, start) = (self.items.len(), rate.time_of(self.group_start));
         self.items.extend(self.new_vps.drain(..).map(|vps| Item {
             header: UnitHeader::VPS,

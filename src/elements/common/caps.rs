@@ -21,7 +21,9 @@ pub fn pad_template(name: &str, presence: gst::PadPresence, caps: &gst::Caps) ->
 }
 
 pub fn always_pads(sink: &gst::Caps, src: &gst::Caps) -> Vec<gst::PadTemplate> {
-    [("sink", sink), ("src", src)].map(|(name, caps)| pad_template(name, gst::PadPresence::Always, caps)).into()
+    [("sink", sink), ("src", src)]
+        .map(|(name, caps)| pad_template(name, gst::PadPresence::Always, caps))
+        .into()
 }
 
 /// Gives a bin the pad of its template `name`, with no target yet.
@@ -29,6 +31,19 @@ pub fn ghost_pad(bin: &impl IsA<gst::Element>, name: &str) {
     let template = bin.pad_template(name).expect("the bin has this template");
     bin.add_pad(&gst::GhostPad::from_template(&template))
         .expect("the pad is the first of its name");
+}
+
+/// A header extension for `uri`. In GStreamer 1.22 `create_from_uri` gives a floating reference
+/// that the bindings take for a full one.
+pub fn header_extension(uri: &str) -> Option<gst_rtp::RTPHeaderExtension> {
+    let features = gst::Registry::get().features(gst::ElementFactory::static_type());
+    let factories = features
+        .iter()
+        .filter_map(|feature| feature.downcast_ref::<gst::ElementFactory>());
+    let factory = factories
+        .filter(|factory| factory.metadata("RTP-Header-Extension-URI") == Some(uri))
+        .max_by_key(|factory| factory.rank())?;
+    factory.create().build().ok().and_downcast()
 }
 
 /// 0/1 stands for an unknown rate.

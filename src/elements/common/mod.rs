@@ -11,12 +11,14 @@ pub mod rtp_session;
 mod stats;
 mod timer;
 
-pub use caps::{always_pads, colorimetry, fraction, ghost_pad, pad_template, rate_of};
+pub use caps::{
+    always_pads, colorimetry, fraction, ghost_pad, header_extension, pad_template, rate_of,
+};
 pub use latency::Latency;
-pub use passage::{Passage, Watcher};
 pub use messages::Warnings;
-pub(crate) use properties::{accessors, object_properties};
+pub use passage::{Passage, Watcher};
 pub use properties::{Properties, PropertyHooks, Settable, config_interval, framerate_spec};
+pub(crate) use properties::{accessors, object_properties};
 pub use stats::{base_stats, stats_spec};
 pub use timer::Timer;
 
@@ -45,12 +47,14 @@ pub struct About {
 macro_rules! describe {
     ($about:expr, $class:expr, $templates:expr) => {
         fn metadata() -> Option<&'static gst::subclass::ElementMetadata> {
-            static METADATA: std::sync::LazyLock<gst::subclass::ElementMetadata> = std::sync::LazyLock::new(|| $about.metadata($class));
+            static METADATA: std::sync::LazyLock<gst::subclass::ElementMetadata> =
+                std::sync::LazyLock::new(|| $about.metadata($class));
             Some(&METADATA)
         }
 
         fn pad_templates() -> &'static [gst::PadTemplate] {
-            static TEMPLATES: std::sync::LazyLock<Vec<gst::PadTemplate>> = std::sync::LazyLock::new(|| $templates.into());
+            static TEMPLATES: std::sync::LazyLock<Vec<gst::PadTemplate>> =
+                std::sync::LazyLock::new(|| $templates.into());
             &TEMPLATES
         }
     };

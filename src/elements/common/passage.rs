@@ -36,36 +36,61 @@ impl Passage {
         always_pads(&rtp, &rtp)
     }
 
-    pub fn new<W: Watcher>(class: &impl ElementClassExt) -> Self {
+    pub fn new<W: Watcher>(class: &gst::glib::Class<gst::Element>) -> Self {
         let builder = |name| {
-            let template = class.pad_template(name).expect("the class has the passage's templates");
-            gst::Pad::builder_from_template(&template).flags(gst::PadFlags::PROXY_CAPS | gst::PadFlags::PROXY_ALLOCATION)
+            let template = class
+                .pad_template(name)
+                .expect("the class has the passage's templates");
+            gst::Pad::builder_from_template(&template)
+                .flags(gst::PadFlags::PROXY_CAPS | gst::PadFlags::PROXY_ALLOCATION)
         };
         let sink_pad = builder("sink")
             .chain_function(|_, parent, buffer| {
-                chain(parent, |this: &W| if this.packet(&buffer)? { this.passage().src_pad.push(buffer) } else { Ok(gst::FlowSuccess::Ok) })
+                chain(parent, |this: &W| {
+                    if this.packet(&buffer)? {
+                        this.passage().src_pad.push(buffer)
+                    } else {
+                        Ok(gst::FlowSuccess::Ok)
+                    }
+                })
             })
             .chain_list_function(|_, parent, list| {
                 chain(parent, |this: &W| {
-                    let passes = list.iter().try_fold(true, |passes, packet| this.packet(packet).map(|this_one| passes && this_one))?;
-                    if passes { this.passage().src_pad.push_list(list) } else { Ok(gst::FlowSuccess::Ok) }
+                    let passes = list.iter().try_fold(true, |passes, packet| {
+                        this.packet(packet).map(|this_one| passes && this_one)
+                    })?;
+                    if passes {
+                        this.passage().src_pad.push_list(list)
+                    } else {
+                        Ok(gst::FlowSuccess::Ok)
+                    }
                 })
             })
             .event_function(|pad, parent, event| {
                 if let gst::EventView::Caps(event) = event.view() {
-                    W::catch_panic_pad_function(parent, || (), |this| event.caps().iter().for_each(|caps| this.caps(caps)));
+                    W::catch_panic_pad_function(
+                        parent,
+                        || (),
+                        |this| event.caps().iter().for_each(|caps| this.caps(caps)),
+                    );
                 }
                 gst::Pad::event_default(pad, parent, event)
             });
         let src_pad = builder("src").event_function(|pad, parent, event| {
-            W::catch_panic_pad_function(parent, || false, |this| this.upstream_event(&event)) || gst::Pad::event_default(pad, parent, event)
+            W::catch_panic_pad_function(parent, || false, |this| this.upstream_event(&event))
+                || gst::Pad::event_default(pad, parent, event)
         });
-        Self { sink_pad: sink_pad.build(), src_pad: src_pad.build() }
+        Self {
+            sink_pad: sink_pad.build(),
+            src_pad: src_pad.build(),
+        }
     }
 
     pub fn add_to(&self, element: &impl IsA<gst::Element>) {
         for pad in [&self.sink_pad, &self.src_pad] {
-            element.add_pad(pad).expect("the pad is the first of its name");
+            element
+                .add_pad(pad)
+                .expect("the pad is the first of its name");
         }
     }
 }

@@ -48,17 +48,22 @@ pub trait PropertyHooks {
 macro_rules! object_properties {
     ($kind:ty) => {
         fn properties() -> &'static [gst::glib::ParamSpec] {
-            static SPECS: std::sync::LazyLock<Vec<gst::glib::ParamSpec>> = std::sync::LazyLock::new(<$kind>::specs);
+            static SPECS: std::sync::LazyLock<Vec<gst::glib::ParamSpec>> =
+                std::sync::LazyLock::new(<$kind>::specs);
             &SPECS
         }
 
         fn set_property(&self, _id: usize, value: &gst::glib::Value, spec: &gst::glib::ParamSpec) {
-            self.properties.change(|properties| properties.set(spec.name(), value));
+            self.properties
+                .change(|properties| properties.set(spec.name(), value));
             self.property_set(spec.name());
         }
 
         fn property(&self, _id: usize, spec: &gst::glib::ParamSpec) -> gst::glib::Value {
-            self.properties.get().get(spec.name()).unwrap_or_else(|| self.read_only_property(spec.name()))
+            self.properties
+                .get()
+                .get(spec.name())
+                .unwrap_or_else(|| self.read_only_property(spec.name()))
         }
     };
 }

@@ -9,39 +9,77 @@ use rtcp_types::{Compound, Packet};
 /// More than any pipeline has between an element and its session.
 const MAX_HOPS: usize = 64;
 
+#[derive(Debug, Clone)]
+pub struct SessionObject(glib::Object);
+
+// SAFETY: an RTPSession guards its state with a lock of its own, and GStreamer itself calls it
+// from several threads. It is no GstObject, so the bindings cannot know that.
+#[allow(unsafe_code)]
+unsafe impl Send for SessionObject {}
+
+impl SessionObject {
+    /// Asks for an RTCP packet as soon as the profile's timing allows.
+    pub fn request_rtcp(&self) {
+        self.0
+            .emit_by_name::<bool>("send-rtcp-full", &[&gst::ClockTime::SECOND.nseconds()]);
+    }
+
+    pub fn ssrc(&self) -> u32 {
+        self.0.property("internal-ssrc")
+    }
+}
+
 /// Dropping it disconnects all that was connected through it.
 #[derive(Debug)]
 pub struct RtpSession {
-    object: glib::Object,
+    object: SessionObject,
     handlers: Vec<glib::SignalHandlerId>,
 }
 
 /// Calls `visit` for each sound packet of a compound one.
 pub fn for_each_rtcp(buffer: &gst::BufferRef, visit: impl FnMut(Packet)) {
     if let Ok(data) = buffer.map_readable() {
-        Compound::parse(&data).into_iter().flatten().map_while(Result::ok).for_each(visit);
+        Compound::parse(&data)
+            .into_iter()
+            .flatten()
+            .map_while(Result::ok)
+            .for_each(visit);
     }
 }
 
 impl RtpSession {
     pub fn new(object: glib::Object) -> Self {
-        Self { object, handlers: Vec::new() }
+        Self {
+            object: SessionObject(object),
+            handlers: Vec::new(),
+        }
     }
 
     /// The session that `pad` leads to, through any bins and filters.
     pub fn beyond(pad: &gst::Pad) -> Option<Self> {
         let onward = |peer: &gst::Pad| peer.iterate_internal_links().next().ok()??.peer();
-        let mut elements = std::iter::successors(pad.peer(), onward).take(MAX_HOPS).filter_map(|pad| pad.parent_element());
-        let session = elements.find(|element| element.factory().is_some_and(|factory| factory.name() == "rtpsession"))?;
+        let mut elements = std::iter::successors(pad.peer(), onward)
+            .take(MAX_HOPS)
+            .filter_map(|pad| pad.parent_element());
+        let session = elements.find(|element| {
+            element
+                .factory()
+                .is_some_and(|factory| factory.name() == "rtpsession")
+        })?;
         Some(Self::new(session.property("internal-session")))
     }
 
-    pub fn object(&self) -> &glib::Object {
+    pub fn object(&self) -> &SessionObject {
         &self.object
     }
 
-    fn connect(&mut self, signal: &str, call: impl Fn(&[glib::Value]) -> Option<glib::Value> + Send + Sync + 'static) {
-        self.handlers.push(self.object.connect(signal, false, call));
+    fn connect(
+        &mut self,
+        signal: &str,
+        call: impl Fn(&[glib::Value]) -> Option<glib::Value> + Send + Sync + 'static,
+    ) {
+        self.handlers
+            .push(self.object.0.connect(signal, false, call));
     }
 
     pub fn on_receiving(&mut self, call: impl Fn(&gst::BufferRef) + Send + Sync + 'static) {
@@ -53,9 +91,14 @@ impl RtpSession {
 
     /// `call` sees each RTCP packet that leaves, and gives what is to be added to it.
     #[allow(unsafe_code)]
-    pub fn on_sending(&mut self, call: impl Fn(&gst::BufferRef) -> Option<Vec<u8>> + Send + Sync + 'static) {
+    pub fn on_sending(
+        &mut self,
+        call: impl Fn(&gst::BufferRef) -> Option<Vec<u8>> + Send + Sync + 'static,
+    ) {
         self.connect("on-sending-rtcp", move |arguments| {
-            let buffer = arguments.get(1).and_then(|buffer| buffer.get::<&gst::BufferRef>().ok());
+            let buffer = arguments
+                .get(1)
+                .and_then(|buffer| buffer.get::<&gst::BufferRef>().ok());
             let pointer = buffer.map(gst::BufferRef::as_mut_ptr);
             let added = buffer.and_then(&call).zip(pointer).map(|(data, pointer)| {
                 // SAFETY: the session lends its only reference for handlers to add to, and the
@@ -72,7 +115,12 @@ impl RtpSession {
     pub fn on_feedback(&mut self, call: impl Fn(u8, u32, u32, &[u8]) + Send + Sync + 'static) {
         self.connect("on-feedback-rtcp", move |arguments| {
             let number = |index: usize| arguments.get(index)?.get::<u32>().ok();
-            let data = arguments.get(5)?.get::<&gst::BufferRef>().ok()?.map_readable().ok()?;
+            let data = arguments
+                .get(5)?
+                .get::<&gst::BufferRef>()
+                .ok()?
+                .map_readable()
+                .ok()?;
             if number(1)? == u32::from(PAYLOAD_FEEDBACK) {
                 call(number(2)? as u8, number(3)?, number(4)?, &data);
             }
@@ -83,7 +131,13 @@ impl RtpSession {
     /// `call` gets the SSRC of the source that `signal` is about.
     pub fn on_source(&mut self, signal: &str, call: impl Fn(u32) + Send + Sync + 'static) {
         self.connect(signal, move |arguments| {
-            call(arguments.get(1)?.get::<glib::Object>().ok()?.property("ssrc"));
+            call(
+                arguments
+                    .get(1)?
+                    .get::<glib::Object>()
+                    .ok()?
+                    .property("ssrc"),
+            );
             None
         });
     }
@@ -91,13 +145,10 @@ impl RtpSession {
 
 pub const PAYLOAD_FEEDBACK: u8 = 206;
 
-/// Asks for an RTCP packet as soon as the profile's timing allows.
-pub fn request_rtcp(session: &glib::Object) {
-    session.emit_by_name::<bool>("send-rtcp-full", &[&gst::ClockTime::SECOND.nseconds()]);
-}
-
 impl Drop for RtpSession {
     fn drop(&mut self) {
-        self.handlers.drain(..).for_each(|handler| self.object.disconnect(handler));
+        self.handlers
+            .drain(..)
+            .for_each(|handler| self.object.0.disconnect(handler));
     }
 }

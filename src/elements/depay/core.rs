@@ -171,14 +171,23 @@ impl<F: DepayFormat> DepayCore<F> {
         element: &RTPBaseDepayload,
         caps: &gst::Caps,
     ) -> Result<(), gst::LoggableError> {
-        let caps = caps.structure(0).ok_or_else(|| gst::loggable_error!(CAT, "Empty caps"))?;
+        let caps = caps
+            .structure(0)
+            .ok_or_else(|| gst::loggable_error!(CAT, "Empty caps"))?;
         let mut state = lock(&self.state);
-        self.configure(element, &mut state, caps::read(caps)).map_err(|cause| {
-            gst::element_error!(element, gst::CoreError::Negotiation, ("Cannot read this stream: {cause}"));
-            gst::loggable_error!(CAT, "{cause}")
-        })?;
+        self.configure(element, &mut state, caps::read(caps))
+            .map_err(|cause| {
+                gst::element_error!(
+                    element,
+                    gst::CoreError::Negotiation,
+                    ("Cannot read this stream: {cause}")
+                );
+                gst::loggable_error!(CAT, "{cause}")
+            })?;
         if let Some(state) = &mut *state {
-            state.observer.start(element, caps, &self.properties.get().0);
+            state
+                .observer
+                .start(element, caps, &self.properties.get().0);
         }
         Ok(())
     }
@@ -204,7 +213,7 @@ impl<F: DepayFormat> DepayCore<F> {
         let state = state.get_or_insert_with(|| State {
             stream: Stream::new(settings.clone(), clock_rate, max_unit_size),
             observer: F::Observer::default(),
-parameters: parameters.clone(),
+            parameters: parameters.clone(),
             format: None,
             requests_key_frames: false,
             published: Statistics::default(),
@@ -238,7 +247,7 @@ parameters: parameters.clone(),
             return;
         };
         state.observer.packet(element, packet);
-state.stream.receive(packet);
+        state.stream.receive(packet);
         state.idle = false;
         let out = &state.stream.out;
         if out.statistics != state.published || !out.frames.is_empty() || !out.warnings.is_empty() {

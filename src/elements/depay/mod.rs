@@ -54,7 +54,13 @@ pub trait Observer<F: DepayFormat>: Default + Send + 'static {
     /// A property has been set. Any thread may call this.
     fn property_set(_element: &RTPBaseDepayload, _name: &str, _properties: &F::Properties) {}
     /// The stream begins, or has new caps.
-    fn start(&mut self, _element: &RTPBaseDepayload, _caps: &gst::StructureRef, _properties: &F::Properties) {}
+    fn start(
+        &mut self,
+        _element: &RTPBaseDepayload,
+        _caps: &gst::StructureRef,
+        _properties: &F::Properties,
+    ) {
+    }
     #[inline]
     fn packet(&mut self, _element: &RTPBaseDepayload, _packet: &RTPBuffer<Readable>) {}
 }
@@ -158,7 +164,7 @@ macro_rules! depayloader {
             impl GstObjectImpl for Imp {}
 
             impl ElementImpl for Imp {
-                $crate::elements::common::describe!(<$format>::ABOUT, "Codec/Depayloader/Network/RTP", depay::pad_templates::<$format>());
+                $crate::elements::common::describe!(<$format as DepayFormat>::ABOUT, "Codec/Depayloader/Network/RTP", depay::pad_templates::<$format>());
 
                 fn change_state(
                     &self,

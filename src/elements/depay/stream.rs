@@ -69,10 +69,10 @@ impl<D: Depacketizer> Stream<D> {
                 !is_first && rtp.buffer().flags().contains(gst::BufferFlags::DISCONT)
             }
             Arrival::Resumed => false,
-Arrival::Returned => {
-self.timeline.restart();
-true
-}
+            Arrival::Returned => {
+                self.timeline.restart();
+                true
+            }
             Arrival::After(missing) => {
                 self.out.statistics.packets_lost += u64::from(missing);
                 true

@@ -79,7 +79,7 @@ fn out_of_band(stated: Stated, syntax: Syntax) -> Vec<Vec<u8>> {
 impl<K: Kind> DepayFormat for Nal<K> {
     type Depacketizer = NalDepacketizer;
     type Properties = DepayProperties<K>;
- type Observer = RegionObserver;
+    type Observer = RegionObserver;
     const ABOUT: About = K::DEPAYLOADER;
     const MEDIA: &[&str] = &["application", "video"];
     const ENCODING_NAMES: &[&str] = K::ENCODING_NAMES;

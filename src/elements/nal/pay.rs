@@ -22,10 +22,12 @@ use crate::bitstream::v3c::Vps;
 use crate::elements::common::{About, config_interval};
 use crate::elements::pay::{Context, PayFormat, payloader};
 use crate::elements::v3c::caps::{self as component, PARAMETER_SET, UNIT_HEADER};
-use crate::engine::nal::{Aggregation, Description, IdPlace, NalPacketizer, SendSettings, Spec, Subset, Wire};
+use crate::engine::nal::{
+    Aggregation, Description, IdPlace, NalPacketizer, SendSettings, Spec, Subset, Wire,
+};
+use crate::roi::{feedback, region};
 use crate::sdp::parameters::{Parameter, quoted};
 use crate::sdp::v3c::TxMode;
-use crate::roi::{feedback, region};
 use crate::sdp::{FEEDBACK_PREFIX, REGIONS_FIELD, caps, mesh, value};
 
 /// How long `aggregate-mode=max` holds a unit when `max-ptime` is not set.
@@ -75,7 +77,7 @@ fn subset<K>(properties: &PayProperties<K>, asked: &[u16]) -> Result<Subset, Str
 }
 
 fn tx_mode<K>(properties: &PayProperties<K>, peer: &Stated, is_part: bool) -> TxMode {
- let own = if is_part { TxMode::Mrst } else { TxMode::Srst };
+    let own = if is_part { TxMode::Mrst } else { TxMode::Srst };
     properties
         .tx_mode
         .mode()
@@ -86,7 +88,7 @@ fn tx_mode<K>(properties: &PayProperties<K>, peer: &Stated, is_part: bool) -> Tx
 impl<K: Kind> PayFormat for Nal<K> {
     type Packetizer = NalPacketizer;
     type Properties = PayProperties<K>;
- type Control = RegionControl;
+    type Control = RegionControl;
     const ABOUT: About = K::PAYLOADER;
     const MEDIA: &str = "application";
     const ENCODING_NAMES: &[&str] = K::ENCODING_NAMES;
@@ -108,9 +110,11 @@ impl<K: Kind> PayFormat for Nal<K> {
             ));
         }
 
-        properties.region_table().map_err(|cause| format!("in the property regions {cause}"))?;
+        properties
+            .region_table()
+            .map_err(|cause| format!("in the property regions {cause}"))?;
 
- let spec = properties.spec.resolve(syntax, peer.v3c.tx_mode.is_some());
+        let spec = properties.spec.resolve(syntax, peer.v3c.tx_mode.is_some());
         if syntax == Syntax::Atlas && spec == Spec::Draft16 && peer.v3c.tx_mode.is_some() {
             return Err("downstream asks for tx-mode, which only draft-00 has, but the property spec is draft-16".into());
         }
@@ -127,15 +131,18 @@ impl<K: Kind> PayFormat for Nal<K> {
             ("max-don-diff", properties.max_don_diff),
             ("sprop-max-don-diff", asked_diff),
         )?;
-        let several_streams =
-            spec == Spec::Draft00 && tx_mode(properties, &peer, !subset.is_everything()) != TxMode::Srst;
+        let several_streams = spec == Spec::Draft00
+            && tx_mode(properties, &peer, !subset.is_everything()) != TxMode::Srst;
         let need = (context
             .reordered
             .then_some("decoding and output order differ"))
         .or(several_streams.then_some("tx-mode is MRST or MRMT"));
         // Receivers would take numbers that begin in mid-stream for data.
         let need = match context.running {
-            Some(running) => running.wire.is_numbered().then_some("the stream has begun with numbers"),
+            Some(running) => running
+                .wire
+                .is_numbered()
+                .then_some("the stream has begun with numbers"),
             None => need,
         };
         if let (Some(need), Some(0)) = (need, asked_diff) {
@@ -199,7 +206,11 @@ impl<K: Kind> PayFormat for Nal<K> {
         ours.v3c.parameter_set.take_if(same_vps);
 
         ours.v3c.max_don_diff = wire.is_numbered().then_some(wire.max_don_diff);
-        ours.v3c.tx_mode = Some(tx_mode(context.properties, &peer, !subset.is_everything() && wire.is_numbered()));
+        ours.v3c.tx_mode = Some(tx_mode(
+            context.properties,
+            &peer,
+            !subset.is_everything() && wire.is_numbered(),
+        ));
         ours.mesh.level_of_detail = context
             .properties
             .level_of_detail
@@ -220,7 +231,9 @@ impl<K: Kind> PayFormat for Nal<K> {
         let table = context.properties.region_table().unwrap_or_default();
         if !table.is_empty() {
             fields.set(REGIONS_FIELD, format!("* {}", region::write_list(&table)));
-            feedback::KINDS.iter().for_each(|kind| fields.set(format!("{FEEDBACK_PREFIX}ack-{kind}"), true));
+            feedback::KINDS
+                .iter()
+                .for_each(|kind| fields.set(format!("{FEEDBACK_PREFIX}ack-{kind}"), true));
         }
     }
 

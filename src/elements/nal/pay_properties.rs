@@ -10,8 +10,8 @@ use gst::prelude::*;
 use super::{Kind, SpecChoice};
 use crate::bitstream::nal::Syntax;
 use crate::elements::common::Properties;
-use crate::engine::nal::{MAX_DON_DIFF, Subset};
 use crate::elements::roi::RegionProperties;
+use crate::engine::nal::{MAX_DON_DIFF, Subset};
 use crate::roi::{ParseError, Region};
 use crate::sdp::v3c::TxMode;
 

@@ -13,7 +13,7 @@ use super::Kind;
 use super::pay::Nal;
 use super::pay_properties::PayProperties;
 use crate::bitstream::v3c::HeaderField;
-use crate::elements::common::{CAT, lock};
+use crate::elements::common::{CAT, header_extension, lock};
 use crate::elements::pay::Control;
 use crate::elements::roi::RegionProperties;
 use crate::elements::roi::events::{self, Demand, RegionsSent, Wish};
@@ -36,6 +36,7 @@ struct State {
     sent: Option<Vec<u16>>,
     /// By id.
     extensions: BTreeMap<u32, (answers::Kind, Arc<Mutex<Script>>)>,
+    supplied: Vec<RTPHeaderExtension>,
     accepted: u64,
     ignored: u64,
 }
@@ -46,23 +47,32 @@ pub struct RegionControl(Mutex<State>);
 impl RegionControl {
     fn add_extension(&self, extension: &RTPHeaderExtension) {
         let mut state = lock(&self.0);
-        state.extensions.extend(script_of(extension).map(|script| (extension.id(), script)));
+        state
+            .extensions
+            .extend(script_of(extension).map(|script| (extension.id(), script)));
         state.answered = None;
     }
 
     /// Sets the S and E bits, which the base class leaves at 0, in the packets that carry the table.
     fn set_appbits(&self, info: &mut gst::PadProbeInfo) -> Option<()> {
         let state = lock(&self.0);
-        let (&id, (_, script)) = state.extensions.iter().find(|(_, (kind, _))| *kind == answers::Kind::Dynamic)?;
+        let (&id, (_, script)) = state
+            .extensions
+            .iter()
+            .find(|(_, (kind, _))| *kind == answers::Kind::Dynamic)?;
         let mut script = lock(script);
         script.appbits.front()?;
         let list = info.buffer_list_mut()?.make_mut();
         for index in 0..list.len() {
             let packet = RTPBuffer::from_buffer_readable(list.get(index)?).ok()?;
-            let at = packet.extension_twobytes_header(id as u8, 0).map(|_| 12 + 4 * usize::from(packet.csrc_count()) + 1);
+            let at = packet
+                .extension_twobytes_header(id as u8, 0)
+                .map(|_| 12 + 4 * usize::from(packet.csrc_count()) + 1);
             drop(packet);
             if let Some(at) = at {
-                list.get_mut(index)?.copy_from_slice(at, &[script.appbits.pop_front()?]).ok()?;
+                list.get_mut(index)?
+                    .copy_from_slice(at, &[script.appbits.pop_front()?])
+                    .ok()?;
             }
         }
         Some(())
@@ -72,22 +82,33 @@ impl RegionControl {
 impl<K: Kind> Control<Nal<K>> for RegionControl {
     fn attach(self: &Arc<Self>, element: &RTPBasePayload) {
         let this = Arc::clone(self);
-        element.connect_add_extension(move |_, extension| this.add_extension(extension));
+        // The typed handler of the bindings would take a reference that it is not given.
+        element.connect("add-extension", false, move |arguments| {
+            this.add_extension(arguments.get(1)?.get().ok()?);
+            None
+        });
         let this = Arc::clone(self);
         element.connect_clear_extensions(move |_| lock(&this.0).extensions.clear());
         let this = Arc::clone(self);
         element.connect_request_extension(move |element, id, uri| {
-            let uri = answers::Kind::of_uri(uri).filter(|_| element.is_auto_header_extension())?.uri();
-            let extension = RTPHeaderExtension::create_from_uri(uri)?;
+            let uri = answers::Kind::of_uri(uri)
+                .filter(|_| element.is_auto_header_extension())?
+                .uri();
+            let extension = header_extension(uri)?;
             extension.set_id(id);
             this.add_extension(&extension);
+            let supplied = &mut lock(&this.0).supplied;
+            supplied.retain(|other| other.id() != id);
+            supplied.push(extension.clone());
             Some(extension)
         });
         let this = Arc::clone(self);
-        element.src_pad().add_probe(gst::PadProbeType::BUFFER_LIST, move |_, info| {
-            this.set_appbits(info);
-            gst::PadProbeReturn::Ok
-        });
+        element
+            .src_pad()
+            .add_probe(gst::PadProbeType::BUFFER_LIST, move |_, info| {
+                this.set_appbits(info);
+                gst::PadProbeReturn::Ok
+            });
     }
 
     fn configure(&self, properties: &PayProperties<K>) {
@@ -97,14 +118,18 @@ impl<K: Kind> Control<Nal<K>> for RegionControl {
             && let Ok(table) = properties.regions.table()
         {
             state.properties = properties.regions.clone();
-            state.selection.set_table(table, properties.regions.units_per_metre);
+            state
+                .selection
+                .set_table(table, properties.regions.units_per_metre);
             state.changed = true;
         }
     }
 
     fn src_event(&self, element: &RTPBasePayload, event: &gst::Event) -> bool {
         let mut state = lock(&self.0);
-        let Some(Demand { receiver, wish }) = Demand::of(event).filter(|_| !state.selection.table().is_empty()) else {
+        let Some(Demand { receiver, wish }) =
+            Demand::of(event).filter(|_| !state.selection.table().is_empty())
+        else {
             return false;
         };
         let result = match wish {
@@ -115,7 +140,9 @@ impl<K: Kind> Control<Nal<K>> for RegionControl {
                 Ok(())
             }
         };
-        result.iter().for_each(|()| (state.accepted, state.changed) = (state.accepted + 1, true));
+        result
+            .iter()
+            .for_each(|()| (state.accepted, state.changed) = (state.accepted + 1, true));
         if let Err(cause) = result {
             state.ignored += 1;
             gst::debug!(CAT, obj = element, "A region request is ignored: {cause}");
@@ -123,55 +150,99 @@ impl<K: Kind> Control<Nal<K>> for RegionControl {
         true
     }
 
-    fn before_frame(&self, element: &RTPBasePayload, input: &gst::StructureRef, packetizer: &mut NalPacketizer) {
+    fn before_frame(
+        &self,
+        element: &RTPBasePayload,
+        input: &gst::StructureRef,
+        packetizer: &mut NalPacketizer,
+    ) {
         let mut state = lock(&self.0);
         if !std::mem::take(&mut state.changed) {
             return;
         }
-        let atlas = Identity::of(input).header.and_then(|header| header.get(HeaderField::AtlasId)).unwrap_or(0);
-        let (component, wanted) = (Component { syntax: K::SYNTAX, atlas }, state.selection.wanted());
-        let is_waiting = packetizer.withhold(component.unwanted_ids(state.selection.table(), &wanted));
-        let has_grown = state.wanted.as_ref().is_some_and(|(_, before)| !wanted.is_subset(before));
+        let atlas = Identity::of(input)
+            .header
+            .and_then(|header| header.get(HeaderField::AtlasId))
+            .unwrap_or(0);
+        let (component, wanted) = (
+            Component {
+                syntax: K::SYNTAX,
+                atlas,
+            },
+            state.selection.wanted(),
+        );
+        let is_waiting =
+            packetizer.withhold(component.unwanted_ids(state.selection.table(), &wanted));
+        let has_grown = state
+            .wanted
+            .as_ref()
+            .is_some_and(|(_, before)| !wanted.is_subset(before));
         (state.wanted, state.answered) = (Some((component, wanted)), None);
         drop(state);
         if is_waiting && has_grown {
-            element.sink_pad().push_event(gst_video::UpstreamForceKeyUnitEvent::builder().all_headers(true).build());
+            element.sink_pad().push_event(
+                gst_video::UpstreamForceKeyUnitEvent::builder()
+                    .all_headers(true)
+                    .build(),
+            );
         }
     }
 
     fn announce(&self, element: &RTPBasePayload, description: Option<&Description>) {
         let mut guard = lock(&self.0);
         let state = &mut *guard;
-        let (Some((component, wanted)), Some(Description { stopped, .. })) = (&state.wanted, description) else {
+        let (Some((component, wanted)), Some(Description { stopped, .. })) =
+            (&state.wanted, description)
+        else {
             return;
         };
         let mut news = None;
         if state.answered.as_ref() != Some(stopped) {
             state.answered = Some(stopped.clone());
             let table = state.selection.table();
-            let flows = |region: &&crate::roi::Region| wanted.contains(&region.id) && component.ids(region).iter().all(|id| !stopped.contains(id));
+            let flows = |region: &&crate::roi::Region| {
+                wanted.contains(&region.id)
+                    && component.ids(region).iter().all(|id| !stopped.contains(id))
+            };
             let sent: Vec<_> = table.iter().filter(flows).cloned().collect();
-            let has_ids = state.extensions.values().any(|(kind, _)| *kind == answers::Kind::Static);
+            let has_ids = state
+                .extensions
+                .values()
+                .any(|(kind, _)| *kind == answers::Kind::Static);
             for (kind, script) in state.extensions.values() {
                 let regions = match kind {
                     answers::Kind::Static => Some(&sent[..]),
-                    answers::Kind::Arbitrary => Some(&sent[..]).filter(|_| state.selection.has_box_request() || !has_ids),
+                    answers::Kind::Arbitrary => {
+                        Some(&sent[..]).filter(|_| state.selection.has_box_request() || !has_ids)
+                    }
                     answers::Kind::Dynamic => Some(table),
                 };
                 lock(script).set(*kind, regions.filter(|_| !table.is_empty()));
             }
-            let ids: Vec<u16> = BTreeSet::from_iter(sent.iter().map(|region| region.id)).into_iter().collect();
-            news = (state.sent.replace(ids.clone()).as_ref() != Some(&ids)).then_some(RegionsSent { ids });
+            let ids: Vec<u16> = BTreeSet::from_iter(sent.iter().map(|region| region.id))
+                .into_iter()
+                .collect();
+            news = (state.sent.replace(ids.clone()).as_ref() != Some(&ids))
+                .then_some(RegionsSent { ids });
         }
-        state.extensions.values().for_each(|(kind, script)| lock(script).begin_frame(*kind));
+        state
+            .extensions
+            .values()
+            .for_each(|(kind, script)| lock(script).begin_frame(*kind));
         // Without an extension, only the event tells a depayloader in the same pipeline.
         let has_extensions = !state.extensions.is_empty();
         drop(guard);
         match news.map(|news| news.structure()) {
-            Some(fields) if has_extensions => drop(element.post_message(gst::message::Element::builder(fields).src(element).build())),
+            Some(fields) if has_extensions => drop(
+                element.post_message(gst::message::Element::builder(fields).src(element).build()),
+            ),
             Some(fields) => events::tell(element.src_pad(), fields),
             None => {}
         }
+    }
+
+    fn extensions(&self) -> Vec<RTPHeaderExtension> {
+        lock(&self.0).supplied.clone()
     }
 
     fn add_statistics(&self, stats: &mut gst::StructureRef) {

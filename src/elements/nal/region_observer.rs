@@ -32,7 +32,12 @@ impl<K: Kind> Observer<Nal<K>> for RegionObserver {
         }
     }
 
-    fn start(&mut self, element: &RTPBaseDepayload, caps: &gst::StructureRef, properties: &DepayProperties<K>) {
+    fn start(
+        &mut self,
+        element: &RTPBaseDepayload,
+        caps: &gst::StructureRef,
+        properties: &DepayProperties<K>,
+    ) {
         self.reader.configure(caps);
         if !std::mem::replace(&mut self.started, true) {
             ask(element, properties);
@@ -44,10 +49,22 @@ impl<K: Kind> Observer<Nal<K>> for RegionObserver {
         let news = self.reader.read(packet);
         let answers = &self.reader.answers;
         if news.table {
-            events::tell(element.src_pad(), RegionsChanged { regions: answers.table.clone() }.structure());
+            events::tell(
+                element.src_pad(),
+                RegionsChanged {
+                    regions: answers.table.clone(),
+                }
+                .structure(),
+            );
         }
         if news.sent {
-            events::tell(element.src_pad(), RegionsSent { ids: answers.sent.iter().flatten().copied().collect() }.structure());
+            events::tell(
+                element.src_pad(),
+                RegionsSent {
+                    ids: answers.sent.iter().flatten().copied().collect(),
+                }
+                .structure(),
+            );
         }
     }
 }

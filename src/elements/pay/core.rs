@@ -141,7 +141,8 @@ impl<F: PayFormat> PayCore<F> {
                 CAT,
                 obj = element,
                 "{value:?} is not a value for {}",
-                spec.name());
+                spec.name()
+            );
         }
         self.control.configure(&self.properties.get());
     }
@@ -154,7 +155,7 @@ impl<F: PayFormat> PayCore<F> {
                 stats.set("frames-sent", counts.frames_sent);
                 stats.set("frames-dropped", counts.frames_dropped);
                 stats.set("packets-sent", counts.packets_sent);
- self.control.add_statistics(stats);
+                self.control.add_statistics(stats);
             }
             stats.to_value()
         })
@@ -162,7 +163,7 @@ impl<F: PayFormat> PayCore<F> {
 
     pub fn attach(self: &Arc<Self>, element: &RTPBasePayload) {
         self.latency.report_on(element.src_pad());
- self.control.attach(element);
+        F::Control::attach(&self.control, element);
         for signal in ["add-extension", "clear-extensions"] {
             let core = Arc::clone(self);
             element.connect(signal, true, move |arguments| {
@@ -183,7 +184,7 @@ impl<F: PayFormat> PayCore<F> {
         let result = parent();
         if transition == gst::StateChange::PausedToReady {
             *lock(&self.state) = None;
- self.control.stop();
+            self.control.stop();
         }
         result
     }
@@ -237,10 +238,12 @@ impl<F: PayFormat> PayCore<F> {
             properties,
             input,
             reordered,
-            state.description.clone(), state.running.clone());
+            state.description.clone(),
+            state.running.clone(),
+        );
         let (negotiation, settings) = negotiated.map_err(|cause| refuse(element, &cause))?;
         self.latency.set(element, F::Packetizer::latency(&settings));
-        state.negotiated = Some((negotiation, settings));
+        (state.negotiated, state.packets.extensions) = (Some((negotiation, settings)), None);
         Ok(())
     }
 
@@ -265,7 +268,8 @@ impl<F: PayFormat> PayCore<F> {
         };
         let flow = gst::FlowError::Error;
         let mut sink = Sink {
-            control: &self.control, extensions: &self.extensions,
+            control: &*self.control,
+            extensions: &self.extensions,
             element,
             negotiation,
             settings,
@@ -331,8 +335,9 @@ impl<F: PayFormat> PayCore<F> {
             .negotiated
             .as_ref()
             .map_or(0.0, |(negotiation, _)| F::pacing(&negotiation.properties));
-        self.control.before_frame(element, &state.input, &mut state.packetizer);
- let source = state.source(buffer, pacing);
+        self.control
+            .before_frame(element, &state.input, &mut state.packetizer);
+        let source = state.source(buffer, pacing);
         state.packets.begin_frame(source);
         let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?;
         let held_before = state.packetizer.held_since();
@@ -420,8 +425,14 @@ impl<F: PayFormat> PayCore<F> {
                 }
                 if let gst::EventView::Gap(gap) = event.view() {
                     let now = gap.get().0.nseconds().min(MAX_TIME);
-                    state.packets.begin_frame(Source { pts: state.times.map_or(now, |times| times.0), dts: Some(now), ..Source::default() });
-                    self.run(element, state, None, |packetizer, _, sink| packetizer.idle(now, sink))?;
+                    state.packets.begin_frame(Source {
+                        pts: state.times.map_or(now, |times| times.0),
+                        dts: Some(now),
+                        ..Source::default()
+                    });
+                    self.run(element, state, None, |packetizer, _, sink| {
+                        packetizer.idle(now, sink)
+                    })?;
                 }
             }
             gst::EventType::FlushStop => {
@@ -446,7 +457,7 @@ impl<F: PayFormat> PayCore<F> {
     }
 
     /// Tells whether the event ends here.
- pub fn src_event(&self, element: &RTPBasePayload, event: &gst::Event) -> bool {
+    pub fn src_event(&self, element: &RTPBasePayload, event: &gst::Event) -> bool {
         match event.type_() {
             gst::EventType::Reconfigure => self.take_over_reconfiguration(element),
             // A receiver that asks for a key frame may be a new one.

@@ -3,6 +3,7 @@
 //! The payloader core. A payloader is a [`PayFormat`] and one call of [`payloader!`].
 
 mod core;
+mod extensions;
 mod negotiation;
 mod packets;
 mod sink;
@@ -32,8 +33,8 @@ pub struct Context<'a, F: PayFormat> {
     /// Frames are not in output order.
     pub reordered: bool,
     pub max_ptime: Option<Nanos>,
-/// The settings that packets have been sent with, which receivers were set up for.
-pub running: Option<&'a Settings<F>>,
+    /// The settings that packets have been sent with, which receivers were set up for.
+    pub running: Option<&'a Settings<F>>,
 }
 
 pub trait PayFormat: Sized + 'static {
@@ -82,9 +83,19 @@ pub trait Control<F: PayFormat>: Default + Send + Sync + 'static {
     fn src_event(&self, _element: &RTPBasePayload, _event: &gst::Event) -> bool {
         false
     }
-    fn before_frame(&self, _element: &RTPBasePayload, _input: &gst::StructureRef, _packetizer: &mut F::Packetizer) {}
+    fn before_frame(
+        &self,
+        _element: &RTPBasePayload,
+        _input: &gst::StructureRef,
+        _packetizer: &mut F::Packetizer,
+    ) {
+    }
     /// Comes once for each frame, before the room in its packets is settled.
     fn announce(&self, _element: &RTPBasePayload, _description: Option<&Description<F>>) {}
+    /// The header extensions that it has supplied to the base class.
+    fn extensions(&self) -> Vec<gst_rtp::RTPHeaderExtension> {
+        Vec::new()
+    }
     fn add_statistics(&self, _stats: &mut gst::StructureRef) {}
     fn stop(&self) {}
 }
@@ -173,7 +184,7 @@ macro_rules! payloader {
             impl GstObjectImpl for Imp {}
 
             impl ElementImpl for Imp {
-                $crate::elements::common::describe!(<$format>::ABOUT, "Codec/Payloader/Network/RTP", pay::pad_templates::<$format>());
+                $crate::elements::common::describe!(<$format as PayFormat>::ABOUT, "Codec/Payloader/Network/RTP", pay::pad_templates::<$format>());
 
                 fn change_state(
                     &self,

@@ -55,13 +55,18 @@ impl<F: PayFormat> Negotiation<F> {
         properties: F::Properties,
         input: gst::Structure,
         reordered: bool,
-        description: Option<Description<F>>, running: Option<Settings<F>>) -> Result<(Self, Settings<F>), String> {
+        description: Option<Description<F>>,
+        running: Option<Settings<F>>,
+    ) -> Result<(Self, Settings<F>), String> {
         let peer = offer(element.src_pad())?;
         let mut this = Self {
             properties,
             input,
             peer,
-            reordered, running, description, fields: None,
+            reordered,
+            running,
+            description,
+            fields: None,
         };
         let unasked = Parameters::default();
         let context = this.context(element, &unasked);
@@ -72,17 +77,13 @@ impl<F: PayFormat> Negotiation<F> {
         Ok((this, settings))
     }
 
-    fn context<'a>(
-        &'a self,
-        element: &RTPBasePayload,
-        peer: &'a Parameters,
-    ) -> Context<'a, F> {
+    fn context<'a>(&'a self, element: &RTPBasePayload, peer: &'a Parameters) -> Context<'a, F> {
         Context {
             properties: &self.properties,
             input: &self.input,
             peer,
             reordered: self.reordered,
-running: self.running.as_ref(),
+            running: self.running.as_ref(),
             max_ptime: element.max_ptime().try_into().ok(),
         }
     }
@@ -106,7 +107,10 @@ running: self.running.as_ref(),
         let mut fields = caps::write(&parameters, &self.peer)?;
         let mut attributes = gst::Structure::new_empty(fields.name());
         F::attributes(&self.context(element, &asked), &mut attributes);
-        for (name, value) in attributes.iter().filter(|(name, _)| !self.peer.has_field(name)) {
+        for (name, value) in attributes
+            .iter()
+            .filter(|(name, _)| !self.peer.has_field(*name))
+        {
             fields.set_value(name, value.clone());
         }
         if self.fields.as_ref() != Some(&fields) {

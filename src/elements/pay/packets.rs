@@ -4,8 +4,9 @@
 
 use gst::prelude::*;
 use gst_rtp::prelude::*;
-use gst_rtp::{RTPBasePayload, RTPBuffer, RTPHeaderExtension};
+use gst_rtp::{RTPBasePayload, RTPBuffer};
 
+use super::extensions::Extensions;
 use crate::bitstream::time::{MAX_TIME, Nanos};
 use crate::engine::{MAX_PACKET_SIZE, Payload, Timing};
 
@@ -39,33 +40,9 @@ pub struct Packets {
     listed: (usize, Nanos),
     source: Source,
     bytes_sent: usize,
+    pub extensions: Option<Extensions>,
     pub discont: bool,
     pub count: u64,
-}
-
-/// The room that the base class may take for the header extensions in `caps`.
-pub fn extension_room(
-    caps: &gst::StructureRef,
-    added: &[RTPHeaderExtension],
-    frame: &gst::Buffer,
-) -> usize {
-    let room_of = |(id, uri): (u8, &str)| {
-        let extension = added
-            .iter()
-            .find(|extension| extension.id() == u32::from(id))
-            .cloned();
-        let extension = extension.or_else(|| RTPHeaderExtension::create_from_uri(uri));
-        // An application may have supplied it on request. Then only its form limits it.
-        let largest = if id < 15 { 16 } else { 255 };
-        2 + extension.map_or(largest, |extension| extension.max_size(frame))
-    };
-    match crate::sdp::caps::extensions(caps)
-        .map(room_of)
-        .sum::<usize>()
-    {
-        0 => 0,
-        room => 4 + room.next_multiple_of(4),
-    }
 }
 
 impl Packets {

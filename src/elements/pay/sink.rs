@@ -6,8 +6,9 @@ use gst::prelude::*;
 use gst_rtp::prelude::*;
 use gst_rtp::{RTPBasePayload, RTPHeaderExtension};
 
+use super::extensions::Extensions;
 use super::negotiation::Negotiation;
-use super::packets::{Packets, extension_room};
+use super::packets::Packets;
 use super::{Control, Description, PayFormat, Settings};
 use crate::bitstream::time::{Nanos, Rate};
 use crate::elements::common::{Settable, Warnings};
@@ -51,13 +52,20 @@ impl<F: PayFormat> Sink<'_, F> {
     }
 
     fn set_sizes(&mut self, frame: &gst::Buffer) {
-        let caps = self.element.src_pad().current_caps();
-        let Some(caps) = caps.as_ref().and_then(|caps| caps.structure(0)) else {
-            return;
-        };
-        self.first_sequence_number
-            .get_or_insert_with(|| caps.get("seqnum-offset").unwrap_or(0));
-        let extensions = extension_room(caps, &self.extensions.get(), frame);
+        let extensions = self.packets.extensions.get_or_insert_with(|| {
+            let caps = self.element.src_pad().current_caps();
+            caps.as_ref()
+                .and_then(|caps| caps.structure(0))
+                .map_or_else(Extensions::default, |fields| {
+                    self.first_sequence_number
+                        .get_or_insert_with(|| fields.get("seqnum-offset").unwrap_or(0));
+                    Extensions::new(
+                        fields,
+                        &[self.control.extensions(), self.extensions.get()].concat(),
+                    )
+                })
+        });
+        let extensions = extensions.room(frame);
         let has_sources = extensions > 0 || self.element.is_source_info_enabled();
         let sources = if has_sources {
             self.element.source_count(frame) as usize
@@ -74,7 +82,7 @@ impl<F: PayFormat> PacketSink<Description<F>> for Sink<'_, F> {
         if !self.negotiation.is_done()
             || self.negotiation.description.as_ref() != Some(&description)
         {
-            self.negotiation.description = Some(description);
+            (self.negotiation.description, self.packets.extensions) = (Some(description), None);
             self.packets
                 .push(self.element)
                 .map_err(|flow| self.stop(flow))?;
@@ -82,7 +90,8 @@ impl<F: PayFormat> PacketSink<Description<F>> for Sink<'_, F> {
             applied.map_err(|cause| self.stop(refuse(self.element, &cause)))?;
         }
         if let Some(frame) = self.frame.take() {
-            self.control.announce(self.element, self.negotiation.description.as_ref());
+            self.control
+                .announce(self.element, self.negotiation.description.as_ref());
             self.set_sizes(frame);
         }
         Ok(())
@@ -94,12 +103,21 @@ impl<F: PayFormat> PacketSink<Description<F>> for Sink<'_, F> {
     }
 
     fn clock(&self) -> Box<dyn Fn(Nanos) -> u64> {
-        let event = self.element.sink_pad().sticky_event::<gst::event::Segment>(0);
-        let segment = event.and_then(|event| event.segment().downcast_ref::<gst::ClockTime>().cloned()).unwrap_or_default();
+        let event = self
+            .element
+            .sink_pad()
+            .sticky_event::<gst::event::Segment>(0);
+        let segment = event
+            .and_then(|event| event.segment().downcast_ref::<gst::ClockTime>().cloned())
+            .unwrap_or_default();
         let scaled = self.element.is_scale_rtptime();
         Box::new(move |time| {
             let time = gst::ClockTime::from_nseconds(time);
-            let on_clock = if scaled { segment.to_running_time(time) } else { segment.to_stream_time(time) };
+            let on_clock = if scaled {
+                segment.to_running_time(time)
+            } else {
+                segment.to_stream_time(time)
+            };
             Rate::per_second(CLOCK_RATE).count_in(on_clock.unwrap_or(time).nseconds())
         })
     }
@@ -131,4 +149,3 @@ impl<F: PayFormat> PacketSink<Description<F>> for Sink<'_, F> {
         self.warnings.post(self.element, text);
     }
 }
-

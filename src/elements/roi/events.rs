@@ -23,7 +23,12 @@ const REQUEST: &str = "GstRoiRequest";
 const SENT: &str = "GstRoiRegionsSent";
 const CHANGED: &str = "GstRoiRegionsChanged";
 const AXES: [&str; 3] = ["x", "y", "z"];
-const LENS: [&str; 4] = ["horizontal-fov", "vertical-fov", "clipping-near-plane", "clipping-far-plane"];
+const LENS: [&str; 4] = [
+    "horizontal-fov",
+    "vertical-fov",
+    "clipping-near-plane",
+    "clipping-far-plane",
+];
 
 fn id_array(ids: &[u16]) -> gst::Array {
     gst::Array::new(ids.iter().map(|&id| u32::from(id)))
@@ -35,21 +40,40 @@ fn number(value: &glib::Value) -> Option<f64> {
 }
 
 fn whole<T: TryFrom<i64>>(value: &glib::Value) -> Option<T> {
-    number(value).filter(|number| number.fract() == 0.0).and_then(|number| T::try_from(number as i64).ok())
+    number(value)
+        .filter(|number| number.fract() == 0.0)
+        .and_then(|number| T::try_from(number as i64).ok())
 }
 
 fn ids(fields: &gst::StructureRef, name: &str) -> Option<Vec<u16>> {
-    let array = fields.get::<gst::ArrayRef>(name).ok().filter(|array| array.len() <= MAX_REGIONS)?;
+    let array = fields
+        .get::<gst::ArrayRef>(name)
+        .ok()
+        .filter(|array| array.len() <= MAX_REGIONS)?;
     array.iter().map(|id| whole(id)).collect()
 }
 
-fn set_vector<T: Into<glib::Value> + Send>(fields: &mut gst::StructureRef, name: &str, vector: [T; 3]) {
-    AXES.iter().zip(vector).for_each(|(axis, value)| fields.set(format!("{name}-{axis}"), value));
+fn set_vector<T: Into<glib::Value> + Send>(
+    fields: &mut gst::StructureRef,
+    name: &str,
+    vector: [T; 3],
+) {
+    AXES.iter()
+        .zip(vector)
+        .for_each(|(axis, value)| fields.set(format!("{name}-{axis}"), value));
 }
 
 /// A missing part is 0.
-fn vector<T: Default>(fields: &gst::StructureRef, name: &str, read: impl Fn(&glib::Value) -> Option<T>) -> Option<[T; 3]> {
-    let [x, y, z] = AXES.map(|axis| fields.value(format!("{name}-{axis}")).map_or(Some(T::default()), |value| read(value)));
+fn vector<T: Default>(
+    fields: &gst::StructureRef,
+    name: &str,
+    read: impl Fn(&glib::Value) -> Option<T>,
+) -> Option<[T; 3]> {
+    let [x, y, z] = AXES.map(|axis| {
+        fields
+            .value(format!("{name}-{axis}"))
+            .map_or(Some(T::default()), |value| read(value))
+    });
     Some([x?, y?, z?])
 }
 
@@ -59,12 +83,16 @@ fn set_bounds(fields: &mut gst::StructureRef, bounds: Bounds) {
 }
 
 fn bounds(fields: &gst::StructureRef) -> Option<Bounds> {
-    Some(Bounds { position: vector(fields, "position", whole)?, size: vector(fields, "size", whole)? })
+    Some(Bounds {
+        position: vector(fields, "position", whole)?,
+        size: vector(fields, "size", whole)?,
+    })
 }
 
 fn viewport(fields: &gst::StructureRef) -> Option<Viewport> {
     let float = |value: &glib::Value| number(value).map(|number| number as f32);
-    let [horizontal_fov, vertical_fov, near, far] = LENS.map(|name| float(fields.value(name).ok()?));
+    let [horizontal_fov, vertical_fov, near, far] =
+        LENS.map(|name| float(fields.value(name).ok()?));
     Some(Viewport {
         projection: Projection::named(fields.get("camera-type").ok()?)?,
         position: vector(fields, "cam-pos", float)?,
@@ -78,7 +106,11 @@ fn viewport(fields: &gst::StructureRef) -> Option<Viewport> {
 
 /// The upstream event that asks for `request`. Send it to a sink, a bin or a depayloader.
 pub fn request(request: &Request) -> gst::Event {
-    Demand { receiver: None, wish: Wish::For(request.clone()) }.event()
+    Demand {
+        receiver: None,
+        wish: Wish::For(request.clone()),
+    }
+    .event()
 }
 
 #[derive(Debug, Clone)]
@@ -98,21 +130,37 @@ pub(crate) struct Demand {
 
 impl Demand {
     pub fn of(event: &gst::EventRef) -> Option<Self> {
-        let fields = event.structure().filter(|fields| event.is_upstream() && fields.has_name(REQUEST))?;
+        let fields = event
+            .structure()
+            .filter(|fields| event.is_upstream() && fields.has_name(REQUEST))?;
         let kind = fields.get::<&str>("type").unwrap_or_default();
         let request = match kind {
             "all" => Some(Request::All),
             "regions" => ids(fields, "region-ids").map(Request::Regions),
             "box" => bounds(fields).map(Request::Box),
-            "viewport" => viewport(fields).filter(Viewport::is_valid).map(Request::Viewport),
+            "viewport" => viewport(fields)
+                .filter(Viewport::is_valid)
+                .map(Request::Viewport),
             _ => None,
         };
-        let wish = request.map_or(if kind == "withdraw" { Wish::Withdrawn } else { Wish::Invalid }, Wish::For);
-        Some(Self { receiver: fields.value("receiver").ok().and_then(|ssrc| whole(ssrc)), wish })
+        let wish = request.map_or(
+            if kind == "withdraw" {
+                Wish::Withdrawn
+            } else {
+                Wish::Invalid
+            },
+            Wish::For,
+        );
+        Some(Self {
+            receiver: fields.value("receiver").ok().and_then(|ssrc| whole(ssrc)),
+            wish,
+        })
     }
 
     pub fn event(&self) -> gst::Event {
-        let mut fields = gst::Structure::builder(REQUEST).field_if_some("receiver", self.receiver).build();
+        let mut fields = gst::Structure::builder(REQUEST)
+            .field_if_some("receiver", self.receiver)
+            .build();
         let kind = match &self.wish {
             Wish::Invalid => "invalid",
             Wish::Withdrawn => "withdraw",
@@ -129,8 +177,15 @@ impl Demand {
                 fields.set("camera-type", camera.projection.name());
                 set_vector(&mut fields, "cam-pos", camera.position.map(f64::from));
                 set_vector(&mut fields, "cam-quat", camera.rotation.map(f64::from));
-                let lens = [camera.horizontal_fov, camera.vertical_fov, camera.near, camera.far];
-                LENS.iter().zip(lens).for_each(|(name, value)| fields.set(*name, f64::from(value)));
+                let lens = [
+                    camera.horizontal_fov,
+                    camera.vertical_fov,
+                    camera.near,
+                    camera.far,
+                ];
+                LENS.iter()
+                    .zip(lens)
+                    .for_each(|(name, value)| fields.set(*name, f64::from(value)));
                 "viewport"
             }
         };
@@ -150,11 +205,15 @@ pub struct RegionsSent {
 impl RegionsSent {
     /// Reads the structure of an event or a message, if it is this one.
     pub fn parse(fields: &gst::StructureRef) -> Option<Self> {
-        ids(fields, "region-ids").filter(|_| fields.has_name(SENT)).map(|ids| Self { ids })
+        ids(fields, "region-ids")
+            .filter(|_| fields.has_name(SENT))
+            .map(|ids| Self { ids })
     }
 
     pub(crate) fn structure(&self) -> gst::Structure {
-        gst::Structure::builder(SENT).field("region-ids", id_array(&self.ids)).build()
+        gst::Structure::builder(SENT)
+            .field("region-ids", id_array(&self.ids))
+            .build()
     }
 }
 
@@ -171,19 +230,36 @@ impl RegionsChanged {
     pub fn parse(fields: &gst::StructureRef) -> Option<Self> {
         let region = |value: &glib::SendValue| {
             let fields = value.get::<&gst::StructureRef>().ok()?;
-            Some(Region { id: whole(fields.value("region-id").ok()?)?, bounds: bounds(fields)?, tiles: ids(fields, "tile-ids")?, ..Region::default() })
+            Some(Region {
+                id: whole(fields.value("region-id").ok()?)?,
+                bounds: bounds(fields)?,
+                tiles: ids(fields, "tile-ids")?,
+                ..Region::default()
+            })
         };
-        let array = fields.get::<gst::ArrayRef>("regions").ok().filter(|_| fields.has_name(CHANGED))?;
-        array.iter().map(region).collect::<Option<_>>().map(|regions| Self { regions })
+        let array = fields
+            .get::<gst::ArrayRef>("regions")
+            .ok()
+            .filter(|_| fields.has_name(CHANGED))?;
+        array
+            .iter()
+            .map(region)
+            .collect::<Option<_>>()
+            .map(|regions| Self { regions })
     }
 
     pub(crate) fn structure(&self) -> gst::Structure {
         let regions = self.regions.iter().map(|region| {
-            let mut fields = gst::Structure::builder("region").field("region-id", u32::from(region.id)).field("tile-ids", id_array(&region.tiles)).build();
+            let mut fields = gst::Structure::builder("region")
+                .field("region-id", u32::from(region.id))
+                .field("tile-ids", id_array(&region.tiles))
+                .build();
             set_bounds(&mut fields, region.bounds);
             fields
         });
-        gst::Structure::builder(CHANGED).field("regions", gst::Array::new(regions)).build()
+        gst::Structure::builder(CHANGED)
+            .field("regions", gst::Array::new(regions))
+            .build()
     }
 }
 
@@ -191,6 +267,8 @@ impl RegionsChanged {
 pub(crate) fn tell(pad: &gst::Pad, fields: gst::Structure) {
     pad.push_event(gst::event::CustomDownstream::new(fields.clone()));
     if let Some(element) = pad.parent_element() {
-        element.post_message(gst::message::Element::builder(fields).src(&element).build()).ok();
+        element
+            .post_message(gst::message::Element::builder(fields).src(&element).build())
+            .ok();
     }
 }

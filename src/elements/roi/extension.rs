@@ -53,20 +53,27 @@ impl Script {
     pub fn begin_frame(&mut self, kind: Kind) {
         self.appbits.clear();
         self.frames_since_round = self.frames_since_round.saturating_add(1);
-        let due = kind != Kind::Dynamic || self.rounds < FIRST_ROUNDS || self.frames_since_round >= FRAMES_BETWEEN_ROUNDS;
+        let due = kind != Kind::Dynamic
+            || self.rounds < FIRST_ROUNDS
+            || self.frames_since_round >= FRAMES_BETWEEN_ROUNDS;
         if due && self.next == self.parts.len() {
             self.next = 0;
         }
     }
 
     fn write(&mut self, out: &mut [u8]) -> usize {
-        let Some(part) = self.parts.get(self.next).filter(|part| part.len() <= out.len()) else {
+        let Some(part) = self
+            .parts
+            .get(self.next)
+            .filter(|part| part.len() <= out.len())
+        else {
             return 0;
         };
         out[..part.len()].copy_from_slice(part);
         self.next += 1;
         let is_last = self.next == self.parts.len();
-        self.appbits.push_back(if self.next == 1 { STARTS } else { 0 } | if is_last { ENDS } else { 0 });
+        self.appbits
+            .push_back(if self.next == 1 { STARTS } else { 0 } | if is_last { ENDS } else { 0 });
         if is_last {
             (self.rounds, self.frames_since_round) = (self.rounds.saturating_add(1), 0);
         }
@@ -133,9 +140,30 @@ macro_rules! extension {
     };
 }
 
-extension!(StaticRegions, fixed, "GstRtpProHeaderExtensionStatic3dRegions", Kind::Static, "Static 3D regions sent", "Tells the ids of the regions that are being sent");
-extension!(ArbitraryRegions, arbitrary, "GstRtpProHeaderExtensionArbitrary3dRegions", Kind::Arbitrary, "Arbitrary 3D regions sent", "Tells the boxes and tiles of the regions that are being sent");
-extension!(DynamicRegions, dynamic, "GstRtpProHeaderExtensionDynamic3dRegions", Kind::Dynamic, "Dynamic 3D regions", "Tells the table of all regions");
+extension!(
+    StaticRegions,
+    fixed,
+    "GstRtpProHeaderExtensionStatic3dRegions",
+    Kind::Static,
+    "Static 3D regions sent",
+    "Tells the ids of the regions that are being sent"
+);
+extension!(
+    ArbitraryRegions,
+    arbitrary,
+    "GstRtpProHeaderExtensionArbitrary3dRegions",
+    Kind::Arbitrary,
+    "Arbitrary 3D regions sent",
+    "Tells the boxes and tiles of the regions that are being sent"
+);
+extension!(
+    DynamicRegions,
+    dynamic,
+    "GstRtpProHeaderExtensionDynamic3dRegions",
+    Kind::Dynamic,
+    "Dynamic 3D regions",
+    "Tells the table of all regions"
+);
 
 /// The kind and script of one of these extensions.
 pub fn script_of(extension: &RTPHeaderExtension) -> Option<(Kind, Arc<Mutex<Script>>)> {
@@ -151,9 +179,14 @@ pub fn script_of(extension: &RTPHeaderExtension) -> Option<(Kind, Arc<Mutex<Scri
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
     [
         ("rtphdrextstatic3dregions", StaticRegions::static_type()),
-        ("rtphdrextarbitrary3dregions", ArbitraryRegions::static_type()),
+        (
+            "rtphdrextarbitrary3dregions",
+            ArbitraryRegions::static_type(),
+        ),
         ("rtphdrextdynamic3dregions", DynamicRegions::static_type()),
     ]
     .into_iter()
-    .try_for_each(|(name, kind)| gst::Element::register(Some(plugin), name, gst::Rank::MARGINAL, kind))
+    .try_for_each(|(name, kind)| {
+        gst::Element::register(Some(plugin), name, gst::Rank::MARGINAL, kind)
+    })
 }

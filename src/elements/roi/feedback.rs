@@ -25,8 +25,12 @@ use rtcp_types::{Packet, RtcpPacketWriterExt, Unknown};
 use super::events::{Demand, Wish};
 use super::requester::Requester;
 use super::units_spec;
-use crate::elements::common::rtp_session::{PAYLOAD_FEEDBACK, RtpSession, for_each_rtcp, request_rtcp};
-use crate::elements::common::{About, Passage, Properties, PropertyHooks, Settable, Warnings, Watcher};
+use crate::elements::common::rtp_session::{
+    PAYLOAD_FEEDBACK, RtpSession, SessionObject, for_each_rtcp,
+};
+use crate::elements::common::{
+    About, Passage, Properties, PropertyHooks, Settable, Warnings, Watcher,
+};
 use crate::elements::common::{accessors, describe, lock, object_properties, stats_spec};
 use crate::roi::selection::{MAX_RECEIVERS, UNITS_PER_METRE};
 use crate::roi::{Request, Viewport, feedback};
@@ -39,13 +43,18 @@ struct FeedbackProperties {
 
 impl Default for FeedbackProperties {
     fn default() -> Self {
-        Self { units_per_metre: UNITS_PER_METRE }
+        Self {
+            units_per_metre: UNITS_PER_METRE,
+        }
     }
 }
 
 impl Properties for FeedbackProperties {
     fn specs() -> Vec<glib::ParamSpec> {
-        vec![units_spec(), stats_spec("requests-sent, requests-received and requests-malformed")]
+        vec![
+            units_spec(),
+            stats_spec("requests-sent, requests-received and requests-malformed"),
+        ]
     }
 
     accessors!("units-per-metre" => units_per_metre);
@@ -82,7 +91,11 @@ impl ObjectSubclass for Imp {
     type ParentType = gst::Element;
 
     fn with_class(class: &Self::Class) -> Self {
-        Self { passage: Passage::new::<Self>(class), properties: Settable::default(), state: Mutex::default() }
+        Self {
+            passage: Passage::new::<Self>(class.upcast_ref()),
+            properties: Settable::default(),
+            state: Mutex::default(),
+        }
     }
 }
 
@@ -97,10 +110,16 @@ impl Imp {
         });
         let mut state = lock(&self.state);
         let media_ssrc = state.ssrc.filter(|_| !is_bye)?;
-        let Ok(message) = state.requester.take_message(self.properties.get().units_per_metre) else {
+        let Ok(message) = state
+            .requester
+            .take_message(self.properties.get().units_per_metre)
+        else {
             let mut warnings = std::mem::take(&mut state.warnings);
             drop(state);
-            warnings.post(&*self.obj(), "A region request cannot be sent: the caps have no rtcp-fb-ack field for its kind");
+            warnings.post(
+                &*self.obj(),
+                "A region request cannot be sent: the caps have no rtcp-fb-ack field for its kind",
+            );
             lock(&self.state).warnings = warnings;
             return None;
         };
@@ -109,8 +128,13 @@ impl Imp {
         let session = state.session.as_ref()?.0.object().clone();
         drop(state);
         // A reduced-size packet has no report to take it from.
-        let own_ssrc = own_ssrc.unwrap_or_else(|| session.property("internal-ssrc"));
-        let body = [&own_ssrc.to_be_bytes(), &media_ssrc.to_be_bytes(), &information[..]].concat();
+        let own_ssrc = own_ssrc.unwrap_or_else(|| session.ssrc());
+        let body = [
+            &own_ssrc.to_be_bytes(),
+            &media_ssrc.to_be_bytes(),
+            &information[..],
+        ]
+        .concat();
         let builder = Unknown::builder(PAYLOAD_FEEDBACK, &body).count(format);
         let mut packet = vec![0; 4 + body.len()];
         builder.write_into(&mut packet).ok().map(|_| packet)
@@ -118,7 +142,9 @@ impl Imp {
 
     fn take_feedback(&self, format: u8, receiver: u32, media_ssrc: u32, information: &[u8]) {
         let mut state = lock(&self.state);
-        if state.ssrc != Some(media_ssrc) || ![feedback::FORMAT_REGIONS, feedback::FORMAT_VIEWPORT].contains(&format) {
+        if state.ssrc != Some(media_ssrc)
+            || ![feedback::FORMAT_REGIONS, feedback::FORMAT_VIEWPORT].contains(&format)
+        {
             return;
         }
         let before = state.receivers.get(&receiver).copied();
@@ -126,17 +152,33 @@ impl Imp {
         state.received += 1;
         state.malformed += u64::from(request.is_none());
         if before.is_some() || state.receivers.len() < MAX_RECEIVERS {
-            let viewport = if let Some(Request::Viewport(viewport)) = request { Some(viewport) } else { before.flatten() };
+            let viewport = if let Some(Request::Viewport(viewport)) = request {
+                Some(viewport)
+            } else {
+                before.flatten()
+            };
             state.receivers.insert(receiver, viewport);
         }
         drop(state);
-        self.passage.sink_pad.push_event(Demand { receiver: Some(receiver), wish: request.map_or(Wish::Invalid, Wish::For) }.event());
+        self.passage.sink_pad.push_event(
+            Demand {
+                receiver: Some(receiver),
+                wish: request.map_or(Wish::Invalid, Wish::For),
+            }
+            .event(),
+        );
     }
 
     fn forget(&self, receiver: u32) {
         let known = lock(&self.state).receivers.remove(&receiver).is_some();
         if known {
-            self.passage.sink_pad.push_event(Demand { receiver: Some(receiver), wish: Wish::Withdrawn }.event());
+            self.passage.sink_pad.push_event(
+                Demand {
+                    receiver: Some(receiver),
+                    wish: Wish::Withdrawn,
+                }
+                .event(),
+            );
         }
     }
 
@@ -148,12 +190,22 @@ impl Imp {
         } else if let Some(mut session) = RtpSession::beyond(&self.passage.src_pad) {
             for signal in ["on-bye-ssrc", "on-timeout"] {
                 let this = this.clone();
-                session.on_source(signal, move |ssrc| this.upgrade().iter().for_each(|this| this.forget(ssrc)));
+                session.on_source(signal, move |ssrc| {
+                    this.upgrade().iter().for_each(|this| this.forget(ssrc))
+                });
             }
-            session.on_feedback(move |format, from, about, data| this.upgrade().iter().for_each(|this| this.take_feedback(format, from, about, data)));
+            session.on_feedback(move |format, from, about, data| {
+                this.upgrade()
+                    .iter()
+                    .for_each(|this| this.take_feedback(format, from, about, data))
+            });
             (session, false)
         } else {
-            gst::element_imp_error!(self, gst::CoreError::Failed, ("rtproifeedback must be linked before or behind an rtpbin or rtpsession"));
+            gst::element_imp_error!(
+                self,
+                gst::CoreError::Failed,
+                ("rtproifeedback must be linked before or behind an rtpbin or rtpsession")
+            );
             return Err(gst::FlowError::NotLinked);
         };
         lock(&self.state).session = Some(joined);
@@ -163,10 +215,13 @@ impl Imp {
     /// The session may refuse an early packet. Then the request goes with the next regular one.
     fn hasten(&self) {
         let state = lock(&self.state);
-        let session = state.session.as_ref().filter(|(_, is_receiver)| *is_receiver && state.requester.is_due());
+        let session = state
+            .session
+            .as_ref()
+            .filter(|(_, is_receiver)| *is_receiver && state.requester.is_due());
         let session = session.map(|(session, _)| session.object().clone());
         drop(state);
-        session.iter().for_each(request_rtcp);
+        session.iter().for_each(SessionObject::request_rtcp);
     }
 }
 
@@ -185,7 +240,9 @@ impl Watcher for Imp {
                 state.requester.start_over();
             }
             if state.requester.reader.read(&packet).sent {
-                state.requester.note_answer(self.properties.get().units_per_metre);
+                state
+                    .requester
+                    .note_answer(self.properties.get().units_per_metre);
             }
         }
         self.hasten();
@@ -194,7 +251,8 @@ impl Watcher for Imp {
 
     fn caps(&self, caps: &gst::StructureRef) {
         let requester = &mut lock(&self.state).requester;
-        requester.allowed = feedback::KINDS.map(|kind| caps.has_field(format!("{FEEDBACK_PREFIX}ack-{kind}")));
+        requester.allowed =
+            feedback::KINDS.map(|kind| caps.has_field(format!("{FEEDBACK_PREFIX}ack-{kind}")));
         requester.reader.configure(caps);
     }
 
@@ -241,12 +299,18 @@ impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
     describe!(
-        About { title: "RTP region-of-interest feedback", purpose: "Carries requests for 3D regions and viewports as RTCP feedback" },
+        About {
+            title: "RTP region-of-interest feedback",
+            purpose: "Carries requests for 3D regions and viewports as RTCP feedback"
+        },
         "Filter/Network/RTP",
         Passage::templates()
     );
 
-    fn change_state(&self, transition: gst::StateChange) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
+    fn change_state(
+        &self,
+        transition: gst::StateChange,
+    ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
         let result = self.parent_change_state(transition);
         if transition == gst::StateChange::PausedToReady {
             *lock(&self.state) = State::default();

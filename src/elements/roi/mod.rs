@@ -11,10 +11,10 @@ mod requester;
 use gst::glib;
 use gst::prelude::*;
 
-pub use reader::AnswerReader;
 use super::common::{Properties, accessors};
 use crate::roi::selection::{UNITS_PER_METRE, with_default_tiles};
 use crate::roi::{ParseError, Region, Request, region};
+pub use reader::AnswerReader;
 
 /// The properties of an element that sends regions.
 #[derive(Debug, Clone, PartialEq)]
@@ -25,7 +25,10 @@ pub struct RegionProperties {
 
 impl Default for RegionProperties {
     fn default() -> Self {
-        Self { regions: None, units_per_metre: UNITS_PER_METRE }
+        Self {
+            regions: None,
+            units_per_metre: UNITS_PER_METRE,
+        }
     }
 }
 
@@ -76,11 +79,22 @@ pub fn roi_spec() -> glib::ParamSpec {
 
 /// The request in an `roi` property. A bad one is a warning.
 pub fn requested(element: &impl IsA<gst::Element>, roi: Option<&str>) -> Option<Request> {
-    let warn = |cause: &ParseError| gst::element_warning!(element.as_ref(), gst::LibraryError::Settings, ("The property roi is ignored: {cause}"));
+    let warn = |cause: &ParseError| {
+        gst::element_warning!(
+            element.as_ref(),
+            gst::LibraryError::Settings,
+            ("The property roi is ignored: {cause}")
+        )
+    };
     roi?.parse().inspect_err(warn).ok()
 }
 
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
-    gst::Element::register(Some(plugin), "rtproifeedback", gst::Rank::NONE, feedback::RtpRoiFeedback::static_type())?;
+    gst::Element::register(
+        Some(plugin),
+        "rtproifeedback",
+        gst::Rank::NONE,
+        feedback::RtpRoiFeedback::static_type(),
+    )?;
     extension::register(plugin)
 }

@@ -21,11 +21,19 @@ pub struct AnswerReader {
 
 impl AnswerReader {
     pub fn configure(&mut self, fields: &gst::StructureRef) {
-        self.ids = caps::extensions(fields).filter_map(|(id, uri)| Some((Kind::of_uri(uri)?, id))).collect();
+        self.ids = caps::extensions(fields)
+            .filter_map(|(id, uri)| Some((Kind::of_uri(uri)?, id)))
+            .collect();
         let stated = fields.get::<String>(REGIONS_FIELD).ok();
         // Once a sender has its own way to tell of changes, the caps only give the start.
-        if self.stated_table != stated && (self.stated_table.is_none() || self.ids.iter().all(|(kind, _)| *kind != Kind::Dynamic)) {
-            self.answers.table = stated.as_deref().and_then(|list| region::parse_list(list).ok()).unwrap_or_default();
+        if self.stated_table != stated
+            && (self.stated_table.is_none()
+                || self.ids.iter().all(|(kind, _)| *kind != Kind::Dynamic))
+        {
+            self.answers.table = stated
+                .as_deref()
+                .and_then(|list| region::parse_list(list).ok())
+                .unwrap_or_default();
             self.stated_table = stated;
         }
     }
@@ -36,11 +44,23 @@ impl AnswerReader {
             return News::default();
         }
         let element = |wanted: Kind| {
-            let id = self.ids.iter().find(|(kind, _)| *kind == wanted).filter(|_| packet.is_extension())?.1;
-            let one_byte = || Some((0, packet.extension_onebyte_header(Some(id).filter(|&id| id < 15)?, 0)?));
+            let id = self
+                .ids
+                .iter()
+                .find(|(kind, _)| *kind == wanted)
+                .filter(|_| packet.is_extension())?
+                .1;
+            let one_byte = || {
+                Some((
+                    0,
+                    packet.extension_onebyte_header(Some(id).filter(|&id| id < 15)?, 0)?,
+                ))
+            };
             packet.extension_twobytes_header(id, 0).or_else(one_byte)
         };
         let appbits = element(Kind::Dynamic).map_or(0, |(appbits, _)| appbits);
-        self.answers.read(packet.seq(), appbits, |kind| element(kind).map(|(_, data)| data))
+        self.answers.read(packet.seq(), appbits, |kind| {
+            element(kind).map(|(_, data)| data)
+        })
     }
 }

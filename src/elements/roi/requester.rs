@@ -41,13 +41,17 @@ impl Requester {
     fn expected(&self, units_per_metre: f64) -> Option<RegionIds> {
         match (self.request.as_ref()?, &self.reader.answers.table[..]) {
             (Request::Regions(ids), []) => Some(ids.iter().copied().collect()),
-            (request, table) => Some(select(request, table, units_per_metre)).filter(|ids| !ids.is_empty()),
+            (request, table) => {
+                Some(select(request, table, units_per_metre)).filter(|ids| !ids.is_empty())
+            }
         }
     }
 
     /// The sender has changed what it sends.
     pub fn note_answer(&mut self, units_per_metre: f64) {
-        let answer = self.expected(units_per_metre).zip(self.reader.answers.sent.as_ref());
+        let answer = self
+            .expected(units_per_metre)
+            .zip(self.reader.answers.sent.as_ref());
         if self.due.is_none() && answer.is_some_and(|(expected, sent)| !expected.is_subset(sent)) {
             self.start_over();
         }
@@ -64,7 +68,13 @@ impl Requester {
         if self.sends > 0 && answer.is_some() && *answer == self.expected(units_per_metre) {
             return Ok(None);
         }
-        let request = feedback::expressed(request, self.allowed, &self.reader.answers.table, units_per_metre).ok_or(())?;
+        let request = feedback::expressed(
+            request,
+            self.allowed,
+            &self.reader.answers.table,
+            units_per_metre,
+        )
+        .ok_or(())?;
         self.sends += 1;
         self.due = (self.sends < MAX_SENDS).then(|| Instant::now() + FIRST_WAIT * self.sends);
         Ok(Some(feedback::write(&request)))

@@ -20,13 +20,19 @@ pub type Built<T> = Result<T, String>;
 
 pub fn missing(name: &str) -> String {
     match name {
-        "rtph266pay" | "rtph266depay" => format!("This GStreamer has no {name}, so VVC (H.266) video cannot be carried"),
-        _ => format!("The element {name} is missing: install gst-plugins-good (on Debian: gstreamer1.0-plugins-good)"),
+        "rtph266pay" | "rtph266depay" => {
+            format!("This GStreamer has no {name}, so VVC (H.266) video cannot be carried")
+        }
+        _ => format!(
+            "The element {name} is missing: install gst-plugins-good (on Debian: gstreamer1.0-plugins-good)"
+        ),
     }
 }
 
 pub fn make(name: &str) -> Built<gst::Element> {
-    gst::ElementFactory::make(name).build().map_err(|_| missing(name))
+    gst::ElementFactory::make(name)
+        .build()
+        .map_err(|_| missing(name))
 }
 
 pub fn failed(cause: impl std::fmt::Display) -> String {
@@ -56,12 +62,21 @@ pub fn new_rtpbin() -> Built<gst::Element> {
 
 /// Sets a session's timing up, once it exists.
 pub fn internal_session(rtpbin: &gst::Element, id: u32, media: &[&Media]) -> Built<RtpSession> {
-    let session = rtpbin.emit_by_name::<Option<glib::Object>>("get-internal-session", &[&id]).ok_or_else(|| failed("rtpbin has no session"))?;
+    let session = rtpbin
+        .emit_by_name::<Option<glib::Object>>("get-internal-session", &[&id])
+        .ok_or_else(|| failed("rtpbin has no session"))?;
     session.set_property("rtcp-min-interval", REPORT_INTERVAL.nseconds());
     // The first packet of a sparse stream must not wait for a second.
     session.set_property("probation", 0u32);
-    for (index, name) in ["rtcp-rs-bandwidth", "rtcp-rr-bandwidth"].into_iter().enumerate() {
-        if let Some(bits) = media.iter().filter_map(|media| media.rtcp_bandwidth[index]).max() {
+    for (index, name) in ["rtcp-rs-bandwidth", "rtcp-rr-bandwidth"]
+        .into_iter()
+        .enumerate()
+    {
+        if let Some(bits) = media
+            .iter()
+            .filter_map(|media| media.rtcp_bandwidth[index])
+            .max()
+        {
             session.set_property(name, i32::try_from(bits).unwrap_or(i32::MAX));
         }
     }
@@ -70,12 +85,21 @@ pub fn internal_session(rtpbin: &gst::Element, id: u32, media: &[&Media]) -> Bui
 
 /// The address to listen on for packets to or from `peer`. Loopback sessions stay off the network.
 pub fn local_address(peer: Option<IpAddr>, is_ipv6: bool) -> IpAddr {
-    let any = if is_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() };
+    let any = if is_ipv6 {
+        Ipv6Addr::UNSPECIFIED.into()
+    } else {
+        Ipv4Addr::UNSPECIFIED.into()
+    };
     peer.filter(IpAddr::is_loopback).unwrap_or(any)
 }
 
 /// A `udpsrc` whose socket is open. Port 0 takes a free one.
-pub fn listen(address: IpAddr, port: u16, interface: Option<&str>, caps: &gst::Caps) -> Built<gst::Element> {
+pub fn listen(
+    address: IpAddr,
+    port: u16,
+    interface: Option<&str>,
+    caps: &gst::Caps,
+) -> Built<gst::Element> {
     let source = make("udpsrc")?;
     source.set_property("address", address.to_string());
     source.set_property("port", i32::from(port));
@@ -97,7 +121,10 @@ pub fn listen(address: IpAddr, port: u16, interface: Option<&str>, caps: &gst::C
             gst::MessageView::Error(error) => Some(error.debug()?.lines().last()?.to_owned()),
             _ => None,
         });
-        return Err(format!("Cannot listen on port {port} of {address}, which may be in use: {}", detail.unwrap_or_default()));
+        return Err(format!(
+            "Cannot listen on port {port} of {address}, which may be in use: {}",
+            detail.unwrap_or_default()
+        ));
     }
     Ok(source)
 }
@@ -105,28 +132,49 @@ pub fn listen(address: IpAddr, port: u16, interface: Option<&str>, caps: &gst::C
 /// A `multiudpsink` that sends from the socket of `source`, as symmetric RTCP needs.
 pub fn reply_sink(source: &gst::Element, is_ipv6: bool) -> Built<gst::Element> {
     let sink = make("multiudpsink")?;
-    sink.set_property_from_value(if is_ipv6 { "socket-v6" } else { "socket" }, &source.property_value("used-socket"));
-    for name in ["close-socket", "auto-multicast", "sync", "async", "send-duplicates"] {
+    sink.set_property_from_value(
+        if is_ipv6 { "socket-v6" } else { "socket" },
+        &source.property_value("used-socket"),
+    );
+    for name in [
+        "close-socket",
+        "auto-multicast",
+        "sync",
+        "async",
+        "send-duplicates",
+    ] {
         sink.set_property(name, false);
     }
     Ok(sink)
 }
 
 pub fn link(from: &gst::Element, from_pad: &str, to: &gst::Element, to_pad: &str) -> Built<()> {
-    from.link_pads(Some(from_pad), to, Some(to_pad)).map_err(failed)
+    from.link_pads(Some(from_pad), to, Some(to_pad))
+        .map_err(failed)
 }
 
 /// Adds a row of linked elements.
 pub fn add_row(bin: &gst::Bin, row: &[gst::Element]) -> Built<()> {
     bin.add_many(row).map_err(failed)?;
-    row.windows(2).try_for_each(|pair| pair[0].link(&pair[1])).map_err(failed)
+    row.windows(2)
+        .try_for_each(|pair| pair[0].link(&pair[1]))
+        .map_err(failed)
 }
 
 /// Starts the elements of `bin`, from its sinks up, but for one that is `running` this call.
 pub fn start_children(bin: &gst::Bin, running: Option<&gst::Element>) -> Built<()> {
-    let children = bin.iterate_sorted().into_iter().flatten().filter(|child| Some(child) != running);
-    let (sources, others): (Vec<_>, Vec<_>) = children.partition(|child| child.num_sink_pads() == 0);
-    others.iter().chain(&sources).try_for_each(gst::Element::sync_state_with_parent).map_err(failed)
+    let children = bin
+        .iterate_sorted()
+        .into_iter()
+        .flatten()
+        .filter(|child| Some(child) != running);
+    let (sources, others): (Vec<_>, Vec<_>) =
+        children.partition(|child| child.num_sink_pads() == 0);
+    others
+        .iter()
+        .chain(&sources)
+        .try_for_each(gst::Element::sync_state_with_parent)
+        .map_err(failed)
 }
 
 /// Takes every element out of `bin` but `kept`, and gives their request pads back.
@@ -136,8 +184,15 @@ pub fn clear(bin: &gst::Bin, kept: &[&gst::Element]) {
         bin.remove(child).ok();
     }
     for element in kept {
-        let requested = |pad: &gst::Pad| pad.pad_template().is_some_and(|template| template.presence() == gst::PadPresence::Request);
-        element.pads().into_iter().filter(requested).for_each(|pad| element.release_request_pad(&pad));
+        let requested = |pad: &gst::Pad| {
+            pad.pad_template()
+                .is_some_and(|template| template.presence() == gst::PadPresence::Request)
+        };
+        element
+            .pads()
+            .into_iter()
+            .filter(requested)
+            .for_each(|pad| element.release_request_pad(&pad));
     }
 }
 

@@ -40,8 +40,20 @@ pub fn video(codec: Codec) -> gst::Structure {
 
 /// The unit header that a stream of this media type has if nothing says otherwise.
 pub fn usual_header(name: &str) -> Option<UnitHeader> {
-    let mut headers = [UnitHeader::VPS, UnitHeader::ATLAS, UnitHeader::BASEMESH, UnitHeader::DISPLACEMENT].into_iter();
-    headers.find(|header| header.content().and_then(Content::syntax).map_or(VPS, name_of) == name)
+    let mut headers = [
+        UnitHeader::VPS,
+        UnitHeader::ATLAS,
+        UnitHeader::BASEMESH,
+        UnitHeader::DISPLACEMENT,
+    ]
+    .into_iter();
+    headers.find(|header| {
+        header
+            .content()
+            .and_then(Content::syntax)
+            .map_or(VPS, name_of)
+            == name
+    })
 }
 
 /// All that a stream with this content may have.

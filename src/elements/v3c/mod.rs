@@ -32,9 +32,24 @@ pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
         Some(&caps),
         find_type,
     )?;
-    gst::Element::register(Some(plugin), "v3cmux", gst::Rank::NONE, mux::V3cMux::static_type())?;
-    gst::Element::register(Some(plugin), "rtpv3cvpspay", gst::Rank::SECONDARY, vps::RtpV3cVpsPay::static_type())?;
-    gst::Element::register(Some(plugin), "rtpv3cvpsdepay", gst::Rank::SECONDARY, vps::RtpV3cVpsDepay::static_type())?;
+    gst::Element::register(
+        Some(plugin),
+        "v3cmux",
+        gst::Rank::NONE,
+        mux::V3cMux::static_type(),
+    )?;
+    gst::Element::register(
+        Some(plugin),
+        "rtpv3cvpspay",
+        gst::Rank::SECONDARY,
+        vps::RtpV3cVpsPay::static_type(),
+    )?;
+    gst::Element::register(
+        Some(plugin),
+        "rtpv3cvpsdepay",
+        gst::Rank::SECONDARY,
+        vps::RtpV3cVpsDepay::static_type(),
+    )?;
     gst::Element::register(
         Some(plugin),
         "v3cdemux",

@@ -26,7 +26,10 @@ impl PayFormat for Sets {
     type Packetizer = VpsPacketizer;
     type Properties = ();
     type Control = ();
-    const ABOUT: About = About { title: "RTP V3C parameter set payloader", purpose: "Sends V3C parameter sets as an RTP stream of their own" };
+    const ABOUT: About = About {
+        title: "RTP V3C parameter set payloader",
+        purpose: "Sends V3C parameter sets as an RTP stream of their own",
+    };
     const MEDIA: &str = "application";
     const ENCODING_NAMES: &[&str] = &[VPS_ENCODING];
 
@@ -39,7 +42,11 @@ impl PayFormat for Sets {
     }
 
     fn parameters(_: &Context<Self>, (): &(), _: Option<&()>) -> Vec<Parameter> {
-        V3cParameters { unit_header: Some(UnitHeader::VPS), ..V3cParameters::default() }.write(Spec::Draft16, false)
+        V3cParameters {
+            unit_header: Some(UnitHeader::VPS),
+            ..V3cParameters::default()
+        }
+        .write(Spec::Draft16, false)
     }
 }
 
@@ -47,7 +54,10 @@ impl DepayFormat for Sets {
     type Depacketizer = VpsDepacketizer;
     type Properties = ();
     type Observer = ();
-    const ABOUT: About = About { title: "RTP V3C parameter set depayloader", purpose: "Extracts V3C parameter sets from an RTP stream of their own" };
+    const ABOUT: About = About {
+        title: "RTP V3C parameter set depayloader",
+        purpose: "Extracts V3C parameter sets from an RTP stream of their own",
+    };
     const MEDIA: &[&str] = &["application", "video"];
     const ENCODING_NAMES: &[&str] = &[VPS_ENCODING];
     const MAX_UNIT_SIZE: u32 = 64 << 10;

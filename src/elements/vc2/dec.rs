@@ -117,7 +117,14 @@ impl ObjectImpl for Imp {
 impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
-    describe!(About { title: "VC-2 decoder", purpose: "Decodes progressive VC-2 version 2 through gst-libav" }, "Codec/Decoder/Video", always_pads(&caps::any(), &gst::Caps::new_empty_simple("video/x-raw")));
+    describe!(
+        About {
+            title: "VC-2 decoder",
+            purpose: "Decodes progressive VC-2 version 2 through gst-libav"
+        },
+        "Codec/Decoder/Video",
+        always_pads(&caps::any(), &gst::Caps::new_empty_simple("video/x-raw"))
+    );
 
     fn change_state(
         &self,

@@ -124,7 +124,9 @@ impl ApvDepacketizer {
                 Err(cause) => out.malformed(cause),
             }
         } else if self.on_loss == OnLoss::Conceal
-            && out.could_make_up(self.reference.as_ref().map_or(0, |last| last.data.len().saturating_sub(assembly.data.len())))
+            && out.could_make_up(self.reference.as_ref().map_or(0, |last| {
+                last.data.len().saturating_sub(assembly.data.len())
+            }))
         {
             let damaged = Damaged {
                 data: &assembly.data,

@@ -256,7 +256,8 @@ impl Assembler {
         };
         // With a marker, missing tiles are those that the sender has left out.
         let lacks_parts = self.tracker.is_complete() == Some(false);
-        open.damaged |= self.lacks_marker() || (lacks_parts && matches!(self.last, Some((_, Ending::No))));
+        open.damaged |=
+            self.lacks_marker() || (lacks_parts && matches!(self.last, Some((_, Ending::No))));
         if std::mem::take(&mut self.refused) {
             open.damaged = true;
             open.data.clear();

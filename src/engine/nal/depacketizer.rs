@@ -112,7 +112,10 @@ impl NalDepacketizer {
             out.malformed(cause);
             return self.lose_unit(stamp, out);
         }
-        let number = piece.label.don.map(|don| self.reorder.extend(don, self.settings.wire.max_don_diff));
+        let number = piece
+            .label
+            .don
+            .map(|don| self.reorder.extend(don, self.settings.wire.max_don_diff));
         if number.is_some_and(|n| self.reorder.is_restart(n, self.settings.wire.max_don_diff)) {
             self.reorder.stop_waiting();
             self.release(out);

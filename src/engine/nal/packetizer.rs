@@ -106,7 +106,9 @@ impl NalPacketizer {
         sink: &mut impl PacketSink<Description>,
     ) {
         let wire = settings.wire;
-        let ids_needed = wire.id_place != IdPlace::Nowhere || !settings.subset.ids.is_empty() || !self.stopped.is_empty();
+        let ids_needed = wire.id_place != IdPlace::Nowhere
+            || !settings.subset.ids.is_empty()
+            || !self.stopped.is_empty();
         self.units.clear();
         self.sets.age();
         let mut end = 0;
@@ -125,9 +127,9 @@ impl NalPacketizer {
                 continue;
             }
             if header.forbidden() {
- sink.warn("A NAL unit has its forbidden bit set, so receivers may drop it");
-}
-self.sets.offer(wire.syntax, unit);
+                sink.warn("A NAL unit has its forbidden bit set, so receivers may drop it");
+            }
+            self.sets.offer(wire.syntax, unit);
             let has_id = wire.syntax.has_id(kind);
             let read = if has_id && !ids_needed {
                 Ok(None)
@@ -211,7 +213,10 @@ self.sets.offer(wire.syntax, unit);
             unit.don = self.next_don.wrapping_sub(1);
         }
         self.units.retain(|unit| {
-            let starts = settings.wire.syntax.role(unit.header.kind()) == Role::Coded { random_access: true };
+            let starts = settings.wire.syntax.role(unit.header.kind())
+                == Role::Coded {
+                    random_access: true,
+                };
             if let Some(id) = unit.id.filter(|id| starts && !self.withheld.contains(id)) {
                 self.stopped.remove(&id);
             }
@@ -283,7 +288,10 @@ impl Packetizer for NalPacketizer {
         self.list(data, time, settings, sink);
         self.add_parameter_sets(data, time, settings);
         self.number_and_choose(data.len(), settings);
-        sink.announce(Description { mesh_profile: self.headers.mesh_profile(), stopped: self.stopped.clone() })?;
+        sink.announce(Description {
+            mesh_profile: self.headers.mesh_profile(),
+            stopped: self.stopped.clone(),
+        })?;
         sink.require(Group::least_room(wire), "the payload headers")?;
 
         let data = if self.amended.is_empty() {

@@ -145,11 +145,13 @@ impl<'a> Group<'a> {
             marker,
         };
         let clock = self.is_multi_time().then(|| sink.clock());
- sink.send_with(self.payload_len(), timing, |payload| self.write(data, clock.as_deref(), payload))
+        sink.send_with(self.payload_len(), timing, |payload| {
+            self.write(data, clock.as_deref(), payload)
+        })
     }
 
     /// A multi-time packet needs the `clock`.
-fn write(&self, data: &[u8], clock: Option<&dyn Fn(Nanos) -> u64>, payload: &mut Payload) {
+    fn write(&self, data: &[u8], clock: Option<&dyn Fn(Nanos) -> u64>, payload: &mut Payload) {
         let Self { wire, units, .. } = *self;
         let multi_time = self.is_multi_time();
         let headers = || units.iter().map(|unit| unit.header);
@@ -177,8 +179,8 @@ fn write(&self, data: &[u8], clock: Option<&dyn Fn(Nanos) -> u64>, payload: &mut
         }
         for unit in units {
             if let Some(ticks) = clock {
- let offset = ticks(unit.timing.time).saturating_sub(ticks(self.earliest));
- payload.put(&u16::try_from(offset).unwrap_or(u16::MAX).to_be_bytes());
+                let offset = ticks(unit.timing.time).saturating_sub(ticks(self.earliest));
+                payload.put(&u16::try_from(offset).unwrap_or(u16::MAX).to_be_bytes());
             }
             match base {
                 _ if !wire.is_numbered() => {}

@@ -209,7 +209,8 @@ impl Vc2Depacketizer {
         self.release(out);
         let number = fields.number;
         let before = self.current.replace((number, stamp.timestamp));
-        self.header_lost |= self.header_in_doubt && before.is_none_or(|(before, _)| (number.wrapping_sub(before) as i32) <= 0);
+        self.header_lost |= self.header_in_doubt
+            && before.is_none_or(|(before, _)| (number.wrapping_sub(before) as i32) <= 0);
         let found = self.parameters(fields, packet).unwrap_or_else(|cause| {
             out.malformed(cause);
             None
@@ -220,7 +221,10 @@ impl Vc2Depacketizer {
             self.header
                 .take_if(|_| self.header_in_doubt && grid(new) != grid(last));
         }
-        let header = self.header.clone().filter(|_| !self.header_lost || self.settings.on_loss == OnLoss::Conceal);
+        let header = self
+            .header
+            .clone()
+            .filter(|_| !self.header_lost || self.settings.on_loss == OnLoss::Conceal);
         if header.is_none() {
             out.warn("Pictures are dropped until a VC-2 sequence header comes; config-interval has a sender repeat it".into());
         }
@@ -363,7 +367,7 @@ impl Depacketizer for Vc2Depacketizer {
             clock: FrameClock::default(),
             header: None,
             header_in_doubt: false,
-header_lost: false,
+            header_lost: false,
             last_parameters: None,
             between: Between::default(),
             writer: Writer::default(),

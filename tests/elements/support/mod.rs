@@ -8,6 +8,7 @@ pub mod nal;
 pub mod packet;
 pub mod pipeline;
 pub mod rig;
+pub mod session;
 pub mod tools;
 pub mod vc2;
 

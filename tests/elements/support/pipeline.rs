@@ -12,7 +12,7 @@ use gst::prelude::*;
 
 use super::init;
 
-const TIME_LIMIT: Duration = Duration::from_secs(90);
+const TIME_LIMIT: Duration = Duration::from_secs(15);
 
 #[derive(Debug, Clone, Default)]
 pub struct Messages {
@@ -27,9 +27,12 @@ impl Messages {
         match message.view() {
             gst::MessageView::Error(error) => self.errors.push(error.error().to_string()),
             gst::MessageView::Warning(warning) => self.warnings.push(warning.error().to_string()),
-            gst::MessageView::Element(element) => self
-                .elements
-                .extend(element.structure().map(ToOwned::to_owned)),
+            gst::MessageView::Element(element) => self.elements.extend(
+                element
+                    .structure()
+                    .filter(|fields| fields.name().starts_with("GstRoi"))
+                    .map(ToOwned::to_owned),
+            ),
             gst::MessageView::Eos(_) => self.eos = true,
             _ => {}
         }
@@ -181,6 +184,16 @@ impl Running {
         let this = self.finish();
         assert!(this.messages.errors.is_empty(), "{:?}", this.messages);
         this
+    }
+
+    /// Clears what has been recorded.
+    pub fn forget(&mut self) {
+        self.messages = Messages::default();
+        self.tracks
+            .lock()
+            .unwrap()
+            .values_mut()
+            .for_each(|track| *track = Track::default());
     }
 
     pub fn tracks(&self) -> BTreeMap<String, Track> {

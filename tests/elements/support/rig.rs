@@ -48,15 +48,23 @@ impl Rig {
     }
 
     pub fn with_caps(description: &str, caps: gst::Caps) -> Self {
+        Self::with_pads(description, "sink", caps)
+    }
+
+    pub fn with_pads(description: &str, sink_pad: &str, caps: gst::Caps) -> Self {
         init();
         let element = gst::parse::launch(description).unwrap();
         if element.is::<gst_rtp::RTPBasePayload>() && !description.contains("-offset") {
             element.set_property("timestamp-offset", 0u32);
             element.set_property("seqnum-offset", 0);
         }
+        Self::around(element, sink_pad, caps)
+    }
+
+    pub fn around(element: gst::Element, sink_pad: &str, caps: gst::Caps) -> Self {
         let bus = gst::Bus::new();
         element.set_bus(Some(&bus));
-        let mut harness = Harness::with_element(&element, Some("sink"), Some("src"));
+        let mut harness = Harness::with_element(&element, Some(sink_pad), Some("src"));
         harness.set_src_caps(caps);
         Self {
             harness,

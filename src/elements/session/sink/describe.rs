@@ -48,7 +48,13 @@ impl Source {
             (Content::Video, "video/x-h265") => "H265",
             (Content::Video, _) => "H266",
         };
-        Some(Self { pad, header, encoding, vps, reordered: fields.get("reordered").unwrap_or(false) })
+        Some(Self {
+            pad,
+            header,
+            encoding,
+            vps,
+            reordered: fields.get("reordered").unwrap_or(false),
+        })
     }
 
     pub fn is(&self, content: Content) -> bool {
@@ -66,8 +72,18 @@ impl Source {
             ..V3cParameters::default()
         };
         stated.derive_profile();
-        let mut fields = caps::write(&stated.write(spec, is_atlas), &gst::Structure::new_empty("application/x-rtp"))?;
-        fields.set("media", if self.is(Content::Video) { "video" } else { "application" });
+        let mut fields = caps::write(
+            &stated.write(spec, is_atlas),
+            &gst::Structure::new_empty("application/x-rtp"),
+        )?;
+        fields.set(
+            "media",
+            if self.is(Content::Video) {
+                "video"
+            } else {
+                "application"
+            },
+        );
         fields.set("payload", payload_type as i32);
         fields.set("clock-rate", CLOCK_RATE as i32);
         fields.set("encoding-name", self.encoding);
@@ -79,15 +95,30 @@ impl Source {
 pub fn address_of(host: Option<&str>) -> Built<IpAddr> {
     let host = host.unwrap_or_default().trim().trim_matches(['[', ']']);
     let found = (host, 0).to_socket_addrs().map(|mut found| found.next());
-    found.ok().flatten().map(|found| found.ip()).ok_or_else(|| format!("The host {host:?} cannot be found"))
+    found
+        .ok()
+        .flatten()
+        .map(|found| found.ip())
+        .ok_or_else(|| format!("The host {host:?} cannot be found"))
 }
 
 fn offer_regions(media: &mut Media, properties: &SinkProperties) -> Built<()> {
-    media.regions = properties.regions().table().map_err(|cause| format!("In the property regions {cause}"))?;
+    media.regions = properties
+        .regions()
+        .table()
+        .map_err(|cause| format!("In the property regions {cause}"))?;
     if !media.regions.is_empty() {
-        media.feedback.extend(feedback::KINDS.map(|kind| (None, format!("ack {kind}"))));
+        media
+            .feedback
+            .extend(feedback::KINDS.map(|kind| (None, format!("ack {kind}"))));
         let extensions = (FIRST_REGION_EXTENSION..).zip(answers::Kind::ALL);
-        media.extensions.extend(extensions.map(|(id, kind)| Extension { id, direction: None, uri: kind.uri().into() }));
+        media
+            .extensions
+            .extend(extensions.map(|(id, kind)| Extension {
+                id,
+                direction: None,
+                uri: kind.uri().into(),
+            }));
         media.rtcp_bandwidth = FEEDBACK_BANDWIDTH;
     }
     Ok(())
@@ -98,27 +129,56 @@ pub fn session(sources: &[Source], properties: &SinkProperties, address: IpAddr)
     let spec = properties.spec.resolve(Syntax::Atlas, false);
     let mut session = Session::new(address);
     session.common_timeline = true;
-    session.connection.iter_mut().for_each(|connection| connection.ttl = connection.ttl.and(Some(properties.ttl_mc as u8)));
+    session
+        .connection
+        .iter_mut()
+        .for_each(|connection| connection.ttl = connection.ttl.and(Some(properties.ttl_mc as u8)));
     for (index, source) in sources.iter().enumerate() {
         let port = properties.port as usize + if properties.bundle { 0 } else { 2 * index };
-        let port = u16::try_from(port + 1).map_err(|_| format!("The {} streams do not fit between port {} and 65535", sources.len(), properties.port))? - 1;
+        let port = u16::try_from(port + 1).map_err(|_| {
+            format!(
+                "The {} streams do not fit between port {} and 65535",
+                sources.len(),
+                properties.port
+            )
+        })? - 1;
         // There are 32 dynamic payload types. In a bundle, streams that share one differ in their MID.
-        let same_kind = || sources.iter().position(|other| other.encoding == source.encoding).unwrap_or(0);
-        let place = if sources.len() <= 32 { index } else { same_kind() % 32 };
-        session.add(&source.caps(96 + place, spec)?, port).map_err(failed)?;
+        let same_kind = || {
+            sources
+                .iter()
+                .position(|other| other.encoding == source.encoding)
+                .unwrap_or(0)
+        };
+        let place = if sources.len() <= 32 {
+            index
+        } else {
+            same_kind() % 32
+        };
+        session
+            .add(&source.caps(96 + place, spec)?, port)
+            .map_err(failed)?;
     }
     if let Some(first_atlas) = sources.iter().position(|source| source.is(Content::Atlas)) {
         offer_regions(&mut session.media[first_atlas], properties)?;
     }
 
-    let vps = V3cParameters { parameter_set: sources.iter().find_map(|source| source.vps.clone()), ..V3cParameters::default() };
+    let vps = V3cParameters {
+        parameter_set: sources.iter().find_map(|source| source.vps.clone()),
+        ..V3cParameters::default()
+    };
     // In draft-00 a set on the group line is static, which it is not beside a stream of them.
     let place = match spec {
         Spec::Draft16 => Some(&mut session.parameters),
-        Spec::Draft00 => session.groups.first_mut().map(|group| &mut group.parameters).filter(|_| !properties.vps_stream),
+        Spec::Draft00 => session
+            .groups
+            .first_mut()
+            .map(|group| &mut group.parameters)
+            .filter(|_| !properties.vps_stream),
     };
     if let Some(place) = place {
-        vps.write(spec, false).iter().for_each(|parameter| place.set(&parameter.name, &parameter.value.to_string()));
+        vps.write(spec, false)
+            .iter()
+            .for_each(|parameter| place.set(&parameter.name, &parameter.value.to_string()));
     }
     if properties.bundle {
         session.bundle();

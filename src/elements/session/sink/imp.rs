@@ -17,6 +17,7 @@ use super::transport::{Branch, Network};
 use crate::bitstream::v3c::Content;
 use crate::elements::common::{About, Properties, PropertyHooks, Settable};
 use crate::elements::common::{describe, ghost_pad, lock, object_properties, pad_template};
+use crate::elements::common::rtp_session::RtpSession;
 use crate::elements::session::parts::{self, Built, failed};
 use crate::elements::v3c::caps;
 
@@ -29,7 +30,8 @@ pub struct Imp {
     sdp: Mutex<Option<String>>,
     playing: AtomicBool,
     stopping: AtomicBool,
-    building: Mutex<()>,
+    /// Locked while the session is being built.
+    sessions: Mutex<Vec<RtpSession>>,
 }
 
 #[glib::object_subclass]
@@ -43,8 +45,13 @@ impl Imp {
     fn add_fixed(&self) -> Built<[gst::Element; 2]> {
         let (bin, fixed) = (self.obj(), [parts::make("v3cdemux")?, parts::new_rtpbin()?]);
         bin.add_many(&fixed).map_err(failed)?;
-        let ghost = bin.static_pad("sink").and_downcast::<gst::GhostPad>().ok_or_else(|| failed("no pad"))?;
-        ghost.set_target(fixed[0].static_pad("sink").as_ref()).map_err(failed)?;
+        let ghost = bin
+            .static_pad("sink")
+            .and_downcast::<gst::GhostPad>()
+            .ok_or_else(|| failed("no pad"))?;
+        ghost
+            .set_target(fixed[0].static_pad("sink").as_ref())
+            .map_err(failed)?;
         let this = self.downgrade();
         fixed[0].connect_no_more_pads(move |_| {
             if let Some(this) = this.upgrade()
@@ -56,21 +63,36 @@ impl Imp {
         let this = self.downgrade();
         fixed[0].connect_pad_added(move |_, pad| {
             if let Some(this) = this.upgrade().filter(|this| lock(&this.sdp).is_some()) {
-                gst::element_imp_warning!(this, gst::StreamError::Format, ("The component {} is not sent: it begins after the SDP was made", pad.name()));
+                gst::element_imp_warning!(
+                    this,
+                    gst::StreamError::Format,
+                    (
+                        "The component {} is not sent: it begins after the SDP was made",
+                        pad.name()
+                    )
+                );
             }
         });
         Ok(fixed)
     }
 
     fn fixed(&self) -> Built<&[gst::Element; 2]> {
-        self.fixed.get_or_init(|| self.add_fixed()).as_ref().map_err(String::clone)
+        self.fixed
+            .get_or_init(|| self.add_fixed())
+            .as_ref()
+            .map_err(String::clone)
     }
 
     fn publish(&self, sdp: String, location: Option<&str>) -> Built<()> {
         if let Some(location) = location {
             // It appears whole or not at all, for a receiver that is waiting for it.
-            let is_plain = std::fs::symlink_metadata(location).map_or(true, |found| found.is_file());
-            let written = if is_plain { glib::file_set_contents(location, sdp.as_bytes()).map_err(|e| e.to_string()) } else { std::fs::write(location, &sdp).map_err(|e| e.to_string()) };
+            let is_plain =
+                std::fs::symlink_metadata(location).map_or(true, |found| found.is_file());
+            let written = if is_plain {
+                glib::file_set_contents(location, sdp.as_bytes()).map_err(|e| e.to_string())
+            } else {
+                std::fs::write(location, &sdp).map_err(|e| e.to_string())
+            };
             written.map_err(|cause| format!("Cannot write the SDP to {location}: {cause}"))?;
         }
         *lock(&self.sdp) = Some(sdp);
@@ -80,7 +102,12 @@ impl Imp {
 
     /// Blocks the streaming thread, as a sink does before it plays. False if it is not to play.
     fn wait_for_playing(&self) -> bool {
-        let is_flushing = || self.obj().sink_pads().iter().any(|pad| pad.pad_flags().contains(gst::PadFlags::FLUSHING));
+        let is_flushing = || {
+            self.obj()
+                .sink_pads()
+                .iter()
+                .any(|pad| pad.pad_flags().contains(gst::PadFlags::FLUSHING))
+        };
         while !self.stopping.load(Ordering::Acquire) {
             if self.playing.load(Ordering::Acquire) || is_flushing() {
                 return true;
@@ -91,34 +118,63 @@ impl Imp {
     }
 
     fn begin(&self) -> Built<()> {
-        let (bin, [demuxer, rtpbin], properties) = (self.obj(), self.fixed()?, self.properties.get());
-        let mut sources: Vec<_> = demuxer.src_pads().into_iter().filter_map(Source::of).collect();
+        let (bin, [demuxer, rtpbin], properties) =
+            (self.obj(), self.fixed()?, self.properties.get());
+        let mut sources: Vec<_> = demuxer
+            .src_pads()
+            .into_iter()
+            .filter_map(Source::of)
+            .collect();
         sources.retain(|source| properties.vps_stream || !source.is(Content::Vps));
         // A receiver that knows nothing of the VPS stream finds the others where it expects them.
-        sources.sort_by_key(|source| (source.is(Content::Vps), source.header.content(), source.header));
+        sources.sort_by_key(|source| {
+            (
+                source.is(Content::Vps),
+                source.header.content(),
+                source.header,
+            )
+        });
         let address = describe::address_of(properties.host.as_deref())?;
         let session = describe::session(&sources, &properties, address)?;
         let timestamp_offset = glib::random_int() >> 1;
-        let branches = sources.into_iter().zip(&session.media).map(|(source, media)| Branch::new(source, media, &properties, timestamp_offset));
+        let branches = sources
+            .into_iter()
+            .zip(&session.media)
+            .map(|(source, media)| Branch::new(source, media, &properties, timestamp_offset));
         let branches: Vec<_> = branches.collect::<Built<_>>()?;
         self.publish(session.to_string(), properties.sdp_location.as_deref())?;
-        let _building = lock(&self.building);
+        let mut sessions = lock(&self.sessions);
         if !self.wait_for_playing() {
             return Ok(());
         }
 
-        Network { bin: bin.upcast_ref(), rtpbin, properties: &properties, address }.connect(&branches, &session)?;
-        branches.iter().for_each(|branch| self.regions.attach(branch));
+        *sessions = Network {
+            bin: bin.upcast_ref(),
+            rtpbin,
+            properties: &properties,
+            address,
+        }
+        .connect(&branches, &session)?;
+        branches
+            .iter()
+            .for_each(|branch| self.regions.attach(branch));
         self.regions.configure(&self.properties.get().regions());
         parts::start_children(bin.upcast_ref(), Some(demuxer))?;
         // Whole milliseconds are whole clock ticks, so timestamps stay exact.
-        let start = bin.current_running_time().unwrap_or_default().mseconds() + 1 + u64::from(properties.start_delay);
+        let start = bin.current_running_time().unwrap_or_default().mseconds()
+            + 1
+            + u64::from(properties.start_delay);
         for Branch { source, row } in branches {
-            source.pad.set_offset(gst::ClockTime::from_mseconds(start).nseconds() as i64);
+            source
+                .pad
+                .set_offset(gst::ClockTime::from_mseconds(start).nseconds() as i64);
             if properties.vps_stream && !source.is(Content::Video) {
                 hide_vps_changes(&source.pad);
             }
-            let input = row.first().and_then(|payloader| payloader.static_pad("sink")).ok_or_else(|| failed("no pad"))?;
+            let input = row
+                .first()
+                .and_then(|payloader| payloader.static_pad("sink"))
+                .ok_or_else(|| failed("no pad"))?;
             source.pad.link(&input).map_err(failed)?;
         }
         Ok(())
@@ -129,7 +185,9 @@ impl Imp {
 fn hide_vps_changes(pad: &gst::Pad) {
     let first = pad.current_caps();
     pad.add_probe(gst::PadProbeType::EVENT_DOWNSTREAM, move |_, info| {
-        if let (Some(first), Some(gst::EventType::Caps)) = (&first, info.event().map(|event| event.type_())) {
+        if let (Some(first), Some(gst::EventType::Caps)) =
+            (&first, info.event().map(|event| event.type_()))
+        {
             info.data = Some(gst::PadProbeData::Event(gst::event::Caps::new(first)));
         }
         gst::PadProbeReturn::Ok
@@ -139,8 +197,12 @@ fn hide_vps_changes(pad: &gst::Pad) {
 impl PropertyHooks for Imp {
     fn property_set(&self, name: &str) {
         match (name, self.fixed()) {
-            ("regions" | "units-per-metre", _) => self.regions.configure(&self.properties.get().regions()),
-            ("framerate", Ok([demuxer, _])) => demuxer.set_property(name, self.properties.get().framerate),
+            ("regions" | "units-per-metre", _) => {
+                self.regions.configure(&self.properties.get().regions())
+            }
+            ("framerate", Ok([demuxer, _])) => {
+                demuxer.set_property(name, self.properties.get().framerate)
+            }
             _ => {}
         }
     }
@@ -171,24 +233,36 @@ impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
     describe!(
-        About { title: "RTP V3C session sink", purpose: "Sends a V3C or V-DMC bitstream as an RTP session, and writes its SDP" },
+        About {
+            title: "RTP V3C session sink",
+            purpose: "Sends a V3C or V-DMC bitstream as an RTP session, and writes its SDP"
+        },
         "Sink/Network/RTP",
-        [pad_template("sink", gst::PadPresence::Always, &caps::sample_stream())]
+        [pad_template(
+            "sink",
+            gst::PadPresence::Always,
+            &caps::sample_stream()
+        )]
     );
 
-    fn change_state(&self, transition: gst::StateChange) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
+    fn change_state(
+        &self,
+        transition: gst::StateChange,
+    ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
         let [demuxer, rtpbin] = self.fixed().map_err(|cause| {
             gst::element_imp_error!(self, gst::CoreError::MissingPlugin, ("{cause}"));
             gst::StateChangeError
         })?;
         self.playing.store(false, Ordering::Release);
-        self.stopping.store(transition.next() < gst::State::Paused, Ordering::Release);
+        self.stopping
+            .store(transition.next() < gst::State::Paused, Ordering::Release);
         if transition == gst::StateChange::PausedToReady {
             // The streaming thread may be adding elements, which would miss this change.
-            drop(lock(&self.building));
+            lock(&self.sessions).clear();
         }
         let result = self.parent_change_state(transition)?;
-        self.playing.store(transition.next() == gst::State::Playing, Ordering::Release);
+        self.playing
+            .store(transition.next() == gst::State::Playing, Ordering::Release);
         if transition == gst::StateChange::PausedToReady {
             parts::clear(self.obj().upcast_ref(), &[demuxer, rtpbin]);
             self.regions.clear();

@@ -31,7 +31,10 @@ pub struct SinkProperties {
 
 impl Default for SinkProperties {
     fn default() -> Self {
-        let RegionProperties { regions, units_per_metre } = RegionProperties::default();
+        let RegionProperties {
+            regions,
+            units_per_metre,
+        } = RegionProperties::default();
         Self {
             host: Some("127.0.0.1".into()),
             port: 5004,
@@ -53,7 +56,10 @@ impl Default for SinkProperties {
 
 impl SinkProperties {
     pub fn regions(&self) -> RegionProperties {
-        RegionProperties { regions: self.regions.clone(), units_per_metre: self.units_per_metre }
+        RegionProperties {
+            regions: self.regions.clone(),
+            units_per_metre: self.units_per_metre,
+        }
     }
 }
 
@@ -61,10 +67,31 @@ impl Properties for SinkProperties {
     fn specs() -> Vec<glib::ParamSpec> {
         let default = Self::default();
         let number = |name, blurb, least, most, value| {
-            glib::ParamSpecUInt::builder(name).nick(name).blurb(blurb).minimum(least).maximum(most).default_value(value).mutable_ready().build()
+            glib::ParamSpecUInt::builder(name)
+                .nick(name)
+                .blurb(blurb)
+                .minimum(least)
+                .maximum(most)
+                .default_value(value)
+                .mutable_ready()
+                .build()
         };
-        let switch = |name, blurb, value| glib::ParamSpecBoolean::builder(name).nick(name).blurb(blurb).default_value(value).mutable_ready().build();
-        let text = |name, blurb, value| glib::ParamSpecString::builder(name).nick(name).blurb(blurb).default_value(value).mutable_ready().build();
+        let switch = |name, blurb, value| {
+            glib::ParamSpecBoolean::builder(name)
+                .nick(name)
+                .blurb(blurb)
+                .default_value(value)
+                .mutable_ready()
+                .build()
+        };
+        let text = |name, blurb, value| {
+            glib::ParamSpecString::builder(name)
+                .nick(name)
+                .blurb(blurb)
+                .default_value(value)
+                .mutable_ready()
+                .build()
+        };
         let mut specs = vec![
             text("host", "Set it to the receiver's name or its IPv4, IPv6 or multicast address", default.host.as_deref()),
             number("port", "The first stream's port; the others take every second one after it, and RTCP the one above each", 1, 65534, default.port),

@@ -50,12 +50,19 @@ impl Regions {
         let mut state = lock(&self.0);
         match wish {
             // The payloaders count what is ignored.
-            Wish::For(request) => state.selection.request(receiver, request).unwrap_or_default(),
+            Wish::For(request) => state
+                .selection
+                .request(receiver, request)
+                .unwrap_or_default(),
             Wish::Withdrawn => state.selection.forget(receiver),
             Wish::Invalid => {}
         }
         state.unwanted_atlases = state.selection.unwanted_atlases();
-        let pads: Vec<_> = state.payloaders.iter().filter_map(|payloader| payloader.static_pad("src")).collect();
+        let pads: Vec<_> = state
+            .payloaders
+            .iter()
+            .filter_map(|payloader| payloader.static_pad("src"))
+            .collect();
         drop(state);
         for pad in pads {
             pad.send_event(event.clone());
@@ -64,14 +71,26 @@ impl Regions {
     }
 
     fn gate_video(self: &Arc<Self>, branch: &Branch) {
-        let (this, atlas) = (Arc::clone(self), branch.source.header.get(HeaderField::AtlasId).unwrap_or(0));
+        let (this, atlas) = (
+            Arc::clone(self),
+            branch.source.header.get(HeaderField::AtlasId).unwrap_or(0),
+        );
         let paused = Mutex::new(false);
-        branch.source.pad.add_probe(gst::PadProbeType::BUFFER, move |_, info| {
-            let is_delta = info.buffer().is_some_and(|buffer| buffer.flags().contains(gst::BufferFlags::DELTA_UNIT));
-            let mut paused = lock(&paused);
-            *paused = lock(&this.0).unwanted_atlases.contains(&atlas) || (*paused && is_delta);
-            if *paused { gst::PadProbeReturn::Drop } else { gst::PadProbeReturn::Ok }
-        });
+        branch
+            .source
+            .pad
+            .add_probe(gst::PadProbeType::BUFFER, move |_, info| {
+                let is_delta = info
+                    .buffer()
+                    .is_some_and(|buffer| buffer.flags().contains(gst::BufferFlags::DELTA_UNIT));
+                let mut paused = lock(&paused);
+                *paused = lock(&this.0).unwanted_atlases.contains(&atlas) || (*paused && is_delta);
+                if *paused {
+                    gst::PadProbeReturn::Drop
+                } else {
+                    gst::PadProbeReturn::Ok
+                }
+            });
     }
 
     pub fn attach(self: &Arc<Self>, branch: &Branch) {
@@ -81,10 +100,18 @@ impl Regions {
         if !branch.source.is(Content::Vps) && !branch.source.is(Content::CommonAtlas) {
             lock(&self.0).payloaders.extend(branch.row.first().cloned());
         }
-        if let Some(feedback) = branch.row.get(1).and_then(|feedback| feedback.static_pad("sink")) {
+        if let Some(feedback) = branch
+            .row
+            .get(1)
+            .and_then(|feedback| feedback.static_pad("sink"))
+        {
             let this = Arc::clone(self);
             feedback.add_probe(gst::PadProbeType::EVENT_UPSTREAM, move |_, info| {
-                if info.event().is_some_and(|event| this.take(event)) { gst::PadProbeReturn::Drop } else { gst::PadProbeReturn::Ok }
+                if info.event().is_some_and(|event| this.take(event)) {
+                    gst::PadProbeReturn::Drop
+                } else {
+                    gst::PadProbeReturn::Ok
+                }
             });
         }
     }

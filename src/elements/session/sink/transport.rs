@@ -5,13 +5,16 @@
 use std::net::IpAddr;
 
 use gst::prelude::*;
-use gst_rtp::RTPHeaderExtension;
 use gst_rtp::prelude::*;
+
+use rtcp_types::{Bye, Packet, RtcpPacketWriterExt};
 
 use super::describe::Source;
 use super::properties::SinkProperties;
 use crate::bitstream::v3c::Content;
 use crate::elements::breaker::Mode;
+use crate::elements::common::header_extension;
+use crate::elements::common::rtp_session::{RtpSession, for_each_rtcp};
 use crate::elements::session::parts::{self, Built, add_row, element_prefix, failed, link, make};
 use crate::roi::answers;
 use crate::sdp::Session;
@@ -19,6 +22,8 @@ use crate::sdp::model::{MID_URI, Media};
 
 /// The stock video payloaders leave no room for a header extension: its header, and a MID.
 const MID_ROOM: u32 = 12;
+const MOST_IN_BYE: usize = 31;
+const BYE_WAIT: gst::ClockTime = gst::ClockTime::from_mseconds(300);
 
 /// The elements of one stream, not yet in the bin.
 pub struct Branch {
@@ -28,19 +33,36 @@ pub struct Branch {
 }
 
 impl Branch {
-    pub fn new(source: Source, media: &Media, properties: &SinkProperties, timestamp_offset: u32) -> Built<Self> {
+    pub fn new(
+        source: Source,
+        media: &Media,
+        properties: &SinkProperties,
+        timestamp_offset: u32,
+    ) -> Built<Self> {
         let prefix = element_prefix(source.encoding, Some(source.header)).unwrap_or_default();
         let payloader = make(&format!("{prefix}pay"))?;
-        let payload_type = media.formats.first().map_or(96, |format| format.payload_type);
+        let payload_type = media
+            .formats
+            .first()
+            .map_or(96, |format| format.payload_type);
         payloader.set_property("name", format!("pay_{}", source.pad.name()));
         payloader.set_property("pt", u32::from(payload_type));
         payloader.set_property("timestamp-offset", timestamp_offset);
-        payloader.set_property("mtu", properties.mtu - if source.is(Content::Video) && properties.bundle { MID_ROOM } else { 0 });
+        payloader.set_property(
+            "mtu",
+            properties.mtu
+                - if source.is(Content::Video) && properties.bundle {
+                    MID_ROOM
+                } else {
+                    0
+                },
+        );
         if source.encoding == "V3C" {
             payloader.set_property("spec", properties.spec);
         }
         for stated in &media.extensions {
-            let extension = RTPHeaderExtension::create_from_uri(&stated.uri).ok_or_else(|| parts::missing("rtphdrextmid"))?;
+            let extension =
+                header_extension(&stated.uri).ok_or_else(|| parts::missing("rtphdrextmid"))?;
             extension.set_id(stated.id.into());
             if stated.uri == MID_URI {
                 extension.set_property("mid", &media.mid);
@@ -48,11 +70,66 @@ impl Branch {
             payloader.emit_by_name::<()>("add-extension", &[&extension]);
         }
         let mut row = vec![payloader];
-        if media.extensions.iter().any(|extension| answers::Kind::of_uri(&extension.uri).is_some()) {
+        if media
+            .extensions
+            .iter()
+            .any(|extension| answers::Kind::of_uri(&extension.uri).is_some())
+        {
             row.push(make("rtproifeedback")?);
         }
         Ok(Self { source, row })
     }
+}
+
+/// Ends the RTCP stream soon after the RTP stream. `rtpsession` does so only if its BYE leaves
+/// after it has noted the end of RTP, and its two threads race for that.
+fn end_with(packets: &gst::Element, reports: &gst::Element) -> Option<()> {
+    let reports = reports.downgrade();
+    packets
+        .static_pad("sink")?
+        .add_probe(gst::PadProbeType::EVENT_DOWNSTREAM, move |_, info| {
+            if info
+                .event()
+                .is_some_and(|event| event.type_() == gst::EventType::Eos)
+            {
+                let (clock, reports) = (gst::SystemClock::obtain(), reports.clone());
+                let end = |sink: &gst::Element| {
+                    for pad in sink.sink_pads() {
+                        pad.send_event(gst::event::Eos::new());
+                    }
+                };
+                let waiting = clock.new_single_shot_id(clock.time() + BYE_WAIT);
+                waiting
+                    .wait_async(move |_, _, _| {
+                        reports
+                            .upgrade()
+                            .iter()
+                            .for_each(|sink| sink.call_async(end))
+                    })
+                    .ok();
+            }
+            gst::PadProbeReturn::Ok
+        });
+    Some(())
+}
+
+/// Has each BYE name all streams: `rtpsession` may end its RTCP after the first one's.
+fn leave_together(session: &mut RtpSession, branches: &[Branch]) {
+    let pads: Vec<_> = branches.iter().filter_map(|branch| branch.row.first()?.static_pad("src")).collect();
+    session.on_sending(move |compound| {
+        let mut has_bye = false;
+        for_each_rtcp(compound, |packet| has_bye |= matches!(packet, Packet::Bye(_)));
+        // A BYE after a collision of SSRCs is no end.
+        let has_ended = has_bye && pads.iter().all(|pad| pad.pad_flags().contains(gst::PadFlags::EOS));
+        let ssrcs: Vec<u32> = pads.iter().filter(|_| has_ended).filter_map(|pad| pad.current_caps()?.structure(0)?.get("ssrc").ok()).collect();
+        let mut packets = Vec::new();
+        for some in ssrcs.chunks(MOST_IN_BYE) {
+            let mut packet = vec![0; 4 + 4 * some.len()];
+            some.iter().fold(Bye::builder(), |bye, &ssrc| bye.add_source(ssrc)).write_into(&mut packet).ok()?;
+            packets.extend(packet);
+        }
+        has_ended.then_some(packets)
+    });
 }
 
 pub struct Network<'a> {
@@ -72,40 +149,73 @@ impl Network<'_> {
     }
 
     /// Sets up one RTP session that `input` feeds, for the lines that share its port.
-    fn add_session(&self, id: u32, input: &gst::Element, media: &[&Media]) -> Built<()> {
-        let Self { bin, rtpbin, address, .. } = *self;
-        let (port, is_muxed) = media.first().map_or((0, false), |first| (first.port, first.rtcp_mux));
+    fn add_session(&self, id: u32, input: &gst::Element, media: &[&Media]) -> Built<RtpSession> {
+        let Self {
+            bin,
+            rtpbin,
+            address,
+            ..
+        } = *self;
+        let (port, is_muxed) = media
+            .first()
+            .map_or((0, false), |first| (first.port, first.rtcp_mux));
         let local = parts::local_address(Some(address), address.is_ipv6());
-        let reports_in = parts::listen(local, 0, None, &gst::Caps::new_empty_simple("application/x-rtcp"))?;
+        let reports_in = parts::listen(
+            local,
+            0,
+            None,
+            &gst::Caps::new_empty_simple("application/x-rtcp"),
+        )?;
         bin.add(&reports_in).map_err(failed)?;
-        let (packets, reports_out) = (parts::reply_sink(&reports_in, address.is_ipv6())?, parts::reply_sink(&reports_in, address.is_ipv6())?);
+        let (packets, reports_out) = (
+            parts::reply_sink(&reports_in, address.is_ipv6())?,
+            parts::reply_sink(&reports_in, address.is_ipv6())?,
+        );
         packets.set_property("sync", true);
         packets.set_property("name", format!("rtp_{id}"));
+        end_with(&packets, &reports_out);
         self.aim(&packets, port);
         self.aim(&reports_out, port + u16::from(!is_muxed));
 
         let breaker = make("rtpcircuitbreaker")?;
-        breaker.set_property("mode", if address.is_multicast() { Mode::Off } else { self.properties.circuit_breaker });
-        bin.add_many([&breaker, &packets, &reports_out]).map_err(failed)?;
+        breaker.set_property(
+            "mode",
+            if address.is_multicast() {
+                Mode::Off
+            } else {
+                self.properties.circuit_breaker
+            },
+        );
+        bin.add_many([&breaker, &packets, &reports_out])
+            .map_err(failed)?;
         link(&breaker, "src", rtpbin, &format!("send_rtp_sink_{id}"))?;
         link(rtpbin, &format!("send_rtp_src_{id}"), &packets, "sink")?;
         link(rtpbin, &format!("send_rtcp_src_{id}"), &reports_out, "sink")?;
         link(&reports_in, "src", rtpbin, &format!("recv_rtcp_sink_{id}"))?;
         link(input, "src", &breaker, "sink")?;
 
-        parts::internal_session(rtpbin, id, media).map(drop)
+        parts::internal_session(rtpbin, id, media)
     }
 
-    pub fn connect(&self, branches: &[Branch], session: &Session) -> Built<()> {
-        branches.iter().try_for_each(|branch| add_row(self.bin, &branch.row))?;
+    /// The sessions must be kept while they run.
+pub fn connect(&self, branches: &[Branch], session: &Session) -> Built<Vec<RtpSession>> {
+        branches
+            .iter()
+            .try_for_each(|branch| add_row(self.bin, &branch.row))?;
         let ends = branches.iter().filter_map(|branch| branch.row.last());
         if self.properties.bundle {
             let funnel = make("rtpfunnel")?;
             self.bin.add(&funnel).map_err(failed)?;
-            self.add_session(0, &funnel, &session.media.iter().collect::<Vec<_>>())?;
-            ends.into_iter().try_for_each(|end| link(end, "src", &funnel, "sink_%u"))
+            let mut bundle = self.add_session(0, &funnel, &session.media.iter().collect::<Vec<_>>())?;
+leave_together(&mut bundle, branches);
+            ends.into_iter()
+                .try_for_each(|end| link(end, "src", &funnel, "sink_%u"))?;
+Ok(vec![bundle])
         } else {
-            (0..).zip(ends).zip(&session.media).try_for_each(|((id, end), media)| self.add_session(id, end, &[media]))
+            (0..)
+                .zip(ends)
+                .zip(&session.media)
+                .map(|((id, end), media)| self.add_session(id, end, &[media])).collect()
         }
     }
 }

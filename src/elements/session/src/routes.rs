@@ -40,36 +40,65 @@ pub struct Routes {
 
 impl Routes {
     pub fn new(streams: Vec<Signs>, common_timeline: bool) -> Self {
-        Self { aligner: Aligner::new(streams.len(), common_timeline), streams, senders: BTreeMap::new(), last_packet: None }
+        Self {
+            aligner: Aligner::new(streams.len(), common_timeline),
+            streams,
+            senders: BTreeMap::new(),
+            last_packet: None,
+        }
     }
 
     fn identify(&self, session: u32, packet: &RTPBuffer<Readable>) -> Option<usize> {
-        let candidates = || self.streams.iter().enumerate().filter(|(_, signs)| signs.session == session && signs.payload_type == packet.payload_type());
-        let has_mid = |signs: &Signs| {
-            signs.mid.as_ref().is_some_and(|(id, mid)| {
-                let one_byte = Some(*id).filter(|&id| id < 15).and_then(|id| packet.extension_onebyte_header(id, 0));
-                one_byte.or_else(|| Some(packet.extension_twobytes_header(*id, 0)?.1)) == Some(mid.as_bytes())
+        let candidates = || {
+            self.streams.iter().enumerate().filter(|(_, signs)| {
+                signs.session == session && signs.payload_type == packet.payload_type()
             })
         };
-        let by = |test: &dyn Fn(&Signs) -> bool| candidates().find(|(_, signs)| test(signs)).map(|(index, _)| index);
+        let has_mid = |signs: &Signs| {
+            signs.mid.as_ref().is_some_and(|(id, mid)| {
+                let one_byte = Some(*id)
+                    .filter(|&id| id < 15)
+                    .and_then(|id| packet.extension_onebyte_header(id, 0));
+                one_byte.or_else(|| Some(packet.extension_twobytes_header(*id, 0)?.1))
+                    == Some(mid.as_bytes())
+            })
+        };
+        let by = |test: &dyn Fn(&Signs) -> bool| {
+            candidates()
+                .find(|(_, signs)| test(signs))
+                .map(|(index, _)| index)
+        };
         by(&has_mid)
             .or_else(|| by(&|signs| signs.ssrcs.contains(&packet.ssrc())))
             .or_else(|| by(&|_| candidates().count() == 1))
             // uvgV3CRTP gives all video one payload type, and each stream the SSRC after its unit type.
-            .or_else(|| by(&|signs| signs.unit_type.map(|kind| u32::from(kind) + 1) == Some(packet.ssrc())))
+            .or_else(|| {
+                by(&|signs| signs.unit_type.map(|kind| u32::from(kind) + 1) == Some(packet.ssrc()))
+            })
     }
 
     /// Notes an RTP packet, and tells whether it may go into the session.
     pub fn admit(&mut self, session: u32, packet: &RTPBuffer<Readable>) -> bool {
         let key = (session, packet.ssrc());
-        let stream = self.stream_of(session, packet.ssrc()).or_else(|| self.identify(session, packet));
+        let stream = self
+            .stream_of(session, packet.ssrc())
+            .or_else(|| self.identify(session, packet));
         if self.senders.len() == MAX_SOURCES && !self.senders.contains_key(&key) {
             return false;
         }
-        self.senders.entry(key).or_insert(Sender { stream, has_left: false }).stream = stream;
+        self.senders
+            .entry(key)
+            .or_insert(Sender {
+                stream,
+                has_left: false,
+            })
+            .stream = stream;
         self.last_packet = stream.map(|_| Instant::now()).or(self.last_packet);
         // An unknown payload type may be retransmission or FEC that the application has added.
-        stream.is_some() || self.streams.iter().all(|signs| (signs.session, signs.payload_type) != (session, packet.payload_type()))
+        stream.is_some()
+            || self.streams.iter().all(|signs| {
+                (signs.session, signs.payload_type) != (session, packet.payload_type())
+            })
     }
 
     pub fn stream_of(&self, session: u32, ssrc: u32) -> Option<usize> {
@@ -77,20 +106,32 @@ impl Routes {
     }
 
     pub fn has_senders(&self, session: u32) -> bool {
-        self.senders.range((session, 0)..=(session, u32::MAX)).next().is_some()
+        self.senders
+            .range((session, 0)..=(session, u32::MAX))
+            .next()
+            .is_some()
     }
 
     pub fn bye(&mut self, session: u32, ssrc: u32) {
-        self.senders.entry((session, ssrc)).and_modify(|sender| sender.has_left = true);
+        self.senders
+            .entry((session, ssrc))
+            .and_modify(|sender| sender.has_left = true);
     }
 
     /// A sender that another has replaced is not waited for.
     pub fn replace(&mut self, session: u32, ssrc: u32, stream: usize) {
-        let others = self.senders.iter_mut().filter(|(key, sender)| **key != (session, ssrc) && sender.stream == Some(stream));
+        let others = self
+            .senders
+            .iter_mut()
+            .filter(|(key, sender)| **key != (session, ssrc) && sender.stream == Some(stream));
         others.for_each(|(_, sender)| sender.has_left = true);
     }
 
     pub fn all_have_left(&self) -> bool {
-        self.last_packet.is_some() && self.senders.values().all(|sender| sender.stream.is_none() || sender.has_left)
+        self.last_packet.is_some()
+            && self
+                .senders
+                .values()
+                .all(|sender| sender.stream.is_none() || sender.has_left)
     }
 }

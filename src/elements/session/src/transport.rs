@@ -39,13 +39,23 @@ fn is_rtcp(buffer: &gst::BufferRef) -> bool {
 }
 
 /// Has `sink` send to where this RTCP packet came from, if it is the sender's.
-fn reply_to(buffer: &gst::BufferRef, sink: &gst::Element, id: u32, routes: &Mutex<Routes>) -> Option<()> {
+fn reply_to(
+    buffer: &gst::BufferRef,
+    sink: &gst::Element,
+    id: u32,
+    routes: &Mutex<Routes>,
+) -> Option<()> {
     let mut start = [0; 8];
     buffer.copy_to_slice(0, &mut start).ok()?;
     let routes = lock(routes);
     let is_sender = routes.stream_of(id, be32(&start, 4)?).is_some() || !routes.has_senders(id);
     drop(routes);
-    let from = buffer.meta::<gst_net::NetAddressMeta>().filter(|_| is_sender)?.addr().downcast::<gio::InetSocketAddress>().ok()?;
+    let from = buffer
+        .meta::<gst_net::NetAddressMeta>()
+        .filter(|_| is_sender)?
+        .addr()
+        .downcast::<gio::InetSocketAddress>()
+        .ok()?;
     let (host, port) = (from.address().to_string(), i32::from(from.port()));
     if sink.property::<String>("clients") != format!("{host}:{port}") {
         sink.emit_by_name::<()>("clear", &[]);
@@ -55,100 +65,224 @@ fn reply_to(buffer: &gst::BufferRef, sink: &gst::Element, id: u32, routes: &Mute
 }
 
 impl Receiver {
-    pub fn new(bin: &gst::Bin, rtpbin: &gst::Element, muxer: &gst::Element, session: &Session, interface: Option<&str>) -> Built<Self> {
-        let plans: Vec<_> = session.streams().into_iter().map(|stream| Plan::new(stream, session)).collect::<Built<_>>()?;
+    pub fn new(
+        bin: &gst::Bin,
+        rtpbin: &gst::Element,
+        muxer: &gst::Element,
+        session: &Session,
+        interface: Option<&str>,
+    ) -> Built<Self> {
+        let plans: Vec<_> = session
+            .streams()
+            .into_iter()
+            .map(|stream| Plan::new(stream, session))
+            .collect::<Built<_>>()?;
         if plans.is_empty() {
             return Err("The SDP has no V3C or V-DMC stream".into());
         }
         // Streams with one address and port are one RTP session, named after the first of them.
         let place = |plan: &Plan| (plan.stream.address.clone(), plan.stream.port);
-        let ids: Vec<u32> = plans.iter().map(|plan| plans.iter().position(|other| place(other) == place(plan)).unwrap_or(0) as u32).collect();
-        let signs = plans.iter().zip(&ids).map(|(plan, &id)| plan.signs(session, id)).collect();
+        let ids: Vec<u32> = plans
+            .iter()
+            .map(|plan| {
+                plans
+                    .iter()
+                    .position(|other| place(other) == place(plan))
+                    .unwrap_or(0) as u32
+            })
+            .collect();
+        let signs = plans
+            .iter()
+            .zip(&ids)
+            .map(|(plan, &id)| plan.signs(session, id))
+            .collect();
         let routes = Arc::new(Mutex::new(Routes::new(signs, session.common_timeline)));
         let (inputs, sources, sessions, handlers) = Default::default();
-        let mut this = Self { routes, inputs, feedback: None, sources, sessions, rtpbin: rtpbin.clone(), handlers };
+        let mut this = Self {
+            routes,
+            inputs,
+            feedback: None,
+            sources,
+            sessions,
+            rtpbin: rtpbin.clone(),
+            handlers,
+        };
 
         let asking = plans.iter().position(Plan::takes_requests);
         for (index, plan) in plans.iter().enumerate() {
             let input = plan.build(&plans, bin, muxer, asking == Some(index))?;
             branch::align(&input, index, Arc::clone(&this.routes));
-            this.feedback = input.parent_element().filter(|_| asking == Some(index)).or(this.feedback.take());
+            this.feedback = input
+                .parent_element()
+                .filter(|_| asking == Some(index))
+                .or(this.feedback.take());
             this.inputs.push(input);
         }
-        this.connect_rtpbin(ids.iter().copied().zip(plans.iter().map(|plan| plan.caps.clone())).collect());
-        for (_, &id) in ids.iter().enumerate().filter(|&(index, &id)| index == id as usize) {
-            let members: Vec<_> = plans.iter().zip(&ids).filter(|(_, other)| **other == id).map(|(plan, _)| plan).collect();
+        this.connect_rtpbin(
+            ids.iter()
+                .copied()
+                .zip(plans.iter().map(|plan| plan.caps.clone()))
+                .collect(),
+        );
+        for (_, &id) in ids
+            .iter()
+            .enumerate()
+            .filter(|&(index, &id)| index == id as usize)
+        {
+            let members: Vec<_> = plans
+                .iter()
+                .zip(&ids)
+                .filter(|(_, other)| **other == id)
+                .map(|(plan, _)| plan)
+                .collect();
             this.listen(bin, id, &members, session, interface)?;
         }
         Ok(this)
     }
 
     fn connect_rtpbin(&mut self, formats: Vec<(u32, gst::Structure)>) {
-        self.handlers.push(self.rtpbin.connect("request-pt-map", false, move |arguments| {
-            let [id, payload_type] = [1, 2].map(|index| arguments[index].get::<u32>().ok());
-            let found = formats.iter().find(|(session, caps)| Some(*session) == id && caps.get::<i32>("payload").ok().map(|n| n as u32) == payload_type);
-            Some(found.map(|(_, caps)| gst::Caps::from(caps.clone())).to_value())
-        }));
+        self.handlers.push(
+            self.rtpbin
+                .connect("request-pt-map", false, move |arguments| {
+                    let [id, payload_type] = [1, 2].map(|index| arguments[index].get::<u32>().ok());
+                    let found = formats.iter().find(|(session, caps)| {
+                        Some(*session) == id
+                            && caps.get::<i32>("payload").ok().map(|n| n as u32) == payload_type
+                    });
+                    Some(
+                        found
+                            .map(|(_, caps)| gst::Caps::from(caps.clone()))
+                            .to_value(),
+                    )
+                }),
+        );
         let (routes, inputs) = (Arc::clone(&self.routes), self.inputs.clone());
-        self.handlers.push(self.rtpbin.connect_pad_added(move |_, pad| {
-            let name = pad.name();
-            let numbers: Vec<u32> = name.strip_prefix("recv_rtp_src_").unwrap_or_default().split('_').filter_map(|n| n.parse().ok()).collect();
-            let [id, ssrc, _] = numbers[..] else {
-                return;
-            };
-            // What is not linked, or no longer, must not stop the session.
-            pad.add_probe(gst::PadProbeType::BUFFER, |pad, _| if pad.is_linked() { gst::PadProbeReturn::Ok } else { gst::PadProbeReturn::Drop });
-            let stream = lock(&routes).stream_of(id, ssrc);
-            if let Some(stream) = stream {
-                lock(&routes).replace(id, ssrc, stream);
-                inputs[stream].peer().and_then(|old| old.unlink(&inputs[stream]).ok());
-                pad.link(&inputs[stream]).ok();
-            }
-        }));
+        self.handlers
+            .push(self.rtpbin.connect_pad_added(move |_, pad| {
+                let name = pad.name();
+                let numbers: Vec<u32> = name
+                    .strip_prefix("recv_rtp_src_")
+                    .unwrap_or_default()
+                    .split('_')
+                    .filter_map(|n| n.parse().ok())
+                    .collect();
+                let [id, ssrc, _] = numbers[..] else {
+                    return;
+                };
+                // What is not linked, or no longer, must not stop the session.
+                pad.add_probe(gst::PadProbeType::BUFFER, |pad, _| {
+                    if pad.is_linked() {
+                        gst::PadProbeReturn::Ok
+                    } else {
+                        gst::PadProbeReturn::Drop
+                    }
+                });
+                let stream = lock(&routes).stream_of(id, ssrc);
+                if let Some(stream) = stream {
+                    lock(&routes).replace(id, ssrc, stream);
+                    inputs[stream]
+                        .peer()
+                        .and_then(|old| old.unlink(&inputs[stream]).ok());
+                    pad.link(&inputs[stream]).ok();
+                }
+            }));
     }
 
-    fn listen(&mut self, bin: &gst::Bin, id: u32, members: &[&Plan], session: &Session, interface: Option<&str>) -> Built<()> {
-        let media: Vec<_> = members.iter().map(|plan| &session.media[plan.stream.index]).collect();
+    fn listen(
+        &mut self,
+        bin: &gst::Bin,
+        id: u32,
+        members: &[&Plan],
+        session: &Session,
+        interface: Option<&str>,
+    ) -> Built<()> {
+        let media: Vec<_> = members
+            .iter()
+            .map(|plan| &session.media[plan.stream.index])
+            .collect();
         let (port, line) = (members[0].stream.port, session.transport_of(media[0]));
         let connection = session.connection_of(line);
         let is_ipv6 = connection.is_some_and(|connection| connection.is_ipv6);
         let stated: Option<IpAddr> = connection.and_then(|connection| connection.host.parse().ok());
-        let address = stated.filter(IpAddr::is_multicast).unwrap_or(parts::local_address(stated, is_ipv6));
-        let (rtp, rtcp) = if line.protocol.contains("SAVP") { ("application/x-srtp", "application/x-srtcp") } else { ("application/x-rtp", "application/x-rtcp") };
+        let address = stated
+            .filter(IpAddr::is_multicast)
+            .unwrap_or(parts::local_address(stated, is_ipv6));
+        let (rtp, rtcp) = if line.protocol.contains("SAVP") {
+            ("application/x-srtp", "application/x-srtcp")
+        } else {
+            ("application/x-rtp", "application/x-rtcp")
+        };
 
         let packets = parts::listen(address, port, interface, &gst::Caps::new_empty_simple(rtp))?;
         bin.add(&packets).map_err(failed)?;
         self.sources.push(packets.clone());
-        link(&packets, "src", &self.rtpbin, &format!("recv_rtp_sink_{id}"))?;
+        link(
+            &packets,
+            "src",
+            &self.rtpbin,
+            &format!("recv_rtp_sink_{id}"),
+        )?;
         let mut reports = packets.clone();
         if !line.rtcp_mux {
-            let above = port.checked_add(1).ok_or("Port 65535 has none above it for RTCP")?;
-            reports = parts::listen(address, above, interface, &gst::Caps::new_empty_simple(rtcp))?;
+            let above = port
+                .checked_add(1)
+                .ok_or("Port 65535 has none above it for RTCP")?;
+            reports = parts::listen(
+                address,
+                above,
+                interface,
+                &gst::Caps::new_empty_simple(rtcp),
+            )?;
             bin.add(&reports).map_err(failed)?;
-            link(&reports, "src", &self.rtpbin, &format!("recv_rtcp_sink_{id}"))?;
+            link(
+                &reports,
+                "src",
+                &self.rtpbin,
+                &format!("recv_rtcp_sink_{id}"),
+            )?;
         }
         let replies = parts::reply_sink(&reports, address.is_ipv6())?;
         bin.add(&replies).map_err(failed)?;
-        link(&self.rtpbin, &format!("send_rtcp_src_{id}"), &replies, "sink")?;
+        link(
+            &self.rtpbin,
+            &format!("send_rtcp_src_{id}"),
+            &replies,
+            "sink",
+        )?;
 
         for source in std::iter::once(&packets).chain((!line.rtcp_mux).then_some(&reports)) {
             let (routes, replies) = (Arc::clone(&self.routes), replies.clone());
-            source.static_pad("src").ok_or_else(|| failed("no pad"))?.add_probe(gst::PadProbeType::BUFFER, move |_, info| {
-                let admitted = info.buffer().is_some_and(|buffer| match is_rtcp(buffer) {
-                    true => reply_to(buffer, &replies, id, &routes).is_some(),
-                    false => RTPBuffer::from_buffer_readable(buffer).is_ok_and(|packet| lock(&routes).admit(id, &packet)),
+            source
+                .static_pad("src")
+                .ok_or_else(|| failed("no pad"))?
+                .add_probe(gst::PadProbeType::BUFFER, move |_, info| {
+                    let admitted = info.buffer().is_some_and(|buffer| match is_rtcp(buffer) {
+                        true => reply_to(buffer, &replies, id, &routes).is_some(),
+                        false => RTPBuffer::from_buffer_readable(buffer)
+                            .is_ok_and(|packet| lock(&routes).admit(id, &packet)),
+                    });
+                    if admitted {
+                        gst::PadProbeReturn::Ok
+                    } else {
+                        gst::PadProbeReturn::Drop
+                    }
                 });
-                if admitted { gst::PadProbeReturn::Ok } else { gst::PadProbeReturn::Drop }
-            });
         }
-        let (mut internal, routes) = (parts::internal_session(&self.rtpbin, id, &media)?, Arc::clone(&self.routes));
+        let (mut internal, routes) = (
+            parts::internal_session(&self.rtpbin, id, &media)?,
+            Arc::clone(&self.routes),
+        );
         internal.on_receiving(move |buffer| {
             let mut routes = lock(&routes);
             for_each_rtcp(buffer, |packet| match packet {
                 Packet::Bye(bye) => bye.ssrcs().for_each(|ssrc| routes.bye(id, ssrc)),
                 Packet::Sr(report) => {
                     if let Some(stream) = routes.stream_of(id, report.ssrc()) {
-                        routes.aligner.sender_report(stream, report.ntp_timestamp(), report.rtp_timestamp());
+                        routes.aligner.sender_report(
+                            stream,
+                            report.ntp_timestamp(),
+                            report.rtp_timestamp(),
+                        );
                     }
                 }
                 _ => {}
@@ -171,6 +305,8 @@ impl Receiver {
 
 impl Drop for Receiver {
     fn drop(&mut self) {
-        self.handlers.drain(..).for_each(|handler| self.rtpbin.disconnect(handler));
+        self.handlers
+            .drain(..)
+            .for_each(|handler| self.rtpbin.disconnect(handler));
     }
 }

@@ -21,15 +21,28 @@ pub struct Watch {
 impl Watch {
     pub fn start(mut step: impl FnMut() -> bool + Send + 'static) -> std::io::Result<Self> {
         let (stop, stopped) = mpsc::channel();
-        let run = move || while step() && stopped.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {};
-        Ok(Self { stop, thread: Some(std::thread::Builder::new().name("rtpv3csrc".into()).spawn(run)?) })
+        let run = move || {
+            while step() && stopped.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {}
+        };
+        Ok(Self {
+            stop,
+            thread: Some(
+                std::thread::Builder::new()
+                    .name("rtpv3csrc".into())
+                    .spawn(run)?,
+            ),
+        })
     }
 }
 
 impl Drop for Watch {
     fn drop(&mut self) {
         self.stop.send(()).ok();
-        if let Some(thread) = self.thread.take().filter(|thread| thread.thread().id() != std::thread::current().id()) {
+        if let Some(thread) = self
+            .thread
+            .take()
+            .filter(|thread| thread.thread().id() != std::thread::current().id())
+        {
             thread.join().ok();
         }
     }
@@ -44,21 +57,31 @@ pub struct AwaitedFile {
 
 impl AwaitedFile {
     pub fn new(location: String) -> Self {
-        Self { location, seen: Vec::new() }
+        Self {
+            location,
+            seen: Vec::new(),
+        }
     }
 
     /// The description, once the file is there and has stopped growing.
     pub fn read(&mut self) -> Built<Option<Session>> {
         let mut data = Vec::new();
-        match std::fs::File::open(&self.location).and_then(|file| file.take(MAX_LEN as u64 + 1).read_to_end(&mut data)) {
+        match std::fs::File::open(&self.location)
+            .and_then(|file| file.take(MAX_LEN as u64 + 1).read_to_end(&mut data))
+        {
             Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => Ok(None),
-            Err(cause) => Err(format!("Cannot read the SDP file {}: {cause}", self.location)),
+            Err(cause) => Err(format!(
+                "Cannot read the SDP file {}: {cause}",
+                self.location
+            )),
             Ok(_) if !data.is_empty() && data != self.seen => {
                 self.seen = data;
                 Ok(None)
             }
             Ok(_) if self.seen.is_empty() => Ok(None),
-            Ok(_) => Session::parse(&self.seen).map(Some).map_err(|cause| format!("Cannot use the SDP in {}: {cause}", self.location)),
+            Ok(_) => Session::parse(&self.seen)
+                .map(Some)
+                .map_err(|cause| format!("Cannot use the SDP in {}: {cause}", self.location)),
         }
     }
 }

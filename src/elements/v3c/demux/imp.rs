@@ -84,8 +84,22 @@ impl ObjectSubclass for Imp {
 }
 
 fn templates() -> Vec<gst::PadTemplate> {
-    let sources = Content::ALL.map(|content| pad_template(template_name(content), gst::PadPresence::Sometimes, &caps::of_content(content)));
-    [&[pad_template("sink", gst::PadPresence::Always, &caps::sample_stream())], &sources[..]].concat()
+    let sources = Content::ALL.map(|content| {
+        pad_template(
+            template_name(content),
+            gst::PadPresence::Sometimes,
+            &caps::of_content(content),
+        )
+    });
+    [
+        &[pad_template(
+            "sink",
+            gst::PadPresence::Always,
+            &caps::sample_stream(),
+        )],
+        &sources[..],
+    ]
+    .concat()
 }
 
 fn source_pad(template: &gst::PadTemplate, name: String) -> gst::Pad {
@@ -369,7 +383,14 @@ impl ObjectImpl for Imp {
 impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
-    describe!(About { title: "V3C demuxer", purpose: "Splits a V3C or V-DMC sample stream into its components" }, "Codec/Demuxer", templates());
+    describe!(
+        About {
+            title: "V3C demuxer",
+            purpose: "Splits a V3C or V-DMC sample stream into its components"
+        },
+        "Codec/Demuxer",
+        templates()
+    );
 
     fn change_state(
         &self,

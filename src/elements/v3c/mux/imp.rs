@@ -42,27 +42,60 @@ impl ObjectSubclass for Imp {
 }
 
 fn templates() -> Vec<gst::PadTemplate> {
-    let inputs: gst::Caps = Content::ALL.into_iter().filter(|&content| content != Content::CommonAtlas).map(caps::of_content).collect();
-    let sink = gst::PadTemplate::with_gtype("sink_%u", gst::PadDirection::Sink, gst::PadPresence::Request, &inputs, MuxPad::static_type());
-    vec![sink.expect("the template's name suits its presence"), pad_template("src", gst::PadPresence::Always, &caps::sample_stream())]
+    let inputs: gst::Caps = Content::ALL
+        .into_iter()
+        .filter(|&content| content != Content::CommonAtlas)
+        .map(caps::of_content)
+        .collect();
+    let sink = gst::PadTemplate::with_gtype(
+        "sink_%u",
+        gst::PadDirection::Sink,
+        gst::PadPresence::Request,
+        &inputs,
+        MuxPad::static_type(),
+    );
+    vec![
+        sink.expect("the template's name suits its presence"),
+        pad_template("src", gst::PadPresence::Always, &caps::sample_stream()),
+    ]
 }
 
 impl Imp {
     fn pads(&self) -> Vec<MuxPad> {
-        self.obj().sink_pads().into_iter().filter_map(|pad| pad.downcast().ok()).collect()
+        self.obj()
+            .sink_pads()
+            .into_iter()
+            .filter_map(|pad| pad.downcast().ok())
+            .collect()
     }
 
     /// Takes the earliest buffer that is waiting, and tells whether there was one.
     fn take_next(&self, pads: &[MuxPad], state: &mut State) -> Result<bool, gst::FlowError> {
-        let waiting = pads.iter().enumerate().filter_map(|(index, pad)| Some((pad.time_of(&pad.peek_buffer()?), index)));
-        let Some((source, buffer)) = waiting.min().and_then(|(_, index)| Some((index, pads[index].pop_buffer()?))) else {
+        let waiting = pads
+            .iter()
+            .enumerate()
+            .filter_map(|(index, pad)| Some((pad.time_of(&pad.peek_buffer()?), index)));
+        let Some((source, buffer)) = waiting
+            .min()
+            .and_then(|(_, index)| Some((index, pads[index].pop_buffer()?)))
+        else {
             return Ok(false);
         };
         match pads[source].feed(&buffer, source, &mut state.muxer) {
             Ok(true) => {}
-            Ok(false) => state.warnings.post(&*self.obj(), "A frame was dropped: its NAL unit lengths do not add up"),
+            Ok(false) => state.warnings.post(
+                &*self.obj(),
+                "A frame was dropped: its NAL unit lengths do not add up",
+            ),
             Err(cause) => {
-                gst::element_imp_error!(self, gst::StreamError::Mux, ("Cannot write the stream of {}: {cause}", pads[source].name()));
+                gst::element_imp_error!(
+                    self,
+                    gst::StreamError::Mux,
+                    (
+                        "Cannot write the stream of {}: {cause}",
+                        pads[source].name()
+                    )
+                );
                 return Err(gst::FlowError::NotNegotiated);
             }
         }
@@ -92,27 +125,42 @@ impl AggregatorImpl for Imp {
         // Without a timeout every pad has a buffer, but only until one is taken.
         while self.take_next(&pads, state)? && timeout {}
 
-        let slowest = pads.iter().filter(|pad| !pad.is_eos()).map(|pad| pad.progress().unwrap_or(0)).min();
+        let slowest = pads
+            .iter()
+            .filter(|pad| !pad.is_eos())
+            .map(|pad| pad.progress().unwrap_or(0))
+            .min();
         let lead = pads.iter().filter_map(MuxPad::progress).max().unwrap_or(0);
-        let overdue = latency.map_or(0, |latency| lead.saturating_sub(latency.nseconds() + MAX_LAG));
+        let overdue = latency.map_or(0, |latency| {
+            lead.saturating_sub(latency.nseconds() + MAX_LAG)
+        });
         match slowest {
             Some(slowest) => state.muxer.write_until(slowest.max(overdue)),
             None => state.muxer.finish(),
         }
         for (time, data) in state.muxer.output.drain(..) {
             let mut buffer = gst::Buffer::from_mut_slice(data);
-            buffer.make_mut().set_pts(gst::ClockTime::from_nseconds(time));
+            buffer
+                .make_mut()
+                .set_pts(gst::ClockTime::from_nseconds(time));
             element.finish_buffer(buffer)?;
         }
-        slowest.map_or_else(|| self.check_end(state), |_| Ok(())).map(|()| gst::FlowSuccess::Ok)
+        slowest
+            .map_or_else(|| self.check_end(state), |_| Ok(()))
+            .map(|()| gst::FlowSuccess::Ok)
     }
 
     fn next_time(&self) -> Option<gst::ClockTime> {
-        Some((self.obj().current_running_time()? + POLL_INTERVAL).saturating_sub(*lock(&self.latency)))
+        Some(
+            (self.obj().current_running_time()? + POLL_INTERVAL)
+                .saturating_sub(*lock(&self.latency)),
+        )
     }
 
     fn sink_event(&self, pad: &gst_base::AggregatorPad, event: gst::Event) -> bool {
-        if let (gst::EventView::Caps(event), Some(pad)) = (event.view(), pad.downcast_ref::<MuxPad>()) {
+        if let (gst::EventView::Caps(event), Some(pad)) =
+            (event.view(), pad.downcast_ref::<MuxPad>())
+        {
             pad.set_caps(event.caps_owned());
         }
         self.parent_sink_event(pad, event)
@@ -127,7 +175,9 @@ impl AggregatorImpl for Imp {
         *lock(&self.state) = State::default();
         for pad in self.pads() {
             pad.reset();
-            pad.current_caps().into_iter().for_each(|caps| pad.set_caps(caps));
+            pad.current_caps()
+                .into_iter()
+                .for_each(|caps| pad.set_caps(caps));
         }
         self.parent_flush()
     }
@@ -144,9 +194,21 @@ impl ObjectImpl for Imp {}
 impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
-    describe!(About { title: "V3C muxer", purpose: "Writes V3C or V-DMC components as a sample stream" }, "Codec/Muxer", templates());
+    describe!(
+        About {
+            title: "V3C muxer",
+            purpose: "Writes V3C or V-DMC components as a sample stream"
+        },
+        "Codec/Muxer",
+        templates()
+    );
 
-    fn request_new_pad(&self, template: &gst::PadTemplate, name: Option<&str>, caps: Option<&gst::Caps>) -> Option<gst::Pad> {
+    fn request_new_pad(
+        &self,
+        template: &gst::PadTemplate,
+        name: Option<&str>,
+        caps: Option<&gst::Caps>,
+    ) -> Option<gst::Pad> {
         let pad = self.parent_request_new_pad(template, name, caps)?;
         self.obj().child_added(&pad, &pad.name());
         Some(pad)
@@ -164,7 +226,10 @@ impl ChildProxyImpl for Imp {
     }
 
     fn child_by_index(&self, index: u32) -> Option<glib::Object> {
-        self.pads().into_iter().nth(index as usize).map(Cast::upcast)
+        self.pads()
+            .into_iter()
+            .nth(index as usize)
+            .map(Cast::upcast)
     }
 
     fn children_count(&self) -> u32 {

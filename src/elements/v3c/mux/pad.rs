@@ -11,7 +11,9 @@ use gst_base::subclass::prelude::*;
 use crate::bitstream::time::{MAX_TIME, Nanos};
 use crate::bitstream::v3c::{HeaderField, Muxer, Part, UnitHeader};
 use crate::bitstream::video::Codec;
-use crate::elements::common::{Properties, PropertyHooks, Settable, accessors, lock, object_properties};
+use crate::elements::common::{
+    Properties, PropertyHooks, Settable, accessors, lock, object_properties,
+};
 use crate::elements::depay::dons;
 use crate::elements::v3c::caps;
 use crate::sdp;
@@ -89,24 +91,48 @@ impl Imp {
     fn input(&self, fields: &gst::StructureRef, muxer: &mut Muxer) -> Result<Input, String> {
         let (mut parameters, properties) = (sdp::caps::read(fields), self.properties.get());
         for spec in PadProperties::specs() {
-            if let Some(Ok(Some(text))) = properties.get(spec.name()).map(|value| value.get::<Option<String>>()) {
+            if let Some(Ok(Some(text))) = properties
+                .get(spec.name())
+                .map(|value| value.get::<Option<String>>())
+            {
                 parameters.set(&format!("v3c-{}", spec.name()), &text);
             }
         }
         let mut reader = parameters.reader();
         let stated = V3cParameters::read(&mut reader);
-        reader.bad.first().map_or(Ok(()), |bad| Err(bad.to_string()))?;
+        reader
+            .bad
+            .first()
+            .map_or(Ok(()), |bad| Err(bad.to_string()))?;
 
         let header = stated.unit_header.or(caps::usual_header(fields.name()));
-        let header = header.ok_or("its caps have no V3C unit header: set the pad's property unit-header")?;
-        if !header.content().is_some_and(|content| caps::of_content(content).iter().any(|allowed| allowed.name() == fields.name())) {
-            return Err(format!("a unit of type {} cannot hold {}", header.kind(), fields.name()));
+        let header =
+            header.ok_or("its caps have no V3C unit header: set the pad's property unit-header")?;
+        if !header.content().is_some_and(|content| {
+            caps::of_content(content)
+                .iter()
+                .any(|allowed| allowed.name() == fields.name())
+        }) {
+            return Err(format!(
+                "a unit of type {} cannot hold {}",
+                header.kind(),
+                fields.name()
+            ));
         }
         let atlas = header.get(HeaderField::AtlasId).unwrap_or(0);
-        muxer.add_static(UnitHeader::ATLAS.with(HeaderField::AtlasId, atlas), stated.atlas_data);
+        muxer.add_static(
+            UnitHeader::ATLAS.with(HeaderField::AtlasId, atlas),
+            stated.atlas_data,
+        );
         muxer.add_static(UnitHeader::COMMON_ATLAS, stated.common_atlas_data);
-        let codec = caps::CODECS.into_iter().find(|&codec| caps::video(codec).name() == fields.name());
-        Ok(Input { header, codec, vps: stated.parameter_set })
+        let codec = caps::CODECS
+            .into_iter()
+            .find(|&codec| caps::video(codec).name() == fields.name());
+        Ok(Input {
+            header,
+            codec,
+            vps: stated.parameter_set,
+        })
     }
 }
 
@@ -127,31 +153,58 @@ impl MuxPad {
     /// When `buffer` is presented. One without a time goes with the one before.
     pub fn time_of(&self, buffer: &gst::Buffer) -> Nanos {
         let segment = gst_base::prelude::AggregatorPadExtManual::segment(self);
-        let time = segment.downcast_ref::<gst::ClockTime>().and_then(|segment| segment.to_running_time_full(buffer.pts().or(buffer.dts())));
-        time.map_or(self.progress().unwrap_or(0), |time| time.positive().unwrap_or_default().nseconds().min(MAX_TIME))
+        let time = segment
+            .downcast_ref::<gst::ClockTime>()
+            .and_then(|segment| segment.to_running_time_full(buffer.pts().or(buffer.dts())));
+        time.map_or(self.progress().unwrap_or(0), |time| {
+            time.positive().unwrap_or_default().nseconds().min(MAX_TIME)
+        })
     }
 
     /// Gives `buffer` to the muxer, and tells whether it was sound.
-    pub fn feed(&self, buffer: &gst::Buffer, source: usize, muxer: &mut Muxer) -> Result<bool, String> {
+    pub fn feed(
+        &self,
+        buffer: &gst::Buffer,
+        source: usize,
+        muxer: &mut Muxer,
+    ) -> Result<bool, String> {
         let time = self.time_of(buffer);
         let state = &mut *lock(&self.imp().state);
         let is_gap = buffer.size() == 0;
-        let end = time + buffer.duration().filter(|_| is_gap).map_or(0, |duration| duration.nseconds().min(MAX_TIME));
+        let end = time
+            + buffer
+                .duration()
+                .filter(|_| is_gap)
+                .map_or(0, |duration| duration.nseconds().min(MAX_TIME));
         state.progress = state.progress.max(Some(end));
-        let (Some(fields), Ok(data), false) = (state.caps.as_ref().and_then(|caps| caps.structure(0)), buffer.map_readable(), is_gap) else {
+        let (Some(fields), Ok(data), false) = (
+            state.caps.as_ref().and_then(|caps| caps.structure(0)),
+            buffer.map_readable(),
+            is_gap,
+        ) else {
             return Ok(true);
         };
         let Input { header, codec, .. } = match &state.input {
             Some(input) => input,
             None => {
                 let input = state.input.insert(self.imp().input(fields, muxer)?);
-                input.vps.iter().for_each(|set| muxer.state_parameter_set(time, set));
+                input
+                    .vps
+                    .iter()
+                    .for_each(|set| muxer.state_parameter_set(time, set));
                 &*input
             }
         };
         let part = match (codec, header.content().and_then(|content| content.syntax())) {
             (Some(codec), _) => Some(Part::of_video(*header, time, source, *codec, &data)),
-            (_, Some(syntax)) => Part::of_nal_stream(*header, time, source, syntax, &data, &dons(buffer).unwrap_or_default()),
+            (_, Some(syntax)) => Part::of_nal_stream(
+                *header,
+                time,
+                source,
+                syntax,
+                &data,
+                &dons(buffer).unwrap_or_default(),
+            ),
             (None, None) => {
                 muxer.add_parameter_set(time, data.to_vec());
                 return Ok(true);

@@ -1,0 +1,485 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Whole bitstreams from `rtpv3csink` to `rtpv3csrc`, over loopback UDP.
+
+use std::net::UdpSocket;
+
+use crate::support::data::Scratch;
+use crate::support::session::*;
+use crate::support::*;
+use crate::v3c_demux::{SAMPLES, with_h264};
+
+#[track_caller]
+fn assert_crosses(file: &[u8], sink: &str, src: &str, label: &str) {
+    let mut link = Link::new(file, sink);
+    let receiver = link.receiver(src);
+    let receiver = link.run(receiver);
+    let received = groups(&joined(&receiver.out()));
+    let shape = |groups: &[Group]| {
+        groups
+            .iter()
+            .map(|group| {
+                group
+                    .iter()
+                    .map(|(header, units)| (*header, units.len()))
+                    .collect()
+            })
+            .collect::<Vec<Vec<_>>>()
+    };
+    assert_eq!(shape(&received), shape(&groups(file)), "{label} {sink}");
+    assert!(received == groups(file), "{label} {sink}");
+    assert_eq!(
+        [
+            &link.sender.messages.warnings[..],
+            &receiver.messages.warnings
+        ]
+        .concat(),
+        [""; 0],
+        "{label} {sink}"
+    );
+}
+
+fn assert_all_cross(files: &[String]) {
+    std::thread::scope(|scope| {
+        for settings in ["", "bundle=true mtu=500", "spec=draft-00 mtu=300"] {
+            scope.spawn(move || {
+                files.iter().for_each(|file| {
+                    assert_crosses(&std::fs::read(file).unwrap(), settings, "", file)
+                })
+            });
+        }
+    });
+}
+
+#[test]
+fn the_samples_cross() {
+    assert_all_cross(&SAMPLES.map(path_of));
+}
+
+#[test]
+fn the_corpus_crosses() {
+    assert_all_cross(&corpus_files("v3c", "v3c", 13));
+}
+
+#[test]
+fn h264_video_crosses() {
+    let Some(ffmpeg) = tools::Ffmpeg::for_vc2() else {
+        return;
+    };
+    assert_crosses(&with_h264(&ffmpeg), "", "", "H.264");
+}
+
+#[test]
+fn multicast_and_ipv6_work() {
+    let file = sample("point-cloud.v3c");
+    assert_crosses(
+        &file,
+        "host=239.255.77.1 multicast-iface=lo ttl-mc=0",
+        "multicast-iface=lo",
+        "multicast",
+    );
+    assert_crosses(&file, "host=localhost bundle=true", "", "a name");
+    if UdpSocket::bind("[::1]:0").is_ok() {
+        assert_crosses(&file, "host=::1", "", "IPv6");
+    } else {
+        data::missing::<()>("IPv6 on loopback");
+    }
+}
+
+#[test]
+fn without_the_vps_stream_the_one_in_the_sdp_opens_each_group() {
+    let file = sample("point-cloud.v3c");
+    let mut link = Link::new(&file, "vps-stream=false");
+    assert!(!link.sdp().contains("x-v3c-vps"));
+    let receiver = link.receiver("");
+    let received = groups(&joined(&link.run(receiver).out()));
+    let units = |group: &Group| group.values().skip(1).cloned().collect::<Vec<_>>();
+    assert!(
+        received
+            .iter()
+            .map(units)
+            .eq(groups(&file).iter().map(units))
+    );
+    assert!(
+        received
+            .iter()
+            .all(|group| group[&0] == groups(&file)[0][&0] && group.contains_key(&0x0800_0000))
+    );
+    assert_eq!(link.sender.messages.warnings, [""; 0]);
+
+    let mut link = Link::new(&sample("growing-atlas.v3c"), "vps-stream=false");
+    link.play();
+    link.sender.wait_until(|sender| sender.messages.eos);
+    assert_says(
+        &link.sender.messages.warnings,
+        &["parameter set has changed"],
+    );
+}
+
+#[test]
+fn the_sdp_is_as_the_drafts_have_it() {
+    let vps = hex("0101010000FFFF1E00000000008080404 4E02007009CA02002080390");
+    let line = |link: &Link, index: u16, kind: &str, name: &str| {
+        format!(
+            "m={kind} {} RTP/AVPF {1}\r\na=rtpmap:{1} {name}/90000\r\n",
+            link.port + 2 * index,
+            96 + index
+        )
+    };
+    let mut link = Link::new(&sample("point-cloud.v3c"), "");
+    let (sdp, vps_64) = (link.sdp(), data_encoding::BASE64.encode(&vps));
+    let mut expected = format!(
+        "v=0\r\no=- 0 0 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.0.0.1\r\nt=0 0\r\na=group:V3C 1 2 3 4 5\r\n\
+         a=v3cfmtp:sprop-v3c-parameter-set={vps_64}\r\na=x-v3c-common-timeline\r\n"
+    );
+    let profile = "v3c-ptl-codec-idc=1;v3c-ptl-level-idc=30;v3c-ptl-rec-idc=1;v3c-ptl-tier-flag=0;v3c-ptl-toolset-idc=1";
+    let atlas = format!("sprop-v3c-parameter-set={vps_64};{profile};");
+    let lines = [
+        ("application", "v3c", &atlas[..], "CAAAAA=="),
+        ("video", "H265", "", "EAAAAA=="),
+        ("video", "H265", "", "GAAAAA=="),
+        ("video", "H265", "", "IAAAAA=="),
+        ("application", "x-v3c-vps", "", "AAAAAA=="),
+    ];
+    for (index, (kind, name, more, header)) in (0..).zip(lines) {
+        expected += &format!(
+            "{}a=v3cfmtp:{more}sprop-v3c-unit-header={header}\r\na=mid:{}\r\na=sendonly\r\n",
+            line(&link, index, kind, name),
+            index + 1
+        );
+    }
+    assert_eq!(sdp, expected);
+    assert_eq!(
+        std::fs::read_to_string(link.scratch.path("s.sdp")).unwrap(),
+        expected
+    );
+    assert_eq!(
+        gst_sdp::SDPMessage::parse_buffer(sdp.as_bytes())
+            .unwrap()
+            .medias_len(),
+        5
+    );
+
+    let on_group_line = format!(
+        "a=group:V3C 1 2 3 4 v3c-parameter-set={}\r\n",
+        data_encoding::HEXUPPER.encode(&vps)
+    );
+    assert!(
+        Link::new(&sample("point-cloud.v3c"), "spec=draft-00 vps-stream=false")
+            .sdp()
+            .contains(&on_group_line)
+    );
+    let old = Link::new(&sample("point-cloud.v3c"), "spec=draft-00").sdp();
+    assert!(
+        old.contains("a=group:V3C 1 2 3 4 5\r\n")
+            && old.contains("a=fmtp:97 v3c-unit-header=10000000\r\n")
+            && old.contains("tx-mode=SRST")
+            && !old.contains("v3cfmtp")
+    );
+    let bundled = Link::new(&sample("mesh.v3c"), "bundle=true").sdp();
+    assert!(bundled.contains("a=group:BUNDLE 1 2 3 4 5\r\na=group:VDMC 1 2 3 4 5\r\n"));
+    assert_eq!(
+        bundled
+            .matches("a=rtcp-mux\r\na=extmap:1 urn:ietf:params:rtp-hdrext:sdes:mid\r\n")
+            .count(),
+        5
+    );
+}
+
+#[test]
+fn a_bundle_has_mids_one_cname_and_a_bye_for_each_stream() {
+    let link = Link::new(&sample("point-cloud.v3c"), "bundle=true mtu=300");
+    let socket = UdpSocket::bind(("127.0.0.1", link.port)).unwrap();
+    socket
+        .set_read_timeout(Some(std::time::Duration::from_secs(30)))
+        .unwrap();
+    link.play();
+    let (mut mids, mut names, mut left) =
+        (std::collections::BTreeMap::new(), Vec::new(), Vec::new());
+    while left.len() < 5 {
+        let mut data = [0; 2000];
+        let len = socket.recv(&mut data).unwrap();
+        let mut rest = &data[..len];
+        if !is_rtcp(rest) {
+            assert!(len <= 300 && rest[12..17] == hex("BEDE0001 10"));
+            mids.insert(rest[1] & 127, (rest[17], be(&rest[8..12])));
+            continue;
+        }
+        while let Some(packet) = rest
+            .get(2..4)
+            .map(be)
+            .and_then(|words| rest.split_off(..4 + 4 * words))
+        {
+            names.extend((packet[1] == 202).then(|| packet[10..][..packet[9].into()].to_vec()));
+            left.extend(packet[4..].chunks(4).take(usize::from(packet[0] & 31)).filter(|_| packet[1] == 203).map(be));
+        }
+    }
+    assert_eq!(
+        mids.values().map(|found| found.0).collect::<Vec<_>>(),
+        b"12345"
+    );
+    assert!(
+        mids.values().all(|found| left.contains(&found.1))
+            &&  names.iter().all(|name| *name == names[0])
+    );
+}
+
+#[test]
+fn a_late_receiver_starts_at_the_next_group_with_its_vps() {
+    let file = looped("growing-atlas.v3c", 20);
+    let mut link = Link::new(&file, "");
+    let receiver = link.receiver("");
+    // It misses two groups, and the first frame of the third.
+    let first = std::sync::Arc::new(std::sync::OnceLock::new());
+    receiver
+        .element("src")
+        .downcast::<gst::Bin>()
+        .unwrap()
+        .connect_element_added(move |_, element| {
+            if element
+                .factory()
+                .is_some_and(|factory| factory.name() == "udpsrc")
+            {
+                let first = first.clone();
+                element.static_pad("src").unwrap().add_probe(
+                    gst::PadProbeType::BUFFER,
+                    move |_, info| {
+                        let data = bytes_of(info.buffer().unwrap());
+                        let is_early = !is_rtcp(&data)
+                            && be(&data[4..8]) < first.get_or_init(|| be(&data[4..8])) + 5 * 1800;
+                        if is_early {
+                            gst::PadProbeReturn::Drop
+                        } else {
+                            gst::PadProbeReturn::Ok
+                        }
+                    },
+                );
+            }
+        });
+    assert!(groups(&joined(&link.run(receiver).out())) == groups(&file)[3..]);
+}
+
+#[test]
+fn an_application_can_add_retransmission() {
+    let file = looped("point-cloud.v3c", 12);
+    let mut link = Link::new(&file, "bundle=true");
+    let receiver = link.receiver("latency=1000");
+    // The geometry video, in the middle of the stream: a loss at either end cannot be noticed.
+    lose(&receiver.element("src"), 10, |packet| {
+        static SEEN: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
+        !is_rtcp(packet)
+            && packet[1] & 127 == 98
+            && (20..120).contains(&SEEN.fetch_add(1, std::sync::atomic::Ordering::Relaxed))
+    });
+    for (bin, signal, element) in [
+        (
+            link.sender.element("sink"),
+            "request-aux-sender",
+            "rtprtxsend max-size-packets=1000",
+        ),
+        (
+            receiver.element("src"),
+            "request-aux-receiver",
+            "rtprtxreceive",
+        ),
+    ] {
+        let rtpbin = bin.property::<gst::Element>("rtpbin");
+        rtpbin.set_property("do-retransmission", true);
+        rtpbin.connect(signal, false, move |_| {
+            let bin = gst::parse::bin_from_description(
+                &format!("{element} name=rtx payload-type-map=\"map,98=(uint)120\""),
+                false,
+            )
+            .unwrap();
+            for name in ["sink", "src"] {
+                let pad = bin.by_name("rtx").unwrap().static_pad(name).unwrap();
+                bin.add_pad(
+                    &gst::GhostPad::builder_with_target(&pad)
+                        .unwrap()
+                        .name(format!("{name}_0"))
+                        .build(),
+                )
+                .unwrap();
+            }
+            Some(bin.upcast::<gst::Element>().to_value())
+        });
+    }
+    let receiver = link.run(receiver);
+    assert!(
+        children(&receiver.element("src"), "rtprtxreceive")[0]
+            .property::<u32>("num-rtx-assoc-packets")
+            >= 5
+    );
+    assert!(groups(&joined(&receiver.out())) == groups(&file));
+}
+
+/// Plays `packets` to a receiver of `sdp`, whose `PORT` is replaced, until its timeout.
+fn receive(sdp: &str, packets: &[Packet]) -> Running {
+    let port = free_port();
+    let receiver = Running::new("rtpv3csrc name=src timeout=1500 latency=50 ! fakesink name=out");
+    receiver
+        .element("src")
+        .set_property("sdp", sdp.replace("PORT", &port.to_string()));
+    let (receiver, socket) = (listening(receiver), UdpSocket::bind("127.0.0.1:0").unwrap());
+    for packet in packets {
+        socket
+            .send_to(&packet.bytes(), ("127.0.0.1", port))
+            .unwrap();
+        std::thread::sleep(std::time::Duration::from_micros(200));
+    }
+    receiver.finish()
+}
+
+#[test]
+fn uvgv3crtps_one_port_session_is_received() {
+    let Some(folder) = corpus("v3c") else { return };
+    let mut sdp = "v=0\nc=IN IP4 127.0.0.1\na=group:V3C 0 1 2 3 4\n".to_owned();
+    let lines = [
+        (0, "vps", "AAAAAA=="),
+        (109, "v3c", "CAAAAA=="),
+        (107, "H265", "EAAAAA=="),
+        (107, "H265", "GAAAAA=="),
+        (107, "H265", "IAAAAA=="),
+    ];
+    for (mid, (number, name, header)) in lines.into_iter().enumerate() {
+        sdp += &format!(
+            "m=video PORT RTP/AVP {number}\na=rtpmap:{number} {name}/90000\na=v3cfmtp:sprop-v3c-unit-header={header};\na=mid:{mid}\n"
+        );
+    }
+    for (capture, source) in [
+        ("uvgv3crtp_all_one_port", "vpcc_tmc2_2gof_2maps"),
+        ("uvgv3crtp_uvgenc_one_port", "vpcc_uvg_2gof"),
+    ] {
+        let done = receive(
+            &sdp,
+            &packet::capture(&std::fs::read(folder.join(format!("uvgrtp/{capture}.rtp"))).unwrap()),
+        );
+        assert!(
+            groups(&joined(&done.out()))
+                == groups(&std::fs::read(folder.join(format!("{source}.v3c"))).unwrap()),
+            "{capture}"
+        );
+    }
+}
+
+#[test]
+fn packed_video_gets_its_static_atlas_and_a_silent_sender_is_reported_after_the_data() {
+    let source = format!(
+        "filesrc location={} ! v3cdemux name=d d.video_0",
+        path_of("point-cloud.v3c")
+    );
+    let packets: Vec<_> = run(&format!("{source} ! rtph265pay"))
+        .succeed()
+        .out()
+        .iter()
+        .map(Packet::of)
+        .collect();
+    let sent = groups(&sample("point-cloud.v3c"));
+    let vps = data_encoding::BASE64.encode(&sent[0][&0][0]);
+    let parameters = format!(
+        "sprop-v3c-unit-header=KAAAAA==;sprop-v3c-parameter-set={vps};sprop-v3c-atlas-data=SAGq,LgEA;sprop-v3c-common-atlas-data=YAHM"
+    );
+    let done = receive(
+        &format!(
+            "c=IN IP4 127.0.0.1\nm=video PORT RTP/AVP 96\na=rtpmap:96 H265/90000\na=v3cfmtp:{parameters}"
+        ),
+        &packets,
+    );
+    let video = [sent[0][&0x1000_0000].clone(), sent[1][&0x1080_0000].clone()].concat();
+    let expected = Group::from([
+        (0, sent[0][&0].clone()),
+        (0x0800_0000, vec![hex("4801AA"), hex("2E0100")]),
+        (0x2800_0000, video),
+        (0x3000_0000, vec![hex("6001CC")]),
+    ]);
+    assert!(groups(&joined(&done.out())) == [expected]);
+    assert_says(
+        &done.messages.errors,
+        &["fallen silent", "has been written"],
+    );
+}
+
+#[test]
+fn what_goes_wrong_is_named() {
+    let (scratch, port) = (Scratch::new(), free_port());
+    let line = |kind: &str| {
+        format!("v=0\nc=IN IP4 127.0.0.1\nm=video {port} RTP/AVP 96\na=rtpmap:96 {kind}/90000\n")
+    };
+    let errors = |sdp: String| {
+        run(&format!(
+            "rtpv3csrc timeout=300 sdp-location={}",
+            scratch.write("s.sdp", sdp)
+        ))
+        .messages
+        .errors
+        .clone()
+    };
+    assert_says(
+        &run(&format!(
+            "rtpv3csrc timeout=100 sdp-location={}",
+            scratch.path("never.sdp")
+        ))
+        .messages
+        .errors,
+        &["never.sdp", "has not appeared"],
+    );
+    assert_says(&run("rtpv3csrc").messages.errors, &["sdp-location"]);
+    assert_says(&errors(line("H264")), &["no V3C or V-DMC stream"]);
+    assert_says(
+        &errors(line("V3C") + "a=fmtp:96 sprop-max-don-diff=x"),
+        &["line 5", "sprop-max-don-diff"],
+    );
+    assert_says(&errors(line("V3C")), &["No packet has arrived"]);
+    if gst::ElementFactory::find("rtph266depay").is_none() {
+        assert_says(
+            &errors(line("H266") + "a=v3cfmtp:sprop-v3c-unit-type=2"),
+            &["rtph266depay", "VVC"],
+        );
+    }
+    let _taken = UdpSocket::bind(("127.0.0.1", port + 1)).unwrap();
+    assert_says(
+        &errors(line("V3C")),
+        &[&format!("port {}", port + 1), "in use"],
+    );
+
+    for (settings, words) in [
+        ("port=65530", "do not fit"),
+        ("host=\"\"", "cannot be found"),
+        ("regions=x", "regions"),
+        ("sdp-location=/dev/null/s.sdp", "Cannot write the SDP"),
+    ] {
+        let link = Link::new(&sample("point-cloud.v3c"), settings);
+        assert_says(&link.sender.play().finish().messages.errors, &[words]);
+    }
+}
+
+#[test]
+fn both_bins_can_be_stopped_at_any_time_and_used_again() {
+    let file = sample("four-tiles.v3c");
+    let mut link = Link::new(&file, "");
+    let mut receiver = link.receiver("");
+    for milliseconds in [0, 1, 5, 20, 60] {
+        for running in [&receiver, &link.sender] {
+            running.pipeline.set_state(gst::State::Playing).unwrap();
+        }
+        std::thread::sleep(std::time::Duration::from_millis(milliseconds));
+        for running in [&link.sender, &receiver] {
+            running.pipeline.set_state(gst::State::Null).unwrap();
+        }
+    }
+    receiver.forget();
+    link.sender.forget();
+    assert!(groups(&joined(&link.run(receiver).out())) == groups(&file));
+}
+
+#[test]
+fn an_end_of_stream_from_the_application_finishes_the_file() {
+    let file = looped("four-tiles.v3c", 1000);
+    let mut link = Link::new(&file, "");
+    let mut receiver = listening(link.receiver(""));
+    link.play();
+    receiver.wait_until(|receiver| receiver.out().len() > 10);
+    receiver.pipeline.send_event(gst::event::Eos::new());
+    let received = groups(&joined(&receiver.succeed().out()));
+    assert!(received.len() > 2 && received[..2] == groups(&file)[..2]);
+}

@@ -1,0 +1,202 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! `v3cmux`, and the stream of parameter sets.
+
+use crate::support::session::{groups, looped};
+use crate::support::*;
+
+fn demuxer(name: &str) -> String {
+    format!(
+        "filesrc location={} ! v3cdemux framerate=25/1 name=d",
+        path_of(name)
+    )
+}
+
+/// The branches lead from pads of the demuxer `d` to the muxer `m`.
+fn mux(name: &str, settings: &str, branches: &str) -> Running {
+    Running::start(&format!(
+        "{} v3cmux name=m {settings} ! fakesink name=out {branches}",
+        demuxer(name)
+    ))
+    .finish()
+}
+
+const VIDEO: &str = "d.video_0 ! queue ! m. d.video_1 ! queue ! m. d.video_2 ! queue ! m.";
+
+#[test]
+fn demuxing_and_muxing_keeps_every_group() {
+    for vps in ["d.vps ! queue ! m.", ""] {
+        for name in ["growing-atlas.v3c", "point-cloud.v3c"] {
+            let out = joined(
+                &mux(name, "", &format!("{vps} d.atlas_0 ! queue ! m. {VIDEO}"))
+                    .succeed()
+                    .out(),
+            );
+            assert!(groups(&out) == groups(&sample(name)), "{name} {vps}");
+            assert_eq!(
+                nal::sample_stream(&out)
+                    .iter()
+                    .map(nal::V3cUnit::kind)
+                    .collect::<Vec<_>>()[..6],
+                [0, 1, 2, 3, 4, 0]
+            );
+        }
+    }
+}
+
+#[test]
+fn properties_stand_in_for_caps_behind_a_stock_depayloader() {
+    let sent = groups(&sample("four-tiles.v3c"));
+    let branch = "d.video_1 ! queue ! rtph265pay ! rtph265depay ! m.sink_0";
+    let settings = format!(
+        "sink_0::unit-header=GAAAAA== sink_0::parameter-set={}",
+        data_encoding::HEXUPPER.encode(&sent[0][&0][0])
+    );
+    let received = groups(&joined(
+        &mux("four-tiles.v3c", &settings, branch).succeed().out(),
+    ));
+    let heads = |units: &[Vec<u8>]| {
+        units
+            .iter()
+            .map(|unit| (nal::kind(unit), unit.len()))
+            .collect::<Vec<_>>()
+    };
+    let expected = [&sent[0][&0x1800_0000][..], &sent[1][&0x1880_0000]].concat();
+    assert_eq!(
+        (&received[0][&0], heads(&received[0][&0x1800_0000])),
+        (&sent[0][&0], heads(&expected))
+    );
+
+    assert_says(
+        &mux("four-tiles.v3c", "", branch).messages.errors,
+        &["sink_0", "unit-header"],
+    );
+    assert_says(
+        &mux("four-tiles.v3c", "sink_0::unit-header=08000000", branch)
+            .messages
+            .errors,
+        &["type 1 cannot hold"],
+    );
+    assert_says(
+        &mux("four-tiles.v3c", "sink_0::unit-header=18000000", branch)
+            .messages
+            .errors,
+        &["Nothing could be written", "parameter set"],
+    );
+}
+
+#[test]
+fn several_streams_of_one_component_are_merged() {
+    let sent = groups(&sample("four-tiles.v3c"));
+    for (settings, first, second) in [
+        ("max-don-diff=4", "3,0", "1,2"),
+        ("spec=draft-00 tx-mode=mrmt", "1,3", "0,2"),
+        ("", "0,1", "2,3"),
+    ] {
+        let branches = [first, second]
+            .map(|ids| format!("t. ! queue ! rtpv3cpay ids={ids} {settings} ! rtpv3cdepay ! m."))
+            .join(" ");
+        let received = groups(&joined(
+            &mux(
+                "four-tiles.v3c",
+                "",
+                &format!("d.vps ! queue ! m. d.atlas_0 ! tee name=t {branches}"),
+            )
+            .succeed()
+            .out(),
+        ));
+        assert_eq!(received.len(), 2);
+        for (received, sent) in received.iter().zip(&sent) {
+            assert!(received.iter().eq(sent.iter().take(2)), "{settings}");
+        }
+    }
+}
+
+#[test]
+fn a_dead_stream_does_not_stall_a_live_pipeline() {
+    let scratch = data::Scratch::new();
+    let source = format!(
+        "filesrc location={} ! v3cdemux framerate=100/1 name=d",
+        scratch.write("in.v3c", looped("four-tiles.v3c", 30))
+    );
+    let dead = "appsrc is-live=true format=time caps=application/x-vdmc-basemesh ! m.";
+    let mut running = Running::start(&format!(
+        "{source} v3cmux name=m ! fakesink name=out d.vps ! queue ! m. d.atlas_0 ! queue ! m. {dead}"
+    ));
+    running.wait_until(|running| running.out().len() >= 40);
+    assert!(
+        groups(&joined(&running.out()[..40]))[19]
+            .iter()
+            .eq(groups(&sample("four-tiles.v3c"))[1].iter().take(2))
+    );
+}
+
+#[test]
+fn a_long_group_is_written_in_pieces() {
+    init();
+    let mut rig = Rig::with_pads(
+        "v3cmux",
+        "sink_%u",
+        format!(
+            "application/x-v3c-atlas, v3c-parameter-set=(buffer){}",
+            "00".repeat(20)
+        )
+        .parse()
+        .unwrap(),
+    );
+    let mut input = vec![nal::of_hex(&["0201 00"]); 1000];
+    input[0] = nal::of_hex(&["4801 00", "2E01 00"]);
+    let mut out = rig.push(frames(&input));
+    rig.harness.push_event(gst::event::Eos::new());
+    out.extend(std::iter::from_fn(|| rig.harness.pull_until_eos().unwrap()));
+    let units = nal::sample_stream(&joined(&out));
+    assert!(units.len() > 4 && units.iter().all(|unit| unit.nals.len() < 300));
+    assert_eq!(
+        nal::access_unit(&groups(&joined(&out))[0][&0x0800_0000]),
+        input.concat()
+    );
+}
+
+#[test]
+fn each_parameter_set_is_sent_bare_repeated_and_received_once() {
+    let sets: Vec<_> = groups(&sample("growing-atlas.v3c"))
+        .iter()
+        .map(|group| group[&0][0].clone())
+        .collect();
+    let done = run(&format!(
+        "{} d.vps ! rtpv3cvpspay timestamp-offset=0",
+        demuxer("growing-atlas.v3c").replace("25/1", "5/1")
+    ))
+    .succeed();
+    let packets: Vec<_> = done.out().iter().map(Packet::of).collect();
+    for (index, set) in (0..).zip(&sets) {
+        let copies: Vec<_> = packets
+            .iter()
+            .filter(|packet| packet.payload == *set)
+            .collect();
+        assert!(
+            copies.len() >= 3
+                && copies
+                    .iter()
+                    .all(|packet| packet.timestamp == 36_000 * index)
+        );
+    }
+    // Of the second set only its last copy arrives.
+    let last_copy = packets
+        .iter()
+        .rposition(|packet| packet.payload == sets[1])
+        .unwrap();
+    let arrived: Vec<_> = packets
+        .iter()
+        .filter(|packet| {
+            packet.payload != sets[1]
+                || usize::from(packet.seq.wrapping_sub(packets[0].seq)) == last_copy
+        })
+        .cloned()
+        .collect();
+    let out = depay("rtpv3cvpsdepay", &arrived);
+    assert_eq!(
+        (each_bytes(&out), milliseconds(&out)),
+        (sets, vec![0, 400, 800])
+    );
+}
