@@ -12,6 +12,8 @@ mod output;
 mod receive;
 mod send;
 mod sequence;
+#[cfg(test)]
+mod tests;
 pub mod vc2;
 pub mod vps;
 

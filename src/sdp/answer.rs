@@ -341,10 +341,14 @@ impl Session {
             if theirs.is_refused() {
                 continue;
             }
-            media.formats = vec![
-                self.agreed_format(offered, answer, theirs)
-                    .map_err(|cause| Error::new(theirs.line, cause))?,
-            ];
+            let (format, level) = self.agreed_format(offered, answer, theirs).map_err(|cause| Error::new(theirs.line, cause))?;
+media.formats = vec![format];
+let places = [&mut media.formats[0].parameters, &mut media.parameters, &mut agreed.parameters].into_iter();
+for place in places.chain(agreed.groups.iter_mut().map(|group| &mut group.parameters)) {
+    if let Some(level) = level.filter(|_| place.get(LEVEL).is_some()) {
+        place.set(LEVEL, &level.to_string());
+    }
+}
             media.rtcp_mux &= theirs.rtcp_mux;
             media
                 .feedback
@@ -358,12 +362,12 @@ impl Session {
         Ok(agreed)
     }
 
+    /// The format, and the level that the answer states for it.
     fn agreed_format(
         &self,
         offered: &Media,
         answer: &Self,
-        theirs: &Media,
-    ) -> Result<Format, String> {
+        theirs: &Media) -> Result<(Format, Option<u8>), String> {
         let pairs = || {
             theirs
                 .formats
@@ -409,17 +413,7 @@ impl Session {
                     "the receiver takes {LEVEL}={stated}, but the offered stream has {level}: offer a stream of that level"
                 ))
             }
-            _ => {
-                let mut format = Format {
-                    payload_type: chosen.payload_type,
-                    ..own.clone()
-                };
-                stated
-                    .level
-                    .iter()
-                    .for_each(|level| format.parameters.set(LEVEL, &level.to_string()));
-                Ok(format)
-            }
+            _ => Ok((Format { payload_type: chosen.payload_type, ..own.clone() }, stated.level)),
         }
     }
 

@@ -69,18 +69,16 @@ pub fn ids(text: &str) -> Option<Vec<u16>> {
 }
 
 pub fn base64(text: &str) -> Option<Vec<u8>> {
-    BASE64_NOPAD
-        .decode(text.trim().trim_end_matches('=').as_bytes())
-        .ok()
+    let encoding = if text.contains('=') { &BASE64 } else { &BASE64_NOPAD };
+encoding.decode(text.trim().as_bytes()).ok()
 }
 
 /// Decodes base16 or base64. A parameter's name does not tell which: the V-DMC draft has the
 /// names of one version with the values of the other.
 pub fn binary(text: &str) -> Option<Vec<u8>> {
-    let base16 = HEXUPPER_PERMISSIVE.decode(text.trim().as_bytes()).ok();
-    base16
-        .or_else(|| base64(text))
-        .filter(|bytes| !bytes.is_empty())
+    let digits = text.trim().as_bytes();
+let bytes = if digits.iter().all(u8::is_ascii_hexdigit) { HEXUPPER_PERMISSIVE.decode(digits).ok() } else { base64(text) };
+bytes.filter(|bytes| !bytes.is_empty())
 }
 
 pub fn binaries(text: &str) -> Option<Vec<Vec<u8>>> {

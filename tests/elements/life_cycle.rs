@@ -99,7 +99,7 @@ fn elements_can_be_used_again_after_null() {
         if let Some(demuxer) = running.pipeline.by_name("d") {
             let unlinked = running.pipeline.find_unlinked_pad(gst::PadDirection::Sink).unwrap();
             let name = chain.split(" d.").nth(1).unwrap().split(' ').next().unwrap().to_owned();
-            demuxer.connect_pad_added(move |_, pad| drop((pad.name() == name).then(|| pad.link(&unlinked))));
+            demuxer.connect_pad_added(move |_, pad| { if pad.name() == name { pad.link(&unlinked).ok(); } });
         }
         let mut runs = Vec::new();
         for _ in 0..2 {
@@ -169,5 +169,18 @@ fn the_parsers_and_the_demuxer_seek() {
             let out = &out[out.len() - expected.len()..];
             assert!(milliseconds(out) == milliseconds(expected) && each_bytes(out) == each_bytes(expected), "{chain}");
         }
+    }
+}
+
+/// For the leak test.
+pub fn run_every_element() {
+    for chain in chains() {
+        run(&chain).succeed();
+    }
+    for settings in ["", "bundle=true"] {
+        let regions = crate::roi_wire::four_regions();
+        let mut link = session::Link::new(&session::looped("four-tiles.v3c", 5), &format!("regions=\"{regions}\" {settings}"));
+        let receiver = link.receiver("roi=\"box=0,0,0,9,9,9\"");
+        link.run(receiver);
     }
 }

@@ -14,7 +14,7 @@ fn examples(name: &str) -> Option<Vec<String>> {
     let (mut found, mut open) = (Vec::<String>::new(), false);
     for line in text.lines().map(str::trim).filter(|line| !is_furniture(line)) {
         let is_sdp = ["m=", "a="].iter().any(|start| line.starts_with(start)) && !line.contains('<');
-        let is_fold = open && !line.contains("~~") && line.split(" //").next().unwrap().split(" [").all(|part| !part.contains(' ')) && line.contains(['=', '/', '+', ':']);
+        let is_fold = open && !line.contains("~~") && line.split(" //").next().unwrap().split(" [").all(|part| !part.contains(' ')) && (line.contains(['=', '/', '+', ':']) || line.len() > 40);
         if is_sdp && !open {
             found.push(String::new());
         }
@@ -86,7 +86,7 @@ fn the_first_v3c_draft() {
     const ODD: &str = "!v3c-parameter-set";
     assert_outlines(
         "draft-ilola-avtcore-rtp-v3c-00.txt",
-        &["9170/V3C:0800", "9170/H265:1000", "!v3c-atlas-data", ODD, ODD, ODD, ODD, ODD, "", ODD, "0/H264 0/H264 0/H264 0/V3C"],
+        &["9170/V3C:0800", "9170/H265:1000", "!v3c-atlas-data", ODD, ODD, ODD, ODD, ODD, "6/V3C", ODD, "0/H264 0/H264 0/H264 0/V3C"],
     );
 }
 

@@ -201,8 +201,8 @@ fn a_bundle_has_mids_one_cname_and_a_bye_for_each_stream() {
         let len = socket.recv(&mut data).unwrap();
         let mut rest = &data[..len];
         if !is_rtcp(rest) {
-            assert!(len <= 300 && rest[12..17] == hex("BEDE0001 10"));
-            mids.insert(rest[1] & 127, (rest[17], be(&rest[8..12])));
+            assert!(len <= 300);
+mids.entry(rest[1] & 127).or_insert((rest[12..18].to_vec(), be(&rest[8..12])));
             continue;
         }
         while let Some(packet) = rest
@@ -214,10 +214,7 @@ fn a_bundle_has_mids_one_cname_and_a_bye_for_each_stream() {
             left.extend(packet[4..].chunks(4).take(usize::from(packet[0] & 31)).filter(|_| packet[1] == 203).map(be));
         }
     }
-    assert_eq!(
-        mids.values().map(|found| found.0).collect::<Vec<_>>(),
-        b"12345"
-    );
+    assert!(mids.values().map(|found| found.0.clone()).eq((1..=5).map(|mid| hex(&format!("BEDE0001 10 3{mid}")))));
     assert!(
         mids.values().all(|found| left.contains(&found.1))
             &&  names.iter().all(|name| *name == names[0])

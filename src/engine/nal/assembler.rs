@@ -66,6 +66,7 @@ pub struct Assembler {
     gap: Option<bool>,
     /// The open access unit is beyond a limit.
     refused: bool,
+    last_unit_count: usize,
 }
 
 impl Assembler {
@@ -81,6 +82,7 @@ impl Assembler {
             last: None,
             gap: None,
             refused: false,
+last_unit_count: 0,
         }
     }
 
@@ -120,7 +122,7 @@ impl Assembler {
         self.open.get_or_insert_with(|| AccessUnit {
             stamp,
             data: out.memory(),
-            labels: Vec::new(),
+            labels: Vec::with_capacity(self.last_unit_count),
             random_access: None,
             damaged: false,
             after_gap,
@@ -263,7 +265,7 @@ impl Assembler {
             open.data.clear();
         }
         self.tracker.clear();
-        self.settled = (0, 0);
+        (self.settled, self.last_unit_count) = ((0, 0), open.labels.len());
         self.gate.pass(open, lacks_parts, out);
     }
 }

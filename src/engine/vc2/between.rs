@@ -65,6 +65,10 @@ impl Between {
         }
     }
 
+    pub fn has_header(&self) -> bool {
+        self.units.iter().any(|unit| matches!(unit, Extra::Header))
+    }
+
     pub fn take(&mut self) -> Vec<Extra> {
         self.len = 0;
         std::mem::take(&mut self.units)

@@ -44,6 +44,10 @@ pub struct Reference {
 }
 
 impl Reference {
+    pub fn run_count(&self) -> usize {
+        self.map.runs.len()
+    }
+
     fn suits(&self, picture: &SliceMap) -> bool {
         let shape = |f: &Format| (f.size, f.chroma, f.bit_depth, f.pictures_are_fields);
         shape(&self.map.format) == shape(&picture.format)
@@ -100,14 +104,13 @@ impl Picture {
         number: u32,
         format: Format,
         parameters: TransformParameters,
-        rest: Option<&[u8]>,
-    ) -> Self {
+        rest: Option<&[u8]>, expected_runs: usize) -> Self {
         Self {
             number,
             map: SliceMap {
                 format,
                 parameters,
-                runs: Vec::new(),
+                runs: Vec::with_capacity(expected_runs),
             },
             assumed: rest.is_none(),
             concealed: false,

@@ -1,0 +1,32 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Frames of about a given size, shaped like real ones.
+
+use crate::support::*;
+
+/// Tiles of 16 kB.
+pub fn apv(len: usize) -> Vec<u8> {
+    apv::stream(1, &vec![16_000; len / 16_000]).remove(0)
+}
+
+/// One sequence, with slices of about 200 bytes as FFmpeg's 1080p has them.
+pub fn vc2(len: usize) -> Vec<u8> {
+    let (rows, random) = (len / 200 / 100, &mut Random(1));
+    let mut slice = |_| [vec![0], [100, 40, 40].map(|least| least + random.below(12)).map(|len| [vec![len as u8], vec![7; len]].concat()).concat()].concat();
+    let body = [vec![0; 4], vc2::parameters_of(100, rows as u32, 0), (0..100 * rows).flat_map(&mut slice).collect()].concat();
+    [vc2::unit(0, &hex(vc2::HEADER_2)), vc2::unit(0xe8, &body), vc2::unit(0x10, &[])].concat()
+}
+
+pub fn nal_units(count: usize, len: usize) -> Vec<u8> {
+    nal::access_unit(&(0..count).map(|_| nal::unit(20, len / count, &mut Random(1))).collect::<Vec<_>>())
+}
+
+/// A key frame with one partition.
+pub fn vp8(len: usize) -> Vec<u8> {
+    [hex("101000 9D012A 8007 3804"), vec![0; len]].concat()
+}
+
+/// One slice behind its length, which is the stock payloader's fastest input.
+pub fn h265(len: usize) -> Vec<u8> {
+    apv::sized(&[hex("2601 80"), vec![7; len]].concat())
+}

@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Every figure in the documentation.
+//!
+//! `cargo bench` runs the parts that need nothing else. `cargo bench -- PART [FILE]` runs one:
+//! `cost`, `engine`, `scale`, `loss`, `regions`, `ffmpeg`, or `loopback` with an APV file.
+
+#[allow(dead_code, unused_imports)]
+#[path = "../../src/bitstream/mod.rs"]
+mod bitstream;
+mod cost;
+#[allow(dead_code, unused_imports)]
+#[path = "../../src/engine/mod.rs"]
+mod engine;
+mod engine_alone;
+mod inputs;
+mod network;
+mod scale;
+#[allow(dead_code, unused_imports)]
+#[path = "../../tests/elements/support/mod.rs"]
+mod support;
+
+use rustix::time::{ClockId, clock_gettime};
+
+/// The nanoseconds of CPU that `work` takes on `clock`.
+fn cpu_on(clock: ClockId, work: impl FnOnce()) -> f64 {
+    let now = || {
+        let time = clock_gettime(clock);
+        time.tv_sec as f64 * 1e9 + time.tv_nsec as f64
+    };
+    let start = now();
+    work();
+    now() - start
+}
+
+/// Runs all of `jobs` in turn, `rounds` times over, and gives the least CPU time of each.
+fn least_cpu(rounds: usize, jobs: &mut [Box<dyn FnMut() -> f64 + '_>]) -> Vec<f64> {
+    let mut least = vec![f64::MAX; jobs.len()];
+    for _ in 0..rounds {
+        jobs.iter_mut().zip(&mut least).for_each(|(job, least)| *least = least.min(job()));
+    }
+    least
+}
+
+fn cpu(work: impl FnOnce()) -> f64 {
+    cpu_on(ClockId::ThreadCPUTime, work)
+}
+
+fn main() {
+    support::init();
+    let arguments: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let parts: [(&str, fn()); 5] = [("cost", cost::run), ("engine", engine_alone::run), ("scale", scale::run), ("loss", network::loss), ("regions", network::regions)];
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        [] => parts.iter().for_each(|(_, run)| run()),
+        ["ffmpeg"] => network::against_ffmpeg(),
+        ["loopback", file] => network::loopback(file),
+        [name] if parts.iter().any(|part| part.0 == name) => parts.iter().filter(|part| part.0 == name).for_each(|(_, run)| run()),
+        _ => panic!("the parts are cost, engine, scale, loss, regions, ffmpeg and loopback FILE"),
+    }
+}
