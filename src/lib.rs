@@ -22,18 +22,26 @@ mod engine;
 pub mod roi;
 pub mod sdp;
 
-use elements::register as plugin_init;
 pub use elements::roi::events;
 
-gst::plugin_define!(
-    rtppro,
-    env!("CARGO_PKG_DESCRIPTION"),
-    plugin_init,
-    concat!(env!("CARGO_PKG_VERSION"), "-", env!("COMMIT_ID")),
-    // GStreamer knows the licence by this name only.
-    "MPL",
-    env!("CARGO_PKG_NAME"),
-    env!("CARGO_PKG_NAME"),
-    "Unknown package origin",
-    env!("BUILD_REL_DATE")
-);
+/// Registers the plugin with the GStreamer of this process, which must be initialised.
+pub fn plugin_register_static() -> Result<(), gst::glib::BoolError> {
+    plugin::plugin_register_static()
+}
+
+mod plugin {
+    use crate::elements::register as plugin_init;
+
+    gst::plugin_define!(
+        rtppro,
+        env!("CARGO_PKG_DESCRIPTION"),
+        plugin_init,
+        concat!(env!("CARGO_PKG_VERSION"), "-", env!("COMMIT_ID")),
+        // GStreamer knows the licence by this name only.
+        "MPL",
+        env!("CARGO_PKG_NAME"),
+        env!("CARGO_PKG_NAME"),
+        "Unknown package origin",
+        env!("BUILD_REL_DATE")
+    );
+}

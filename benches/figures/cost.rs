@@ -23,17 +23,29 @@ impl Bare {
     pub fn new(description: &str, caps: &gst::Caps) -> Self {
         let element = gst::parse::launch(description).unwrap();
         let kept: Arc<Mutex<Option<Vec<gst::Buffer>>>> = Arc::default();
-        let (single, listed, is_depayloader) = (Arc::clone(&kept), Arc::clone(&kept), description.contains("depay") || description.contains("parse"));
+        let (single, listed, is_depayloader) = (
+            Arc::clone(&kept),
+            Arc::clone(&kept),
+            description.contains("depay") || description.contains("parse"),
+        );
         let output = gst::Pad::builder(gst::PadDirection::Sink)
             .chain_function(move |_, _, buffer| {
                 if is_depayloader {
                     std::hint::black_box(buffer.map_readable().unwrap().len());
                 }
-                single.lock().unwrap().iter_mut().for_each(|kept| kept.push(buffer.clone()));
+                single
+                    .lock()
+                    .unwrap()
+                    .iter_mut()
+                    .for_each(|kept| kept.push(buffer.clone()));
                 Ok(gst::FlowSuccess::Ok)
             })
             .chain_list_function(move |_, _, list| {
-                listed.lock().unwrap().iter_mut().for_each(|kept| kept.extend(list.iter_owned()));
+                listed
+                    .lock()
+                    .unwrap()
+                    .iter_mut()
+                    .for_each(|kept| kept.extend(list.iter_owned()));
                 Ok(gst::FlowSuccess::Ok)
             })
             .event_function(|_, _, _| true)
@@ -41,13 +53,25 @@ impl Bare {
         let input = gst::Pad::builder(gst::PadDirection::Src).build();
         input.link(&element.static_pad("sink").unwrap()).unwrap();
         element.static_pad("src").unwrap().link(&output).unwrap();
-        [&input, &output].iter().for_each(|pad| pad.set_active(true).unwrap());
+        [&input, &output]
+            .iter()
+            .for_each(|pad| pad.set_active(true).unwrap());
         element.set_state(gst::State::Playing).unwrap();
         let segment = gst::FormattedSegment::<ClockTime>::new();
-        for event in [gst::event::StreamStart::new("bench"), gst::event::Caps::new(caps), gst::event::Segment::new(&segment)] {
+        for event in [
+            gst::event::StreamStart::new("bench"),
+            gst::event::Caps::new(caps),
+            gst::event::Segment::new(&segment),
+        ] {
             assert!(input.push_event(event), "{description}");
         }
-        Self { element, input, output, kept, frames: 0 }
+        Self {
+            element,
+            input,
+            output,
+            kept,
+            frames: 0,
+        }
     }
 
     /// The same memory under `count` further timestamps.
@@ -66,7 +90,11 @@ impl Bare {
     }
 
     pub fn cost(&self, buffers: Vec<gst::Buffer>) -> f64 {
-        cpu(|| buffers.into_iter().for_each(|buffer| assert!(self.input.push(buffer).is_ok())))
+        cpu(|| {
+            buffers
+                .into_iter()
+                .for_each(|buffer| assert!(self.input.push(buffer).is_ok()))
+        })
     }
 
     pub fn output_for(&self, buffers: Vec<gst::Buffer>) -> Vec<gst::Buffer> {
@@ -96,16 +124,38 @@ pub struct Pair {
 
 impl Pair {
     pub fn new(name: &str, caps: Option<&str>, frame: Vec<u8>, mtu: usize, count: u64) -> Self {
-        let caps: gst::Caps = caps.map_or_else(|| rig::input_caps(name), String::from).parse().unwrap();
-        let [payloader, mut source] = [(); 2].map(|()| Bare::new(&format!("{name} mtu={mtu}"), &caps));
+        let caps: gst::Caps = caps
+            .map_or_else(|| rig::input_caps(name), String::from)
+            .parse()
+            .unwrap();
+        let [payloader, mut source] =
+            [(); 2].map(|()| Bare::new(&format!("{name} mtu={mtu}"), &caps));
         let frame = gst::Buffer::from_slice(frame);
         let first = source.timed_copies(&frame, count);
         let packets = source.output_for(first);
-        let depayloader = Bare::new(&name.replace("pay", "depay"), &source.output.peer().unwrap().current_caps().unwrap());
+        let depayloader = Bare::new(
+            &name.replace("pay", "depay"),
+            &source.output.peer().unwrap().current_caps().unwrap(),
+        );
         let len = packets.len();
-        let received: usize = depayloader.output_for(packets).iter().map(|buffer| buffer.size()).sum();
-        assert!(received >= frame.size() * (count as usize - 1), "{name} gives {received} bytes");
-        Self { name: name.into(), payloader, source, depayloader, frame, count, packets: len }
+        let received: usize = depayloader
+            .output_for(packets)
+            .iter()
+            .map(|buffer| buffer.size())
+            .sum();
+        assert!(
+            received >= frame.size() * (count as usize - 1),
+            "{name} gives {received} bytes"
+        );
+        Self {
+            name: name.into(),
+            payloader,
+            source,
+            depayloader,
+            frame,
+            count,
+            packets: len,
+        }
     }
 
     /// Nanoseconds per packet of the payloader and of the depayloader.
@@ -113,15 +163,27 @@ impl Pair {
         let frames = self.payloader.timed_copies(&self.frame, self.count);
         let sending = self.payloader.cost(frames);
         let mut receiving = 0.0;
-        for frame in self.source.timed_copies(&self.frame, self.count).chunks(self.count.div_ceil(4) as usize) {
+        for frame in self
+            .source
+            .timed_copies(&self.frame, self.count)
+            .chunks(self.count.div_ceil(4) as usize)
+        {
             // As udpsrc gives them: one memory each, one at a time.
             let single = |packet: &gst::Buffer| {
                 let mut copy = gst::Buffer::with_size(packet.size()).unwrap();
-                copy.make_mut().copy_from_slice(0, &packet.map_readable().unwrap()).unwrap();
+                copy.make_mut()
+                    .copy_from_slice(0, &packet.map_readable().unwrap())
+                    .unwrap();
                 copy.make_mut().set_pts(packet.pts());
                 copy
             };
-            receiving += self.depayloader.cost(self.source.output_for(frame.to_vec()).iter().map(single).collect());
+            receiving += self.depayloader.cost(
+                self.source
+                    .output_for(frame.to_vec())
+                    .iter()
+                    .map(single)
+                    .collect(),
+            );
         }
         [sending, receiving].map(|total| total / self.packets as f64)
     }
@@ -142,27 +204,77 @@ fn table(title: &str, len: usize, mtu: usize, count: u64) {
     const H265: &str = "video/x-h265,stream-format=hvc1,alignment=au,codec_data=(buffer)0101600000009000000000003cf000fcfdf8f800000f00";
     let is_large = len > 100_000;
     let raw = "video/x-raw,format=UYVY,width=960,height=540,framerate=25/1";
-    let mut subjects = vec![("rtph265pay", Some(H265), inputs::h265(len)), ("rtpvp8pay", Some("video/x-vp8"), inputs::vp8(len))];
+    let mut subjects = vec![
+        ("rtph265pay", Some(H265), inputs::h265(len)),
+        ("rtpvp8pay", Some("video/x-vp8"), inputs::vp8(len)),
+    ];
     subjects.extend(is_large.then(|| ("rtpvrawpay", Some(raw), vec![0; 960 * 540 * 2])));
     let stock = subjects.len();
     let has_rust = gst::ElementFactory::find("rtpvp8pay2").is_some();
     subjects.extend(has_rust.then(|| ("rtpvp8pay2", Some("video/x-vp8"), inputs::vp8(len))));
-    subjects.extend([("rtpapvpay", inputs::apv as fn(usize) -> Vec<u8>), ("rtpvc2hqpay", inputs::vc2)].into_iter().filter(|_| is_large).map(|(name, make)| (name, None, make(len))));
-    subjects.extend(["rtpv3cpay", "rtpbmeshpay", "rtpvdmcdpay"].map(|name| (name, None, inputs::nal_units(1, len))));
+    subjects.extend(
+        [
+            ("rtpapvpay", inputs::apv as fn(usize) -> Vec<u8>),
+            ("rtpvc2hqpay", inputs::vc2),
+        ]
+        .into_iter()
+        .filter(|_| is_large)
+        .map(|(name, make)| (name, None, make(len))),
+    );
+    subjects.extend(
+        ["rtpv3cpay", "rtpbmeshpay", "rtpvdmcdpay"]
+            .map(|name| (name, None, inputs::nal_units(1, len))),
+    );
 
-    let mut pairs: Vec<_> = subjects.into_iter().map(|(name, caps, frame)| Pair::new(name, caps, frame, mtu, count)).collect();
+    let mut pairs: Vec<_> = subjects
+        .into_iter()
+        .map(|(name, caps, frame)| Pair::new(name, caps, frame, mtu, count))
+        .collect();
     let least = least_of(&mut pairs, ROUNDS);
-    let fastest = [0, 1].map(|side| least[..stock].iter().map(|cost| cost[side]).fold(f64::MAX, f64::min));
-    println!("\n{title}: ns per packet (of the fastest stock C element{})", if has_rust { ", of gst-plugins-rs" } else { "; gst-plugins-rs is not installed" });
+    let fastest = [0, 1].map(|side| {
+        least[..stock]
+            .iter()
+            .map(|cost| cost[side])
+            .fold(f64::MAX, f64::min)
+    });
+    println!(
+        "\n{title}: ns per packet (of the fastest stock C element{})",
+        if has_rust {
+            ", of gst-plugins-rs"
+        } else {
+            "; gst-plugins-rs is not installed"
+        }
+    );
     println!("| Pair | Payloader | Depayloader |\n|---|---|---|");
     for (pair, cost) in pairs.iter().zip(&least) {
-        let of_rust = |side: usize| if has_rust { format!(", {:.2}", cost[side] / least[stock][side]) } else { String::new() };
-        let [pay, depay] = [0, 1].map(|side| format!("{:.0} ({:.2}{})", cost[side], cost[side] / fastest[side], of_rust(side)));
+        let of_rust = |side: usize| {
+            if has_rust {
+                format!(", {:.2}", cost[side] / least[stock][side])
+            } else {
+                String::new()
+            }
+        };
+        let [pay, depay] = [0, 1].map(|side| {
+            format!(
+                "{:.0} ({:.2}{})",
+                cost[side],
+                cost[side] / fastest[side],
+                of_rust(side)
+            )
+        });
         println!("| `{}` | {pay} | {depay} |", pair.name);
     }
     let (from, mut to) = (vec![1; len * count as usize], vec![0; mtu - 12]);
-    let copy = || cpu(|| from.chunks(mtu - 12).for_each(|part| std::hint::black_box(&mut to[..part.len()]).copy_from_slice(part)));
-    println!("| `memcpy` | {:.0} | |", least_cpu(ROUNDS, &mut [Box::new(copy)])[0] / from.len().div_ceil(mtu - 12) as f64);
+    let copy = || {
+        cpu(|| {
+            from.chunks(mtu - 12)
+                .for_each(|part| std::hint::black_box(&mut to[..part.len()]).copy_from_slice(part))
+        })
+    };
+    println!(
+        "| `memcpy` | {:.0} | |",
+        least_cpu(ROUNDS, &mut [Box::new(copy)])[0] / from.len().div_ceil(mtu - 12) as f64
+    );
 }
 
 pub fn run() {

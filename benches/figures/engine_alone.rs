@@ -39,8 +39,15 @@ impl<T> PacketSink<T> for Shelf {
         0
     }
 
-    fn send_with(&mut self, len: usize, timing: Timing, fill: impl FnOnce(&mut Payload)) -> Result<(), SendError> {
-        fill(&mut Payload(&mut self.memory[self.packets.len() * ROOM..][..len]));
+    fn send_with(
+        &mut self,
+        len: usize,
+        timing: Timing,
+        fill: impl FnOnce(&mut Payload),
+    ) -> Result<(), SendError> {
+        fill(&mut Payload(
+            &mut self.memory[self.packets.len() * ROOM..][..len],
+        ));
         self.packets.push((len, timing.marker));
         Ok(())
     }
@@ -50,41 +57,131 @@ impl<T> PacketSink<T> for Shelf {
     }
 }
 
-fn row<P: Packetizer, D: Depacketizer>(name: &str, frame: &[u8], send: &P::Settings, receive: D::Settings) {
-    let shelf = RefCell::new(Shelf { memory: vec![0; 2 * frame.len()], packets: Vec::new() });
-    let (mut packetizer, mut depacketizer, mut out) = (P::default(), D::new(receive), Output::new(1 << 28));
+fn row<P: Packetizer, D: Depacketizer>(
+    name: &str,
+    frame: &[u8],
+    send: &P::Settings,
+    receive: D::Settings,
+) {
+    let shelf = RefCell::new(Shelf {
+        memory: vec![0; 2 * frame.len()],
+        packets: Vec::new(),
+    });
+    let (mut packetizer, mut depacketizer, mut out) =
+        (P::default(), D::new(receive), Output::new(1 << 28));
     let (mut time, mut copy) = (0, vec![0; frame.len()]);
     let sending = || {
         shelf.borrow_mut().packets.clear();
-        cpu(|| packetizer.packetize(frame, 0, send, &mut *shelf.borrow_mut()).unwrap())
+        cpu(|| {
+            packetizer
+                .packetize(frame, 0, send, &mut *shelf.borrow_mut())
+                .unwrap()
+        })
     };
     let receiving = || {
-        let (shelf, stamp) = (shelf.borrow(), Stamp { timestamp: time as u32, time, epoch: 0 });
+        let (shelf, stamp) = (
+            shelf.borrow(),
+            Stamp {
+                timestamp: time as u32,
+                time,
+                epoch: 0,
+            },
+        );
         time += 1;
         cpu(|| {
-            for (index, (memory, &(len, marker))) in shelf.memory.chunks(ROOM).zip(&shelf.packets).enumerate() {
-                depacketizer.push(Packet { payload: &memory[..len], marker, sequence_number: index as u16, stamp, after_gap: false }, &mut out);
+            for (index, (memory, &(len, marker))) in
+                shelf.memory.chunks(ROOM).zip(&shelf.packets).enumerate()
+            {
+                depacketizer.push(
+                    Packet {
+                        payload: &memory[..len],
+                        marker,
+                        sequence_number: index as u16,
+                        stamp,
+                        after_gap: false,
+                    },
+                    &mut out,
+                );
             }
             assert_eq!(out.frames.drain(..).count(), 1);
         })
     };
-    let copying = || cpu(|| frame.chunks(ROOM).zip(copy.chunks_mut(ROOM)).for_each(|(from, to)| std::hint::black_box(to).copy_from_slice(from)));
-    let least = least_cpu(300, &mut [Box::new(sending), Box::new(receiving), Box::new(copying)]);
-    println!("| {name} | {:.1} | {:.1} |", least[0] / least[2], least[1] / least[2]);
+    let copying = || {
+        cpu(|| {
+            frame
+                .chunks(ROOM)
+                .zip(copy.chunks_mut(ROOM))
+                .for_each(|(from, to)| std::hint::black_box(to).copy_from_slice(from))
+        })
+    };
+    let least = least_cpu(
+        300,
+        &mut [Box::new(sending), Box::new(receiving), Box::new(copying)],
+    );
+    println!(
+        "| {name} | {:.1} | {:.1} |",
+        least[0] / least[2],
+        least[1] / least[2]
+    );
 }
 
 pub fn run() {
-    println!("\nThe engine alone, frames of 1 MB, MTU 1400: times memcpy\n| Format | Packetizer | Depacketizer |\n|---|---|---|");
-    let settings = apv::Settings { mode: apv::Mode::Simple, marker: apv::Marker::Last, header_interval: 0 };
-    row::<apv::ApvPacketizer, apv::ApvDepacketizer>("APV", &inputs::apv(1_000_000), &settings, OnLoss::Drop);
+    println!(
+        "\nThe engine alone, frames of 1 MB, MTU 1400: times memcpy\n| Format | Packetizer | Depacketizer |\n|---|---|---|"
+    );
+    let settings = apv::Settings {
+        mode: apv::Mode::Simple,
+        marker: apv::Marker::Last,
+        header_interval: 0,
+    };
+    row::<apv::ApvPacketizer, apv::ApvDepacketizer>(
+        "APV",
+        &inputs::apv(1_000_000),
+        &settings,
+        OnLoss::Drop,
+    );
 
-    let send = vc2::SendSettings { aux_data: true, oversized_slices: vc2::OversizedSlices::Refuse, header_interval: Interval::Never };
-    let receive = vc2::ReceiveSettings { on_loss: OnLoss::Drop, form: vc2::OutputForm::Auto };
-    row::<vc2::Vc2Packetizer, vc2::Vc2Depacketizer>("VC-2", &inputs::vc2(1_000_000), &send, receive);
+    let send = vc2::SendSettings {
+        aux_data: true,
+        oversized_slices: vc2::OversizedSlices::Refuse,
+        header_interval: Interval::Never,
+    };
+    let receive = vc2::ReceiveSettings {
+        on_loss: OnLoss::Drop,
+        form: vc2::OutputForm::Auto,
+    };
+    row::<vc2::Vc2Packetizer, vc2::Vc2Depacketizer>(
+        "VC-2",
+        &inputs::vc2(1_000_000),
+        &send,
+        receive,
+    );
 
-    let wire = nal::Wire { syntax: Syntax::Atlas, spec: nal::Spec::Draft16, max_don_diff: 0, id_place: nal::IdPlace::Nowhere };
-    let subset = nal::Subset { ids: Vec::new(), temporal_ids: 0..=6 };
-    let send = nal::SendSettings { wire, aggregation: nal::Aggregation::None, subset, config_interval: Interval::Never };
-    let receive = nal::ReceiveSettings { wire, out_of_band: Vec::new(), wait_for_keyframe: false };
-    row::<nal::NalPacketizer, nal::NalDepacketizer>("NAL units", &inputs::nal_units(1, 1_000_000), &send, receive);
+    let wire = nal::Wire {
+        syntax: Syntax::Atlas,
+        spec: nal::Spec::Draft16,
+        max_don_diff: 0,
+        id_place: nal::IdPlace::Nowhere,
+    };
+    let subset = nal::Subset {
+        ids: Vec::new(),
+        temporal_ids: 0..=6,
+    };
+    let send = nal::SendSettings {
+        wire,
+        aggregation: nal::Aggregation::None,
+        subset,
+        config_interval: Interval::Never,
+    };
+    let receive = nal::ReceiveSettings {
+        wire,
+        out_of_band: Vec::new(),
+        wait_for_keyframe: false,
+    };
+    row::<nal::NalPacketizer, nal::NalDepacketizer>(
+        "NAL units",
+        &inputs::nal_units(1, 1_000_000),
+        &send,
+        receive,
+    );
 }

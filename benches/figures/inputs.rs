@@ -12,13 +12,36 @@ pub fn apv(len: usize) -> Vec<u8> {
 /// One sequence, with slices of about 200 bytes as FFmpeg's 1080p has them.
 pub fn vc2(len: usize) -> Vec<u8> {
     let (rows, random) = (len / 200 / 100, &mut Random(1));
-    let mut slice = |_| [vec![0], [100, 40, 40].map(|least| least + random.below(12)).map(|len| [vec![len as u8], vec![7; len]].concat()).concat()].concat();
-    let body = [vec![0; 4], vc2::parameters_of(100, rows as u32, 0), (0..100 * rows).flat_map(&mut slice).collect()].concat();
-    [vc2::unit(0, &hex(vc2::HEADER_2)), vc2::unit(0xe8, &body), vc2::unit(0x10, &[])].concat()
+    let mut slice = |_| {
+        [
+            vec![0],
+            [100, 40, 40]
+                .map(|least| least + random.below(12))
+                .map(|len| [vec![len as u8], vec![7; len]].concat())
+                .concat(),
+        ]
+        .concat()
+    };
+    let body = [
+        vec![0; 4],
+        vc2::parameters_of(100, rows as u32, 0),
+        (0..100 * rows).flat_map(&mut slice).collect(),
+    ]
+    .concat();
+    [
+        vc2::unit(0, &hex(vc2::HEADER_2)),
+        vc2::unit(0xe8, &body),
+        vc2::unit(0x10, &[]),
+    ]
+    .concat()
 }
 
 pub fn nal_units(count: usize, len: usize) -> Vec<u8> {
-    nal::access_unit(&(0..count).map(|_| nal::unit(20, len / count, &mut Random(1))).collect::<Vec<_>>())
+    nal::access_unit(
+        &(0..count)
+            .map(|_| nal::unit(20, len / count, &mut Random(1)))
+            .collect::<Vec<_>>(),
+    )
 }
 
 /// A key frame with one partition.

@@ -37,7 +37,9 @@ fn cpu_on(clock: ClockId, work: impl FnOnce()) -> f64 {
 fn least_cpu(rounds: usize, jobs: &mut [Box<dyn FnMut() -> f64 + '_>]) -> Vec<f64> {
     let mut least = vec![f64::MAX; jobs.len()];
     for _ in 0..rounds {
-        jobs.iter_mut().zip(&mut least).for_each(|(job, least)| *least = least.min(job()));
+        jobs.iter_mut()
+            .zip(&mut least)
+            .for_each(|(job, least)| *least = least.min(job()));
     }
     least
 }
@@ -48,13 +50,25 @@ fn cpu(work: impl FnOnce()) -> f64 {
 
 fn main() {
     support::init();
-    let arguments: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let parts: [(&str, fn()); 5] = [("cost", cost::run), ("engine", engine_alone::run), ("scale", scale::run), ("loss", network::loss), ("regions", network::regions)];
+    let arguments: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|argument| !argument.starts_with('-'))
+        .collect();
+    let parts: [(&str, fn()); 5] = [
+        ("cost", cost::run),
+        ("engine", engine_alone::run),
+        ("scale", scale::run),
+        ("loss", network::loss),
+        ("regions", network::regions),
+    ];
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         [] => parts.iter().for_each(|(_, run)| run()),
         ["ffmpeg"] => network::against_ffmpeg(),
         ["loopback", file] => network::loopback(file),
-        [name] if parts.iter().any(|part| part.0 == name) => parts.iter().filter(|part| part.0 == name).for_each(|(_, run)| run()),
+        [name] if parts.iter().any(|part| part.0 == name) => parts
+            .iter()
+            .filter(|part| part.0 == name)
+            .for_each(|(_, run)| run()),
         _ => panic!("the parts are cost, engine, scale, loss, regions, ffmpeg and loopback FILE"),
     }
 }

@@ -341,14 +341,21 @@ impl Session {
             if theirs.is_refused() {
                 continue;
             }
-            let (format, level) = self.agreed_format(offered, answer, theirs).map_err(|cause| Error::new(theirs.line, cause))?;
-media.formats = vec![format];
-let places = [&mut media.formats[0].parameters, &mut media.parameters, &mut agreed.parameters].into_iter();
-for place in places.chain(agreed.groups.iter_mut().map(|group| &mut group.parameters)) {
-    if let Some(level) = level.filter(|_| place.get(LEVEL).is_some()) {
-        place.set(LEVEL, &level.to_string());
-    }
-}
+            let (format, level) = self
+                .agreed_format(offered, answer, theirs)
+                .map_err(|cause| Error::new(theirs.line, cause))?;
+            media.formats = vec![format];
+            let places = [
+                &mut media.formats[0].parameters,
+                &mut media.parameters,
+                &mut agreed.parameters,
+            ]
+            .into_iter();
+            for place in places.chain(agreed.groups.iter_mut().map(|group| &mut group.parameters)) {
+                if let Some(level) = level.filter(|_| place.get(LEVEL).is_some()) {
+                    place.set(LEVEL, &level.to_string());
+                }
+            }
             media.rtcp_mux &= theirs.rtcp_mux;
             media
                 .feedback
@@ -367,7 +374,8 @@ for place in places.chain(agreed.groups.iter_mut().map(|group| &mut group.parame
         &self,
         offered: &Media,
         answer: &Self,
-        theirs: &Media) -> Result<(Format, Option<u8>), String> {
+        theirs: &Media,
+    ) -> Result<(Format, Option<u8>), String> {
         let pairs = || {
             theirs
                 .formats
@@ -413,7 +421,13 @@ for place in places.chain(agreed.groups.iter_mut().map(|group| &mut group.parame
                     "the receiver takes {LEVEL}={stated}, but the offered stream has {level}: offer a stream of that level"
                 ))
             }
-            _ => Ok((Format { payload_type: chosen.payload_type, ..own.clone() }, stated.level)),
+            _ => Ok((
+                Format {
+                    payload_type: chosen.payload_type,
+                    ..own.clone()
+                },
+                stated.level,
+            )),
         }
     }
 

@@ -69,16 +69,24 @@ pub fn ids(text: &str) -> Option<Vec<u16>> {
 }
 
 pub fn base64(text: &str) -> Option<Vec<u8>> {
-    let encoding = if text.contains('=') { &BASE64 } else { &BASE64_NOPAD };
-encoding.decode(text.trim().as_bytes()).ok()
+    let encoding = if text.contains('=') {
+        &BASE64
+    } else {
+        &BASE64_NOPAD
+    };
+    encoding.decode(text.trim().as_bytes()).ok()
 }
 
 /// Decodes base16 or base64. A parameter's name does not tell which: the V-DMC draft has the
 /// names of one version with the values of the other.
 pub fn binary(text: &str) -> Option<Vec<u8>> {
     let digits = text.trim().as_bytes();
-let bytes = if digits.iter().all(u8::is_ascii_hexdigit) { HEXUPPER_PERMISSIVE.decode(digits).ok() } else { base64(text) };
-bytes.filter(|bytes| !bytes.is_empty())
+    let bytes = if digits.iter().all(u8::is_ascii_hexdigit) {
+        HEXUPPER_PERMISSIVE.decode(digits).ok()
+    } else {
+        base64(text)
+    };
+    bytes.filter(|bytes| !bytes.is_empty())
 }
 
 pub fn binaries(text: &str) -> Option<Vec<Vec<u8>>> {

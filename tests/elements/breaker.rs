@@ -21,14 +21,37 @@ impl Bench {
     fn new(mode: &str) -> Self {
         init();
         let bin = gst::Bin::new();
-        let [breaker, session] = [&format!("rtpcircuitbreaker mode={mode}"), "rtpsession"].map(|description| gst::parse::launch(description).unwrap());
+        let [breaker, session] = [&format!("rtpcircuitbreaker mode={mode}"), "rtpsession"]
+            .map(|description| gst::parse::launch(description).unwrap());
         bin.add_many([&breaker, &session]).unwrap();
-        breaker.link_pads(None, &session, Some("send_rtp_sink")).unwrap();
-        for (name, pad) in [("sink", breaker.static_pad("sink")), ("src", session.static_pad("send_rtp_src"))] {
-            bin.add_pad(&gst::GhostPad::builder_with_target(&pad.unwrap()).unwrap().name(name).build()).unwrap();
+        breaker
+            .link_pads(None, &session, Some("send_rtp_sink"))
+            .unwrap();
+        for (name, pad) in [
+            ("sink", breaker.static_pad("sink")),
+            ("src", session.static_pad("send_rtp_src")),
+        ] {
+            bin.add_pad(
+                &gst::GhostPad::builder_with_target(&pad.unwrap())
+                    .unwrap()
+                    .name(name)
+                    .build(),
+            )
+            .unwrap();
         }
-        let rig = Rig::around(bin.upcast(), "sink", "application/x-rtp,clock-rate=90000,payload=96".parse().unwrap());
-        Self { clock: rig.harness.testclock().unwrap(), rig, session: session.property("internal-session"), seq: 0 }
+        let rig = Rig::around(
+            bin.upcast(),
+            "sink",
+            "application/x-rtp,clock-rate=90000,payload=96"
+                .parse()
+                .unwrap(),
+        );
+        Self {
+            clock: rig.harness.testclock().unwrap(),
+            rig,
+            session: session.property("internal-session"),
+            seq: 0,
+        }
     }
 
     fn now(&self) -> u64 {
@@ -40,7 +63,12 @@ impl Bench {
         (0..milliseconds * per_second / 1000).all(|_| {
             self.clock.advance_time((1_000_000_000 / per_second) as i64);
             self.seq += 1;
-            let packet = Packet { ssrc: SSRC, seq: self.seq, payload: vec![0; 988], ..Packet::new(0, false, "") };
+            let packet = Packet {
+                ssrc: SSRC,
+                seq: self.seq,
+                payload: vec![0; 988],
+                ..Packet::new(0, false, "")
+            };
             !self.rig.push([packet.buffer()]).is_empty()
         })
     }
@@ -48,15 +76,22 @@ impl Bench {
     /// A receiver reports, on a sender report that left `round_trip` milliseconds before and was held for 500.
     fn report(&mut self, lost: u8, highest: u16, round_trip: u64, per_second: u64) {
         let stamp = self.now() as u32;
-        let sent = gst::Buffer::from_slice(hex(&format!("80C80006 {SSRC:08X} 0000{stamp:08X}0000 00000000 00000000 00000000")));
-        self.session.emit_by_name::<bool>("on-sending-rtcp", &[&sent, &false]);
+        let sent = gst::Buffer::from_slice(hex(&format!(
+            "80C80006 {SSRC:08X} 0000{stamp:08X}0000 00000000 00000000 00000000"
+        )));
+        self.session
+            .emit_by_name::<bool>("on-sending-rtcp", &[&sent, &false]);
         self.send(round_trip + 500, per_second);
-        let block = format!("{SSRC:08X} {lost:02X}000000 {highest:08X} 00000000 {stamp:08X} 00008000");
+        let block =
+            format!("{SSRC:08X} {lost:02X}000000 {highest:08X} 00000000 {stamp:08X} 00008000");
         self.receive(&format!("81C90007 00000007 {block}"));
     }
 
     fn receive(&self, packet: &str) {
-        self.session.emit_by_name::<()>("on-receiving-rtcp", &[&gst::Buffer::from_slice(hex(packet))]);
+        self.session.emit_by_name::<()>(
+            "on-receiving-rtcp",
+            &[&gst::Buffer::from_slice(hex(packet))],
+        );
     }
 
     fn errors(&mut self) -> Vec<String> {
@@ -107,7 +142,14 @@ fn it_trips_above_ten_times_the_rate_of_tcp() {
             bench.send(4300, per_second);
             bench.report(lost, count, 200, per_second);
         }
-        assert_eq!(bench.errors().iter().any(|error| error.contains("congestion") && error.contains("38 % loss")), trips, "{per_second}");
+        assert_eq!(
+            bench
+                .errors()
+                .iter()
+                .any(|error| error.contains("congestion") && error.contains("38 % loss")),
+            trips,
+            "{per_second}"
+        );
     }
 }
 
@@ -115,15 +157,31 @@ fn it_trips_above_ten_times_the_rate_of_tcp() {
 fn a_sink_stops_when_its_receiver_reports_that_nothing_arrives() {
     let mut link = Link::new(&looped("four-tiles.v3c", 1000), "bundle=true");
     let socket = UdpSocket::bind(("127.0.0.1", link.port)).unwrap();
-    socket.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
+    socket
+        .set_read_timeout(Some(std::time::Duration::from_secs(30)))
+        .unwrap();
     link.play();
     let mut data = [0; 2000];
     let (_, sender) = socket.recv_from(&mut data).unwrap();
-    let ssrc = if is_rtcp(&data) { be(&data[4..8]) } else { be(&data[8..12]) };
+    let ssrc = if is_rtcp(&data) {
+        be(&data[4..8])
+    } else {
+        be(&data[8..12])
+    };
     link.sender.wait_until(|running| {
-        socket.send_to(&hex(&format!("81C90007 00000007 {ssrc:08X} 00000000 00000001 00000000 00000000 00000000")), sender).unwrap();
+        socket
+            .send_to(
+                &hex(&format!(
+                    "81C90007 00000007 {ssrc:08X} 00000000 00000001 00000000 00000000 00000000"
+                )),
+                sender,
+            )
+            .unwrap();
         std::thread::sleep(std::time::Duration::from_millis(250));
         !running.messages.errors.is_empty()
     });
-    assert_says(&link.sender.messages.errors, &["circuit breaker", "media timeout"]);
+    assert_says(
+        &link.sender.messages.errors,
+        &["circuit breaker", "media timeout"],
+    );
 }

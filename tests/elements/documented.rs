@@ -1,1 +1,217 @@
+// SPDX-License-Identifier: MPL-2.0
 
+//! What the documentation shows does what it says: pipelines, examples, `gst-inspect-1.0`.
+
+use std::path::{Path, PathBuf};
+
+use crate::support::shell::{Shell, example};
+use crate::support::*;
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+fn files_below(path: PathBuf) -> Vec<PathBuf> {
+    path.read_dir().map_or(vec![path], |entries| {
+        entries
+            .flat_map(|entry| files_below(entry.unwrap().path()))
+            .collect()
+    })
+}
+
+fn texts(places: &[&str]) -> Vec<String> {
+    let files = places
+        .iter()
+        .flat_map(|place| files_below(Path::new(ROOT).join(place)));
+    files
+        .filter_map(|file| std::fs::read_to_string(file).ok())
+        .collect()
+}
+
+fn pipelines(text: &str) -> Vec<String> {
+    let text = text.replace("\n//! ", "\n");
+    let blocks = text
+        .split("```sh\n")
+        .skip(1)
+        .map(|rest| rest.split("```").next().unwrap().to_owned());
+    blocks
+        .filter(|block| block.starts_with("gst-launch-1.0"))
+        .collect()
+}
+
+#[test]
+fn every_pipeline_runs() {
+    let (shell, blocks) = (
+        Shell::new(),
+        texts(&["README.md", "docs", "src"])
+            .iter()
+            .flat_map(|text| pipelines(text))
+            .collect::<Vec<_>>(),
+    );
+    assert!(blocks.len() > 25);
+    shell.succeed("gst-inspect-1.0 rtppro");
+    for block in blocks {
+        let first = free_port();
+        let script = (0..6).fold(
+            block.replace("rtpv3csink ", "rtpv3csink port=5004 "),
+            |text, step| {
+                text.replace(
+                    &format!("port={}", 5004 + step),
+                    &format!("port={}", first + step),
+                )
+            },
+        );
+        // A stock rtpbin does not always end its RTCP, and a udpsrc never ends.
+        let may_go_on = script.contains("udpsrc");
+        let (code, text) = shell.run(
+            &format!("rm -f *.sdp; {script}\nfor job in $(jobs -p); do wait $job; done"),
+            if may_go_on { 3 } else { 60 },
+        );
+        assert!(
+            (code == 0 || (may_go_on && code == 124))
+                && !text.contains("ERROR")
+                && text.contains("PLAYING"),
+            "{script}\n{text}"
+        );
+    }
+}
+
+fn factories() -> Vec<gst::ElementFactory> {
+    init();
+    gst::Registry::get()
+        .features_by_plugin("rtppro")
+        .into_iter()
+        .filter_map(|feature| feature.downcast().ok())
+        .collect()
+}
+
+#[test]
+fn every_element_is_in_the_readme_and_has_a_pipeline_in_its_source() {
+    let (readme, sources) = (texts(&["README.md"]).concat(), texts(&["src/elements"]));
+    assert_eq!(factories().len(), 24);
+    for name in factories().iter().map(|factory| factory.name()) {
+        let opens = |text: &&String| {
+            text.lines().any(|line| {
+                line.starts_with("//! # ") && line.split([' ', ',']).any(|word| word == name)
+            })
+        };
+        assert!(
+            readme.contains(&format!("`{name}`"))
+                && sources
+                    .iter()
+                    .find(opens)
+                    .is_some_and(|text| !pipelines(text).is_empty()),
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn every_property_has_a_blurb_a_mutability_flag_and_its_stated_default() {
+    let mutable = gst::PARAM_FLAG_MUTABLE_READY | gst::PARAM_FLAG_MUTABLE_PLAYING;
+    for element in factories()
+        .iter()
+        .map(|factory| factory.create().build().unwrap())
+    {
+        for spec in element
+            .list_properties()
+            .iter()
+            .filter(|spec| spec.owner_type() == element.type_())
+        {
+            let label = format!("{} {}", element.name(), spec.name());
+            assert!(
+                spec.blurb().is_some_and(|blurb| blurb.len() > 30),
+                "{label}"
+            );
+            if spec.flags().contains(gst::glib::ParamFlags::WRITABLE) {
+                assert!(spec.flags().intersects(mutable), "{label}");
+                assert_eq!(
+                    element.property_value(spec.name()).serialize(),
+                    spec.default_value().serialize(),
+                    "{label}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn every_test_that_the_documentation_names_exists() {
+    let pages = texts(&["docs"]).concat();
+    let names: Vec<_> = pages
+        .split('`')
+        .skip(1)
+        .step_by(2)
+        .filter_map(|code| code.split_once("::"))
+        .filter(|(_, test)| test.matches('_').count() > 1 && !test.contains(['=', ':', '(']))
+        .collect();
+    assert!(names.len() > 100);
+    for (module, test) in names {
+        let source = std::fs::read_to_string(format!("{ROOT}/tests/elements/{module}.rs"))
+            .unwrap_or_default();
+        assert!(source.contains(&format!("fn {test}()")), "{module}::{test}");
+    }
+}
+
+#[test]
+fn the_examples_run() {
+    let shell = Shell::new();
+    assert!(
+        shell
+            .succeed(&format!("{} samples/hdr.apv", example("app_elements")))
+            .contains("4 of 4")
+    );
+    let agreed = shell.succeed(&example("offer_answer"));
+    assert!(
+        agreed
+            .lines()
+            .last()
+            .is_some_and(|line| line.contains("port 6002") && line.contains("H264")),
+        "{agreed}"
+    );
+    let answer = shell.succeed(&format!(
+        "{ROOT}/examples/request_region.py {}",
+        free_port()
+    ));
+    assert!(
+        answer.contains("[0, 1, 2, 3]") && answer.contains("[0, 2]"),
+        "{answer}"
+    );
+    let moves = shell.succeed(&format!("{} {}", example("viewport"), free_port()));
+    assert!(
+        moves.contains("[1, 2]   [1, 2]") && moves.contains("[3]      [3]"),
+        "{moves}"
+    );
+}
+
+#[test]
+fn a_missing_stock_element_is_named_with_its_package() {
+    init();
+    let (shell, core) = (
+        Shell::new(),
+        gst::Registry::get()
+            .find_plugin("coreelements")
+            .unwrap()
+            .filename()
+            .unwrap(),
+    );
+    std::os::unix::fs::symlink(core, shell.0.path("plugins/libgstcoreelements.so")).unwrap();
+    for (pipeline, package) in [
+        (
+            "filesrc location=samples/progressive.vc2 ! vc2parse ! vc2dec ! fakesink",
+            "gstreamer1.0-libav",
+        ),
+        (
+            "filesrc location=samples/mesh.v3c ! rtpv3csink",
+            "gstreamer1.0-plugins-good",
+        ),
+        (
+            "rtpv3csrc sdp-location=s.sdp ! fakesink",
+            "gstreamer1.0-plugins-good",
+        ),
+    ] {
+        let (code, text) = shell.run(
+            &format!("GST_PLUGIN_SYSTEM_PATH= gst-launch-1.0 {pipeline}"),
+            60,
+        );
+        assert!(code != 0 && text.contains(package), "{text}");
+    }
+}

@@ -10,15 +10,29 @@ use crate::support::packet::payloads;
 use crate::support::*;
 
 fn pairs() -> Vec<(&'static str, String, Vec<Vec<u8>>)> {
-    let sets = session::groups(&sample("growing-atlas.v3c")).iter().map(|group| group[&0][0].clone()).collect();
-    all_formats().into_iter().chain([("rtpv3cvpspay", sets)]).map(|(name, data)| (name, name.replace("pay", "depay"), data)).collect()
+    let sets = session::groups(&sample("growing-atlas.v3c"))
+        .iter()
+        .map(|group| group[&0][0].clone())
+        .collect();
+    all_formats()
+        .into_iter()
+        .chain([("rtpv3cvpspay", sets)])
+        .map(|(name, data)| (name, name.replace("pay", "depay"), data))
+        .collect()
 }
 
 fn in_pieces(buffer: &gst::Buffer) -> gst::Buffer {
     let mut pieces = buffer.copy();
     pieces.make_mut().remove_all_memory();
     let data = bytes_of(buffer);
-    [&data[..12.min(data.len())], &data[12.min(data.len())..]].iter().flat_map(|part| part.chunks(700)).for_each(|part| pieces.make_mut().append_memory(gst::Memory::from_slice(part.to_vec())));
+    [&data[..12.min(data.len())], &data[12.min(data.len())..]]
+        .iter()
+        .flat_map(|part| part.chunks(700))
+        .for_each(|part| {
+            pieces
+                .make_mut()
+                .append_memory(gst::Memory::from_slice(part.to_vec()))
+        });
     pieces
 }
 
@@ -27,34 +41,66 @@ fn empty_and_multi_memory_buffers_and_gaps_change_nothing() {
     for (name, depayloader, data) in pairs() {
         let plain = pay(name, &frames(&data));
         let mut rig = Rig::new(name, "");
-        assert!(rig.harness.push_event(gst::event::Gap::new(ClockTime::ZERO, ClockTime::ZERO)));
-        let odd: Vec<_> = frames(&data).iter().flat_map(|frame| [gst::Buffer::new(), in_pieces(frame)]).collect();
+        assert!(
+            rig.harness
+                .push_event(gst::event::Gap::new(ClockTime::ZERO, ClockTime::ZERO))
+        );
+        let odd: Vec<_> = frames(&data)
+            .iter()
+            .flat_map(|frame| [gst::Buffer::new(), in_pieces(frame)])
+            .collect();
         assert_eq!(payloads(&rig.pay(&odd)), payloads(&plain), "{name}");
 
         let mut rig = Rig::new(&depayloader, "");
         let mut out = Vec::new();
         for packet in &plain {
-            assert!(rig.harness.push_event(gst::event::Gap::new(ClockTime::ZERO, FRAME)));
-            let lost = gst::Structure::builder("GstRTPPacketLost").field("timestamp", 0u64).field("duration", 0u64).build();
-            assert!(rig.harness.push_event(gst::event::CustomDownstream::new(lost)));
+            assert!(
+                rig.harness
+                    .push_event(gst::event::Gap::new(ClockTime::ZERO, FRAME))
+            );
+            let lost = gst::Structure::builder("GstRTPPacketLost")
+                .field("timestamp", 0u64)
+                .field("duration", 0u64)
+                .build();
+            assert!(
+                rig.harness
+                    .push_event(gst::event::CustomDownstream::new(lost))
+            );
             out.extend(rig.push([in_pieces(&packet.buffer())]));
         }
         out.extend(rig.finish([gst::Buffer::new()]));
-        assert_eq!((joined(&out), rig.messages().errors.len()), (joined(&depay(&depayloader, &plain)), 0), "{name}");
+        assert_eq!(
+            (joined(&out), rig.messages().errors.len()),
+            (joined(&depay(&depayloader, &plain)), 0),
+            "{name}"
+        );
     }
 }
 
 #[test]
 fn a_flush_or_the_end_in_mid_frame_lets_no_part_out_as_whole() {
-    for (name, depayloader, data) in all_formats().into_iter().map(|(name, data)| (name, name.replace("pay", "depay"), data)) {
+    for (name, depayloader, data) in all_formats()
+        .into_iter()
+        .map(|(name, data)| (name, name.replace("pay", "depay"), data))
+    {
         let packets = pay(&format!("{name} mtu=300"), &frames(&data));
-        let second = packets.iter().position(|packet| packet.timestamp > 0).unwrap();
+        let second = packets
+            .iter()
+            .position(|packet| packet.timestamp > 0)
+            .unwrap();
         let mut rig = Rig::new(&depayloader, "");
         assert_eq!(rig.feed(&packets[..4]).len(), 0);
         rig.flush();
         let out = rig.depay(&packets[second..]);
-        assert_eq!((joined(&out), out[0].flags().contains(BufferFlags::DISCONT)), (joined(&depay(&depayloader, &packets[second..])), true), "{name}");
-        assert!(!flagged(&depay(&depayloader, &packets[..4]), BufferFlags::CORRUPTED).contains(&false), "{name}");
+        assert_eq!(
+            (joined(&out), out[0].flags().contains(BufferFlags::DISCONT)),
+            (joined(&depay(&depayloader, &packets[second..])), true),
+            "{name}"
+        );
+        assert!(
+            !flagged(&depay(&depayloader, &packets[..4]), BufferFlags::CORRUPTED).contains(&false),
+            "{name}"
+        );
     }
 }
 
@@ -63,7 +109,10 @@ fn a_flush_drops_what_a_payloader_holds() {
     let mut rig = Rig::new("rtpv3cpay spec=draft-00 aggregate-mode=max", "");
     assert_eq!(rig.push(frames(&[nal::of_hex(&["4801 AA"])])).len(), 0);
     rig.flush();
-    assert_eq!(payloads(&rig.pay(&frames(&[nal::of_hex(&["4801 BB"])]))), [hex("4801 BB")]);
+    assert_eq!(
+        payloads(&rig.pay(&frames(&[nal::of_hex(&["4801 BB"])]))),
+        [hex("4801 BB")]
+    );
 }
 
 #[test]
@@ -73,17 +122,34 @@ fn a_caps_change_does_not_change_how_packets_are_read() {
     let mut packets = rig.push([input[0].clone()]);
     rig.element.set_property("ids", "1");
     packets.extend(rig.push([input[1].clone()]));
-    rig.harness.set_src_caps_str("application/x-v3c-atlas,reordered=true");
+    rig.harness
+        .set_src_caps_str("application/x-v3c-atlas,reordered=true");
     packets.extend(rig.push([input[2].clone()]));
-    assert!(packets.iter().all(|packet| Packet::of(packet).payload == hex("4801 AA")));
-    assert_eq!(["tx-mode", "v3c-tile-id"].map(|name| rig.field(name).unwrap()), ["SRST", "1"]);
+    assert!(
+        packets
+            .iter()
+            .all(|packet| Packet::of(packet).payload == hex("4801 AA"))
+    );
+    assert_eq!(
+        ["tx-mode", "v3c-tile-id"].map(|name| rig.field(name).unwrap()),
+        ["SRST", "1"]
+    );
 }
 
 fn chains() -> Vec<String> {
-    let atlas = format!("filesrc location={} ! v3cdemux framerate=25/1 name=d d", path_of("mesh.v3c"));
+    let atlas = format!(
+        "filesrc location={} ! v3cdemux framerate=25/1 name=d d",
+        path_of("mesh.v3c")
+    );
     vec![
-        format!("filesrc location={} ! apvparse framerate=25/1 ! rtpapvpay ! rtpapvdepay", path_of("hdr.apv")),
-        format!("filesrc location={} ! vc2parse ! rtpvc2hqpay ! rtpvc2hqdepay ! vc2dec", path_of("progressive.vc2")),
+        format!(
+            "filesrc location={} ! apvparse framerate=25/1 ! rtpapvpay ! rtpapvdepay",
+            path_of("hdr.apv")
+        ),
+        format!(
+            "filesrc location={} ! vc2parse ! rtpvc2hqpay ! rtpvc2hqdepay ! vc2dec",
+            path_of("progressive.vc2")
+        ),
         format!("{atlas}.atlas_0 ! rtpv3cpay ! rtpv3cdepay ! v3cmux"),
         format!("{atlas}.basemesh_0 ! rtpbmeshpay ! rtpbmeshdepay"),
         format!("{atlas}.displacement_0 ! rtpvdmcdpay ! rtpvdmcddepay"),
@@ -97,9 +163,23 @@ fn elements_can_be_used_again_after_null() {
         let mut running = Running::new(&format!("{chain} ! fakesink name=out"));
         // A link from a description to a sometimes pad is made once only.
         if let Some(demuxer) = running.pipeline.by_name("d") {
-            let unlinked = running.pipeline.find_unlinked_pad(gst::PadDirection::Sink).unwrap();
-            let name = chain.split(" d.").nth(1).unwrap().split(' ').next().unwrap().to_owned();
-            demuxer.connect_pad_added(move |_, pad| { if pad.name() == name { pad.link(&unlinked).ok(); } });
+            let unlinked = running
+                .pipeline
+                .find_unlinked_pad(gst::PadDirection::Sink)
+                .unwrap();
+            let name = chain
+                .split(" d.")
+                .nth(1)
+                .unwrap()
+                .split(' ')
+                .next()
+                .unwrap()
+                .to_owned();
+            demuxer.connect_pad_added(move |_, pad| {
+                if pad.name() == name {
+                    pad.link(&unlinked).ok();
+                }
+            });
         }
         let mut runs = Vec::new();
         for _ in 0..2 {
@@ -114,8 +194,15 @@ fn elements_can_be_used_again_after_null() {
 
 #[test]
 fn properties_can_be_set_from_another_thread() {
-    for (name, depayloader, data) in all_formats().into_iter().map(|(name, data)| (name, name.replace("pay", "depay"), data)) {
-        let (mut payloader, mut receiver, stop) = (Rig::new(name, ""), Rig::new(&depayloader, ""), AtomicBool::new(false));
+    for (name, depayloader, data) in all_formats()
+        .into_iter()
+        .map(|(name, data)| (name, name.replace("pay", "depay"), data))
+    {
+        let (mut payloader, mut receiver, stop) = (
+            Rig::new(name, ""),
+            Rig::new(&depayloader, ""),
+            AtomicBool::new(false),
+        );
         let elements = [payloader.element.clone(), receiver.element.clone()];
         let changes = [
             ("mtu", ["300", "1400"]),
@@ -133,16 +220,27 @@ fn properties_can_be_set_from_another_thread() {
             scope.spawn(|| {
                 for turn in (0..2).cycle().take_while(|_| !stop.load(Ordering::Relaxed)) {
                     for element in &elements {
-                        changes.iter().filter(|(name, _)| element.has_property(name)).for_each(|(name, values)| element.set_property_from_str(name, values[turn]));
+                        changes
+                            .iter()
+                            .filter(|(name, _)| element.has_property(name))
+                            .for_each(|(name, values)| {
+                                element.set_property_from_str(name, values[turn])
+                            });
                         element.property::<gst::Structure>("stats");
                     }
                 }
             });
-            let packets = payloader.finish(frames(&data.iter().cycle().take(300).cloned().collect::<Vec<_>>()));
+            let packets = payloader.finish(frames(
+                &data.iter().cycle().take(300).cloned().collect::<Vec<_>>(),
+            ));
             receiver.finish(packets);
             stop.store(true, Ordering::Relaxed);
         });
-        assert_eq!(["frames-out", "frames-dropped", "packets-malformed"].map(|name| receiver.stat(name)), [300, 0, 0], "{name}");
+        assert_eq!(
+            ["frames-out", "frames-dropped", "packets-malformed"].map(|name| receiver.stat(name)),
+            [300, 0, 0],
+            "{name}"
+        );
     }
 }
 
@@ -153,21 +251,44 @@ fn the_parsers_and_the_demuxer_seek() {
     let vc2 = scratch.write("in.vc2", vc2::stream(vc2::HEADER_2, 100, 200).concat());
     let v3c = scratch.write("in.v3c", session::looped("four-tiles.v3c", 17));
     for (chain, flags, first) in [
-        (format!("{apv} ! apvparse framerate=25/1"), gst::SeekFlags::ACCURATE, 50),
+        (
+            format!("{apv} ! apvparse framerate=25/1"),
+            gst::SeekFlags::ACCURATE,
+            50,
+        ),
         (format!("{vc2} ! vc2parse"), gst::SeekFlags::ACCURATE, 50),
-        (format!("{v3c} ! v3cdemux framerate=25/1 name=d d.atlas_0"), gst::SeekFlags::KEY_UNIT, 48),
-        (format!("{v3c} ! v3cdemux framerate=25/1 name=d d.video_1"), gst::SeekFlags::ACCURATE, 48),
+        (
+            format!("{v3c} ! v3cdemux framerate=25/1 name=d d.atlas_0"),
+            gst::SeekFlags::KEY_UNIT,
+            48,
+        ),
+        (
+            format!("{v3c} ! v3cdemux framerate=25/1 name=d d.video_1"),
+            gst::SeekFlags::ACCURATE,
+            48,
+        ),
     ] {
         let mut running = run(&format!("filesrc location={chain}")).succeed();
         let all = running.out();
         for target in [50, 0, 50] {
-            running.pipeline.seek_simple(gst::SeekFlags::FLUSH | flags, FRAME * target).unwrap();
+            running
+                .pipeline
+                .seek_simple(gst::SeekFlags::FLUSH | flags, FRAME * target)
+                .unwrap();
             running.messages.eos = false;
             running = running.succeed();
             let (out, expected) = (running.out(), &all[first.min(target as usize)..]);
-            assert!(out.len() >= expected.len() && out.len() <= expected.len() + 1, "{chain}: {} frames", out.len());
+            assert!(
+                out.len() >= expected.len() && out.len() <= expected.len() + 1,
+                "{chain}: {} frames",
+                out.len()
+            );
             let out = &out[out.len() - expected.len()..];
-            assert!(milliseconds(out) == milliseconds(expected) && each_bytes(out) == each_bytes(expected), "{chain}");
+            assert!(
+                milliseconds(out) == milliseconds(expected)
+                    && each_bytes(out) == each_bytes(expected),
+                "{chain}"
+            );
         }
     }
 }
@@ -179,7 +300,10 @@ pub fn run_every_element() {
     }
     for settings in ["", "bundle=true"] {
         let regions = crate::roi_wire::four_regions();
-        let mut link = session::Link::new(&session::looped("four-tiles.v3c", 5), &format!("regions=\"{regions}\" {settings}"));
+        let mut link = session::Link::new(
+            &session::looped("four-tiles.v3c", 5),
+            &format!("regions=\"{regions}\" {settings}"),
+        );
         let receiver = link.receiver("roi=\"box=0,0,0,9,9,9\"");
         link.run(receiver);
     }

@@ -17,10 +17,20 @@ pub fn rerun(shell_start: &str, environment: &[(&str, &str)]) -> Option<String> 
     std::env::var_os(CHILD).is_none().then(|| {
         let script = format!("{shell_start} exec timeout 300 \"$0\" --exact \"$1\" --nocapture");
         let mut command = Command::new("sh");
-        command.args(["-c", &script]).arg(std::env::current_exe().unwrap()).arg(std::thread::current().name().unwrap());
-        let output = command.env(CHILD, "1").envs(environment.iter().copied()).output().unwrap();
+        command
+            .args(["-c", &script])
+            .arg(std::env::current_exe().unwrap())
+            .arg(std::thread::current().name().unwrap());
+        let output = command
+            .env(CHILD, "1")
+            .envs(environment.iter().copied())
+            .output()
+            .unwrap();
         let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-        assert!(output.status.success() && text.contains("1 passed"), "{text}");
+        assert!(
+            output.status.success() && text.contains("1 passed"),
+            "{text}"
+        );
         text
     })
 }
@@ -32,13 +42,30 @@ fn is_confined() -> bool {
 
 /// Sends `first`, then 2 GiB of `next` under the same timestamp, then a sound stream.
 fn assert_recovers(name: &str, first: Vec<u8>, next: impl Fn(usize) -> Vec<u8>, words: &str) {
-    let (payloader, data) = crate::payloaders::all_formats().into_iter().find(|(payloader, _)| payloader.replace("pay", "depay") == name).unwrap();
+    let (payloader, data) = crate::payloaders::all_formats()
+        .into_iter()
+        .find(|(payloader, _)| payloader.replace("pay", "depay") == name)
+        .unwrap();
     let mut rig = Rig::new(name, "");
     let endless = std::iter::once(first).chain((1..35_000).map(next));
-    let packets = endless.zip(0..).map(|(payload, seq)| Packet { seq, payload, ..Packet::new(999, false, "") }.buffer());
+    let packets = endless.zip(0..).map(|(payload, seq)| {
+        Packet {
+            seq,
+            payload,
+            ..Packet::new(999, false, "")
+        }
+        .buffer()
+    });
     assert_eq!(rig.push(packets).len(), 0);
-    let sound = pay(&format!("{payloader} ssrc=0 seqnum-offset=35000"), &frames(&data));
-    assert_eq!(joined(&rig.depay(&sound)), joined(&depay(name, &sound)), "{name}");
+    let sound = pay(
+        &format!("{payloader} ssrc=0 seqnum-offset=35000"),
+        &frames(&data),
+    );
+    assert_eq!(
+        joined(&rig.depay(&sound)),
+        joined(&depay(name, &sound)),
+        "{name}"
+    );
     assert_says(&rig.messages().warnings, &[words]);
     assert!(rig.messages().warnings.len() < 4);
 }
@@ -50,11 +77,36 @@ fn filled(start: &str) -> Vec<u8> {
 #[test]
 fn an_endless_fragment_is_refused() {
     if is_confined() {
-        assert_recovers("rtpv3cdepay", filled("7201 81"), |_| filled("7201 01"), "max-unit-size");
-        assert_recovers("rtpbmeshdepay", filled("0201"), |_| filled("0201"), "max-unit-size");
-        assert_recovers("rtpvdmcddepay", hex("0201"), |_| hex("5E01 0002 0201 0002 0201"), "65536 NAL units");
-        assert_recovers("rtpapvdepay", filled("28FFFF 0FFFFFF0 61507631"), |count| filled(&format!("22{:04X}", 0xffff - count)), "max-unit-size");
-        assert_recovers("rtpvc2hqdepay", filled("0000 80 20 0000F230"), |_| filled("0000 00 20 0000F230"), "max-unit-size");
+        assert_recovers(
+            "rtpv3cdepay",
+            filled("7201 81"),
+            |_| filled("7201 01"),
+            "max-unit-size",
+        );
+        assert_recovers(
+            "rtpbmeshdepay",
+            filled("0201"),
+            |_| filled("0201"),
+            "max-unit-size",
+        );
+        assert_recovers(
+            "rtpvdmcddepay",
+            hex("0201"),
+            |_| hex("5E01 0002 0201 0002 0201"),
+            "65536 NAL units",
+        );
+        assert_recovers(
+            "rtpapvdepay",
+            filled("28FFFF 0FFFFFF0 61507631"),
+            |count| filled(&format!("22{:04X}", 0xffff - count)),
+            "max-unit-size",
+        );
+        assert_recovers(
+            "rtpvc2hqdepay",
+            filled("0000 80 20 0000F230"),
+            |_| filled("0000 00 20 0000F230"),
+            "max-unit-size",
+        );
     }
 }
 
@@ -63,16 +115,37 @@ fn a_length_of_4_gib_allocates_nothing() {
     if !is_confined() {
         return;
     }
-    assert_recovers("rtpapvdepay", filled("18FFFF FFFFFFFF 61507631"), |_| hex("100001 00"), "max-unit-size");
+    assert_recovers(
+        "rtpapvdepay",
+        filled("18FFFF FFFFFFFF 61507631"),
+        |_| hex("100001 00"),
+        "max-unit-size",
+    );
     let (scratch, apv, vc2) = (Scratch::new(), sample("hdr.apv"), sample("progressive.vc2"));
-    for (parser, start, rest) in [("apvparse", "FFFFFFFF 61507631", &apv), ("vc2parse", "42424344 20 FFFFFFFF 00000000", &vc2)] {
-        let done = run(&format!("filesrc location={} ! {parser}", scratch.write("in", [&hex(start), &rest[..]].concat()))).succeed();
+    for (parser, start, rest) in [
+        ("apvparse", "FFFFFFFF 61507631", &apv),
+        ("vc2parse", "42424344 20 FFFFFFFF 00000000", &vc2),
+    ] {
+        let done = run(&format!(
+            "filesrc location={} ! {parser}",
+            scratch.write("in", [&hex(start), &rest[..]].concat())
+        ))
+        .succeed();
         assert!(joined(&done.out()) == *rest);
         assert_says(&done.messages.warnings, &["limit of 268435456"]);
     }
     let vps = apv::sized(&packet::split(&sample("mesh.v3c")[1..], 2)[0]);
-    let file = scratch.write("in", [&[3 << 5], &vps[..], &hex("FFFFFFFF 08000000")].concat());
-    assert_says(&Running::start(&format!("filesrc location={file} ! v3cdemux name=every")).finish().messages.errors, &["limit of 268435456"]);
+    let file = scratch.write(
+        "in",
+        [&[3 << 5], &vps[..], &hex("FFFFFFFF 08000000")].concat(),
+    );
+    assert_says(
+        &Running::start(&format!("filesrc location={file} ! v3cdemux name=every"))
+            .finish()
+            .messages
+            .errors,
+        &["limit of 268435456"],
+    );
 }
 
 #[test]
@@ -80,13 +153,28 @@ fn concealment_does_not_turn_a_few_packets_into_gigabytes() {
     if !is_confined() {
         return;
     }
-    for (columns, prefix, words) in [(1024, 65535, "bytes made up"), (65536, 0, "number of slices")] {
+    for (columns, prefix, words) in [
+        (1024, 65535, "bytes made up"),
+        (65536, 0, "number of slices"),
+    ] {
         let parameters = vc2::parameters_of(columns, 2048, prefix);
         let picture = |number: u32| Packet {
-            payload: [hex(&format!("000000EC {number:08X} {prefix:04X} 0001 {:04X} 0000", parameters.len())), parameters.clone()].concat(),
+            payload: [
+                hex(&format!(
+                    "000000EC {number:08X} {prefix:04X} 0001 {:04X} 0000",
+                    parameters.len()
+                )),
+                parameters.clone(),
+            ]
+            .concat(),
             ..Packet::new(number, false, "")
         };
-        let packets = std::iter::once(Packet::new(0, false, &format!("00000000 {}", vc2::HEADER_2))).chain((0..2000).map(picture));
+        let packets = std::iter::once(Packet::new(
+            0,
+            false,
+            &format!("00000000 {}", vc2::HEADER_2),
+        ))
+        .chain((0..2000).map(picture));
         let mut rig = Rig::new("rtpvc2hqdepay on-loss=conceal", "");
         assert_eq!(rig.depay(&numbered(packets)).len(), 0);
         assert_says(&rig.messages().warnings, &[words]);
@@ -94,7 +182,13 @@ fn concealment_does_not_turn_a_few_packets_into_gigabytes() {
     // A frame of 65536 tiles of 256x256 macroblocks, of which only the header comes.
     let start = "180005 0FFFFFF0 61507631 0FFFFFE0 01000100 211E40 100000 100000 22 00 00 00 00 04 00 00 40 00 00";
     let mut rig = Rig::new("rtpapvdepay on-loss=conceal", "");
-    assert_eq!(rig.depay(&numbered((0..200).map(|timestamp| Packet::new(timestamp, false, start)))).len(), 0);
+    assert_eq!(
+        rig.depay(&numbered(
+            (0..200).map(|timestamp| Packet::new(timestamp, false, start))
+        ))
+        .len(),
+        0
+    );
     assert_says(&rig.messages().warnings, &["bytes made up"]);
 }
 
@@ -103,7 +197,10 @@ fn a_flood_of_receivers_is_bounded_and_a_known_one_is_still_heard() {
     if !is_confined() {
         return;
     }
-    let mut rig = Rig::new(&format!("rtpv3cpay id-pres=1 regions=\"{}\"", four_regions()), "");
+    let mut rig = Rig::new(
+        &format!("rtpv3cpay id-pres=1 regions=\"{}\"", four_regions()),
+        "",
+    );
     let ask = |rig: &mut Rig, receiver: u32, request: &str| {
         let mut event = gstrtppro::events::request(&request.parse().unwrap());
         event.make_mut().structure_mut().set("receiver", receiver);
@@ -111,18 +208,42 @@ fn a_flood_of_receivers_is_bounded_and_a_known_one_is_still_heard() {
     };
     (0..200_000).for_each(|receiver| ask(&mut rig, receiver, "regions=1"));
     ask(&mut rig, 0, "regions=3");
-    assert_eq!((rig.stat("requests-accepted"), rig.stat("requests-ignored")), (257, 200_000 - 256));
+    assert_eq!(
+        (rig.stat("requests-accepted"), rig.stat("requests-ignored")),
+        (257, 200_000 - 256)
+    );
     let packets = rig.pay(&nal::component("four-tiles.v3c", "atlas_0")[..1]);
-    assert_eq!(packets.iter().filter(|packet| nal::kind(&packet.payload) < 36).map(|packet| packet.payload[3]).collect::<Vec<_>>(), [1, 3]);
+    assert_eq!(
+        packets
+            .iter()
+            .filter(|packet| nal::kind(&packet.payload) < 36)
+            .map(|packet| packet.payload[3])
+            .collect::<Vec<_>>(),
+        [1, 3]
+    );
 }
 
 #[test]
 fn a_flood_of_bad_packets_is_counted_and_does_not_flood_the_bus() {
     let random = &mut Random(11);
-    for name in ["rtpapvdepay on-loss=conceal", "rtpvc2hqdepay on-loss=conceal", "rtpv3cdepay", "rtpbmeshdepay", "rtpvdmcddepay", "rtpv3cvpsdepay"] {
+    for name in [
+        "rtpapvdepay on-loss=conceal",
+        "rtpvc2hqdepay on-loss=conceal",
+        "rtpv3cdepay",
+        "rtpbmeshdepay",
+        "rtpvdmcddepay",
+        "rtpv3cvpsdepay",
+    ] {
         let mut rig = Rig::new(name, "");
-        rig.depay(&numbered((0..5000).map(|index| Packet { payload: random.bytes(index % 40), ..Packet::new(index as u32 / 3, index % 5 == 0, "") })));
-        assert!(rig.stat("packets-malformed") > 1000 && (1..16).contains(&rig.messages().warnings.len()), "{name}");
+        rig.depay(&numbered((0..5000).map(|index| Packet {
+            payload: random.bytes(index % 40),
+            ..Packet::new(index as u32 / 3, index % 5 == 0, "")
+        })));
+        assert!(
+            rig.stat("packets-malformed") > 1000
+                && (1..16).contains(&rig.messages().warnings.len()),
+            "{name}"
+        );
     }
 }
 
@@ -130,15 +251,31 @@ fn a_flood_of_bad_packets_is_counted_and_does_not_flood_the_bus() {
 fn descriptions_and_tables_name_their_limits() {
     init();
     let line = "m=application 9 RTP/AVP 96\n";
-    let regions: String = (0..4097).map(|id| format!("[region_id={id},size_x=1,size_y=1,size_z=1]")).collect();
-    for (text, words) in [(line.repeat(257), "256 streams"), ("\n".repeat((1 << 20) + 1), "1048576 bytes"), (format!("{line}a=3d-regions:96 {regions}"), "4096 regions")] {
-        assert_says(&[Session::parse(text.as_bytes()).unwrap_err().to_string()], &["limit", words]);
+    let regions: String = (0..4097)
+        .map(|id| format!("[region_id={id},size_x=1,size_y=1,size_z=1]"))
+        .collect();
+    for (text, words) in [
+        (line.repeat(257), "256 streams"),
+        ("\n".repeat((1 << 20) + 1), "1048576 bytes"),
+        (format!("{line}a=3d-regions:96 {regions}"), "4096 regions"),
+    ] {
+        assert_says(
+            &[Session::parse(text.as_bytes()).unwrap_err().to_string()],
+            &["limit", words],
+        );
     }
 }
 
 fn resident_kib() -> usize {
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
-    status.lines().find_map(|line| line.strip_prefix("VmRSS:")).unwrap().trim().trim_end_matches(" kB").parse().unwrap()
+    status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))
+        .unwrap()
+        .trim()
+        .trim_end_matches(" kB")
+        .parse()
+        .unwrap()
 }
 
 #[test]
@@ -150,22 +287,32 @@ fn a_session_a_hundred_times_as_long_takes_no_more_memory() {
     let mut link = session::Link::new(&session::looped("mesh.v3c", 400), "framerate=250/1");
     let location = link.scratch.path("out.v3c");
     link.sdp();
-    let receiver = Running::new(&format!("rtpv3csrc name=src sdp-location={} ! filesink buffer-mode=unbuffered location={location}", link.scratch.path("s.sdp")));
+    let receiver = Running::new(&format!(
+        "rtpv3csrc name=src sdp-location={} ! filesink buffer-mode=unbuffered location={location}",
+        link.scratch.path("s.sdp")
+    ));
     let mut receiver = session::listening(receiver);
     link.play();
-    let written = || std::fs::metadata(&location).unwrap().len() as usize / sample("mesh.v3c").len();
+    let written =
+        || std::fs::metadata(&location).unwrap().len() as usize / sample("mesh.v3c").len();
     receiver.wait_until(|_| written() >= 4);
     let (early, mut most) = (resident_kib(), 0);
     receiver.wait_until(|receiver| {
         most = most.max(resident_kib());
         receiver.messages.eos
     });
-    assert!(written() >= 390 && most < early + 6000, "{early} KiB, then {most}");
+    assert!(
+        written() >= 390 && most < early + 6000,
+        "{early} KiB, then {most}"
+    );
 }
 
 #[test]
 fn nothing_leaks() {
-    let Some(log) = rerun("", &[("GST_TRACERS", "leaks"), ("GST_DEBUG", "GST_TRACER:7")]) else {
+    let Some(log) = rerun(
+        "",
+        &[("GST_TRACERS", "leaks"), ("GST_DEBUG", "GST_TRACER:7")],
+    ) else {
         crate::life_cycle::run_every_element();
         // The tracer must be seen to work.
         std::mem::forget(gst::Caps::new_empty_simple("leaked/on-purpose"));
@@ -173,9 +320,26 @@ fn nothing_leaks() {
         let tracer = gst::active_tracers().into_iter().next().unwrap();
         return tracer.emit_by_name::<()>("log-live-objects", &[]);
     };
-    let alive: Vec<_> = log.lines().filter(|line| line.contains("object-alive,")).collect();
+    let alive: Vec<_> = log
+        .lines()
+        .filter(|line| line.contains("object-alive,"))
+        .collect();
     // The registry and the system clock live until GStreamer is shut down.
-    let lasting = ["Factory,", "GstPlugin,", "GstSystemClock,", "=(string)application/x-v3c, ref-count=(uint)1", "=(string)video/x-apv, ref-count=(uint)1", "on-purpose", "new format"];
-    let leaks: Vec<_> = alive.iter().filter(|line| !lasting.iter().any(|mark| line.contains(mark))).collect();
-    assert!(alive.iter().any(|line| line.contains("on-purpose")) && leaks.is_empty(), "{leaks:#?}");
+    let lasting = [
+        "Factory,",
+        "GstPlugin,",
+        "GstSystemClock,",
+        "=(string)application/x-v3c, ref-count=(uint)1",
+        "=(string)video/x-apv, ref-count=(uint)1",
+        "on-purpose",
+        "new format",
+    ];
+    let leaks: Vec<_> = alive
+        .iter()
+        .filter(|line| !lasting.iter().any(|mark| line.contains(mark)))
+        .collect();
+    assert!(
+        alive.iter().any(|line| line.contains("on-purpose")) && leaks.is_empty(),
+        "{leaks:#?}"
+    );
 }

@@ -113,7 +113,12 @@ fn a_depayloader_reads_every_spelling_and_a_plain_field_wins() {
     let expected: gst::Caps = format!("application/x-v3c-atlas, {}", identity("08820000"))
         .parse()
         .unwrap();
-    assert_eq!(Rig::new("rtpv3cdepay", "v3c-unit-header=08000000").field("v3c-unit-header").unwrap(), "08000000");
+    assert_eq!(
+        Rig::new("rtpv3cdepay", "v3c-unit-header=08000000")
+            .field("v3c-unit-header")
+            .unwrap(),
+        "08000000"
+    );
     for fields in [
         format!(
             r#"a-v3cfmtp="sprop-v3c-unit-header=CIIAAA==; sprop-v3c-parameter-set={VPS_64}; future=1;""#
@@ -181,9 +186,9 @@ fn a_bad_value_is_refused_if_it_changes_parsing_and_else_ignored() {
         ("sprop-v3c-aux-video-flag", "2"),
         ("v3c-ptl-level-idc", "256"),
         ("v3c-ptl-codec-idc", "128"),
-("v3c-ptl-toolset-idc", "256"),
-("v3c-ptl-rec-idc", "256"),
-("v3c-parameter-set", "AF6F00939921878"),
+        ("v3c-ptl-toolset-idc", "256"),
+        ("v3c-ptl-rec-idc", "256"),
+        ("v3c-parameter-set", "AF6F00939921878"),
         ("v3c-ptl-tier-flag", "2"),
         ("v3c-unit-header", "GAAAABB=="),
         ("sprop-v3c-parameter-set", "#"),

@@ -68,29 +68,71 @@ fn units_out_of_order_in_a_multi_time_packet_are_sorted() {
 
 #[test]
 fn a_loss_among_interleaved_units_is_flagged() {
-    let list = packets(&[(0, true, "4801 0000 00"), (1, false, "0401 0001 01"), (2, false, "0401 0003 03"), (1, true, "0401 0002 02"), (2, true, "0401 0004 04"), (3, true, "0401 0005 05")]);
-    let out = Rig::new("rtpv3cdepay", "sprop-max-don-diff=(string)1").depay(&[&list[..2], &list[3..]].concat());
-    assert_eq!(flagged(&out, BufferFlags::CORRUPTED), [false, false, true, false]);
+    let list = packets(&[
+        (0, true, "4801 0000 00"),
+        (1, false, "0401 0001 01"),
+        (2, false, "0401 0003 03"),
+        (1, true, "0401 0002 02"),
+        (2, true, "0401 0004 04"),
+        (3, true, "0401 0005 05"),
+    ]);
+    let out = Rig::new("rtpv3cdepay", "sprop-max-don-diff=(string)1")
+        .depay(&[&list[..2], &list[3..]].concat());
+    assert_eq!(
+        flagged(&out, BufferFlags::CORRUPTED),
+        [false, false, true, false]
+    );
 }
 
 #[test]
 fn a_first_frame_that_lacks_tiles_is_flagged() {
-    let list = pay("rtpv3cpay", &nal::component("four-tiles.v3c", "atlas_0")[..2]);
-    let first_tile = list.iter().position(|packet| nal::kind(&packet.payload) < 36).unwrap();
-    let sets: Vec<_> = list[..2].iter().map(|packet| data_encoding::BASE64.encode(&packet.payload)).collect();
-    let out = Rig::new("rtpv3cdepay", &format!("sprop-v3c-atlas-data=\"{}\"", sets.join(","))).depay(&list[first_tile + 2..]);
+    let list = pay(
+        "rtpv3cpay",
+        &nal::component("four-tiles.v3c", "atlas_0")[..2],
+    );
+    let first_tile = list
+        .iter()
+        .position(|packet| nal::kind(&packet.payload) < 36)
+        .unwrap();
+    let sets: Vec<_> = list[..2]
+        .iter()
+        .map(|packet| data_encoding::BASE64.encode(&packet.payload))
+        .collect();
+    let out = Rig::new(
+        "rtpv3cdepay",
+        &format!("sprop-v3c-atlas-data=\"{}\"", sets.join(",")),
+    )
+    .depay(&list[first_tile + 2..]);
     assert_eq!(flagged(&out, BufferFlags::CORRUPTED), [true, false]);
-    assert_eq!(flagged(&depay("rtpv3cdepay", &list[..first_tile + 2]), BufferFlags::CORRUPTED), [true]);
+    assert_eq!(
+        flagged(
+            &depay("rtpv3cdepay", &list[..first_tile + 2]),
+            BufferFlags::CORRUPTED
+        ),
+        [true]
+    );
 }
 
 #[test]
 fn the_mesh_depayloaders_have_the_same_rules() {
     for (name, aggregation) in [("rtpbmeshdepay", "5A"), ("rtpvdmcddepay", "5E")] {
         let unit = |text: &str| (0, false, text.to_owned());
-        let list = [unit("2801 0001 BB"), unit(&format!("{aggregation}01 0000 0003 3C01AA")), unit("A801 0002 00"), unit("2800 0003 00"), unit("6401 0004 00"), (0, true, "2801 0002 CC".into())];
+        let list = [
+            unit("2801 0001 BB"),
+            unit(&format!("{aggregation}01 0000 0003 3C01AA")),
+            unit("A801 0002 00"),
+            unit("2800 0003 00"),
+            unit("6401 0004 00"),
+            (0, true, "2801 0002 CC".into()),
+        ];
         let mut rig = Rig::new(name, "sprop-max-don-diff=(string)2, unknown=1");
-        let out = rig.depay(&numbered(list.map(|(timestamp, marker, payload)| Packet::new(timestamp, marker, &payload))));
-        assert_eq!((nal::all_units(&out), rig.stat("packets-malformed")), (["3C01AA", "2801BB", "2801CC"].map(hex).into(), 3));
+        let out = rig.depay(&numbered(list.map(|(timestamp, marker, payload)| {
+            Packet::new(timestamp, marker, &payload)
+        })));
+        assert_eq!(
+            (nal::all_units(&out), rig.stat("packets-malformed")),
+            (["3C01AA", "2801BB", "2801CC"].map(hex).into(), 3)
+        );
     }
 }
 

@@ -342,7 +342,14 @@ fn multi_time_packets() {
 #[test]
 fn multi_time_offsets_agree_with_the_timestamps_in_any_segment() {
     let random = &mut Random(1);
-    let input: Vec<_> = (0..60u64).map(|index| timed(nal::access_unit(&[0; 3].map(|_| nal::unit(36, 40, random))), ClockTime::from_nseconds(index * 41_708_333))).collect();
+    let input: Vec<_> = (0..60u64)
+        .map(|index| {
+            timed(
+                nal::access_unit(&[0; 3].map(|_| nal::unit(36, 40, random))),
+                ClockTime::from_nseconds(index * 41_708_333),
+            )
+        })
+        .collect();
     for (base, rate) in [(5000, 1.0), (0, 2.0)] {
         let mut segment = gst::FormattedSegment::<ClockTime>::new();
         segment.set_base(ClockTime::from_nseconds(base));
@@ -350,19 +357,35 @@ fn multi_time_offsets_agree_with_the_timestamps_in_any_segment() {
         let mut rig = Rig::new("rtpv3cpay spec=draft-00 aggregate-mode=max mtu=220", "");
         rig.harness.push_event(gst::event::Segment::new(&segment));
         let packets = rig.pay(&input);
-        assert!(each_bytes(&Rig::with_caps("rtpv3cdepay", rig.caps()).depay(&packets)) == each_bytes(&input));
+        assert!(
+            each_bytes(&Rig::with_caps("rtpv3cdepay", rig.caps()).depay(&packets))
+                == each_bytes(&input)
+        );
     }
 }
 
 #[test]
 fn the_header_rules_hold_for_multi_time_and_mesh_packets() {
     let input = frames(&[of_hex(&["49 0B AA"]), of_hex(&["82 14 BB"])]);
-    assert_eq!(pay("rtpv3cpay spec=draft-00 aggregate-mode=max", &input)[0].payload[..2], hex("F2 13"));
-    for (name, encoding, header) in [("rtpbmeshpay", "BMESH", "DA 13"), ("rtpvdmcdpay", "VDMCD", "DE 13"), ("rtpv3cpay", "V3C", "F0 13")] {
+    assert_eq!(
+        pay("rtpv3cpay spec=draft-00 aggregate-mode=max", &input)[0].payload[..2],
+        hex("F2 13")
+    );
+    for (name, encoding, header) in [
+        ("rtpbmeshpay", "BMESH", "DA 13"),
+        ("rtpvdmcdpay", "VDMCD", "DE 13"),
+        ("rtpv3cpay", "V3C", "F0 13"),
+    ] {
         let mut rig = Rig::new(&format!("{name} aggregate-mode=zero-latency"), "");
         let packets = rig.pay(&frames(&[of_hex(&["49 0B AA", "7E 01 00", "82 14 BB"])]));
-        assert_eq!(payloads(&packets), [hex(&format!("{header}  0003 49 0B AA  0003 82 14 BB"))]);
-        assert_eq!(["media", "encoding-name"].map(|field| rig.field(field).unwrap()), ["application", encoding]);
+        assert_eq!(
+            payloads(&packets),
+            [hex(&format!("{header}  0003 49 0B AA  0003 82 14 BB"))]
+        );
+        assert_eq!(
+            ["media", "encoding-name"].map(|field| rig.field(field).unwrap()),
+            ["application", encoding]
+        );
         assert_says(&rig.messages().warnings, &["forbidden bit"]);
     }
 }

@@ -19,47 +19,86 @@ pub fn four_regions() -> String {
 }
 
 fn extmap(kinds: &[&str]) -> String {
-    (9..).zip(kinds).map(|(id, kind)| format!(r#"extmap-{id}="{URN}:{kind}-3d-regions-sent""#)).collect::<Vec<_>>().join(",")
+    (9..)
+        .zip(kinds)
+        .map(|(id, kind)| format!(r#"extmap-{id}="{URN}:{kind}-3d-regions-sent""#))
+        .collect::<Vec<_>>()
+        .join(",")
 }
 
 fn payloader(settings: &str, regions: &str, kinds: &[&str]) -> Rig {
     let rig = Rig::new(&format!("rtpv3cpay {settings} regions=\"{regions}\""), "");
-    if kinds.is_empty() { rig } else { rig.asked_for(&extmap(kinds)) }
+    if kinds.is_empty() {
+        rig
+    } else {
+        rig.asked_for(&extmap(kinds))
+    }
 }
 
 fn ask(rig: &mut Rig, request: &str) {
-    assert!(rig.harness.push_upstream_event(events::request(&request.parse().unwrap())));
+    assert!(
+        rig.harness
+            .push_upstream_event(events::request(&request.parse().unwrap()))
+    );
 }
 
 fn ask_with(rig: &mut Rig, fields: &str) {
-    rig.harness.push_upstream_event(gst::event::CustomUpstream::new(format!("GstRoiRequest, {fields}").parse().unwrap()));
+    rig.harness
+        .push_upstream_event(gst::event::CustomUpstream::new(
+            format!("GstRoiRequest, {fields}").parse().unwrap(),
+        ));
 }
 
 fn tiles(rig: &mut Rig, frame: &gst::Buffer) -> Vec<usize> {
     let packets = rig.push([frame.clone()]);
-    packets.iter().map(Packet::of).filter(|packet| nal::kind(&packet.payload) < 36).map(|packet| be(&packet.payload[2..4])).collect()
+    packets
+        .iter()
+        .map(Packet::of)
+        .filter(|packet| nal::kind(&packet.payload) < 36)
+        .map(|packet| be(&packet.payload[2..4]))
+        .collect()
 }
 
 #[test]
 fn a_tile_stops_at_once_and_returns_at_a_random_access_point() {
-    let (input, mut rig) = (nal::component("four-tiles.v3c", "atlas_0"), payloader("id-pres=1", &four_regions(), &[]));
+    let (input, mut rig) = (
+        nal::component("four-tiles.v3c", "atlas_0"),
+        payloader("id-pres=1", &four_regions(), &[]),
+    );
     assert_eq!(tiles(&mut rig, &input[0]), [0, 1, 2, 3]);
     ask(&mut rig, "regions=0,2");
     assert_eq!(tiles(&mut rig, &input[1]), [0, 2]);
-    let key_requests = |rig: &mut Rig| std::iter::from_fn(|| rig.harness.try_pull_upstream_event()).filter(|event| gst_video::ForceKeyUnitEvent::is(event)).count();
+    let key_requests = |rig: &mut Rig| {
+        std::iter::from_fn(|| rig.harness.try_pull_upstream_event())
+            .filter(|event| gst_video::ForceKeyUnitEvent::is(event))
+            .count()
+    };
     assert_eq!(key_requests(&mut rig), 0);
     ask(&mut rig, "box=5,127,5,1,2,1");
-    assert_eq!((tiles(&mut rig, &input[2]), key_requests(&mut rig)), (vec![2], 1));
+    assert_eq!(
+        (tiles(&mut rig, &input[2]), key_requests(&mut rig)),
+        (vec![2], 1)
+    );
     assert_eq!(tiles(&mut rig, &input[3]), [1, 2]);
-    let told = std::iter::from_fn(|| rig.harness.try_pull_event()).filter_map(|event| RegionsSent::parse(event.structure()?));
-    assert_eq!(told.map(|sent| sent.ids).collect::<Vec<_>>(), [vec![0, 1, 2, 3], vec![0, 2], vec![2], vec![1, 2]]);
+    let told = std::iter::from_fn(|| rig.harness.try_pull_event())
+        .filter_map(|event| RegionsSent::parse(event.structure()?));
+    assert_eq!(
+        told.map(|sent| sent.ids).collect::<Vec<_>>(),
+        [vec![0, 1, 2, 3], vec![0, 2], vec![2], vec![1, 2]]
+    );
 }
 
 #[test]
 fn receivers_get_the_union_and_bad_requests_are_counted() {
-    let (input, mut rig) = (nal::component("four-tiles.v3c", "atlas_0"), payloader("id-pres=1", &four_regions(), &[]));
+    let (input, mut rig) = (
+        nal::component("four-tiles.v3c", "atlas_0"),
+        payloader("id-pres=1", &four_regions(), &[]),
+    );
     ask_with(&mut rig, "type=regions, region-ids=<0,77>, receiver=1");
-    ask_with(&mut rig, "type=box, position-y=200, size-x=1, size-y=1, size-z=1, receiver=2");
+    ask_with(
+        &mut rig,
+        "type=box, position-y=200, size-x=1, size-y=1, size-z=1, receiver=2",
+    );
     let camera = "type=viewport, receiver=1, horizontal-fov=1.0, vertical-fov=1.0, clipping-near-plane=0, clipping-far-plane=9";
     for bad in [
         "type=regions, region-ids=<77>, receiver=1",
@@ -72,7 +111,14 @@ fn receivers_get_the_union_and_bad_requests_are_counted() {
     ] {
         ask_with(&mut rig, bad);
     }
-    assert_eq!((tiles(&mut rig, &input[0]), rig.stat("requests-accepted"), rig.stat("requests-ignored")), (vec![0, 3], 2, 7));
+    assert_eq!(
+        (
+            tiles(&mut rig, &input[0]),
+            rig.stat("requests-accepted"),
+            rig.stat("requests-ignored")
+        ),
+        (vec![0, 3], 2, 7)
+    );
     ask_with(&mut rig, "type=withdraw, receiver=1");
     assert_eq!(tiles(&mut rig, &input[1]), [3]);
     ask_with(&mut rig, "type=withdraw, receiver=2");
@@ -82,16 +128,35 @@ fn receivers_get_the_union_and_bad_requests_are_counted() {
 #[test]
 fn each_payloader_filters_by_its_own_key() {
     let regions = "[region_id=5,size_x=1,size_y=1,size_z=1,submeshes=66+82][region_id=6,size_x=1,size_y=1,size_z=1,submeshes=82+84]";
-    for (name, pad, expected) in [("rtpbmesh", "basemesh_0", &[66, 82][..]), ("rtpvdmcd", "displacement_0", &[66, 82, 84])] {
-        let source = format!("filesrc location={} ! v3cdemux name=d d.{pad}", path_of("mesh.v3c"));
-        let out = run(&format!("{source} ! {name}pay id-pres=1 regions=\"{regions}\" ! {name}depay roi=\"regions=5\"")).succeed().out();
+    for (name, pad, expected) in [
+        ("rtpbmesh", "basemesh_0", &[66, 82][..]),
+        ("rtpvdmcd", "displacement_0", &[66, 82, 84]),
+    ] {
+        let source = format!(
+            "filesrc location={} ! v3cdemux name=d d.{pad}",
+            path_of("mesh.v3c")
+        );
+        let out = run(&format!(
+            "{source} ! {name}pay id-pres=1 regions=\"{regions}\" ! {name}depay roi=\"regions=5\""
+        ))
+        .succeed()
+        .out();
         assert_eq!(nal::labels(&out[1], "ids"), expected);
     }
 }
 
 /// The extension of each packet, with its header.
 fn extensions(packets: &[gst::Buffer]) -> Vec<Vec<u8>> {
-    each_bytes(packets).iter().map(|data| if data[0] & 0x10 == 0 { Vec::new() } else { data[12..][..4 + 4 * be(&data[14..16])].to_vec() }).collect()
+    each_bytes(packets)
+        .iter()
+        .map(|data| {
+            if data[0] & 0x10 == 0 {
+                Vec::new()
+            } else {
+                data[12..][..4 + 4 * be(&data[14..16])].to_vec()
+            }
+        })
+        .collect()
 }
 
 const REGION_1: &str = "00000000 00000040 00000000 00000400 00000040 00000400 0001 0001 0001";
@@ -103,41 +168,96 @@ fn the_answers_have_the_drafts_bytes_in_every_frame() {
     ask(&mut rig, "regions=0,2,3");
     for frame in &input[..2] {
         let found = extensions(&rig.push([frame.clone()]));
-        assert_eq!((&found[0], found[1..].concat()), (&hex("1000 0003  09 08 0003 0000 0002 0003 0000"), vec![]));
+        assert_eq!(
+            (&found[0], found[1..].concat()),
+            (&hex("1000 0003  09 08 0003 0000 0002 0003 0000"), vec![])
+        );
     }
     ask(&mut rig, "box=0,70,0,1,1,1");
-    assert_eq!(extensions(&rig.push([input[3].clone()]))[0], hex(&format!("1000 000A  09 04 0001 0001  0A 20 0001 {REGION_1}")));
+    assert_eq!(
+        extensions(&rig.push([input[3].clone()]))[0],
+        hex(&format!(
+            "1000 000A  09 04 0001 0001  0A 20 0001 {REGION_1}"
+        ))
+    );
 }
 
 fn many_regions(count: usize, size: usize) -> String {
-    (0..count).map(|id| format!("[region_id={id},position_y={},size_x={size},size_y=64,size_z=1024]", 64 * id)).collect()
+    (0..count)
+        .map(|id| {
+            format!(
+                "[region_id={id},position_y={},size_x={size},size_y=64,size_z=1024]",
+                64 * id
+            )
+        })
+        .collect()
 }
 
 #[test]
 fn a_large_table_spans_packets_and_is_applied_whole_or_not_at_all() {
-    let input: Vec<_> = each_bytes(&nal::component("four-tiles.v3c", "atlas_0")).into_iter().cycle().take(12).collect();
+    let input: Vec<_> = each_bytes(&nal::component("four-tiles.v3c", "atlas_0"))
+        .into_iter()
+        .cycle()
+        .take(12)
+        .collect();
     let mut rig = payloader("mtu=400", &many_regions(20, 1024), &["dynamic"]);
     let mut packets = rig.push(frames(&input[..6]));
     let caps = rig.caps();
     let found = extensions(&packets);
     // Eight regions of 30 bytes fit an element.
-    assert_eq!(found[..3].iter().map(|data| data[..8].to_vec()).collect::<Vec<_>>(), ["1002 003D 09 F2 0014", "1000 003D 09 F2 0014", "1001 001F 09 7A 0014"].map(hex));
-    assert_eq!((found[0][38..68].to_vec(), found.iter().filter(|data| !data.is_empty()).count()), (hex(REGION_1), 9));
+    assert_eq!(
+        found[..3]
+            .iter()
+            .map(|data| data[..8].to_vec())
+            .collect::<Vec<_>>(),
+        [
+            "1002 003D 09 F2 0014",
+            "1000 003D 09 F2 0014",
+            "1001 001F 09 7A 0014"
+        ]
+        .map(hex)
+    );
+    assert_eq!(
+        (
+            found[0][38..68].to_vec(),
+            found.iter().filter(|data| !data.is_empty()).count()
+        ),
+        (hex(REGION_1), 9)
+    );
 
     rig.element.set_property("regions", many_regions(20, 500));
     let changed_at = packets.len();
     packets.extend(rig.push(frames(&input).split_off(6)));
     assert!(packets.iter().all(|packet| packet.size() <= 400));
-    let rounds: Vec<_> = (changed_at..packets.len()).filter(|&place| extensions(&packets[place..=place])[0].get(1) == Some(&2)).collect();
+    let rounds: Vec<_> = (changed_at..packets.len())
+        .filter(|&place| extensions(&packets[place..=place])[0].get(1) == Some(&2))
+        .collect();
     let tables = |lost: &[usize]| {
         let mut receiver = Rig::with_caps("rtpv3cdepay", caps.clone());
-        receiver.finish(packets.iter().enumerate().filter(|(place, _)| !lost.contains(place)).map(|(_, packet)| packet.clone()));
+        receiver.finish(
+            packets
+                .iter()
+                .enumerate()
+                .filter(|(place, _)| !lost.contains(place))
+                .map(|(_, packet)| packet.clone()),
+        );
         let events = std::iter::from_fn(|| receiver.harness.try_pull_event());
-        events.filter_map(|event| RegionsChanged::parse(event.structure()?)).map(|changed| changed.regions).collect::<Vec<_>>()
+        events
+            .filter_map(|event| RegionsChanged::parse(event.structure()?))
+            .map(|changed| changed.regions)
+            .collect::<Vec<_>>()
     };
     for lost in [&[][..], &[rounds[0]], &[rounds[0] + 1, rounds[1] + 2]] {
         let tables = tables(lost);
-        assert!(tables.len() == 1 && tables[0].len() == 20 && (0..).zip(&tables[0]).all(|(id, region)| (region.id, region.bounds.size[0], &region.tiles[..]) == (id, 500, &[id][..])));
+        assert!(
+            tables.len() == 1
+                && tables[0].len() == 20
+                && (0..).zip(&tables[0]).all(|(id, region)| (
+                    region.id,
+                    region.bounds.size[0],
+                    &region.tiles[..]
+                ) == (id, 500, &[id][..]))
+        );
     }
     assert_eq!(tables(&[rounds[0], rounds[1] + 1, rounds[2] + 2]).len(), 0);
 }
@@ -150,44 +270,85 @@ struct Session {
 
 impl Session {
     fn new(is_receiver: bool, fields: &str) -> Self {
-        let caps = format!("application/x-rtp, media=application, payload=96, clock-rate=90000, encoding-name=V3C, {fields}");
-        let path = if is_receiver { "s.recv_rtp_sink s.recv_rtp_src ! rtproifeedback name=f" } else { "rtproifeedback name=f ! s.send_rtp_sink s.send_rtp_src" };
+        let caps = format!(
+            "application/x-rtp, media=application, payload=96, clock-rate=90000, encoding-name=V3C, {fields}"
+        );
+        let path = if is_receiver {
+            "s.recv_rtp_sink s.recv_rtp_src ! rtproifeedback name=f"
+        } else {
+            "rtproifeedback name=f ! s.send_rtp_sink s.send_rtp_src"
+        };
         let running = Running::new(&format!(
             "rtpsession name=s rtp-profile=avpf probation=0 bandwidth=1000000 appsrc name=rtp is-live=true format=time ! {path} ! fakesink name=out async=false \
              appsrc name=rtcp is-live=true format=time caps=application/x-rtcp ! s.recv_rtcp_sink s.send_rtcp_src ! fakesink name=reports async=false"
         ));
-        running.element("rtp").set_property("caps", caps.parse::<gst::Caps>().unwrap());
+        running
+            .element("rtp")
+            .set_property("caps", caps.parse::<gst::Caps>().unwrap());
         let (sender, sent) = mpsc::channel();
-        running.element("reports").static_pad("sink").unwrap().add_probe(gst::PadProbeType::BUFFER, move |_, info| {
-            let data = bytes_of(info.buffer().unwrap());
-            let mut rest = &data[..];
-            while let Some(packet) = rest.get(2..4).map(be).and_then(|words| rest.split_off(..4 + 4 * words)) {
-                (packet[1] == 206).then(|| sender.send(packet.to_vec()));
+        running
+            .element("reports")
+            .static_pad("sink")
+            .unwrap()
+            .add_probe(gst::PadProbeType::BUFFER, move |_, info| {
+                let data = bytes_of(info.buffer().unwrap());
+                let mut rest = &data[..];
+                while let Some(packet) = rest
+                    .get(2..4)
+                    .map(be)
+                    .and_then(|words| rest.split_off(..4 + 4 * words))
+                {
+                    (packet[1] == 206).then(|| sender.send(packet.to_vec()));
+                }
+                gst::PadProbeReturn::Ok
+            });
+        let mut this = Self {
+            running: running.play(),
+            sent,
+        };
+        this.push(
+            "rtp",
+            Packet {
+                ssrc: 0x0a0b_0c0d,
+                ..Packet::new(0, true, "4801")
             }
-            gst::PadProbeReturn::Ok
-        });
-        let mut this = Self { running: running.play(), sent };
-        this.push("rtp", Packet { ssrc: 0x0a0b_0c0d, ..Packet::new(0, true, "4801") }.bytes());
+            .bytes(),
+        );
         this.running.wait_until(|running| !running.out().is_empty());
         this
     }
 
     fn push(&self, name: &str, data: Vec<u8>) {
-        self.running.element(name).downcast::<gst_app::AppSrc>().unwrap().push_buffer(timed(data, ClockTime::ZERO)).unwrap();
+        self.running
+            .element(name)
+            .downcast::<gst_app::AppSrc>()
+            .unwrap()
+            .push_buffer(timed(data, ClockTime::ZERO))
+            .unwrap();
     }
 
     fn ask(&self, request: &str) {
-        assert!(self.running.element("out").send_event(events::request(&request.parse().unwrap())));
+        assert!(
+            self.running
+                .element("out")
+                .send_event(events::request(&request.parse().unwrap()))
+        );
     }
 
     /// The next feedback packet, less its sender's SSRC.
     fn next(&self) -> Vec<u8> {
-        let packet = self.sent.recv_timeout(std::time::Duration::from_secs(20)).unwrap();
+        let packet = self
+            .sent
+            .recv_timeout(std::time::Duration::from_secs(20))
+            .unwrap();
         [&packet[..4], &packet[8..]].concat()
     }
 }
 
-const BOX: (&str, &str) = ("box=-1,2,3,4,5,6", "FFFFFFFF 00000002 00000003 00000004 00000005 00000006");
+const BOX: (&str, &str) = (
+    "box=-1,2,3,4,5,6",
+    "FFFFFFFF 00000002 00000003 00000004 00000005 00000006",
+);
 const VIEWPORT: (&str, &str) = (
     "viewport=perspective,1,2,-0.5,0,0.5,-0.25,1.5,2,0.125,10",
     "3F800000 40000000 BF000000 00000000 20000000 F0000000 01 3FC00000 40000000 3E000000 41200000 000000",
@@ -197,13 +358,33 @@ const VIEWPORT: (&str, &str) = (
 fn requests_leave_with_the_drafts_bytes() {
     let regions = format!(r#"a-3d-regions="96 {}""#, four_regions());
     for (fields, request, expected) in [
-        (FEEDBACK, "regions=0,2,3", "92CE0005 0A0B0C0D FFFF0003 00000002 00030000"),
+        (
+            FEEDBACK,
+            "regions=0,2,3",
+            "92CE0005 0A0B0C0D FFFF0003 00000002 00030000",
+        ),
         (FEEDBACK, BOX.0, &format!("92CE0008 0A0B0C0D {}", BOX.1)),
-        (FEEDBACK, VIEWPORT.0, &format!("93CE000D 0A0B0C0D {}", VIEWPORT.1)),
-        (&format!("{FEEDBACK}, {regions}"), "all", "92CE0005 0A0B0C0D FFFF0004 00000001 00020003"),
-        (FEEDBACK, "all", "92CE0008 0A0B0C0D 80000000 80000000 80000000 FFFFFFFF FFFFFFFF FFFFFFFF"),
+        (
+            FEEDBACK,
+            VIEWPORT.0,
+            &format!("93CE000D 0A0B0C0D {}", VIEWPORT.1),
+        ),
+        (
+            &format!("{FEEDBACK}, {regions}"),
+            "all",
+            "92CE0005 0A0B0C0D FFFF0004 00000001 00020003",
+        ),
+        (
+            FEEDBACK,
+            "all",
+            "92CE0008 0A0B0C0D 80000000 80000000 80000000 FFFFFFFF FFFFFFFF FFFFFFFF",
+        ),
         // Only static requests are negotiated, so the box goes as the regions that it meets.
-        (&format!("rtcp-fb-ack-static-3d-regions=true, {regions}"), "box=0,60,0,9,9,9", "92CE0004 0A0B0C0D FFFF0002 00000001"),
+        (
+            &format!("rtcp-fb-ack-static-3d-regions=true, {regions}"),
+            "box=0,60,0,9,9,9",
+            "92CE0004 0A0B0C0D FFFF0002 00000001",
+        ),
     ] {
         let session = Session::new(true, fields);
         session.ask(request);
@@ -211,7 +392,9 @@ fn requests_leave_with_the_drafts_bytes() {
     }
     let mut session = Session::new(true, "rtcp-fb-ack-3d-viewport=true");
     session.ask("regions=1");
-    session.running.wait_until(|running| !running.messages.warnings.is_empty());
+    session
+        .running
+        .wait_until(|running| !running.messages.warnings.is_empty());
     assert_says(&session.running.messages.warnings, &["cannot be sent"]);
     assert!(session.sent.try_recv().is_err());
 }
@@ -220,24 +403,64 @@ fn requests_leave_with_the_drafts_bytes() {
 fn feedback_becomes_events_and_a_bye_withdraws_it() {
     let session = Session::new(false, "ssrc=(uint)168496141");
     let (sender, events) = mpsc::channel();
-    session.running.element("rtp").static_pad("src").unwrap().add_probe(gst::PadProbeType::EVENT_UPSTREAM, move |_, info| {
-        info.event().unwrap().structure().filter(|fields| fields.has_name("GstRoiRequest")).map(|fields| sender.send(fields.to_owned()));
-        gst::PadProbeReturn::Ok
-    });
+    session
+        .running
+        .element("rtp")
+        .static_pad("src")
+        .unwrap()
+        .add_probe(gst::PadProbeType::EVENT_UPSTREAM, move |_, info| {
+            info.event()
+                .unwrap()
+                .structure()
+                .filter(|fields| fields.has_name("GstRoiRequest"))
+                .map(|fields| sender.send(fields.to_owned()));
+            gst::PadProbeReturn::Ok
+        });
     let expect = |packet: String, request: &str| {
         session.push("rtcp", hex(&format!("80C90001 00000007 {packet}")));
-        let mut expected = request.parse().map_or_else(|_| gst::Structure::builder("GstRoiRequest").field("type", request).build(), |request| events::request(&request).structure().unwrap().to_owned());
+        let mut expected = request.parse().map_or_else(
+            |_| {
+                gst::Structure::builder("GstRoiRequest")
+                    .field("type", request)
+                    .build()
+            },
+            |request| events::request(&request).structure().unwrap().to_owned(),
+        );
         expected.set("receiver", 7u32);
-        assert_eq!(events.recv_timeout(std::time::Duration::from_secs(20)).unwrap(), expected, "{packet}");
+        assert_eq!(
+            events
+                .recv_timeout(std::time::Duration::from_secs(20))
+                .unwrap(),
+            expected,
+            "{packet}"
+        );
     };
-    let feedback = |format: u8, data: &str| format!("{:02X}CE{:04X} 00000007 0A0B0C0D {data}", 0x80 | format, 2 + hex(data).len() / 4);
+    let feedback = |format: u8, data: &str| {
+        format!(
+            "{:02X}CE{:04X} 00000007 0A0B0C0D {data}",
+            0x80 | format,
+            2 + hex(data).len() / 4
+        )
+    };
     expect(feedback(18, "FFFF0003 00000002 00030000"), "regions=0,2,3");
     expect(feedback(18, BOX.1), BOX.0);
     expect(feedback(19, VIEWPORT.1), VIEWPORT.0);
     // The later draft's form: with everything, then with a new position only, then with equal fields of view.
-    expect(feedback(19, "E1 3F800000 40000000 BF000000 0000 2000 F000 3FC00000 40000000 3E000000 41200000 00"), VIEWPORT.0);
-    expect(feedback(19, "D1 00000000 00000000 00000000 0000 0000 0000 00"), "viewport=perspective,0,0,0,0,0,0,1.5,2,0.125,10");
-    expect(feedback(19, "72 40000000 00000000 3F800000 000000"), "viewport=orthographic,0,0,0,0,0,0,2,1,0,1");
+    expect(
+        feedback(
+            19,
+            "E1 3F800000 40000000 BF000000 0000 2000 F000 3FC00000 40000000 3E000000 41200000 00",
+        ),
+        VIEWPORT.0,
+    );
+    expect(
+        feedback(19, "D1 00000000 00000000 00000000 0000 0000 0000 00"),
+        "viewport=perspective,0,0,0,0,0,0,1.5,2,0.125,10",
+    );
+    expect(
+        feedback(19, "72 40000000 00000000 3F800000 000000"),
+        "viewport=orthographic,0,0,0,0,0,0,2,1,0,1",
+    );
     expect(feedback(18, "FFFF0009 00000000"), "invalid");
     expect(feedback(19, &VIEWPORT.1.replace(" 01 ", " 03 ")), "invalid");
     expect("81CB0001 00000007".into(), "withdraw");
@@ -247,41 +470,98 @@ fn feedback_becomes_events_and_a_bye_withdraws_it() {
 fn sees(camera: &Viewport, point: [f64; 3]) -> bool {
     let axis = camera.rotation.map(|part| -f64::from(part));
     let w = (1.0 - axis.iter().map(|part| part * part).sum::<f64>()).sqrt();
-    let cross = |a: [f64; 3], b: [f64; 3]| [0, 1, 2].map(|i| a[(i + 1) % 3] * b[(i + 2) % 3] - a[(i + 2) % 3] * b[(i + 1) % 3]);
+    let cross = |a: [f64; 3], b: [f64; 3]| {
+        [0, 1, 2].map(|i| a[(i + 1) % 3] * b[(i + 2) % 3] - a[(i + 2) % 3] * b[(i + 1) % 3])
+    };
     let (once, twice) = (cross(axis, point), cross(axis, cross(axis, point)));
     let [x, y, z] = [0, 1, 2].map(|i| point[i] + 2.0 * (w * once[i] + twice[i]));
-    let [width, height, near, far] = [camera.horizontal_fov, camera.vertical_fov, camera.near, camera.far].map(f64::from);
-    let within = |half_width: f64| (near..=far).contains(&x) && y.abs() <= half_width && z.abs() <= half_width / height;
+    let [width, height, near, far] = [
+        camera.horizontal_fov,
+        camera.vertical_fov,
+        camera.near,
+        camera.far,
+    ]
+    .map(f64::from);
+    let within = |half_width: f64| {
+        (near..=far).contains(&x) && y.abs() <= half_width && z.abs() <= half_width / height
+    };
     match camera.projection {
         Projection::Perspective => within(x * (width / 2.0).tan()),
         Projection::Orthographic => within(width / 2.0),
-        _ => (near..=far).contains(&x.hypot(y).hypot(z)) && y.atan2(x).abs() <= width / 2.0 && z.atan2(x.hypot(y)).abs() <= height / 2.0,
+        _ => {
+            (near..=far).contains(&x.hypot(y).hypot(z))
+                && y.atan2(x).abs() <= width / 2.0
+                && z.atan2(x.hypot(y)).abs() <= height / 2.0
+        }
     }
 }
 
 #[test]
 fn viewports_never_miss_a_region_that_point_sampling_sees() {
     let corner = |id: usize| [id % 4, id / 4 % 4, id / 16].map(|place| place as f64 - 2.0);
-    let set = |id| format!("[region_id={id},position_x={},position_y={},position_z={},size_x=1000,size_y=1000,size_z=1000]", corner(id)[0] * 1e3, corner(id)[1] * 1e3, corner(id)[2] * 1e3);
+    let set = |id| {
+        format!(
+            "[region_id={id},position_x={},position_y={},position_z={},size_x=1000,size_y=1000,size_z=1000]",
+            corner(id)[0] * 1e3,
+            corner(id)[1] * 1e3,
+            corner(id)[2] * 1e3
+        )
+    };
     let regions: String = (0..64).map(set).collect();
     let random = &mut Random(10);
-    let mut between = |low: f64, high: f64| (low + (high - low) * random.below(1000) as f64 / 1000.0) as f32;
-    for (projection, widest, highest) in [(Projection::Perspective, 3.0, 2.0), (Projection::Orthographic, 4.0, 2.0), (Projection::Equirectangular, 2.0 * PI, PI)] {
+    let mut between =
+        |low: f64, high: f64| (low + (high - low) * random.below(1000) as f64 / 1000.0) as f32;
+    for (projection, widest, highest) in [
+        (Projection::Perspective, 3.0, 2.0),
+        (Projection::Orthographic, 4.0, 2.0),
+        (Projection::Equirectangular, 2.0 * PI, PI),
+    ] {
         let (mut seen_count, mut chosen_count) = (0, 0);
         for _ in 0..40 {
-            let (position, rotation) = ([(); 3].map(|()| between(-1.5, 1.5)), [(); 3].map(|()| between(-0.57, 0.57)));
-            let camera = Viewport { projection, position, rotation, horizontal_fov: between(0.3, widest), vertical_fov: between(0.4, highest), near: between(0.0, 0.4), far: between(0.8, 4.0) };
-            let samples = || (0..13 * 13 * 13).map(|n| [n % 13, n / 13 % 13, n / 169].map(|step| 0.001 + 0.998 * f64::from(step) / 12.0));
-            let is_seen = |&id: &u16| samples().any(|offset| sees(&camera, [0, 1, 2].map(|i| corner(id.into())[i] + offset[i] - f64::from(position[i]))));
+            let (position, rotation) = (
+                [(); 3].map(|()| between(-1.5, 1.5)),
+                [(); 3].map(|()| between(-0.57, 0.57)),
+            );
+            let camera = Viewport {
+                projection,
+                position,
+                rotation,
+                horizontal_fov: between(0.3, widest),
+                vertical_fov: between(0.4, highest),
+                near: between(0.0, 0.4),
+                far: between(0.8, 4.0),
+            };
+            let samples = || {
+                (0..13 * 13 * 13).map(|n| {
+                    [n % 13, n / 13 % 13, n / 169]
+                        .map(|step| 0.001 + 0.998 * f64::from(step) / 12.0)
+                })
+            };
+            let is_seen = |&id: &u16| {
+                samples().any(|offset| {
+                    sees(
+                        &camera,
+                        [0, 1, 2]
+                            .map(|i| corner(id.into())[i] + offset[i] - f64::from(position[i])),
+                    )
+                })
+            };
             let seen: Vec<u16> = (0..64).filter(is_seen).collect();
 
             let mut rig = payloader("", &regions, &[]);
-            rig.harness.push_upstream_event(events::request(&Request::Viewport(camera)));
+            rig.harness
+                .push_upstream_event(events::request(&Request::Viewport(camera)));
             rig.push(frames(&[nal::of_hex(&["4801"])]));
-            let chosen = std::iter::from_fn(|| rig.harness.try_pull_event()).find_map(|event| RegionsSent::parse(event.structure()?)).unwrap().ids;
+            let chosen = std::iter::from_fn(|| rig.harness.try_pull_event())
+                .find_map(|event| RegionsSent::parse(event.structure()?))
+                .unwrap()
+                .ids;
             assert!(seen.iter().all(|id| chosen.contains(id)), "{camera:?}");
             (seen_count, chosen_count) = (seen_count + seen.len(), chosen_count + chosen.len());
         }
-        assert!(seen_count > 200 && chosen_count < seen_count * 11 / 10, "{projection:?}: {chosen_count} for {seen_count}");
+        assert!(
+            seen_count > 200 && chosen_count < seen_count * 11 / 10,
+            "{projection:?}: {chosen_count} for {seen_count}"
+        );
     }
 }

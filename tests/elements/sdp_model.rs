@@ -30,7 +30,12 @@ fn parse(text: &str) -> Session {
 }
 
 fn field(session: &Session, stream: usize, name: &str) -> Option<String> {
-    session.streams()[stream].caps.structure(0).unwrap().get(name).ok()
+    session.streams()[stream]
+        .caps
+        .structure(0)
+        .unwrap()
+        .get(name)
+        .ok()
 }
 
 fn receiver(change: impl FnOnce(&mut Capabilities)) -> Capabilities {
@@ -42,28 +47,72 @@ fn receiver(change: impl FnOnce(&mut Capabilities)) -> Capabilities {
 #[test]
 fn a_group_gives_its_streams() {
     let streams = parse(&offer()).streams();
-    let found: Vec<_> = streams.iter().map(|s| (s.mid.as_deref().unwrap(), s.port, s.unit_header.unwrap().to_vec(), s.caps.size())).collect();
-    assert_eq!(found, [("g", 7000, hex("18020000"), 2), ("a", 7002, hex("08020000"), 1)]);
+    let found: Vec<_> = streams
+        .iter()
+        .map(|s| {
+            (
+                s.mid.as_deref().unwrap(),
+                s.port,
+                s.unit_header.unwrap().to_vec(),
+                s.caps.size(),
+            )
+        })
+        .collect();
+    assert_eq!(
+        found,
+        [
+            ("g", 7000, hex("18020000"), 2),
+            ("a", 7002, hex("08020000"), 1)
+        ]
+    );
     let expected = format!(
         r#"application/x-rtp, media=application, payload=102, clock-rate=90000, encoding-name=V3C, sprop-v3c-tile-id-pres=(string)1,
         sprop-v3c-parameter-set="{VPS}", rtcp-fb-ack-3d-viewport=true, extmap-9="urn:ietf:params:rtp-hdrext:static-3d-regions-sent""#
     );
-    assert!(streams[1].caps.is_subset(&expected.replace('\n', "").parse::<gst::Caps>().unwrap()), "{}", streams[1].caps);
+    assert!(
+        streams[1]
+            .caps
+            .is_subset(&expected.replace('\n', "").parse::<gst::Caps>().unwrap()),
+        "{}",
+        streams[1].caps
+    );
 }
 
 #[test]
 fn the_session_level_wins_in_either_versions_place() {
     let line = "m=application 9 RTP/AVP 96\na=rtpmap:96 v3c/90000\na=fmtp:96 v3c-ptl-level-idc=10\na=mid:1\n";
-    for (session_level, expected) in [("a=group:V3C 1", "10"), ("a=group:V3C 1\na=v3cfmtp:v3c-ptl-level-idc=20", "20"), ("a=group:v3c 1 v3c-ptl-level-idc=30;", "30"), ("a=group:V3C 1\na=group:V3C 2 v3c-ptl-level-idc=30", "10")] {
-        assert_eq!(field(&parse(&format!("{session_level}\n{line}")), 0, "v3c-ptl-level-idc").unwrap(), expected);
+    for (session_level, expected) in [
+        ("a=group:V3C 1", "10"),
+        ("a=group:V3C 1\na=v3cfmtp:v3c-ptl-level-idc=20", "20"),
+        ("a=group:v3c 1 v3c-ptl-level-idc=30;", "30"),
+        ("a=group:V3C 1\na=group:V3C 2 v3c-ptl-level-idc=30", "10"),
+    ] {
+        assert_eq!(
+            field(
+                &parse(&format!("{session_level}\n{line}")),
+                0,
+                "v3c-ptl-level-idc"
+            )
+            .unwrap(),
+            expected
+        );
     }
 }
 
 #[test]
 fn sdp_as_people_have_it_reads_as_the_clean_one() {
     let (text, clean) = (offer(), parse(&offer()).to_string());
-    let utf16 = |mark: &str, unit: fn(u16) -> [u8; 2]| format!("{mark}{}", text.replace('\n', "\r\n")).encode_utf16().flat_map(unit).collect();
-    let mut variants: Vec<Vec<u8>> = vec![utf16("\u{feff}", u16::to_le_bytes), utf16("\u{feff}", u16::to_be_bytes), utf16("", u16::to_le_bytes)];
+    let utf16 = |mark: &str, unit: fn(u16) -> [u8; 2]| {
+        format!("{mark}{}", text.replace('\n', "\r\n"))
+            .encode_utf16()
+            .flat_map(unit)
+            .collect()
+    };
+    let mut variants: Vec<Vec<u8>> = vec![
+        utf16("\u{feff}", u16::to_le_bytes),
+        utf16("\u{feff}", u16::to_be_bytes),
+        utf16("", u16::to_le_bytes),
+    ];
     variants.push(format!("\u{feff}{}", text.trim_end()).into());
     for (from, to) in [
         ("\n", "\r\n"),
@@ -88,7 +137,14 @@ fn sdp_as_people_have_it_reads_as_the_clean_one() {
         variants.push(text.replace(from, to).into());
     }
     for variant in variants {
-        assert_eq!(Session::parse(&variant).map(|session| session.to_string()).as_ref(), Ok(&clean), "{}", String::from_utf8_lossy(&variant));
+        assert_eq!(
+            Session::parse(&variant)
+                .map(|session| session.to_string())
+                .as_ref(),
+            Ok(&clean),
+            "{}",
+            String::from_utf8_lossy(&variant)
+        );
     }
     let shouted = parse(&text.replace("sprop-v3c-unit-type", "SPROP-V3C-Unit-Type"));
     assert_eq!(shouted.streams()[0].caps, parse(&text).streams()[0].caps);
@@ -110,29 +166,73 @@ fn a_mistake_is_told_with_its_line_and_cause() {
         ("c=IN IP4 192.0.2.1", "c=192.0.2.1", 4, "IN IP4"),
     ] {
         let error = Session::parse(offer().replace(from, to).as_bytes()).unwrap_err();
-        assert!(error.line() == Some(line) && error.to_string().contains(cause), "{to}: {error}");
+        assert!(
+            error.line() == Some(line) && error.to_string().contains(cause),
+            "{to}: {error}"
+        );
     }
-    assert_eq!(Session::parse(b"v=0\ns=T\xe4nzer\n").unwrap_err().to_string(), "line 2: it is not UTF-8; save the file as UTF-8");
-    assert!(Session::parse(b"").unwrap_err().to_string().contains("no m= line"));
+    assert_eq!(
+        Session::parse(b"v=0\ns=T\xe4nzer\n")
+            .unwrap_err()
+            .to_string(),
+        "line 2: it is not UTF-8; save the file as UTF-8"
+    );
+    assert!(
+        Session::parse(b"")
+            .unwrap_err()
+            .to_string()
+            .contains("no m= line")
+    );
 }
 
 #[test]
 fn no_text_breaks_out_of_its_line() {
     init();
     let caps = |name: &str, value: &str| {
-        gst::Caps::builder("application/x-rtp").field("media", "application").field("payload", 96).field("clock-rate", 90000).field("encoding-name", "V3C").field(name, value).build()
+        gst::Caps::builder("application/x-rtp")
+            .field("media", "application")
+            .field("payload", 96)
+            .field("clock-rate", 90000)
+            .field("encoding-name", "V3C")
+            .field(name, value)
+            .build()
     };
     let mut session = Session::new("192.0.2.1".parse().unwrap());
     session.set_name("Tänzer\r\nm=audio 9 RTP/AVP 0");
-    session.add(&caps("a-3d-regions", "[region_id=1,size_x=1,size_y=1,size_z=1,name=x\ny]"), 9).unwrap();
-    assert!(session.add(&caps("note", "1\na=inactive"), 9).is_err() && session.add(&caps("note", "1;tx-mode=SRST"), 9).is_err());
+    session
+        .add(
+            &caps(
+                "a-3d-regions",
+                "[region_id=1,size_x=1,size_y=1,size_z=1,name=x\ny]",
+            ),
+            9,
+        )
+        .unwrap();
+    assert!(
+        session.add(&caps("note", "1\na=inactive"), 9).is_err()
+            && session.add(&caps("note", "1;tx-mode=SRST"), 9).is_err()
+    );
     let text = session.to_string();
-    assert!(text.contains("\r\ns=Tänzer  m=audio 9 RTP/AVP 0\r\n") && text.contains(",name=x_y]\r\n"), "{text}");
-    assert_eq!((text.matches('\n').count(), parse(&text).streams().len()), (11, 1));
+    assert!(
+        text.contains("\r\ns=Tänzer  m=audio 9 RTP/AVP 0\r\n") && text.contains(",name=x_y]\r\n"),
+        "{text}"
+    );
+    assert_eq!(
+        (text.matches('\n').count(), parse(&text).streams().len()),
+        (11, 1)
+    );
 
     // Nor can a peer's parameter pass for another field of the caps.
-    let peer = parse("m=application 9 RTP/AVP 96\na=rtpmap:96 v3c/90000\na=fmtp:96 media=audio;extmap-1=x;a b=1;=2");
-    assert_eq!((field(&peer, 0, "media").unwrap().as_str(), field(&peer, 0, "extmap-1")), ("application", None));
+    let peer = parse(
+        "m=application 9 RTP/AVP 96\na=rtpmap:96 v3c/90000\na=fmtp:96 media=audio;extmap-1=x;a b=1;=2",
+    );
+    assert_eq!(
+        (
+            field(&peer, 0, "media").unwrap().as_str(),
+            field(&peer, 0, "extmap-1")
+        ),
+        ("application", None)
+    );
 }
 
 #[test]
@@ -149,47 +249,122 @@ fn an_answer_chooses_refuses_and_leaves_out_the_senders_properties() {
     assert_eq!(answer.to_string(), expected.replace('\n', "\r\n"));
 
     let agreed = offer.accept(&parse(expected)).unwrap();
-    assert_eq!(agreed.streams().iter().map(|s| (s.address.as_deref().unwrap(), s.port)).collect::<Vec<_>>(), [("192.0.2.2", 8000), ("192.0.2.2", 8002)]);
-    assert_eq!((field(&agreed, 0, "encoding-name").unwrap(), field(&agreed, 1, "sprop-v3c-tile-id-pres").unwrap()), ("H265".into(), "1".into()));
+    assert_eq!(
+        agreed
+            .streams()
+            .iter()
+            .map(|s| (s.address.as_deref().unwrap(), s.port))
+            .collect::<Vec<_>>(),
+        [("192.0.2.2", 8000), ("192.0.2.2", 8002)]
+    );
+    assert_eq!(
+        (
+            field(&agreed, 0, "encoding-name").unwrap(),
+            field(&agreed, 1, "sprop-v3c-tile-id-pres").unwrap()
+        ),
+        ("H265".into(), "1".into())
+    );
     assert_eq!(field(&agreed, 1, "extmap-3"), None);
 
     let answered = |change: fn(&mut Capabilities)| offer.answer(&receiver(change)).to_string();
-    assert!(answered(|own| own.encodings.retain(|name| name != "H265")).contains("RTP/AVPF 100\r\na=rtpmap:100 H264/90000\r\na=fmtp:100 packetization-mode=1"));
+    assert!(
+        answered(|own| own.encodings.retain(|name| name != "H265"))
+            .contains("RTP/AVPF 100\r\na=rtpmap:100 H264/90000\r\na=fmtp:100 packetization-mode=1")
+    );
     let subset = answered(|own| (own.refused, own.regions) = (vec!["g".into()], false));
-    assert!(subset.contains("a=group:V3C a\r\n") && subset.contains("m=video 0 ") && !subset.contains("regions"));
+    assert!(
+        subset.contains("a=group:V3C a\r\n")
+            && subset.contains("m=video 0 ")
+            && !subset.contains("regions")
+    );
     assert!(answered(|own| own.codec_groups = vec![0]).contains("m=application 0 "));
     assert!(answered(|own| own.toolsets = vec![64]).contains("m=application 0 "));
 }
 
 #[test]
 fn the_level_may_be_lowered_in_unicast_only() {
-    let (low, plain) = (receiver(|own| own.max_level = 30), offer().replace(&format!("a=v3cfmtp:sprop-v3c-parameter-set={VPS}\n"), ""));
+    let (low, plain) = (
+        receiver(|own| own.max_level = 30),
+        offer().replace(&format!("a=v3cfmtp:sprop-v3c-parameter-set={VPS}\n"), ""),
+    );
     let answer = parse(&plain).answer(&low);
-    assert_eq!(field(&parse(&plain).accept(&answer).unwrap(), 1, "v3c-ptl-level-idc").unwrap(), "30");
-    assert!(parse(&offer()).accept(&parse(&offer()).answer(&low)).unwrap_err().to_string().contains("offer a stream of that level"));
-    for (from, to) in [("level-idc=30", "level-idc=90"), ("codec-idc=1", "codec-idc=2")] {
-        assert!(parse(&plain).accept(&parse(&answer.to_string().replace(from, to))).unwrap_err().to_string().contains(&from[..9]));
+    assert_eq!(
+        field(
+            &parse(&plain).accept(&answer).unwrap(),
+            1,
+            "v3c-ptl-level-idc"
+        )
+        .unwrap(),
+        "30"
+    );
+    assert!(
+        parse(&offer())
+            .accept(&parse(&offer()).answer(&low))
+            .unwrap_err()
+            .to_string()
+            .contains("offer a stream of that level")
+    );
+    for (from, to) in [
+        ("level-idc=30", "level-idc=90"),
+        ("codec-idc=1", "codec-idc=2"),
+    ] {
+        assert!(
+            parse(&plain)
+                .accept(&parse(&answer.to_string().replace(from, to)))
+                .unwrap_err()
+                .to_string()
+                .contains(&from[..9])
+        );
     }
 
     let multicast = parse(&plain.replace("c=IN IP4 192.0.2.1", "c=IN IP4 233.252.0.1/16"));
     assert_eq!(multicast.answer(&low).streams().len(), 0);
     let answer = multicast.answer(&receiver(|_| {})).to_string();
-    assert!(answer.contains("m=application 7002 RTP/AVPF 102\r\nc=IN IP4 233.252.0.1/16\r\n") && !answer.contains("a=recvonly"));
+    assert!(
+        answer.contains("m=application 7002 RTP/AVPF 102\r\nc=IN IP4 233.252.0.1/16\r\n")
+            && !answer.contains("a=recvonly")
+    );
 }
 
 #[test]
 fn a_bundle_is_taken_or_left() {
     let mut offer = parse(offer().split("m=audio").next().unwrap());
     offer.bundle();
-    let ports = |bundle| offer.accept(&offer.answer(&receiver(|own| own.bundle = bundle))).unwrap().streams().iter().map(|s| s.port).collect::<Vec<_>>();
-    assert_eq!((ports(true), ports(false)), (vec![8000, 8000], vec![8000, 8002]));
-    assert_eq!(field(&offer, 1, "extmap-1").unwrap(), "urn:ietf:params:rtp-hdrext:sdes:mid");
+    let ports = |bundle| {
+        offer
+            .accept(&offer.answer(&receiver(|own| own.bundle = bundle)))
+            .unwrap()
+            .streams()
+            .iter()
+            .map(|s| s.port)
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(
+        (ports(true), ports(false)),
+        (vec![8000, 8000], vec![8000, 8002])
+    );
+    assert_eq!(
+        field(&offer, 1, "extmap-1").unwrap(),
+        "urn:ietf:params:rtp-hdrext:sdes:mid"
+    );
 }
 
 #[test]
 fn a_declarative_session_is_taken_whole_or_not_at_all() {
     let session = parse(&offer());
     assert_eq!(session.check(&receiver(|_| {})), Ok(()));
-    assert_eq!(session.check(&receiver(|own| own.max_level = 30)).unwrap_err().to_string(), "line 8: v3c-ptl-level-idc=60 is above 30");
-    assert!(session.check(&receiver(|own| own.encodings = vec!["V3C".into()])).unwrap_err().to_string().contains("H264 is not supported"));
+    assert_eq!(
+        session
+            .check(&receiver(|own| own.max_level = 30))
+            .unwrap_err()
+            .to_string(),
+        "line 8: v3c-ptl-level-idc=60 is above 30"
+    );
+    assert!(
+        session
+            .check(&receiver(|own| own.encodings = vec!["V3C".into()]))
+            .unwrap_err()
+            .to_string()
+            .contains("H264 is not supported")
+    );
 }

@@ -202,7 +202,8 @@ fn a_bundle_has_mids_one_cname_and_a_bye_for_each_stream() {
         let mut rest = &data[..len];
         if !is_rtcp(rest) {
             assert!(len <= 300);
-mids.entry(rest[1] & 127).or_insert((rest[12..18].to_vec(), be(&rest[8..12])));
+            mids.entry(rest[1] & 127)
+                .or_insert((rest[12..18].to_vec(), be(&rest[8..12])));
             continue;
         }
         while let Some(packet) = rest
@@ -211,13 +212,23 @@ mids.entry(rest[1] & 127).or_insert((rest[12..18].to_vec(), be(&rest[8..12])));
             .and_then(|words| rest.split_off(..4 + 4 * words))
         {
             names.extend((packet[1] == 202).then(|| packet[10..][..packet[9].into()].to_vec()));
-            left.extend(packet[4..].chunks(4).take(usize::from(packet[0] & 31)).filter(|_| packet[1] == 203).map(be));
+            left.extend(
+                packet[4..]
+                    .chunks(4)
+                    .take(usize::from(packet[0] & 31))
+                    .filter(|_| packet[1] == 203)
+                    .map(be),
+            );
         }
     }
-    assert!(mids.values().map(|found| found.0.clone()).eq((1..=5).map(|mid| hex(&format!("BEDE0001 10 3{mid}")))));
+    assert!(
+        mids.values()
+            .map(|found| found.0.clone())
+            .eq((1..=5).map(|mid| hex(&format!("BEDE0001 10 3{mid}"))))
+    );
     assert!(
         mids.values().all(|found| left.contains(&found.1))
-            &&  names.iter().all(|name| *name == names[0])
+            && names.iter().all(|name| *name == names[0])
     );
 }
 

@@ -1,1 +1,221 @@
+// SPDX-License-Identifier: MPL-2.0
 
+//! Stock GStreamer elements that drive ours.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+use gst_webrtc::WebRTCSessionDescription;
+
+use crate::support::shell::example;
+use crate::support::*;
+
+fn video_sample(name: &str) -> (String, Vec<Vec<u8>>) {
+    let (parser, prefix) = if name.ends_with("apv") {
+        ("apvparse framerate=25/1", "rtpapv")
+    } else {
+        ("vc2parse", "rtpvc2hq")
+    };
+    let source = format!(
+        "filesrc location={} ! {parser} ! {prefix}pay",
+        path_of(name)
+    );
+    (
+        source.clone(),
+        each_bytes(&run(&format!("{source} ! {prefix}depay")).succeed().out()),
+    )
+}
+
+#[test]
+fn rtspsrc_plays_what_the_rtsp_server_serves() {
+    let atlas = each_bytes(&nal::component("four-tiles.v3c", "atlas_0"));
+    for (name, branches, expected) in [
+        (
+            "hdr.apv",
+            "s. ! rtpapvdepay",
+            apv::access_units(&sample("hdr.apv")),
+        ),
+        (
+            "progressive.vc2",
+            "s. ! rtpvc2hqdepay",
+            video_sample("progressive.vc2").1,
+        ),
+        (
+            "four-tiles.v3c",
+            "s. ! rtph265depay ! avdec_h265 ! fakesink name=video async=false s. ! rtpv3cdepay",
+            atlas,
+        ),
+    ] {
+        let mut server = Command::new("timeout")
+            .args(["60", &example("rtsp_server"), &path_of(name), "0"])
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let url = BufReader::new(server.stdout.take().unwrap())
+            .lines()
+            .next()
+            .unwrap()
+            .unwrap();
+        let mut client = Running::start(&format!(
+            "rtspsrc name=s location={url} protocols=tcp {branches} ! fakesink name=out"
+        ));
+        client.wait_until(|client| {
+            client.out().len() == expected.len()
+                && (!name.ends_with("v3c") || client.track("video").buffers.len() >= 3)
+        });
+        assert!(each_bytes(&client.out()) == expected, "{name}");
+        assert!(
+            !name.ends_with("v3c") || client.track("out").caps[0].has_field("v3c-parameter-set")
+        );
+        drop(client);
+        Command::new("kill")
+            .arg(server.id().to_string())
+            .status()
+            .unwrap();
+        server.wait().unwrap();
+    }
+}
+
+#[test]
+fn packets_cross_srtp() {
+    let key = "00".repeat(29) + "01";
+    for name in ["hdr.apv", "progressive.vc2"] {
+        let (source, expected) = video_sample(name);
+        let depayloader = source.rsplit(' ').next().unwrap().replace("pay", "depay");
+        let running = Running::new(&format!(
+            "{source} ! srtpenc key={key} ! identity name=wire ! srtpdec name=d d.rtp_src ! {depayloader} ! fakesink name=out"
+        ));
+        let caps = format!(
+            "application/x-srtp, srtp-key=(buffer){key}, srtp-cipher=aes-128-icm, srtp-auth=hmac-sha1-80, srtcp-cipher=aes-128-icm, srtcp-auth=hmac-sha1-80"
+        );
+        running
+            .element("d")
+            .connect("request-key", false, move |_| {
+                Some(caps.parse::<gst::Caps>().unwrap().to_value())
+            });
+        assert!(
+            each_bytes(&running.play().succeed().out()) == expected,
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn an_atlas_and_its_video_share_a_port_through_rtpfunnel() {
+    let port = free_port();
+    let receiver = Running::new(&format!(
+        "udpsrc address=127.0.0.1 port={port} caps=application/x-rtp ! rtpptdemux name=p \
+         p.src_96 ! rtpv3cdepay ! fakesink name=out async=false p.src_97 ! rtph265depay ! video/x-h265,alignment=au ! fakesink name=video async=false"
+    ));
+    receiver
+        .element("p")
+        .connect("request-pt-map", false, |arguments| {
+            let caps = if arguments[1].get() == Ok(96u32) {
+                rig::input_caps("rtpv3cdepay")
+            } else {
+                rig::input_caps("rtpapvdepay").replace("APV", "H265")
+            };
+            Some(caps.parse::<gst::Caps>().unwrap().to_value())
+        });
+    let mut receiver = receiver.play();
+    Running::start(&format!(
+        "filesrc location={} ! v3cdemux name=d rtpfunnel name=f ! udpsink host=127.0.0.1 port={port} \
+         d.atlas_0 ! queue ! rtpv3cpay pt=96 ! f. d.video_0 ! queue ! rtph265pay pt=97 ! f.",
+        path_of("four-tiles.v3c")
+    ))
+    .succeed();
+    receiver.wait_until(|receiver| {
+        receiver.out().len() == 6 && receiver.track("video").buffers.len() == 6
+    });
+    assert_eq!(
+        each_bytes(&receiver.out()),
+        each_bytes(&nal::component("four-tiles.v3c", "atlas_0"))
+    );
+}
+
+fn describe(peer: &gst::Element, kind: &str, other: &gst::Element) -> String {
+    let ask = |element: &gst::Element, signal: &str, argument: &dyn ToValue| {
+        let promise = gst::Promise::new();
+        element.emit_by_name::<()>(signal, &[argument, &promise]);
+        promise.wait();
+        promise.get_reply().map(ToOwned::to_owned)
+    };
+    let description: WebRTCSessionDescription =
+        ask(peer, &format!("create-{kind}"), &None::<gst::Structure>)
+            .unwrap()
+            .get(kind)
+            .unwrap();
+    ask(peer, "set-local-description", &description);
+    ask(other, "set-remote-description", &description);
+    description.sdp().as_text().unwrap()
+}
+
+/// Sends the first of `frames` again and again until the connection is up, then the others. Gives the answer.
+fn through_webrtc(name: &str, media: &str, frames: &[Vec<u8>]) -> (String, Vec<Vec<u8>>) {
+    let payloader = format!("{name}pay");
+    let caps = rig::input_caps(&format!("{name}depay"))
+        .replace("media=application", &format!("media={media}"))
+        .replace("x-rtp,", "x-rtp,payload=96,");
+    let mut running = Running::new(&format!(
+        "appsrc name=in is-live=true do-timestamp=true format=time caps={} ! {payloader} ! capssetter caps=\"{caps}\" ! {caps} ! webrtcbin name=a \
+         webrtcbin name=b ! {name}depay ! fakesink name=out async=false",
+        rig::input_caps(&payloader)
+    ));
+    let [a, b] = ["a", "b"].map(|name| running.element(name));
+    for (peer, other) in [(&a, b.downgrade()), (&b, a.downgrade())] {
+        let ice = peer.property::<gst::Object>("ice-agent");
+        ice.property::<gst::glib::Object>("agent")
+            .set_property("upnp", false);
+        ice.emit_by_name::<bool>("add-local-ip-address", &[&"127.0.0.1"]);
+        peer.connect("on-ice-candidate", false, move |arguments| {
+            other
+                .upgrade()?
+                .emit_by_name_with_values("add-ice-candidate", &arguments[1..]);
+            None
+        });
+    }
+    running = running.play();
+    let input = running.element("in").downcast::<gst_app::AppSrc>().unwrap();
+    let push = |frame: &Vec<u8>| {
+        input
+            .push_buffer(gst::Buffer::from_slice(frame.clone()))
+            .unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(40));
+    };
+    push(&frames[0]);
+    describe(&a, "offer", &b);
+    let answer = describe(&b, "answer", &a);
+    if answer.contains(&format!("m={media} 0 ")) {
+        return (answer, Vec::new());
+    }
+    running.wait_until(|running| {
+        push(&frames[0]);
+        !running.out().is_empty()
+    });
+    frames[1..].iter().for_each(push);
+    running.wait_until(|running| each_bytes(&running.out()).last() == frames.last());
+    let mut out = each_bytes(&running.out());
+    out.dedup();
+    (answer, out)
+}
+
+#[test]
+fn apv_crosses_webrtc() {
+    let units = apv::access_units(&sample("hdr.apv"));
+    let (answer, out) = through_webrtc("rtpapv", "video", &units);
+    assert!(
+        answer.contains("a=rtpmap:96 APV/90000") && out == units,
+        "{answer}"
+    );
+}
+
+#[test]
+fn an_atlas_crosses_webrtc_as_video_only() {
+    let units = each_bytes(&nal::component("four-tiles.v3c", "atlas_0"));
+    assert_eq!(through_webrtc("rtpv3c", "video", &units).1, units);
+    let (answer, out) = through_webrtc("rtpv3c", "application", &units);
+    assert!(
+        answer.contains("m=application 0 ") && out.is_empty(),
+        "{answer}"
+    );
+}

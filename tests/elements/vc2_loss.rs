@@ -119,13 +119,31 @@ fn lost_parameters_are_assumed_or_taken_from_a_repeat() {
 #[test]
 fn a_picture_whose_header_is_lost_does_not_pass_under_the_one_before() {
     let random = &mut Random(1);
-    let sequences = [0, 0].map(|number| [unit(0, &hex(HEADER_2)), picture(number, &slices(10, random)), unit(0x10, &[])].concat());
+    let sequences = [0, 0].map(|number| {
+        [
+            unit(0, &hex(HEADER_2)),
+            picture(number, &slices(10, random)),
+            unit(0x10, &[]),
+        ]
+        .concat()
+    });
     let packets = pay("rtpvc2hqpay", &frames(&sequences));
     for lost in [&[4][..], &[3, 4]] {
         let mut rig = Rig::new("rtpvc2hqdepay", "");
-        assert_eq!(read(&joined(&rig.depay(&without(&packets, lost)))).pictures.len(), 1);
+        assert_eq!(
+            read(&joined(&rig.depay(&without(&packets, lost))))
+                .pictures
+                .len(),
+            1
+        );
         assert_says(&rig.messages().warnings, &["sequence header"]);
-        assert_eq!(flagged(&depay(CONCEAL, &without(&packets, lost)), BufferFlags::CORRUPTED)[..2], [false, true]);
+        assert_eq!(
+            flagged(
+                &depay(CONCEAL, &without(&packets, lost)),
+                BufferFlags::CORRUPTED
+            )[..2],
+            [false, true]
+        );
     }
 }
 

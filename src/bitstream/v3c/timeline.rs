@@ -89,7 +89,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
             batch: Vec::new(),
             new_vps: Vec::new(),
             has_begun: false,
-group_start: 0,
+            group_start: 0,
             video_starts: BTreeSet::new(),
             items: Vec::new(),
             warnings: Vec::new(),
@@ -114,14 +114,14 @@ group_start: 0,
                 let held: usize = self.batch.iter().map(|unit| unit.data.as_ref().len()).sum();
                 let full = held > MAX_UNIT_SIZE || self.batch.len() == MAX_COMPONENTS;
                 if full || self.batch.iter().any(same) {
-self.read_batch();
-self.emit_once_all_show();
-}
+                    self.read_batch();
+                    self.emit_once_all_show();
+                }
                 self.batch.push(Unit { header, data, cut });
                 if self.batch_has_every_component() {
-self.read_batch();
-self.emit_once_all_show();
-}
+                    self.read_batch();
+                    self.emit_once_all_show();
+                }
                 Ok(())
             }
         }
@@ -274,8 +274,15 @@ self.emit_once_all_show();
     /// The first items tell which components there are, but video with a unit for each picture
     /// has none until its reordering is known.
     fn emit_once_all_show(&mut self) {
-        let counts = || self.components.values().map(|component| component.ready.len());
-        if self.has_begun || counts().all(|count| count > 0) || counts().any(|count| count > MAX_REORDER) {
+        let counts = || {
+            self.components
+                .values()
+                .map(|component| component.ready.len())
+        };
+        if self.has_begun
+            || counts().all(|count| count > 0)
+            || counts().any(|count| count > MAX_REORDER)
+        {
             self.emit();
         }
     }
@@ -286,7 +293,7 @@ self.emit_once_all_show();
             return;
         }
         self.has_begun = true;
-let rate = self.settle_rate();
+        let rate = self.settle_rate();
         let (first, start) = (self.items.len(), rate.time_of(self.group_start));
         self.items.extend(self.new_vps.drain(..).map(|vps| Item {
             header: UnitHeader::VPS,

@@ -82,7 +82,7 @@ impl Assembler {
             last: None,
             gap: None,
             refused: false,
-last_unit_count: 0,
+            last_unit_count: 0,
         }
     }
 

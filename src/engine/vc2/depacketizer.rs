@@ -209,7 +209,9 @@ impl Vc2Depacketizer {
         self.release(out);
         let number = fields.number;
         let before = self.current.replace((number, stamp.timestamp));
-        self.header_lost |= self.header_in_doubt && !self.between.has_header() && before.is_none_or(|(before, _)| (number.wrapping_sub(before) as i32) <= 0);
+        self.header_lost |= self.header_in_doubt
+            && !self.between.has_header()
+            && before.is_none_or(|(before, _)| (number.wrapping_sub(before) as i32) <= 0);
         let found = self.parameters(fields, packet).unwrap_or_else(|cause| {
             out.malformed(cause);
             None
@@ -261,7 +263,13 @@ impl Vc2Depacketizer {
         self.writer
             .begin_picture(start, &self.between.take(), &mut self.data);
         let expected_runs = self.references[0].as_ref().map_or(0, Reference::run_count);
-self.picture = Some(Picture::new(number, format, parameters, rest, expected_runs + expected_runs / 8));
+        self.picture = Some(Picture::new(
+            number,
+            format,
+            parameters,
+            rest,
+            expected_runs + expected_runs / 8,
+        ));
     }
 
     /// Parameters may be repeated, and then make up for lost ones.

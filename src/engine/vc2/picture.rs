@@ -104,7 +104,9 @@ impl Picture {
         number: u32,
         format: Format,
         parameters: TransformParameters,
-        rest: Option<&[u8]>, expected_runs: usize) -> Self {
+        rest: Option<&[u8]>,
+        expected_runs: usize,
+    ) -> Self {
         Self {
             number,
             map: SliceMap {

@@ -9,6 +9,7 @@ pub mod packet;
 pub mod pipeline;
 pub mod rig;
 pub mod session;
+pub mod shell;
 pub mod tools;
 pub mod vc2;
 

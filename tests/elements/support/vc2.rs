@@ -114,9 +114,19 @@ pub fn read(mut data: &[u8]) -> Stream {
 
 /// Version 2 parameters with a scaler of 1, each as an interleaved exp-Golomb code.
 pub fn parameters_of(columns: u32, rows: u32, prefix: u32) -> Vec<u8> {
-    let code = |value: u32| format!("{:b}", value + 1).chars().skip(1).flat_map(|bit| ['0', bit]).chain(['1']).collect::<String>();
+    let code = |value: u32| {
+        format!("{:b}", value + 1)
+            .chars()
+            .skip(1)
+            .flat_map(|bit| ['0', bit])
+            .chain(['1'])
+            .collect::<String>()
+    };
     let bits = [1, 2, columns, rows, prefix, 1].map(code).concat() + "00000000";
-    bits.as_bytes().chunks_exact(8).map(|byte| byte.iter().fold(0, |n, bit| n << 1 | bit & 1)).collect()
+    bits.as_bytes()
+        .chunks_exact(8)
+        .map(|byte| byte.iter().fold(0, |n, bit| n << 1 | bit & 1))
+        .collect()
 }
 
 pub fn unit(code: u8, body: &[u8]) -> Vec<u8> {

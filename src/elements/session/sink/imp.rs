@@ -15,9 +15,9 @@ use super::properties::SinkProperties;
 use super::regions::Regions;
 use super::transport::{Branch, Network};
 use crate::bitstream::v3c::Content;
+use crate::elements::common::rtp_session::RtpSession;
 use crate::elements::common::{About, Properties, PropertyHooks, Settable};
 use crate::elements::common::{describe, ghost_pad, lock, object_properties, pad_template};
-use crate::elements::common::rtp_session::RtpSession;
 use crate::elements::session::parts::{self, Built, failed};
 use crate::elements::v3c::caps;
 

@@ -107,7 +107,8 @@ impl Regions {
         {
             let this = Arc::clone(self);
             feedback.add_probe(gst::PadProbeType::EVENT_UPSTREAM, move |_, info| {
-                if info.event().is_some_and(|event| this.take(event)) { gst::PadProbeReturn::Handled
+                if info.event().is_some_and(|event| this.take(event)) {
+                    gst::PadProbeReturn::Handled
                 } else {
                     gst::PadProbeReturn::Ok
                 }

@@ -115,17 +115,32 @@ fn end_with(packets: &gst::Element, reports: &gst::Element) -> Option<()> {
 
 /// Has each BYE name all streams: `rtpsession` may end its RTCP after the first one's.
 fn leave_together(session: &mut RtpSession, branches: &[Branch]) {
-    let pads: Vec<_> = branches.iter().filter_map(|branch| branch.row.first()?.static_pad("src")).collect();
+    let pads: Vec<_> = branches
+        .iter()
+        .filter_map(|branch| branch.row.first()?.static_pad("src"))
+        .collect();
     session.on_sending(move |compound| {
         let mut has_bye = false;
-        for_each_rtcp(compound, |packet| has_bye |= matches!(packet, Packet::Bye(_)));
+        for_each_rtcp(compound, |packet| {
+            has_bye |= matches!(packet, Packet::Bye(_))
+        });
         // A BYE after a collision of SSRCs is no end.
-        let has_ended = has_bye && pads.iter().all(|pad| pad.pad_flags().contains(gst::PadFlags::EOS));
-        let ssrcs: Vec<u32> = pads.iter().filter(|_| has_ended).filter_map(|pad| pad.current_caps()?.structure(0)?.get("ssrc").ok()).collect();
+        let has_ended = has_bye
+            && pads
+                .iter()
+                .all(|pad| pad.pad_flags().contains(gst::PadFlags::EOS));
+        let ssrcs: Vec<u32> = pads
+            .iter()
+            .filter(|_| has_ended)
+            .filter_map(|pad| pad.current_caps()?.structure(0)?.get("ssrc").ok())
+            .collect();
         let mut packets = Vec::new();
         for some in ssrcs.chunks(MOST_IN_BYE) {
             let mut packet = vec![0; 4 + 4 * some.len()];
-            some.iter().fold(Bye::builder(), |bye, &ssrc| bye.add_source(ssrc)).write_into(&mut packet).ok()?;
+            some.iter()
+                .fold(Bye::builder(), |bye, &ssrc| bye.add_source(ssrc))
+                .write_into(&mut packet)
+                .ok()?;
             packets.extend(packet);
         }
         has_ended.then_some(packets)
@@ -198,7 +213,7 @@ impl Network<'_> {
     }
 
     /// The sessions must be kept while they run.
-pub fn connect(&self, branches: &[Branch], session: &Session) -> Built<Vec<RtpSession>> {
+    pub fn connect(&self, branches: &[Branch], session: &Session) -> Built<Vec<RtpSession>> {
         branches
             .iter()
             .try_for_each(|branch| add_row(self.bin, &branch.row))?;
@@ -206,16 +221,18 @@ pub fn connect(&self, branches: &[Branch], session: &Session) -> Built<Vec<RtpSe
         if self.properties.bundle {
             let funnel = make("rtpfunnel")?;
             self.bin.add(&funnel).map_err(failed)?;
-            let mut bundle = self.add_session(0, &funnel, &session.media.iter().collect::<Vec<_>>())?;
-leave_together(&mut bundle, branches);
+            let mut bundle =
+                self.add_session(0, &funnel, &session.media.iter().collect::<Vec<_>>())?;
+            leave_together(&mut bundle, branches);
             ends.into_iter()
                 .try_for_each(|end| link(end, "src", &funnel, "sink_%u"))?;
-Ok(vec![bundle])
+            Ok(vec![bundle])
         } else {
             (0..)
                 .zip(ends)
                 .zip(&session.media)
-                .map(|((id, end), media)| self.add_session(id, end, &[media])).collect()
+                .map(|((id, end), media)| self.add_session(id, end, &[media]))
+                .collect()
         }
     }
 }

@@ -186,7 +186,8 @@ pub fn align(input: &gst::Pad, stream: usize, routes: Arc<Mutex<Routes>>) {
             let is_loss = |event: &gst::Event| {
                 event.type_() == gst::EventType::Gap || event.has_name("GstRTPPacketLost")
             };
-            if info.event().is_some_and(is_loss) { gst::PadProbeReturn::Handled
+            if info.event().is_some_and(is_loss) {
+                gst::PadProbeReturn::Handled
             } else {
                 gst::PadProbeReturn::Ok
             }

@@ -1,0 +1,53 @@
+# SPDX-License-Identifier: MPL-2.0
+# shellcheck shell=bash
+# What the scripts share: installing what is missing. Source it from the top of the checkout.
+
+# shellcheck disable=SC2034 # The scripts that source this use it.
+target_dir=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+# Installs Debian packages. Elsewhere it names them, and what follows shows whether they are there.
+need_packages() {
+    if ! command -v apt-get >/dev/null; then
+        echo "This needs your system's equivalents of these Debian packages: $*" >&2
+        return
+    fi
+    local package missing=()
+    for package in "$@"; do
+        dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
+    done
+    if [ ${#missing[@]} -gt 0 ]; then
+        echo "Installing ${missing[*]}"
+        as_root apt-get update -qq
+        as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+    fi
+}
+
+has_rust() {
+    local found
+    found=$(rustc --version 2>/dev/null | cut -d' ' -f2) && command -v cargo >/dev/null &&
+        printf '%s\n' "$1" "$found" | sort -CV
+}
+
+need_build_tools() {
+    need_packages build-essential pkg-config ca-certificates libgstreamer1.0-dev libgstreamer-plugins-base1.0-dev \
+        gstreamer1.0-tools gstreamer1.0-plugins-base gstreamer1.0-plugins-good
+    local least
+    least=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+    # Debian 12's rustc is too old, but the one that it builds its browsers with is not.
+    has_rust "$least" || command -v rustup >/dev/null || need_packages rustc-web cargo-web
+    if ! has_rust "$least"; then
+        echo "This needs Rust $least or later: with rustup, run 'rustup update'." >&2
+        exit 1
+    fi
+}
+
+# Installs Python packages in a folder of their own, whose programs are in $target_dir/tools/bin.
+need_python_tools() {
+    need_packages python3-venv python3-dev
+    [ -x "$target_dir/tools/bin/pip" ] || python3 -m venv "$target_dir/tools"
+    "$target_dir/tools/bin/pip" install --quiet --disable-pip-version-check "$@"
+}
