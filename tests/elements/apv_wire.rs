@@ -156,6 +156,28 @@ fn other_pbus_go_with_the_neighbouring_tile() {
 }
 
 #[test]
+fn a_copy_follows_the_filler_and_unknown_parameters_are_ignored() {
+    let unit = rich_access_unit();
+    let packets = pay(
+        "rtpapvpay mode=low-delay header-interval=2",
+        &frames(std::slice::from_ref(&unit)),
+    );
+    assert!(
+        packets[1].payload.ends_with(
+            &[
+                hex("FFFFFFFFFF 0000000B 42000100 00000003 0A01FF"),
+                apv::header(2)
+            ]
+            .concat()
+        )
+    );
+    assert_eq!(
+        each_bytes(&Rig::new("rtpapvdepay", "level_id=30, future=1").depay(&packets)),
+        [unit]
+    );
+}
+
+#[test]
 fn every_mtu_gives_the_access_units_back() {
     let units = [rich_access_unit(), rich_access_unit()];
     for mtu in 28..150 {

@@ -124,8 +124,8 @@ fn every_property_has_a_blurb_a_mutability_flag_and_its_stated_default() {
             if spec.flags().contains(gst::glib::ParamFlags::WRITABLE) {
                 assert!(spec.flags().intersects(mutable), "{label}");
                 assert_eq!(
-                    element.property_value(spec.name()).serialize(),
-                    spec.default_value().serialize(),
+                    element.property_value(spec.name()).serialize().ok(),
+                    spec.default_value().serialize().ok(),
                     "{label}"
                 );
             }

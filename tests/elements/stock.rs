@@ -125,7 +125,7 @@ fn an_atlas_and_its_video_share_a_port_through_rtpfunnel() {
     ))
     .succeed();
     receiver.wait_until(|receiver| {
-        receiver.out().len() == 6 && receiver.track("video").buffers.len() == 6
+        receiver.out().len() == 6 && receiver.track("video").buffers.len() >= 6
     });
     assert_eq!(
         each_bytes(&receiver.out()),

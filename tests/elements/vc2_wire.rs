@@ -286,6 +286,39 @@ fn an_mtu_too_small_for_a_header_is_an_error() {
 }
 
 #[test]
+fn what_exceeds_16_bits_is_an_error_and_padding_is_zeros() {
+    for (prefix, words) in [
+        (65_536, "prefix length is 65536"),
+        (65_535, "what UDP can carry"),
+    ] {
+        let picture = [
+            vec![0; 4],
+            parameters_of(1, 1, prefix),
+            vec![0; prefix as usize + 4],
+        ]
+        .concat();
+        let mut rig = Rig::new("rtpvc2hqpay", "");
+        rig.pay(&frames(&[
+            [unit(0, &hex(HEADER_2)), unit(0xe8, &picture)].concat()
+        ]));
+        assert_says(&rig.messages().errors, &[words]);
+    }
+    let frame = [
+        unit(0, &hex(HEADER_2)),
+        unit(0x30, &[7; 5]),
+        picture(0, &slices(4, &mut Random(1))),
+    ]
+    .concat();
+    assert_eq!(
+        joined(&depay(
+            "rtpvc2hqdepay",
+            &pay("rtpvc2hqpay", &frames(&[frame]))
+        ))[24..42],
+        hex("42424344 30 00000012 00000018 0000000000")
+    );
+}
+
+#[test]
 fn the_low_delay_profile_is_refused() {
     // Version 1, profile 0, level 0, base format 10 with no overrides.
     let stream = [unit(0, &hex("3C 5C 01")), unit(0xc8, &[0; 20])].concat();
