@@ -28,7 +28,18 @@ impl Bare {
             Arc::clone(&kept),
             description.contains("depay") || description.contains("parse"),
         );
-        let output = gst::Pad::builder(gst::PadDirection::Sink)
+        let wanted = if description.contains("h265depay") {
+            "video/x-h265,stream-format=byte-stream,alignment=au"
+        } else {
+            "ANY"
+        };
+        let template = gst::PadTemplate::new(
+            "sink",
+            gst::PadDirection::Sink,
+            gst::PadPresence::Always,
+            &wanted.parse().unwrap(),
+        );
+        let output = gst::Pad::builder_from_template(&template.unwrap())
             .chain_function(move |_, _, buffer| {
                 if is_depayloader {
                     std::hint::black_box(buffer.map_readable().unwrap().len());

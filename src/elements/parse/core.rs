@@ -200,13 +200,23 @@ impl<F: ParseFormat> ParseCore<F> {
         if state.skipped.take().is_some() {
             buffer.set_flags(gst::BufferFlags::DISCONT);
         }
-        if let Some(repaired) = found.repaired {
-            let mut repaired = gst::Buffer::from_mut_slice(repaired);
-            buffer
-                .copy_into(repaired.make_mut(), gst::BUFFER_COPY_METADATA, ..)
-                .map_err(|_| gst::FlowError::Error)?;
-            frame.set_output_buffer(repaired);
-        }
+        // Without an output buffer, the base class would copy the frame from its pieces again.
+        let mut output = found
+            .repaired
+            .map_or_else(gst::Buffer::new, gst::Buffer::from_mut_slice);
+        let memory = if output.size() == 0 {
+            gst::BufferCopyFlags::MEMORY
+        } else {
+            gst::BufferCopyFlags::empty()
+        };
+        buffer
+            .copy_into(
+                output.make_mut(),
+                gst::BUFFER_COPY_METADATA | memory,
+                ..found.len,
+            )
+            .map_err(|_| gst::FlowError::Error)?;
+        frame.set_output_buffer(output);
         element
             .finish_frame(frame, found.len as u32)
             .map(|flow| (flow, 0))

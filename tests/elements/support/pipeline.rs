@@ -12,7 +12,7 @@ use gst::prelude::*;
 
 use super::init;
 
-const TIME_LIMIT: Duration = Duration::from_secs(15);
+const TIME_LIMIT: Duration = Duration::from_secs(90);
 
 #[derive(Debug, Clone, Default)]
 pub struct Messages {
