@@ -5,7 +5,7 @@
 use std::sync::{Arc, Mutex};
 
 use crate::support::*;
-use crate::{cpu, inputs, least_cpu};
+use crate::{cpu, floor, inputs, least_cpu};
 
 const ROUNDS: usize = 40;
 
@@ -155,7 +155,7 @@ impl Pair {
             .map(|buffer| buffer.size())
             .sum();
         assert!(
-            received >= frame.size() * (count as usize - 1),
+            name == floor::NAME || received >= frame.size() * (count as usize - 1),
             "{name} gives {received} bytes"
         );
         Self {
@@ -237,6 +237,8 @@ fn table(title: &str, len: usize, mtu: usize, count: u64) {
             .map(|name| (name, None, inputs::nal_units(1, len))),
     );
 
+    subjects.push((floor::NAME, Some("application/x-rtp"), vec![0; len]));
+
     let mut pairs: Vec<_> = subjects
         .into_iter()
         .map(|(name, caps, frame)| Pair::new(name, caps, frame, mtu, count))
@@ -275,16 +277,18 @@ fn table(title: &str, len: usize, mtu: usize, count: u64) {
         });
         println!("| `{}` | {pay} | {depay} |", pair.name);
     }
-    let (from, mut to) = (vec![1; len * count as usize], vec![0; mtu - 12]);
+    let (from, mut to) = (vec![1; len], vec![0; mtu - 12]);
     let copy = || {
         cpu(|| {
-            from.chunks(mtu - 12)
+            (0..count)
+                .flat_map(|_| from.chunks(mtu - 12))
                 .for_each(|part| std::hint::black_box(&mut to[..part.len()]).copy_from_slice(part))
         })
     };
     println!(
         "| `memcpy` | {:.0} | |",
-        least_cpu(ROUNDS, &mut [Box::new(copy)])[0] / from.len().div_ceil(mtu - 12) as f64
+        least_cpu(ROUNDS, &mut [Box::new(copy)])[0]
+            / (len.div_ceil(mtu - 12) as u64 * count) as f64
     );
 }
 

@@ -13,6 +13,7 @@ mod cost;
 #[path = "../../src/engine/mod.rs"]
 mod engine;
 mod engine_alone;
+mod floor;
 mod inputs;
 mod network;
 mod scale;
@@ -50,6 +51,7 @@ fn cpu(work: impl FnOnce()) -> f64 {
 
 fn main() {
     support::init();
+    floor::register();
     let arguments: Vec<String> = std::env::args()
         .skip(1)
         .filter(|argument| !argument.starts_with('-'))

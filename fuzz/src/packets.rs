@@ -14,33 +14,66 @@ fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync:
     let (mut depacketizer, mut out, mut last) = (D::new(settings), Output::new(1 << 20), 0u16);
     for packet in Units::new(data, 2).filter(|packet| packet.len() >= 12) {
         let (sequence_number, timestamp) = (be16(packet, 2).unwrap(), be32(packet, 4).unwrap());
-        let after_gap = std::mem::replace(&mut last, sequence_number).wrapping_add(1) != sequence_number;
-        let stamp = Stamp { timestamp, time: timestamp.into(), epoch: 0 };
+        let after_gap =
+            std::mem::replace(&mut last, sequence_number).wrapping_add(1) != sequence_number;
+        let stamp = Stamp {
+            timestamp,
+            time: timestamp.into(),
+            epoch: 0,
+        };
         out.count_received(packet.len());
-        depacketizer.push(Packet { payload: &packet[12..], marker: packet[1] > 127, sequence_number, stamp, after_gap }, &mut out);
+        depacketizer.push(
+            Packet {
+                payload: &packet[12..],
+                marker: packet[1] > 127,
+                sequence_number,
+                stamp,
+                after_gap,
+            },
+            &mut out,
+        );
         if packet[0] & 1 == 1 {
             depacketizer.tick(true, &mut out);
         }
     }
     depacketizer.drain(&mut out);
-    out.frames.into_iter().map(|(frame, _)| frame.data).collect()
+    out.frames
+        .into_iter()
+        .map(|(frame, _)| frame.data)
+        .collect()
 }
 
 fn on_loss(settings: u8) -> OnLoss {
-    if settings & 1 == 1 { OnLoss::Conceal } else { OnLoss::Drop }
+    if settings & 1 == 1 {
+        OnLoss::Conceal
+    } else {
+        OnLoss::Drop
+    }
 }
 
 pub fn depay_apv(data: &[u8]) {
     if let [settings, data @ ..] = data {
-        frames::<apv::ApvDepacketizer>(on_loss(*settings), data).iter().for_each(|frame| assert!(AccessUnit::parse(frame).is_ok()));
+        frames::<apv::ApvDepacketizer>(on_loss(*settings), data)
+            .iter()
+            .for_each(|frame| assert!(AccessUnit::parse(frame).is_ok()));
     }
 }
 
 pub fn depay_vc2(data: &[u8]) {
     let [settings, data @ ..] = data else { return };
-    let form = [vc2::OutputForm::Auto, vc2::OutputForm::Pictures, vc2::OutputForm::Fragments][usize::from(settings >> 1) % 3];
+    let form = [
+        vc2::OutputForm::Auto,
+        vc2::OutputForm::Pictures,
+        vc2::OutputForm::Fragments,
+    ][usize::from(settings >> 1) % 3];
     let mut reader = Reader::default();
-    for frame in frames::<vc2::Vc2Depacketizer>(vc2::ReceiveSettings { on_loss: on_loss(*settings), form }, data) {
+    for frame in frames::<vc2::Vc2Depacketizer>(
+        vc2::ReceiveSettings {
+            on_loss: on_loss(*settings),
+            form,
+        },
+        data,
+    ) {
         let mut rest = &frame[..];
         while !rest.is_empty() {
             rest = &rest[reader.read(rest, true).unwrap().len..];
@@ -49,17 +82,42 @@ pub fn depay_vc2(data: &[u8]) {
 }
 
 pub fn wire(settings: u8) -> nal::Wire {
-    let (syntax, spec) = [(Syntax::Atlas, nal::Spec::Draft16), (Syntax::Atlas, nal::Spec::Draft00), (Syntax::Basemesh, nal::Spec::Draft16), (Syntax::Displacement, nal::Spec::Draft16)][usize::from(settings & 3)];
+    let (syntax, spec) = [
+        (Syntax::Atlas, nal::Spec::Draft16),
+        (Syntax::Atlas, nal::Spec::Draft00),
+        (Syntax::Basemesh, nal::Spec::Draft16),
+        (Syntax::Displacement, nal::Spec::Draft16),
+    ][usize::from(settings & 3)];
     let id_place = nal::IdPlace::from_number(u32::from(settings >> 4) % 3).unwrap();
-    nal::Wire { syntax, spec, max_don_diff: [0, 1, 9, 32767][usize::from(settings >> 2 & 3)], id_place }
+    nal::Wire {
+        syntax,
+        spec,
+        max_don_diff: [0, 1, 9, 32767][usize::from(settings >> 2 & 3)],
+        id_place,
+    }
 }
 
 pub fn depay_nal(data: &[u8]) {
     let [settings, data @ ..] = data else { return };
-    let (wire, out_of_band) = (wire(*settings), vec![vec![0x48, 1, 0x80]; usize::from(settings >> 6 & 1)]);
-    for frame in frames::<nal::NalDepacketizer>(nal::ReceiveSettings { wire, out_of_band, wait_for_keyframe: *settings > 127 }, data) {
+    let (wire, out_of_band) = (
+        wire(*settings),
+        vec![vec![0x48, 1, 0x80]; usize::from(settings >> 6 & 1)],
+    );
+    for frame in frames::<nal::NalDepacketizer>(
+        nal::ReceiveSettings {
+            wire,
+            out_of_band,
+            wait_for_keyframe: *settings > 127,
+        },
+        data,
+    ) {
         let mut units = Units::new(&frame, LENGTH_LEN);
-        assert!(units.by_ref().all(|unit| unit.len() >= 2 && !wire.is_reserved(unit[0] >> 1)) && units.rest().is_empty());
+        assert!(
+            units
+                .by_ref()
+                .all(|unit| unit.len() >= 2 && !wire.is_reserved(unit[0] >> 1))
+                && units.rest().is_empty()
+        );
     }
     frames::<vps::VpsDepacketizer>((), data);
 }
@@ -69,10 +127,21 @@ pub fn feedback(data: &[u8]) {
     let (mut selection, mut before) = (Selection::default(), None);
     selection.set_table(region::parse_list("[region_id=0,size_x=9,size_y=9,size_z=9][region_id=1,position_x=-999,size_x=4294967295,size_y=1,size_z=0]").unwrap(), 1000.0);
     for message in Units::new(data, 1) {
-        let Some(request) = crate::roi::feedback::read(18 + message[0] % 2, &message[1..], before) else { continue };
+        let Some(request) = crate::roi::feedback::read(18 + message[0] % 2, &message[1..], before)
+        else {
+            continue;
+        };
         let (format, written) = crate::roi::feedback::write(&request);
-        assert!(crate::roi::feedback::read(format, &written, None).is_some_and(|again| std::mem::discriminant(&again) == std::mem::discriminant(&request)));
-        before = if let Request::Viewport(viewport) = request { Some(viewport) } else { before };
+        assert!(
+            crate::roi::feedback::read(format, &written, None).is_some_and(|again| {
+                std::mem::discriminant(&again) == std::mem::discriminant(&request)
+            })
+        );
+        before = if let Request::Viewport(viewport) = request {
+            Some(viewport)
+        } else {
+            before
+        };
         selection.request(Some(message[0].into()), request).ok();
         assert!(!selection.wanted().is_empty());
     }
@@ -83,7 +152,14 @@ pub fn extensions(data: &[u8]) {
     let mut answers = Answers::default();
     for element in Units::new(data, 1).filter(|element| element.len() >= 2) {
         let kind = Kind::ALL[usize::from(element[0] >> 4) % 3];
-        answers.read(element[1].into(), element[0] & 15, |wanted| (wanted == kind).then_some(&element[2..]));
-        assert!(Kind::Dynamic.write(&answers.table).iter().all(|part| part.len() <= 255 && Kind::Dynamic.read(part).is_some()));
+        answers.read(element[1].into(), element[0] & 15, |wanted| {
+            (wanted == kind).then_some(&element[2..])
+        });
+        assert!(
+            Kind::Dynamic
+                .write(&answers.table)
+                .iter()
+                .all(|part| part.len() <= 255 && Kind::Dynamic.read(part).is_some())
+        );
     }
 }

@@ -33,7 +33,12 @@ impl<T> PacketSink<T> for Bin {
         0
     }
 
-    fn send_with(&mut self, len: usize, _: Timing, fill: impl FnOnce(&mut Payload)) -> Result<(), SendError> {
+    fn send_with(
+        &mut self,
+        len: usize,
+        _: Timing,
+        fill: impl FnOnce(&mut Payload),
+    ) -> Result<(), SendError> {
         assert!(len <= self.0);
         let mut memory = vec![0; len];
         let mut payload = Payload(&mut memory);
@@ -47,10 +52,16 @@ impl<T> PacketSink<T> for Bin {
 
 /// The input's length chooses the settings, so that a file is an input as it is.
 fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) {
-    let (mut framer, mut packetizer, mut sink, mut have) = (F::default(), P::default(), Bin(data.len() % 1500), 1);
+    let (mut framer, mut packetizer, mut sink, mut have) =
+        (F::default(), P::default(), Bin(data.len() % 1500), 1);
     packetizer.packetize(data, 0, settings, &mut sink).ok();
     while !data.is_empty() {
-        let input = Input { data: &data[..have.min(data.len())], at_end: have > data.len(), timed: data.len().is_multiple_of(2), wants_rate: true };
+        let input = Input {
+            data: &data[..have.min(data.len())],
+            at_end: have > data.len(),
+            timed: data.len().is_multiple_of(2),
+            wants_rate: true,
+        };
         let used = match framer.step(input) {
             Step::Need(len) => {
                 assert!(len > have && !input.at_end);
@@ -60,7 +71,14 @@ fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) 
             Step::Fail(_) => return,
             Step::Skip { len, .. } => len,
             Step::Frame(frame) => {
-                packetizer.packetize(frame.repaired.as_deref().unwrap_or(&data[..frame.len]), 0, settings, &mut sink).ok();
+                packetizer
+                    .packetize(
+                        frame.repaired.as_deref().unwrap_or(&data[..frame.len]),
+                        0,
+                        settings,
+                        &mut sink,
+                    )
+                    .ok();
                 frame.len
             }
         };
@@ -71,34 +89,74 @@ fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) 
 
 pub fn stream_apv(data: &[u8]) {
     let mode = [apv::Mode::Simple, apv::Mode::LowDelay][data.len() % 2];
-    send_file::<ApvFramer, apv::ApvPacketizer>(data, &apv::Settings { mode, marker: apv::Marker::Last, header_interval: data.len() % 3 });
+    send_file::<ApvFramer, apv::ApvPacketizer>(
+        data,
+        &apv::Settings {
+            mode,
+            marker: apv::Marker::Last,
+            header_interval: data.len() % 3,
+        },
+    );
 }
 
 pub fn stream_vc2(data: &[u8]) {
-    let settings = vc2::SendSettings { aux_data: true, oversized_slices: vc2::OversizedSlices::Refuse, header_interval: Interval::After(0) };
+    let settings = vc2::SendSettings {
+        aux_data: true,
+        oversized_slices: vc2::OversizedSlices::Refuse,
+        header_interval: Interval::After(0),
+    };
     send_file::<Vc2Framer, vc2::Vc2Packetizer>(data, &settings);
 }
 
 pub fn stream_v3c(data: &[u8]) {
     v3c::is_sample_stream(data);
-    let Some(width) = data.first().and_then(|&first| v3c::size_width(first).ok()) else { return };
+    let Some(width) = data.first().and_then(|&first| v3c::size_width(first).ok()) else {
+        return;
+    };
     let (mut units, mut timeline) = (Units::new(&data[1..], width), Timeline::new(None));
     for unit in units.by_ref() {
         timeline.push(unit, false).ok();
     }
-    timeline.push(units.rest().get(width..).unwrap_or_default(), true).ok();
+    timeline
+        .push(units.rest().get(width..).unwrap_or_default(), true)
+        .ok();
     timeline.end_group();
 
     let (mut packetizer, mut muxer) = (nal::NalPacketizer::default(), Muxer::default());
     for (index, item) in timeline.items.into_iter().enumerate() {
         match (item.codec, item.content.syntax()) {
-            (Some(codec), _) => muxer.add(Part::of_video(item.header, item.pts, index % 2, codec, &item.data)),
+            (Some(codec), _) => muxer.add(Part::of_video(
+                item.header,
+                item.pts,
+                index % 2,
+                codec,
+                &item.data,
+            )),
             (_, Some(syntax)) => {
-                let wire = nal::Wire { syntax, ..crate::packets::wire(data.len() as u8) };
-                let aggregation = if wire.has_multi_time() { nal::Aggregation::AcrossFrames(1 << 27) } else { nal::Aggregation::WithinFrame };
-                let settings = nal::SendSettings { wire, aggregation, subset: nal::Subset { ids: Vec::new(), temporal_ids: 0..=5 }, config_interval: Interval::After(0) };
-                packetizer.packetize(&item.data, item.pts, &settings, &mut Bin(data.len() % 1500)).ok();
-                Part::of_nal_stream(item.header, item.pts, index % 2, syntax, &item.data, &[]).into_iter().for_each(|part| muxer.add(part));
+                let wire = nal::Wire {
+                    syntax,
+                    ..crate::packets::wire(data.len() as u8)
+                };
+                let aggregation = if wire.has_multi_time() {
+                    nal::Aggregation::AcrossFrames(1 << 27)
+                } else {
+                    nal::Aggregation::WithinFrame
+                };
+                let settings = nal::SendSettings {
+                    wire,
+                    aggregation,
+                    subset: nal::Subset {
+                        ids: Vec::new(),
+                        temporal_ids: 0..=5,
+                    },
+                    config_interval: Interval::After(0),
+                };
+                packetizer
+                    .packetize(&item.data, item.pts, &settings, &mut Bin(data.len() % 1500))
+                    .ok();
+                Part::of_nal_stream(item.header, item.pts, index % 2, syntax, &item.data, &[])
+                    .into_iter()
+                    .for_each(|part| muxer.add(part));
             }
             (None, None) => muxer.add_parameter_set(item.pts, item.data),
         }

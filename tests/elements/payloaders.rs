@@ -41,11 +41,7 @@ fn csrcs_and_header_extensions_count_towards_the_mtu() {
         rig.element.emit_by_name::<()>("add-extension", &[&mid]);
         let mut input = frames(&data);
         input.iter_mut().for_each(|buffer| {
-            drop(gst_rtp::RTPSourceMeta::add(
-                buffer.make_mut(),
-                Some(9),
-                &[7, 8],
-            ))
+            let _meta = gst_rtp::RTPSourceMeta::add(buffer.make_mut(), Some(9), &[7, 8]);
         });
 
         let packets = rig.finish(input);

@@ -35,9 +35,8 @@ pub struct Packets {
     overhead: usize,
     /// For packets of `mtu` bytes with a plain header.
     pool: Option<gst::BufferPool>,
-    list: Option<gst::BufferList>,
-    /// The packets in `list`, and their time.
-    listed: (usize, Nanos),
+    /// The packets of the next list, and their time.
+    listed: (Vec<gst::Buffer>, Nanos),
     source: Source,
     bytes_sent: usize,
     pub extensions: Option<Extensions>,
@@ -86,7 +85,7 @@ impl Packets {
         &self,
         element: &RTPBasePayload,
         len: usize,
-        marker: bool,
+        timing: Timing,
         fill: impl FnOnce(&mut Payload),
     ) -> Result<gst::Buffer, gst::FlowError> {
         // The base class would copy a packet of one memory to put an extension in it.
@@ -96,9 +95,11 @@ impl Packets {
             .filter(|_| self.overhead == HEADER_LEN && HEADER_LEN + len <= self.mtu);
         let Some(pool) = pool else {
             let mut buffer = element.allocate_output_buffer(len as u32, 0, 0);
-            let mut packet = RTPBuffer::from_buffer_writable(buffer.make_mut())
-                .map_err(|_| gst::FlowError::Error)?;
-            packet.set_marker(marker);
+            let packet = buffer.make_mut();
+            self.label(packet, timing);
+            let mut packet =
+                RTPBuffer::from_buffer_writable(packet).map_err(|_| gst::FlowError::Error)?;
+            packet.set_marker(timing.marker);
             fill(&mut Payload(
                 packet.payload_mut().map_err(|_| gst::FlowError::Error)?,
             ));
@@ -107,17 +108,35 @@ impl Packets {
         };
         let mut buffer = pool.acquire_buffer(None)?;
         let packet = buffer.make_mut();
+        self.label(packet, timing);
         if HEADER_LEN + len < self.mtu {
             packet.set_size(HEADER_LEN + len);
         }
         let mut map = packet.map_writable().map_err(|_| gst::FlowError::Error)?;
         let mut bytes = Payload(&mut map);
         let mut header = [0; HEADER_LEN];
-        header[..2].copy_from_slice(&[VERSION_2, u8::from(marker) << 7]);
+        header[..2].copy_from_slice(&[VERSION_2, u8::from(timing.marker) << 7]);
         bytes.put(&header);
         fill(&mut bytes);
         drop(map);
         Ok(buffer)
+    }
+
+    #[inline]
+    fn label(&self, packet: &mut gst::BufferRef, timing: Timing) {
+        packet.set_pts(gst::ClockTime::from_nseconds(timing.time));
+        packet.set_dts(
+            self.send_time(timing.time)
+                .map(gst::ClockTime::from_nseconds),
+        );
+        let mut flags = gst::BufferFlags::empty();
+        flags.set(gst::BufferFlags::MARKER, timing.marker);
+        flags.set(
+            gst::BufferFlags::DELTA_UNIT,
+            self.source.delta || self.bytes_sent > 0,
+        );
+        flags.set(gst::BufferFlags::DISCONT, self.discont);
+        packet.set_flags(flags);
     }
 
     /// When a sink is to send the next packet, if not at its presentation time.
@@ -151,41 +170,25 @@ impl Packets {
             PACED_LIST_LEN
         };
         // The base class gives a whole list one RTP timestamp.
-        if self.listed.0 >= most || self.listed.1 != timing.time {
+        if self.listed.0.len() >= most || self.listed.1 != timing.time {
             self.push(element)?;
         }
-        let mut buffer = self.make(element, len, timing.marker, fill)?;
-        let packet = buffer.make_mut();
-        packet.set_pts(gst::ClockTime::from_nseconds(timing.time));
-        packet.set_dts(
-            self.send_time(timing.time)
-                .map(gst::ClockTime::from_nseconds),
-        );
-        if timing.marker {
-            packet.set_flags(gst::BufferFlags::MARKER);
-        }
-        if self.source.delta || self.bytes_sent > 0 {
-            packet.set_flags(gst::BufferFlags::DELTA_UNIT);
-        }
-        if std::mem::take(&mut self.discont) {
-            packet.set_flags(gst::BufferFlags::DISCONT);
-        }
-        let expected = (self.source.len / self.mtu + 2).min(most);
-        self.list
-            .get_or_insert_with(|| gst::BufferList::new_sized(expected))
-            .make_mut()
-            .add(buffer);
-        self.listed = (self.listed.0 + 1, timing.time);
+        let packet = self.make(element, len, timing, fill)?;
+        self.listed.0.push(packet);
+        (self.listed.1, self.discont) = (timing.time, false);
         self.bytes_sent += len;
         self.count += 1;
         Ok(())
     }
 
     pub fn push(&mut self, element: &RTPBasePayload) -> Result<(), gst::FlowError> {
-        self.listed.0 = 0;
-        self.list
-            .take()
-            .map_or(Ok(()), |list| element.push_list(list).map(drop))
+        let packets = &mut self.listed.0;
+        // A list of one would cost more than its packet.
+        match packets.len() {
+            0 => Ok(()),
+            1 => element.push(packets.remove(0)).map(drop),
+            _ => element.push_list(packets.drain(..).collect()).map(drop),
+        }
     }
 }
 

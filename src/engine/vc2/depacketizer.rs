@@ -23,6 +23,9 @@ pub struct ReceiveSettings {
     pub form: OutputForm,
 }
 
+/// The parameters of a new picture, and what follows them in their packet if that has arrived.
+type Opening<'a> = (TransformParameters, Option<&'a [u8]>);
+
 /// The frame that is being written.
 #[derive(Debug)]
 struct Assembly {
@@ -174,12 +177,11 @@ impl Vc2Depacketizer {
         }
     }
 
-    /// The parameters of a new picture, and what follows them in `packet` if that has arrived.
     fn parameters<'a>(
         &self,
         fields: PictureFields,
         packet: Option<&'a [u8]>,
-    ) -> Result<Option<(TransformParameters, Option<&'a [u8]>)>, Error> {
+    ) -> Result<Option<Opening<'a>>, Error> {
         let Some(header) = &self.header else {
             return Ok(None);
         };

@@ -17,12 +17,11 @@ pub fn sample(name: &str) -> Vec<u8> {
 pub fn missing<T>(what: &str) -> Option<T> {
     assert!(std::env::var_os("CI").is_none(), "{what} is missing");
     let test = std::thread::current();
-    writeln!(
-        std::io::stderr(),
-        "LEFT OUT of {}: {what} is missing",
+    let line = format!(
+        "LEFT OUT of {}: {what} is missing\n",
         test.name().unwrap_or("a test")
-    )
-    .unwrap();
+    );
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
     None
 }
 
