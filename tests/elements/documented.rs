@@ -141,13 +141,14 @@ fn every_test_that_the_documentation_names_exists() {
         .skip(1)
         .step_by(2)
         .filter_map(|code| code.split_once("::"))
+        .map(|(module, test)| (module.rsplit(' ').next().unwrap(), test.trim()))
         .filter(|(_, test)| test.matches('_').count() > 1 && !test.contains(['=', ':', '(']))
         .collect();
     assert!(names.len() > 100);
     for (module, test) in names {
         let source = std::fs::read_to_string(format!("{ROOT}/tests/elements/{module}.rs"))
             .unwrap_or_default();
-        assert!(source.contains(&format!("fn {test}()")), "{module}::{test}");
+        assert!(source.contains(&format!("fn {test}(")), "{module}::{test}");
     }
 }
 

@@ -201,20 +201,14 @@ impl<F: ParseFormat> ParseCore<F> {
             buffer.set_flags(gst::BufferFlags::DISCONT);
         }
         // Without an output buffer, the base class would copy the frame from its pieces again.
-        let mut output = found
-            .repaired
-            .map_or_else(gst::Buffer::new, gst::Buffer::from_mut_slice);
-        let memory = if output.size() == 0 {
-            gst::BufferCopyFlags::MEMORY
-        } else {
-            gst::BufferCopyFlags::empty()
+        let mut output = match found.repaired {
+            Some(repaired) => gst::Buffer::from_mut_slice(repaired),
+            None => buffer
+                .copy_region(gst::BufferCopyFlags::MEMORY, ..found.len)
+                .map_err(|_| gst::FlowError::Error)?,
         };
         buffer
-            .copy_into(
-                output.make_mut(),
-                gst::BUFFER_COPY_METADATA | memory,
-                ..found.len,
-            )
+            .copy_into(output.make_mut(), gst::BUFFER_COPY_METADATA, ..)
             .map_err(|_| gst::FlowError::Error)?;
         frame.set_output_buffer(output);
         element
