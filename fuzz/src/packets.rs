@@ -157,7 +157,7 @@ pub fn extensions(data: &[u8]) {
         });
         assert!(
             Kind::Dynamic
-                .write(&answers.table)
+                .write(&answers.table, 255)
                 .iter()
                 .all(|part| part.len() <= 255 && Kind::Dynamic.read(part).is_some())
         );

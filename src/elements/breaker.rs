@@ -103,13 +103,23 @@ impl ObjectSubclass for Imp {
 }
 
 impl State {
-    fn report(&mut self, now: Nanos, from: u32, block: &ReportBlock) -> Result<(), Trip> {
+    fn reports<'a>(
+        &mut self,
+        now: Nanos,
+        from: u32,
+        mut blocks: impl Iterator<Item = ReportBlock<'a>>,
+    ) -> Result<(), Trip> {
+        self.receiver = Some(from);
+        self.breaker.receiver_heard();
+        blocks.try_for_each(|block| self.report(now, &block))
+    }
+
+    fn report(&mut self, now: Nanos, block: &ReportBlock) -> Result<(), Trip> {
         let sent = self
             .sender_reports
             .iter()
             .find(|(time, _)| *time == block.last_sender_report_timestamp());
         let held = (Nanos::from(block.delay_since_last_sender_report_timestamp()) * SECOND) >> 16;
-        self.receiver = Some(from);
         let report = Report {
             ssrc: block.ssrc(),
             fraction_lost: block.fraction_lost(),
@@ -150,12 +160,8 @@ impl Imp {
     fn receive(&self, buffer: &gst::BufferRef) {
         for_each_rtcp(buffer, |packet| {
             self.judge(|state, now, _| match packet {
-                Packet::Rr(report) => report
-                    .report_blocks()
-                    .try_for_each(|block| state.report(now, report.ssrc(), &block)),
-                Packet::Sr(report) => report
-                    .report_blocks()
-                    .try_for_each(|block| state.report(now, report.ssrc(), &block)),
+                Packet::Rr(report) => state.reports(now, report.ssrc(), report.report_blocks()),
+                Packet::Sr(report) => state.reports(now, report.ssrc(), report.report_blocks()),
                 Packet::Bye(bye) if bye.ssrcs().any(|ssrc| Some(ssrc) == state.receiver) => {
                     state.breaker.receiver_left();
                     Ok(())
@@ -190,7 +196,7 @@ impl Imp {
             this.upgrade().iter().for_each(|this| this.receive(buffer))
         });
         let this = self.downgrade();
-        session.on_sending(move |buffer| {
+        session.on_sending(move |buffer, _| {
             this.upgrade()?.note_sent(buffer);
             None
         });

@@ -10,12 +10,14 @@ use crate::bitstream::time::{Nanos, SECOND};
 const REPORT_INTERVAL: Nanos = 5 * SECOND;
 /// k of section 4.2.
 const MEDIA_TIMEOUT_FACTOR: f64 = 5.0;
+/// The seconds that congestion is judged over at least.
+const LEAST_WINDOW: f64 = 3.0;
 const MAX_STREAMS: usize = 256;
 const MAX_HISTORY: usize = 256;
 
 #[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
 pub enum Trip {
-    #[error("RTCP timeout: no receiver has reported for 15 seconds")]
+    #[error("RTCP timeout: no receiver has reported on the stream for 15 seconds")]
     RtcpTimeout,
     #[error("media timeout: {0} reports in a row show that no packet has arrived")]
     MediaTimeout(usize),
@@ -53,6 +55,8 @@ struct Stream {
     frame_interval: f64,
     last_packet: Option<Nanos>,
     stalled_reports: usize,
+    /// The seconds that they span.
+    stalled_time: f64,
 }
 
 #[derive(Debug, Default)]
@@ -104,12 +108,14 @@ impl Stream {
         let regular = interval.max(1.0);
 
         if report.highest_sequence_number != highest {
-            self.stalled_reports = 0;
+            (self.stalled_reports, self.stalled_time) = (0, 0.0);
         } else if period.packets > 0.0 {
             self.stalled_reports += 1;
+            self.stalled_time += seconds(then, now);
+            let least_time = MEDIA_TIMEOUT_FACTOR * self.frame_interval.max(round_trip).max(1.0);
             let limit =
                 MEDIA_TIMEOUT_FACTOR * self.frame_interval.max(round_trip).max(regular) / interval;
-            if self.stalled_reports as f64 >= limit.ceil() {
+            if self.stalled_reports as f64 >= limit.ceil() && self.stalled_time >= least_time {
                 return Err(Trip::MediaTimeout(self.stalled_reports));
             }
         }
@@ -121,8 +127,20 @@ impl Stream {
         if self.stalled_reports == 0 {
             self.frame_interval = 0.0;
         }
+        // The latest periods may be much shorter than the mean.
+        let mut spanned = 0.0;
+        let too_short = self
+            .history
+            .iter()
+            .take_while(|period| {
+                spanned += period.duration;
+                spanned < LEAST_WINDOW
+            })
+            .count();
         self.check_congestion(
-            ((window / interval).ceil() as usize).min(MAX_HISTORY),
+            ((window / interval).ceil() as usize)
+                .max(too_short + 1)
+                .min(MAX_HISTORY),
             interval.max(round_trip),
             round_trip,
         )
@@ -188,8 +206,13 @@ impl Breaker {
         let Some(stream) = self.streams.get_mut(&report.ssrc) else {
             return Ok(());
         };
-        (self.waiting_since, self.has_receiver) = (Some(now), true);
+        self.waiting_since = Some(now);
         stream.report(now, report)
+    }
+
+    /// A receiver is there, so reports on the streams are due. One that gets no packet sends empty ones.
+    pub fn receiver_heard(&mut self) {
+        self.has_receiver = true;
     }
 
     /// The receiver has said BYE, so the next one starts afresh.

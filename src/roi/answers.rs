@@ -41,8 +41,8 @@ impl Kind {
     }
 
     /// The data of one element for each packet. Only a table may take several: for the other
-    /// kinds there is none if the regions do not fit.
-    pub fn write(self, regions: &[Region]) -> Vec<Vec<u8>> {
+    /// kinds there is none if the regions do not fit `room`.
+    pub fn write(self, regions: &[Region], room: usize) -> Vec<Vec<u8>> {
         let start = || (regions.len() as u16).to_be_bytes().to_vec();
         let mut parts = vec![start()];
         for region in regions {
@@ -58,10 +58,10 @@ impl Kind {
                         .flat_map(|number| number.to_be_bytes()),
                 );
             }
-            match parts
-                .last_mut()
-                .filter(|part| part.len() + data.len() <= MAX_ELEMENT_LEN)
-            {
+            match parts.last_mut().filter(|part| {
+                part.len() + data.len() <= room.min(MAX_ELEMENT_LEN)
+                    || (self == Self::Dynamic && part.len() == 2)
+            }) {
                 Some(part) => part.extend(data),
                 None if self == Self::Dynamic => parts.push([start(), data].concat()),
                 None => return Vec::new(),

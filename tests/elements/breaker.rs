@@ -111,6 +111,12 @@ fn without_reports_it_trips_after_three_intervals_of_five_seconds() {
     auto.report(0, 1, 100, 10);
     assert!(auto.send(14_900, 10) && !auto.send(100, 10));
 
+    // A receiver that gets no packet reports on nothing.
+    let mut unreached = Bench::new("auto");
+    unreached.send(1000, 10);
+    unreached.receive("80C90001 00000007");
+    assert!(unreached.send(14_900, 10) && !unreached.send(100, 10));
+
     let mut left = Bench::new("auto");
     left.send(1000, 10);
     left.report(0, 1, 100, 10);
@@ -130,6 +136,23 @@ fn it_trips_at_the_fifth_report_that_shows_no_progress() {
     bench.report(0, 6, 100, 10);
     assert_says(&bench.errors(), &["media timeout", "5 reports"]);
     assert!(!bench.send(100, 10));
+}
+
+#[test]
+fn quick_reports_after_slow_ones_do_not_shorten_the_wait() {
+    let mut bench = Bench::new("strict");
+    for highest in 0..15 {
+        bench.report(0, highest, 500, 100);
+    }
+    let mut stalls_for = |milliseconds: u64| {
+        (0..milliseconds / 40).all(|_| {
+            bench.receive(&format!(
+                "81C90007 00000007 {SSRC:08X} 00000000 0000000E 00000000 00000000 00000000"
+            ));
+            bench.send(40, 100)
+        })
+    };
+    assert!(stalls_for(4900) && !stalls_for(400));
 }
 
 #[test]

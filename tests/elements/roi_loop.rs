@@ -337,3 +337,83 @@ fn a_changed_table_reaches_the_receiver() {
         [(8, vec![2, 3]), (9, vec![0, 1])]
     );
 }
+
+#[test]
+fn a_region_that_is_added_reaches_a_receiver_that_wants_all() {
+    let three = four_regions().rsplit_once('[').unwrap().0.to_owned();
+    let mut running = Loop::new("four-tiles.v3c", &three, "", |_, _| {});
+    running.ask("regions=1");
+    running.wait_for_answer(&[1]);
+    running.ask("all");
+    running.wait_for_answer(&[0, 1, 2]);
+    running
+        .link
+        .sender
+        .element("sink")
+        .set_property("regions", four_regions());
+    running.wait_for_answer(&[0, 1, 2, 3]);
+}
+
+#[test]
+fn a_receiver_that_stops_says_bye_and_is_forgotten() {
+    for (settings, with_eos) in [("", true), ("bundle=true", false)] {
+        let mut running = Loop::new("four-tiles.v3c", &four_regions(), settings, |_, _| {});
+        running.ask("regions=1");
+        running.wait_for_answer(&[1]);
+        let (rtpbin, (said, heard)) = (
+            running
+                .link
+                .sender
+                .element("sink")
+                .property::<gst::Element>("rtpbin"),
+            std::sync::mpsc::channel(),
+        );
+        rtpbin.connect("on-bye-ssrc", false, move |_| {
+            said.send(()).ok();
+            None
+        });
+        if with_eos {
+            running.receiver.pipeline.send_event(gst::event::Eos::new());
+        } else {
+            running
+                .receiver
+                .pipeline
+                .set_state(gst::State::Null)
+                .unwrap();
+        }
+        heard
+            .recv_timeout(std::time::Duration::from_secs(20))
+            .unwrap();
+        running.link.sender.wait_until(|sender| {
+            let sent: Vec<_> = sender
+                .messages
+                .elements
+                .iter()
+                .filter_map(|fields| RegionsSent::parse(fields))
+                .map(|sent| sent.ids.len())
+                .collect();
+            sent.contains(&1) && sent.last() == Some(&4)
+        });
+    }
+}
+
+#[test]
+fn a_viewport_that_never_rests_leaves_room_for_reports() {
+    let mut running = Loop::new(
+        "four-tiles.v3c",
+        &four_regions(),
+        "bundle=true framerate=30/1",
+        |_, _| {},
+    );
+    running.wait_for_answer(&[0, 1, 2, 3]);
+    // The circuit breaker would stop the stream after 15 seconds without one.
+    for step in 0..1600 {
+        running.ask(&format!(
+            "viewport=orthographic,-1,{},0.5,0,0,0,0.01,1,0.1,10",
+            f64::from(step % 250) / 1000.0
+        ));
+        std::thread::sleep(std::time::Duration::from_millis(11));
+    }
+    running.link.sender.wait_until(|_| true);
+    assert_eq!(running.link.sender.messages.errors, [""; 0]);
+}

@@ -86,6 +86,18 @@ fn a_tile_stops_at_once_and_returns_at_a_random_access_point() {
         told.map(|sent| sent.ids).collect::<Vec<_>>(),
         [vec![0, 1, 2, 3], vec![0, 2], vec![2], vec![1, 2]]
     );
+
+    // The same regions, one of which gains a tile.
+    rig.element.set_property(
+        "regions",
+        four_regions()
+            .replace("region_id=1,", "region_id=1,tiles=1+3,")
+            .replace("region_id=0,", "region_id=0,tiles=0,"),
+    );
+    assert_eq!(
+        (tiles(&mut rig, &input[4]), key_requests(&mut rig)),
+        (vec![1, 2], 1)
+    );
 }
 
 #[test]
@@ -260,6 +272,45 @@ fn a_large_table_spans_packets_and_is_applied_whole_or_not_at_all() {
         );
     }
     assert_eq!(tables(&[rounds[0], rounds[1] + 1, rounds[2] + 2]).len(), 0);
+}
+
+#[test]
+fn a_table_spans_frames_of_one_packet_each() {
+    let input = vec![nal::access_unit(&[nal::unit(20, 9, &mut Random(1))]); 3];
+    let packets = payloader("", &many_regions(20, 1024), &["dynamic"]).push(frames(&input));
+    let profiles: Vec<_> = extensions(&packets)
+        .iter()
+        .map(|data| be(&data[..2]))
+        .collect();
+    assert_eq!(profiles, [0x1002, 0x1000, 0x1001]);
+}
+
+#[test]
+fn no_request_makes_the_answers_outgrow_the_mtu() {
+    let input = nal::component("four-tiles.v3c", "atlas_0");
+    for mtu in [200, 500, 700] {
+        let mut rig = payloader(
+            &format!("mtu={mtu}"),
+            &many_regions(8, 1024),
+            &["static", "arbitrary", "dynamic"],
+        );
+        ask(&mut rig, "box=0,0,0,999,999,999");
+        let packets = rig.finish(input.clone());
+        assert_eq!(rig.stat("frames-sent"), 6);
+        assert!(packets.iter().all(|packet| packet.size() <= mtu));
+    }
+}
+
+#[test]
+fn a_cleared_table_is_announced_as_empty() {
+    let input = nal::component("four-tiles.v3c", "atlas_0");
+    let mut rig = payloader("", &four_regions(), &["dynamic"]);
+    rig.push([input[0].clone()]);
+    rig.element.set_property("regions", "");
+    assert_eq!(
+        extensions(&rig.push([input[1].clone()]))[0],
+        hex("1003 0001 09 02 0000")
+    );
 }
 
 /// An RTP session with `rtproifeedback` behind or before it. `rtcp` takes RTCP, and `sent` has what it sends.
@@ -464,6 +515,19 @@ fn feedback_becomes_events_and_a_bye_withdraws_it() {
     expect(feedback(18, "FFFF0009 00000000"), "invalid");
     expect(feedback(19, &VIEWPORT.1.replace(" 01 ", " 03 ")), "invalid");
     expect("81CB0001 00000007".into(), "withdraw");
+
+    // SSRC 9 has never reported, so the session would not tell when it leaves.
+    session.push(
+        "rtcp",
+        hex(&format!(
+            "80C90001 00000008 92CE0008 00000009 0A0B0C0D {}",
+            BOX.1
+        )),
+    );
+    let stranger = events
+        .recv_timeout(std::time::Duration::from_secs(20))
+        .unwrap();
+    assert_eq!(stranger.get("type"), Ok("invalid"));
 }
 
 /// Whether a point, relative to the camera, is in view. It is turned back by the quaternion itself.

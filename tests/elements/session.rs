@@ -26,7 +26,12 @@ fn assert_crosses(file: &[u8], sink: &str, src: &str, label: &str) {
             })
             .collect::<Vec<Vec<_>>>()
     };
-    assert_eq!(shape(&received), shape(&groups(file)), "{label} {sink}");
+    assert_eq!(
+        shape(&received),
+        shape(&groups(file)),
+        "{label} {sink} {:?}",
+        receiver.messages
+    );
     assert!(received == groups(file), "{label} {sink}");
     assert_eq!(
         [
@@ -121,7 +126,7 @@ fn the_sdp_is_as_the_drafts_have_it() {
     let vps = hex("0101010000FFFF1E00000000008080404 4E02007009CA02002080390");
     let line = |link: &Link, index: u16, kind: &str, name: &str| {
         format!(
-            "m={kind} {} RTP/AVPF {1}\r\na=rtpmap:{1} {name}/90000\r\n",
+            "m={kind} {} RTP/AVPF {1}\r\nb=RS:16000\r\nb=RR:96000\r\na=rtpmap:{1} {name}/90000\r\n",
             link.port + 2 * index,
             96 + index
         )
@@ -269,9 +274,9 @@ fn a_late_receiver_starts_at_the_next_group_with_its_vps() {
 
 #[test]
 fn an_application_can_add_retransmission() {
-    let file = looped("point-cloud.v3c", 12);
+    let file = looped("point-cloud.v3c", 24);
     let mut link = Link::new(&file, "bundle=true");
-    let receiver = link.receiver("latency=1000");
+    let receiver = link.receiver("latency=2000");
     // The geometry video, in the middle of the stream: a loss at either end cannot be noticed.
     lose(&receiver.element("src"), 10, |packet| {
         static SEEN: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
@@ -319,6 +324,32 @@ fn an_application_can_add_retransmission() {
             >= 5
     );
     assert!(groups(&joined(&receiver.out())) == groups(&file));
+}
+
+#[test]
+fn the_sender_reports_of_a_bundle_are_on_the_rtp_clock() {
+    let mut link = Link::new(&looped("immersive.v3c", 100), "bundle=true");
+    let socket = std::net::UdpSocket::bind(("127.0.0.1", link.port)).unwrap();
+    socket
+        .set_read_timeout(Some(std::time::Duration::from_secs(30)))
+        .unwrap();
+    link.sdp();
+    link.play();
+    // By RFC 3550, a report's two times are of one instant, so their difference is constant.
+    let (mut offsets, mut data) = (Vec::new(), [0; 2000]);
+    while offsets.len() < 30 {
+        socket.recv(&mut data).unwrap();
+        if data[1] == 200 {
+            let ticks = (be(&data[8..16]) as u128 * 90_000) >> 32;
+            offsets.push((ticks as u32).wrapping_sub(be(&data[16..20]) as u32));
+        }
+    }
+    let middle = offsets[15];
+    let near = offsets
+        .iter()
+        .filter(|offset| (offset.wrapping_sub(middle) as i32).abs() < 90)
+        .count();
+    assert!(near >= 25, "{offsets:?}");
 }
 
 /// Plays `packets` to a receiver of `sdp`, whose `PORT` is replaced, until its timeout.

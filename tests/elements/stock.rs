@@ -118,9 +118,10 @@ fn an_atlas_and_its_video_share_a_port_through_rtpfunnel() {
             Some(caps.parse::<gst::Caps>().unwrap().to_value())
         });
     let mut receiver = receiver.play();
+    // There are no queues, because the funnel ends with the first stream that does.
     Running::start(&format!(
-        "filesrc location={} ! v3cdemux name=d rtpfunnel name=f ! udpsink host=127.0.0.1 port={port} \
-         d.atlas_0 ! queue ! rtpv3cpay pt=96 ! f. d.video_0 ! queue ! rtph265pay pt=97 ! f.",
+        "filesrc location={} ! v3cdemux name=d rtpfunnel name=f ! udpsink host=127.0.0.1 port={port} async=false \
+         d.atlas_0 ! rtpv3cpay pt=96 ! f. d.video_0 ! rtph265pay pt=97 ! f.",
         path_of("four-tiles.v3c")
     ))
     .succeed();

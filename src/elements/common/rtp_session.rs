@@ -27,6 +27,20 @@ impl SessionObject {
     pub fn ssrc(&self) -> u32 {
         self.0.property("internal-ssrc")
     }
+
+    pub fn cname(&self) -> Option<String> {
+        self.0
+            .property::<Option<gst::Structure>>("sdes")?
+            .get("cname")
+            .ok()
+    }
+
+    /// Only of a member does the session tell when it leaves or times out.
+    pub fn has_member(&self, ssrc: u32) -> bool {
+        self.0
+            .emit_by_name::<Option<glib::Object>>("get-source-by-ssrc", &[&ssrc])
+            .is_some()
+    }
 }
 
 /// Dropping it disconnects all that was connected through it.
@@ -89,23 +103,30 @@ impl RtpSession {
         });
     }
 
-    /// `call` sees each RTCP packet that leaves, and gives what is to be added to it.
+    /// `call` sees each RTCP packet that leaves and whether it is an early one, and gives what is
+    /// to be added to it.
     #[allow(unsafe_code)]
     pub fn on_sending(
         &mut self,
-        call: impl Fn(&gst::BufferRef) -> Option<Vec<u8>> + Send + Sync + 'static,
+        call: impl Fn(&gst::BufferRef, bool) -> Option<Vec<u8>> + Send + Sync + 'static,
     ) {
         self.connect("on-sending-rtcp", move |arguments| {
             let buffer = arguments
                 .get(1)
                 .and_then(|buffer| buffer.get::<&gst::BufferRef>().ok());
             let pointer = buffer.map(gst::BufferRef::as_mut_ptr);
-            let added = buffer.and_then(&call).zip(pointer).map(|(data, pointer)| {
-                // SAFETY: the session lends its only reference for handlers to add to, and the
-                // shared borrow has ended.
-                let buffer = unsafe { gst::BufferRef::from_mut_ptr(pointer) };
-                buffer.append_memory(gst::Memory::from_mut_slice(data));
-            });
+            let is_early = arguments
+                .get(2)
+                .is_some_and(|early| early.get() == Ok(true));
+            let added = buffer
+                .and_then(|buffer| call(buffer, is_early))
+                .zip(pointer)
+                .map(|(data, pointer)| {
+                    // SAFETY: the session lends its only reference for handlers to add to, and the
+                    // shared borrow has ended.
+                    let buffer = unsafe { gst::BufferRef::from_mut_ptr(pointer) };
+                    buffer.append_memory(gst::Memory::from_mut_slice(data));
+                });
             // True keeps the packet from being suppressed.
             Some(added.is_some().to_value())
         });

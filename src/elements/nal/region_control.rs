@@ -23,6 +23,9 @@ use crate::engine::nal::{Description, NalPacketizer};
 use crate::roi::answers;
 use crate::roi::selection::{Component, RegionIds, Selection};
 
+/// The bytes of a packet that are kept for its header, other extensions and payload.
+const LEAST_BESIDE: usize = 128;
+
 #[derive(Default)]
 struct State {
     properties: RegionProperties,
@@ -31,6 +34,7 @@ struct State {
     changed: bool,
     /// What it was then.
     wanted: Option<(Component, RegionIds)>,
+    withheld: BTreeSet<u16>,
     /// The stopped ids that the extensions were last told of.
     answered: Option<BTreeSet<u16>>,
     sent: Option<Vec<u16>>,
@@ -62,18 +66,21 @@ impl RegionControl {
             .find(|(_, (kind, _))| *kind == answers::Kind::Dynamic)?;
         let mut script = lock(script);
         script.appbits.front()?;
+        let mut set = |packet: &mut gst::BufferRef| {
+            let readable = RTPBuffer::from_buffer_readable(packet).ok()?;
+            readable.extension_twobytes_header(id as u8, 0)?;
+            let at = 12 + 4 * usize::from(readable.csrc_count()) + 1;
+            drop(readable);
+            packet
+                .copy_from_slice(at, &[script.appbits.pop_front()?])
+                .ok()
+        };
+        if let Some(packet) = info.buffer_mut() {
+            return set(packet.make_mut());
+        }
         let list = info.buffer_list_mut()?.make_mut();
         for index in 0..list.len() {
-            let packet = RTPBuffer::from_buffer_readable(list.get(index)?).ok()?;
-            let at = packet
-                .extension_twobytes_header(id as u8, 0)
-                .map(|_| 12 + 4 * usize::from(packet.csrc_count()) + 1);
-            drop(packet);
-            if let Some(at) = at {
-                list.get_mut(index)?
-                    .copy_from_slice(at, &[script.appbits.pop_front()?])
-                    .ok()?;
-            }
+            set(list.get_mut(index)?);
         }
         Some(())
     }
@@ -103,12 +110,13 @@ impl<K: Kind> Control<Nal<K>> for RegionControl {
             Some(extension)
         });
         let this = Arc::clone(self);
-        element
-            .src_pad()
-            .add_probe(gst::PadProbeType::BUFFER_LIST, move |_, info| {
+        element.src_pad().add_probe(
+            gst::PadProbeType::BUFFER | gst::PadProbeType::BUFFER_LIST,
+            move |_, info| {
                 this.set_appbits(info);
                 gst::PadProbeReturn::Ok
-            });
+            },
+        );
     }
 
     fn configure(&self, properties: &PayProperties<K>) {
@@ -171,12 +179,10 @@ impl<K: Kind> Control<Nal<K>> for RegionControl {
             },
             state.selection.wanted(),
         );
-        let is_waiting =
-            packetizer.withhold(component.unwanted_ids(state.selection.table(), &wanted));
-        let has_grown = state
-            .wanted
-            .as_ref()
-            .is_some_and(|(_, before)| !wanted.is_subset(before));
+        let withheld = component.unwanted_ids(state.selection.table(), &wanted);
+        let is_waiting = packetizer.withhold(withheld.clone());
+        let has_grown = !state.withheld.is_subset(&withheld);
+        state.withheld = withheld;
         (state.wanted, state.answered) = (Some((component, wanted)), None);
         drop(state);
         if is_waiting && has_grown {
@@ -205,6 +211,9 @@ impl<K: Kind> Control<Nal<K>> for RegionControl {
                     && component.ids(region).iter().all(|id| !stopped.contains(id))
             };
             let sent: Vec<_> = table.iter().filter(flows).cloned().collect();
+            // Each extension has a fixed share, so that no request can leave the payload without room.
+            let room = (element.mtu() as usize).saturating_sub(LEAST_BESIDE)
+                / state.extensions.len().max(1);
             let has_ids = state
                 .extensions
                 .values()
@@ -217,7 +226,7 @@ impl<K: Kind> Control<Nal<K>> for RegionControl {
                     }
                     answers::Kind::Dynamic => Some(table),
                 };
-                lock(script).set(*kind, regions.filter(|_| !table.is_empty()));
+                lock(script).set(*kind, regions, room);
             }
             let ids: Vec<u16> = BTreeSet::from_iter(sent.iter().map(|region| region.id))
                 .into_iter()
@@ -254,6 +263,7 @@ impl<K: Kind> Control<Nal<K>> for RegionControl {
     fn stop(&self) {
         let mut state = lock(&self.0);
         state.selection.forget_all();
+        state.withheld.clear();
         state.changed = !state.selection.table().is_empty();
         (state.wanted, state.sent, state.accepted, state.ignored) = (None, None, 0, 0);
     }

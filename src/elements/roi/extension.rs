@@ -43,8 +43,8 @@ pub struct Script {
 
 impl Script {
     /// `None` has nothing written.
-    pub fn set(&mut self, kind: Kind, regions: Option<&[Region]>) {
-        let parts = regions.map_or_else(Vec::new, |regions| kind.write(regions));
+    pub fn set(&mut self, kind: Kind, regions: Option<&[Region]>, room: usize) {
+        let parts = regions.map_or_else(Vec::new, |regions| kind.write(regions, room));
         if parts != self.parts {
             (self.parts, self.next, self.rounds) = (parts, 0, 0);
         }

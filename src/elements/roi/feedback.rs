@@ -101,7 +101,7 @@ impl ObjectSubclass for Imp {
 
 impl Imp {
     /// The feedback packet to add to `compound`, if one is due.
-    fn feedback_for(&self, compound: &gst::BufferRef) -> Option<Vec<u8>> {
+    fn feedback_for(&self, compound: &gst::BufferRef, is_early: bool) -> Option<Vec<u8>> {
         let (mut own_ssrc, mut is_bye) = (None, false);
         for_each_rtcp(compound, |packet| match packet {
             Packet::Rr(report) => own_ssrc = Some(report.ssrc()),
@@ -109,6 +109,7 @@ impl Imp {
             other => is_bye |= matches!(other, Packet::Bye(_)),
         });
         let mut state = lock(&self.state);
+        state.requester.note_packet(is_early);
         let media_ssrc = state.ssrc.filter(|_| !is_bye)?;
         let Ok(message) = state
             .requester
@@ -141,6 +142,11 @@ impl Imp {
     }
 
     fn take_feedback(&self, format: u8, receiver: u32, media_ssrc: u32, information: &[u8]) {
+        let session = lock(&self.state)
+            .session
+            .as_ref()
+            .map(|(session, _)| session.object().clone());
+        let is_member = session.is_some_and(|session| session.has_member(receiver));
         let mut state = lock(&self.state);
         if state.ssrc != Some(media_ssrc)
             || ![feedback::FORMAT_REGIONS, feedback::FORMAT_VIEWPORT].contains(&format)
@@ -151,7 +157,9 @@ impl Imp {
         let request = feedback::read(format, information, before.flatten());
         state.received += 1;
         state.malformed += u64::from(request.is_none());
-        if before.is_some() || state.receivers.len() < MAX_RECEIVERS {
+        // Any other request could never be withdrawn.
+        let is_followed = is_member && (before.is_some() || state.receivers.len() < MAX_RECEIVERS);
+        if is_followed {
             let viewport = if let Some(Request::Viewport(viewport)) = request {
                 Some(viewport)
             } else {
@@ -163,7 +171,9 @@ impl Imp {
         self.passage.sink_pad.push_event(
             Demand {
                 receiver: Some(receiver),
-                wish: request.map_or(Wish::Invalid, Wish::For),
+                wish: request
+                    .filter(|_| is_followed)
+                    .map_or(Wish::Invalid, Wish::For),
             }
             .event(),
         );
@@ -185,7 +195,9 @@ impl Imp {
     fn join_session(&self) -> Result<(), gst::FlowError> {
         let this = self.downgrade();
         let joined = if let Some(mut session) = RtpSession::beyond(&self.passage.sink_pad) {
-            session.on_sending(move |compound| this.upgrade()?.feedback_for(compound));
+            session.on_sending(move |compound, is_early| {
+                this.upgrade()?.feedback_for(compound, is_early)
+            });
             (session, true)
         } else if let Some(mut session) = RtpSession::beyond(&self.passage.src_pad) {
             for signal in ["on-bye-ssrc", "on-timeout"] {
@@ -218,7 +230,7 @@ impl Imp {
         let session = state
             .session
             .as_ref()
-            .filter(|(_, is_receiver)| *is_receiver && state.requester.is_due());
+            .filter(|(_, is_receiver)| *is_receiver && state.requester.wants_early_packet());
         let session = session.map(|(session, _)| session.object().clone());
         drop(state);
         session.iter().for_each(SessionObject::request_rtcp);
@@ -239,7 +251,11 @@ impl Watcher for Imp {
             if state.ssrc.replace(packet.ssrc()) != Some(packet.ssrc()) {
                 state.requester.start_over();
             }
-            if state.requester.reader.read(&packet).sent {
+            let news = state.requester.reader.read(&packet);
+            if news.table {
+                // The request may now mean other regions, or be one that the sender had ignored.
+                state.requester.start_over();
+            } else if news.sent {
                 state
                     .requester
                     .note_answer(self.properties.get().units_per_metre);

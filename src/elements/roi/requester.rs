@@ -11,6 +11,8 @@ use crate::roi::{Request, feedback};
 const MAX_SENDS: u32 = 12;
 /// The wait after the first send. Each later one is longer by as much.
 const FIRST_WAIT: Duration = Duration::from_millis(100);
+/// Each early packet puts off the session's next report, without which a sender stops.
+const MOST_EARLY: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
 pub struct Requester {
@@ -21,6 +23,8 @@ pub struct Requester {
     sends: u32,
     /// When to send it next; `None` once it is answered or given up.
     due: Option<Instant>,
+    /// When the first early packet since the last regular one left.
+    early_since: Option<Instant>,
 }
 
 impl Requester {
@@ -34,7 +38,19 @@ impl Requester {
         (self.sends, self.due) = (0, self.request.as_ref().map(|_| Instant::now()));
     }
 
-    pub fn is_due(&self) -> bool {
+    /// An RTCP packet leaves.
+    pub fn note_packet(&mut self, is_early: bool) {
+        self.early_since = is_early.then(|| self.early_since.unwrap_or_else(Instant::now));
+    }
+
+    pub fn wants_early_packet(&self) -> bool {
+        self.is_due()
+            && self
+                .early_since
+                .is_none_or(|since| since.elapsed() < MOST_EARLY)
+    }
+
+    fn is_due(&self) -> bool {
         self.due.is_some_and(|due| due <= Instant::now())
     }
 

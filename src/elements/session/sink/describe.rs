@@ -18,8 +18,8 @@ use crate::sdp::model::{Extension, Media, VPS_ENCODING};
 use crate::sdp::v3c::{TxMode, V3cParameters};
 use crate::sdp::{Session, caps};
 
-/// `b=RS` and `b=RR` of the line that takes region requests: room for about 50 of them a second.
-/// The usual share of an atlas's small bit rate would be one or two.
+/// `b=RS` and `b=RR`: room for about 50 requests a second, for regions or retransmissions.
+/// The usual share of a component's small bit rate would be one or two.
 const FEEDBACK_BANDWIDTH: [Option<u32>; 2] = [Some(16_000), Some(96_000)];
 const FIRST_REGION_EXTENSION: u8 = 9;
 
@@ -119,7 +119,6 @@ fn offer_regions(media: &mut Media, properties: &SinkProperties) -> Built<()> {
                 direction: None,
                 uri: kind.uri().into(),
             }));
-        media.rtcp_bandwidth = FEEDBACK_BANDWIDTH;
     }
     Ok(())
 }
@@ -158,6 +157,10 @@ pub fn session(sources: &[Source], properties: &SinkProperties, address: IpAddr)
             .add(&source.caps(96 + place, spec)?, port)
             .map_err(failed)?;
     }
+    session
+        .media
+        .iter_mut()
+        .for_each(|media| media.rtcp_bandwidth = FEEDBACK_BANDWIDTH);
     if let Some(first_atlas) = sources.iter().position(|source| source.is(Content::Atlas)) {
         offer_regions(&mut session.media[first_atlas], properties)?;
     }

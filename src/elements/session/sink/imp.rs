@@ -20,6 +20,7 @@ use crate::elements::common::{About, Properties, PropertyHooks, Settable};
 use crate::elements::common::{describe, ghost_pad, lock, object_properties, pad_template};
 use crate::elements::session::parts::{self, Built, failed};
 use crate::elements::v3c::caps;
+use crate::engine::CLOCK_RATE;
 
 #[derive(Default)]
 pub struct Imp {
@@ -52,6 +53,13 @@ impl Imp {
         ghost
             .set_target(fixed[0].static_pad("sink").as_ref())
             .map_err(failed)?;
+        // `rtpfunnel` hides the streams' caps from the session, whose reports need the clock rate.
+        fixed[1].connect("request-pt-map", true, |arguments| {
+            let caps = gst::Caps::builder("application/x-rtp")
+                .field("payload", arguments[2].get::<u32>().unwrap_or(0) as i32)
+                .field("clock-rate", CLOCK_RATE as i32);
+            Some(caps.build().to_value())
+        });
         let this = self.downgrade();
         fixed[0].connect_no_more_pads(move |_| {
             if let Some(this) = this.upgrade()

@@ -119,16 +119,16 @@ fn leave_together(session: &mut RtpSession, branches: &[Branch]) {
         .iter()
         .filter_map(|branch| branch.row.first()?.static_pad("src"))
         .collect();
-    session.on_sending(move |compound| {
+    session.on_sending(move |compound, _| {
         let mut has_bye = false;
         for_each_rtcp(compound, |packet| {
             has_bye |= matches!(packet, Packet::Bye(_))
         });
-        // A BYE after a collision of SSRCs is no end.
+        // A BYE after a collision of SSRCs is no end. `rtpfunnel` passes on the first EOS.
         let has_ended = has_bye
             && pads
                 .iter()
-                .all(|pad| pad.pad_flags().contains(gst::PadFlags::EOS));
+                .any(|pad| pad.pad_flags().contains(gst::PadFlags::EOS));
         let ssrcs: Vec<u32> = pads
             .iter()
             .filter(|_| has_ended)

@@ -11,6 +11,7 @@
 
 mod branch;
 mod imp;
+mod replies;
 mod routes;
 mod transport;
 mod watch;

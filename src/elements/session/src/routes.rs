@@ -23,7 +23,7 @@ pub struct Signs {
     pub unit_type: Option<u8>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Sender {
     stream: Option<usize>,
     has_left: bool,
@@ -77,22 +77,21 @@ impl Routes {
             })
     }
 
+    fn sender(&mut self, key: (u32, u32)) -> Option<&mut Sender> {
+        let has_room = self.senders.len() < MAX_SOURCES || self.senders.contains_key(&key);
+        has_room.then(|| self.senders.entry(key).or_default())
+    }
+
     /// Notes an RTP packet, and tells whether it may go into the session.
     pub fn admit(&mut self, session: u32, packet: &RTPBuffer<Readable>) -> bool {
         let key = (session, packet.ssrc());
         let stream = self
             .stream_of(session, packet.ssrc())
             .or_else(|| self.identify(session, packet));
-        if self.senders.len() == MAX_SOURCES && !self.senders.contains_key(&key) {
+        let Some(sender) = self.sender(key) else {
             return false;
-        }
-        self.senders
-            .entry(key)
-            .or_insert(Sender {
-                stream,
-                has_left: false,
-            })
-            .stream = stream;
+        };
+        sender.stream = stream;
         self.last_packet = stream.map(|_| Instant::now()).or(self.last_packet);
         // An unknown payload type may be retransmission or FEC that the application has added.
         stream.is_some()
@@ -108,14 +107,14 @@ impl Routes {
     pub fn has_senders(&self, session: u32) -> bool {
         self.senders
             .range((session, 0)..=(session, u32::MAX))
-            .next()
-            .is_some()
+            .any(|(_, sender)| sender.stream.is_some())
     }
 
+    /// It may overtake all packets of a short stream.
     pub fn bye(&mut self, session: u32, ssrc: u32) {
-        self.senders
-            .entry((session, ssrc))
-            .and_modify(|sender| sender.has_left = true);
+        if let Some(sender) = self.sender((session, ssrc)) {
+            sender.has_left = true;
+        }
     }
 
     /// A sender that another has replaced is not waited for.

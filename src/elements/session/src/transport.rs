@@ -5,21 +5,20 @@
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 
-use gio::prelude::*;
 use gst::glib;
 use gst::prelude::*;
 use gst_rtp::RTPBuffer;
 use rtcp_types::Packet;
 
 use super::branch::{self, Plan};
+use super::replies::{Replies, is_rtcp};
 use super::routes::Routes;
-use crate::bitstream::be32;
 use crate::elements::common::lock;
 use crate::elements::common::rtp_session::{RtpSession, for_each_rtcp};
 use crate::elements::session::parts::{self, Built, failed, link};
 use crate::sdp::Session;
 
-/// A session that is set up. Dropping it takes its handlers off the rtpbin.
+/// A session that is set up. Dropping it leaves, and takes its handlers off the rtpbin.
 pub struct Receiver {
     pub routes: Arc<Mutex<Routes>>,
     /// Where each stream's packets go in.
@@ -27,41 +26,9 @@ pub struct Receiver {
     /// The one that region requests leave through.
     pub feedback: Option<gst::Element>,
     sources: Vec<gst::Element>,
-    sessions: Vec<RtpSession>,
+    sessions: Vec<(RtpSession, Arc<Replies>)>,
     rtpbin: gst::Element,
     handlers: Vec<glib::SignalHandlerId>,
-}
-
-/// RTP and RTCP on one port differ in their second byte (RFC 5761).
-fn is_rtcp(buffer: &gst::BufferRef) -> bool {
-    let mut start = [0; 2];
-    buffer.copy_to_slice(0, &mut start).is_ok() && (192..=223).contains(&start[1])
-}
-
-/// Has `sink` send to where this RTCP packet came from, if it is the sender's.
-fn reply_to(
-    buffer: &gst::BufferRef,
-    sink: &gst::Element,
-    id: u32,
-    routes: &Mutex<Routes>,
-) -> Option<()> {
-    let mut start = [0; 8];
-    buffer.copy_to_slice(0, &mut start).ok()?;
-    let routes = lock(routes);
-    let is_sender = routes.stream_of(id, be32(&start, 4)?).is_some() || !routes.has_senders(id);
-    drop(routes);
-    let from = buffer
-        .meta::<gst_net::NetAddressMeta>()
-        .filter(|_| is_sender)?
-        .addr()
-        .downcast::<gio::InetSocketAddress>()
-        .ok()?;
-    let (host, port) = (from.address().to_string(), i32::from(from.port()));
-    if sink.property::<String>("clients") != format!("{host}:{port}") {
-        sink.emit_by_name::<()>("clear", &[]);
-        sink.emit_by_name::<()>("add", &[&host.as_str(), &port]);
-    }
-    Some(())
 }
 
 impl Receiver {
@@ -250,14 +217,15 @@ impl Receiver {
             "sink",
         )?;
 
+        let replies = Arc::new(Replies::new(replies, !line.protocol.contains("SAVP")));
         for source in std::iter::once(&packets).chain((!line.rtcp_mux).then_some(&reports)) {
-            let (routes, replies) = (Arc::clone(&self.routes), replies.clone());
+            let (routes, replies) = (Arc::clone(&self.routes), Arc::clone(&replies));
             source
                 .static_pad("src")
                 .ok_or_else(|| failed("no pad"))?
                 .add_probe(gst::PadProbeType::BUFFER, move |_, info| {
                     let admitted = info.buffer().is_some_and(|buffer| match is_rtcp(buffer) {
-                        true => reply_to(buffer, &replies, id, &routes).is_some(),
+                        true => replies.admit(buffer, id, &routes).is_some(),
                         false => RTPBuffer::from_buffer_readable(buffer)
                             .is_ok_and(|packet| lock(&routes).admit(id, &packet)),
                     });
@@ -288,12 +256,19 @@ impl Receiver {
                 _ => {}
             });
         });
-        self.sessions.push(internal);
+        self.sessions.push((internal, replies));
         Ok(())
+    }
+
+    fn leave(&self) {
+        for (session, replies) in &self.sessions {
+            replies.leave(session.object());
+        }
     }
 
     /// Ends every stream, after what is still in the jitter buffers.
     pub fn end(&self) {
+        self.leave();
         for source in &self.sources {
             source.send_event(gst::event::Eos::new());
         }
@@ -305,6 +280,7 @@ impl Receiver {
 
 impl Drop for Receiver {
     fn drop(&mut self) {
+        self.leave();
         self.handlers
             .drain(..)
             .for_each(|handler| self.rtpbin.disconnect(handler));
