@@ -19,6 +19,8 @@ struct Stream {
     shift: Option<u32>,
     /// What its last sender report adds to them to get the sender's clock.
     to_wall_clock: Option<u32>,
+    /// Its last timestamp, and the time of that.
+    last: Option<(u32, Nanos)>,
 }
 
 #[derive(Debug)]
@@ -53,6 +55,10 @@ impl Aligner {
     }
 
     pub fn time(&mut self, stream: usize, timestamp: u32) -> Nanos {
+        // A parameter set is repeated under its timestamp, however old that is.
+        if let Some((_, time)) = self.streams[stream].last.filter(|last| last.0 == timestamp) {
+            return time;
+        }
         let latest = self.latest as u32;
         let to_latest = latest.wrapping_sub(timestamp);
         let (first, first_shift) = *self.first.get_or_insert((stream, to_latest));
@@ -78,7 +84,9 @@ impl Aligner {
         let ticks =
             self.latest + i64::from(timestamp.wrapping_add(shift).wrapping_sub(latest) as i32);
         self.latest = self.latest.max(ticks);
-        shifted(ORIGIN, ticks, CLOCK_RATE)
+        let time = shifted(ORIGIN, ticks, CLOCK_RATE);
+        self.streams[stream].last = Some((timestamp, time));
+        time
     }
 }
 
@@ -97,6 +105,15 @@ mod tests {
         aligner.sender_report(0, 100 << 32, 0);
         aligner.sender_report(1, 201 << 31, 9000);
         assert_eq!(aligner.time(1, 9000), aligner.time(0, 45_000));
+    }
+
+    #[test]
+    fn a_repeat_of_an_old_timestamp_is_no_restart() {
+        let mut aligner = Aligner::new(2, true);
+        for seconds in 0..100 {
+            let times = [aligner.time(1, 0), aligner.time(0, seconds * 90_000)];
+            assert_eq!(times, [ORIGIN, ORIGIN + u64::from(seconds) * SECOND]);
+        }
     }
 
     #[test]

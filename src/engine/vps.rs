@@ -16,6 +16,9 @@ const FIRST_COPIES: usize = 2;
 const REPEAT_INTERVAL: Nanos = 50 * MILLISECOND;
 /// After this long a receiver has written the group's start, with or without them.
 const REPEAT_SPAN: Nanos = SECOND;
+/// A set other than the one in the SDP is repeated at least this often for as long as it holds.
+/// A receiver that joins has it before it stops waiting for this stream.
+const LASTING_INTERVAL: Nanos = 150 * MILLISECOND;
 /// A parameter set's id has 4 bits.
 const MAX_SETS: usize = 16;
 
@@ -23,6 +26,7 @@ const MAX_SETS: usize = 16;
 pub struct VpsPacketizer {
     /// Those of the last group.
     sets: Vec<Vec<u8>>,
+    first: Option<Vec<u8>>,
     time: Nanos,
     next_repeat: Nanos,
 }
@@ -44,15 +48,18 @@ impl Packetizer for VpsPacketizer {
             self.sets.clear();
         }
         self.sets.push(set.to_vec());
+        self.first.get_or_insert_with(|| set.to_vec());
         (self.time, self.next_repeat) = (time, time + 1);
         (0..FIRST_COPIES).try_for_each(|_| sink.send(&[set], Timing { time, marker: true }))
     }
 
     fn idle(&mut self, now: Nanos, sink: &mut impl PacketSink<()>) -> Result<(), SendError> {
-        if !(self.next_repeat..self.time + REPEAT_SPAN).contains(&now) {
+        let lasts = self.sets.iter().any(|set| Some(set) != self.first.as_ref());
+        if now < self.next_repeat || (!lasts && now >= self.time + REPEAT_SPAN) {
             return Ok(());
         }
-        self.next_repeat = now + (now - self.time).max(REPEAT_INTERVAL);
+        let longest = if lasts { LASTING_INTERVAL } else { REPEAT_SPAN };
+        self.next_repeat = now + (now - self.time).clamp(REPEAT_INTERVAL, longest);
         self.sets.iter().try_for_each(|set| {
             sink.send(
                 &[set],

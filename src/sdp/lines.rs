@@ -50,9 +50,10 @@ fn decode(data: &[u8]) -> Result<String, Error> {
 }
 
 /// Base64 has slashes too, so a comment begins only after a space or a semicolon.
-fn without_comment(line: &str) -> &str {
+fn without_comment(line: &str, may_be_folded: bool) -> &str {
     let begins = |&(at, _): &(usize, &str)| {
-        line[..at].ends_with([' ', '\t', ';']) || (at == 0 && line[2..].starts_with(' '))
+        line[..at].ends_with([' ', '\t', ';'])
+            || (at == 0 && (line[2..].starts_with(' ') || !may_be_folded))
     };
     line.match_indices("//")
         .find(begins)
@@ -89,22 +90,36 @@ pub fn split(data: &[u8]) -> Result<Vec<Line>, Error> {
     for (text, number) in text.split(['\n', '\r']).zip(1..) {
         let text = text
             .trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\0' | '\u{1a}'));
-        let is_free_text = matches!(start_of(text), Some(('s' | 'i', _))) || text.contains('[');
+        // Its text goes into caps, which are C strings.
+        if text.contains('\0') {
+            return Err(Error::new(Some(number), "it has a NUL character"));
+        }
+        let is_free_text = matches!(start_of(text), Some(('s' | 'i', _)))
+            || text
+                .split(" //")
+                .next()
+                .is_some_and(|before| before.contains('['));
+        let may_be_folded = lines
+            .last()
+            .is_some_and(|last| last.kind == 'a' && can_be_folded(&last.value));
         let text = if is_free_text {
             text
         } else {
-            without_comment(text)
+            without_comment(text, may_be_folded)
         };
         match (start_of(text), lines.last_mut()) {
             _ if text.is_empty() || text == "..." => {}
             (Some((kind, value)), _) => lines.push(Line {
                 number,
                 kind,
-                value: value.into(),
+                value: if kind == 'm' {
+                    value.trim_end_matches([';', ' '])
+                } else {
+                    value
+                }
+                .into(),
             }),
-            (None, Some(last)) if last.kind == 'a' && can_be_folded(&last.value) => {
-                unfold(&mut last.value, text)
-            }
+            (None, Some(last)) if may_be_folded => unfold(&mut last.value, text),
             (None, _) => {
                 return Err(Error::new(
                     Some(number),

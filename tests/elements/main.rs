@@ -20,6 +20,7 @@ mod roi_wire;
 mod sdp_drafts;
 mod sdp_model;
 mod session;
+mod session_sdp;
 mod stock;
 mod support;
 mod v3c_demux;

@@ -131,7 +131,9 @@ fn sdp_as_people_have_it_reads_as_the_clean_one() {
         (",size_x", ",\n   size_x"),
         ("name=", "Name="),
         ("sendonly urn", "sendonly\n urn"),
-        ("t=0 0", "t=0 0\n...\n// a note"),
+        ("t=0 0", "t=0 0\n...\n// a note\n//another"),
+        ("mode=1\n", "mode=1 // see [1]\n"),
+        ("\na=rtpmap:", ";\na=rtpmap:"),
     ] {
         assert!(text.contains(from));
         variants.push(text.replace(from, to).into());
@@ -367,4 +369,21 @@ fn a_declarative_session_is_taken_whole_or_not_at_all() {
             .to_string()
             .contains("H264 is not supported")
     );
+}
+
+#[test]
+fn a_nul_within_a_line_is_refused_wherever_it_is() {
+    let text = offer();
+    for at in (1..text.len())
+        .filter(|&at| {
+            text.as_bytes()[at - 1..=at]
+                .iter()
+                .all(u8::is_ascii_graphic)
+        })
+        .skip(1)
+    {
+        let error =
+            Session::parse(format!("{}\0{}", &text[..at], &text[at..]).as_bytes()).unwrap_err();
+        assert_says(&[error.to_string()], &["line", "NUL"]);
+    }
 }

@@ -234,8 +234,17 @@ pub fn free_port() -> u16 {
             + 32 * (((std::process::id() % 600) as u16 + NEXT.fetch_add(1, Ordering::Relaxed))
                 % 600)
     };
-    let is_free =
-        |first: &u16| (*first..first + 32).all(|port| UdpSocket::bind(("127.0.0.1", port)).is_ok());
+    // Other test processes see a block's claim, a TCP socket on its last port, before it is in use.
+    static CLAIMS: Mutex<Vec<std::net::TcpListener>> = Mutex::new(Vec::new());
+    let is_free = |&first: &u16| {
+        let Ok(claim) = std::net::TcpListener::bind(("127.0.0.1", first + 31)) else {
+            return false;
+        };
+        let mut claims = CLAIMS.lock().unwrap();
+        claims.truncate(99);
+        claims.insert(0, claim);
+        (first..first + 32).all(|port| UdpSocket::bind(("127.0.0.1", port)).is_ok())
+    };
     std::iter::repeat_with(block)
         .take(600)
         .find(is_free)

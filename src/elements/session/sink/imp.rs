@@ -20,7 +20,6 @@ use crate::elements::common::{About, Properties, PropertyHooks, Settable};
 use crate::elements::common::{describe, ghost_pad, lock, object_properties, pad_template};
 use crate::elements::session::parts::{self, Built, failed};
 use crate::elements::v3c::caps;
-use crate::engine::CLOCK_RATE;
 
 #[derive(Default)]
 pub struct Imp {
@@ -31,6 +30,8 @@ pub struct Imp {
     sdp: Mutex<Option<String>>,
     playing: AtomicBool,
     stopping: AtomicBool,
+    /// Until the SDP is made, which is this sink's preroll.
+    prerolling: AtomicBool,
     /// Locked while the session is being built.
     sessions: Mutex<Vec<RtpSession>>,
 }
@@ -53,13 +54,8 @@ impl Imp {
         ghost
             .set_target(fixed[0].static_pad("sink").as_ref())
             .map_err(failed)?;
-        // `rtpfunnel` hides the streams' caps from the session, whose reports need the clock rate.
-        fixed[1].connect("request-pt-map", true, |arguments| {
-            let caps = gst::Caps::builder("application/x-rtp")
-                .field("payload", arguments[2].get::<u32>().unwrap_or(0) as i32)
-                .field("clock-rate", CLOCK_RATE as i32);
-            Some(caps.build().to_value())
-        });
+        // Its reports would otherwise need a latency event, which sinks added while playing never send.
+        fixed[1].set_property("rtcp-sync-send-time", false);
         let this = self.downgrade();
         fixed[0].connect_no_more_pads(move |_| {
             if let Some(this) = this.upgrade()
@@ -108,6 +104,14 @@ impl Imp {
         Ok(())
     }
 
+    fn end_preroll(&self) {
+        if self.prerolling.swap(false, Ordering::AcqRel) {
+            self.parent_handle_message(
+                gst::message::AsyncDone::builder().src(&*self.obj()).build(),
+            );
+        }
+    }
+
     /// Blocks the streaming thread, as a sink does before it plays. False if it is not to play.
     fn wait_for_playing(&self) -> bool {
         let is_flushing = || {
@@ -151,6 +155,7 @@ impl Imp {
             .map(|(source, media)| Branch::new(source, media, &properties, timestamp_offset));
         let branches: Vec<_> = branches.collect::<Built<_>>()?;
         self.publish(session.to_string(), properties.sdp_location.as_deref())?;
+        self.end_preroll();
         let mut sessions = lock(&self.sessions);
         if !self.wait_for_playing() {
             return Ok(());
@@ -268,19 +273,36 @@ impl ElementImpl for Imp {
             // The streaming thread may be adding elements, which would miss this change.
             lock(&self.sessions).clear();
         }
-        let result = self.parent_change_state(transition)?;
+        if transition == gst::StateChange::ReadyToPaused {
+            self.prerolling.store(true, Ordering::Release);
+            self.parent_handle_message(
+                gst::message::AsyncStart::builder()
+                    .src(&*self.obj())
+                    .build(),
+            );
+        }
+        let result = self
+            .parent_change_state(transition)
+            .inspect_err(|_| self.end_preroll())?;
         self.playing
             .store(transition.next() == gst::State::Playing, Ordering::Release);
         if transition == gst::StateChange::PausedToReady {
+            self.end_preroll();
             parts::clear(self.obj().upcast_ref(), &[demuxer, rtpbin]);
             self.regions.clear();
             *lock(&self.sdp) = None;
         }
-        Ok(result)
+        Ok(if transition == gst::StateChange::ReadyToPaused {
+            gst::StateChangeSuccess::Async
+        } else {
+            result
+        })
     }
 
     fn send_event(&self, event: gst::Event) -> bool {
-        self.regions.take(&event) || self.parent_send_event(event)
+        // Receivers have one timeline, which cannot go back.
+        event.type_() != gst::EventType::Seek
+            && (self.regions.take(&event) || self.parent_send_event(event))
     }
 }
 

@@ -2,7 +2,9 @@
 
 //! From the demuxer's pads through payloaders and `rtpbin` to the sockets.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
+use std::sync::Mutex;
 
 use gst::prelude::*;
 use gst_rtp::prelude::*;
@@ -13,9 +15,10 @@ use super::describe::Source;
 use super::properties::SinkProperties;
 use crate::bitstream::v3c::Content;
 use crate::elements::breaker::Mode;
-use crate::elements::common::header_extension;
 use crate::elements::common::rtp_session::{RtpSession, for_each_rtcp};
+use crate::elements::common::{header_extension, lock};
 use crate::elements::session::parts::{self, Built, add_row, element_prefix, failed, link, make};
+use crate::engine::CLOCK_RATE;
 use crate::roi::answers;
 use crate::sdp::Session;
 use crate::sdp::model::{MID_URI, Media};
@@ -147,6 +150,32 @@ fn leave_together(session: &mut RtpSession, branches: &[Branch]) {
     });
 }
 
+/// Tells the session each stream's clock rate, which its reports need and `rtpfunnel` hides.
+fn state_clock_rates(funnel: &gst::Element) -> Option<()> {
+    let stated = Mutex::new(BTreeSet::new());
+    let kinds = gst::PadProbeType::BUFFER | gst::PadProbeType::BUFFER_LIST;
+    funnel
+        .static_pad("src")?
+        .add_probe(kinds, move |pad, info| {
+            let first = info
+                .buffer()
+                .map(|buffer| buffer.as_ref())
+                .or_else(|| info.buffer_list()?.get(0));
+            let packet =
+                first.and_then(|first| gst_rtp::RTPBuffer::from_buffer_readable(first).ok());
+            if let Some(packet) = packet.filter(|packet| lock(&stated).insert(packet.ssrc())) {
+                let caps = gst::Caps::builder("application/x-rtp")
+                    .field("ssrc", packet.ssrc())
+                    .field("payload", i32::from(packet.payload_type()))
+                    .field("clock-rate", CLOCK_RATE as i32);
+                pad.peer()
+                    .map(|peer| peer.send_event(gst::event::Caps::new(&caps.build())));
+            }
+            gst::PadProbeReturn::Ok
+        })
+        .map(drop)
+}
+
 pub struct Network<'a> {
     pub bin: &'a gst::Bin,
     pub rtpbin: &'a gst::Element,
@@ -221,6 +250,7 @@ impl Network<'_> {
         if self.properties.bundle {
             let funnel = make("rtpfunnel")?;
             self.bin.add(&funnel).map_err(failed)?;
+            state_clock_rates(&funnel);
             let mut bundle =
                 self.add_session(0, &funnel, &session.media.iter().collect::<Vec<_>>())?;
             leave_together(&mut bundle, branches);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The bin: its properties, and the course of a session from its description to its end.
+//! The bin: its properties, its states and its elements.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, OnceLock};
@@ -11,8 +11,9 @@ use gst::prelude::*;
 use gst::subclass::prelude::*;
 use gst_base::prelude::*;
 
+use super::course::Course;
 use super::transport::Receiver;
-use super::watch::{AwaitedFile, Watch, has_passed};
+use super::watch::Watch;
 use crate::elements::common::{About, Properties, PropertyHooks, Settable};
 use crate::elements::common::{
     accessors, describe, ghost_pad, lock, object_properties, pad_template,
@@ -23,11 +24,11 @@ use crate::elements::v3c::caps;
 use crate::sdp::Session;
 
 #[derive(Debug, Clone)]
-struct SrcProperties {
-    sdp_location: Option<String>,
-    sdp: Option<String>,
-    latency: u32,
-    timeout: u32,
+pub struct SrcProperties {
+    pub sdp_location: Option<String>,
+    pub sdp: Option<String>,
+    pub latency: u32,
+    pub timeout: u32,
     roi: Option<String>,
     multicast_iface: Option<String>,
 }
@@ -88,12 +89,6 @@ impl Properties for SrcProperties {
     accessors!("sdp-location" => sdp_location, "sdp" => sdp, "latency" => latency, "timeout" => timeout, "roi" => roi, "multicast-iface" => multicast_iface);
 }
 
-/// How far the session has come.
-enum Phase {
-    Describing(Option<AwaitedFile>),
-    Receiving(Receiver),
-}
-
 #[derive(Default)]
 pub struct Imp {
     properties: Settable<SrcProperties>,
@@ -101,12 +96,12 @@ pub struct Imp {
     fixed: OnceLock<Built<[gst::Element; 2]>>,
     /// It runs while the bin plays.
     watch: Mutex<Option<Watch>>,
-    phase: Mutex<Option<Phase>>,
+    course: Mutex<Course>,
     feedback: Mutex<Option<gst::Element>>,
     /// The application has sent EOS.
-    end_wanted: AtomicBool,
+    pub(super) end_wanted: AtomicBool,
     /// What to say once the stream has been written to its end.
-    last_words: Mutex<Option<String>>,
+    pub(super) last_words: Mutex<Option<String>>,
 }
 
 #[glib::object_subclass]
@@ -123,6 +118,8 @@ impl Imp {
             .downcast_ref::<gst_base::Aggregator>()
             .ok_or_else(|| failed("no muxer"))?
             .set_force_live(true);
+        // Streams are aligned here, so its own lip-sync could only hold packets back.
+        fixed[1].set_property_from_str("rtcp-sync", "rtp-info");
         // Without pads it would take the stream to have ended.
         fixed[0].set_locked_state(true);
         bin.add_many(&fixed).map_err(failed)?;
@@ -158,6 +155,10 @@ impl Imp {
         gst::element_imp_error!(self, gst::ResourceError::Read, ("{cause}"));
     }
 
+    pub(super) fn warn(&self, text: &str) {
+        gst::element_imp_warning!(self, gst::ResourceError::Read, ("{text}"));
+    }
+
     fn ask(&self) {
         let feedback = lock(&self.feedback)
             .as_ref()
@@ -170,7 +171,7 @@ impl Imp {
         }
     }
 
-    fn set_up(&self, session: &Session, properties: &SrcProperties) -> Built<Receiver> {
+    pub(super) fn set_up(&self, session: &Session, properties: &SrcProperties) -> Built<Receiver> {
         let (bin, [muxer, rtpbin]) = (self.obj(), self.fixed()?);
         rtpbin.set_property("latency", properties.latency);
         muxer.set_property(
@@ -202,68 +203,13 @@ impl Imp {
         Ok(receiver)
     }
 
-    /// Looks at the session once, and tells whether to look again. `since` is when the wait began.
-    fn step(&self, phase: &mut Phase, since: &mut Instant) -> Built<bool> {
-        let (properties, end_wanted) = (
-            self.properties.get(),
-            self.end_wanted.load(Ordering::Relaxed),
-        );
-        let file = match phase {
-            Phase::Describing(file) => file,
-            Phase::Receiving(receiver) => {
-                let routes = lock(&receiver.routes);
-                let (has_begun, all_have_left) =
-                    (routes.last_packet.is_some(), routes.all_have_left());
-                let last = routes.last_packet.map_or(*since, |last| last.max(*since));
-                drop(routes);
-                // A BYE may overtake the last packets, which come to another port.
-                let has_ended =
-                    end_wanted || (all_have_left && has_passed(last, properties.latency.max(1)));
-                let is_silent = !has_ended && has_passed(last, properties.timeout);
-                if is_silent && !has_begun {
-                    return Err(format!(
-                        "No packet has arrived within {} ms",
-                        properties.timeout
-                    ));
-                }
-                if has_ended || is_silent {
-                    *lock(&self.last_words) = is_silent.then(|| format!("The sender has fallen silent for {} ms; all that arrived has been written", properties.timeout));
-                    receiver.end();
-                }
-                return Ok(!has_ended && !is_silent);
-            }
-        };
-        let session = match (&properties.sdp, &mut *file) {
-            (Some(text), _) => Some(
-                Session::parse(text.as_bytes())
-                    .map_err(|cause| format!("Cannot use the SDP: {cause}"))?,
-            ),
-            (None, Some(file)) => file.read()?,
-            (None, None) => return Err("Set the property sdp-location or sdp".into()),
-        };
-        match (session, file) {
-            (Some(session), _) => {
-                (*phase, *since) = (
-                    Phase::Receiving(self.set_up(&session, &properties)?),
-                    Instant::now(),
-                )
-            }
-            _ if end_wanted => {
-                return Ok(!self
-                    .obj()
-                    .src_pads()
-                    .iter()
-                    .any(|pad| pad.push_event(gst::event::Eos::new())));
-            }
-            (None, Some(file)) if has_passed(*since, properties.timeout) => {
-                return Err(format!(
-                    "The SDP file {} has not appeared within {} ms",
-                    file.location, properties.timeout
-                ));
-            }
-            (None, _) => {}
-        }
-        Ok(true)
+    pub(super) fn tear_down(&self) -> Built<()> {
+        let [muxer, rtpbin] = self.fixed()?;
+        *lock(&self.feedback) = None;
+        muxer.set_locked_state(true);
+        muxer.set_state(gst::State::Null).map_err(failed)?;
+        parts::clear(self.obj().upcast_ref(), &[muxer, rtpbin]);
+        Ok(())
     }
 
     fn start_watch(&self) -> std::io::Result<Watch> {
@@ -272,9 +218,8 @@ impl Imp {
             let Some(this) = this.upgrade() else {
                 return false;
             };
-            let describing =
-                || Phase::Describing(this.properties.get().sdp_location.map(AwaitedFile::new));
-            let result = this.step(lock(&this.phase).get_or_insert_with(describing), &mut since);
+            let course = &mut *lock(&this.course);
+            let result = course.step(&this, &this.properties.get(), &mut since);
             result
                 .inspect_err(|cause| this.fail(cause))
                 .unwrap_or(false)
@@ -332,7 +277,7 @@ impl ElementImpl for Imp {
             self.fail(&cause);
             gst::StateChangeError
         };
-        let [muxer, rtpbin] = self.fixed().map_err(refuse)?;
+        self.fixed().map_err(refuse)?;
         let watch = lock(&self.watch).take();
         drop(watch);
         let result = self.parent_change_state(transition)?;
@@ -342,15 +287,9 @@ impl ElementImpl for Imp {
             }
             (_, gst::State::Paused) => return Ok(gst::StateChangeSuccess::NoPreroll),
             (gst::StateChange::PausedToReady, _) => {
-                (
-                    *lock(&self.phase),
-                    *lock(&self.feedback),
-                    *lock(&self.last_words),
-                ) = (None, None, None);
+                (*lock(&self.course), *lock(&self.last_words)) = Default::default();
                 self.end_wanted.store(false, Ordering::Relaxed);
-                muxer.set_locked_state(true);
-                muxer.set_state(gst::State::Null)?;
-                parts::clear(self.obj().upcast_ref(), &[muxer, rtpbin]);
+                self.tear_down().map_err(refuse)?;
             }
             _ => {}
         }

@@ -10,6 +10,7 @@
 //! ```
 
 mod branch;
+mod course;
 mod imp;
 mod replies;
 mod routes;

@@ -104,6 +104,12 @@ impl Routes {
         self.senders.get(&(session, ssrc))?.stream
     }
 
+    pub fn has_heard(&self, stream: usize) -> bool {
+        self.senders
+            .values()
+            .any(|sender| sender.stream == Some(stream))
+    }
+
     pub fn has_senders(&self, session: u32) -> bool {
         self.senders
             .range((session, 0)..=(session, u32::MAX))

@@ -23,6 +23,8 @@ pub struct Receiver {
     pub routes: Arc<Mutex<Routes>>,
     /// Where each stream's packets go in.
     inputs: Vec<gst::Pad>,
+    /// Each stream's line and port, in words.
+    places: Vec<String>,
     /// The one that region requests leave through.
     pub feedback: Option<gst::Element>,
     sources: Vec<gst::Element>,
@@ -68,6 +70,16 @@ impl Receiver {
         let mut this = Self {
             routes,
             inputs,
+            places: plans
+                .iter()
+                .map(|plan| {
+                    format!(
+                        "line {} (port {})",
+                        session.media[plan.stream.index].line.unwrap_or(0),
+                        plan.stream.port
+                    )
+                })
+                .collect(),
             feedback: None,
             sources,
             sessions,
@@ -174,7 +186,8 @@ impl Receiver {
         let address = stated
             .filter(IpAddr::is_multicast)
             .unwrap_or(parts::local_address(stated, is_ipv6));
-        let (rtp, rtcp) = if line.protocol.contains("SAVP") {
+        let is_plain = !line.protocol.contains("SAVP");
+        let (rtp, rtcp) = if !is_plain {
             ("application/x-srtp", "application/x-srtcp")
         } else {
             ("application/x-rtp", "application/x-rtcp")
@@ -188,7 +201,7 @@ impl Receiver {
             "src",
             &self.rtpbin,
             &format!("recv_rtp_sink_{id}"),
-        )?;
+        ).map_err(|cause| if is_plain { cause } else { "The SDP asks for SRTP: give the rtpbin its decoders, in request-rtp-decoder and request-rtcp-decoder".into() })?;
         let mut reports = packets.clone();
         if !line.rtcp_mux {
             let above = port
@@ -217,7 +230,7 @@ impl Receiver {
             "sink",
         )?;
 
-        let replies = Arc::new(Replies::new(replies, !line.protocol.contains("SAVP")));
+        let replies = Arc::new(Replies::new(replies, is_plain));
         for source in std::iter::once(&packets).chain((!line.rtcp_mux).then_some(&reports)) {
             let (routes, replies) = (Arc::clone(&self.routes), Arc::clone(&replies));
             source
@@ -266,15 +279,41 @@ impl Receiver {
         }
     }
 
+    /// The streams of which no packet has arrived, in the SDP's terms.
+    pub fn unheard(&self) -> Vec<&str> {
+        let routes = lock(&self.routes);
+        let streams = self.places.iter().enumerate();
+        streams
+            .filter(|(stream, _)| !routes.has_heard(*stream))
+            .map(|(_, place)| place.as_str())
+            .collect()
+    }
+
     /// Ends every stream, after what is still in the jitter buffers.
     pub fn end(&self) {
         self.leave();
         for source in &self.sources {
             source.send_event(gst::event::Eos::new());
         }
-        for input in self.inputs.iter().filter(|input| !input.is_linked()) {
-            input.send_event(gst::event::Eos::new());
+    }
+
+    /// Ends the streams that have no pad on the rtpbin, and tells whether any is still awaited.
+    /// With `patience`, those whose first packet may be in a jitter buffer are.
+    pub fn end_unlinked(&self, patience: bool) -> bool {
+        let mut awaited = false;
+        for (stream, input) in self
+            .inputs
+            .iter()
+            .enumerate()
+            .filter(|(_, input)| !input.is_linked())
+        {
+            if patience && lock(&self.routes).has_heard(stream) {
+                awaited = true;
+            } else {
+                input.send_event(gst::event::Eos::new());
+            }
         }
+        awaited
     }
 }
 

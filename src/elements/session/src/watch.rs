@@ -2,10 +2,11 @@
 
 //! The thread that waits: for the description, for packets, and for the senders to leave.
 
+use std::fs::Metadata;
 use std::io::Read;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use crate::elements::session::parts::Built;
 use crate::sdp::{MAX_LEN, Session};
@@ -53,6 +54,8 @@ pub struct AwaitedFile {
     pub location: String,
     /// What it held at the last look.
     seen: Vec<u8>,
+    /// When it had been written then.
+    written: Option<SystemTime>,
 }
 
 impl AwaitedFile {
@@ -60,21 +63,48 @@ impl AwaitedFile {
         Self {
             location,
             seen: Vec::new(),
+            written: None,
         }
+    }
+
+    fn content(&self) -> std::io::Result<Vec<u8>> {
+        let mut data = Vec::new();
+        std::fs::File::open(&self.location)?
+            .take(MAX_LEN as u64 + 1)
+            .read_to_end(&mut data)?;
+        Ok(data)
+    }
+
+    /// Whether it now holds another description than the one that was read. It tells each change once.
+    pub fn has_changed(&mut self) -> bool {
+        let file = std::fs::metadata(&self.location)
+            .ok()
+            .filter(Metadata::is_file);
+        let written = file.and_then(|file| file.modified().ok());
+        std::mem::replace(&mut self.written, written) != written
+            && written.is_some()
+            && self.content().is_ok_and(|data| data != self.seen)
+    }
+
+    /// Why there is no description after `milliseconds`.
+    pub fn absence(&self, milliseconds: u32) -> String {
+        let state = if std::fs::exists(&self.location).unwrap_or(false) {
+            "is still empty after"
+        } else {
+            "has not appeared within"
+        };
+        format!("The SDP file {} {state} {milliseconds} ms", self.location)
     }
 
     /// The description, once the file is there and has stopped growing.
     pub fn read(&mut self) -> Built<Option<Session>> {
-        let mut data = Vec::new();
-        match std::fs::File::open(&self.location)
-            .and_then(|file| file.take(MAX_LEN as u64 + 1).read_to_end(&mut data))
-        {
+        match self.content() {
             Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => Ok(None),
             Err(cause) => Err(format!(
                 "Cannot read the SDP file {}: {cause}",
                 self.location
             )),
-            Ok(_) if !data.is_empty() && data != self.seen => {
+            Ok(data) if !data.is_empty() && data != self.seen => {
                 self.seen = data;
                 Ok(None)
             }
