@@ -207,4 +207,19 @@ fn a_sink_stops_when_its_receiver_reports_that_nothing_arrives() {
         &link.sender.messages.errors,
         &["circuit breaker", "media timeout"],
     );
+    let mut sender = link.sender;
+    let demuxer = children(&sender.element("sink"), "v3cdemux").remove(0);
+    let has_ended = || {
+        demuxer.sink_pads()[0]
+            .pad_flags()
+            .contains(gst::PadFlags::EOS)
+    };
+    for _ in 0..2000 {
+        if !has_ended() {
+            sender.wait_until(|_| true);
+        }
+    }
+    assert!(has_ended());
+    sender.wait_until(|_| true);
+    assert_eq!(sender.messages.warnings, [""; 0]);
 }

@@ -31,7 +31,7 @@ pub struct Imp {
     playing: AtomicBool,
     stopping: AtomicBool,
     /// Until the SDP is made, which is this sink's preroll.
-    prerolling: AtomicBool,
+    prerolling: Mutex<bool>,
     /// Locked while the session is being built.
     sessions: Mutex<Vec<RtpSession>>,
 }
@@ -105,7 +105,8 @@ impl Imp {
     }
 
     fn end_preroll(&self) {
-        if self.prerolling.swap(false, Ordering::AcqRel) {
+        let mut prerolling = lock(&self.prerolling);
+        if std::mem::take(&mut *prerolling) {
             self.parent_handle_message(
                 gst::message::AsyncDone::builder().src(&*self.obj()).build(),
             );
@@ -273,8 +274,12 @@ impl ElementImpl for Imp {
             // The streaming thread may be adding elements, which would miss this change.
             lock(&self.sessions).clear();
         }
+        if transition == gst::StateChange::PausedToPlaying {
+            // A pipeline that plays before it has finished saying that it has paused never posts EOS.
+            drop(lock(&self.prerolling));
+        }
         if transition == gst::StateChange::ReadyToPaused {
-            self.prerolling.store(true, Ordering::Release);
+            *lock(&self.prerolling) = true;
             self.parent_handle_message(
                 gst::message::AsyncStart::builder()
                     .src(&*self.obj())

@@ -264,6 +264,9 @@ impl Imp {
             }
             gst::EventView::StreamStart(_) | gst::EventView::Segment(_) => return true,
             gst::EventView::FlushStop(_) => self.restart(),
+            // A source sends EOS after an error too, which does not make the stream a truncated one.
+            gst::EventView::Eos(_)
+                if self.sink_pad.last_flow_result() == Err(gst::FlowError::Error) => {}
             gst::EventView::Eos(_) => {
                 let flow = self.read(None);
                 if flow.is_ok() && lock(&self.state).outputs.is_empty() {
