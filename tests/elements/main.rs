@@ -15,6 +15,7 @@ mod nal_properties;
 mod nal_receive;
 mod nal_wire;
 mod payloaders;
+mod roi_feedback;
 mod roi_loop;
 mod roi_wire;
 mod sdp_drafts;
