@@ -12,7 +12,7 @@ import tempfile
 import gi
 
 gi.require_version("Gst", "1.0")
-from gi.repository import Gst  # noqa: E402
+from gi.repository import Gst
 
 REGIONS = "".join(
     f"[region_id={k},position_y={64 * k},size_x=1024,size_y=64,size_z=1024]"

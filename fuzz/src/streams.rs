@@ -65,7 +65,8 @@ fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) 
         let used = match framer.step(input) {
             Step::Need(len) => {
                 assert!(len > have && !input.at_end);
-                have = len;
+                // Input comes in pieces, of one byte at the least.
+                have = len + data.len() % 256;
                 continue;
             }
             Step::Fail(_) => return,
