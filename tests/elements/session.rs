@@ -302,20 +302,17 @@ fn a_late_receiver_gets_a_vps_that_came_long_before() {
 }
 
 #[test]
-fn the_sink_prerolls_with_its_sdp_and_refuses_seeks() {
-    let link = Link::new(&sample("point-cloud.v3c"), "");
+fn the_sink_refuses_seeks() {
+    let mut link = Link::new(&looped("point-cloud.v3c", 100), "");
+    link.sdp();
+    link.play();
+    let sink = link.sender.element("sink");
+    link.sender.wait_until(|_| {
+        children(&sink, "multiudpsink")
+            .iter()
+            .any(|socket| socket.property::<u64>("bytes-served") > 0)
+    });
     let pipeline = &link.sender.pipeline;
-    pipeline.set_state(gst::State::Paused).unwrap();
-    assert_eq!(
-        pipeline.state(ClockTime::from_seconds(30)).1,
-        gst::State::Paused
-    );
-    assert!(
-        link.sender
-            .element("sink")
-            .property::<Option<String>>("sdp")
-            .is_some()
-    );
     assert!(
         pipeline
             .seek_simple(gst::SeekFlags::FLUSH, ClockTime::ZERO)

@@ -30,8 +30,6 @@ pub struct Imp {
     sdp: Mutex<Option<String>>,
     playing: AtomicBool,
     stopping: AtomicBool,
-    /// Until the SDP is made, which is this sink's preroll.
-    prerolling: Mutex<bool>,
     /// Locked while the session is being built.
     sessions: Mutex<Vec<RtpSession>>,
 }
@@ -104,15 +102,6 @@ impl Imp {
         Ok(())
     }
 
-    fn end_preroll(&self) {
-        let mut prerolling = lock(&self.prerolling);
-        if std::mem::take(&mut *prerolling) {
-            self.parent_handle_message(
-                gst::message::AsyncDone::builder().src(&*self.obj()).build(),
-            );
-        }
-    }
-
     /// Blocks the streaming thread, as a sink does before it plays. False if it is not to play.
     fn wait_for_playing(&self) -> bool {
         let is_flushing = || {
@@ -156,7 +145,6 @@ impl Imp {
             .map(|(source, media)| Branch::new(source, media, &properties, timestamp_offset));
         let branches: Vec<_> = branches.collect::<Built<_>>()?;
         self.publish(session.to_string(), properties.sdp_location.as_deref())?;
-        self.end_preroll();
         let mut sessions = lock(&self.sessions);
         if !self.wait_for_playing() {
             return Ok(());
@@ -274,34 +262,17 @@ impl ElementImpl for Imp {
             // The streaming thread may be adding elements, which would miss this change.
             lock(&self.sessions).clear();
         }
-        if transition == gst::StateChange::PausedToPlaying {
-            // A pipeline that plays before it has finished saying that it has paused never posts EOS.
-            drop(lock(&self.prerolling));
-        }
-        if transition == gst::StateChange::ReadyToPaused {
-            *lock(&self.prerolling) = true;
-            self.parent_handle_message(
-                gst::message::AsyncStart::builder()
-                    .src(&*self.obj())
-                    .build(),
-            );
-        }
-        let result = self
-            .parent_change_state(transition)
-            .inspect_err(|_| self.end_preroll())?;
+        // It does not preroll: a bin that does plays only once all other sinks have, and one of them
+        // may be waiting for this stream.
+        let result = self.parent_change_state(transition)?;
         self.playing
             .store(transition.next() == gst::State::Playing, Ordering::Release);
         if transition == gst::StateChange::PausedToReady {
-            self.end_preroll();
             parts::clear(self.obj().upcast_ref(), &[demuxer, rtpbin]);
             self.regions.clear();
             *lock(&self.sdp) = None;
         }
-        Ok(if transition == gst::StateChange::ReadyToPaused {
-            gst::StateChangeSuccess::Async
-        } else {
-            result
-        })
+        Ok(result)
     }
 
     fn send_event(&self, event: gst::Event) -> bool {
