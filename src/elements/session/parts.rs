@@ -13,6 +13,8 @@ use crate::sdp::model::Media;
 
 /// Regular reports are at least this far apart.
 const REPORT_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(500);
+/// The same with region requests, which now and then wait for a regular report.
+const FEEDBACK_REPORT_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(100);
 const SOCKET_BUFFER_SIZE: i32 = 4 << 20;
 
 /// What goes wrong is told to the user in these words.
@@ -60,12 +62,22 @@ pub fn new_rtpbin() -> Built<gst::Element> {
     Ok(rtpbin)
 }
 
-/// Sets a session's timing up, once it exists.
-pub fn internal_session(rtpbin: &gst::Element, id: u32, media: &[&Media]) -> Built<RtpSession> {
+/// Sets a session's timing up, once it exists. `asks` is for one that sends region requests.
+pub fn internal_session(
+    rtpbin: &gst::Element,
+    id: u32,
+    media: &[&Media],
+    asks: bool,
+) -> Built<RtpSession> {
     let session = rtpbin
         .emit_by_name::<Option<glib::Object>>("get-internal-session", &[&id])
         .ok_or_else(|| failed("rtpbin has no session"))?;
-    session.set_property("rtcp-min-interval", REPORT_INTERVAL.nseconds());
+    let interval = if asks {
+        FEEDBACK_REPORT_INTERVAL
+    } else {
+        REPORT_INTERVAL
+    };
+    session.set_property("rtcp-min-interval", interval.nseconds());
     // The first packet of a sparse stream must not wait for a second.
     session.set_property("probation", 0u32);
     for (index, name) in ["rtcp-rs-bandwidth", "rtcp-rr-bandwidth"]

@@ -238,7 +238,7 @@ impl Network<'_> {
         link(&reports_in, "src", rtpbin, &format!("recv_rtcp_sink_{id}"))?;
         link(input, "src", &breaker, "sink")?;
 
-        parts::internal_session(rtpbin, id, media)
+        parts::internal_session(rtpbin, id, media, false)
     }
 
     /// The sessions must be kept while they run.

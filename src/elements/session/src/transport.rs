@@ -250,7 +250,12 @@ impl Receiver {
                 });
         }
         let (mut internal, routes) = (
-            parts::internal_session(&self.rtpbin, id, &media)?,
+            parts::internal_session(
+                &self.rtpbin,
+                id,
+                &media,
+                members.iter().any(|plan| plan.takes_requests()),
+            )?,
             Arc::clone(&self.routes),
         );
         internal.on_receiving(move |buffer| {
