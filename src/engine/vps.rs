@@ -97,6 +97,9 @@ impl Depacketizer for VpsDepacketizer {
         if !Vps::is_plausible(packet.payload) {
             return out.malformed(Error::Missing("start of a V3C parameter set"));
         }
+        if let Err(cause) = Vps::parse(packet.payload) {
+            return out.malformed(cause);
+        }
         if self.timestamp.replace(packet.stamp.timestamp) != Some(packet.stamp.timestamp) {
             self.sets.clear();
         }

@@ -293,6 +293,59 @@ fn the_parsers_and_the_demuxer_seek() {
     }
 }
 
+#[test]
+fn a_flushing_seek_passes_the_decoder_the_muxer_and_the_watchers() {
+    let watched = chains()[0].replace(
+        "! rtpapvdepay",
+        "! rtproifeedback ! rtpcircuitbreaker ! s.send_rtp_sink rtpsession name=s s.send_rtp_src ! rtpapvdepay",
+    );
+    for chain in [&watched, &chains()[1], &chains()[2]] {
+        let mut running = run(chain).succeed();
+        let all = joined(&running.out());
+        running
+            .pipeline
+            .seek_simple(gst::SeekFlags::FLUSH, ClockTime::ZERO)
+            .unwrap();
+        running.messages.eos = false;
+        assert!(
+            !all.is_empty() && joined(&running.succeed().out()) == all,
+            "{chain}"
+        );
+    }
+}
+
+#[test]
+fn the_properties_of_a_running_session_can_be_set_from_another_thread() {
+    let file = session::looped("four-tiles.v3c", 10);
+    let mut link = session::Link::new(
+        &file,
+        &format!("regions=\"{}\"", crate::roi_wire::four_regions()),
+    );
+    let mut receiver = session::listening(link.receiver(""));
+    let bins = [link.sender.element("sink"), receiver.element("src")];
+    let inner = bins.iter().flat_map(|bin| {
+        ["rtproifeedback", "rtpcircuitbreaker", "v3cdemux"].map(|name| session::children(bin, name))
+    });
+    let elements: Vec<_> = inner.flatten().chain(bins.clone()).collect();
+    link.play();
+    receiver.wait_until(|receiver| {
+        for element in &elements {
+            for spec in element
+                .list_properties()
+                .iter()
+                .filter(|spec| spec.owner_type() == element.type_())
+            {
+                let value = element.property_value(spec.name());
+                if spec.flags().contains(gst::glib::ParamFlags::WRITABLE) {
+                    element.set_property_from_value(spec.name(), &value);
+                }
+            }
+        }
+        receiver.messages.eos
+    });
+    assert!(session::groups(&joined(&receiver.out())) == session::groups(&file));
+}
+
 /// For the leak test.
 pub fn run_every_element() {
     for chain in chains() {

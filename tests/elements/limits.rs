@@ -36,7 +36,7 @@ pub fn rerun(shell_start: &str, environment: &[(&str, &str)]) -> Option<String> 
 }
 
 /// Whether this is the run that has 1 GiB of address space.
-fn is_confined() -> bool {
+pub fn is_confined() -> bool {
     rerun("ulimit -v 1048576;", &[("MALLOC_ARENA_MAX", "1")]).is_none()
 }
 
@@ -245,6 +245,37 @@ fn a_flood_of_bad_packets_is_counted_and_does_not_flood_the_bus() {
             "{name}"
         );
     }
+}
+
+#[test]
+fn packets_that_are_not_rtp_are_counted_and_warned_of_once() {
+    for (payloader, data) in crate::payloaders::all_formats() {
+        let (name, sound) = (
+            payloader.replace("pay", "depay"),
+            pay(payloader, &frames(&data)),
+        );
+        let mut rig = Rig::new(&name, "");
+        rig.push((0..1000).map(|_| gst::Buffer::from_slice([0; 20])));
+        assert_eq!(joined(&rig.depay(&sound)), joined(&depay(&name, &sound)));
+        assert_eq!(
+            (rig.stat("packets-malformed"), rig.messages().warnings.len()),
+            (1000, 1),
+            "{name}"
+        );
+        assert_says(&rig.messages().warnings, &["RTP header"]);
+    }
+}
+
+#[test]
+fn a_parameter_set_that_is_cut_short_is_dropped() {
+    let set = &session::groups(&sample("growing-atlas.v3c"))[0][&0][0];
+    let packets = [&set[..20], set].map(|payload| Packet {
+        payload: payload.to_vec(),
+        ..Packet::new(0, true, "")
+    });
+    let mut rig = Rig::new("rtpv3cvpsdepay", "");
+    assert_eq!(each_bytes(&rig.depay(&numbered(packets))), [&set[..]]);
+    assert_eq!(rig.stat("packets-malformed"), 1);
 }
 
 #[test]

@@ -22,6 +22,7 @@ mod sdp_drafts;
 mod sdp_model;
 mod session;
 mod session_sdp;
+mod session_senders;
 mod stock;
 mod support;
 mod v3c_demux;

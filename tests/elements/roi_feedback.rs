@@ -225,3 +225,28 @@ fn feedback_becomes_events_and_a_bye_withdraws_it() {
         .unwrap();
     assert_eq!(stranger.get("type"), Ok("invalid"));
 }
+
+#[test]
+fn a_flood_of_feedback_from_new_ssrcs_is_survived() {
+    if !crate::limits::is_confined() {
+        return;
+    }
+    let mut session = Session::new(false, "ssrc=(uint)168496141");
+    for ssrc in 1..=5000 {
+        session.push(
+            "rtcp",
+            hex(&format!(
+                "80C90001 {ssrc:08X} 92CE0008 {ssrc:08X} 0A0B0C0D {}",
+                BOX.1
+            )),
+        );
+    }
+    session.running.wait_until(|running| {
+        running
+            .element("f")
+            .property::<gst::Structure>("stats")
+            .get("requests-received")
+            == Ok(5000u64)
+    });
+    assert_eq!(session.running.messages.warnings, [""; 0]);
+}

@@ -190,3 +190,25 @@ fn the_decoder_says_what_it_cannot_decode() {
     ));
     assert_says(&done.messages.errors, &["cannot decode", "fields"]);
 }
+
+#[test]
+fn the_decoder_goes_on_when_picture_numbers_start_again() {
+    let Some(ffmpeg) = Ffmpeg::for_vc2() else {
+        return;
+    };
+    let once = ffmpeg.run(&format!(
+        "-i {} -fps_mode passthrough -f rawvideo -",
+        path_of("progressive.mkv")
+    ));
+    let scratch = Scratch::new();
+    let file = scratch.write("in.vc2", sample("progressive.vc2").repeat(3));
+    for between in ["", "rtpvc2hqpay ! rtpvc2hqdepay !"] {
+        let out = run(&format!(
+            "filesrc location={file} ! vc2parse ! {between} vc2dec"
+        ))
+        .succeed()
+        .out();
+        assert_eq!(out.len(), 12);
+        assert!(joined(&out) == once.repeat(3));
+    }
+}

@@ -190,3 +190,55 @@ fn containers_link_on_both_sides() {
         }
     }
 }
+
+#[test]
+fn damage_within_a_file_costs_only_the_damaged_picture() {
+    let (file, scratch) = (sample("progressive.vc2"), Scratch::new());
+    let starts = |code: u8| -> Vec<usize> {
+        (0..file.len())
+            .filter(|&at| file[at..].starts_with(&[b'B', b'B', b'C', b'D', code]))
+            .collect()
+    };
+    let (auxiliary, picture, end) = (starts(0x20)[1], starts(0xe8)[1], starts(0x10)[1]);
+    let changed =
+        |at: usize, removed: usize, put: &[u8]| [&file[..at], put, &file[at + removed..]].concat();
+    let (all, others) = (&[0, 1, 2, 3][..], &[0, 2, 3][..]);
+    for (label, data, kept) in [
+        ("a hole", changed(picture + 17_000, 100, &[]), others),
+        ("a hole in the last slice", changed(end - 3, 2, &[]), others),
+        (
+            "more bytes",
+            changed(picture + 17_000, 0, &[0x55; 100]),
+            others,
+        ),
+        (
+            "a low-delay parse code",
+            changed(picture + 4, 1, &[0xc8]),
+            others,
+        ),
+        (
+            "a long auxiliary unit",
+            changed(auxiliary + 7, 1, &[0x80]),
+            all,
+        ),
+        ("bytes behind a picture", changed(end, 0, &[0x55; 100]), all),
+    ] {
+        for source in ["", "! queue"] {
+            let done = run(&format!(
+                "filesrc location={} {source} ! vc2parse",
+                scratch.write("in.vc2", &data)
+            ))
+            .succeed();
+            let (received, sent) = (
+                vc2::read(&joined(&done.out())).pictures,
+                vc2::read(&file).pictures,
+            );
+            assert!(
+                received.iter().eq(kept.iter().map(|&index| &sent[index])),
+                "{label} {source}: {}",
+                received.len()
+            );
+            assert!(!done.messages.warnings.is_empty(), "{label}");
+        }
+    }
+}

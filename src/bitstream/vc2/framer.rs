@@ -132,7 +132,10 @@ impl Framer for Vc2Framer {
 
         match (picture_end, cause) {
             (Some(cut), _) => self.frame(data, cut),
-            (None, cause @ Error::Unsupported(_)) if !self.searching => Step::Fail(cause),
+            // After a sound header it is more likely damage than another kind of stream.
+            (None, cause @ Error::Unsupported(_)) if !self.searching && self.header.is_empty() => {
+                Step::Fail(cause)
+            }
             (None, cause) => {
                 self.reader = here.reader.between_pictures();
                 self.search(input, here.len, cause)

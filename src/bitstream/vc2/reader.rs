@@ -9,6 +9,7 @@ use super::{SequenceHeader, SliceLayout, TransformParameters};
 use crate::bitstream::{Error, MAX_UNIT_SIZE, be16, be32};
 
 const UNIT: &str = "VC-2 data unit";
+const DAMAGED: Error = Error::Missing("end of a damaged VC-2 data unit");
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum ReadError {
@@ -116,6 +117,7 @@ impl Reader {
                 limit: MAX_UNIT_SIZE,
             })),
             _ if stated > data.len() => Err(ReadError::Short(stated)),
+            _ if overruns(data, stated) => Err(DAMAGED.into()),
             _ => Ok(stated),
         };
 
@@ -142,7 +144,9 @@ impl Reader {
                 });
                 (len, Content::Coded(coded))
             }
-            parse_code::LOW_DELAY_PICTURE | parse_code::LOW_DELAY_FRAGMENT => {
+            parse_code::LOW_DELAY_PICTURE | parse_code::LOW_DELAY_FRAGMENT
+                if self.format.is_none() =>
+            {
                 return Err(LOW_DELAY.into());
             }
             other => return Err(Error::Invalid("VC-2 HQ parse code", other.into()).into()),
@@ -202,6 +206,17 @@ fn short_if_truncated<T>(result: Result<T, Error>, data: &[u8]) -> Result<T, Rea
     })
 }
 
+/// Whether a unit begins at `at`, as far as `data` shows.
+fn may_begin_unit(data: &[u8], at: usize) -> bool {
+    data.get(at..)
+        .is_some_and(|rest| PREFIX.starts_with(&rest[..rest.len().min(PREFIX.len())]))
+}
+
+/// Whether a unit of `len` bytes has lost some: the next begins within it, and not behind it.
+fn overruns(data: &[u8], len: usize) -> bool {
+    !may_begin_unit(data, len) && (1..len).any(|at| data[at..].starts_with(&PREFIX))
+}
+
 /// The stated length counts if another unit or the end is there. It may be 0 or, from some
 /// encoders, wrong; then the slices tell.
 fn coded_len(coded: &Coded, data: &[u8], stated: usize, at_end: bool) -> Result<usize, ReadError> {
@@ -220,6 +235,11 @@ fn coded_len(coded: &Coded, data: &[u8], stated: usize, at_end: bool) -> Result<
         return Err(ReadError::Short(data.len() + 1));
     }
     let end = coded.slices_at + len;
-    let padded = plausible && (end..=data.len()).contains(&stated) && !unit_at(end);
-    Ok(if padded { stated } else { end })
+    if plausible && stated > end && !unit_at(end) && may_begin_unit(data, stated) {
+        Ok(stated)
+    } else if may_begin_unit(data, end) || (end == stated && !overruns(data, end)) {
+        Ok(end)
+    } else {
+        Err(DAMAGED.into())
+    }
 }

@@ -12,6 +12,7 @@ use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 
 use super::stream::Stream;
 use super::{DepayFormat, Format, Observer, meta};
+use crate::bitstream::Error;
 use crate::elements::common::{CAT, Latency, Properties, Settable, Timer, Warnings};
 use crate::elements::common::{base_stats, lock, stats_spec};
 use crate::engine::{CLOCK_RATE, Condition, Depacketizer, Frame, Statistics};
@@ -312,6 +313,17 @@ impl<F: DepayFormat> DepayCore<F> {
                 break;
             }
         }
+    }
+
+    /// Counts a packet that the base class has refused, and tells whether `message` was its
+    /// warning of that. It posts one for every such packet.
+    pub fn takes_message(&self, element: &RTPBaseDepayload, message: &gst::Message) -> bool {
+        let is_refusal = matches!(message.view(), gst::MessageView::Warning(warning) if warning.error().matches(gst::StreamError::Decode));
+        if is_refusal && let Some(state) = &mut *lock(&self.state) {
+            state.stream.out.malformed(Error::Missing("RTP header"));
+            self.deliver(element, state);
+        }
+        is_refusal
     }
 
     /// Prepares for `event`, and tells whether the base class is to handle it.

@@ -172,6 +172,10 @@ macro_rules! depayloader {
                 ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
                     self.0.change_state(transition, || self.parent_change_state(transition))
                 }
+
+                fn post_message(&self, message: gst::Message) -> bool {
+                    self.0.takes_message(self.obj().upcast_ref(), &message) || self.parent_post_message(message)
+                }
             }
 
             impl RTPBaseDepayloadImpl for Imp {

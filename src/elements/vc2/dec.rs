@@ -9,15 +9,15 @@
 //! gst-launch-1.0 filesrc location=samples/progressive.vc2 ! vc2parse ! vc2dec ! videoconvert ! fakesink
 //! ```
 
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock};
 
 use gst::glib;
 use gst::prelude::*;
 use gst::subclass::prelude::*;
 
 use super::caps;
-use crate::bitstream::vc2::{FRAGMENT_VERSION, Reader};
-use crate::elements::common::{About, always_pads, describe, ghost_pad};
+use crate::bitstream::vc2::{Content, FRAGMENT_VERSION, PARSE_INFO_LEN, Reader};
+use crate::elements::common::{About, always_pads, describe, ghost_pad, lock};
 
 const DECODER: &str = "avdec_dirac";
 
@@ -80,6 +80,34 @@ fn check_stream(pad: &gst::GhostPad, info: &mut gst::PadProbeInfo) -> gst::PadPr
     gst::PadProbeReturn::Handled
 }
 
+/// Numbers pictures consecutively. The decoder drops those whose numbers go back, as they do in
+/// a new sequence, and delays those after a gap.
+#[derive(Default)]
+struct Numbering {
+    reader: Reader,
+    next: Option<u32>,
+}
+
+impl Numbering {
+    fn apply(&mut self, buffer: &mut gst::Buffer) -> Option<()> {
+        let (data, mut at, mut changes) = (buffer.map_readable().ok()?, 0, Vec::new());
+        while let Ok(unit) = self.reader.read(&data[at..], true) {
+            if let Content::Coded(coded) = unit.content {
+                let number = self.next.unwrap_or(coded.picture_number);
+                changes.extend((number != coded.picture_number).then_some((at, number)));
+                self.next = Some(number.wrapping_add(1));
+            }
+            at += unit.len;
+        }
+        drop(data);
+        for (at, number) in changes {
+            let mut data = buffer.make_mut().map_writable().ok()?;
+            data[at + PARSE_INFO_LEN..][..4].copy_from_slice(&number.to_be_bytes());
+        }
+        Some(())
+    }
+}
+
 impl Imp {
     fn add_decoder(&self) -> Result<gst::Element, glib::BoolError> {
         let decoder = gst::ElementFactory::make(DECODER).build()?;
@@ -96,6 +124,12 @@ impl Imp {
                     answer_query,
                 );
                 outer.add_probe(gst::PadProbeType::BUFFER, check_stream);
+                let numbering = Mutex::new(Numbering::default());
+                outer.add_probe(gst::PadProbeType::BUFFER, move |_, info| {
+                    info.buffer_mut()
+                        .and_then(|buffer| lock(&numbering).apply(buffer));
+                    gst::PadProbeReturn::Ok
+                });
             }
             outer.set_target(Some(&inner))?;
         }
@@ -134,7 +168,7 @@ impl ElementImpl for Imp {
             gst::element_imp_error!(
                 self,
                 gst::CoreError::MissingPlugin,
-                ("vc2dec needs {DECODER} from gst-libav (on Debian: gstreamer1.0-libav)")
+                ("vc2dec needs {DECODER} from gst-libav 1.24 or earlier (on Debian 12: gstreamer1.0-libav)")
             );
             return Err(gst::StateChangeError);
         }

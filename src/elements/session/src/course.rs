@@ -55,9 +55,11 @@ impl Course {
         if let Some(ended) = self.ended {
             return Ok(receiver.end_unlinked(!has_passed(ended, GRACE)));
         }
-        let routes = lock(&receiver.routes);
+        let mut routes = lock(&receiver.routes);
         let (last_packet, all_have_left) = (routes.last_packet, routes.all_have_left());
+        let warnings = std::mem::take(&mut routes.warnings);
         drop(routes);
+        warnings.iter().for_each(|text| bin.warn(text));
         if self.file.as_mut().is_some_and(AwaitedFile::has_changed) {
             if last_packet.is_none() {
                 (self.receiver, *since) = (None, Instant::now());

@@ -33,6 +33,12 @@ pub struct Receiver {
     handlers: Vec<glib::SignalHandlerId>,
 }
 
+/// Links `pad` to `input`, in place of whatever is linked there.
+fn take_over(pad: &gst::Pad, input: &gst::Pad) {
+    input.peer().and_then(|old| old.unlink(input).ok());
+    pad.link(input).ok();
+}
+
 impl Receiver {
     pub fn new(
         bin: &gst::Bin,
@@ -148,22 +154,26 @@ impl Receiver {
                 let [id, ssrc, _] = numbers[..] else {
                     return;
                 };
-                // What is not linked, or no longer, must not stop the session.
-                pad.add_probe(gst::PadProbeType::BUFFER, |pad, _| {
+                let input = lock(&routes)
+                    .stream_of(id, ssrc)
+                    .map(|stream| (stream, inputs[stream].clone()));
+                input.iter().for_each(|(_, input)| take_over(pad, input));
+                let routes = Arc::clone(&routes);
+                pad.add_probe(gst::PadProbeType::BUFFER, move |pad, _| {
+                    // A sender may get its stream back from one that took it during a pause.
+                    if let Some((stream, input)) = &input
+                        && !pad.is_linked()
+                        && lock(&routes).is_held_by(*stream, ssrc)
+                    {
+                        take_over(pad, input);
+                    }
+                    // What is not linked, or no longer, must not stop the session.
                     if pad.is_linked() {
                         gst::PadProbeReturn::Ok
                     } else {
                         gst::PadProbeReturn::Drop
                     }
                 });
-                let stream = lock(&routes).stream_of(id, ssrc);
-                if let Some(stream) = stream {
-                    lock(&routes).replace(id, ssrc, stream);
-                    inputs[stream]
-                        .peer()
-                        .and_then(|old| old.unlink(&inputs[stream]).ok());
-                    pad.link(&inputs[stream]).ok();
-                }
             }));
     }
 
@@ -262,8 +272,9 @@ impl Receiver {
             let mut routes = lock(&routes);
             for_each_rtcp(buffer, |packet| match packet {
                 Packet::Bye(bye) => bye.ssrcs().for_each(|ssrc| routes.bye(id, ssrc)),
+                Packet::Rr(report) => drop(routes.report(id, report.ssrc())),
                 Packet::Sr(report) => {
-                    if let Some(stream) = routes.stream_of(id, report.ssrc()) {
+                    if let Some(stream) = routes.report(id, report.ssrc()) {
                         routes.aligner.sender_report(
                             stream,
                             report.ntp_timestamp(),
