@@ -149,6 +149,39 @@ fn a_length_of_4_gib_allocates_nothing() {
 }
 
 #[test]
+fn a_row_of_false_picture_starts_is_not_read_again_for_each() {
+    if !is_confined() {
+        return;
+    }
+    let mut start = vc2::unit(
+        0xe8,
+        &[vec![0; 4], vc2::parameters_of(1024, 2048, 0)].concat(),
+    );
+    start[5..9].fill(0);
+    let sound = sample("progressive.vc2");
+    let file = [
+        vc2::unit(0, &hex(vc2::HEADER_2)),
+        start.repeat(300_000),
+        sound.clone(),
+    ]
+    .concat();
+    let scratch = Scratch::new();
+    for source in ["", "! queue"] {
+        let done = run(&format!(
+            "filesrc location={} {source} ! vc2parse",
+            scratch.write("in", &file)
+        ))
+        .succeed();
+        // The larger steps may pass over the first picture's start.
+        assert!(
+            vc2::read(&joined(&done.out()))
+                .pictures
+                .ends_with(&vc2::read(&sound).pictures[1..])
+        );
+    }
+}
+
+#[test]
 fn concealment_does_not_turn_a_few_packets_into_gigabytes() {
     if !is_confined() {
         return;

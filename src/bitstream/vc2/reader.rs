@@ -9,7 +9,7 @@ use super::{SequenceHeader, SliceLayout, TransformParameters};
 use crate::bitstream::{Error, MAX_UNIT_SIZE, be16, be32};
 
 const UNIT: &str = "VC-2 data unit";
-const DAMAGED: Error = Error::Missing("end of a damaged VC-2 data unit");
+pub(super) const DAMAGED: Error = Error::Missing("end of a damaged VC-2 data unit");
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum ReadError {
