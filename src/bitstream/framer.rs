@@ -63,3 +63,36 @@ pub fn grow(have: usize, need: usize) -> usize {
     let step = if have < SMALL { 1 } else { have / 4 };
     need.max((have + step).min(MAX_UNIT_SIZE)).max(have + 1)
 }
+
+/// Keeps the search of a damaged stream linear. Without it, a row of false starts would have all
+/// that follows read again for each.
+#[derive(Debug, Default)]
+pub struct Effort {
+    /// Bytes read in vain beyond what [`Self::RATIO`] allows.
+    excess: usize,
+}
+
+impl Effort {
+    /// How many bytes may be read in vain for each one that is passed.
+    const RATIO: usize = 64;
+    const SPENT: Error = Error::TooLarge {
+        what: "the number of bytes read in vain",
+        limit: MAX_UNIT_SIZE,
+    };
+
+    pub fn pass(&mut self, len: usize) {
+        self.excess = self.excess.saturating_sub(len.saturating_mul(Self::RATIO));
+    }
+
+    /// Notes `len` bytes read in vain, and gives the least number to skip for it. If that is
+    /// more than one, the limit becomes the `cause`.
+    pub fn waste(&mut self, len: usize, cause: &mut Error) -> usize {
+        let is_spent = self.excess > MAX_UNIT_SIZE;
+        self.excess = self.excess.saturating_add(len);
+        if !is_spent || len <= Self::RATIO {
+            return 1;
+        }
+        *cause = Self::SPENT;
+        len.div_ceil(Self::RATIO)
+    }
+}

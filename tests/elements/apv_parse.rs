@@ -131,6 +131,23 @@ fn damage_costs_one_frame_however_large() {
 }
 
 #[test]
+fn a_hole_in_the_last_tile_costs_that_frame_and_not_the_next() {
+    for (tile_len, hole) in [(3000, 100), (3000, 2), (300_000, 100), (300_000, 2)] {
+        let mut units = apv::stream(4, &[tile_len]);
+        let expected = [&units[..1], &units[2..]].concat();
+        units[1].drain(1000..1000 + hole);
+        for source in [SOURCES[0], SOURCES[2]] {
+            let done = parse(&units.concat(), source).succeed();
+            assert!(
+                each_bytes(&done.out()) == expected,
+                "{tile_len} {hole} {source}"
+            );
+            assert_says(&done.messages.warnings, &["truncated"]);
+        }
+    }
+}
+
+#[test]
 fn a_file_of_another_format_is_an_error() {
     for source in SOURCES {
         let done = parse(&sample("point-cloud.v3c"), source);

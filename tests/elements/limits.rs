@@ -172,12 +172,45 @@ fn a_row_of_false_picture_starts_is_not_read_again_for_each() {
             scratch.write("in", &file)
         ))
         .succeed();
+        assert_says(&done.messages.warnings, &["read in vain", "limit"]);
         // The larger steps may pass over the first picture's start.
         assert!(
             vc2::read(&joined(&done.out()))
                 .pictures
                 .ends_with(&vc2::read(&sound).pictures[1..])
         );
+    }
+}
+
+#[test]
+fn a_row_of_false_access_unit_starts_is_not_read_again_for_each() {
+    if !is_confined() {
+        return;
+    }
+    // Each start has a filler PBU that leads to the same frame of many tiles, and a byte too many.
+    let shared = [
+        apv::sized(&apv::frame(1, &[30; 60_000], &mut Random(1))),
+        vec![0],
+    ]
+    .concat();
+    let starts = (0..400_000).rev().flat_map(|left| {
+        hex(&format!(
+            "{:08X} 61507631 {:08X} 43000000",
+            16 * left + 12 + shared.len(),
+            16 * left + 4
+        ))
+    });
+    let sound = apv::stream(4, &[3000]);
+    let file = [starts.collect(), shared.clone(), sound.concat()].concat();
+    let scratch = Scratch::new();
+    for source in ["", "! queue"] {
+        let done = run(&format!(
+            "filesrc location={} {source} ! apvparse",
+            scratch.write("in", &file)
+        ))
+        .succeed();
+        assert!(each_bytes(&done.out()) == sound);
+        assert_says(&done.messages.warnings, &["read in vain", "limit"]);
     }
 }
 

@@ -4,7 +4,7 @@
 
 use super::{AU_PREFIX_LEN, AccessUnit, Format, PBU_PREFIX_LEN, SIGNATURE};
 use super::{signed_len, unsigned_len};
-use crate::bitstream::framer::{Frame, Framer, Input, Step};
+use crate::bitstream::framer::{Effort, Frame, Framer, Input, Step};
 use crate::bitstream::time::Rate;
 use crate::bitstream::{Error, MAX_UNIT_SIZE, be32};
 
@@ -12,6 +12,7 @@ const OLD_LAYOUT: Error = Error::Unsupported(
     "the stream has the APV frame header layout of 2024, which no current decoder reads; \
      encode it again",
 );
+const TRUNCATED: Error = Error::Truncated("APV access unit");
 const REPAIRED: &str = "The APV stream has no aPv1 signatures, like those written before \
     March 2025; they are being inserted";
 /// Enough to tell either kind of access unit by its start.
@@ -24,12 +25,15 @@ pub struct ApvFramer {
     /// Whether the last access unit had a signature; `None` before the first.
     signed: Option<bool>,
     searching: bool,
+    effort: Effort,
 }
 
 enum Probe<'a> {
     Unit(AccessUnit<'a>),
     Short(usize),
     Bad(Error),
+    /// It begins well, but up to this many bytes have shown a fault.
+    Damaged(usize, Error),
 }
 
 impl ApvFramer {
@@ -52,29 +56,39 @@ impl ApvFramer {
                 limit: MAX_UNIT_SIZE,
             });
         }
-        let Some(data) = data.get(..len) else {
+        let Some(own) = data.get(..len) else {
             return Probe::Short(len);
         };
-        match AccessUnit::checked(data, first_pbu) {
+        match AccessUnit::checked(own, first_pbu) {
+            Ok(_) if first_pbu == AU_PREFIX_LEN && overruns(data, len) => {
+                Probe::Damaged(len, TRUNCATED)
+            }
             Ok(unit) => Probe::Unit(unit),
-            Err(_) if self.signed.is_none() && first_pbu == 4 && has_old_layout(data) => {
+            Err(_) if self.signed.is_none() && first_pbu == 4 && has_old_layout(own) => {
                 Probe::Bad(OLD_LAYOUT)
             }
-            Err(cause) => Probe::Bad(cause),
+            Err(cause) => Probe::Damaged(len, cause),
         }
     }
 
-    /// Skips to the next place where an access unit may begin.
-    fn search(&mut self, input: Input, cause: Error) -> Step<Option<Format>> {
+    /// Skips at least `len` bytes, to the next place where an access unit may begin.
+    fn search(&mut self, input: Input, mut len: usize, mut cause: Error) -> Step<Option<Format>> {
         self.searching = true;
-        let len = (1..input.data.len())
-            .find(|&at| match self.probe(&input.data[at..]) {
-                Probe::Unit(_) => true,
-                Probe::Short(_) => !input.at_end,
-                Probe::Bad(_) => false,
-            })
-            .unwrap_or(input.data.len());
-        Step::Skip { len, cause }
+        self.effort.pass(len);
+        while len < input.data.len() {
+            let step = match self.probe(&input.data[len..]) {
+                Probe::Unit(_) => break,
+                Probe::Short(_) if !input.at_end => break,
+                Probe::Short(_) | Probe::Bad(_) => 1,
+                Probe::Damaged(read, _) => self.effort.waste(read, &mut cause),
+            };
+            self.effort.pass(step);
+            len += step;
+        }
+        Step::Skip {
+            len: len.min(input.data.len()),
+            cause,
+        }
     }
 
     fn frame(&mut self, unit: AccessUnit, input: Input) -> Step<Option<Format>> {
@@ -86,7 +100,7 @@ impl ApvFramer {
                 match self.probe(&input.data[len..]) {
                     Probe::Unit(next) => self.rate = rate_of(next),
                     Probe::Short(more) if !input.at_end => return Step::Need(len + more),
-                    Probe::Short(_) | Probe::Bad(_) => {}
+                    Probe::Short(_) | Probe::Bad(_) | Probe::Damaged(..) => {}
                 }
             }
         }
@@ -94,6 +108,7 @@ impl ApvFramer {
         let signed = unit.first_pbu == AU_PREFIX_LEN;
         self.signed = Some(signed);
         self.searching = false;
+        self.effort.pass(len);
         self.format = unit.format(self.format);
         let repaired =
             (!signed).then(|| [&(len as u32).to_be_bytes(), &SIGNATURE, &unit.data[4..]].concat());
@@ -114,20 +129,29 @@ impl Framer for ApvFramer {
     fn step(&mut self, input: Input) -> Step<Self::Format> {
         match self.probe(input.data) {
             Probe::Unit(unit) => self.frame(unit, input),
-            Probe::Short(_) if input.at_end => {
-                self.search(input, Error::Truncated("APV access unit"))
-            }
+            Probe::Short(_) if input.at_end => self.search(input, 1, TRUNCATED),
             // Twice as much, so that a row of false starts is ruled out in one go.
             Probe::Short(len) if self.searching => Step::Need(2 * len),
             Probe::Short(len) => Step::Need(len),
             Probe::Bad(cause @ Error::Unsupported(_)) => Step::Fail(cause),
-            Probe::Bad(cause) => self.search(input, cause),
+            Probe::Bad(cause) => self.search(input, 1, cause),
+            Probe::Damaged(read, mut cause) => {
+                let least = self.effort.waste(read, &mut cause);
+                self.search(input, least, cause)
+            }
         }
     }
 
     fn jump(&mut self) {
         self.searching = self.signed.is_some();
     }
+}
+
+/// Whether an access unit of `len` bytes has lost some: the next begins within it, and not behind
+/// it. Nothing waits for the bytes that would show this.
+fn overruns(data: &[u8], len: usize) -> bool {
+    let begins = |at: usize| signed_len(&data[at..]).is_some();
+    data.len() >= len + AU_PREFIX_LEN && !begins(len) && (1..len).any(begins)
 }
 
 /// In 2024, width and height had 32 bits each where they now have 24.

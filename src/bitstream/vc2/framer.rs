@@ -4,12 +4,8 @@
 
 use super::reader::DAMAGED;
 use super::{Content, Format, PARSE_INFO_LEN, PREFIX, ReadError, Reader, parse_code};
-use crate::bitstream::framer::{Frame, Framer, Input, Step, grow};
+use crate::bitstream::framer::{Effort, Frame, Framer, Input, Step, grow};
 use crate::bitstream::{Error, MAX_UNIT_SIZE};
-
-/// How many bytes may be read in vain for each one that is passed. Without a bound, a row of
-/// false picture starts would have all that follows read again for each.
-const EFFORT: usize = 64;
 
 /// Gives each picture with the units before it and, if its sequence ends there, those after.
 #[derive(Debug, Default)]
@@ -19,8 +15,7 @@ pub struct Vc2Framer {
     header: Vec<u8>,
     /// Bytes were skipped, and the header may have gone with them.
     searching: bool,
-    /// Bytes read in vain beyond what [`EFFORT`] allows.
-    excess: usize,
+    effort: Effort,
 }
 
 /// A place where the frame may end.
@@ -33,17 +28,13 @@ struct Cut {
 }
 
 impl Vc2Framer {
-    fn pass(&mut self, len: usize) {
-        self.excess = self.excess.saturating_sub(len.saturating_mul(EFFORT));
-    }
-
     fn frame(&mut self, data: &[u8], cut: Cut) -> Step<Format> {
         let Some(format) = cut.picture.or(cut.reader.format()) else {
             return self.skip(cut.len, Error::Missing("VC-2 sequence header"));
         };
         let lacks_header = self.searching && code_at(data, 0) != Some(parse_code::SEQUENCE_HEADER);
         self.searching = false;
-        self.pass(cut.len);
+        self.effort.pass(cut.len);
         self.reader = cut.reader;
         Step::Frame(Frame {
             len: cut.len,
@@ -59,17 +50,14 @@ impl Vc2Framer {
 
     fn skip(&mut self, len: usize, cause: Error) -> Step<Format> {
         self.searching = true;
-        self.pass(len);
+        self.effort.pass(len);
         Step::Skip { len, cause }
     }
 
     /// Skips past `from`, to the next place where a unit may begin.
-    fn search(&mut self, input: Input, mut from: usize, cause: Error) -> Step<Format> {
+    fn search(&mut self, input: Input, mut from: usize, mut cause: Error) -> Step<Format> {
         if matches!(cause, Error::Truncated(_)) || cause == DAMAGED {
-            if self.excess > MAX_UNIT_SIZE {
-                from = from.max(input.data.len() / EFFORT);
-            }
-            self.excess = self.excess.saturating_add(input.data.len());
+            from = from.max(self.effort.waste(input.data.len(), &mut cause) - 1);
         }
         let begins_unit = |at: &usize| {
             let rest = &input.data[*at..];

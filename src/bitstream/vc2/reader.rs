@@ -103,7 +103,7 @@ impl Reader {
 
     /// Reads the unit that `data` begins with. `at_end` says that no byte follows `data`.
     pub fn read(&mut self, data: &[u8], at_end: bool) -> Result<DataUnit, ReadError> {
-        if !PREFIX.starts_with(&data[..data.len().min(PREFIX.len())]) {
+        if !may_begin_unit(data, 0) {
             return Err(Error::Missing("VC-2 parse info prefix (BBCD)").into());
         }
         let [_, _, _, _, code, a, b, c, d, _, _, _, _, body @ ..] = data else {

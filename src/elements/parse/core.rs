@@ -15,6 +15,9 @@ use crate::bitstream::time::Rate;
 use crate::bitstream::{Error, MAX_UNIT_SIZE};
 use crate::elements::common::{Warnings, fraction, lock, rate_of};
 
+/// The start of the next frame shows whether this one is whole. In a file it costs no delay.
+const READ_AHEAD: usize = 16;
+
 struct State<R: Framer> {
     framer: R,
     caps_rate: Option<Rate>,
@@ -124,6 +127,8 @@ impl<F: ParseFormat> ParseCore<F> {
         element.set_min_frame_size(1);
         match step {
             Step::Need(len) => {
+                let is_pulling = element.sink_pad().mode() == gst::PadMode::Pull;
+                let len = len.saturating_add(if is_pulling { READ_AHEAD } else { 0 });
                 element.set_min_frame_size(u32::try_from(len).unwrap_or(u32::MAX));
                 Ok((gst::FlowSuccess::Ok, 0))
             }
