@@ -4,7 +4,6 @@
 //!
 //! `cargo run --example rtsp_server samples/progressive.vc2 [PORT]`
 
-use gst::glib;
 use gst_rtsp_server::prelude::*;
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {

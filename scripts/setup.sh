@@ -51,3 +51,17 @@ need_python_tools() {
     [ -x "$target_dir/tools/bin/pip" ] || python3 -m venv "$target_dir/tools"
     "$target_dir/tools/bin/pip" install --quiet --disable-pip-version-check "$@"
 }
+
+# Installs conda-forge packages in the folder that is given first.
+need_conda_packages() {
+    local prefix=$1
+    shift
+    [ "$(cat "$prefix/installed" 2>/dev/null)" != "$*" ] || return 0
+    if ! command -v micromamba >/dev/null; then
+        echo "This needs micromamba, to install these conda-forge packages: $*" >&2
+        exit 1
+    fi
+    rm -rf "$prefix"
+    micromamba create --quiet --yes --prefix "$prefix" --override-channels -c conda-forge "$@"
+    echo "$*" >"$prefix/installed"
+}

@@ -16,16 +16,22 @@
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
-mod bitstream;
+// Hidden modules are public for this project's benchmarks and fuzz targets only. They are not part
+// of the API, and any release may change them.
+#[doc(hidden)]
+pub mod bitstream;
 mod elements;
-mod engine;
+#[doc(hidden)]
+pub mod engine;
 pub mod roi;
+#[doc(hidden)]
+pub mod rtp;
 pub mod sdp;
 
 pub use elements::roi::events;
 
 /// Registers the plugin with the GStreamer of this process, which must be initialised.
-pub fn plugin_register_static() -> Result<(), gst::glib::BoolError> {
+pub fn plugin_register_static() -> Result<(), glib::BoolError> {
     plugin::plugin_register_static()
 }
 

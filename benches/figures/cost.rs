@@ -4,8 +4,8 @@
 
 use std::sync::{Arc, Mutex};
 
-use crate::support::*;
 use crate::{cpu, floor, inputs, least_cpu};
+use rtppro_test_support::*;
 
 const ROUNDS: usize = 40;
 

@@ -4,10 +4,10 @@
 
 use std::cell::RefCell;
 
-use crate::bitstream::nal::Syntax;
-use crate::bitstream::time::Nanos;
-use crate::engine::*;
 use crate::{cpu, inputs, least_cpu};
+use gstrtppro::bitstream::nal::Syntax;
+use gstrtppro::bitstream::time::Nanos;
+use gstrtppro::engine::*;
 
 const ROOM: usize = 1388;
 

@@ -5,7 +5,6 @@
 
 use std::sync::LazyLock;
 
-use gst::glib;
 use gst::prelude::*;
 use gst::subclass::prelude::*;
 use gst_rtp::prelude::*;

@@ -2,7 +2,7 @@
 
 //! Frames of about a given size, shaped like real ones.
 
-use crate::support::*;
+use rtppro_test_support::*;
 
 /// Tiles of 16 kB.
 pub fn apv(len: usize) -> Vec<u8> {

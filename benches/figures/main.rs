@@ -5,21 +5,12 @@
 //! `cargo bench` runs the parts that need nothing else. `cargo bench -- PART [FILE]` runs one:
 //! `cost`, `engine`, `scale`, `loss`, `regions`, `ffmpeg`, or `loopback` with an APV file.
 
-#[allow(dead_code, unused_imports)]
-#[path = "../../src/bitstream/mod.rs"]
-mod bitstream;
 mod cost;
-#[allow(dead_code, unused_imports)]
-#[path = "../../src/engine/mod.rs"]
-mod engine;
 mod engine_alone;
 mod floor;
 mod inputs;
 mod network;
 mod scale;
-#[allow(dead_code, unused_imports)]
-#[path = "../../tests/elements/support/mod.rs"]
-mod support;
 
 use rustix::time::{ClockId, clock_gettime};
 
@@ -50,7 +41,7 @@ fn cpu(work: impl FnOnce()) -> f64 {
 }
 
 fn main() {
-    support::init();
+    rtppro_test_support::init();
     floor::register();
     let arguments: Vec<String> = std::env::args()
         .skip(1)

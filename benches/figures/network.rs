@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use gstrtppro::events::RegionsSent;
 use rustix::time::ClockId;
 
-use crate::support::data::Scratch;
-use crate::support::session::{Link, children, listening, looped};
-use crate::support::*;
 use crate::{cpu_on, inputs};
+use rtppro_test_support::data::Scratch;
+use rtppro_test_support::session::{Link, children, listening, looped};
+use rtppro_test_support::*;
 
 pub fn loss() {
     const COUNT: usize = 200;

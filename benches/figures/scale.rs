@@ -5,9 +5,9 @@
 use rustix::time::ClockId;
 
 use crate::cost::{Bare, Pair, least_of};
-use crate::support::data::Scratch;
-use crate::support::*;
 use crate::{cpu, cpu_on, inputs, least_cpu};
+use rtppro_test_support::data::Scratch;
+use rtppro_test_support::*;
 
 fn elements(what: &str, name: &str, frame: impl Fn(usize) -> Vec<u8>) {
     let mut pairs = [1, 10].map(|times| Pair::new(name, None, frame(times), 1400, 4));

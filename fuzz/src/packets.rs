@@ -3,12 +3,12 @@
 //! Sequences of packets. An input is a byte of settings, then packets behind 2-byte lengths, so
 //! a capture is one. A packet whose sequence number does not follow comes after a gap.
 
-use crate::bitstream::nal::{LENGTH_LEN, Syntax, Units};
-use crate::bitstream::{apv::AccessUnit, be16, be32, vc2::Reader};
-use crate::engine::{Depacketizer, OnLoss, Output, Packet, Stamp, apv, nal, vc2, vps};
-use crate::roi::answers::{Answers, Kind};
-use crate::roi::selection::Selection;
-use crate::roi::{Request, region};
+use gstrtppro::bitstream::nal::{LENGTH_LEN, Syntax, Units};
+use gstrtppro::bitstream::{apv::AccessUnit, be16, be32, vc2::Reader};
+use gstrtppro::engine::{Depacketizer, OnLoss, Output, Packet, Stamp, apv, nal, vc2, vps};
+use gstrtppro::roi::answers::{Answers, Kind};
+use gstrtppro::roi::selection::Selection;
+use gstrtppro::roi::{Request, region};
 
 fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync::Arc<Vec<u8>>> {
     let (mut depacketizer, mut out, mut last) = (D::new(settings), Output::new(1 << 20), 0u16);
@@ -33,7 +33,7 @@ fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync:
             &mut out,
         );
         if packet[0] & 1 == 1 {
-            depacketizer.tick(true, &mut out);
+            depacketizer.handle_timeout(true, &mut out);
         }
     }
     depacketizer.drain(&mut out);
@@ -127,13 +127,13 @@ pub fn feedback(data: &[u8]) {
     let (mut selection, mut before) = (Selection::default(), None);
     selection.set_table(region::parse_list("[region_id=0,size_x=9,size_y=9,size_z=9][region_id=1,position_x=-999,size_x=4294967295,size_y=1,size_z=0]").unwrap(), 1000.0);
     for message in Units::new(data, 1) {
-        let Some(request) = crate::roi::feedback::read(18 + message[0] % 2, &message[1..], before)
+        let Some(request) = gstrtppro::roi::feedback::read(18 + message[0] % 2, &message[1..], before)
         else {
             continue;
         };
-        let (format, written) = crate::roi::feedback::write(&request);
+        let (format, written) = gstrtppro::roi::feedback::write(&request);
         assert!(
-            crate::roi::feedback::read(format, &written, None).is_some_and(|again| {
+            gstrtppro::roi::feedback::read(format, &written, None).is_some_and(|again| {
                 std::mem::discriminant(&again) == std::mem::discriminant(&request)
             })
         );

@@ -2,12 +2,12 @@
 
 //! Files: through their parsers and on through the packetizers and the muxer.
 
-use crate::bitstream::framer::{Framer, Input, Step};
-use crate::bitstream::nal::Units;
-use crate::bitstream::time::Nanos;
-use crate::bitstream::v3c::{self, Muxer, Part, Timeline};
-use crate::bitstream::{apv::ApvFramer, vc2::Vc2Framer};
-use crate::engine::{Interval, PacketSink, Packetizer, Payload, SendError, Timing, apv, nal, vc2};
+use gstrtppro::bitstream::framer::{Framer, Input, Step};
+use gstrtppro::bitstream::nal::Units;
+use gstrtppro::bitstream::time::Nanos;
+use gstrtppro::bitstream::v3c::{self, Muxer, Part, Timeline};
+use gstrtppro::bitstream::{apv::ApvFramer, vc2::Vc2Framer};
+use gstrtppro::engine::{Interval, PacketSink, Packetizer, Payload, SendError, Timing, apv, nal, vc2};
 
 /// Checks that packets are filled exactly.
 struct Bin(usize);

@@ -2,14 +2,12 @@
 
 //! SDP and property strings.
 
-use crate::roi::{Request, region, selection};
-use crate::sdp::{Capabilities, Session, value};
+use gstrtppro::roi::{Request, region, selection};
+use gstrtppro::sdp::{Capabilities, Session, value};
 
 pub fn sdp(data: &[u8]) {
     gst::init().unwrap();
-    gst::glib::log_set_always_fatal(
-        gst::glib::LogLevels::LEVEL_CRITICAL | gst::glib::LogLevels::LEVEL_WARNING,
-    );
+    glib::log_set_always_fatal(glib::LogLevels::LEVEL_CRITICAL | glib::LogLevels::LEVEL_WARNING);
     let Ok(mut offer) = Session::parse(data) else {
         return;
     };

@@ -67,32 +67,32 @@ pub fn grow(have: usize, need: usize) -> usize {
 /// Keeps the search of a damaged stream linear. Without it, a row of false starts would have all
 /// that follows read again for each.
 #[derive(Debug, Default)]
-pub struct Effort {
-    /// Bytes read in vain beyond what [`Self::RATIO`] allows.
+pub struct ScanBudget {
+    /// Bytes scanned without finding a frame, beyond what [`Self::RATIO`] allows.
     excess: usize,
 }
 
-impl Effort {
-    /// How many bytes may be read in vain for each one that is passed.
+impl ScanBudget {
+    /// How many bytes may be scanned for each byte that the parser advances.
     const RATIO: usize = 64;
-    const SPENT: Error = Error::TooLarge {
-        what: "the number of bytes read in vain",
+    const EXHAUSTED: Error = Error::TooLarge {
+        what: "the number of bytes scanned while resynchronising",
         limit: MAX_UNIT_SIZE,
     };
 
-    pub fn pass(&mut self, len: usize) {
+    pub fn advance(&mut self, len: usize) {
         self.excess = self.excess.saturating_sub(len.saturating_mul(Self::RATIO));
     }
 
-    /// Notes `len` bytes read in vain, and gives the least number to skip for it. If that is
+    /// Charges `len` bytes that held no frame, and returns the least number to skip for it. If that is
     /// more than one, the limit becomes the `cause`.
-    pub fn waste(&mut self, len: usize, cause: &mut Error) -> usize {
-        let is_spent = self.excess > MAX_UNIT_SIZE;
+    pub fn charge(&mut self, len: usize, cause: &mut Error) -> usize {
+        let is_exhausted = self.excess > MAX_UNIT_SIZE;
         self.excess = self.excess.saturating_add(len);
-        if !is_spent || len <= Self::RATIO {
+        if !is_exhausted || len <= Self::RATIO {
             return 1;
         }
-        *cause = Self::SPENT;
+        *cause = Self::EXHAUSTED;
         len.div_ceil(Self::RATIO)
     }
 }

@@ -26,7 +26,7 @@ pub enum Error {
     Missing(&'static str),
     #[error("{what} exceeds the limit of {limit}")]
     TooLarge { what: &'static str, limit: usize },
-    /// The stream is sound but of a kind that cannot be carried, so reading on is pointless.
+    /// The stream is valid but of a kind that cannot be carried, so reading on is pointless.
     #[error("{0}")]
     Unsupported(&'static str),
 }

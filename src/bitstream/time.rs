@@ -8,6 +8,8 @@ pub type Nanos = u64;
 pub const SECOND: Nanos = 1_000_000_000;
 pub const MILLISECOND: Nanos = 1_000_000;
 
+/// Times this close are of one frame: they may have come through different clocks.
+pub const SAME_TIME: Nanos = 2 * MILLISECOND;
 /// Computed times stop here (73 years), so that adding a few of them cannot overflow.
 pub const MAX_TIME: Nanos = u64::MAX / 8;
 
@@ -65,4 +67,11 @@ impl Rate {
             / (u128::from(SECOND) * u128::from(self.denominator));
         u64::try_from(count).unwrap_or(u64::MAX)
     }
+}
+
+/// `time` moved by `ticks`. Rounds up, so that a payloader gets the same ticks back.
+pub fn shifted(time: Nanos, ticks: i64, clock_rate: u32) -> Nanos {
+    let rate = i128::from(clock_rate.max(1));
+    let shift = (i128::from(ticks) * i128::from(SECOND) + rate - 1).div_euclid(rate);
+    (i128::from(time) + shift).clamp(0, MAX_TIME.into()) as Nanos
 }

@@ -1,28 +1,21 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The GStreamer elements.
+//! The GStreamer elements: a folder for each format or job, and `base` for what they are built on.
 
 mod apv;
-mod breaker;
-mod common;
-mod depay;
-mod nal;
-mod parse;
-mod pay;
+mod base;
 pub mod roi;
 mod session;
 mod v3c;
 mod vc2;
-
-use gst::glib;
+mod vdmc;
 
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
-    depay::register_meta();
+    base::depay::register_meta();
     apv::register(plugin)?;
     vc2::register(plugin)?;
-    nal::register(plugin)?;
     v3c::register(plugin)?;
+    vdmc::register(plugin)?;
     roi::register(plugin)?;
-    breaker::register(plugin)?;
     session::register(plugin)
 }

@@ -4,23 +4,19 @@
 //!
 //! A payload format is one [`Packetizer`] and one [`Depacketizer`].
 
-pub mod align;
 pub mod apv;
-pub mod breaker;
 pub mod nal;
 mod output;
 mod receive;
 mod send;
-mod sequence;
 #[cfg(test)]
 mod tests;
 pub mod vc2;
 pub mod vps;
 
-pub use output::{Condition, Frame, Output, Statistics, UnitLabel};
+pub use output::{Condition, Frame, Output, Statistics, UnitIds};
 pub use receive::{Depacketizer, OnLoss, Packet, Stamp};
 pub use send::{Interval, PacketSink, Packetizer, Payload, SendError, Timing};
-pub use sequence::{Arrival, SequenceTracker, Timeline};
 
 /// The RTP clock rate that all our senders use.
 pub const CLOCK_RATE: u32 = 90_000;

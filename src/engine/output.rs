@@ -11,7 +11,7 @@ use crate::bitstream::time::Nanos;
 
 /// How many frames' memory is kept for use again.
 const KEPT_FRAMES: usize = 4;
-/// Concealment may make up this many bytes for each one received, beyond a first allowance.
+/// Concealment may synthesise this many bytes for each one received, beyond a first allowance.
 const CONCEALMENT_RATIO: usize = 256;
 const FIRST_ALLOWANCE: usize = 1 << 20;
 
@@ -26,7 +26,7 @@ pub enum Condition {
 
 /// What the packets said of a NAL unit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-pub struct UnitLabel {
+pub struct UnitIds {
     pub id: Option<u16>,
     pub don: Option<u16>,
 }
@@ -42,7 +42,7 @@ pub struct Frame<F> {
     /// False for data between pictures, which is not counted.
     pub has_picture: bool,
     /// One for each NAL unit, if any has an id or a decoding order number.
-    pub labels: Vec<UnitLabel>,
+    pub labels: Vec<UnitIds>,
 }
 
 impl<F> Frame<F> {
@@ -187,17 +187,17 @@ impl<F> Output<F> {
         self.allowance = allowance.min(self.max_unit_size);
     }
 
-    /// Whether it is worth trying to make up about `len` bytes. Warns if not.
-    pub fn could_make_up(&mut self, len: usize) -> bool {
-        len <= self.allowance || self.admits_made_up(len)
+    /// Whether it is worth trying to synthesise about `len` bytes. Warns if not.
+    pub fn can_conceal(&mut self, len: usize) -> bool {
+        len <= self.allowance || self.charge_concealment(len)
     }
 
-    /// Whether concealment may make up `len` more bytes. Warns if not.
-    pub fn admits_made_up(&mut self, len: usize) -> bool {
+    /// Whether concealment may synthesise `len` more bytes. Warns if not.
+    pub fn charge_concealment(&mut self, len: usize) -> bool {
         let Some(left) = self.allowance.checked_sub(len) else {
             self.warn(format!(
                 "A frame was dropped: concealing it would exceed the limit of \
-                 {CONCEALMENT_RATIO} bytes made up for each one received"
+                 {CONCEALMENT_RATIO} bytes synthesised for each one received"
             ));
             return false;
         };

@@ -48,15 +48,15 @@ pub trait Depacketizer: Send + 'static {
     /// Gives up what is held: no packet follows.
     fn drain(&mut self, out: &mut Output<Self::Format>);
 
-    /// While data waits for a packet that may never come: how soon to call [`Self::tick`].
-    fn patience(&self) -> Option<Nanos> {
+    /// While data is held for a packet that may not come: the time until [`Self::handle_timeout`].
+    fn poll_timeout(&self) -> Option<Nanos> {
         None
     }
 
-    /// The time from [`Self::patience`] has passed; `idle` if it did without a packet.
-    fn tick(&mut self, _idle: bool, _out: &mut Output<Self::Format>) {}
+    /// The time from [`Self::poll_timeout`] has passed; `idle` if it did without a packet.
+    fn handle_timeout(&mut self, _idle: bool, _out: &mut Output<Self::Format>) {}
 
-    /// The longest time for which a sound stream's data is held back.
+    /// The longest time for which a valid stream's data is held back.
     fn latency(_settings: &Self::Settings) -> Nanos {
         0
     }

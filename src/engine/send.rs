@@ -7,10 +7,10 @@ use crate::bitstream::time::Nanos;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum SendError {
-    /// This frame is damaged. The next one may be sound.
+    /// This frame is damaged. The next one may be valid.
     Malformed(bitstream::Error),
     /// The stream cannot be sent with these settings.
-    Unfit(String),
+    Unsupported(String),
     /// The sink takes no more packets, and knows why.
     Stopped,
 }
@@ -18,7 +18,9 @@ pub enum SendError {
 impl From<bitstream::Error> for SendError {
     fn from(error: bitstream::Error) -> Self {
         match error {
-            bitstream::Error::Unsupported(cause) => Self::Unfit(format!("Cannot send: {cause}")),
+            bitstream::Error::Unsupported(cause) => {
+                Self::Unsupported(format!("Cannot send: {cause}"))
+            }
             other => Self::Malformed(other),
         }
     }
@@ -86,7 +88,7 @@ pub trait PacketSink<D> {
             return Ok(());
         }
         let needed = len + self.overhead();
-        Err(SendError::Unfit(format!(
+        Err(SendError::Unsupported(format!(
             "The MTU is too small for {what}: mtu must be at least {needed}"
         )))
     }
@@ -132,7 +134,7 @@ pub trait Packetizer: Default + Send + 'static {
     /// Forgets what is held back: the next frame is from another place in the stream.
     fn flush(&mut self);
 
-    /// Has the stream's headers sent again as soon as a receiver could start.
+    /// Requests that the stream's headers be sent again at the next random access point.
     fn resend_configuration(&mut self) {}
 }
 

@@ -18,7 +18,7 @@ const REPEAT_INTERVAL: Nanos = 50 * MILLISECOND;
 const REPEAT_SPAN: Nanos = SECOND;
 /// A set other than the one in the SDP is repeated at least this often for as long as it holds.
 /// A receiver that joins has it before it stops waiting for this stream.
-const LASTING_INTERVAL: Nanos = 150 * MILLISECOND;
+const REFRESH_INTERVAL: Nanos = 150 * MILLISECOND;
 /// A parameter set's id has 4 bits.
 const MAX_SETS: usize = 16;
 
@@ -58,7 +58,7 @@ impl Packetizer for VpsPacketizer {
         if now < self.next_repeat || (!lasts && now >= self.time + REPEAT_SPAN) {
             return Ok(());
         }
-        let longest = if lasts { LASTING_INTERVAL } else { REPEAT_SPAN };
+        let longest = if lasts { REFRESH_INTERVAL } else { REPEAT_SPAN };
         self.next_repeat = now + (now - self.time).clamp(REPEAT_INTERVAL, longest);
         self.sets.iter().try_for_each(|set| {
             sink.send(

@@ -92,7 +92,7 @@ impl Kind {
 
 /// What a packet has changed.
 #[derive(Debug, Default)]
-pub struct News {
+pub struct Changes {
     pub sent: bool,
     pub table: bool,
 }
@@ -114,23 +114,23 @@ impl Answers {
         sequence_number: u16,
         appbits: u8,
         element: impl Fn(Kind) -> Option<&'a [u8]>,
-    ) -> News {
+    ) -> Changes {
         if self.due.replace(sequence_number.wrapping_add(1)) != Some(sequence_number) {
             self.open = None;
         }
-        let mut news = News::default();
+        let mut changes = Changes::default();
         if let Some(data) = element(Kind::Dynamic) {
-            news.table = self.add_part(appbits, data).is_some();
+            changes.table = self.add_part(appbits, data).is_some();
         }
         let sent = [Kind::Static, Kind::Arbitrary]
             .into_iter()
             .find_map(|kind| kind.read(element(kind)?));
         if let Some((_, regions)) = sent {
             let sent = Some(regions.iter().map(|region| region.id).collect());
-            news.sent = self.sent != sent;
+            changes.sent = self.sent != sent;
             self.sent = sent;
         }
-        news
+        changes
     }
 
     /// Gives `Some` if the table has changed.

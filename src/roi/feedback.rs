@@ -11,7 +11,7 @@ const STATIC_MODE: [u8; 2] = [0xff; 2];
 const VIEWPORT_LEN: usize = 44;
 const ROTATION_ONE: f64 = (1 << 30) as f64;
 /// So that a request and the reports before it fit a packet of 1400 bytes.
-const MOST_IDS_SENT: usize = 500;
+const MAX_IDS_SENT: usize = 500;
 
 /// The `a=rtcp-fb ... ack` names of static regions, a box and a viewport.
 pub const KINDS: [&str; 3] = [
@@ -29,7 +29,7 @@ pub fn expressed(
 ) -> Option<Request> {
     let [ids, boxes, viewports] = allowed;
     let as_ids = |list: Vec<u16>| {
-        (ids && (1..=MOST_IDS_SENT).contains(&list.len())).then_some(Request::Regions(list))
+        (ids && (1..=MAX_IDS_SENT).contains(&list.len())).then_some(Request::Regions(list))
     };
     let selected = || {
         as_ids(

@@ -5,11 +5,15 @@
 //! A receiver asks for part of a scene with a [`Request`], which travels upstream as an event.
 //! The events, and the answers that come back, are in [`crate::events`].
 
-pub(crate) mod answers;
-pub(crate) mod feedback;
-pub(crate) mod region;
+#[doc(hidden)]
+pub mod answers;
+#[doc(hidden)]
+pub mod feedback;
+#[doc(hidden)]
+pub mod region;
 pub(crate) mod request;
-pub(crate) mod selection;
+#[doc(hidden)]
+pub mod selection;
 mod viewport;
 
 pub use region::{Bounds, Region};

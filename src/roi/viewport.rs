@@ -67,7 +67,7 @@ fn dot(a: Vector, b: Vector) -> f64 {
 /// 1/64 of its size of the view.
 const DEPTH: u32 = 18;
 /// Bounds the work for one box.
-const MOST_STEPS: u32 = 600;
+const MAX_STEPS: u32 = 600;
 
 /// A box relative to the camera, along the scene's axes.
 #[derive(Debug, Clone, Copy)]
@@ -158,7 +158,7 @@ impl View {
             centre,
             half: of_axes(&|low, high, _| (high - low) / 2.0),
         };
-        self.search(cell, DEPTH, &mut { MOST_STEPS })
+        self.search(cell, DEPTH, &mut { MAX_STEPS })
     }
 
     /// Halves the cell until every piece is out of view or one is in it.

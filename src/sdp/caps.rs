@@ -10,7 +10,7 @@ use super::parameters::{self, Line, Parameter, Parameters, quoted};
 pub const V3C_FMTP_FIELD: &str = "a-v3cfmtp";
 
 /// A field as text. A caps string without types makes numbers of digits, so those count too.
-pub fn text_of(value: &gst::glib::Value) -> Option<String> {
+pub fn text_of(value: &glib::Value) -> Option<String> {
     if let Ok(text) = value.get::<&str>() {
         return Some(text.into());
     }
@@ -63,9 +63,8 @@ pub fn choose(offer: &gst::StructureRef, preferred: &[Parameter]) -> gst::Struct
             continue;
         };
         if let Ok(list) = value.get::<gst::ListRef>() {
-            let suits = |item: &&gst::glib::SendValue| {
-                text_of(item).is_some_and(|text| ours.satisfies(&text))
-            };
+            let suits =
+                |item: &&glib::SendValue| text_of(item).is_some_and(|text| ours.satisfies(&text));
             list.iter()
                 .find(suits)
                 .into_iter()

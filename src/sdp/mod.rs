@@ -27,7 +27,8 @@ pub(crate) mod parameters;
 mod read;
 mod streams;
 pub(crate) mod v3c;
-pub(crate) mod value;
+#[doc(hidden)]
+pub mod value;
 mod write;
 
 pub use answer::Capabilities;

@@ -2,9 +2,9 @@
 
 //! APV under loss, with FFmpeg as the judge of what is concealed.
 
-use crate::support::data::Scratch;
-use crate::support::tools::Ffmpeg;
-use crate::support::*;
+use rtppro_test_support::data::Scratch;
+use rtppro_test_support::tools::Ffmpeg;
+use rtppro_test_support::*;
 
 const CONCEAL: &str = "rtpapvdepay on-loss=conceal";
 

@@ -2,9 +2,9 @@
 
 //! `apvparse`, and the caps of APV streams.
 
-use crate::support::data::Scratch;
-use crate::support::tools::Ffmpeg;
-use crate::support::*;
+use rtppro_test_support::data::Scratch;
+use rtppro_test_support::tools::Ffmpeg;
+use rtppro_test_support::*;
 
 fn parse(data: &[u8], source_settings: &str) -> Running {
     let scratch = Scratch::new();
@@ -18,7 +18,7 @@ fn parse(data: &[u8], source_settings: &str) -> Running {
 const SOURCES: [&str; 3] = ["", "blocksize=7 ! queue", "blocksize=50000 ! queue"];
 
 #[test]
-fn a_stream_cut_anywhere_gives_timed_access_units() {
+fn a_stream_unaligned_slices_gives_timed_access_units() {
     let file = sample("hdr.apv");
     for source in SOURCES {
         let done = parse(&file, source).succeed();

@@ -2,9 +2,9 @@
 
 //! APV packets against bytes worked out from draft-lim-rtp-apv-00.
 
-use crate::support::apv::{self, access_unit, frame};
-use crate::support::packet::{markers, payloads};
-use crate::support::*;
+use rtppro_test_support::apv::{self, access_unit, frame};
+use rtppro_test_support::packet::{markers, payloads};
+use rtppro_test_support::*;
 
 fn headers(packets: &[Packet]) -> Vec<Vec<u8>> {
     packets

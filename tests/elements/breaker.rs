@@ -4,8 +4,8 @@
 
 use std::net::UdpSocket;
 
-use crate::support::session::*;
-use crate::support::*;
+use rtppro_test_support::session::*;
+use rtppro_test_support::*;
 
 const SSRC: u32 = 0x0a0b_0c0d;
 
@@ -13,7 +13,7 @@ const SSRC: u32 = 0x0a0b_0c0d;
 struct Bench {
     rig: Rig,
     clock: gst_check::TestClock,
-    session: gst::glib::Object,
+    session: glib::Object,
     seq: u16,
 }
 

@@ -4,12 +4,12 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::support::shell::{Shell, example};
-use crate::support::*;
+use rtppro_test_support::shell::{Shell, example};
+use rtppro_test_support::*;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-fn files_below(path: PathBuf) -> Vec<PathBuf> {
+pub fn files_below(path: PathBuf) -> Vec<PathBuf> {
     path.read_dir().map_or(vec![path], |entries| {
         entries
             .flat_map(|entry| files_below(entry.unwrap().path()))
@@ -121,7 +121,7 @@ fn every_property_has_a_blurb_a_mutability_flag_and_its_stated_default() {
                 spec.blurb().is_some_and(|blurb| blurb.len() > 30),
                 "{label}"
             );
-            if spec.flags().contains(gst::glib::ParamFlags::WRITABLE) {
+            if spec.flags().contains(glib::ParamFlags::WRITABLE) {
                 assert!(spec.flags().intersects(mutable), "{label}");
                 assert_eq!(
                     element.property_value(spec.name()).serialize().ok(),

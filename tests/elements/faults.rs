@@ -4,7 +4,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::support::*;
+use rtppro_test_support::*;
 
 const COUNT: usize = 12;
 

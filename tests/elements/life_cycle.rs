@@ -5,9 +5,9 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::payloaders::all_formats;
-use crate::support::data::Scratch;
-use crate::support::packet::payloads;
-use crate::support::*;
+use rtppro_test_support::data::Scratch;
+use rtppro_test_support::packet::payloads;
+use rtppro_test_support::*;
 
 fn pairs() -> Vec<(&'static str, String, Vec<Vec<u8>>)> {
     let sets = session::groups(&sample("growing-atlas.v3c"))
@@ -336,7 +336,7 @@ fn the_properties_of_a_running_session_can_be_set_from_another_thread() {
                 .filter(|spec| spec.owner_type() == element.type_())
             {
                 let value = element.property_value(spec.name());
-                if spec.flags().contains(gst::glib::ParamFlags::WRITABLE) {
+                if spec.flags().contains(glib::ParamFlags::WRITABLE) {
                     element.set_property_from_value(spec.name(), &value);
                 }
             }

@@ -7,8 +7,8 @@ use std::process::Command;
 use gstrtppro::sdp::Session;
 
 use crate::roi_wire::four_regions;
-use crate::support::data::Scratch;
-use crate::support::*;
+use rtppro_test_support::data::Scratch;
+use rtppro_test_support::*;
 
 const CHILD: &str = "RTPPRO_TEST_CHILD";
 
@@ -172,7 +172,10 @@ fn a_row_of_false_picture_starts_is_not_read_again_for_each() {
             scratch.write("in", &file)
         ))
         .succeed();
-        assert_says(&done.messages.warnings, &["read in vain", "limit"]);
+        assert_says(
+            &done.messages.warnings,
+            &["scanned while resynchronising", "limit"],
+        );
         // The larger steps may pass over the first picture's start.
         assert!(
             vc2::read(&joined(&done.out()))
@@ -210,7 +213,10 @@ fn a_row_of_false_access_unit_starts_is_not_read_again_for_each() {
         ))
         .succeed();
         assert!(each_bytes(&done.out()) == sound);
-        assert_says(&done.messages.warnings, &["read in vain", "limit"]);
+        assert_says(
+            &done.messages.warnings,
+            &["scanned while resynchronising", "limit"],
+        );
     }
 }
 
@@ -220,7 +226,7 @@ fn concealment_does_not_turn_a_few_packets_into_gigabytes() {
         return;
     }
     for (columns, prefix, words) in [
-        (1024, 65535, "bytes made up"),
+        (1024, 65535, "bytes synthesised"),
         (65536, 0, "number of slices"),
     ] {
         let parameters = vc2::parameters_of(columns, 2048, prefix);
@@ -255,7 +261,7 @@ fn concealment_does_not_turn_a_few_packets_into_gigabytes() {
         .len(),
         0
     );
-    assert_says(&rig.messages().warnings, &["bytes made up"]);
+    assert_says(&rig.messages().warnings, &["bytes synthesised"]);
 }
 
 #[test]

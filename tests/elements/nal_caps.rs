@@ -2,9 +2,9 @@
 
 //! The parameters of the NAL formats in caps and SDP, and their negotiation.
 
-use crate::support::data::Scratch;
-use crate::support::nal::{self, of_hex};
-use crate::support::*;
+use rtppro_test_support::data::Scratch;
+use rtppro_test_support::nal::{self, of_hex};
+use rtppro_test_support::*;
 
 /// A parameter set from the V3C draft: codec group 1, toolset 0, reconstruction 255, level 60.
 const VPS_64: &str = "AQD/AAAP/zwAAAAAADwIAQ5BwAAOADjgQAADkA==";

@@ -5,7 +5,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::support::*;
+use rtppro_test_support::*;
 
 const PAIRS: [(&str, &str, u8); 4] = [
     ("rtpv3cpay", "rtpv3cdepay", 56),

@@ -2,9 +2,9 @@
 
 //! The NAL depayloaders on packets that our payloaders never make.
 
-use crate::support::nal::{self, of_hex};
-use crate::support::packet::{capture, split};
-use crate::support::*;
+use rtppro_test_support::nal::{self, of_hex};
+use rtppro_test_support::packet::{capture, split};
+use rtppro_test_support::*;
 
 fn packets(list: &[(u32, bool, &str)]) -> Vec<Packet> {
     numbered(

@@ -2,9 +2,9 @@
 
 //! NAL unit packets against bytes worked out from the V3C and V-DMC drafts, in both directions.
 
-use crate::support::nal::{self, of_hex};
-use crate::support::packet::{markers, payloads};
-use crate::support::*;
+use rtppro_test_support::nal::{self, of_hex};
+use rtppro_test_support::packet::{markers, payloads};
+use rtppro_test_support::*;
 
 /// A table of type numbers.
 struct Table {

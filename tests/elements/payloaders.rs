@@ -4,7 +4,7 @@
 
 use gst_rtp::prelude::*;
 
-use crate::support::*;
+use rtppro_test_support::*;
 
 /// Each payloader with three frames of about 2,000 bytes.
 pub fn all_formats() -> Vec<(&'static str, Vec<Vec<u8>>)> {

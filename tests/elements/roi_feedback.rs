@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use gstrtppro::events;
 
 use crate::roi_wire::{FEEDBACK, four_regions};
-use crate::support::*;
+use rtppro_test_support::*;
 
 /// An RTP session with `rtproifeedback` behind or before it. `rtcp` takes RTCP, and `sent` has what it sends.
 struct Session {

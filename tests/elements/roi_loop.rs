@@ -5,8 +5,8 @@
 use gstrtppro::events::{RegionsChanged, RegionsSent};
 
 use crate::roi_wire::four_regions;
-use crate::support::session::*;
-use crate::support::*;
+use rtppro_test_support::session::*;
+use rtppro_test_support::*;
 
 const ATLAS: u32 = 1;
 const BASEMESH: u32 = 7;

@@ -7,7 +7,7 @@ use std::f64::consts::PI;
 use gstrtppro::events::{self, RegionsChanged, RegionsSent};
 use gstrtppro::roi::{Projection, Request, Viewport};
 
-use crate::support::*;
+use rtppro_test_support::*;
 
 const URN: &str = "urn:ietf:params:rtp-hdrext";
 pub const FEEDBACK: &str = "rtcp-fb-ack-static-3d-regions=true, rtcp-fb-ack-arbitrary-spatial-region=true, rtcp-fb-ack-3d-viewport=true";

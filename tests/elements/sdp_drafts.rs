@@ -4,7 +4,7 @@
 
 use gstrtppro::sdp::Session;
 
-use crate::support::*;
+use rtppro_test_support::*;
 
 /// The examples of a draft: runs of lines from one that opens SDP to the next prose.
 fn examples(name: &str) -> Option<Vec<String>> {

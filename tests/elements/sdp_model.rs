@@ -4,7 +4,7 @@
 
 use gstrtppro::sdp::{Capabilities, Session};
 
-use crate::support::*;
+use rtppro_test_support::*;
 
 /// Codec group 1, toolset 0, level 60.
 const VPS: &str = "AQD/AAAP/zwAAAAAADwIAQ5BwAAOADjgQAADkA==";

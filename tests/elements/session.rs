@@ -4,9 +4,9 @@
 
 use std::net::UdpSocket;
 
-use crate::support::session::*;
-use crate::support::*;
 use crate::v3c_demux::{SAMPLES, with_h264};
+use rtppro_test_support::session::*;
+use rtppro_test_support::*;
 
 #[track_caller]
 fn assert_crosses(file: &[u8], sink: &str, src: &str, label: &str) {

@@ -4,9 +4,9 @@
 
 use std::net::UdpSocket;
 
-use crate::support::data::*;
-use crate::support::session::*;
-use crate::support::*;
+use rtppro_test_support::data::*;
+use rtppro_test_support::session::*;
+use rtppro_test_support::*;
 
 /// Plays `packets` to a receiver of `sdp`, whose `PORT` is replaced, until its timeout.
 fn receive(sdp: &str, packets: &[Packet]) -> Running {

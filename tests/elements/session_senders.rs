@@ -6,8 +6,8 @@ use std::net::UdpSocket;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use crate::support::session::*;
-use crate::support::*;
+use rtppro_test_support::session::*;
+use rtppro_test_support::*;
 
 /// Sends `count` packets of each SSRC to the atlas port.
 fn send_strays(port: u16, payload_type: u8, ssrcs: std::ops::Range<u32>, count: u16) {

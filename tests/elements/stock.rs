@@ -7,8 +7,8 @@ use std::process::{Command, Stdio};
 
 use gst_webrtc::WebRTCSessionDescription;
 
-use crate::support::shell::example;
-use crate::support::*;
+use rtppro_test_support::shell::example;
+use rtppro_test_support::*;
 
 fn video_sample(name: &str) -> (String, Vec<Vec<u8>>) {
     let (parser, prefix) = if name.ends_with("apv") {
@@ -59,10 +59,10 @@ fn rtspsrc_plays_what_the_rtsp_server_serves() {
         let mut client = Running::start(&format!(
             "rtspsrc name=s location={url} protocols=tcp {branches} ! fakesink name=out"
         ));
-        client.wait_until(|client| {
-            client.out().len() == expected.len()
-                && (!name.ends_with("v3c") || client.track("video").buffers.len() >= 3)
-        });
+        // Before GStreamer 1.26, rtspsrc forgets its event sequence number as it stops. If the server's
+        // BYE arrives just then, the EOS that it makes has none, which is a critical. So it plays to the end.
+        client = client.succeed();
+        assert!(!name.ends_with("v3c") || client.track("video").buffers.len() >= 6);
         assert!(each_bytes(&client.out()) == expected, "{name}");
         assert!(
             !name.ends_with("v3c") || client.track("out").caps[0].has_field("v3c-parameter-set")
@@ -165,7 +165,7 @@ fn through_webrtc(name: &str, media: &str, frames: &[Vec<u8>]) -> (String, Vec<V
     let [a, b] = ["a", "b"].map(|name| running.element(name));
     for (peer, other) in [(&a, b.downgrade()), (&b, a.downgrade())] {
         let ice = peer.property::<gst::Object>("ice-agent");
-        ice.property::<gst::glib::Object>("agent")
+        ice.property::<glib::Object>("agent")
             .set_property("upnp", false);
         ice.emit_by_name::<bool>("add-local-ip-address", &[&"127.0.0.1"]);
         peer.connect("on-ice-candidate", false, move |arguments| {

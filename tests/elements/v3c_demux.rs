@@ -4,10 +4,10 @@
 
 use std::collections::BTreeMap;
 
-use crate::support::data::Scratch;
-use crate::support::nal::{self, sample_stream};
-use crate::support::pipeline::Track;
-use crate::support::*;
+use rtppro_test_support::data::Scratch;
+use rtppro_test_support::nal::{self, sample_stream};
+use rtppro_test_support::pipeline::Track;
+use rtppro_test_support::*;
 
 pub const SAMPLES: [&str; 5] = [
     "point-cloud.v3c",

@@ -2,8 +2,8 @@
 
 //! `v3cmux`, and the stream of parameter sets.
 
-use crate::support::session::{groups, looped};
-use crate::support::*;
+use rtppro_test_support::session::{groups, looped};
+use rtppro_test_support::*;
 
 fn demuxer(name: &str) -> String {
     format!(

@@ -2,11 +2,11 @@
 
 //! VC-2 under loss, with FFmpeg and the BBC's validator as the judges of what is concealed.
 
-use crate::support::data::Scratch;
-use crate::support::packet::capture;
-use crate::support::tools::{Ffmpeg, Validator};
-use crate::support::vc2::*;
-use crate::support::*;
+use rtppro_test_support::data::Scratch;
+use rtppro_test_support::packet::capture;
+use rtppro_test_support::tools::{Ffmpeg, Validator};
+use rtppro_test_support::vc2::*;
+use rtppro_test_support::*;
 
 const CONCEAL: &str = "rtpvc2hqdepay on-loss=conceal";
 

@@ -5,9 +5,9 @@
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
-use crate::support::data::Scratch;
-use crate::support::tools::{Ffmpeg, assert_distinct, hashes};
-use crate::support::*;
+use rtppro_test_support::data::Scratch;
+use rtppro_test_support::tools::{Ffmpeg, assert_distinct, hashes};
+use rtppro_test_support::*;
 
 const RTP_CAPS: &str = "application/x-rtp,media=video,clock-rate=90000,encoding-name=VC2";
 const COUNT: usize = 12;

@@ -2,9 +2,9 @@
 
 //! Whole VC-2 streams through the parser and RTP, with the BBC's validator as the judge.
 
-use crate::support::data::Scratch;
-use crate::support::tools::Validator;
-use crate::support::*;
+use rtppro_test_support::data::Scratch;
+use rtppro_test_support::tools::Validator;
+use rtppro_test_support::*;
 
 fn through_rtp(file: &str, pay: &str, depay: &str) -> Vec<u8> {
     joined(
@@ -92,7 +92,7 @@ fn converting_repacks_the_version() {
 }
 
 #[test]
-fn the_parser_times_frames_and_fields_cut_anywhere() {
+fn the_parser_times_frames_and_fields_unaligned_slices() {
     for (name, times) in [
         ("progressive.vc2", &[0, 40, 80, 120][..]),
         ("fields.vc2", &[0, 20, 40, 60, 80, 100, 120, 140]),

@@ -2,9 +2,9 @@
 
 //! VC-2 packets against bytes worked out from RFC 8450.
 
-use crate::support::packet::{markers, payloads};
-use crate::support::vc2::*;
-use crate::support::*;
+use rtppro_test_support::packet::{markers, payloads};
+use rtppro_test_support::vc2::*;
+use rtppro_test_support::*;
 
 fn codes(packets: &[Packet]) -> Vec<u8> {
     packets.iter().map(|packet| packet.payload[3]).collect()

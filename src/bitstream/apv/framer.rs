@@ -4,7 +4,7 @@
 
 use super::{AU_PREFIX_LEN, AccessUnit, Format, PBU_PREFIX_LEN, SIGNATURE};
 use super::{signed_len, unsigned_len};
-use crate::bitstream::framer::{Effort, Frame, Framer, Input, Step};
+use crate::bitstream::framer::{Frame, Framer, Input, ScanBudget, Step};
 use crate::bitstream::time::Rate;
 use crate::bitstream::{Error, MAX_UNIT_SIZE, be32};
 
@@ -25,7 +25,7 @@ pub struct ApvFramer {
     /// Whether the last access unit had a signature; `None` before the first.
     signed: Option<bool>,
     searching: bool,
-    effort: Effort,
+    scan_budget: ScanBudget,
 }
 
 enum Probe<'a> {
@@ -74,15 +74,15 @@ impl ApvFramer {
     /// Skips at least `len` bytes, to the next place where an access unit may begin.
     fn search(&mut self, input: Input, mut len: usize, mut cause: Error) -> Step<Option<Format>> {
         self.searching = true;
-        self.effort.pass(len);
+        self.scan_budget.advance(len);
         while len < input.data.len() {
             let step = match self.probe(&input.data[len..]) {
                 Probe::Unit(_) => break,
                 Probe::Short(_) if !input.at_end => break,
                 Probe::Short(_) | Probe::Bad(_) => 1,
-                Probe::Damaged(read, _) => self.effort.waste(read, &mut cause),
+                Probe::Damaged(read, _) => self.scan_budget.charge(read, &mut cause),
             };
-            self.effort.pass(step);
+            self.scan_budget.advance(step);
             len += step;
         }
         Step::Skip {
@@ -108,7 +108,7 @@ impl ApvFramer {
         let signed = unit.first_pbu == AU_PREFIX_LEN;
         self.signed = Some(signed);
         self.searching = false;
-        self.effort.pass(len);
+        self.scan_budget.advance(len);
         self.format = unit.format(self.format);
         let repaired =
             (!signed).then(|| [&(len as u32).to_be_bytes(), &SIGNATURE, &unit.data[4..]].concat());
@@ -136,7 +136,7 @@ impl Framer for ApvFramer {
             Probe::Bad(cause @ Error::Unsupported(_)) => Step::Fail(cause),
             Probe::Bad(cause) => self.search(input, 1, cause),
             Probe::Damaged(read, mut cause) => {
-                let least = self.effort.waste(read, &mut cause);
+                let least = self.scan_budget.charge(read, &mut cause);
                 self.search(input, least, cause)
             }
         }

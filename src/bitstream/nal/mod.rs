@@ -152,7 +152,7 @@ impl<'a> Units<'a> {
         Self { rest: data, width }
     }
 
-    /// What has not been taken: nothing, once all of sound data has been read.
+    /// What has not been taken: nothing, once valid data has been read to its end.
     pub fn rest(&self) -> &'a [u8] {
         self.rest
     }

@@ -5,9 +5,8 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::UnitHeader;
-use super::muxer::SAME_TIME;
 use crate::bitstream::nal::{LENGTH_LEN, NalHeader, Role, Syntax, Units};
-use crate::bitstream::time::Nanos;
+use crate::bitstream::time::{Nanos, SAME_TIME};
 use crate::bitstream::video::{Codec, PictureReader};
 
 /// What one stream carried of an access unit.

@@ -10,10 +10,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::merge::{self, Part};
 use super::{Content, HeaderField, UnitHeader, Vps};
 use crate::bitstream::nal;
-use crate::bitstream::time::{MILLISECOND, Nanos, SECOND};
+use crate::bitstream::time::{Nanos, SAME_TIME, SECOND};
 
-/// Times this close are of one frame: they may have come through different clocks.
-pub const SAME_TIME: Nanos = 2 * MILLISECOND;
 /// A group that is longer or larger is written in several units for each component.
 const MAX_SPAN: Nanos = 10 * SECOND;
 const MAX_HELD: usize = 64 << 20;

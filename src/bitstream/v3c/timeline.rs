@@ -258,7 +258,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
         component.close(frames, cost, &mut self.warnings)
     }
 
-    fn settle_rate(&mut self) -> Rate {
+    fn choose_rate(&mut self) -> Rate {
         let stated = || {
             self.components
                 .values()
@@ -293,7 +293,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
             return;
         }
         self.has_begun = true;
-        let rate = self.settle_rate();
+        let rate = self.choose_rate();
         let (first, start) = (self.items.len(), rate.time_of(self.group_start));
         self.items.extend(self.new_vps.drain(..).map(|vps| Item {
             header: UnitHeader::VPS,

@@ -4,7 +4,7 @@
 
 use super::reader::DAMAGED;
 use super::{Content, Format, PARSE_INFO_LEN, PREFIX, ReadError, Reader, parse_code};
-use crate::bitstream::framer::{Effort, Frame, Framer, Input, Step, grow};
+use crate::bitstream::framer::{Frame, Framer, Input, ScanBudget, Step, grow};
 use crate::bitstream::{Error, MAX_UNIT_SIZE};
 
 /// Gives each picture with the units before it and, if its sequence ends there, those after.
@@ -15,7 +15,7 @@ pub struct Vc2Framer {
     header: Vec<u8>,
     /// Bytes were skipped, and the header may have gone with them.
     searching: bool,
-    effort: Effort,
+    scan_budget: ScanBudget,
 }
 
 /// A place where the frame may end.
@@ -34,7 +34,7 @@ impl Vc2Framer {
         };
         let lacks_header = self.searching && code_at(data, 0) != Some(parse_code::SEQUENCE_HEADER);
         self.searching = false;
-        self.effort.pass(cut.len);
+        self.scan_budget.advance(cut.len);
         self.reader = cut.reader;
         Step::Frame(Frame {
             len: cut.len,
@@ -50,14 +50,14 @@ impl Vc2Framer {
 
     fn skip(&mut self, len: usize, cause: Error) -> Step<Format> {
         self.searching = true;
-        self.effort.pass(len);
+        self.scan_budget.advance(len);
         Step::Skip { len, cause }
     }
 
     /// Skips past `from`, to the next place where a unit may begin.
     fn search(&mut self, input: Input, mut from: usize, mut cause: Error) -> Step<Format> {
         if matches!(cause, Error::Truncated(_)) || cause == DAMAGED {
-            from = from.max(self.effort.waste(input.data.len(), &mut cause) - 1);
+            from = from.max(self.scan_budget.charge(input.data.len(), &mut cause) - 1);
         }
         let begins_unit = |at: &usize| {
             let rest = &input.data[*at..];
@@ -139,7 +139,7 @@ impl Framer for Vc2Framer {
 
         match (picture_end, cause) {
             (Some(cut), _) => self.frame(data, cut),
-            // After a sound header it is more likely damage than another kind of stream.
+            // After a valid header it is more likely damage than another kind of stream.
             (None, cause @ Error::Unsupported(_)) if !self.searching && self.header.is_empty() => {
                 Step::Fail(cause)
             }

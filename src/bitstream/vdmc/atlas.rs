@@ -8,7 +8,7 @@ use crate::bitstream::{Error, Result};
 
 const LINEAR_LIFTING: u32 = 1;
 
-/// What the ASPS extension settles of the AFPS extension's syntax.
+/// What the ASPS extension determines of the AFPS extension's syntax.
 #[derive(Debug)]
 pub struct AtlasExtension {
     subdivisions: u64,

@@ -8,7 +8,7 @@ use gst_video::{
 
 use crate::bitstream::apv::{Format, MasteringDisplay};
 use crate::bitstream::time::Rate;
-use crate::elements::common::{colorimetry, fraction};
+use crate::elements::base::{colorimetry, fraction};
 
 pub const NAME: &str = "video/x-apv";
 

@@ -9,13 +9,11 @@
 //!     ! identity drop-probability=0.01 ! rtpapvdepay on-loss=conceal ! filesink location=out.apv
 //! ```
 
-use gst::glib;
-
 use super::caps;
 use crate::bitstream::apv::Format;
 use crate::bitstream::time::Rate;
-use crate::elements::common::{About, Properties, accessors};
-use crate::elements::depay::{DepayFormat, OnLoss, depayloader};
+use crate::elements::base::depay::{DepayFormat, OnLoss, depayloader};
+use crate::elements::base::{Metadata, Properties, accessors};
 use crate::engine;
 use crate::engine::apv::ApvDepacketizer;
 use crate::sdp::parameters::Parameters;
@@ -55,9 +53,9 @@ impl DepayFormat for Apv {
     type Depacketizer = ApvDepacketizer;
     type Properties = DepayProperties;
     type Observer = ();
-    const ABOUT: About = About {
-        title: "RTP APV depayloader",
-        purpose: "Extracts APV video from RTP packets (draft-lim-rtp-apv)",
+    const METADATA: Metadata = Metadata {
+        long_name: "RTP APV depayloader",
+        description: "Extracts APV video from RTP packets (draft-lim-rtp-apv)",
     };
     const MEDIA: &[&str] = &["video"];
     const ENCODING_NAMES: &[&str] = &["APV"];
@@ -67,7 +65,7 @@ impl DepayFormat for Apv {
         caps::framed()
     }
 
-    fn settle(
+    fn negotiate(
         properties: &DepayProperties,
         _: &Parameters,
         _: &mut Vec<String>,

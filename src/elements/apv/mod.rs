@@ -7,8 +7,9 @@ mod depay;
 mod parse;
 mod pay;
 
-use gst::glib;
 use gst::prelude::*;
+
+use super::base::register_elements;
 
 use crate::bitstream::apv::{self, AU_PREFIX_LEN, PBU_PREFIX_LEN, PbuStart};
 
@@ -37,22 +38,17 @@ pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
         Some(&caps::unparsed()),
         find_type,
     )?;
-    gst::Element::register(
-        Some(plugin),
-        "apvparse",
+    register_elements(
+        plugin,
         gst::Rank::PRIMARY,
-        parse::ApvParse::static_type(),
+        [("apvparse", parse::ApvParse::static_type())],
     )?;
-    gst::Element::register(
-        Some(plugin),
-        "rtpapvpay",
+    register_elements(
+        plugin,
         gst::Rank::SECONDARY,
-        pay::RtpApvPay::static_type(),
-    )?;
-    gst::Element::register(
-        Some(plugin),
-        "rtpapvdepay",
-        gst::Rank::SECONDARY,
-        depay::RtpApvDepay::static_type(),
+        [
+            ("rtpapvpay", pay::RtpApvPay::static_type()),
+            ("rtpapvdepay", depay::RtpApvDepay::static_type()),
+        ],
     )
 }

@@ -12,16 +12,16 @@
 use super::caps;
 use crate::bitstream::apv::{ApvFramer, Format};
 use crate::bitstream::time::Rate;
-use crate::elements::common::About;
-use crate::elements::parse::{ParseFormat, parser};
+use crate::elements::base::Metadata;
+use crate::elements::base::parse::{ParseFormat, parser};
 
 pub struct Apv;
 
 impl ParseFormat for Apv {
     type Framer = ApvFramer;
-    const ABOUT: About = About {
-        title: "APV parser",
-        purpose: "Splits a raw APV stream into access units",
+    const METADATA: Metadata = Metadata {
+        long_name: "APV parser",
+        description: "Splits a raw APV stream into access units",
     };
     const CODEC: &str = "APV";
     const TAKES_RATE: bool = true;

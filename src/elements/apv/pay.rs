@@ -9,12 +9,11 @@
 //!     ! rtpapvpay mode=low-delay pacing=0.8 ! udpsink host=127.0.0.1 port=5004
 //! ```
 
-use gst::glib;
 use gst::prelude::*;
 
 use super::caps;
-use crate::elements::common::{About, Properties, accessors};
-use crate::elements::pay::{Context, PayFormat, pacing_spec, payloader};
+use crate::elements::base::pay::{Context, PayFormat, pacing_spec, payloader};
+use crate::elements::base::{Metadata, Properties, accessors};
 use crate::engine::apv::{self, ApvPacketizer, Description, Settings};
 use crate::sdp::parameters::Parameter;
 use crate::sdp::value::Value;
@@ -82,9 +81,9 @@ impl PayFormat for Apv {
     type Packetizer = ApvPacketizer;
     type Properties = PayProperties;
     type Control = ();
-    const ABOUT: About = About {
-        title: "RTP APV payloader",
-        purpose: "Sends APV video as RTP packets (draft-lim-rtp-apv)",
+    const METADATA: Metadata = Metadata {
+        long_name: "RTP APV payloader",
+        description: "Sends APV video as RTP packets (draft-lim-rtp-apv)",
     };
     const MEDIA: &str = "video";
     const ENCODING_NAMES: &[&str] = &["APV"];
@@ -93,7 +92,7 @@ impl PayFormat for Apv {
         caps::framed()
     }
 
-    fn settle(context: &Context<Self>) -> Result<Settings, String> {
+    fn negotiate(context: &Context<Self>) -> Result<Settings, String> {
         let properties = context.properties;
         Ok(Settings {
             mode: match properties.mode {

@@ -10,10 +10,9 @@
 //! # gst::init()?;
 //! let event = gstrtppro::events::request(&Request::Regions(vec![0, 2]));
 //! assert!(event.is_upstream() && event.has_name("GstRoiRequest"));
-//! # Ok::<(), gst::glib::Error>(())
+//! # Ok::<(), glib::Error>(())
 //! ```
 
-use gst::glib;
 use gst::prelude::*;
 
 use crate::roi::region::MAX_REGIONS;
@@ -106,29 +105,29 @@ fn viewport(fields: &gst::StructureRef) -> Option<Viewport> {
 
 /// The upstream event that asks for `request`. Send it to a sink, a bin or a depayloader.
 pub fn request(request: &Request) -> gst::Event {
-    Demand {
+    RequestEvent {
         receiver: None,
-        wish: Wish::For(request.clone()),
+        action: Action::Request(request.clone()),
     }
     .event()
 }
 
 #[derive(Debug, Clone)]
-pub(crate) enum Wish {
-    For(Request),
+pub(crate) enum Action {
+    Request(Request),
     /// The receiver has left.
-    Withdrawn,
+    Withdraw,
     Invalid,
 }
 
 /// A request event.
 #[derive(Debug, Clone)]
-pub(crate) struct Demand {
+pub(crate) struct RequestEvent {
     pub receiver: Option<u32>,
-    pub wish: Wish,
+    pub action: Action,
 }
 
-impl Demand {
+impl RequestEvent {
     pub fn of(event: &gst::EventRef) -> Option<Self> {
         let fields = event
             .structure()
@@ -143,17 +142,17 @@ impl Demand {
                 .map(Request::Viewport),
             _ => None,
         };
-        let wish = request.map_or(
+        let action = request.map_or(
             if kind == "withdraw" {
-                Wish::Withdrawn
+                Action::Withdraw
             } else {
-                Wish::Invalid
+                Action::Invalid
             },
-            Wish::For,
+            Action::Request,
         );
         Some(Self {
             receiver: fields.value("receiver").ok().and_then(|ssrc| whole(ssrc)),
-            wish,
+            action,
         })
     }
 
@@ -161,19 +160,19 @@ impl Demand {
         let mut fields = gst::Structure::builder(REQUEST)
             .field_if_some("receiver", self.receiver)
             .build();
-        let kind = match &self.wish {
-            Wish::Invalid => "invalid",
-            Wish::Withdrawn => "withdraw",
-            Wish::For(Request::All) => "all",
-            Wish::For(Request::Regions(ids)) => {
+        let kind = match &self.action {
+            Action::Invalid => "invalid",
+            Action::Withdraw => "withdraw",
+            Action::Request(Request::All) => "all",
+            Action::Request(Request::Regions(ids)) => {
                 fields.set("region-ids", id_array(ids));
                 "regions"
             }
-            Wish::For(Request::Box(bounds)) => {
+            Action::Request(Request::Box(bounds)) => {
                 set_bounds(&mut fields, *bounds);
                 "box"
             }
-            Wish::For(Request::Viewport(camera)) => {
+            Action::Request(Request::Viewport(camera)) => {
                 fields.set("camera-type", camera.projection.name());
                 set_vector(&mut fields, "cam-pos", camera.position.map(f64::from));
                 set_vector(&mut fields, "cam-quat", camera.rotation.map(f64::from));
@@ -264,7 +263,7 @@ impl RegionsChanged {
 }
 
 /// Sends `fields` downstream from `pad`, and posts them for its element.
-pub(crate) fn tell(pad: &gst::Pad, fields: gst::Structure) {
+pub(crate) fn push_and_post(pad: &gst::Pad, fields: gst::Structure) {
     pad.push_event(gst::event::CustomDownstream::new(fields.clone()));
     if let Some(element) = pad.parent_element() {
         element

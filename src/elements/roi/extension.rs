@@ -14,14 +14,13 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
-use gst::glib;
 use gst::prelude::*;
 use gst::subclass::prelude::*;
 use gst_rtp::prelude::*;
 use gst_rtp::subclass::prelude::*;
 use gst_rtp::{RTPHeaderExtension, RTPHeaderExtensionFlags};
 
-use crate::elements::common::{About, CAT, lock};
+use crate::elements::base::{CAT, Metadata, lock};
 use crate::roi::Region;
 use crate::roi::answers::{ENDS, Kind, STARTS};
 
@@ -31,7 +30,7 @@ const FRAMES_BETWEEN_ROUNDS: u32 = 30;
 
 /// What one extension writes.
 #[derive(Debug, Default)]
-pub struct Script {
+pub struct Schedule {
     /// The data for one packet each.
     parts: Vec<Vec<u8>>,
     next: usize,
@@ -41,7 +40,7 @@ pub struct Script {
     pub appbits: VecDeque<u8>,
 }
 
-impl Script {
+impl Schedule {
     /// `None` has nothing written.
     pub fn set(&mut self, kind: Kind, regions: Option<&[Region]>, room: usize) {
         let parts = regions.map_or_else(Vec::new, |regions| kind.write(regions, room));
@@ -91,7 +90,7 @@ macro_rules! extension {
             use super::*;
 
             #[derive(Default)]
-            pub struct Imp(pub Arc<Mutex<Script>>);
+            pub struct Imp(pub Arc<Mutex<Schedule>>);
 
             #[glib::object_subclass]
             impl ObjectSubclass for Imp {
@@ -105,7 +104,7 @@ macro_rules! extension {
             impl GstObjectImpl for Imp {}
 
             impl ElementImpl for Imp {
-                crate::elements::common::describe!(About { title: $title, purpose: $purpose }, "Network/Extension/RTPHeader", []);
+                crate::elements::base::element_class!(Metadata { long_name: $title, description: $purpose }, "Network/Extension/RTPHeader", []);
             }
 
             impl RTPHeaderExtensionImpl for Imp {
@@ -165,15 +164,15 @@ extension!(
     "Tells the table of all regions"
 );
 
-/// The kind and script of one of these extensions.
-pub fn script_of(extension: &RTPHeaderExtension) -> Option<(Kind, Arc<Mutex<Script>>)> {
+/// The kind and schedule of one of these extensions.
+pub fn schedule_of(extension: &RTPHeaderExtension) -> Option<(Kind, Arc<Mutex<Schedule>>)> {
     let kind = Kind::of_uri(&extension.uri()?)?;
-    let script = match kind {
+    let schedule = match kind {
         Kind::Static => &extension.downcast_ref::<StaticRegions>()?.imp().0,
         Kind::Arbitrary => &extension.downcast_ref::<ArbitraryRegions>()?.imp().0,
         Kind::Dynamic => &extension.downcast_ref::<DynamicRegions>()?.imp().0,
     };
-    Some((kind, Arc::clone(script)))
+    Some((kind, Arc::clone(schedule)))
 }
 
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {

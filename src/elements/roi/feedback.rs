@@ -16,22 +16,21 @@
 use std::collections::BTreeMap;
 use std::sync::Mutex;
 
-use gst::glib;
 use gst::prelude::*;
 use gst::subclass::prelude::*;
 use gst_rtp::RTPBuffer;
 use rtcp_types::{Packet, RtcpPacketWriterExt, Unknown};
 
-use super::events::{Demand, Wish};
+use super::events::{Action, RequestEvent};
 use super::requester::Requester;
-use super::units_spec;
-use crate::elements::common::rtp_session::{
+use crate::elements::base::roi_properties::units_spec;
+use crate::elements::base::rtp_session::{
     PAYLOAD_FEEDBACK, RtpSession, SessionObject, for_each_rtcp,
 };
-use crate::elements::common::{
-    About, Passage, Properties, PropertyHooks, Settable, Warnings, Watcher,
+use crate::elements::base::{
+    Metadata, PacketProbe, Passthrough, Properties, PropertyHooks, Settable, Warnings,
 };
-use crate::elements::common::{accessors, describe, lock, object_properties, stats_spec};
+use crate::elements::base::{accessors, element_class, lock, object_properties, stats_spec};
 use crate::roi::selection::{MAX_RECEIVERS, UNITS_PER_METRE};
 use crate::roi::{Request, Viewport, feedback};
 use crate::sdp::FEEDBACK_PREFIX;
@@ -79,7 +78,7 @@ glib::wrapper! {
 }
 
 pub struct Imp {
-    passage: Passage,
+    passthrough: Passthrough,
     properties: Settable<FeedbackProperties>,
     state: Mutex<State>,
 }
@@ -92,7 +91,7 @@ impl ObjectSubclass for Imp {
 
     fn with_class(class: &Self::Class) -> Self {
         Self {
-            passage: Passage::new::<Self>(class.upcast_ref()),
+            passthrough: Passthrough::new::<Self>(class.upcast_ref()),
             properties: Settable::default(),
             state: Mutex::default(),
         }
@@ -168,12 +167,12 @@ impl Imp {
             state.receivers.insert(receiver, viewport);
         }
         drop(state);
-        self.passage.sink_pad.push_event(
-            Demand {
+        self.passthrough.sink_pad.push_event(
+            RequestEvent {
                 receiver: Some(receiver),
-                wish: request
+                action: request
                     .filter(|_| is_followed)
-                    .map_or(Wish::Invalid, Wish::For),
+                    .map_or(Action::Invalid, Action::Request),
             }
             .event(),
         );
@@ -182,10 +181,10 @@ impl Imp {
     fn forget(&self, receiver: u32) {
         let known = lock(&self.state).receivers.remove(&receiver).is_some();
         if known {
-            self.passage.sink_pad.push_event(
-                Demand {
+            self.passthrough.sink_pad.push_event(
+                RequestEvent {
                     receiver: Some(receiver),
-                    wish: Wish::Withdrawn,
+                    action: Action::Withdraw,
                 }
                 .event(),
             );
@@ -194,12 +193,12 @@ impl Imp {
 
     fn join_session(&self) -> Result<(), gst::FlowError> {
         let this = self.downgrade();
-        let joined = if let Some(mut session) = RtpSession::beyond(&self.passage.sink_pad) {
+        let joined = if let Some(mut session) = RtpSession::linked_to(&self.passthrough.sink_pad) {
             session.on_sending(move |compound, is_early| {
                 this.upgrade()?.feedback_for(compound, is_early)
             });
             (session, true)
-        } else if let Some(mut session) = RtpSession::beyond(&self.passage.src_pad) {
+        } else if let Some(mut session) = RtpSession::linked_to(&self.passthrough.src_pad) {
             for signal in ["on-bye-ssrc", "on-timeout"] {
                 let this = this.clone();
                 session.on_source(signal, move |ssrc| {
@@ -225,7 +224,7 @@ impl Imp {
     }
 
     /// The session may refuse an early packet. Then the request goes with the next regular one.
-    fn hasten(&self) {
+    fn request_early_rtcp(&self) {
         let state = lock(&self.state);
         let session = state
             .session
@@ -237,9 +236,9 @@ impl Imp {
     }
 }
 
-impl Watcher for Imp {
-    fn passage(&self) -> &Passage {
-        &self.passage
+impl PacketProbe for Imp {
+    fn passthrough(&self) -> &Passthrough {
+        &self.passthrough
     }
 
     fn packet(&self, packet: &gst::BufferRef) -> Result<bool, gst::FlowError> {
@@ -249,19 +248,19 @@ impl Watcher for Imp {
         if let Ok(packet) = RTPBuffer::from_buffer_readable(packet) {
             let mut state = lock(&self.state);
             if state.ssrc.replace(packet.ssrc()) != Some(packet.ssrc()) {
-                state.requester.start_over();
+                state.requester.restart();
             }
-            let news = state.requester.reader.read(&packet);
-            if news.table {
+            let changes = state.requester.reader.read(&packet);
+            if changes.table {
                 // The request may now mean other regions, or be one that the sender had ignored.
-                state.requester.start_over();
-            } else if news.sent {
+                state.requester.restart();
+            } else if changes.sent {
                 state
                     .requester
                     .note_answer(self.properties.get().units_per_metre);
             }
         }
-        self.hasten();
+        self.request_early_rtcp();
         Ok(true)
     }
 
@@ -273,20 +272,20 @@ impl Watcher for Imp {
     }
 
     fn upstream_event(&self, event: &gst::Event) -> bool {
-        let Some(demand) = Demand::of(event) else {
+        let Some(demand) = RequestEvent::of(event) else {
             return false;
         };
         let mut state = lock(&self.state);
         // Until the first packet it is not known which side this is.
         let is_receiver = state.session.as_ref().map(|(_, is_receiver)| *is_receiver);
-        match demand.wish {
-            Wish::For(request) => state.requester.set(request),
-            Wish::Withdrawn => state.requester.set(Request::All),
-            Wish::Invalid => state.malformed += u64::from(is_receiver != Some(false)),
+        match demand.action {
+            Action::Request(request) => state.requester.set(request),
+            Action::Withdraw => state.requester.set(Request::All),
+            Action::Invalid => state.malformed += u64::from(is_receiver != Some(false)),
         }
         drop(state);
-        self.hasten();
-        is_receiver.unwrap_or_else(|| RtpSession::beyond(&self.passage.src_pad).is_none())
+        self.request_early_rtcp();
+        is_receiver.unwrap_or_else(|| RtpSession::linked_to(&self.passthrough.src_pad).is_none())
     }
 }
 
@@ -307,20 +306,20 @@ impl ObjectImpl for Imp {
 
     fn constructed(&self) {
         self.parent_constructed();
-        self.passage.add_to(&*self.obj());
+        self.passthrough.add_to(&*self.obj());
     }
 }
 
 impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
-    describe!(
-        About {
-            title: "RTP region-of-interest feedback",
-            purpose: "Carries requests for 3D regions and viewports as RTCP feedback"
+    element_class!(
+        Metadata {
+            long_name: "RTP region-of-interest feedback",
+            description: "Carries requests for 3D regions and viewports as RTCP feedback"
         },
         "Filter/Network/RTP",
-        Passage::templates()
+        Passthrough::templates()
     );
 
     fn change_state(

@@ -7,7 +7,7 @@
 
 use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 
-use crate::roi::answers::{Answers, Kind, News};
+use crate::roi::answers::{Answers, Changes, Kind};
 use crate::roi::region;
 use crate::sdp::{REGIONS_FIELD, caps};
 
@@ -39,9 +39,9 @@ impl AnswerReader {
     }
 
     #[inline]
-    pub fn read(&mut self, packet: &RTPBuffer<Readable>) -> News {
+    pub fn read(&mut self, packet: &RTPBuffer<Readable>) -> Changes {
         if self.ids.is_empty() {
-            return News::default();
+            return Changes::default();
         }
         let element = |wanted: Kind| {
             let id = self

@@ -4,7 +4,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::AnswerReader;
+use super::reader::AnswerReader;
 use crate::roi::selection::{RegionIds, select};
 use crate::roi::{Request, feedback};
 
@@ -12,7 +12,7 @@ const MAX_SENDS: u32 = 12;
 /// The wait after the first send. Each later one is longer by as much.
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 /// Each early packet puts off the session's next report, without which a sender stops.
-const MOST_EARLY: Duration = Duration::from_secs(1);
+const MAX_EARLY_SPAN: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
 pub struct Requester {
@@ -30,11 +30,11 @@ pub struct Requester {
 impl Requester {
     pub fn set(&mut self, request: Request) {
         self.request = Some(request);
-        self.start_over();
+        self.restart();
     }
 
     /// The sender does not know the request, or no longer.
-    pub fn start_over(&mut self) {
+    pub fn restart(&mut self) {
         (self.sends, self.due) = (0, self.request.as_ref().map(|_| Instant::now()));
     }
 
@@ -47,7 +47,7 @@ impl Requester {
         self.is_due()
             && self
                 .early_since
-                .is_none_or(|since| since.elapsed() < MOST_EARLY)
+                .is_none_or(|since| since.elapsed() < MAX_EARLY_SPAN)
     }
 
     fn is_due(&self) -> bool {
@@ -69,7 +69,7 @@ impl Requester {
             .expected(units_per_metre)
             .zip(self.reader.answers.sent.as_ref());
         if self.due.is_none() && answer.is_some_and(|(expected, sent)| !expected.is_subset(sent)) {
-            self.start_over();
+            self.restart();
         }
     }
 

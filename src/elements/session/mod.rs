@@ -2,24 +2,26 @@
 
 //! Bins that send and receive a whole V3C or V-DMC bitstream as one RTP session.
 
-mod parts;
-mod sink;
-mod src;
+mod breaker;
+mod receiver;
+mod sender;
+mod stock;
 
-use gst::glib;
 use gst::prelude::*;
 
+use super::base::register_elements;
+
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
-    gst::Element::register(
-        Some(plugin),
-        "rtpv3csink",
+    register_elements(
+        plugin,
         gst::Rank::NONE,
-        sink::RtpV3cSink::static_type(),
-    )?;
-    gst::Element::register(
-        Some(plugin),
-        "rtpv3csrc",
-        gst::Rank::NONE,
-        src::RtpV3cSrc::static_type(),
+        [
+            ("rtpv3csink", sender::RtpV3cSink::static_type()),
+            ("rtpv3csrc", receiver::RtpV3cSrc::static_type()),
+            (
+                "rtpcircuitbreaker",
+                breaker::RtpCircuitBreaker::static_type(),
+            ),
+        ],
     )
 }

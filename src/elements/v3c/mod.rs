@@ -2,13 +2,14 @@
 
 //! Elements for whole V3C and V-DMC bitstreams.
 
-pub mod caps;
+mod atlas;
 mod demux;
 mod mux;
 mod vps;
 
-use gst::glib;
 use gst::prelude::*;
+
+use super::base::{register_elements, v3c_caps as caps};
 
 use crate::bitstream::v3c;
 
@@ -32,28 +33,24 @@ pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
         Some(&caps),
         find_type,
     )?;
-    gst::Element::register(
-        Some(plugin),
-        "v3cmux",
+    register_elements(
+        plugin,
         gst::Rank::NONE,
-        mux::V3cMux::static_type(),
+        [("v3cmux", mux::V3cMux::static_type())],
     )?;
-    gst::Element::register(
-        Some(plugin),
-        "rtpv3cvpspay",
+    register_elements(
+        plugin,
         gst::Rank::SECONDARY,
-        vps::RtpV3cVpsPay::static_type(),
+        [
+            ("rtpv3cpay", atlas::RtpV3cPay::static_type()),
+            ("rtpv3cdepay", atlas::RtpV3cDepay::static_type()),
+            ("rtpv3cvpspay", vps::RtpV3cVpsPay::static_type()),
+            ("rtpv3cvpsdepay", vps::RtpV3cVpsDepay::static_type()),
+        ],
     )?;
-    gst::Element::register(
-        Some(plugin),
-        "rtpv3cvpsdepay",
-        gst::Rank::SECONDARY,
-        vps::RtpV3cVpsDepay::static_type(),
-    )?;
-    gst::Element::register(
-        Some(plugin),
-        "v3cdemux",
+    register_elements(
+        plugin,
         gst::Rank::PRIMARY,
-        demux::V3cDemux::static_type(),
+        [("v3cdemux", demux::V3cDemux::static_type())],
     )
 }

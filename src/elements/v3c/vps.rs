@@ -9,11 +9,11 @@
 //!     d.vps ! rtpv3cvpspay ! rtpv3cvpsdepay ! fakesink
 //! ```
 
-use super::caps;
 use crate::bitstream::v3c::UnitHeader;
-use crate::elements::common::About;
-use crate::elements::depay::{DepayFormat, depayloader};
-use crate::elements::pay::{Context, PayFormat, payloader};
+use crate::elements::base::Metadata;
+use crate::elements::base::depay::{DepayFormat, depayloader};
+use crate::elements::base::pay::{Context, PayFormat, payloader};
+use crate::elements::base::v3c_caps as caps;
 use crate::engine::nal::Spec;
 use crate::engine::vps::{VpsDepacketizer, VpsPacketizer};
 use crate::sdp::model::VPS_ENCODING;
@@ -26,9 +26,9 @@ impl PayFormat for Sets {
     type Packetizer = VpsPacketizer;
     type Properties = ();
     type Control = ();
-    const ABOUT: About = About {
-        title: "RTP V3C parameter set payloader",
-        purpose: "Sends V3C parameter sets as an RTP stream of their own",
+    const METADATA: Metadata = Metadata {
+        long_name: "RTP V3C parameter set payloader",
+        description: "Sends V3C parameter sets as an RTP stream of their own",
     };
     const MEDIA: &str = "application";
     const ENCODING_NAMES: &[&str] = &[VPS_ENCODING];
@@ -37,7 +37,7 @@ impl PayFormat for Sets {
         gst::Caps::new_empty_simple(caps::VPS)
     }
 
-    fn settle(_: &Context<Self>) -> Result<(), String> {
+    fn negotiate(_: &Context<Self>) -> Result<(), String> {
         Ok(())
     }
 
@@ -54,9 +54,9 @@ impl DepayFormat for Sets {
     type Depacketizer = VpsDepacketizer;
     type Properties = ();
     type Observer = ();
-    const ABOUT: About = About {
-        title: "RTP V3C parameter set depayloader",
-        purpose: "Extracts V3C parameter sets from an RTP stream of their own",
+    const METADATA: Metadata = Metadata {
+        long_name: "RTP V3C parameter set depayloader",
+        description: "Extracts V3C parameter sets from an RTP stream of their own",
     };
     const MEDIA: &[&str] = &["application", "video"];
     const ENCODING_NAMES: &[&str] = &[VPS_ENCODING];
@@ -66,7 +66,7 @@ impl DepayFormat for Sets {
         gst::Caps::new_empty_simple(caps::VPS)
     }
 
-    fn settle((): &(), _: &Parameters, _: &mut Vec<String>) -> Result<(), String> {
+    fn negotiate((): &(), _: &Parameters, _: &mut Vec<String>) -> Result<(), String> {
         Ok(())
     }
 
@@ -75,5 +75,5 @@ impl DepayFormat for Sets {
     }
 }
 
-payloader!(RtpV3cVpsPay, sender, "GstRtpProV3cVpsPay", Sets);
-depayloader!(RtpV3cVpsDepay, receiver, "GstRtpProV3cVpsDepay", Sets);
+payloader!(RtpV3cVpsPay, pay, "GstRtpProV3cVpsPay", Sets);
+depayloader!(RtpV3cVpsDepay, depay, "GstRtpProV3cVpsDepay", Sets);

@@ -3,7 +3,7 @@
 //! `video/x-dirac` caps.
 
 use crate::bitstream::vc2::Format;
-use crate::elements::common::{colorimetry, fraction};
+use crate::elements::base::{colorimetry, fraction};
 
 const NAME: &str = "video/x-dirac";
 

@@ -11,13 +11,12 @@
 
 use std::sync::{Mutex, OnceLock};
 
-use gst::glib;
 use gst::prelude::*;
 use gst::subclass::prelude::*;
 
 use super::caps;
 use crate::bitstream::vc2::{Content, FRAGMENT_VERSION, PARSE_INFO_LEN, Reader};
-use crate::elements::common::{About, always_pads, describe, ghost_pad, lock};
+use crate::elements::base::{Metadata, always_pads, element_class, ghost_pad, lock};
 
 const DECODER: &str = "avdec_dirac";
 
@@ -151,10 +150,10 @@ impl ObjectImpl for Imp {
 impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
-    describe!(
-        About {
-            title: "VC-2 decoder",
-            purpose: "Decodes progressive VC-2 version 2 through gst-libav"
+    element_class!(
+        Metadata {
+            long_name: "VC-2 decoder",
+            description: "Decodes progressive VC-2 version 2 through gst-libav"
         },
         "Codec/Decoder/Video",
         always_pads(&caps::any(), &gst::Caps::new_empty_simple("video/x-raw"))

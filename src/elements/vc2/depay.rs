@@ -11,13 +11,12 @@
 //!     ! rtpvc2hqdepay ! matroskamux ! filesink location=out.mkv
 //! ```
 
-use gst::glib;
 use gst::prelude::*;
 
 use super::caps;
 use crate::bitstream::vc2::Format;
-use crate::elements::common::{About, Properties, accessors};
-use crate::elements::depay::{DepayFormat, OnLoss, depayloader};
+use crate::elements::base::depay::{DepayFormat, OnLoss, depayloader};
+use crate::elements::base::{Metadata, Properties, accessors};
 use crate::engine::vc2::{OutputForm, ReceiveSettings, Vc2Depacketizer};
 use crate::sdp::parameters::Parameters;
 
@@ -61,9 +60,9 @@ impl DepayFormat for Vc2 {
     type Depacketizer = Vc2Depacketizer;
     type Properties = DepayProperties;
     type Observer = ();
-    const ABOUT: About = About {
-        title: "RTP VC-2 HQ depayloader",
-        purpose: "Extracts VC-2 High Quality video from RTP packets (RFC 8450)",
+    const METADATA: Metadata = Metadata {
+        long_name: "RTP VC-2 HQ depayloader",
+        description: "Extracts VC-2 High Quality video from RTP packets (RFC 8450)",
     };
     const MEDIA: &[&str] = &["video"];
     const ENCODING_NAMES: &[&str] = &["VC2"];
@@ -74,7 +73,7 @@ impl DepayFormat for Vc2 {
         caps::parsed()
     }
 
-    fn settle(
+    fn negotiate(
         properties: &DepayProperties,
         parameters: &Parameters,
         _: &mut Vec<String>,

@@ -8,32 +8,23 @@ mod depay;
 mod parse;
 mod pay;
 
-use gst::glib;
 use gst::prelude::*;
 
+use super::base::register_elements;
+
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
-    gst::Element::register(
-        Some(plugin),
-        "vc2parse",
+    register_elements(
+        plugin,
         gst::Rank::PRIMARY,
-        parse::Vc2Parse::static_type(),
+        [("vc2parse", parse::Vc2Parse::static_type())],
     )?;
-    gst::Element::register(
-        Some(plugin),
-        "vc2dec",
+    register_elements(
+        plugin,
         gst::Rank::SECONDARY,
-        dec::Vc2Dec::static_type(),
-    )?;
-    gst::Element::register(
-        Some(plugin),
-        "rtpvc2hqpay",
-        gst::Rank::SECONDARY,
-        pay::RtpVc2HqPay::static_type(),
-    )?;
-    gst::Element::register(
-        Some(plugin),
-        "rtpvc2hqdepay",
-        gst::Rank::SECONDARY,
-        depay::RtpVc2HqDepay::static_type(),
+        [
+            ("vc2dec", dec::Vc2Dec::static_type()),
+            ("rtpvc2hqpay", pay::RtpVc2HqPay::static_type()),
+            ("rtpvc2hqdepay", depay::RtpVc2HqDepay::static_type()),
+        ],
     )
 }

@@ -12,16 +12,16 @@
 use super::caps;
 use crate::bitstream::time::Rate;
 use crate::bitstream::vc2::{Format, Vc2Framer};
-use crate::elements::common::About;
-use crate::elements::parse::{ParseFormat, parser};
+use crate::elements::base::Metadata;
+use crate::elements::base::parse::{ParseFormat, parser};
 
 pub struct Vc2;
 
 impl ParseFormat for Vc2 {
     type Framer = Vc2Framer;
-    const ABOUT: About = About {
-        title: "VC-2 parser",
-        purpose: "Splits a raw VC-2 High Quality stream into pictures",
+    const METADATA: Metadata = Metadata {
+        long_name: "VC-2 parser",
+        description: "Splits a raw VC-2 High Quality stream into pictures",
     };
     const CODEC: &str = "VC-2";
     const TAKES_RATE: bool = false;

@@ -10,13 +10,12 @@
 //!     ! rtpvc2hqpay pacing=0.8 ! udpsink host=127.0.0.1 port=5004
 //! ```
 
-use gst::glib;
 use gst::prelude::*;
 
 use super::caps;
 use crate::bitstream::vc2::FRAGMENT_VERSION;
-use crate::elements::common::{About, Properties, accessors, config_interval};
-use crate::elements::pay::{Context, PayFormat, pacing_spec, payloader};
+use crate::elements::base::pay::{Context, PayFormat, pacing_spec, payloader};
+use crate::elements::base::{Metadata, Properties, accessors, config_interval};
 use crate::engine::vc2::{self, Description, SendSettings, Vc2Packetizer};
 use crate::sdp::parameters::Parameter;
 use crate::sdp::value::Value;
@@ -89,9 +88,9 @@ impl PayFormat for Vc2 {
     type Packetizer = Vc2Packetizer;
     type Properties = PayProperties;
     type Control = ();
-    const ABOUT: About = About {
-        title: "RTP VC-2 HQ payloader",
-        purpose: "Sends VC-2 High Quality video as RTP packets (RFC 8450)",
+    const METADATA: Metadata = Metadata {
+        long_name: "RTP VC-2 HQ payloader",
+        description: "Sends VC-2 High Quality video as RTP packets (RFC 8450)",
     };
     const MEDIA: &str = "video";
     const ENCODING_NAMES: &[&str] = &["VC2"];
@@ -100,7 +99,7 @@ impl PayFormat for Vc2 {
         caps::any()
     }
 
-    fn settle(context: &Context<Self>) -> Result<SendSettings, String> {
+    fn negotiate(context: &Context<Self>) -> Result<SendSettings, String> {
         let properties = context.properties;
         Ok(SendSettings {
             aux_data: properties.aux_data,

@@ -23,7 +23,7 @@ pub struct Damaged<'a> {
 
 /// What has arrived of one frame.
 #[derive(Debug, Default)]
-struct Remains<'a> {
+struct PartialFrame<'a> {
     pbu_header: Option<[u8; 4]>,
     header: Option<FrameHeader<'a>>,
     /// The run that its start is in.
@@ -41,12 +41,12 @@ fn tile_index(piece: &Piece) -> usize {
     }
 }
 
-fn sort_into_frames<'a>(data: &'a [u8], pieces: &'a [Piece]) -> Vec<Remains<'a>> {
-    let mut frames: Vec<Remains> = Vec::new();
+fn sort_into_frames<'a>(data: &'a [u8], pieces: &'a [Piece]) -> Vec<PartialFrame<'a>> {
+    let mut frames: Vec<PartialFrame> = Vec::new();
     for piece in pieces {
         let offset = piece.range.start;
         match piece.kind {
-            Kind::FrameStart(start) => frames.push(Remains {
+            Kind::FrameStart(start) => frames.push(PartialFrame {
                 pbu_header: Some(start.header),
                 header: FrameHeader::parse(&data[piece.range.clone()][PBU_PREFIX_LEN..]).ok(),
                 run: Some(piece.run),
@@ -54,7 +54,7 @@ fn sort_into_frames<'a>(data: &'a [u8], pieces: &'a [Piece]) -> Vec<Remains<'a>>
                 tiles: Vec::new(),
             }),
             Kind::Tile(tile) => {
-                let goes_on = |frame: &&mut Remains| {
+                let goes_on = |frame: &&mut PartialFrame| {
                     frame
                         .tiles
                         .last()
@@ -62,10 +62,10 @@ fn sort_into_frames<'a>(data: &'a [u8], pieces: &'a [Piece]) -> Vec<Remains<'a>>
                 };
                 match frames.last_mut().filter(goes_on) {
                     Some(frame) => frame.tiles.push(piece),
-                    None => frames.push(Remains {
+                    None => frames.push(PartialFrame {
                         offset,
                         tiles: vec![piece],
-                        ..Remains::default()
+                        ..PartialFrame::default()
                     }),
                 }
             }
@@ -77,7 +77,7 @@ fn sort_into_frames<'a>(data: &'a [u8], pieces: &'a [Piece]) -> Vec<Remains<'a>>
 
 /// With fewer frames than before, a tile after a gap may be of any of them. Only the tiles
 /// that came in one run with their header are kept, and the other frames are repeated whole.
-fn fill_in_frames(frames: &mut Vec<Remains>, before: &[Frame]) {
+fn fill_in_frames(frames: &mut Vec<PartialFrame>, before: &[Frame]) {
     frames.retain(|frame| frame.run.is_some());
     for frame in frames.iter_mut() {
         let run = frame.run;
@@ -90,10 +90,10 @@ fn fill_in_frames(frames: &mut Vec<Remains>, before: &[Frame]) {
             let offset = place.checked_sub(1).map_or(0, |last| frames[last].offset);
             frames.insert(
                 place,
-                Remains {
+                PartialFrame {
                     pbu_header,
                     offset,
-                    ..Remains::default()
+                    ..PartialFrame::default()
                 },
             );
         }
@@ -101,7 +101,7 @@ fn fill_in_frames(frames: &mut Vec<Remains>, before: &[Frame]) {
 }
 
 impl<'a> Damaged<'a> {
-    fn header(&self, frame: &Remains<'a>, old: Option<&Frame<'a>>) -> Option<FrameHeader<'a>> {
+    fn header(&self, frame: &PartialFrame<'a>, old: Option<&Frame<'a>>) -> Option<FrameHeader<'a>> {
         let copy = || {
             let within = frame.tiles.first()?.range.start..=frame.tiles.last()?.range.start;
             let (_, bytes) = self.copies.iter().find(|(at, _)| within.contains(at))?;
@@ -155,7 +155,7 @@ impl<'a> Damaged<'a> {
     /// For each tile its bytes, or `None` where it is to be grey.
     fn choose_tiles(
         &self,
-        frame: &Remains,
+        frame: &PartialFrame,
         header: &FrameHeader,
         old: Option<&Frame<'a>>,
         out: &mut Output<Format>,
@@ -174,15 +174,15 @@ impl<'a> Damaged<'a> {
             old.tiles()
                 .map(move |Range { start, end }| &old.pbu.body[start - body_at..end - body_at])
         });
-        let mut made_up: u64 = 0;
+        let mut synthesised: u64 = 0;
         for (index, tile) in tiles.iter_mut().enumerate() {
             let stale = stale.next();
             if tile.is_none() {
                 *tile = stale;
-                made_up = made_up.saturating_add(tile_len(*tile, header, index));
+                synthesised = synthesised.saturating_add(tile_len(*tile, header, index));
             }
         }
-        out.admits_made_up(usize::try_from(made_up).ok()?)
+        out.charge_concealment(usize::try_from(synthesised).ok()?)
             .then_some(tiles)
     }
 

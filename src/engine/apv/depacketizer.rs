@@ -124,7 +124,7 @@ impl ApvDepacketizer {
                 Err(cause) => out.malformed(cause),
             }
         } else if self.on_loss == OnLoss::Conceal
-            && out.could_make_up(self.reference.as_ref().map_or(0, |last| {
+            && out.can_conceal(self.reference.as_ref().map_or(0, |last| {
                 last.data.len().saturating_sub(assembly.data.len())
             }))
         {
@@ -171,7 +171,7 @@ impl ApvDepacketizer {
         Ok(())
     }
 
-    /// Adds a packet, and tells whether the access unit has ended; `None` if it is of no use.
+    /// Adds a packet, and returns whether the access unit has ended; `None` if it is of no use.
     #[inline]
     fn add(
         &mut self,

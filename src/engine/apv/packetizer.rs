@@ -131,7 +131,7 @@ fn too_many_packets(count: usize, mode: Mode) -> SendError {
         Mode::Simple => ("An access unit", "mode=low-delay or a larger mtu"),
         Mode::LowDelay => ("A tile", "smaller tiles or a larger mtu"),
     };
-    SendError::Unfit(format!(
+    SendError::Unsupported(format!(
         "{unit} needs {count} packets, but the fragment counter allows {MAX_PACKETS}: use {remedy}"
     ))
 }

@@ -2,15 +2,15 @@
 
 //! Gathers NAL units, in decoding order, into access units.
 //!
-//! A timestamp and a marker are enough for a sound sender. uvgRTP sets the marker at the end of
+//! A timestamp and a marker are enough for a conforming sender. uvgRTP sets the marker at the end of
 //! every fragmented unit and nowhere else, and gives a whole group of frames one timestamp, so
 //! the units' own headers decide until the markers have proved right.
 
-use super::gate::Gate;
+use super::gate::{AccessUnit, Gate};
 use crate::bitstream::nal::{
     FrameTracker, HeaderReader, LENGTH_LEN, MAX_UNITS, NalHeader, Role, Syntax,
 };
-use crate::engine::{Output, Stamp, UnitLabel};
+use crate::engine::{Output, Stamp, UnitIds};
 
 /// What a packet says of whether a unit ends its access unit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,7 +26,7 @@ pub enum Ending {
 #[derive(Debug, Clone, Copy)]
 pub struct Arrived {
     pub stamp: Stamp,
-    pub label: UnitLabel,
+    pub label: UnitIds,
     pub ending: Ending,
 }
 
@@ -38,19 +38,6 @@ enum Markers {
 }
 
 #[derive(Debug)]
-pub struct AccessUnit {
-    pub stamp: Stamp,
-    pub data: Vec<u8>,
-    pub labels: Vec<UnitLabel>,
-    /// `None` until it has a coded unit.
-    pub random_access: Option<bool>,
-    /// Units are missing from it.
-    pub damaged: bool,
-    /// Packets are missing before it, which may have been its first ones.
-    pub after_gap: bool,
-}
-
-#[derive(Debug)]
 pub struct Assembler {
     syntax: Syntax,
     pub gate: Gate,
@@ -59,7 +46,7 @@ pub struct Assembler {
     markers: Markers,
     open: Option<AccessUnit>,
     /// The bytes and units that are surely of the open access unit. The rest may be of the next.
-    settled: (usize, usize),
+    committed: (usize, usize),
     /// The timestamp and ending of the last unit.
     last: Option<(u32, Ending)>,
     /// Packets are missing since the last unit, and whether it is only one.
@@ -78,7 +65,7 @@ impl Assembler {
             tracker: FrameTracker::default(),
             markers: Markers::Untried,
             open: None,
-            settled: (0, 0),
+            committed: (0, 0),
             last: None,
             gap: None,
             refused: false,
@@ -216,8 +203,8 @@ impl Assembler {
         {
             self.markers = Markers::Wrong;
             let mut data = out.memory();
-            data.extend(open.data.drain(self.settled.0..));
-            let labels = open.labels.split_off(self.settled.1);
+            data.extend(open.data.drain(self.committed.0..));
+            let labels = open.labels.split_off(self.committed.1);
             let after_gap = open.damaged;
             self.finish(out);
             self.open = Some(AccessUnit {
@@ -238,8 +225,8 @@ impl Assembler {
         if let Role::Coded { random_access } = role {
             open.random_access = Some(random_access && open.random_access != Some(false));
         }
-        if role.is_coded() || (role == Role::Suffix && self.settled.1 + 1 == open.labels.len()) {
-            self.settled = (open.data.len(), open.labels.len());
+        if role.is_coded() || (role == Role::Suffix && self.committed.1 + 1 == open.labels.len()) {
+            self.committed = (open.data.len(), open.labels.len());
         }
     }
 
@@ -265,7 +252,7 @@ impl Assembler {
             open.data.clear();
         }
         self.tracker.clear();
-        (self.settled, self.last_unit_count) = ((0, 0), open.labels.len());
+        (self.committed, self.last_unit_count) = ((0, 0), open.labels.len());
         self.gate.pass(open, lacks_parts, out);
     }
 }

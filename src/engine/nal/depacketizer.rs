@@ -9,8 +9,8 @@ use super::reorder::Reorder;
 use super::wire::Wire;
 use crate::bitstream::Error;
 use crate::bitstream::nal::NalHeader;
+use crate::bitstream::time::shifted;
 use crate::bitstream::time::{MILLISECOND, Nanos};
-use crate::engine::sequence::shifted;
 use crate::engine::{CLOCK_RATE, Depacketizer, Output, Packet, Stamp};
 
 /// How long an access unit that seems complete waits for more units.
@@ -289,14 +289,14 @@ impl Depacketizer for NalDepacketizer {
         self.assembler.finish(out);
     }
 
-    fn patience(&self) -> Option<Nanos> {
+    fn poll_timeout(&self) -> Option<Nanos> {
         if !self.reorder.is_empty() {
             return Some(Self::latency(&self.settings) / 2);
         }
         (self.open.is_none() && self.assembler.seems_finished()).then_some(END_WAIT)
     }
 
-    fn tick(&mut self, idle: bool, out: &mut Output<()>) {
+    fn handle_timeout(&mut self, idle: bool, out: &mut Output<()>) {
         self.reorder.tick();
         self.release(out);
         if idle && self.open.is_none() && self.reorder.is_empty() && self.assembler.seems_finished()

@@ -2,9 +2,21 @@
 
 //! Lets access units out once a decoder can use them, with the units that it needs first.
 
-use super::assembler::AccessUnit;
 use crate::bitstream::nal::{self, LENGTH_LEN, NalHeader, ParameterSets, Role, Syntax, Units};
-use crate::engine::{Condition, Frame, Output, UnitLabel};
+use crate::engine::{Condition, Frame, Output, Stamp, UnitIds};
+
+#[derive(Debug)]
+pub struct AccessUnit {
+    pub stamp: Stamp,
+    pub data: Vec<u8>,
+    pub labels: Vec<UnitIds>,
+    /// `None` until it has a coded unit.
+    pub random_access: Option<bool>,
+    /// Units are missing from it.
+    pub damaged: bool,
+    /// Packets are missing before it, which may have been its first ones.
+    pub after_gap: bool,
+}
 
 #[derive(Debug)]
 pub struct Gate {
@@ -62,11 +74,7 @@ impl Gate {
         }
 
         self.put_first(&mut unit, first_role == Some(Role::Delimiter), out);
-        if unit
-            .labels
-            .iter()
-            .all(|label| *label == UnitLabel::default())
-        {
+        if unit.labels.iter().all(|label| *label == UnitIds::default()) {
             unit.labels.clear();
         }
         let whole = !unit.damaged && !unit.after_gap;
@@ -110,6 +118,6 @@ impl Gate {
         let (at, place) = delimiter.map_or((0, 0), |nal| (LENGTH_LEN + nal.len(), 1));
         unit.data.splice(at..at, data);
         unit.labels
-            .splice(place..place, units.iter().map(|_| UnitLabel::default()));
+            .splice(place..place, units.iter().map(|_| UnitIds::default()));
     }
 }

@@ -241,7 +241,7 @@ impl NalPacketizer {
         let Some((wire, aggregation)) = self.held_as.filter(|_| !self.held.is_empty()) else {
             return Ok(());
         };
-        sink.require(Group::least_room(wire), "the payload headers")?;
+        sink.require(Group::min_payload(wire), "the payload headers")?;
         let (room, mut sent, mut result) = (sink.max_payload(), 0, Ok(()));
         while let Some(group) = Group::first(&self.held[sent..], wire, aggregation, room) {
             let is_last = sent + group.units.len() == self.held.len();
@@ -292,7 +292,7 @@ impl Packetizer for NalPacketizer {
             mesh_profile: self.headers.mesh_profile(),
             stopped: self.stopped.clone(),
         })?;
-        sink.require(Group::least_room(wire), "the payload headers")?;
+        sink.require(Group::min_payload(wire), "the payload headers")?;
 
         let data = if self.amended.is_empty() {
             data

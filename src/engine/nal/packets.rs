@@ -49,7 +49,7 @@ pub struct Group<'a> {
 
 impl<'a> Group<'a> {
     /// The least room in which every unit can be sent: a first fragment of one byte.
-    pub fn least_room(wire: Wire) -> usize {
+    pub fn min_payload(wire: Wire) -> usize {
         let fields =
             usize::from(wire.is_numbered()) + usize::from(wire.id_place == IdPlace::Packet);
         HEADER_LEN + 1 + 2 * fields + 1

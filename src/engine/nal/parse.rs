@@ -5,7 +5,7 @@
 use super::wire::{FIRST_FRAGMENT, IdPlace, LAST_FRAGMENT, Structure, Wire};
 use crate::bitstream::nal::{HEADER_LEN, NalHeader};
 use crate::bitstream::{Error, Result, be16};
-use crate::engine::UnitLabel;
+use crate::engine::UnitIds;
 
 const SHORT: Error = Error::Truncated("NAL unit packet");
 
@@ -14,7 +14,7 @@ const SHORT: Error = Error::Truncated("NAL unit packet");
 pub struct Piece<'a> {
     pub header: NalHeader,
     pub body: &'a [u8],
-    pub label: UnitLabel,
+    pub label: UnitIds,
     /// Clock ticks after the packet's timestamp.
     pub offset: u16,
 }
@@ -86,7 +86,7 @@ impl<'a> Aggregated<'a> {
         Ok(Piece {
             header,
             body: &unit[HEADER_LEN..],
-            label: UnitLabel { id, don },
+            label: UnitIds { id, don },
             offset,
         })
     }
@@ -111,7 +111,7 @@ fn piece(header: NalHeader, labelled: bool, mut body: &[u8], wire: Wire) -> Resu
     Ok(Piece {
         header,
         body,
-        label: UnitLabel { id, don },
+        label: UnitIds { id, don },
         offset: 0,
     })
 }

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use super::between::Between;
+use super::auxiliary::AuxiliaryUnits;
 use super::clock::{FrameClock, HighSequence};
 use super::header::{self, Body, PictureFields, Slices};
 use super::picture::{Failure, Picture, Reference, SliceMap, Target};
@@ -53,11 +53,11 @@ pub struct Vc2Depacketizer {
     clock: FrameClock,
     header: Option<Arc<SequenceHeader>>,
     /// Packets were lost since the header, and a new one may have been among them.
-    header_in_doubt: bool,
+    header_may_be_stale: bool,
     /// A new sequence has begun since then, so its header was among them.
     header_lost: bool,
     last_parameters: Option<TransformParameters>,
-    between: Between,
+    auxiliary: AuxiliaryUnits,
     writer: Writer,
     data: Vec<u8>,
     /// A complete one is waiting to see whether its sequence ends with it.
@@ -67,15 +67,15 @@ pub struct Vc2Depacketizer {
     current: Option<(u32, u32)>,
     /// The number of the first picture of the frame that was dropped last.
     dropped: Option<u32>,
-    cut_anywhere: bool,
+    unaligned_slices: bool,
     references: [Option<Reference>; 2],
     last_frame: Option<(Format, Stamp)>,
 }
 
 impl Vc2Depacketizer {
     fn note_gap(&mut self) {
-        self.header_in_doubt = true;
-        self.between.note_gap();
+        self.header_may_be_stale = true;
+        self.auxiliary.note_gap();
         if let Some(picture) = &mut self.picture {
             picture.after_gap = true;
         }
@@ -96,7 +96,7 @@ impl Vc2Depacketizer {
             out,
             references: conceal.then_some(&self.references),
         };
-        match work(picture, &mut self.cut_anywhere, &mut target) {
+        match work(picture, &mut self.unaligned_slices, &mut target) {
             Ok(()) if picture.is_complete() => self.picture_done(out),
             Ok(()) => {}
             Err(Failure::Packet(cause)) => {
@@ -165,7 +165,7 @@ impl Vc2Depacketizer {
     }
 
     /// Counts the frame of a picture that cannot be begun, once.
-    fn pass_over(&mut self, number: u32, out: &mut Output<Format>) {
+    fn skip_picture(&mut self, number: u32, out: &mut Output<Format>) {
         self.drop_frame(out);
         let second = self
             .header
@@ -211,8 +211,8 @@ impl Vc2Depacketizer {
         self.release(out);
         let number = fields.number;
         let before = self.current.replace((number, stamp.timestamp));
-        self.header_lost |= self.header_in_doubt
-            && !self.between.has_header()
+        self.header_lost |= self.header_may_be_stale
+            && !self.auxiliary.has_header()
             && before.is_none_or(|(before, _)| (number.wrapping_sub(before) as i32) <= 0);
         let found = self.parameters(fields, packet).unwrap_or_else(|cause| {
             out.malformed(cause);
@@ -222,7 +222,7 @@ impl Vc2Depacketizer {
         let grid = |p: &TransformParameters| (p.layout.columns, p.layout.rows);
         if let (Some((new, _)), Some(last)) = (&found, &self.last_parameters) {
             self.header
-                .take_if(|_| self.header_in_doubt && grid(new) != grid(last));
+                .take_if(|_| self.header_may_be_stale && grid(new) != grid(last));
         }
         let header = self
             .header
@@ -232,7 +232,7 @@ impl Vc2Depacketizer {
             out.warn("Pictures are dropped until a VC-2 sequence header comes; config-interval has a sender repeat it".into());
         }
         let (Some((parameters, rest)), Some(header)) = (found, header) else {
-            return self.pass_over(number, out);
+            return self.skip_picture(number, out);
         };
         self.last_parameters = Some(parameters.clone());
 
@@ -259,11 +259,11 @@ impl Vc2Depacketizer {
                 maps: Vec::new(),
             });
         } else if self.frame.is_none() || !self.writer.continues_with(start) {
-            self.between.take();
-            return self.pass_over(number, out);
+            self.auxiliary.take();
+            return self.skip_picture(number, out);
         }
         self.writer
-            .begin_picture(start, &self.between.take(), &mut self.data);
+            .begin_picture(start, &self.auxiliary.take(), &mut self.data);
         let expected_runs = self.references[0].as_ref().map_or(0, Reference::run_count);
         self.picture = Some(Picture::new(
             number,
@@ -298,11 +298,11 @@ impl Vc2Depacketizer {
         packet: &Packet,
         out: &mut Output<Format>,
     ) {
-        self.with_picture(out, |picture, cut_anywhere, target| {
+        self.with_picture(out, |picture, unaligned_slices, target| {
             check_framing(picture.layout(), fields).map_err(Failure::Packet)?;
-            picture.add(slices, cut_anywhere, target)
+            picture.add(slices, unaligned_slices, target)
         });
-        if packet.marker && self.cut_anywhere {
+        if packet.marker && self.unaligned_slices {
             self.close_picture(out);
         }
     }
@@ -324,8 +324,8 @@ impl Vc2Depacketizer {
             }
             self.last_parameters = None;
         }
-        (self.header_in_doubt, self.header_lost) = (false, false);
-        self.between.add(Extra::Header, out);
+        (self.header_may_be_stale, self.header_lost) = (false, false);
+        self.auxiliary.add(Extra::Header, out);
     }
 
     fn end_sequence(&mut self, out: &mut Output<Format>) {
@@ -333,7 +333,7 @@ impl Vc2Depacketizer {
         self.current = None;
         // FFmpeg also ends a sequence between two fields, which is not valid.
         if self.writer.is_in_sequence() && self.frame.as_ref().is_none_or(Assembly::is_complete) {
-            for extra in self.between.take() {
+            for extra in self.auxiliary.take() {
                 self.writer.extra(&extra, &mut self.data);
             }
             self.writer.end_sequence(&mut self.data);
@@ -376,17 +376,17 @@ impl Depacketizer for Vc2Depacketizer {
             high_sequence: HighSequence::default(),
             clock: FrameClock::default(),
             header: None,
-            header_in_doubt: false,
+            header_may_be_stale: false,
             header_lost: false,
             last_parameters: None,
-            between: Between::default(),
+            auxiliary: AuxiliaryUnits::default(),
             writer: Writer::default(),
             data: Vec::new(),
             frame: None,
             picture: None,
             current: None,
             dropped: None,
-            cut_anywhere: false,
+            unaligned_slices: false,
             references: [None, None],
             last_frame: None,
         }
@@ -432,9 +432,9 @@ impl Depacketizer for Vc2Depacketizer {
             Body::SequenceHeader(data) => self.set_header(data, out),
             Body::EndOfSequence => self.end_sequence(out),
             Body::AuxiliaryData { begins, ends, data } => {
-                self.between.add_auxiliary(begins, ends, data, out)
+                self.auxiliary.add_auxiliary(begins, ends, data, out)
             }
-            Body::Padding { ends, len } => self.between.add_padding(ends, len, out),
+            Body::Padding { ends, len } => self.auxiliary.add_padding(ends, len, out),
         }
     }
 
@@ -460,14 +460,14 @@ impl Depacketizer for Vc2Depacketizer {
         }
     }
 
-    fn patience(&self) -> Option<Nanos> {
+    fn poll_timeout(&self) -> Option<Nanos> {
         self.frame
             .as_ref()
             .filter(|frame| frame.is_complete())
             .map(|_| END_WAIT)
     }
 
-    fn tick(&mut self, idle: bool, out: &mut Output<Format>) {
+    fn handle_timeout(&mut self, idle: bool, out: &mut Output<Format>) {
         if idle {
             self.release(out);
         }

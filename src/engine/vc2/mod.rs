@@ -2,7 +2,7 @@
 
 //! VC-2 High Quality over RTP (RFC 8450).
 
-mod between;
+mod auxiliary;
 mod clock;
 mod depacketizer;
 mod header;

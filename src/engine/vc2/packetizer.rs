@@ -95,7 +95,7 @@ fn send_auxiliary_data(
 fn picture_fields(coded: &Coded) -> Result<PictureFields, SendError> {
     let short = |value: u32, name: &str| {
         u16::try_from(value).map_err(|_| {
-            SendError::Unfit(format!(
+            SendError::Unsupported(format!(
                 "The VC-2 {name} is {value}, but RTP has room for 65535"
             ))
         })
@@ -198,10 +198,10 @@ impl Vc2Packetizer {
             )
         };
         if packet_len > MAX_PACKET_SIZE {
-            return Err(SendError::Unfit(problem("what UDP can carry")));
+            return Err(SendError::Unsupported(problem("what UDP can carry")));
         }
         if settings.oversized_slices == OversizedSlices::Refuse {
-            return Err(SendError::Unfit(problem("the MTU")));
+            return Err(SendError::Unsupported(problem("the MTU")));
         }
         if !std::mem::replace(&mut self.warned_of_size, true) {
             sink.warn(&problem("the MTU and is sent all the same"));

@@ -162,23 +162,23 @@ impl Picture {
         Ok(())
     }
 
-    /// Adds a packet. `cut_anywhere` remembers that the sender is like FFmpeg, which cuts a
+    /// Adds a packet. `unaligned_slices` remembers that the sender is like FFmpeg, which cuts a
     /// picture with no regard for slices and labels every packet as holding the first one.
     #[inline]
     pub fn add(
         &mut self,
         slices: Slices,
-        cut_anywhere: &mut bool,
+        unaligned_slices: &mut bool,
         target: &mut Target,
     ) -> Result<(), Failure> {
         let Slices { count, x, y, data } = slices;
         let layout = self.layout();
         let exact = layout.whole_slices(data, count.into()) == (count.into(), data.len());
         if (count, x, y) != (1, 0, 0) {
-            *cut_anywhere = false;
+            *unaligned_slices = false;
             self.carry.clear();
-        } else if !exact || self.next_slice > 0 || !self.carry.is_empty() || *cut_anywhere {
-            *cut_anywhere = true;
+        } else if !exact || self.next_slice > 0 || !self.carry.is_empty() || *unaligned_slices {
+            *unaligned_slices = true;
             return self.add_bytes(data, target);
         }
 
@@ -241,7 +241,10 @@ impl Picture {
                 Some((old, from)) => layout.write_slice(old, from, &mut slice),
                 None => layout.write_empty_slice(&mut slice),
             }
-            if !target.out.admits_made_up(FRAGMENT_OVERHEAD + slice.len()) {
+            if !target
+                .out
+                .charge_concealment(FRAGMENT_OVERHEAD + slice.len())
+            {
                 return Err(Failure::Picture);
             }
             self.append(1, &slice, target)?;

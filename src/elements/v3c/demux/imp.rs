@@ -7,7 +7,6 @@
 
 use std::sync::{LazyLock, Mutex};
 
-use gst::glib;
 use gst::prelude::*;
 use gst::subclass::prelude::*;
 
@@ -16,10 +15,10 @@ use super::reader::Reader;
 use crate::bitstream::MAX_UNIT_SIZE;
 use crate::bitstream::time::Rate;
 use crate::bitstream::v3c::{Content, Item};
-use crate::elements::common::{
-    About, Warnings, describe, fraction, framerate_spec, lock, pad_template, rate_of,
+use crate::elements::base::v3c_caps as caps;
+use crate::elements::base::{
+    Metadata, Warnings, element_class, fraction, framerate_spec, lock, pad_template, rate_of,
 };
-use crate::elements::v3c::caps;
 
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 
@@ -386,10 +385,10 @@ impl ObjectImpl for Imp {
 impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
-    describe!(
-        About {
-            title: "V3C demuxer",
-            purpose: "Splits a V3C or V-DMC sample stream into its components"
+    element_class!(
+        Metadata {
+            long_name: "V3C demuxer",
+            description: "Splits a V3C or V-DMC sample stream into its components"
         },
         "Codec/Demuxer",
         templates()

@@ -15,6 +15,6 @@ mod imp;
 mod outputs;
 mod reader;
 
-gst::glib::wrapper! {
+glib::wrapper! {
     pub struct V3cDemux(ObjectSubclass<imp::Imp>) @extends gst::Element, gst::Object;
 }

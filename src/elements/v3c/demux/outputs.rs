@@ -11,8 +11,8 @@ use gst_base::UniqueFlowCombiner;
 use crate::bitstream::time::{Nanos, Rate};
 use crate::bitstream::v3c::{Content, Item, UnitHeader};
 use crate::bitstream::video::Codec;
-use crate::elements::common::fraction;
-use crate::elements::v3c::caps::{self, Identity};
+use crate::elements::base::fraction;
+use crate::elements::base::v3c_caps::{self as caps, Identity};
 
 /// What a pad's caps are made from.
 type Format = (UnitHeader, Option<Codec>, Option<Arc<[u8]>>, bool, u32);

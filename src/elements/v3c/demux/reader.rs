@@ -51,7 +51,7 @@ impl Reader {
         Ok(*self.width.insert(width))
     }
 
-    /// Gives the timeline the next unit, and tells whether there was one. After an error the
+    /// Gives the timeline the next unit, and returns whether there was one. After an error the
     /// start of the next unit is unknown.
     pub fn step(&mut self, at_end: bool) -> Result<bool, Error> {
         let width = match self.width {

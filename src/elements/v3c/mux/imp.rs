@@ -4,7 +4,6 @@
 
 use std::sync::Mutex;
 
-use gst::glib;
 use gst::prelude::*;
 use gst_base::prelude::*;
 use gst_base::subclass::prelude::*;
@@ -12,8 +11,8 @@ use gst_base::subclass::prelude::*;
 use super::pad::MuxPad;
 use crate::bitstream::time::{MILLISECOND, Nanos};
 use crate::bitstream::v3c::{Content, Muxer};
-use crate::elements::common::{About, Warnings, describe, lock, pad_template};
-use crate::elements::v3c::caps;
+use crate::elements::base::v3c_caps as caps;
+use crate::elements::base::{Metadata, Warnings, element_class, lock, pad_template};
 
 /// In a live pipeline, buffers are taken this often even if some pad has none.
 const POLL_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(20);
@@ -69,7 +68,7 @@ impl Imp {
             .collect()
     }
 
-    /// Takes the earliest buffer that is waiting, and tells whether there was one.
+    /// Takes the earliest buffer that is waiting, and returns whether there was one.
     fn take_next(&self, pads: &[MuxPad], state: &mut State) -> Result<bool, gst::FlowError> {
         let waiting = pads
             .iter()
@@ -194,10 +193,10 @@ impl ObjectImpl for Imp {}
 impl GstObjectImpl for Imp {}
 
 impl ElementImpl for Imp {
-    describe!(
-        About {
-            title: "V3C muxer",
-            purpose: "Writes V3C or V-DMC components as a sample stream"
+    element_class!(
+        Metadata {
+            long_name: "V3C muxer",
+            description: "Writes V3C or V-DMC components as a sample stream"
         },
         "Codec/Muxer",
         templates()

@@ -14,6 +14,6 @@
 mod imp;
 mod pad;
 
-gst::glib::wrapper! {
+glib::wrapper! {
     pub struct V3cMux(ObjectSubclass<imp::Imp>) @extends gst_base::Aggregator, gst::Element, gst::Object, @implements gst::ChildProxy;
 }

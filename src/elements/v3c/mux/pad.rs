@@ -4,18 +4,17 @@
 
 use std::sync::Mutex;
 
-use gst::glib;
 use gst::prelude::*;
 use gst_base::subclass::prelude::*;
 
 use crate::bitstream::time::{MAX_TIME, Nanos};
 use crate::bitstream::v3c::{HeaderField, Muxer, Part, UnitHeader};
 use crate::bitstream::video::Codec;
-use crate::elements::common::{
+use crate::elements::base::depay::dons;
+use crate::elements::base::v3c_caps as caps;
+use crate::elements::base::{
     Properties, PropertyHooks, Settable, accessors, lock, object_properties,
 };
-use crate::elements::depay::dons;
-use crate::elements::v3c::caps;
 use crate::sdp;
 use crate::sdp::v3c::V3cParameters;
 
@@ -161,7 +160,7 @@ impl MuxPad {
         })
     }
 
-    /// Gives `buffer` to the muxer, and tells whether it was sound.
+    /// Gives `buffer` to the muxer, and returns whether it was valid.
     pub fn feed(
         &self,
         buffer: &gst::Buffer,

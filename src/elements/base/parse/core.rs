@@ -1,0 +1,228 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Runs a framer on `GstBaseParse`.
+
+use std::sync::Mutex;
+
+use gst::prelude::*;
+use gst_base::prelude::*;
+use gst_base::{BaseParse, BaseParseFrame, BaseParseFrameFlags};
+
+use super::ParseFormat;
+use crate::bitstream::framer::{Frame, Framer, Input, Step};
+use crate::bitstream::time::Rate;
+use crate::bitstream::{Error, MAX_UNIT_SIZE};
+use crate::elements::base::{Warnings, fraction, lock, rate_of};
+
+/// The start of the next frame shows whether this one is whole. In a file it costs no delay.
+const READ_AHEAD: usize = 16;
+
+struct State<R: Framer> {
+    framer: R,
+    caps_rate: Option<Rate>,
+    /// What the output caps were made from.
+    current: Option<(R::Format, Rate)>,
+    /// Since the rate last changed.
+    fields: u64,
+    /// The bytes skipped since the last frame, and why the first of them were.
+    skipped: Option<(usize, Error)>,
+    /// Bytes were left unread in the last call.
+    has_rest: bool,
+    warnings: Warnings,
+}
+
+impl<R: Framer> Default for State<R> {
+    fn default() -> Self {
+        Self {
+            framer: R::default(),
+            caps_rate: None,
+            current: None,
+            fields: 0,
+            skipped: None,
+            has_rest: false,
+            warnings: Warnings::default(),
+        }
+    }
+}
+
+pub struct ParseCore<F: ParseFormat> {
+    rate: Mutex<Option<Rate>>,
+    state: Mutex<State<F::Framer>>,
+}
+
+impl<F: ParseFormat> Default for ParseCore<F> {
+    fn default() -> Self {
+        Self {
+            rate: Mutex::default(),
+            state: Mutex::default(),
+        }
+    }
+}
+
+type Handled = Result<(gst::FlowSuccess, u32), gst::FlowError>;
+
+impl<F: ParseFormat> ParseCore<F> {
+    pub fn set_rate(&self, value: &glib::Value) {
+        *lock(&self.rate) = value.get().ok().and_then(rate_of);
+    }
+
+    pub fn rate(&self) -> glib::Value {
+        fraction(*lock(&self.rate)).to_value()
+    }
+
+    pub fn start(&self, element: &BaseParse) {
+        *lock(&self.state) = State::default();
+        element.set_min_frame_size(1);
+    }
+
+    pub fn set_caps(&self, caps: &gst::Caps) {
+        let rate = caps
+            .structure(0)
+            .and_then(|caps| caps.get("framerate").ok())
+            .and_then(rate_of);
+        lock(&self.state).caps_rate = rate.filter(|_| F::TAKES_RATE);
+    }
+
+    fn fail(element: &BaseParse, cause: &Error) -> Handled {
+        gst::element_error!(
+            element,
+            gst::StreamError::WrongType,
+            ("Cannot read this as {}: {cause}", F::CODEC)
+        );
+        Err(gst::FlowError::Error)
+    }
+
+    /// Says why a stream has had no frame, which the base class cannot.
+    pub fn before_end(&self, element: &BaseParse) {
+        let state = lock(&self.state);
+        // With bytes left over, the base class drains them through `handle_frame`.
+        if let (None, Some((_, cause)), false) = (&state.current, &state.skipped, state.has_rest) {
+            Self::fail(element, cause).ok();
+        }
+    }
+
+    pub fn handle_frame(&self, element: &BaseParse, mut frame: BaseParseFrame) -> Handled {
+        let state = &mut *lock(&self.state);
+        let given_rate = lock(&self.rate).or(state.caps_rate);
+        let buffer = frame.buffer().ok_or(gst::FlowError::Error)?;
+        if buffer.flags().contains(gst::BufferFlags::DISCONT)
+            && buffer.offset() > 0
+            && !is_timed(element)
+        {
+            state.framer.jump();
+        }
+        let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?;
+        let (available, at_end) = (data.len(), element.is_draining());
+        let wants_rate = given_rate.is_none() && !is_timed(element);
+        let step = state.framer.step(Input {
+            data: &data,
+            at_end,
+            timed: is_timed(element),
+            wants_rate,
+        });
+        drop(data);
+
+        state.has_rest = !matches!(step, Step::Skip { len, .. } if len == available);
+        element.set_min_frame_size(1);
+        match step {
+            Step::Need(len) => {
+                let is_pulling = element.sink_pad().mode() == gst::PadMode::Pull;
+                let len = len.saturating_add(if is_pulling { READ_AHEAD } else { 0 });
+                element.set_min_frame_size(u32::try_from(len).unwrap_or(u32::MAX));
+                Ok((gst::FlowSuccess::Ok, 0))
+            }
+            Step::Fail(cause) => Self::fail(element, &cause),
+            Step::Skip { len, cause } => {
+                state
+                    .warnings
+                    .post(element, &format!("Part of the stream was skipped: {cause}"));
+                let (skipped, first_cause) = state.skipped.get_or_insert((0, cause));
+                *skipped = skipped.saturating_add(len);
+                let size = || {
+                    element
+                        .sink_pad()
+                        .peer_query_duration::<gst::format::Bytes>()
+                };
+                let is_all = || {
+                    (at_end && len == available)
+                        || size().is_some_and(|size| *size == *skipped as u64)
+                };
+                if state.current.is_none() && (*skipped > MAX_UNIT_SIZE || is_all()) {
+                    return Self::fail(element, first_cause);
+                }
+                // The base class gives up after 2 MiB of plain skipping, which is less than a frame.
+                frame.set_flags(BaseParseFrameFlags::DROP | BaseParseFrameFlags::NO_FRAME);
+                if let Some(buffer) = frame.buffer_mut() {
+                    buffer.set_duration(gst::ClockTime::ZERO);
+                }
+                element
+                    .finish_frame(frame, len as u32)
+                    .map(|flow| (flow, 0))
+            }
+            Step::Frame(found) => Self::finish(element, state, frame, found, given_rate),
+        }
+    }
+
+    fn finish(
+        element: &BaseParse,
+        state: &mut State<F::Framer>,
+        mut frame: BaseParseFrame,
+        found: Frame<<F::Framer as Framer>::Format>,
+        given_rate: Option<Rate>,
+    ) -> Handled {
+        found
+            .warning
+            .into_iter()
+            .for_each(|text| state.warnings.post(element, text));
+        let rate = given_rate.or(found.rate).unwrap_or(Rate::FALLBACK);
+        let current = (found.format, rate);
+        if state.current.as_ref() != Some(&current) {
+            if given_rate.or(found.rate).is_none() && !is_timed(element) {
+                state.warnings.post(element, Rate::FALLBACK_WARNING);
+            }
+            if state
+                .current
+                .as_ref()
+                .is_some_and(|before| before.1 != rate)
+            {
+                state.fields = 0;
+            }
+            element
+                .src_pad()
+                .push_event(gst::event::Caps::new(&F::caps(&current.0, rate)));
+            state.current = Some(current);
+        }
+
+        // The base class adds up durations, so each is what keeps the sum exact.
+        let start = rate.time_of_part(state.fields, 2);
+        state.fields += u64::from(found.fields);
+        let buffer = frame.buffer_mut().ok_or(gst::FlowError::Error)?;
+        buffer.set_duration(gst::ClockTime::from_nseconds(
+            rate.time_of_part(state.fields, 2) - start,
+        ));
+        buffer.unset_flags(gst::BufferFlags::DELTA_UNIT);
+        if state.skipped.take().is_some() {
+            buffer.set_flags(gst::BufferFlags::DISCONT);
+        }
+        // Without an output buffer, the base class would copy the frame from its pieces again.
+        let mut output = match found.repaired {
+            Some(repaired) => gst::Buffer::from_mut_slice(repaired),
+            None => buffer
+                .copy_region(gst::BufferCopyFlags::MEMORY, ..found.len)
+                .map_err(|_| gst::FlowError::Error)?,
+        };
+        buffer
+            .copy_into(output.make_mut(), gst::BUFFER_COPY_METADATA, ..)
+            .map_err(|_| gst::FlowError::Error)?;
+        frame.set_output_buffer(output);
+        element
+            .finish_frame(frame, found.len as u32)
+            .map(|flow| (flow, 0))
+    }
+}
+
+/// Whether the input has timestamps of its own.
+fn is_timed(element: &BaseParse) -> bool {
+    let segment = element.sink_pad().sticky_event::<gst::event::Segment>(0);
+    segment.is_some_and(|event| event.segment().format() == gst::Format::Time)
+}

@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! # rtpv3csrc
+//!
+//! Receives the RTP session that an SDP describes, and gives its V3C or V-DMC sample stream.
+//!
+//! ```sh
+//! gst-launch-1.0 rtpv3csrc sdp-location=s.sdp ! filesink location=out.v3c \
+//!     filesrc location=samples/point-cloud.v3c ! rtpv3csink framerate=30/1 sdp-location=s.sdp start-delay=1000
+//! ```
+
+mod branch;
+mod imp;
+mod routes;
+mod rtcp;
+mod sdp_file;
+mod state;
+mod transport;
+
+glib::wrapper! {
+    pub struct RtpV3cSrc(ObjectSubclass<imp::Imp>) @extends gst::Bin, gst::Element, gst::Object, @implements gst::ChildProxy;
+}

@@ -1,0 +1,194 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Makes the session description from the demuxer's pads. The payloaders then follow it.
+
+use std::net::{IpAddr, ToSocketAddrs};
+
+use gst::prelude::*;
+
+use super::properties::SinkProperties;
+use crate::bitstream::nal::Syntax;
+use crate::bitstream::v3c::{Content, UnitHeader};
+use crate::elements::base::v3c_caps::Identity;
+use crate::elements::session::stock::{Result, failed};
+use crate::engine::CLOCK_RATE;
+use crate::engine::nal::Spec;
+use crate::roi::{answers, feedback};
+use crate::sdp::model::{Extension, Media, VPS_ENCODING};
+use crate::sdp::v3c::{TxMode, V3cParameters};
+use crate::sdp::{Session, caps};
+
+/// `b=RS` and `b=RR`: room for about 50 requests a second, for regions or retransmissions.
+/// The usual share of a component's small bit rate would be one or two.
+const FEEDBACK_BANDWIDTH: [Option<u32>; 2] = [Some(16_000), Some(96_000)];
+const FIRST_REGION_EXTENSION: u8 = 9;
+
+/// A pad of the demuxer.
+#[derive(Debug, Clone)]
+pub struct Source {
+    pub pad: gst::Pad,
+    pub header: UnitHeader,
+    pub encoding: &'static str,
+    vps: Option<Vec<u8>>,
+    reordered: bool,
+}
+
+impl Source {
+    pub fn of(pad: gst::Pad) -> Option<Self> {
+        let caps = pad.current_caps()?;
+        let fields = caps.structure(0)?;
+        let Identity { header, vps } = Identity::of(fields);
+        let header = header.unwrap_or(UnitHeader::VPS);
+        let encoding = match (header.content()?, fields.name().as_str()) {
+            (Content::Vps, _) => VPS_ENCODING,
+            (Content::CommonAtlas | Content::Atlas, _) => "V3C",
+            (Content::Basemesh, _) => "BMESH",
+            (Content::Displacement, _) => "VDMCD",
+            (Content::Video, "video/x-h264") => "H264",
+            (Content::Video, "video/x-h265") => "H265",
+            (Content::Video, _) => "H266",
+        };
+        Some(Self {
+            pad,
+            header,
+            encoding,
+            vps,
+            reordered: fields.get("reordered").unwrap_or(false),
+        })
+    }
+
+    pub fn is(&self, content: Content) -> bool {
+        self.header.content() == Some(content)
+    }
+
+    fn caps(&self, payload_type: usize, spec: Spec) -> Result<gst::Caps> {
+        let is_atlas = self.encoding == "V3C";
+        let mut stated = V3cParameters {
+            unit_header: Some(self.header),
+            // GStreamer's own SDP elements lose a session's parameters where a line has its own.
+            parameter_set: self.vps.clone().filter(|_| is_atlas),
+            max_don_diff: self.reordered.then_some(1),
+            tx_mode: is_atlas.then_some(TxMode::Srst),
+            ..V3cParameters::default()
+        };
+        stated.derive_profile();
+        let mut fields = caps::write(
+            &stated.write(spec, is_atlas),
+            &gst::Structure::new_empty("application/x-rtp"),
+        )?;
+        fields.set(
+            "media",
+            if self.is(Content::Video) {
+                "video"
+            } else {
+                "application"
+            },
+        );
+        fields.set("payload", payload_type as i32);
+        fields.set("clock-rate", CLOCK_RATE as i32);
+        fields.set("encoding-name", self.encoding);
+        fields.set_if("packetization-mode", "1", self.encoding == "H264");
+        Ok(fields.into())
+    }
+}
+
+pub fn address_of(host: Option<&str>) -> Result<IpAddr> {
+    let host = host.unwrap_or_default().trim().trim_matches(['[', ']']);
+    let found = (host, 0).to_socket_addrs().map(|mut found| found.next());
+    found
+        .ok()
+        .flatten()
+        .map(|found| found.ip())
+        .ok_or_else(|| format!("The host {host:?} cannot be found"))
+}
+
+fn offer_regions(media: &mut Media, properties: &SinkProperties) -> Result<()> {
+    media.regions = properties
+        .regions()
+        .table()
+        .map_err(|cause| format!("In the property regions {cause}"))?;
+    if !media.regions.is_empty() {
+        media
+            .feedback
+            .extend(feedback::KINDS.map(|kind| (None, format!("ack {kind}"))));
+        let extensions = (FIRST_REGION_EXTENSION..).zip(answers::Kind::ALL);
+        media
+            .extensions
+            .extend(extensions.map(|(id, kind)| Extension {
+                id,
+                direction: None,
+                uri: kind.uri().into(),
+            }));
+    }
+    Ok(())
+}
+
+/// The session has one line for each of `sources`, in their order.
+pub fn session(
+    sources: &[Source],
+    properties: &SinkProperties,
+    address: IpAddr,
+) -> Result<Session> {
+    let spec = properties.spec.resolve(Syntax::Atlas, false);
+    let mut session = Session::new(address);
+    session.common_timeline = true;
+    session
+        .connection
+        .iter_mut()
+        .for_each(|connection| connection.ttl = connection.ttl.and(Some(properties.ttl_mc as u8)));
+    for (index, source) in sources.iter().enumerate() {
+        let port = properties.port as usize + if properties.bundle { 0 } else { 2 * index };
+        let port = u16::try_from(port + 1).map_err(|_| {
+            format!(
+                "The {} streams do not fit between port {} and 65535",
+                sources.len(),
+                properties.port
+            )
+        })? - 1;
+        // There are 32 dynamic payload types. In a bundle, streams that share one differ in their MID.
+        let same_kind = || {
+            sources
+                .iter()
+                .position(|other| other.encoding == source.encoding)
+                .unwrap_or(0)
+        };
+        let place = if sources.len() <= 32 {
+            index
+        } else {
+            same_kind() % 32
+        };
+        session
+            .add(&source.caps(96 + place, spec)?, port)
+            .map_err(failed)?;
+    }
+    session
+        .media
+        .iter_mut()
+        .for_each(|media| media.rtcp_bandwidth = FEEDBACK_BANDWIDTH);
+    if let Some(first_atlas) = sources.iter().position(|source| source.is(Content::Atlas)) {
+        offer_regions(&mut session.media[first_atlas], properties)?;
+    }
+
+    let vps = V3cParameters {
+        parameter_set: sources.iter().find_map(|source| source.vps.clone()),
+        ..V3cParameters::default()
+    };
+    // In draft-00 a set on the group line is static, which it is not beside a stream of them.
+    let place = match spec {
+        Spec::Draft16 => Some(&mut session.parameters),
+        Spec::Draft00 => session
+            .groups
+            .first_mut()
+            .map(|group| &mut group.parameters)
+            .filter(|_| !properties.vps_stream),
+    };
+    if let Some(place) = place {
+        vps.write(spec, false)
+            .iter()
+            .for_each(|parameter| place.set(&parameter.name, &parameter.value.to_string()));
+    }
+    if properties.bundle {
+        session.bundle();
+    }
+    Ok(session)
+}

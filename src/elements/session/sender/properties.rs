@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The properties of `rtpv3csink`.
+
+use gst::prelude::*;
+
+use crate::elements::base::nal::SpecChoice;
+use crate::elements::base::roi_properties::RegionProperties;
+use crate::elements::base::{Properties, accessors, framerate_spec};
+use crate::elements::session::breaker::Mode;
+use crate::elements::session::stock::{interface_spec, rtpbin_spec};
+
+#[derive(Debug, Clone)]
+pub struct SinkProperties {
+    pub host: Option<String>,
+    pub port: u32,
+    pub bundle: bool,
+    pub mtu: u32,
+    pub vps_stream: bool,
+    pub sdp_location: Option<String>,
+    pub start_delay: u32,
+    pub framerate: gst::Fraction,
+    pub spec: SpecChoice,
+    pub circuit_breaker: Mode,
+    pub multicast_iface: Option<String>,
+    pub ttl_mc: u32,
+    regions: Option<String>,
+    units_per_metre: f64,
+}
+
+impl Default for SinkProperties {
+    fn default() -> Self {
+        let RegionProperties {
+            regions,
+            units_per_metre,
+        } = RegionProperties::default();
+        Self {
+            host: Some("127.0.0.1".into()),
+            port: 5004,
+            bundle: false,
+            mtu: 1400,
+            vps_stream: true,
+            sdp_location: None,
+            start_delay: 0,
+            framerate: gst::Fraction::new(0, 1),
+            spec: SpecChoice::Auto,
+            circuit_breaker: Mode::Auto,
+            multicast_iface: None,
+            ttl_mc: 1,
+            regions,
+            units_per_metre,
+        }
+    }
+}
+
+impl SinkProperties {
+    pub fn regions(&self) -> RegionProperties {
+        RegionProperties {
+            regions: self.regions.clone(),
+            units_per_metre: self.units_per_metre,
+        }
+    }
+}
+
+impl Properties for SinkProperties {
+    fn specs() -> Vec<glib::ParamSpec> {
+        let default = Self::default();
+        let number = |name, blurb, least, most, value| {
+            glib::ParamSpecUInt::builder(name)
+                .nick(name)
+                .blurb(blurb)
+                .minimum(least)
+                .maximum(most)
+                .default_value(value)
+                .mutable_ready()
+                .build()
+        };
+        let switch = |name, blurb, value| {
+            glib::ParamSpecBoolean::builder(name)
+                .nick(name)
+                .blurb(blurb)
+                .default_value(value)
+                .mutable_ready()
+                .build()
+        };
+        let text = |name, blurb, value| {
+            glib::ParamSpecString::builder(name)
+                .nick(name)
+                .blurb(blurb)
+                .default_value(value)
+                .mutable_ready()
+                .build()
+        };
+        let mut specs = vec![
+            text("host", "Set it to the receiver's name or its IPv4, IPv6 or multicast address", default.host.as_deref()),
+            number("port", "The first stream's port; the others take every second one after it, and RTCP the one above each", 1, 65534, default.port),
+            switch("bundle", "Turn it on to send all streams and RTCP to one port, as through a firewall", default.bundle),
+            number("mtu", "The largest packet; lower it for tunnels, raise it for jumbo frames", 100, 65507, default.mtu),
+            switch("vps-stream", "Send every V3C parameter set as a stream; turn it off for a receiver that takes the one in the SDP only", default.vps_stream),
+            text("sdp-location", "Set it to have the SDP written to this file", None),
+            glib::ParamSpecString::builder("sdp").nick("SDP").blurb("The session description, once the stream has begun").read_only().build(),
+            number("start-delay", "Milliseconds between the SDP and the first packet; set it to give a receiver time to start", 0, u32::MAX, default.start_delay),
+            number("ttl-mc", "Raise it for multicast that is to cross routers", 0, 255, default.ttl_mc),
+            glib::ParamSpecEnum::builder_with_default("circuit-breaker", default.circuit_breaker)
+                .nick("Circuit breaker")
+                .blurb("When RFC 8083 may stop a unicast session; choose strict on the public internet")
+                .mutable_ready()
+                .build(),
+            framerate_spec(),
+            SpecChoice::spec(),
+            interface_spec(),
+            rtpbin_spec(),
+        ];
+        specs.extend(RegionProperties::specs());
+        specs
+    }
+
+    accessors!(
+        "host" => host, "port" => port, "bundle" => bundle, "mtu" => mtu, "vps-stream" => vps_stream,
+        "sdp-location" => sdp_location, "start-delay" => start_delay, "framerate" => framerate, "spec" => spec,
+        "circuit-breaker" => circuit_breaker, "multicast-iface" => multicast_iface, "ttl-mc" => ttl_mc,
+        "regions" => regions, "units-per-metre" => units_per_metre
+    );
+}

@@ -1,0 +1,23 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Elements for the two kinds of stream that V-DMC adds to V3C.
+
+mod basemesh;
+mod displacement;
+
+use gst::prelude::*;
+
+use super::base::register_elements;
+
+pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    register_elements(
+        plugin,
+        gst::Rank::SECONDARY,
+        [
+            ("rtpbmeshpay", basemesh::RtpBmeshPay::static_type()),
+            ("rtpbmeshdepay", basemesh::RtpBmeshDepay::static_type()),
+            ("rtpvdmcdpay", displacement::RtpVdmcdPay::static_type()),
+            ("rtpvdmcddepay", displacement::RtpVdmcdDepay::static_type()),
+        ],
+    )
+}

@@ -1,0 +1,7 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! RTP session logic. It does no I/O and has no clock: callers give it packets and the time.
+
+pub mod align;
+pub mod breaker;
+pub mod sequence;

@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Reads V3C sample streams (ISO/IEC 23090-5), and builds access units of NAL units.
+
+use crate::packet::split;
+use crate::{Random, apv::sized, be, bytes_of, hex, path_of, run};
+
+/// ASPS 1, and AFPS 2 with one tile whose 4-bit id is 7.
+pub const ATLAS_SETS: [&str; 2] = ["48 01 40 41 02 0A 4F A0 00 02", "4A 01 6B 23 B1"];
+/// Frame parameter sets with the id 2, each with one part whose 4-bit id is 7.
+pub const BASEMESH_SET: &str = "3E 01 B0 25 74";
+pub const DISPLACEMENT_SET: &str = "3E 01 BC AE 80";
+
+pub fn access_unit(units: &[Vec<u8>]) -> Vec<u8> {
+    units.iter().flat_map(|unit| sized(unit)).collect()
+}
+
+pub fn of_hex(units: &[&str]) -> Vec<u8> {
+    access_unit(&units.iter().map(|unit| hex(unit)).collect::<Vec<_>>())
+}
+
+pub fn units(buffer: &gst::Buffer) -> Vec<Vec<u8>> {
+    split(&bytes_of(buffer), 4)
+}
+
+pub fn all_units(buffers: &[gst::Buffer]) -> Vec<Vec<u8>> {
+    buffers.iter().flat_map(units).collect()
+}
+
+pub fn kind(unit: &[u8]) -> u8 {
+    unit[0] >> 1 & 63
+}
+
+pub fn kinds(buffer: &gst::Buffer) -> Vec<u8> {
+    units(buffer).iter().map(|unit| kind(unit)).collect()
+}
+
+/// A unit of `len` bytes with a random body.
+pub fn unit(kind: u8, len: usize, random: &mut Random) -> Vec<u8> {
+    [vec![kind << 1, 1], random.bytes(len - 2)].concat()
+}
+
+/// The `ids` or `dons` that a depayloader has noted.
+pub fn labels(buffer: &gst::Buffer, field: &str) -> Vec<i32> {
+    let meta = gst::meta::CustomMeta::from_buffer(buffer, "GstRtpNalUnitsMeta").unwrap();
+    meta.structure()
+        .get::<gst::Array>(field)
+        .unwrap()
+        .iter()
+        .map(|value| value.get().unwrap())
+        .collect()
+}
+
+/// The access units of one pad of a sample.
+pub fn component(sample: &str, pad: &str) -> Vec<gst::Buffer> {
+    run(&format!(
+        "filesrc location={} ! v3cdemux framerate=25/1 name=d d.{pad}",
+        path_of(sample)
+    ))
+    .succeed()
+    .out()
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct V3cUnit {
+    pub header: u32,
+    /// A VPS counts as one.
+    pub nals: Vec<Vec<u8>>,
+}
+
+impl V3cUnit {
+    pub fn kind(&self) -> u32 {
+        self.header >> 27
+    }
+
+    /// The header less its VPS id.
+    pub fn component(&self) -> u32 {
+        self.header & !(15 << 23)
+    }
+}
+
+pub fn sample_stream(file: &[u8]) -> Vec<V3cUnit> {
+    let with_width = |data: &[u8]| split(&data[1..], usize::from(data[0] >> 5) + 1);
+    let read = |unit: Vec<u8>| V3cUnit {
+        header: be(&unit[..4]) as u32,
+        nals: match unit[0] >> 3 {
+            0 => vec![unit[4..].to_vec()],
+            2..=5 => split(&unit[4..], 4),
+            _ => with_width(&unit[4..]),
+        },
+    };
+    with_width(file).into_iter().map(read).collect()
+}

@@ -1,0 +1,252 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Whole pipelines, run for a bounded time.
+
+use std::collections::BTreeMap;
+use std::net::UdpSocket;
+use std::sync::atomic::{AtomicU16, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use gst::prelude::*;
+
+use crate::init;
+
+const TIME_LIMIT: Duration = Duration::from_secs(90);
+
+#[derive(Debug, Clone, Default)]
+pub struct Messages {
+    pub errors: Vec<String>,
+    pub warnings: Vec<String>,
+    pub elements: Vec<gst::Structure>,
+    pub eos: bool,
+}
+
+impl Messages {
+    pub fn note(&mut self, message: &gst::Message) {
+        match message.view() {
+            gst::MessageView::Error(error) => self.errors.push(error.error().to_string()),
+            gst::MessageView::Warning(warning) => self.warnings.push(warning.error().to_string()),
+            gst::MessageView::Element(element) => self.elements.extend(
+                element
+                    .structure()
+                    .filter(|fields| fields.name().starts_with("GstRoi"))
+                    .map(ToOwned::to_owned),
+            ),
+            gst::MessageView::Eos(_) => self.eos = true,
+            _ => {}
+        }
+    }
+}
+
+/// What has passed a pad.
+#[derive(Debug, Clone, Default)]
+pub struct Track {
+    pub buffers: Vec<gst::Buffer>,
+    pub caps: Vec<gst::Structure>,
+    pub events: Vec<gst::Event>,
+}
+
+type Tracks = Arc<Mutex<BTreeMap<String, Track>>>;
+
+fn record(pad: &gst::Pad, name: String, tracks: &Tracks) {
+    let tracks = Arc::clone(tracks);
+    let caps = pad
+        .current_caps()
+        .and_then(|caps| caps.structure(0).map(ToOwned::to_owned));
+    tracks
+        .lock()
+        .unwrap()
+        .entry(name.clone())
+        .or_default()
+        .caps
+        .extend(caps);
+    pad.add_probe(
+        gst::PadProbeType::DATA_DOWNSTREAM | gst::PadProbeType::EVENT_FLUSH,
+        move |_, info| {
+            let mut tracks = tracks.lock().unwrap();
+            let track = tracks.get_mut(&name).unwrap();
+            track.buffers.extend(info.buffer().cloned());
+            track.buffers.extend(
+                info.buffer_list()
+                    .into_iter()
+                    .flat_map(|list| list.iter_owned()),
+            );
+            match info.event().map(|event| event.view()) {
+                Some(gst::EventView::Caps(event)) => track
+                    .caps
+                    .extend(event.caps().structure(0).map(ToOwned::to_owned)),
+                Some(gst::EventView::FlushStop(_)) => {
+                    (track.buffers, track.events) = Default::default()
+                }
+                _ => track.events.extend(info.event().cloned()),
+            }
+            track.caps.dedup();
+            gst::PadProbeReturn::Ok
+        },
+    );
+}
+
+/// It records what reaches each `fakesink`, under its name. An element named `every` gets a
+/// sink for each pad that it adds, under the pad's name.
+pub struct Running {
+    pub pipeline: gst::Pipeline,
+    pub messages: Messages,
+    tracks: Tracks,
+}
+
+impl Running {
+    pub fn new(description: &str) -> Self {
+        init();
+        let pipeline: gst::Pipeline = gst::parse::launch(description).unwrap().downcast().unwrap();
+        let tracks = Tracks::default();
+        for sink in pipeline
+            .iterate_all_by_element_factory_name("fakesink")
+            .into_iter()
+            .map(Result::unwrap)
+        {
+            record(
+                &sink.static_pad("sink").unwrap(),
+                sink.name().into(),
+                &tracks,
+            );
+        }
+        if let Some(every) = pipeline.by_name("every") {
+            let tracks = Arc::clone(&tracks);
+            every.connect_pad_added(move |element, pad| {
+                let sink = gst::ElementFactory::make("fakesink")
+                    .property("async", false)
+                    .build()
+                    .unwrap();
+                element
+                    .parent()
+                    .and_downcast::<gst::Bin>()
+                    .unwrap()
+                    .add(&sink)
+                    .unwrap();
+                record(
+                    &sink.static_pad("sink").unwrap(),
+                    pad.name().into(),
+                    &tracks,
+                );
+                sink.sync_state_with_parent().unwrap();
+                pad.link(&sink.static_pad("sink").unwrap()).unwrap();
+            });
+        }
+        Self {
+            pipeline,
+            messages: Messages::default(),
+            tracks,
+        }
+    }
+
+    pub fn start(description: &str) -> Self {
+        Self::new(description).play()
+    }
+
+    /// A failure shows as an error message.
+    pub fn play(self) -> Self {
+        self.pipeline.set_state(gst::State::Playing).ok();
+        self
+    }
+
+    pub fn element(&self, name: &str) -> gst::Element {
+        self.pipeline.by_name(name).unwrap()
+    }
+
+    #[track_caller]
+    pub fn wait_until(&mut self, mut done: impl FnMut(&Self) -> bool) {
+        let (bus, started) = (self.pipeline.bus().unwrap(), Instant::now());
+        loop {
+            bus.iter_timed(gst::ClockTime::from_mseconds(2))
+                .take(100)
+                .for_each(|message| self.messages.note(&message));
+            if done(self) {
+                return;
+            }
+            assert!(
+                started.elapsed() < TIME_LIMIT && self.messages.errors.is_empty(),
+                "it did not happen: {:?}",
+                self.messages
+            );
+        }
+    }
+
+    /// Waits for the end or an error.
+    #[track_caller]
+    pub fn finish(mut self) -> Self {
+        self.wait_until(|this| this.messages.eos || !this.messages.errors.is_empty());
+        self
+    }
+
+    #[track_caller]
+    pub fn succeed(self) -> Self {
+        let this = self.finish();
+        assert!(this.messages.errors.is_empty(), "{:?}", this.messages);
+        this
+    }
+
+    /// Clears what has been recorded.
+    pub fn forget(&mut self) {
+        self.messages = Messages::default();
+        self.tracks
+            .lock()
+            .unwrap()
+            .values_mut()
+            .for_each(|track| *track = Track::default());
+    }
+
+    pub fn tracks(&self) -> BTreeMap<String, Track> {
+        self.tracks.lock().unwrap().clone()
+    }
+
+    pub fn track(&self, name: &str) -> Track {
+        self.tracks
+            .lock()
+            .unwrap()
+            .get(name)
+            .cloned()
+            .unwrap_or_default()
+    }
+
+    pub fn out(&self) -> Vec<gst::Buffer> {
+        self.track("out").buffers
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.pipeline.set_state(gst::State::Null).unwrap();
+    }
+}
+
+/// Runs `description` into a sink named `out`, to its end or an error.
+#[track_caller]
+pub fn run(description: &str) -> Running {
+    Running::start(&format!("{description} ! fakesink name=out")).finish()
+}
+
+/// The first of 32 free ports, below those that the system gives out.
+pub fn free_port() -> u16 {
+    static NEXT: AtomicU16 = AtomicU16::new(0);
+    let block = || {
+        10_000
+            + 32 * (((std::process::id() % 600) as u16 + NEXT.fetch_add(1, Ordering::Relaxed))
+                % 600)
+    };
+    // Other test processes see a block's claim, a TCP socket on its last port, before it is in use.
+    static CLAIMS: Mutex<Vec<std::net::TcpListener>> = Mutex::new(Vec::new());
+    let is_free = |&first: &u16| {
+        let Ok(claim) = std::net::TcpListener::bind(("127.0.0.1", first + 31)) else {
+            return false;
+        };
+        let mut claims = CLAIMS.lock().unwrap();
+        claims.truncate(99);
+        claims.insert(0, claim);
+        (first..first + 32).all(|port| UdpSocket::bind(("127.0.0.1", port)).is_ok())
+    };
+    std::iter::repeat_with(block)
+        .take(600)
+        .find(is_free)
+        .unwrap()
+}

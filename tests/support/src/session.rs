@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! A sender and a receiver that share an SDP file and nothing else.
+
+use std::collections::BTreeMap;
+
+use crate::data::Scratch;
+use crate::nal::sample_stream;
+use crate::*;
+
+/// The NAL units of a group of frames by unit header. Its parameter sets are under 0.
+pub type Group = BTreeMap<u32, Vec<Vec<u8>>>;
+
+pub fn groups(file: &[u8]) -> Vec<Group> {
+    let mut groups: Vec<Group> = Vec::new();
+    for unit in sample_stream(file) {
+        if unit.header == 0 && groups.last().is_none_or(|last| last.len() > 1) {
+            groups.push(Group::new());
+        }
+        groups
+            .last_mut()
+            .unwrap()
+            .entry(unit.header)
+            .or_default()
+            .extend(unit.nals);
+    }
+    groups
+}
+
+/// A sample, played `count` times.
+pub fn looped(name: &str, count: usize) -> Vec<u8> {
+    let file = sample(name);
+    [&file[..1], &file[1..].repeat(count)].concat()
+}
+
+pub fn children(bin: &gst::Element, factory: &str) -> Vec<gst::Element> {
+    bin.downcast_ref::<gst::Bin>()
+        .unwrap()
+        .iterate_all_by_element_factory_name(factory)
+        .into_iter()
+        .flatten()
+        .collect()
+}
+
+/// Starts a receiver named `src`, and waits until it listens.
+pub fn listening(receiver: Running) -> Running {
+    let mut receiver = receiver.play();
+    receiver.wait_until(|receiver| {
+        let sources = children(&receiver.element("src"), "udpsrc");
+        !sources.is_empty()
+            && sources
+                .iter()
+                .all(|source| source.current_state() == gst::State::Playing)
+    });
+    receiver
+}
+
+/// Drops `percent` of the packets that reach the sockets of `bin`, if `applies` to them.
+pub fn lose(bin: &gst::Element, percent: usize, applies: fn(&[u8]) -> bool) {
+    bin.downcast_ref::<gst::Bin>()
+        .unwrap()
+        .connect_element_added(move |_, element| {
+            if element
+                .factory()
+                .is_some_and(|factory| factory.name() == "udpsrc")
+            {
+                let random = std::sync::Mutex::new(Random(percent as u64));
+                element.static_pad("src").unwrap().add_probe(
+                    gst::PadProbeType::BUFFER,
+                    move |_, info| {
+                        let lost = applies(&bytes_of(info.buffer().unwrap()))
+                            && random.lock().unwrap().below(100) < percent;
+                        if lost {
+                            gst::PadProbeReturn::Drop
+                        } else {
+                            gst::PadProbeReturn::Ok
+                        }
+                    },
+                );
+            }
+        });
+}
+
+pub fn is_rtcp(packet: &[u8]) -> bool {
+    (192..=223).contains(&packet[1])
+}
+
+pub struct Link {
+    pub sender: Running,
+    pub scratch: Scratch,
+    pub port: u16,
+}
+
+impl Link {
+    /// A sender named `sink`, which has not started.
+    pub fn new(file: &[u8], settings: &str) -> Self {
+        let (scratch, port) = (Scratch::new(), free_port());
+        let source = format!("filesrc location={}", scratch.write("in.v3c", file));
+        let sink = format!(
+            "rtpv3csink name=sink framerate=50/1 port={port} sdp-location={} {settings}",
+            scratch.path("s.sdp")
+        );
+        Self {
+            sender: Running::new(&format!("{source} ! {sink}")),
+            scratch,
+            port,
+        }
+    }
+
+    pub fn sdp(&mut self) -> String {
+        if self.sender.pipeline.current_state() < gst::State::Paused {
+            self.sender.pipeline.set_state(gst::State::Paused).unwrap();
+        }
+        let sdp = |sender: &Running| sender.element("sink").property::<Option<String>>("sdp");
+        self.sender.wait_until(|sender| sdp(sender).is_some());
+        sdp(&self.sender).unwrap()
+    }
+
+    /// A receiver named `src`, which has not started.
+    pub fn receiver(&mut self, settings: &str) -> Running {
+        self.sdp();
+        Running::new(&format!(
+            "rtpv3csrc name=src sdp-location={} {settings} ! fakesink name=out",
+            self.scratch.path("s.sdp")
+        ))
+    }
+
+    pub fn play(&self) {
+        self.sender.pipeline.set_state(gst::State::Playing).unwrap();
+    }
+
+    /// Runs both to their ends, and gives the receiver.
+    #[track_caller]
+    pub fn run(&mut self, receiver: Running) -> Running {
+        let receiver = listening(receiver);
+        self.play();
+        self.sender.wait_until(|sender| sender.messages.eos);
+        receiver.succeed()
+    }
+}
