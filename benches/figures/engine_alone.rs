@@ -159,7 +159,7 @@ pub fn run() {
 
     let wire = nal::Wire {
         syntax: Syntax::Atlas,
-        spec: nal::Spec::Draft16,
+        spec: nal::Spec::Rfc10034,
         max_don_diff: 0,
         id_place: nal::IdPlace::Nowhere,
     };
@@ -177,6 +177,7 @@ pub fn run() {
         wire,
         out_of_band: Vec::new(),
         wait_for_keyframe: false,
+        may_be_multi_time: false,
     };
     row::<nal::NalPacketizer, nal::NalDepacketizer>(
         "NAL units",

@@ -83,10 +83,10 @@ pub fn depay_vc2(data: &[u8]) {
 
 pub fn wire(settings: u8) -> nal::Wire {
     let (syntax, spec) = [
-        (Syntax::Atlas, nal::Spec::Draft16),
+        (Syntax::Atlas, nal::Spec::Rfc10034),
         (Syntax::Atlas, nal::Spec::Draft00),
-        (Syntax::Basemesh, nal::Spec::Draft16),
-        (Syntax::Displacement, nal::Spec::Draft16),
+        (Syntax::Basemesh, nal::Spec::Rfc10034),
+        (Syntax::Displacement, nal::Spec::Rfc10034),
     ][usize::from(settings & 3)];
     let id_place = nal::IdPlace::from_number(u32::from(settings >> 4) % 3).unwrap();
     nal::Wire {
@@ -107,7 +107,7 @@ pub fn depay_nal(data: &[u8]) {
         nal::ReceiveSettings {
             wire,
             out_of_band,
-            wait_for_keyframe: *settings > 127,
+            wait_for_keyframe: *settings > 127, may_be_multi_time: data.len().is_multiple_of(2),
         },
         data,
     ) {

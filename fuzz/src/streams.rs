@@ -3,9 +3,10 @@
 //! Files: through their parsers and on through the packetizers and the muxer.
 
 use gstrtppro::bitstream::framer::{Framer, Input, Step};
-use gstrtppro::bitstream::nal::Units;
+use gstrtppro::bitstream::nal::{Loss, Units};
 use gstrtppro::bitstream::time::Nanos;
-use gstrtppro::bitstream::v3c::{self, Muxer, Part, Timeline};
+use gstrtppro::bitstream::v3c::mux::{Chunk, Horizon, Muxer};
+use gstrtppro::bitstream::v3c::{self, Coding, Timeline};
 use gstrtppro::bitstream::{apv::ApvFramer, vc2::Vc2Framer};
 use gstrtppro::engine::{Interval, PacketSink, Packetizer, Payload, SendError, Timing, apv, nal, vc2};
 
@@ -125,15 +126,12 @@ pub fn stream_v3c(data: &[u8]) {
 
     let (mut packetizer, mut muxer) = (nal::NalPacketizer::default(), Muxer::default());
     for (index, item) in timeline.items.into_iter().enumerate() {
-        match (item.codec, item.content.syntax()) {
-            (Some(codec), _) => muxer.add(Part::of_video(
-                item.header,
-                item.pts,
-                index % 2,
-                codec,
-                &item.data,
-            )),
-            (_, Some(syntax)) => {
+        let lost = |every: usize| (data.len() + index).is_multiple_of(every);
+let loss = Loss { before: lost(7), inside: lost(11), after: lost(13) };
+let chunk = Chunk { time: item.pts, data: &item.data, dons: &[], loss, marker: lost(2) };
+match (item.codec, item.content.syntax()) {
+(Some(codec), _) => drop(muxer.add(item.header, Coding::Video(codec), index % 2, &chunk)),
+(_, Some(syntax)) => {
                 let wire = nal::Wire {
                     syntax,
                     ..crate::packets::wire(data.len() as u8)
@@ -155,13 +153,11 @@ pub fn stream_v3c(data: &[u8]) {
                 packetizer
                     .packetize(&item.data, item.pts, &settings, &mut Bin(data.len() % 1500))
                     .ok();
-                Part::of_nal_stream(item.header, item.pts, index % 2, syntax, &item.data, &[])
-                    .into_iter()
-                    .for_each(|part| muxer.add(part));
+                muxer.add(item.header, Coding::Nal(syntax), index % 2, &chunk).ok();
             }
-            (None, None) => muxer.add_parameter_set(item.pts, item.data),
+            (None, None) => muxer.add_parameter_set(item.pts, &item.data, loss.before),
         }
-        muxer.write_until(item.dts);
+        muxer.write(Horizon { frames: item.dts, parameter_sets: item.dts });
     }
     muxer.finish();
 }

@@ -50,6 +50,14 @@ pub fn be_length(data: &[u8], width: usize) -> Option<usize> {
     Some(usize::try_from(length).unwrap_or(usize::MAX))
 }
 
+/// Takes a number coded as a sum of bytes that goes on while they are 255.
+pub fn take_sum(data: &mut &[u8]) -> Option<usize> {
+    let full = data.iter().position(|&byte| byte != 255)?;
+    let sum = full.checked_mul(255)? + usize::from(data[full]);
+    *data = &data[full + 1..];
+    Some(sum)
+}
+
 /// Colour primaries, transfer function and matrix as ITU-T H.273 numbers them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Colour {

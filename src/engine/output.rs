@@ -7,6 +7,7 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use super::Stamp;
+use crate::bitstream::nal::Loss;
 use crate::bitstream::time::Nanos;
 
 /// How many frames' memory is kept for use again.
@@ -21,7 +22,7 @@ pub enum Condition {
     /// Lost parts are replaced.
     Concealed,
     /// Whole NAL units may be missing.
-    Incomplete,
+    Incomplete(Loss),
 }
 
 /// What the packets said of a NAL unit.
@@ -139,7 +140,8 @@ impl<F> Output<F> {
         let statistics = &mut self.statistics;
         statistics.frames_out += u64::from(frame.has_picture);
         statistics.frames_concealed += u64::from(frame.condition == Condition::Concealed);
-        statistics.frames_incomplete += u64::from(frame.condition == Condition::Incomplete);
+        statistics.frames_incomplete +=
+            u64::from(matches!(frame.condition, Condition::Incomplete(_)));
         let follows = self.epoch.replace(frame.stamp.epoch) == Some(frame.stamp.epoch);
         if frame.condition == Condition::Concealed {
             self.interrupt();

@@ -144,7 +144,7 @@ fn nal_units_have_no_allocation_per_packet() {
     for (max_don_diff, aggregation) in [(0, Aggregation::None), (1, Aggregation::WithinFrame)] {
         let wire = Wire {
             syntax: Syntax::Atlas,
-            spec: Spec::Draft16,
+            spec: Spec::Rfc10034,
             max_don_diff,
             id_place: IdPlace::Nowhere,
         };
@@ -161,6 +161,7 @@ fn nal_units_have_no_allocation_per_packet() {
             wire,
             out_of_band: Vec::new(),
             wait_for_keyframe: false,
+            may_be_multi_time: false,
         };
         assert_none_per_packet::<nal::NalPacketizer, nal::NalDepacketizer>(&frame, &send, &receive);
     }

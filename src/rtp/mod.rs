@@ -4,4 +4,6 @@
 
 pub mod align;
 pub mod breaker;
+pub mod playout;
+pub mod repair;
 pub mod sequence;

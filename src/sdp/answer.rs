@@ -42,6 +42,11 @@ pub struct Capabilities {
     pub bundle: bool,
     /// Whether it asks for regions of interest.
     pub regions: bool,
+    /// Whether it asks for lost packets again (RFC 4588).
+    pub retransmission: bool,
+    /// Its own SRTP keys, each as in `a=crypto` after the tag: `AES_CM_128_HMAC_SHA1_80 inline:KEY`.
+    /// A line with an SRTP profile is refused unless it offers the suite of one (RFC 4568).
+    pub crypto: Vec<String>,
 }
 
 impl Capabilities {
@@ -71,7 +76,17 @@ impl Capabilities {
             refused,
             bundle: true,
             regions: true,
+            retransmission: true,
+            crypto: Vec::new(),
         }
+    }
+
+    /// The first of the offered tags whose suite it has a key for, with that key.
+    fn key_for(&self, offered: &Media) -> Option<(u32, String)> {
+        offered.crypto.iter().find_map(|(tag, theirs)| {
+            let own = self.crypto.iter().find(|own| same_suite(own, theirs))?;
+            Some((*tag, own.clone()))
+        })
     }
 
     /// How well it likes the format, 0 being best, or which parameter it cannot meet.
@@ -99,6 +114,9 @@ impl Capabilities {
         {
             return Err(format!("{LEVEL}={level} is above {}", self.max_level));
         }
+        if format.repeated_type().is_some() {
+            return Err("it has only retransmissions".into());
+        }
         let place = self
             .encodings
             .iter()
@@ -114,6 +132,11 @@ impl Capabilities {
             None => matches!(kind, "nack" | "nack pli" | "ccm fir"),
         }
     }
+}
+
+fn same_suite(one: &str, other: &str) -> bool {
+    let [one, other] = [one, other].map(|keys| keys.split_whitespace().next().unwrap_or_default());
+    one.eq_ignore_ascii_case(other)
 }
 
 /// What describes the sender's stream only, in either version's spelling.
@@ -177,7 +200,9 @@ impl Session {
             protocol: offered.protocol.clone(),
             ..Media::default()
         };
+        let key = receiver.key_for(offered).filter(|_| offered.is_secure());
         let unwanted = offered.is_refused()
+            || (offered.is_secure() && key.is_none())
             || (offered.bundle_only && !receiver.bundle)
             || offered
                 .mid
@@ -201,6 +226,13 @@ impl Session {
             parameters: answered(&format.parameters, receiver.max_level),
             ..format.clone()
         });
+        media.formats.extend(
+            offered
+                .retransmission_of(format.payload_type)
+                .filter(|_| receiver.retransmission)
+                .cloned(),
+        );
+        media.crypto.extend(key);
         media.parameters = answered(&offered.parameters, receiver.max_level);
         if self.profile(offered, format).level > Some(receiver.max_level)
             && media.formats[0].parameters.get(LEVEL).is_none()
@@ -214,6 +246,7 @@ impl Session {
             (port, Some(Direction::answered(offered.direction)))
         };
         media.connection = self.connection_of(offered).filter(|_| multicast).cloned();
+        media.rtcp = offered.rtcp.clone().filter(|_| multicast);
         (media.rtcp_mux, media.rtcp_bandwidth) = (offered.rtcp_mux, offered.rtcp_bandwidth);
         media.regions = offered
             .regions
@@ -236,12 +269,28 @@ impl Session {
             .iter()
             .filter(|extension| known(&extension.uri));
         media.extensions = extensions
-            .map(|own| Extension {
-                direction: own.direction.map(|_| Direction::answered(own.direction)),
-                ..own.clone()
+            .filter_map(|own| {
+                Some(Extension {
+                    id: self.answered_id(own)?,
+                    direction: own.direction.map(|_| Direction::answered(own.direction)),
+                    uri: own.uri.clone(),
+                })
             })
             .collect();
         media
+    }
+
+    /// Where the offer leaves the id open, each URI gets one that no line uses.
+    fn answered_id(&self, offered: &Extension) -> Option<u16> {
+        let all = || self.media.iter().flat_map(|media| &media.extensions);
+        let place = match answers::Kind::of_uri(&offered.uri) {
+            _ if offered.wire_id().is_some() => return Some(offered.id),
+            Some(kind) => 1 + kind as usize,
+            None => 0,
+        };
+        (1..=255)
+            .filter(|&id| all().all(|used| used.id != id))
+            .nth(place)
     }
 
     /// The answer of a receiver to this offer. It chooses one format of each line, lowers the
@@ -250,6 +299,7 @@ impl Session {
         let mut answer = Self {
             parameters: answered(&self.parameters, receiver.max_level),
             common_timeline: self.common_timeline,
+            timing: self.timing.clone(),
             ..Self::new(receiver.address)
         };
         let ports = (0..).map(|index: u16| receiver.port.checked_add(2 * index));
@@ -320,6 +370,7 @@ impl Session {
             ));
         }
         let mut agreed = Self {
+            origin: None,
             connection: answer.connection.clone(),
             ..self.clone()
         };
@@ -344,7 +395,39 @@ impl Session {
             let (format, level) = self
                 .agreed_format(offered, answer, theirs)
                 .map_err(|cause| Error::new(theirs.line, cause))?;
-            media.formats = vec![format];
+            if offered.is_secure() && !offered.crypto.is_empty() {
+                media.crypto.retain(|(tag, own)| {
+                    theirs
+                        .crypto
+                        .iter()
+                        .any(|(chosen, keys)| chosen == tag && same_suite(own, keys))
+                });
+                if media.crypto.is_empty() {
+                    return Err(Error::new(
+                        theirs.line,
+                        "the answer has no a=crypto with an offered tag and suite",
+                    ));
+                }
+            }
+            let is_receiving = match theirs.direction {
+                Some(Direction::Inactive) => false,
+                Some(Direction::SendOnly) => self.is_multicast(offered),
+                _ => true,
+            };
+            if !is_receiving {
+                media.direction = Some(Direction::Inactive);
+            }
+            let is_offered = offered.retransmissions().next().is_some();
+            let retransmission = theirs
+                .retransmission_of(format.payload_type)
+                .filter(|_| is_offered)
+                .cloned();
+            media
+                .feedback
+                .iter_mut()
+                .for_each(|(only, _)| *only = only.and(Some(format.payload_type)));
+            media.formats = std::iter::once(format).chain(retransmission).collect();
+            media.rtcp.clone_from(&theirs.rtcp);
             let places = [
                 &mut media.formats[0].parameters,
                 &mut media.parameters,
@@ -360,10 +443,11 @@ impl Session {
             media
                 .feedback
                 .retain(|(_, kind)| theirs.feedback.iter().any(|(_, other)| other == kind));
-            media.extensions.retain(|own| {
-                theirs.extensions.iter().any(|other| {
+            media.extensions.retain_mut(|own| {
+                let kept = theirs.extensions.iter().find(|other| {
                     other.uri == own.uri && other.direction != Some(Direction::Inactive)
-                })
+                });
+                kept.inspect(|other| own.id = other.id).is_some()
             });
         }
         Ok(agreed)
@@ -380,6 +464,7 @@ impl Session {
             theirs
                 .formats
                 .iter()
+                .filter(|chosen| chosen.repeated_type().is_none())
                 .flat_map(|chosen| offered.formats.iter().map(move |own| (own, chosen)))
         };
         let same_type = pairs().find(|(own, chosen)| {

@@ -77,8 +77,16 @@ pub fn choose(offer: &gst::StructureRef, preferred: &[Parameter]) -> gst::Struct
     chosen
 }
 
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("downstream asks for {name}={asked}, but the stream has {value}")]
+pub struct Conflict {
+    pub name: String,
+    pub asked: String,
+    pub value: String,
+}
+
 /// The fields that put `ours` in caps beside those of `peer`, which are fixed.
-pub fn write(ours: &[Parameter], peer: &gst::StructureRef) -> Result<gst::Structure, String> {
+pub fn write(ours: &[Parameter], peer: &gst::StructureRef) -> Result<gst::Structure, Conflict> {
     let theirs = read(peer);
     let mut fields = gst::Structure::new_empty("application/x-rtp");
     let pinned = peer.has_field(V3C_FMTP_FIELD);
@@ -87,10 +95,11 @@ pub fn write(ours: &[Parameter], peer: &gst::StructureRef) -> Result<gst::Struct
         let Parameter { name, value, .. } = parameter;
         match theirs.get(name) {
             Some((name, text)) if !value.satisfies(text) => {
-                let (text, value) = (quoted(text), quoted(&value.to_string()));
-                return Err(format!(
-                    "downstream asks for {name}={text}, but the stream has {value}"
-                ));
+                return Err(Conflict {
+                    name: name.into(),
+                    asked: quoted(text),
+                    value: quoted(&value.to_string()),
+                });
             }
             Some((name, _)) => peer
                 .value(name)

@@ -25,10 +25,12 @@ pub(crate) mod mesh;
 pub(crate) mod model;
 pub(crate) mod parameters;
 mod read;
+mod retransmission;
 mod streams;
 pub(crate) mod v3c;
 #[doc(hidden)]
 pub mod value;
+pub(crate) mod video;
 mod write;
 
 pub use answer::Capabilities;

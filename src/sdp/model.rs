@@ -115,9 +115,17 @@ pub struct Format {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Extension {
-    pub id: u8,
+    /// From 4096 on, the answerer is to choose the id (RFC 8285).
+    pub id: u16,
     pub direction: Option<Direction>,
     pub uri: String,
+}
+
+impl Extension {
+    /// Its id, if packets can have that.
+    pub fn wire_id(&self) -> Option<u8> {
+        self.id.try_into().ok()
+    }
 }
 
 /// An `m=` line and what follows it.
@@ -136,6 +144,10 @@ pub struct Media {
     pub direction: Option<Direction>,
     pub bundle_only: bool,
     pub rtcp_mux: bool,
+    /// The port in `a=rtcp`, and any address.
+    pub rtcp: Option<(u16, Option<Connection>)>,
+    /// The tag of each `a=crypto`, and its suite and keys.
+    pub crypto: Vec<(u32, String)>,
     /// `b=RS` and `b=RR`, in bits per second.
     pub rtcp_bandwidth: [Option<u32>; 2],
     /// Of `a=v3cfmtp`.
@@ -150,6 +162,19 @@ pub struct Media {
 impl Media {
     pub fn is_refused(&self) -> bool {
         self.port == 0 && !self.bundle_only
+    }
+
+    pub fn is_secure(&self) -> bool {
+        self.protocol.contains("SAVP")
+    }
+
+    /// There is none above port 65535.
+    pub fn rtcp_port(&self) -> Option<u16> {
+        match &self.rtcp {
+            _ if self.rtcp_mux => Some(self.port),
+            Some((port, _)) => Some(*port),
+            None => self.port.checked_add(1),
+        }
     }
 }
 
@@ -180,7 +205,11 @@ impl Group {
 /// A session description. It is written with [`fmt::Display`], the same for the same input.
 #[derive(Debug, Clone, Default)]
 pub struct Session {
+    /// The session id and version in `o=`. Without them, the id is made from the other lines.
+    pub(crate) origin: Option<(u64, u64)>,
     pub(crate) name: String,
+    /// The `t=`, `r=` and `z=` lines.
+    pub(crate) timing: Vec<(char, String)>,
     pub(crate) connection: Option<Connection>,
     pub(crate) groups: Vec<Group>,
     /// Of the session's `a=v3cfmtp`.
@@ -205,14 +234,14 @@ impl Session {
 
     /// Puts all streams so far on the first one's port, told apart by a MID header extension.
     pub fn bundle(&mut self) {
-        let free = |id: &u8| {
+        let free = |id: &u16| {
             self.media
                 .iter()
                 .flat_map(|media| &media.extensions)
                 .all(|used| used.id != *id || used.uri == MID_URI)
         };
         let (id, port) = (
-            (1..=u8::MAX).find(free),
+            (1..=255).find(free),
             self.media.first().map_or(0, |first| first.port),
         );
         for media in &mut self.media {
@@ -244,6 +273,15 @@ impl Session {
 
     pub(crate) fn connection_of<'a>(&'a self, media: &'a Media) -> Option<&'a Connection> {
         media.connection.as_ref().or(self.connection.as_ref())
+    }
+
+    pub(crate) fn rtcp_connection_of<'a>(&'a self, media: &'a Media) -> Option<&'a Connection> {
+        let own = media
+            .rtcp
+            .as_ref()
+            .and_then(|(_, connection)| connection.as_ref());
+        own.filter(|_| !media.rtcp_mux)
+            .or(self.connection_of(media))
     }
 
     /// The line whose address and port `media` uses: the first of its bundle, or itself.

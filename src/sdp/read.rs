@@ -151,12 +151,20 @@ fn extension(value: &str) -> Parsed<Extension> {
     let uri = Some(first_word(rest).0)
         .filter(|uri| !uri.is_empty())
         .ok_or("the extension has no URI")?;
-    let id: std::num::NonZeroU8 = number(Some(id), "extension id (1 to 255)")?;
+    let id = number(Some(id), "extension id")
+        .ok()
+        .filter(|id| matches!(id, 1..=255 | 4096..=4351))
+        .ok_or_else(|| {
+            format!(
+                "{} is not a valid extension id (1 to 255, or 4096 to 4351)",
+                quoted(id)
+            )
+        })?;
     let is_urn = uri
         .get(..4)
         .is_some_and(|scheme| scheme.eq_ignore_ascii_case("urn:"));
     Ok(Extension {
-        id: id.get(),
+        id,
         direction,
         uri: if is_urn {
             uri.to_ascii_lowercase()
@@ -193,6 +201,11 @@ fn media_attribute(media: &mut Media, name: &str, value: &str) -> Parsed<()> {
         "mid" => media.mid = Some(word.into()),
         "bundle-only" => media.bundle_only = true,
         "rtcp-mux" => media.rtcp_mux = true,
+        "rtcp" => {
+            let address = (!rest.is_empty()).then(|| connection(rest)).transpose()?;
+            media.rtcp = Some((number(Some(word), "port")?, address));
+        }
+        "crypto" => push(&mut media.crypto, (number(Some(word), "tag")?, rest.into()))?,
         "extmap" => push(&mut media.extensions, extension(value)?)?,
         "rtcp-fb" => {
             let only = (word != "*").then(|| payload_type(word)).transpose()?;
@@ -237,6 +250,15 @@ fn read_line(session: &mut Session, defaults: &mut Media, line: &Line) -> Parsed
             extensions: defaults.extensions.clone(),
             ..media(line)?
         }),
+        ('o', None) => {
+            let mut numbers = line
+                .value
+                .split_whitespace()
+                .skip(1)
+                .map(|word| word.parse().ok());
+            session.origin = numbers.next().flatten().zip(numbers.next().flatten());
+        }
+        ('t' | 'r' | 'z', None) => push(&mut session.timing, (line.kind, line.value.clone()))?,
         ('s', None) => session.name.clone_from(&line.value),
         ('c', None) => session.connection = Some(connection(&line.value)?),
         ('c', Some(media)) => media.connection = Some(connection(&line.value)?),

@@ -100,7 +100,7 @@ fn format_from(fields: &gst::StructureRef, media: &mut Media) -> Result<Format, 
     }
     media.extensions = caps::extensions(fields)
         .map(|(id, uri)| Extension {
-            id,
+            id: id.into(),
             direction: None,
             uri: uri.into(),
         })
@@ -211,11 +211,9 @@ impl Session {
             let name = format!("{FEEDBACK_PREFIX}{}", kind.replace(' ', "-"));
             fields.set_if(&name, true, is_token(&name));
         }
-        for extension in media
-            .extensions
-            .iter()
-            .filter(|extension| extension.direction != Some(Direction::Inactive))
-        {
+        for extension in media.extensions.iter().filter(|extension| {
+            extension.direction != Some(Direction::Inactive) && extension.wire_id().is_some()
+        }) {
             fields.set_value(
                 format!("extmap-{}", extension.id),
                 extension.uri.to_send_value(),
@@ -224,8 +222,8 @@ impl Session {
         fields
     }
 
-    /// The streams of the first V3C or V-DMC group, less those that are refused. Without a group,
-    /// they are the lines that have a unit header or one of the V3C and V-DMC formats.
+    /// The streams of the first V3C or V-DMC group, less those that are refused or inactive. Without
+    /// a group, they are the lines that have a unit header or one of the V3C and V-DMC formats.
     pub fn streams(&self) -> Vec<Stream> {
         let group = self
             .groups
@@ -252,7 +250,11 @@ impl Session {
                 group.has(media)
             });
             let transport = self.transport_of(media);
-            (belongs && !media.is_refused() && formats().next().is_some()).then(|| Stream {
+            (belongs
+                && !media.is_refused()
+                && media.direction != Some(Direction::Inactive)
+                && formats().next().is_some())
+            .then(|| Stream {
                 mid: media.mid.clone(),
                 address: self
                     .connection_of(transport)

@@ -135,7 +135,7 @@ impl V3cParameters {
     pub fn write(&self, spec: Spec, of_atlas: bool) -> Vec<Parameter> {
         let (prefix, encoding, v3c_line) = match spec {
             Spec::Draft00 => ("", Encoding::Base16, Line::Fmtp),
-            Spec::Draft16 => ("sprop-", Encoding::Base64, Line::V3cFmtp),
+            Spec::Rfc10034 => ("sprop-", Encoding::Base64, Line::V3cFmtp),
         };
         let atlas_line = if of_atlas { Line::Fmtp } else { v3c_line };
         let binary = |items: &[Vec<u8>]| {

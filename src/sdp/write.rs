@@ -33,17 +33,20 @@ fn list(f: &mut Formatter, start: &str, parameters: &Parameters) -> fmt::Result 
     }
 }
 
-fn connection(f: &mut Formatter, connection: &Connection) -> fmt::Result {
+fn address(connection: &Connection) -> String {
     let ttl = connection
         .ttl
         .map(|ttl| format!("/{ttl}"))
         .unwrap_or_default();
-    line!(
-        f,
-        "c=IN IP{} {}{ttl}",
+    format!(
+        "IN IP{} {}{ttl}",
         if connection.is_ipv6 { 6 } else { 4 },
         connection.host
     )
+}
+
+fn connection(f: &mut Formatter, connection: &Connection) -> fmt::Result {
+    line!(f, "c={}", address(connection))
 }
 
 fn media(f: &mut Formatter, media: &Media) -> fmt::Result {
@@ -106,6 +109,20 @@ fn media(f: &mut Formatter, media: &Media) -> fmt::Result {
         .iter()
         .flatten()
         .try_for_each(|flag| line!(f, "a={flag}"))?;
+    if let Some((port, connection)) = &media.rtcp {
+        line!(
+            f,
+            "a=rtcp:{port}{}",
+            connection
+                .as_ref()
+                .map(|own| format!(" {}", address(own)))
+                .unwrap_or_default()
+        )?;
+    }
+    media
+        .crypto
+        .iter()
+        .try_for_each(|(tag, keys)| line!(f, "a=crypto:{tag} {keys}"))?;
     if let Some(first) = types.first().filter(|_| !media.regions.is_empty()) {
         line!(
             f,
@@ -130,8 +147,35 @@ fn media(f: &mut Formatter, media: &Media) -> fmt::Result {
     Ok(())
 }
 
+impl Session {
+    /// The session id and version. Descriptions that differ get different ids.
+    fn origin(&self) -> (u64, u64) {
+        self.origin.unwrap_or_else(|| {
+            let digest = glib::compute_checksum_for_data(
+                glib::ChecksumType::Sha256,
+                Body(self).to_string().as_bytes(),
+            );
+            (
+                digest
+                    .and_then(|digest| u64::from_str_radix(digest.get(..15)?, 16).ok())
+                    .unwrap_or(0),
+                0,
+            )
+        })
+    }
+
+    /// Makes this the next offer or answer after `earlier`, which came from the same side. It gets
+    /// the same session id and, if anything has changed, the next version (RFC 3264, section 8).
+    pub fn supersede(&mut self, earlier: &Self) {
+        let (id, version) = earlier.origin();
+        let has_changed = Body(self).to_string() != Body(earlier).to_string();
+        self.origin = Some((id, version.saturating_add(has_changed.into())));
+    }
+}
+
 impl Display for Session {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        let (id, version) = self.origin();
         let is_ipv6 = self
             .connection
             .as_ref()
@@ -139,43 +183,53 @@ impl Display for Session {
         line!(f, "v=0")?;
         line!(
             f,
-            "o=- 0 0 IN {}",
+            "o=- {id} {version} IN {}",
             if is_ipv6 { "IP6 ::1" } else { "IP4 127.0.0.1" }
         )?;
+        Body(self).fmt(f)
+    }
+}
+
+/// The lines after `o=`.
+struct Body<'a>(&'a Session);
+
+impl Display for Body<'_> {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        let Self(session) = self;
         line!(
             f,
             "s={}",
-            if self.name.trim().is_empty() {
+            if session.name.trim().is_empty() {
                 "-"
             } else {
-                &self.name
+                &session.name
             }
         )?;
-        self.connection
+        session
+            .connection
             .iter()
             .try_for_each(|own| connection(f, own))?;
-        line!(f, "t=0 0")?;
-        for group in &self.groups {
-            let parameters = if group.parameters.is_empty() {
-                String::new()
-            } else {
-                format!(" {}", group.parameters)
-            };
+        if session.timing.is_empty() {
+            line!(f, "t=0 0")?;
+        }
+        session
+            .timing
+            .iter()
+            .try_for_each(|(kind, value)| line!(f, "{kind}={value}"))?;
+        for group in &session.groups {
+            let mids: String = group.mids.iter().map(|mid| format!(" {mid}")).collect();
+            let space = if group.parameters.is_empty() { "" } else { " " };
             line!(
                 f,
-                "a=group:{}{}{parameters}",
+                "a=group:{}{mids}{space}{}",
                 group.semantics,
-                group
-                    .mids
-                    .iter()
-                    .map(|mid| format!(" {mid}"))
-                    .collect::<String>()
+                group.parameters
             )?;
         }
-        list(f, "a=v3cfmtp:", &self.parameters)?;
-        if self.common_timeline {
+        list(f, "a=v3cfmtp:", &session.parameters)?;
+        if session.common_timeline {
             line!(f, "a={COMMON_TIMELINE}")?;
         }
-        self.media.iter().try_for_each(|own| media(f, own))
+        session.media.iter().try_for_each(|own| media(f, own))
     }
 }

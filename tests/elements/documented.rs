@@ -106,7 +106,9 @@ fn every_element_is_in_the_readme_and_has_a_pipeline_in_its_source() {
 
 #[test]
 fn every_property_has_a_blurb_a_mutability_flag_and_its_stated_default() {
-    let mutable = gst::PARAM_FLAG_MUTABLE_READY | gst::PARAM_FLAG_MUTABLE_PLAYING;
+    let mutable = gst::PARAM_FLAG_MUTABLE_READY
+        | gst::PARAM_FLAG_MUTABLE_PAUSED
+        | gst::PARAM_FLAG_MUTABLE_PLAYING;
     for element in factories()
         .iter()
         .map(|factory| factory.create().build().unwrap())

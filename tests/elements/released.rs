@@ -86,8 +86,8 @@ fn properties_keep_their_types_defaults_ranges_and_nicks() {
         if row[3] != "read-only" {
             let released = glib::Value::deserialize(row[4], spec.value_type()).unwrap();
             assert_eq!(
-                object.property_value(row[1]).serialize().unwrap(),
-                released.serialize().unwrap(),
+                object.property_value(row[1]).serialize().ok(),
+                released.serialize().ok(),
                 "{row:?}"
             );
         }

@@ -62,7 +62,7 @@ fn the_samples_cross() {
 
 #[test]
 fn the_corpus_crosses() {
-    assert_all_cross(&corpus_files("v3c", "v3c", 13));
+    assert_all_cross(&corpus_files("v3c", "v3c", 16));
 }
 
 #[test]

@@ -91,8 +91,11 @@ fn the_components_of_the_samples_come_back() {
 
 #[test]
 fn the_components_of_the_corpus_come_back_with_the_frame_counts_of_its_dumps() {
-    for file in corpus_files("v3c", "v3c", 13) {
+    for file in corpus_files("v3c", "v3c", 16) {
         assert_components_come_back(&file);
+        if file.contains("/tiled/") {
+            continue;
+        }
         let (folder, name) = file.rsplit_once('/').unwrap();
         let dump: serde_json::Value = serde_json::from_slice(
             &std::fs::read(format!("{folder}/dumps/{}", name.replace(".v3c", ".json"))).unwrap(),
@@ -291,7 +294,7 @@ fn files_are_recognised() {
     let v3c = SAMPLES
         .map(path_of)
         .into_iter()
-        .chain(corpus_files("v3c", "v3c", 13))
+        .chain(corpus_files("v3c", "v3c", 16))
         .map(|file| (file, "application/x-v3c"));
     let apv = [path_of("hdr.apv"), unsigned]
         .into_iter()

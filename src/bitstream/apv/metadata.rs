@@ -3,7 +3,7 @@
 //! The items of a metadata PBU.
 
 use super::Format;
-use crate::bitstream::{be16, be32};
+use crate::bitstream::{be16, be32, take_sum};
 
 const MASTERING_DISPLAY: usize = 5;
 const CONTENT_LIGHT: usize = 6;
@@ -33,14 +33,6 @@ struct Item<'a> {
     data: &'a [u8],
     /// With its type and size.
     coded: &'a [u8],
-}
-
-/// Takes a number coded as a sum of bytes that goes on while they are 255.
-fn take_sum(data: &mut &[u8]) -> Option<usize> {
-    let full = data.iter().position(|&byte| byte != 255)?;
-    let sum = full.checked_mul(255)? + usize::from(data[full]);
-    *data = &data[full + 1..];
-    Some(sum)
 }
 
 /// The items of a PBU body, up to the first damaged one.

@@ -55,6 +55,8 @@ pub struct CodedHeader {
     pub order: Option<OrderCount>,
     /// How many coded units make the frame.
     pub parts: usize,
+    /// Its coding type says that it depends on another frame, whatever its NAL unit type says.
+    pub is_predicted: bool,
 }
 
 /// Follows a stream's parameter sets, to read the headers of its coded units.

@@ -85,6 +85,17 @@ impl Role {
         matches!(self, Self::Coded { .. })
     }
 
+    /// The role of a unit with this header. V-DMC gives skip submeshes the type of an IDR unit,
+    /// although they repeat an earlier frame.
+    pub fn given(self, header: Option<CodedHeader>) -> Self {
+        match header {
+            Some(header) if header.is_predicted => Self::Coded {
+                random_access: false,
+            },
+            _ => self,
+        }
+    }
+
     /// Its place in an access unit.
     pub fn rank(self) -> u8 {
         match self {
@@ -138,6 +149,17 @@ impl Syntax {
             },
         }
     }
+}
+
+/// What may be missing from an access unit.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Loss {
+    /// Data before it, which may include its first units.
+    pub before: bool,
+    /// Some of its units.
+    pub inside: bool,
+    /// Data after it, which may include its last units.
+    pub after: bool,
 }
 
 /// Takes NAL units from behind their lengths, until the data ends or a length does not fit.

@@ -77,6 +77,7 @@ impl AtlasSets {
                     id: 0,
                     order: Some(OrderCount::read(&mut bits, *width)?),
                     parts: 1,
+                    is_predicted: false,
                 }));
             }
             _ => {}
@@ -101,6 +102,7 @@ impl AtlasSets {
             id,
             order: Some(OrderCount::read(&mut bits, order_bits)?),
             parts: set.tiles.count as usize,
+            is_predicted: false,
         })
     }
 

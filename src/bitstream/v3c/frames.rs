@@ -5,10 +5,11 @@
 use super::size_width;
 use crate::bitstream::nal::{self, FrameTracker, HeaderReader, OrderCount, Role, Syntax, Units};
 use crate::bitstream::video::{Order, PictureReader};
-use crate::bitstream::{Error, Result};
+use crate::bitstream::{Error, Result, vdmc};
 
 /// Over an hour of video.
 const MAX_FRAMES: usize = 1 << 18;
+const MAX_NAL_UNITS: usize = 1 << 20;
 const START_CODE: [u8; 4] = [0, 0, 0, 1];
 
 /// An access unit, without a time yet.
@@ -118,13 +119,26 @@ pub fn of_nal_stream(
         .unwrap_or(1);
 
     let mut units = units;
-    let mut tracker = FrameTracker::default();
-    for unit in units.by_ref() {
-        let role = role_of(unit);
+
+    let read = units.by_ref().take(MAX_NAL_UNITS).map(|unit| {
         let header = headers.read(syntax, unit).unwrap_or_else(|cause| {
             frames.unread.get_or_insert(cause);
             None
         });
+        (unit, role_of(unit).given(header), header)
+    });
+    let mut read: Vec<_> = read.collect();
+    if syntax != Syntax::Atlas {
+        vdmc::frame_order(&mut read);
+    }
+    if read.len() == MAX_NAL_UNITS {
+        frames.damage = Some(Error::TooLarge {
+            what: "the number of NAL units in a V3C unit",
+            limit: MAX_NAL_UNITS,
+        });
+    }
+    let mut tracker = FrameTracker::default();
+    for (unit, role, header) in read {
         let opens = role.is_coded()
             && frames.list.last().is_none_or(|frame| match header {
                 Some(header) => tracker.is_of_next_frame(header),
@@ -159,8 +173,8 @@ pub fn of_video(
     let mut units = Units::new(payload, nal::LENGTH_LEN);
     let mut picture_due = true;
     for unit in units.by_ref() {
-        let kind = reader.unit_type(unit);
-        if let Err(cause) = reader.read(unit) {
+        let (kind, read) = reader.read(unit);
+        if let Err(cause) = read {
             frames.unread.get_or_insert(cause);
         }
         picture_due |= kind.opens_picture;
@@ -181,7 +195,7 @@ pub fn of_video(
             .rest()
             .get(nal::LENGTH_LEN..)
             .filter(|unit| unit.len() > 2);
-        let next = cut_unit.map(|unit| reader.unit_type(unit));
+        let next = cut_unit.map(|unit| reader.codec().unit_type(unit));
         frames.cut(match next {
             _ if picture_due => Some(true),
             Some(next) if next.opens_picture => Some(true),

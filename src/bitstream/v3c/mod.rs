@@ -5,17 +5,18 @@
 mod atlas;
 mod component;
 mod frames;
-mod merge;
-mod muxer;
+pub mod mux;
+mod sample_stream;
+mod sets;
 mod tiles;
 mod timeline;
 mod unit;
 mod vps;
 
 pub use atlas::AtlasSets;
-pub use merge::Part;
-pub use muxer::Muxer;
+pub use sample_stream::{SampleStream, Token, is_sample_stream, size_width};
+pub use sets::{Coding, SetCache, SetKind};
 pub use tiles::{TileIds, read_tile_count};
 pub use timeline::{Item, Timeline};
-pub use unit::{Content, HeaderField, UnitHeader, is_sample_stream, size_width};
+pub use unit::{Content, HeaderField, UnitHeader};
 pub use vps::{Profile, Vps};

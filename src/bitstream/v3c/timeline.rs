@@ -73,6 +73,7 @@ pub struct Timeline<D> {
     new_vps: Vec<Arc<[u8]>>,
     has_begun: bool,
     group_start: u64,
+    last_length: u64,
     video_starts: BTreeSet<u64>,
     /// What is ready to be sent, in order.
     pub items: Vec<Item>,
@@ -90,6 +91,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
             new_vps: Vec::new(),
             has_begun: false,
             group_start: 0,
+            last_length: 0,
             video_starts: BTreeSet::new(),
             items: Vec::new(),
             warnings: Vec::new(),
@@ -151,6 +153,16 @@ impl<D: AsRef<[u8]>> Timeline<D> {
         parsed.map(drop)
     }
 
+    /// Drops the units that have not been read yet: damage has taken others of their frames.
+    pub fn abandon_group(&mut self) {
+        let has_items = self.new_vps.is_empty();
+        self.batch.clear();
+        self.new_vps.clear();
+        self.end_group();
+        // The lost group is taken to be as long as the last.
+        self.group_start += if has_items { 0 } else { self.last_length };
+    }
+
     /// Gives all that is held. Call it at the end of the stream.
     pub fn end_group(&mut self) {
         self.read_batch();
@@ -172,6 +184,9 @@ impl<D: AsRef<[u8]>> Timeline<D> {
         }
         self.emit();
         self.group_start += length;
+        if length > 0 {
+            self.last_length = length;
+        }
         self.video_starts.clear();
     }
 
@@ -230,12 +245,25 @@ impl<D: AsRef<[u8]>> Timeline<D> {
             let maps = vps.map_or(1, |vps| vps.pictures_per_frame(unit.header));
             component.pictures_per_frame = maps;
             *frame_count = Some(frames.list.len() / maps as usize);
-            for frame in frames.list.drain(..) {
-                // Its index is not known yet, but every earlier picture precedes it in output.
-                if frame.random_access && self.video_starts.len() < MAX_STARTS {
-                    self.video_starts
-                        .insert(component.pictures.count() / u64::from(maps));
+            // The index of a random access picture is not known yet, but every earlier picture precedes it
+            // in output, and so do the leading pictures that a decoder would skip.
+            for (at, _) in frames
+                .list
+                .iter()
+                .enumerate()
+                .filter(|(_, frame)| frame.random_access)
+            {
+                let skipped = frames.list[at + 1..]
+                    .iter()
+                    .take_while(|frame| frame.order.skipped_leading)
+                    .count();
+                if self.video_starts.len() < MAX_STARTS {
+                    self.video_starts.insert(
+                        (component.pictures.count() + (at + skipped) as u64) / u64::from(maps),
+                    );
                 }
+            }
+            for frame in frames.list.drain(..) {
                 component.pictures.push(frame, &mut component.ready);
             }
             let cost = "pictures are timed in decoding order";

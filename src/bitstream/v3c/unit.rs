@@ -2,12 +2,11 @@
 
 //! V3C unit headers and the sample stream that holds the units.
 
-use super::Vps;
 use crate::bitstream::nal::Syntax;
-use crate::bitstream::{Error, Result, be_length};
 
-const GEOMETRY: u8 = 3;
-const ATTRIBUTE: u8 = 4;
+pub const OCCUPANCY: u8 = 2;
+pub const GEOMETRY: u8 = 3;
+pub const ATTRIBUTE: u8 = 4;
 const COMMON_ATLAS: u8 = 6;
 
 /// What a type of unit holds.
@@ -119,30 +118,28 @@ impl UnitHeader {
         self.with(HeaderField::VpsId, 0)
     }
 
+    /// Whether its type is known and its reserved bits are zero.
+    pub fn is_plausible(self) -> bool {
+        use HeaderField::*;
+        let fields = [
+            VpsId,
+            AtlasId,
+            AttributeIndex,
+            PartitionIndex,
+            MapIndex,
+            Auxiliary,
+        ];
+        self.content().is_some()
+            && fields
+                .into_iter()
+                .fold(self, |header, field| header.with(field, 0))
+                == Self::of_type(self.kind())
+    }
+
     /// Whether the maps of a frame may follow each other in this component.
     pub fn may_interleave_maps(self) -> bool {
         self.get(HeaderField::Auxiliary) == Some(0)
     }
-}
-
-/// The width of the size fields, from the first byte of a sample stream of units or NAL units.
-pub fn size_width(first_byte: u8) -> Result<usize> {
-    match first_byte & 0x1f {
-        0 => Ok(usize::from(first_byte >> 5) + 1),
-        _ => Err(Error::Missing("V3C sample stream header")),
-    }
-}
-
-/// Whether `data` begins like a sample stream. It has no magic number, but it opens with a VPS.
-pub fn is_sample_stream(data: &[u8]) -> bool {
-    let first_unit = || {
-        let (&first, rest) = data.split_first()?;
-        let width = size_width(first).ok()?;
-        let len = be_length(rest, width).filter(|&len| len <= Vps::MAX_LEN)?;
-        let unit = &rest[width..];
-        unit[..len.min(unit.len())].strip_prefix(&UnitHeader::VPS.0)
-    };
-    first_unit().is_some_and(Vps::is_plausible)
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 //! The V3C parameter set (VPS).
 
-use super::{HeaderField, UnitHeader};
+use super::unit::{ATTRIBUTE, GEOMETRY, HeaderField, OCCUPANCY, UnitHeader};
 use crate::bitstream::Result;
 use crate::bitstream::bits::Bits;
 use crate::bitstream::video::Codec;
@@ -69,6 +69,10 @@ struct Atlas {
     id: u8,
     maps: u32,
     stream_per_map: bool,
+    auxiliary: bool,
+    occupancy: bool,
+    geometry: bool,
+    attributes: u32,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -95,10 +99,13 @@ impl Vps {
         })
     }
 
-    /// Whether `data` has the twelve reserved set bits of a VPS, and the fields around them.
-    pub fn is_plausible(data: &[u8]) -> bool {
+    /// Whether `data` has the twelve set bits that a VPS reserves.
+    pub fn has_reserved_bits(data: &[u8]) -> bool {
         matches!(data.get(5..7), Some([high, 0xff]) if high & 0x0f == 0x0f)
-            && Profile::parse(data).is_ok()
+    }
+
+    pub fn is_plausible(data: &[u8]) -> bool {
+        Self::has_reserved_bits(data) && Profile::parse(data).is_ok()
     }
 
     /// Whether two parameter sets differ in their id at most.
@@ -115,6 +122,29 @@ impl Vps {
             data
         };
         without_id(a) == without_id(b)
+    }
+
+    /// Whether frames under this set may have `component`.
+    pub fn has(&self, component: UnitHeader) -> bool {
+        let Some(id) = component.get(HeaderField::AtlasId) else {
+            return true;
+        };
+        let field = |field| component.get(field).map_or(0, u32::from);
+        self.atlases
+            .iter()
+            .filter(|atlas| atlas.id == id)
+            .any(|atlas| {
+                let is_present = match component.kind() {
+                    OCCUPANCY => atlas.occupancy,
+                    GEOMETRY => atlas.geometry,
+                    ATTRIBUTE => field(HeaderField::AttributeIndex) < atlas.attributes,
+                    _ => true,
+                };
+                let map_streams = if atlas.stream_per_map { atlas.maps } else { 1 };
+                is_present
+                    && field(HeaderField::MapIndex) < map_streams
+                    && (atlas.auxiliary || field(HeaderField::Auxiliary) == 0)
+            })
     }
 
     /// How many pictures of a video component make one frame.
@@ -138,7 +168,8 @@ fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
         }
     }
 
-    let auxiliary_codec = if bits.flag()? { 8 } else { 0 };
+    let auxiliary = bits.flag()?;
+    let auxiliary_codec = if auxiliary { 8 } else { 0 };
     let (occupancy, geometry, attributes) = (bits.flag()?, bits.flag()?, bits.flag()?);
     if occupancy {
         bits.skip(22)?;
@@ -146,7 +177,8 @@ fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
     if geometry {
         bits.skip(19 + auxiliary_codec)?;
     }
-    for _ in 0..if attributes { bits.u(7)? } else { 0 } {
+    let attributes = if attributes { bits.u(7)? } else { 0 };
+    for _ in 0..attributes {
         bits.skip(12 + auxiliary_codec + u64::from(maps > 1))?;
         skip_partitions(bits)?;
         bits.skip(6)?;
@@ -155,6 +187,10 @@ fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
         id,
         maps,
         stream_per_map,
+        auxiliary,
+        occupancy,
+        geometry,
+        attributes,
     })
 }
 

@@ -11,6 +11,8 @@ use crate::bitstream::{Error, Result};
 const SPS: &str = "V-DMC sequence parameter set";
 const FPS: &str = "V-DMC frame parameter set";
 const MAX_SET_ID: u32 = 63;
+/// The coding type of a unit that needs no other frame.
+const INTRA: u32 = 1;
 /// Ids have 16 bits in RTP packets.
 const MAX_ID_BITS: u32 = 16;
 
@@ -62,7 +64,7 @@ impl MeshSets {
         bits.skip(u64::from(kind >= 16))?;
         let set = self.frame.get(&bits.ue()?).ok_or(Error::Missing(FPS))?;
         let id = bits.u(set.id_bits)? as u16;
-        bits.skip_ue(1)?;
+        let is_predicted = bits.ue()? != INTRA;
         bits.skip(set.has_output_flag.into())?;
         let width = self.sequence.get(&set.sequence_set);
         Ok(CodedHeader {
@@ -71,6 +73,7 @@ impl MeshSets {
                 .map(|&width| OrderCount::read(&mut bits, width))
                 .transpose()?,
             parts: set.parts as usize,
+            is_predicted,
         })
     }
 

@@ -7,6 +7,8 @@
 
 mod atlas;
 mod mesh;
+mod order;
 
 pub use atlas::AtlasExtension;
 pub use mesh::{MeshProfile, MeshSets};
+pub use order::frame_order;

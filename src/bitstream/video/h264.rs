@@ -3,9 +3,9 @@
 //! H.264. Pictures with an order count of type 1 are taken in decoding order.
 
 use super::{MAX_REORDER, MAX_SET_ID, PictureSet, PictureStart, SequenceSet, Sets, UnitType};
-use crate::bitstream::Result;
 use crate::bitstream::bits::Bits;
-use crate::bitstream::nal::{OrderCount, Role};
+use crate::bitstream::nal::{OrderCount, OrderCounter, Role};
+use crate::bitstream::{Result, take_sum};
 
 const IDR: u32 = 5;
 
@@ -18,12 +18,64 @@ pub fn unit_type(header: u8, first_byte: u8) -> UnitType {
             },
             7 => Role::SequenceSet,
             8 => Role::FrameSet,
-            6 | 9 | 13..=18 => Role::Prefix,
+            9 => Role::Delimiter,
+            6 | 13..=18 => Role::Prefix,
             _ => Role::Suffix,
         },
         opens_picture: matches!(kind, 1 | 2 | IDR) && first_byte & 0x80 != 0,
+        skipped_leading: false,
         ends_sequence: kind == 10,
         restarts_order: kind == IDR,
+    }
+}
+
+/// An open GOP has no NAL unit types of its own: a recovery point SEI message marks its first picture.
+#[derive(Debug, Default)]
+pub struct Recovery {
+    announced: bool,
+    counter: OrderCounter,
+    /// The order count of the last recovery point, until a picture that is output after it.
+    point: Option<i64>,
+    /// Of the current picture: whether it is a recovery point, and whether it leads one.
+    picture: (bool, bool),
+}
+
+impl Recovery {
+    /// Corrects the `kind` of `unit`, whose picture has the order `count`.
+    pub fn apply(&mut self, unit: &[u8], count: Option<OrderCount>, kind: &mut UnitType) {
+        if unit.first().is_some_and(|header| header & 0x1f == 6) {
+            self.announced |= recovers_at_once(&super::unescape(
+                &unit[1..unit.len().min(super::HEADER_BYTES)],
+            ))
+            .is_some();
+        }
+        if kind.opens_picture {
+            let (is_point, order) = (
+                std::mem::take(&mut self.announced),
+                count.map(|count| self.counter.next(count)),
+            );
+            self.point
+                .take_if(|point| kind.restarts_order || order >= Some(*point));
+            self.picture = (is_point, !is_point && self.point.is_some());
+            if is_point && !kind.restarts_order {
+                self.point = order;
+            }
+        }
+        if let Role::Coded { random_access } = &mut kind.role {
+            *random_access |= self.picture.0;
+            kind.skipped_leading = self.picture.1;
+        }
+    }
+}
+
+/// `Some` if SEI messages have a recovery point with a `recovery_frame_cnt` of 0.
+fn recovers_at_once(mut messages: &[u8]) -> Option<()> {
+    loop {
+        let (kind, len) = (take_sum(&mut messages)?, take_sum(&mut messages)?);
+        let payload = messages.split_off(..len)?;
+        if kind == 6 {
+            return (payload.first()? & 0x80 != 0).then_some(());
+        }
     }
 }
 

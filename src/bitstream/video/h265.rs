@@ -17,10 +17,12 @@ pub fn unit_type(first: u8, second: u8, first_byte: u8) -> UnitType {
             },
             33 if base_layer => Role::SequenceSet,
             34 if base_layer => Role::FrameSet,
-            32..=35 | 39 | 41..=44 | 48..=55 => Role::Prefix,
+            35 => Role::Delimiter,
+            32..=34 | 39 | 41..=44 | 48..=55 => Role::Prefix,
             _ => Role::Suffix,
         },
         opens_picture: kind <= 31 && base_layer && first_byte & 0x80 != 0,
+        skipped_leading: matches!(kind, 8 | 9),
         ends_sequence: kind == 36,
         restarts_order: (16..=20).contains(&kind),
     }

@@ -19,10 +19,12 @@ pub fn unit_type(first: u8, second: u8, first_byte: u8) -> UnitType {
             },
             15 => Role::SequenceSet,
             16 => Role::FrameSet,
-            12..=14 | 17 | 19 | 20 | 23 | 26 | 28 | 29 => Role::Prefix,
+            20 => Role::Delimiter,
+            12..=14 | 17 | 19 | 23 | 26 | 28 | 29 => Role::Prefix,
             _ => Role::Suffix,
         },
         opens_picture: has_picture_header && base_layer,
+        skipped_leading: kind == 3,
         ends_sequence: kind == 21,
         restarts_order: matches!(kind, 7 | 8),
     }

@@ -27,6 +27,15 @@ pub enum Codec {
 }
 
 impl Codec {
+    pub fn unit_type(self, unit: &[u8]) -> UnitType {
+        let byte = |at: usize| unit.get(at).copied().unwrap_or(0);
+        match self {
+            Codec::H264 => h264::unit_type(byte(0), byte(1)),
+            Codec::H265 => h265::unit_type(byte(0), byte(1), byte(2)),
+            Codec::H266 => h266::unit_type(byte(0), byte(1), byte(2)),
+        }
+    }
+
     /// Tells the codec by the parameter set or delimiter that a stream opens with.
     pub fn of_first_unit(unit: &[u8]) -> Option<Self> {
         match *unit {
@@ -45,6 +54,7 @@ pub struct Order {
     pub count: Option<OrderCount>,
     /// All earlier pictures are output before this one.
     pub restarts: bool,
+    pub skipped_leading: bool,
     /// How many pictures may come before one and yet be output after it.
     pub reorder: usize,
 }
@@ -89,6 +99,8 @@ pub struct UnitType {
     pub role: Role,
     /// It is the first slice of a picture, or the picture header.
     pub opens_picture: bool,
+    /// It is of a leading picture that refers to pictures before its random access point (RASL).
+    pub skipped_leading: bool,
     ends_sequence: bool,
     restarts_order: bool,
 }
@@ -100,6 +112,7 @@ pub struct PictureReader {
     count: Option<OrderCount>,
     reorder: usize,
     sequence_ended: bool,
+    recovery: h264::Recovery,
 }
 
 impl PictureReader {
@@ -110,6 +123,7 @@ impl PictureReader {
             count: None,
             reorder: 0,
             sequence_ended: false,
+            recovery: h264::Recovery::default(),
         }
     }
 
@@ -117,18 +131,17 @@ impl PictureReader {
         self.codec
     }
 
-    pub fn unit_type(&self, unit: &[u8]) -> UnitType {
-        let byte = |at: usize| unit.get(at).copied().unwrap_or(0);
-        match self.codec {
-            Codec::H264 => h264::unit_type(byte(0), byte(1)),
-            Codec::H265 => h265::unit_type(byte(0), byte(1), byte(2)),
-            Codec::H266 => h266::unit_type(byte(0), byte(1), byte(2)),
+    /// Takes every NAL unit in decoding order. The error is of a header that cannot be read.
+    pub fn read(&mut self, unit: &[u8]) -> (UnitType, Result<()>) {
+        let mut kind = self.codec.unit_type(unit);
+        let result = self.read_header(unit, kind);
+        if self.codec == Codec::H264 {
+            self.recovery.apply(unit, self.count, &mut kind);
         }
+        (kind, result)
     }
 
-    /// Takes every NAL unit in decoding order.
-    pub fn read(&mut self, unit: &[u8]) -> Result<()> {
-        let kind = self.unit_type(unit);
+    fn read_header(&mut self, unit: &[u8], kind: UnitType) -> Result<()> {
         self.sequence_ended |= kind.ends_sequence;
         let len = match kind.role {
             _ if kind.opens_picture => SLICE_HEADER_BYTES,
@@ -157,6 +170,7 @@ impl PictureReader {
             count: self.count,
             restarts: std::mem::take(&mut self.sequence_ended) || kind.restarts_order,
             reorder: self.reorder,
+            skipped_leading: kind.skipped_leading,
         }
     }
 }
@@ -164,7 +178,26 @@ impl PictureReader {
 /// The sequence parameter set and order count of a picture, if the unit opens one.
 type PictureStart = Option<(SequenceSet, Option<OrderCount>)>;
 
-fn unescape(data: &[u8]) -> Vec<u8> {
+/// The NAL units of a byte stream (Annex B of the video standards).
+pub fn byte_stream_units(data: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut ends = memchr::memmem::find_iter(data, &[0, 0, 1])
+        .chain([data.len()])
+        .peekable();
+    std::iter::from_fn(move || {
+        let (start, end) = (ends.next()? + 3, *ends.peek()?);
+        let unit = &data[start..end];
+        Some(
+            &unit[..unit
+                .iter()
+                .rposition(|&byte| byte != 0)
+                .map_or(0, |last| last + 1)],
+        )
+    })
+    .filter(|unit| !unit.is_empty())
+}
+
+/// Removes emulation prevention bytes.
+pub fn unescape(data: &[u8]) -> Vec<u8> {
     let escape = |at: usize| at >= 2 && data[at - 2..=at] == [0, 0, 3];
     (0..data.len())
         .filter(|&at| !escape(at))

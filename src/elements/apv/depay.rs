@@ -12,6 +12,7 @@
 use super::caps;
 use crate::bitstream::apv::Format;
 use crate::bitstream::time::Rate;
+use crate::elements::base::NegotiationError;
 use crate::elements::base::depay::{DepayFormat, OnLoss, depayloader};
 use crate::elements::base::{Metadata, Properties, accessors};
 use crate::engine;
@@ -69,7 +70,7 @@ impl DepayFormat for Apv {
         properties: &DepayProperties,
         _: &Parameters,
         _: &mut Vec<String>,
-    ) -> Result<engine::OnLoss, String> {
+    ) -> Result<engine::OnLoss, NegotiationError> {
         Ok(properties.on_loss.into())
     }
 

@@ -12,6 +12,7 @@
 use gst::prelude::*;
 
 use super::caps;
+use crate::elements::base::NegotiationError;
 use crate::elements::base::pay::{Context, PayFormat, pacing_spec, payloader};
 use crate::elements::base::{Metadata, Properties, accessors};
 use crate::engine::apv::{self, ApvPacketizer, Description, Settings};
@@ -92,7 +93,7 @@ impl PayFormat for Apv {
         caps::framed()
     }
 
-    fn negotiate(context: &Context<Self>) -> Result<Settings, String> {
+    fn negotiate(context: &Context<Self>) -> Result<Settings, NegotiationError> {
         let properties = context.properties;
         Ok(Settings {
             mode: match properties.mode {

@@ -8,6 +8,7 @@ pub mod depay;
 mod latency;
 mod messages;
 pub mod nal;
+mod negotiation;
 pub mod parse;
 mod passthrough;
 pub mod pay;
@@ -23,6 +24,7 @@ pub use caps::{
 };
 pub use latency::Latency;
 pub use messages::Warnings;
+pub use negotiation::NegotiationError;
 pub use passthrough::{PacketProbe, Passthrough};
 pub use properties::{Properties, PropertyHooks, Settable, config_interval, framerate_spec};
 pub(crate) use properties::{accessors, object_properties};

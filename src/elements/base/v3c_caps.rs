@@ -38,6 +38,13 @@ pub fn video(codec: Codec) -> gst::Structure {
         .build()
 }
 
+/// Video with one NAL unit in each buffer.
+pub fn video_units(codec: Codec) -> gst::Structure {
+    let mut fields = video(codec);
+    fields.set("alignment", "nal");
+    fields
+}
+
 /// The unit header that a stream of this media type has if nothing says otherwise.
 pub fn usual_header(name: &str) -> Option<UnitHeader> {
     let mut headers = [

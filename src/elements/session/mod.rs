@@ -3,9 +3,11 @@
 //! Bins that send and receive a whole V3C or V-DMC bitstream as one RTP session.
 
 mod breaker;
+mod error;
 mod receiver;
 mod sender;
 mod stock;
+mod workarounds;
 
 use gst::prelude::*;
 

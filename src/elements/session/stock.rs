@@ -2,31 +2,34 @@
 
 //! The stock elements that both bins are built from.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
+use gio::prelude::*;
 use gst::prelude::*;
+
+use super::error::{Error, Result, failed};
 
 use crate::bitstream::v3c::{Content, UnitHeader};
 use crate::elements::base::rtp_session::RtpSession;
 use crate::sdp::model::Media;
 
 /// Regular reports are at least this far apart.
-const REPORT_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(500);
+pub const REPORT_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(500);
 /// The same with region requests, which now and then wait for a regular report.
-const FEEDBACK_REPORT_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(100);
+pub const FEEDBACK_REPORT_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(100);
+/// The same with retransmission. RFC 4585 allows one early packet between two regular ones, so
+/// this is how long a NACK may have to wait.
+pub const REPAIR_REPORT_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(15);
 const SOCKET_BUFFER_SIZE: i32 = 4 << 20;
 
-/// What goes wrong is told to the user in these words.
-pub type Result<T> = std::result::Result<T, String>;
+pub const PACKETS: gst::PadProbeType =
+    gst::PadProbeType::BUFFER.union(gst::PadProbeType::BUFFER_LIST);
 
-pub fn missing(name: &str) -> String {
-    match name {
-        "rtph266pay" | "rtph266depay" => {
-            format!("This GStreamer has no {name}, so VVC (H.266) video cannot be carried")
-        }
-        _ => format!(
-            "The element {name} is missing: install gst-plugins-good (on Debian: gstreamer1.0-plugins-good)"
-        ),
+pub fn missing(name: &str) -> Error {
+    if name.starts_with("rtph266") {
+        Error::NoVvc(name.into())
+    } else {
+        Error::MissingElement(name.into())
     }
 }
 
@@ -36,8 +39,74 @@ pub fn make(name: &str) -> Result<gst::Element> {
         .map_err(|_| missing(name))
 }
 
-pub fn failed(cause: impl std::fmt::Display) -> String {
-    format!("The session cannot be set up: {cause}")
+pub fn pad(element: &gst::Element, name: &str) -> Result<gst::Pad> {
+    element
+        .static_pad(name)
+        .ok_or_else(|| failed(format!("{} has no pad {name}", element.name())))
+}
+
+/// The buffer that a probe sees, or those of its list.
+pub fn packets_of<'a>(info: &'a gst::PadProbeInfo) -> impl Iterator<Item = &'a gst::BufferRef> {
+    let list = info.buffer_list().into_iter().flat_map(|list| list.iter());
+    info.buffer()
+        .map(|buffer| buffer.as_ref())
+        .into_iter()
+        .chain(list)
+}
+
+pub fn pass_if(condition: bool) -> gst::PadProbeReturn {
+    if condition {
+        gst::PadProbeReturn::Ok
+    } else {
+        gst::PadProbeReturn::Drop
+    }
+}
+
+/// RTP and RTCP on one port differ in their second byte (RFC 5761).
+pub fn is_rtcp(buffer: &gst::BufferRef) -> bool {
+    let mut start = [0; 2];
+    buffer.copy_to_slice(0, &mut start).is_ok() && (192..=223).contains(&start[1])
+}
+
+/// Where a packet from a `udpsrc` came from.
+pub fn origin(buffer: &gst::BufferRef) -> Option<SocketAddr> {
+    let address = buffer.meta::<gst_net::NetAddressMeta>()?.addr();
+    address
+        .downcast::<gio::InetSocketAddress>()
+        .ok()
+        .map(SocketAddr::from)
+}
+
+/// The `payload-type-map` for the retransmissions of `media`, if they have any.
+pub fn retransmission_map(media: &[&Media]) -> Option<gst::Structure> {
+    let mut map = gst::Structure::new_empty("application/x-rtp-pt-map");
+    for (original, own) in media.iter().flat_map(|media| media.retransmissions()) {
+        map.set(original.to_string(), u32::from(own));
+    }
+    (map.n_fields() > 0).then_some(map)
+}
+
+/// The value of a bin's `stats`: each stream's mid and numbers, and the sums of those.
+pub fn statistics<const N: usize>(
+    streams: impl Iterator<Item = (Option<String>, [(&'static str, u64); N])>,
+) -> gst::Structure {
+    let (mut all, mut list) = (
+        gst::Structure::new_empty("application/x-rtp-v3c-stats"),
+        Vec::new(),
+    );
+    for (mid, numbers) in streams {
+        let mut own = gst::Structure::builder("stream")
+            .field_if_some("mid", mid)
+            .build();
+        for (name, number) in numbers {
+            own.set(name, number);
+            let sum = all.get::<u64>(name).unwrap_or(0) + number;
+            all.set(name, sum);
+        }
+        list.push(own);
+    }
+    all.set("streams", gst::Array::new(list));
+    all
 }
 
 /// The start of the names of a stream's payloader and depayloader.
@@ -61,32 +130,29 @@ pub fn new_rtpbin() -> Result<gst::Element> {
     Ok(rtpbin)
 }
 
-/// Sets a session's timing up, once it exists. `asks` is for one that sends region requests.
+/// Sets a session's timing up, once it exists.
 pub fn internal_session(
     rtpbin: &gst::Element,
     id: u32,
     media: &[&Media],
-    asks: bool,
+    interval: gst::ClockTime,
 ) -> Result<RtpSession> {
     let session = rtpbin
         .emit_by_name::<Option<glib::Object>>("get-internal-session", &[&id])
         .ok_or_else(|| failed("rtpbin has no session"))?;
-    let interval = if asks {
-        FEEDBACK_REPORT_INTERVAL
-    } else {
-        REPORT_INTERVAL
-    };
+
     session.set_property("rtcp-min-interval", interval.nseconds());
-    // The first packet of a sparse stream must not wait for a second.
+    // A source's first packet would wait for a second, which a sparse stream may not have.
     session.set_property("probation", 0u32);
     for (index, name) in ["rtcp-rs-bandwidth", "rtcp-rr-bandwidth"]
         .into_iter()
         .enumerate()
     {
+        // The lines of a bundle add up (RFC 8859).
         if let Some(bits) = media
             .iter()
             .filter_map(|media| media.rtcp_bandwidth[index])
-            .max()
+            .reduce(u32::saturating_add)
         {
             session.set_property(name, i32::try_from(bits).unwrap_or(i32::MAX));
         }
@@ -132,10 +198,11 @@ pub fn listen(
             gst::MessageView::Error(error) => Some(error.debug()?.lines().last()?.to_owned()),
             _ => None,
         });
-        return Err(format!(
-            "Cannot listen on port {port} of {address}, which may be in use: {}",
-            detail.unwrap_or_default()
-        ));
+        return Err(Error::Listen {
+            address,
+            port,
+            detail: detail.unwrap_or_default(),
+        });
     }
     Ok(source)
 }
@@ -162,6 +229,36 @@ pub fn reply_sink(source: &gst::Element, is_ipv6: bool) -> Result<gst::Element> 
 pub fn link(from: &gst::Element, from_pad: &str, to: &gst::Element, to_pad: &str) -> Result<()> {
     from.link_pads(Some(from_pad), to, Some(to_pad))
         .map_err(failed)
+}
+
+/// Links a source of RTCP to the `rtpbin`, as SRTCP if the application has put a decoder there.
+pub fn link_input(from: &gst::Element, rtpbin: &gst::Element, name: &str) -> Result<()> {
+    let input = rtpbin
+        .request_pad_simple(name)
+        .ok_or_else(|| failed(format!("rtpbin has no pad {name}")))?;
+    let (plain, secure) = (
+        gst::Caps::new_empty_simple("application/x-rtcp"),
+        gst::Caps::new_empty_simple("application/x-srtcp"),
+    );
+    if from.has_property("caps") && !input.query_caps(None).can_intersect(&plain) {
+        from.set_property("caps", secure);
+    }
+    pad(from, "src")?.link(&input).map(drop).map_err(failed)
+}
+
+/// Sends a packet from the socket of a sink that [`reply_sink`] has made, outside its stream.
+pub fn send_beside(sink: &gst::Element, packet: &[u8], to: SocketAddr) {
+    if let Some(socket) =
+        sink.property::<Option<gio::Socket>>(if to.is_ipv6() { "socket-v6" } else { "socket" })
+    {
+        socket
+            .send_to(
+                Some(&gio::InetSocketAddress::from(to)),
+                packet,
+                gio::Cancellable::NONE,
+            )
+            .ok();
+    }
 }
 
 /// Adds a row of linked elements.
@@ -205,6 +302,19 @@ pub fn clear(bin: &gst::Bin, kept: &[&gst::Element]) {
             .filter(requested)
             .for_each(|pad| element.release_request_pad(&pad));
     }
+}
+
+/// A plain file appears whole or not at all, for a receiver that is waiting for it.
+pub fn write_sdp(location: &str, text: &str) -> Result<()> {
+    let written = if std::fs::symlink_metadata(location).map_or(true, |found| found.is_file()) {
+        glib::file_set_contents(location, text.as_bytes()).map_err(std::io::Error::other)
+    } else {
+        std::fs::write(location, text)
+    };
+    written.map_err(|cause| Error::WriteSdp {
+        location: location.into(),
+        cause,
+    })
 }
 
 pub fn rtpbin_spec() -> glib::ParamSpec {

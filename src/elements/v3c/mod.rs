@@ -7,6 +7,9 @@ mod demux;
 mod mux;
 mod vps;
 
+pub use demux::V3cDemux;
+pub use mux::{MuxPad, OnLoss};
+
 use gst::prelude::*;
 
 use super::base::{register_elements, v3c_caps as caps};

@@ -11,6 +11,7 @@
 
 use crate::bitstream::v3c::UnitHeader;
 use crate::elements::base::Metadata;
+use crate::elements::base::NegotiationError;
 use crate::elements::base::depay::{DepayFormat, depayloader};
 use crate::elements::base::pay::{Context, PayFormat, payloader};
 use crate::elements::base::v3c_caps as caps;
@@ -37,7 +38,7 @@ impl PayFormat for Sets {
         gst::Caps::new_empty_simple(caps::VPS)
     }
 
-    fn negotiate(_: &Context<Self>) -> Result<(), String> {
+    fn negotiate(_: &Context<Self>) -> Result<(), NegotiationError> {
         Ok(())
     }
 
@@ -46,7 +47,7 @@ impl PayFormat for Sets {
             unit_header: Some(UnitHeader::VPS),
             ..V3cParameters::default()
         }
-        .write(Spec::Draft16, false)
+        .write(Spec::Rfc10034, false)
     }
 }
 
@@ -66,7 +67,7 @@ impl DepayFormat for Sets {
         gst::Caps::new_empty_simple(caps::VPS)
     }
 
-    fn negotiate((): &(), _: &Parameters, _: &mut Vec<String>) -> Result<(), String> {
+    fn negotiate((): &(), _: &Parameters, _: &mut Vec<String>) -> Result<(), NegotiationError> {
         Ok(())
     }
 

@@ -15,6 +15,7 @@ use gst::prelude::*;
 
 use super::caps;
 use crate::bitstream::vc2::Format;
+use crate::elements::base::NegotiationError;
 use crate::elements::base::depay::{DepayFormat, OnLoss, depayloader};
 use crate::elements::base::{Metadata, Properties, accessors};
 use crate::engine::vc2::{OutputForm, ReceiveSettings, Vc2Depacketizer};
@@ -77,14 +78,14 @@ impl DepayFormat for Vc2 {
         properties: &DepayProperties,
         parameters: &Parameters,
         _: &mut Vec<String>,
-    ) -> Result<ReceiveSettings, String> {
+    ) -> Result<ReceiveSettings, NegotiationError> {
         // FFmpeg gives no profile.
         let mut reader = parameters.reader();
         reader.read("profile", "HQ", |profile| {
             profile.eq_ignore_ascii_case("HQ").then_some(())
         });
         if let Some(bad) = reader.bad.first() {
-            return Err(bad.to_string());
+            return Err(bad.clone().into());
         }
         Ok(ReceiveSettings {
             on_loss: properties.on_loss.into(),

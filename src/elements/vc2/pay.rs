@@ -14,6 +14,7 @@ use gst::prelude::*;
 
 use super::caps;
 use crate::bitstream::vc2::FRAGMENT_VERSION;
+use crate::elements::base::NegotiationError;
 use crate::elements::base::pay::{Context, PayFormat, pacing_spec, payloader};
 use crate::elements::base::{Metadata, Properties, accessors, config_interval};
 use crate::engine::vc2::{self, Description, SendSettings, Vc2Packetizer};
@@ -99,7 +100,7 @@ impl PayFormat for Vc2 {
         caps::any()
     }
 
-    fn negotiate(context: &Context<Self>) -> Result<SendSettings, String> {
+    fn negotiate(context: &Context<Self>) -> Result<SendSettings, NegotiationError> {
         let properties = context.properties;
         Ok(SendSettings {
             aux_data: properties.aux_data,

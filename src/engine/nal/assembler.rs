@@ -99,7 +99,8 @@ impl Assembler {
             };
         }
         if let Some(open) = &mut self.open {
-            open.damaged |= gap.is_some() && (same_time || ending != Some(Ending::Perhaps));
+            open.damaged |= gap.is_some() && same_time;
+            open.lacks_end |= gap.is_some() && ending != Some(Ending::Perhaps);
             if open.stamp.timestamp != stamp.timestamp {
                 // A single lost packet was the one with the missing marker.
                 after_gap &= !(gap == Some(true) && self.lacks_marker());
@@ -113,6 +114,7 @@ impl Assembler {
             random_access: None,
             damaged: false,
             after_gap,
+            lacks_end: false,
         })
     }
 
@@ -214,6 +216,7 @@ impl Assembler {
                 random_access: None,
                 damaged: false,
                 after_gap,
+                lacks_end: false,
             });
         }
         let Some(open) = &mut self.open else {
@@ -222,7 +225,7 @@ impl Assembler {
         header
             .into_iter()
             .for_each(|header| self.tracker.add(header));
-        if let Role::Coded { random_access } = role {
+        if let Role::Coded { random_access } = role.given(header) {
             open.random_access = Some(random_access && open.random_access != Some(false));
         }
         if role.is_coded() || (role == Role::Suffix && self.committed.1 + 1 == open.labels.len()) {
@@ -245,7 +248,7 @@ impl Assembler {
         };
         // With a marker, missing tiles are those that the sender has left out.
         let lacks_parts = self.tracker.is_complete() == Some(false);
-        open.damaged |=
+        open.lacks_end |=
             self.lacks_marker() || (lacks_parts && matches!(self.last, Some((_, Ending::No))));
         if std::mem::take(&mut self.refused) {
             open.damaged = true;

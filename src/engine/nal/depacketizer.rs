@@ -6,7 +6,7 @@ use super::assembler::{Arrived, Assembler, Ending};
 use super::gate::Gate;
 use super::parse::{self, Aggregated, Contents, Piece};
 use super::reorder::Reorder;
-use super::wire::Wire;
+use super::wire::{Spec, Wire};
 use crate::bitstream::Error;
 use crate::bitstream::nal::NalHeader;
 use crate::bitstream::time::shifted;
@@ -22,6 +22,8 @@ pub struct ReceiveSettings {
     /// NAL units from the session description, in decoding order.
     pub out_of_band: Vec<Vec<u8>>,
     pub wait_for_keyframe: bool,
+    /// The version of the format is a guess, so type 57 may be draft-00's multi-time packet.
+    pub may_be_multi_time: bool,
 }
 
 /// Where a unit's bytes are gathered.
@@ -57,6 +59,22 @@ fn check(header: NalHeader, wire: Wire) -> Result<(), Error> {
         _ if header.temporal_id_plus1() == 0 => Err(Error::Invalid("nal_temporal_id_plus1", 0)),
         _ => Ok(()),
     }
+}
+
+/// The packet as a multi-time one, if it is exactly that. A fragment is so only by a remote chance.
+fn as_multi_time(payload: &[u8], wire: Wire) -> Option<Contents<'_>> {
+    let wire = Wire {
+        spec: Spec::Draft00,
+        ..wire
+    };
+    let Ok(Contents::Aggregation(units)) = parse::parse(payload, wire) else {
+        return None;
+    };
+    let count = units.clone().try_fold(0, |count, piece| {
+        check(piece?.header, wire).map(|()| count + 1)
+    });
+    (units.multi_time && count.is_ok_and(|count| count >= 2))
+        .then_some(Contents::Aggregation(units))
 }
 
 impl NalDepacketizer {
@@ -253,7 +271,10 @@ impl Depacketizer for NalDepacketizer {
                     .note_gap(packet.sequence_number.wrapping_sub(before) == 2);
             }
         }
-        match parse::parse(packet.payload, self.settings.wire) {
+        let multi_time = (self.settings.may_be_multi_time && self.open.is_none())
+            .then(|| as_multi_time(packet.payload, self.settings.wire))
+            .flatten();
+        match multi_time.map_or_else(|| parse::parse(packet.payload, self.settings.wire), Ok) {
             Ok(Contents::Fragment {
                 first: false,
                 last,

@@ -2,7 +2,9 @@
 
 //! Lets access units out once a decoder can use them, with the units that it needs first.
 
-use crate::bitstream::nal::{self, LENGTH_LEN, NalHeader, ParameterSets, Role, Syntax, Units};
+use crate::bitstream::nal::{
+    self, LENGTH_LEN, Loss, NalHeader, ParameterSets, Role, Syntax, Units,
+};
 use crate::engine::{Condition, Frame, Output, Stamp, UnitIds};
 
 #[derive(Debug)]
@@ -16,6 +18,8 @@ pub struct AccessUnit {
     pub damaged: bool,
     /// Packets are missing before it, which may have been its first ones.
     pub after_gap: bool,
+    /// Nothing shows that it has its last units.
+    pub lacks_end: bool,
 }
 
 #[derive(Debug)]
@@ -59,6 +63,12 @@ impl Gate {
         let joined = !std::mem::replace(&mut self.started, true);
         unit.after_gap |= joined && !opens && (self.out_of_band.is_empty() || lacks_parts);
 
+        let loss = Loss {
+            before: unit.after_gap,
+            inside: unit.damaged,
+            after: unit.lacks_end,
+        };
+        unit.damaged |= unit.lacks_end;
         let key = unit.random_access == Some(true);
         if unit.damaged || unit.after_gap {
             (self.broken, self.asked) = (true, false);
@@ -81,7 +91,7 @@ impl Gate {
         let condition = if whole {
             Condition::Whole
         } else {
-            Condition::Incomplete
+            Condition::Incomplete(loss)
         };
         let data = out.share(unit.data);
         out.emit(Frame {

@@ -9,7 +9,7 @@ use super::packets::{Aggregation, Group, Unit};
 use super::wire::{IdPlace, Wire};
 use crate::bitstream::Error;
 use crate::bitstream::nal::{
-    HeaderReader, LENGTH_LEN, MAX_UNITS, NalHeader, ParameterSets, Role, Units,
+    HeaderReader, LENGTH_LEN, MAX_UNITS, NalHeader, ParameterSets, Role, Syntax, Units,
 };
 use crate::bitstream::time::Nanos;
 use crate::bitstream::vdmc::MeshProfile;
@@ -131,7 +131,13 @@ impl NalPacketizer {
             }
             self.sets.offer(wire.syntax, unit);
             let has_id = wire.syntax.has_id(kind);
-            let read = if has_id && !ids_needed {
+            let role = wire.syntax.role(kind);
+            let may_be_skip = wire.syntax != Syntax::Atlas
+                && role
+                    == Role::Coded {
+                        random_access: true,
+                    };
+            let read = if has_id && !ids_needed && !may_be_skip {
                 Ok(None)
             } else {
                 self.headers.read(wire.syntax, unit)
@@ -149,6 +155,10 @@ impl NalPacketizer {
                 header,
                 id: coded.map(|coded| coded.id).filter(|_| has_id),
                 don: 0,
+                random_access: role.given(coded)
+                    == Role::Coded {
+                        random_access: true,
+                    },
                 timing: Timing {
                     time,
                     marker: false,
@@ -161,13 +171,7 @@ impl NalPacketizer {
     fn add_parameter_sets(&mut self, data: &[u8], time: Nanos, settings: &SendSettings) {
         self.amended.clear();
         let role = |unit: &Unit| settings.wire.syntax.role(unit.header.kind());
-        let starts = |unit: &Unit| {
-            role(unit)
-                == Role::Coded {
-                    random_access: true,
-                }
-        };
-        if !self.units.iter().any(starts) {
+        if !self.units.iter().any(|unit| unit.random_access) {
             return;
         }
         let due = self.sets_wanted || settings.config_interval.has_passed(self.sets_sent, time);
@@ -192,6 +196,7 @@ impl NalPacketizer {
                     header: NalHeader([set[0], set[1]]),
                     id: None,
                     don: 0,
+                    random_access: false,
                     timing: Timing {
                         time,
                         marker: false,
@@ -213,11 +218,10 @@ impl NalPacketizer {
             unit.don = self.next_don.wrapping_sub(1);
         }
         self.units.retain(|unit| {
-            let starts = settings.wire.syntax.role(unit.header.kind())
-                == Role::Coded {
-                    random_access: true,
-                };
-            if let Some(id) = unit.id.filter(|id| starts && !self.withheld.contains(id)) {
+            if let Some(id) = unit
+                .id
+                .filter(|id| unit.random_access && !self.withheld.contains(id))
+            {
                 self.stopped.remove(&id);
             }
             settings.subset.has(unit) && unit.id.is_none_or(|id| !self.stopped.contains(&id))

@@ -32,6 +32,7 @@ pub struct Unit {
     /// Given if its type has one.
     pub id: Option<u16>,
     pub don: u16,
+    pub random_access: bool,
     pub timing: Timing,
 }
 

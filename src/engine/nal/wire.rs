@@ -19,7 +19,7 @@ pub const MAX_DON_DIFF: u16 = 32767;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Spec {
     Draft00,
-    Draft16,
+    Rfc10034,
 }
 
 /// Where the tile, submesh or displacement id is written.
@@ -80,7 +80,7 @@ impl Wire {
     pub fn fragment_type(self) -> u8 {
         match (self.syntax, self.spec) {
             (Syntax::Atlas, Spec::Draft00) => 58,
-            (Syntax::Atlas, Spec::Draft16) => 57,
+            (Syntax::Atlas, Spec::Rfc10034) => 57,
             (Syntax::Basemesh, _) => 46,
             (Syntax::Displacement, _) => 63,
         }

@@ -12,6 +12,7 @@ use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 use super::stream::Stream;
 use super::{DepayFormat, Format, Observer, meta};
 use crate::bitstream::Error;
+use crate::elements::base::NegotiationError;
 use crate::elements::base::{CAT, Latency, Properties, Settable, Timer, Warnings};
 use crate::elements::base::{base_stats, lock, stats_spec};
 use crate::engine::{CLOCK_RATE, Condition, Depacketizer, Frame, Statistics};
@@ -78,6 +79,9 @@ fn buffer_of<T>(frame: Frame<T>, discont: bool) -> gst::Buffer {
         frame.condition != Condition::Whole,
     );
     writable.set_flags(flags);
+    if let Condition::Incomplete(loss) = frame.condition {
+        meta::add_loss(writable, loss);
+    }
     meta::add(writable, &frame.labels);
     buffer
 }
@@ -197,7 +201,7 @@ impl<F: DepayFormat> DepayCore<F> {
         element: &RTPBaseDepayload,
         state: &mut Option<State<F>>,
         parameters: Parameters,
-    ) -> Result<(), String> {
+    ) -> Result<(), NegotiationError> {
         self.properties.take_change();
         let (properties, max_unit_size) = self.properties.get();
         let max_unit_size = max_unit_size.unwrap_or(F::MAX_UNIT_SIZE) as usize;

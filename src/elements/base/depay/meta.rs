@@ -1,18 +1,45 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The meta that tells what the packets said of each NAL unit in a buffer.
-//!
-//! Its fields `ids` and `dons` are arrays with one `gint` for each unit, -1 where there was none.
+//! The metas in which a NAL unit depayloader tells what the packets said of an access unit.
 
 use gst::meta::CustomMeta;
 
+use crate::bitstream::nal::Loss;
 use crate::engine::UnitIds;
 
+/// Its fields `ids` and `dons` are arrays with one `gint` for each unit, -1 where there was none.
 const NAME: &str = "GstRtpNalUnitsMeta";
+/// It says why an access unit is flagged as corrupted. It is for `v3cmux`, and not part of the API.
+const LOSS_NAME: &str = "GstRtpProLossMeta";
 
 pub fn register_meta() {
-    if !CustomMeta::is_registered(NAME) {
-        CustomMeta::register(NAME, &[]);
+    for name in [NAME, LOSS_NAME] {
+        if !CustomMeta::is_registered(name) {
+            CustomMeta::register(name, &[]);
+        }
+    }
+}
+
+pub fn add_loss(buffer: &mut gst::BufferRef, loss: Loss) {
+    if let Ok(mut meta) = CustomMeta::add(buffer, LOSS_NAME) {
+        for (name, value) in [
+            ("before", loss.before),
+            ("inside", loss.inside),
+            ("after", loss.after),
+        ] {
+            meta.mut_structure().set(name, value);
+        }
+    }
+}
+
+/// What `buffer` may lack, from its meta or else its flags.
+pub fn loss(buffer: &gst::BufferRef) -> Loss {
+    let meta = CustomMeta::from_buffer(buffer, LOSS_NAME).ok();
+    let field = |name| meta.as_ref()?.structure().get::<bool>(name).ok();
+    Loss {
+        before: field("before") == Some(true) || buffer.flags().contains(gst::BufferFlags::DISCONT),
+        inside: field("inside").unwrap_or(buffer.flags().contains(gst::BufferFlags::CORRUPTED)),
+        after: field("after") == Some(true),
     }
 }
 

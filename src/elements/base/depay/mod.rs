@@ -12,10 +12,11 @@ use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 
 pub use self::core::DepayCore;
 use super::pay::one_of;
+use crate::elements::base::NegotiationError;
 use crate::elements::base::{Metadata, Properties, always_pads};
 use crate::engine::{self, CLOCK_RATE, Depacketizer};
 use crate::sdp::parameters::Parameters;
-pub use meta::{dons, register_meta};
+pub use meta::{dons, loss, register_meta};
 
 pub type Settings<F> = <<F as DepayFormat>::Depacketizer as Depacketizer>::Settings;
 pub type Format<F> = <<F as DepayFormat>::Depacketizer as Depacketizer>::Format;
@@ -38,7 +39,7 @@ pub trait DepayFormat: Sized + 'static {
         properties: &Self::Properties,
         parameters: &Parameters,
         warnings: &mut Vec<String>,
-    ) -> Result<Settings<Self>, String>;
+    ) -> Result<Settings<Self>, NegotiationError>;
 
     /// The output caps, if they can be told. There is no format before the first frame.
     fn caps(parameters: &Parameters, format: Option<&Format<Self>>) -> Option<gst::Caps>;

@@ -8,6 +8,7 @@ use gst::prelude::*;
 
 use super::{Kind, SpecChoice, StreamParameters};
 use crate::bitstream::nal::{Syntax, sort_by_role};
+use crate::elements::base::NegotiationError;
 use crate::elements::base::depay::{DepayFormat, Observer};
 use crate::elements::base::roi_properties::roi_spec;
 use crate::elements::base::v3c_caps::{self as component, Identity};
@@ -91,11 +92,11 @@ impl<K: DepayKind> DepayFormat for NalDepay<K> {
         properties: &DepayProperties<K>,
         parameters: &Parameters,
         warnings: &mut Vec<String>,
-    ) -> Result<ReceiveSettings, String> {
+    ) -> Result<ReceiveSettings, NegotiationError> {
         let syntax = K::SYNTAX;
         let mut stated = StreamParameters::read(parameters, syntax);
         if let Some(bad) = stated.bad.iter().find(|bad| bad.essential) {
-            return Err(bad.to_string());
+            return Err(bad.clone().into());
         }
         warnings.extend(
             stated
@@ -115,6 +116,12 @@ impl<K: DepayKind> DepayFormat for NalDepay<K> {
             wire,
             out_of_band: out_of_band(stated, syntax),
             wait_for_keyframe: properties.wait_for_keyframe,
+            // `tx-mode` is optional in draft-00, and uvgRTP is described with that draft's names too.
+            may_be_multi_time: syntax == Syntax::Atlas
+                && properties.spec == SpecChoice::Auto
+                && !parameters
+                    .iter()
+                    .any(|(name, _)| name.starts_with("sprop-v3c-")),
         })
     }
 

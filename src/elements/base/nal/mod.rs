@@ -29,17 +29,19 @@ pub trait Kind: Default + Clone + Send + 'static {
 pub enum SpecChoice {
     #[default]
     #[enum_value(
-        name = "draft-00 if the peer's caps have tx-mode, else draft-16",
+        name = "draft-00 if the peer's caps have tx-mode, else rfc10034",
         nick = "auto"
     )]
     Auto,
     #[enum_value(
-        name = "draft-ietf-avtcore-rtp-v3c-16, the current form",
+        name = "draft-ietf-avtcore-rtp-v3c-16, which is the same as rfc10034",
         nick = "draft-16"
     )]
     Draft16,
     #[enum_value(name = "draft-ilola-avtcore-rtp-v3c-00", nick = "draft-00")]
     Draft00,
+    #[enum_value(name = "RFC 10034", nick = "rfc10034")]
+    Rfc10034,
 }
 
 impl SpecChoice {
@@ -55,7 +57,7 @@ impl SpecChoice {
     pub fn resolve(self, syntax: Syntax, peer_has_tx_mode: bool) -> Spec {
         match (syntax, self, peer_has_tx_mode) {
             (Syntax::Atlas, Self::Draft00, _) | (Syntax::Atlas, Self::Auto, true) => Spec::Draft00,
-            _ => Spec::Draft16,
+            _ => Spec::Rfc10034,
         }
     }
 }

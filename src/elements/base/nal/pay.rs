@@ -9,6 +9,7 @@ use super::{Kind, StreamParameters};
 use crate::bitstream::nal::Syntax;
 use crate::bitstream::time::{MILLISECOND, Nanos};
 use crate::bitstream::v3c::Vps;
+use crate::elements::base::NegotiationError;
 use crate::elements::base::pay::{Context, Control, PayFormat};
 use crate::elements::base::v3c_caps::{self as component, PARAMETER_SET, UNIT_HEADER};
 use crate::elements::base::{Metadata, config_interval};
@@ -16,7 +17,7 @@ use crate::engine::nal::{
     Aggregation, Description, IdPlace, NalPacketizer, SendSettings, Spec, Subset, Wire,
 };
 use crate::roi::{feedback, region};
-use crate::sdp::parameters::{Parameter, quoted};
+use crate::sdp::parameters::Parameter;
 use crate::sdp::v3c::TxMode;
 use crate::sdp::{FEEDBACK_PREFIX, REGIONS_FIELD, caps, mesh, value};
 
@@ -33,9 +34,12 @@ pub trait PayKind: Kind {
 #[derive(Default)]
 pub struct NalPay<K>(PhantomData<K>);
 
-fn checked(stated: StreamParameters, source: &str) -> Result<StreamParameters, String> {
+fn checked(
+    stated: StreamParameters,
+    source: &'static str,
+) -> Result<StreamParameters, NegotiationError> {
     match stated.bad.first() {
-        Some(bad) => Err(format!("in the {source} caps {bad}")),
+        Some(bad) => Err(NegotiationError::BadCaps(source, bad.clone())),
         None => Ok(stated),
     }
 }
@@ -44,31 +48,33 @@ fn checked(stated: StreamParameters, source: &str) -> Result<StreamParameters, S
 fn agreed(
     property: (&str, Option<u32>),
     parameter: (&str, Option<u32>),
-) -> Result<Option<u32>, String> {
+) -> Result<Option<u32>, NegotiationError> {
     match (property, parameter) {
-        ((name, Some(ours)), (parameter, Some(theirs))) if ours != theirs => Err(format!(
-            "downstream asks for {parameter}={theirs}, but the property {name} is {ours}"
-        )),
+        ((property, Some(value)), (parameter, Some(asked))) if value != asked => {
+            Err(NegotiationError::AgainstProperty {
+                parameter: parameter.into(),
+                asked,
+                property: property.into(),
+                value,
+            })
+        }
         _ => Ok(property.1.or(parameter.1)),
     }
 }
 
-fn subset<K>(properties: &PayProperties<K>, asked: &[u16]) -> Result<Subset, String> {
+fn subset<K>(properties: &PayProperties<K>, asked: &[u16]) -> Result<Subset, NegotiationError> {
     let ids = match properties.ids.as_deref().map(str::trim) {
         None | Some("" | "all") => asked.to_vec(),
-        Some(text) => value::ids(text).ok_or_else(|| {
-            format!(
-                "the property ids is {}, but must be numbers from 0 to 65535, as in 0,2",
-                quoted(text)
-            )
-        })?,
+        Some(text) => value::ids(text).ok_or_else(|| NegotiationError::BadIds(text.into()))?,
     };
     let highest = properties
         .max_temporal_id
         .map_or(Subset::MAX_TEMPORAL_ID, |id| id as u8);
     let temporal_ids = properties.min_temporal_id as u8..=highest;
     if temporal_ids.is_empty() {
-        return Err("min-temporal-id is above max-temporal-id".into());
+        return Err(NegotiationError::Incompatible(
+            "min-temporal-id is above max-temporal-id",
+        ));
     }
     Ok(Subset { ids, temporal_ids })
 }
@@ -94,7 +100,7 @@ impl<K: PayKind> PayFormat for NalPay<K> {
         gst::Caps::new_empty_simple(component::name_of(K::SYNTAX))
     }
 
-    fn negotiate(context: &Context<Self>) -> Result<SendSettings, String> {
+    fn negotiate(context: &Context<Self>) -> Result<SendSettings, NegotiationError> {
         let (properties, syntax) = (context.properties, K::SYNTAX);
         let input = checked(
             StreamParameters::read(&caps::read(context.input), syntax),
@@ -104,19 +110,19 @@ impl<K: PayKind> PayFormat for NalPay<K> {
         if let (Some(ours), Some(theirs)) = (input.v3c.unit_header, peer.v3c.unit_header)
             && ours.component() != theirs.component()
         {
-            let (ours, theirs) = (u32::from_be_bytes(ours.0), u32::from_be_bytes(theirs.0));
-            return Err(format!(
-                "downstream asks for the v3c-unit-header {theirs:08X}, but the stream has {ours:08X}"
-            ));
+            return Err(NegotiationError::OtherComponent {
+                asked: u32::from_be_bytes(theirs.0),
+                value: u32::from_be_bytes(ours.0),
+            });
         }
 
-        properties
-            .region_table()
-            .map_err(|cause| format!("in the property regions {cause}"))?;
+        properties.region_table()?;
 
         let spec = properties.spec.resolve(syntax, peer.v3c.tx_mode.is_some());
-        if syntax == Syntax::Atlas && spec == Spec::Draft16 && peer.v3c.tx_mode.is_some() {
-            return Err("downstream asks for tx-mode, which only draft-00 has, but the property spec is draft-16".into());
+        if syntax == Syntax::Atlas && spec == Spec::Rfc10034 && peer.v3c.tx_mode.is_some() {
+            return Err(NegotiationError::Incompatible(
+                "downstream asks for tx-mode, which only draft-00 has, but the property spec is rfc10034 or draft-16",
+            ));
         }
         let (asked_ids, asked_place) = peer.ids(syntax);
         let subset = subset(properties, asked_ids)?;
@@ -146,9 +152,7 @@ impl<K: PayKind> PayFormat for NalPay<K> {
             None => need,
         };
         if let (Some(need), Some(0)) = (need, asked_diff) {
-            return Err(format!(
-                "downstream asks for sprop-max-don-diff=0, but it must be above 0 when {need}"
-            ));
+            return Err(NegotiationError::NeedsDon(need));
         }
         let wire = Wire {
             syntax,
@@ -169,7 +173,9 @@ impl<K: PayKind> PayFormat for NalPay<K> {
                     .min(Aggregation::MAX_SPAN),
             ),
             AggregateMode::Max => {
-                return Err("aggregate-mode=max needs multi-time packets, which only rtpv3cpay spec=draft-00 has".into());
+                return Err(NegotiationError::Incompatible(
+                    "aggregate-mode=max needs multi-time packets, which only rtpv3cpay spec=draft-00 has",
+                ));
             }
         };
         Ok(SendSettings {

@@ -15,6 +15,7 @@ use gst_rtp::RTPBasePayload;
 
 pub use self::core::PayCore;
 use crate::bitstream::time::Nanos;
+use crate::elements::base::NegotiationError;
 use crate::elements::base::{Metadata, Properties, always_pads};
 use crate::engine::{CLOCK_RATE, Packetizer};
 use crate::sdp::parameters::{Parameter, Parameters};
@@ -48,7 +49,7 @@ pub trait PayFormat: Sized + 'static {
     fn sink_caps() -> gst::Caps;
 
     /// The error names the parameter or property that cannot be met.
-    fn negotiate(context: &Context<Self>) -> Result<Settings<Self>, String>;
+    fn negotiate(context: &Context<Self>) -> Result<Settings<Self>, NegotiationError>;
 
     /// The format parameters. There is no description before the first frame.
     fn parameters(

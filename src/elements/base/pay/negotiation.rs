@@ -7,6 +7,7 @@ use gst_rtp::RTPBasePayload;
 use gst_rtp::prelude::*;
 
 use super::{Context, Description, PayFormat, Settings};
+use crate::elements::base::NegotiationError;
 use crate::engine::CLOCK_RATE;
 use crate::sdp::caps;
 use crate::sdp::parameters::Parameters;
@@ -25,7 +26,7 @@ pub struct Negotiation<F: PayFormat> {
 }
 
 /// The caps that downstream prefers among those that we can give.
-fn offer(pad: &gst::Pad) -> Result<gst::Structure, String> {
+fn offer(pad: &gst::Pad) -> Result<gst::Structure, NegotiationError> {
     let ours = pad.pad_template_caps();
     if let Some(offer) = pad.peer_query_caps(Some(&ours)).structure(0) {
         return Ok(offer.to_owned());
@@ -41,12 +42,17 @@ fn offer(pad: &gst::Pad) -> Result<gst::Structure, String> {
                     .ok()
                     .filter(|asked| !asked.can_intersect(value))?;
                 let (asked, value) = (asked.serialize().ok()?, value.serialize().ok()?);
-                Some(format!(
-                    "downstream asks for {name}={asked}, but the stream has {value}"
-                ))
+                Some(caps::Conflict {
+                    name: name.to_string(),
+                    asked: asked.into(),
+                    value: value.into(),
+                })
             })
         });
-    Err(conflict.unwrap_or_else(|| format!("downstream takes only {theirs}")))
+    Err(conflict.map_or(
+        NegotiationError::NoCommonCaps(theirs),
+        NegotiationError::Conflict,
+    ))
 }
 
 impl<F: PayFormat> Negotiation<F> {
@@ -57,7 +63,7 @@ impl<F: PayFormat> Negotiation<F> {
         reordered: bool,
         description: Option<Description<F>>,
         running: Option<Settings<F>>,
-    ) -> Result<(Self, Settings<F>), String> {
+    ) -> Result<(Self, Settings<F>), NegotiationError> {
         let peer = offer(element.src_pad())?;
         let mut this = Self {
             properties,
@@ -97,7 +103,7 @@ impl<F: PayFormat> Negotiation<F> {
         &mut self,
         element: &RTPBasePayload,
         settings: &Settings<F>,
-    ) -> Result<(), String> {
+    ) -> Result<(), NegotiationError> {
         let asked = caps::read(&self.peer);
         let parameters = F::parameters(
             &self.context(element, &asked),
@@ -121,7 +127,7 @@ impl<F: PayFormat> Negotiation<F> {
             element.set_options(F::MEDIA, true, name, CLOCK_RATE);
             element
                 .set_outcaps(Some(&fields))
-                .map_err(|_| format!("downstream refuses {fields}"))?;
+                .map_err(|_| NegotiationError::Refused(fields.clone()))?;
             self.fields = Some(fields);
         }
         Ok(())

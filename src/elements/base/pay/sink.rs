@@ -11,6 +11,7 @@ use super::negotiation::Negotiation;
 use super::packets::Packets;
 use super::{Control, Description, PayFormat, Settings};
 use crate::bitstream::time::{Nanos, Rate};
+use crate::elements::base::NegotiationError;
 use crate::elements::base::{Settable, Warnings};
 use crate::engine::{CLOCK_RATE, PacketSink, Payload, SendError, Timing};
 
@@ -29,7 +30,7 @@ pub struct Sink<'a, F: PayFormat> {
     pub flow: gst::FlowError,
 }
 
-pub fn not_negotiated(element: &RTPBasePayload, cause: &str) -> gst::FlowError {
+pub fn not_negotiated(element: &RTPBasePayload, cause: &NegotiationError) -> gst::FlowError {
     if element
         .src_pad()
         .pad_flags()

@@ -1,107 +1,47 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The bin: its properties, its states and its elements.
+//! The bin: its states and the elements that it always has.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, OnceLock};
-use std::time::Instant;
 
 use gst::prelude::*;
 use gst::subclass::prelude::*;
 use gst_base::prelude::*;
+use once_cell::sync::OnceCell;
 
-use super::sdp_file::Watch;
-use super::state::Course;
-use super::transport::Receiver;
-use crate::elements::base::roi_properties::{requested, roi_spec};
+use super::properties::SrcProperties;
+use super::session::{Parts, Receiver};
+use super::stats::Stats;
+use super::supervisor::{Bin, Supervisor};
+use super::wake::{Next, Waker, Worker};
+use crate::elements::base::roi_properties::requested;
 use crate::elements::base::v3c_caps as caps;
 use crate::elements::base::{Metadata, Properties, PropertyHooks, Settable};
-use crate::elements::base::{
-    accessors, element_class, ghost_pad, lock, object_properties, pad_template,
-};
+use crate::elements::base::{element_class, ghost_pad, lock, object_properties, pad_template};
 use crate::elements::roi::events;
-use crate::elements::session::stock::{self, Result, failed, interface_spec, rtpbin_spec};
+use crate::elements::session::error::{Error, Result, failed};
+use crate::elements::session::{stock, workarounds};
 use crate::sdp::Session;
 
-#[derive(Debug, Clone)]
-pub struct SrcProperties {
-    pub sdp_location: Option<String>,
-    pub sdp: Option<String>,
-    pub latency: u32,
-    pub timeout: u32,
-    roi: Option<String>,
-    multicast_iface: Option<String>,
-}
-
-impl Default for SrcProperties {
-    fn default() -> Self {
-        Self {
-            sdp_location: None,
-            sdp: None,
-            latency: 200,
-            timeout: 10_000,
-            roi: None,
-            multicast_iface: None,
-        }
-    }
-}
-
-impl Properties for SrcProperties {
-    fn specs() -> Vec<glib::ParamSpec> {
-        let default = Self::default();
-        let text = |name, blurb| {
-            glib::ParamSpecString::builder(name)
-                .nick(name)
-                .blurb(blurb)
-                .mutable_ready()
-                .build()
-        };
-        let time = |name, blurb, value| {
-            glib::ParamSpecUInt::builder(name)
-                .nick(name)
-                .blurb(blurb)
-                .default_value(value)
-                .mutable_ready()
-                .build()
-        };
-        vec![
-            text(
-                "sdp-location",
-                "Set it to the SDP file, which need not be there yet",
-            ),
-            text("sdp", "Set it to the SDP itself when there is no file"),
-            time(
-                "latency",
-                "Milliseconds to wait for a late packet; raise it for jitter or retransmission",
-                default.latency,
-            ),
-            time(
-                "timeout",
-                "Milliseconds to wait for the file and for packets; raise it for a sender that starts late (0: for ever)",
-                default.timeout,
-            ),
-            roi_spec(),
-            interface_spec(),
-            rtpbin_spec(),
-        ]
-    }
-
-    accessors!("sdp-location" => sdp_location, "sdp" => sdp, "latency" => latency, "timeout" => timeout, "roi" => roi, "multicast-iface" => multicast_iface);
+/// The children that exist from the start.
+struct Fixed {
+    muxer: gst::Element,
+    rtpbin: gst::Element,
 }
 
 #[derive(Default)]
 pub struct Imp {
     properties: Settable<SrcProperties>,
-    /// The muxer and the rtpbin.
-    fixed: OnceLock<Result<[gst::Element; 2]>>,
-    /// It runs while the bin plays.
-    watch: Mutex<Option<Watch>>,
-    course: Mutex<Course>,
+    fixed: OnceCell<Fixed>,
+    supervisor: Mutex<Supervisor>,
+    /// It runs the supervisor while the bin plays.
+    worker: Mutex<Option<Worker>>,
+    waker: Waker,
+    stats: Stats,
     feedback: Mutex<Option<gst::Element>>,
-    /// The application has sent EOS.
-    pub(super) end_wanted: AtomicBool,
-    /// What to say once the stream has been written to its end.
-    pub(super) last_words: Mutex<Option<String>>,
+    is_end_wanted: AtomicBool,
+    error_at_end: Mutex<Option<Error>>,
 }
 
 #[glib::object_subclass]
@@ -112,23 +52,22 @@ impl ObjectSubclass for Imp {
 }
 
 impl Imp {
-    fn add_fixed(&self) -> Result<[gst::Element; 2]> {
-        let (bin, fixed) = (self.obj(), [stock::make("v3cmux")?, stock::new_rtpbin()?]);
-        fixed[0]
+    fn add_fixed(&self) -> Result<Fixed> {
+        let (bin, muxer, rtpbin) = (self.obj(), stock::make("v3cmux")?, stock::new_rtpbin()?);
+        muxer
             .downcast_ref::<gst_base::Aggregator>()
             .ok_or_else(|| failed("no muxer"))?
             .set_force_live(true);
-        // Streams are aligned here, so its own lip-sync could only hold packets back.
-        fixed[1].set_property_from_str("rtcp-sync", "rtp-info");
+        workarounds::disable_lip_sync(&rtpbin);
         // Without pads it would take the stream to have ended.
-        fixed[0].set_locked_state(true);
-        bin.add_many(&fixed).map_err(failed)?;
+        muxer.set_locked_state(true);
+        bin.add_many([&muxer, &rtpbin]).map_err(failed)?;
         let ghost = bin
             .static_pad("src")
             .and_downcast::<gst::GhostPad>()
             .ok_or_else(|| failed("no pad"))?;
         ghost
-            .set_target(fixed[0].static_pad("src").as_ref())
+            .set_target(muxer.static_pad("src").as_ref())
             .map_err(failed)?;
         let this = self.downgrade();
         ghost.add_probe(gst::PadProbeType::EVENT_DOWNSTREAM, move |_, info| {
@@ -136,27 +75,20 @@ impl Imp {
                 info.event()
                     .is_some_and(|event| event.type_() == gst::EventType::Eos)
             }) {
-                let words = lock(&this.last_words).take();
-                words.iter().for_each(|words| this.fail(words));
+                let cause = lock(&this.error_at_end).take();
+                cause.iter().for_each(|cause| this.fail(cause));
             }
             gst::PadProbeReturn::Ok
         });
-        Ok(fixed)
+        Ok(Fixed { muxer, rtpbin })
     }
 
-    fn fixed(&self) -> Result<&[gst::Element; 2]> {
-        self.fixed
-            .get_or_init(|| self.add_fixed())
-            .as_ref()
-            .map_err(String::clone)
+    fn fixed(&self) -> Result<&Fixed> {
+        self.fixed.get_or_try_init(|| self.add_fixed())
     }
 
-    fn fail(&self, cause: &str) {
+    fn fail(&self, cause: &Error) {
         gst::element_imp_error!(self, gst::ResourceError::Read, ("{cause}"));
-    }
-
-    pub(super) fn warn(&self, text: &str) {
-        gst::element_imp_warning!(self, gst::ResourceError::Read, ("{text}"));
     }
 
     fn ask(&self) {
@@ -171,20 +103,37 @@ impl Imp {
         }
     }
 
-    pub(super) fn set_up(&self, session: &Session, properties: &SrcProperties) -> Result<Receiver> {
-        let (bin, [muxer, rtpbin]) = (self.obj(), self.fixed()?);
+    fn start_worker(&self) -> Result<Worker> {
+        lock(&self.supervisor).resume();
+        let this = self.downgrade();
+        let step = move || {
+            let Some(this) = this.upgrade() else {
+                return Next::Stop;
+            };
+            let next = lock(&this.supervisor).step(&*this, &this.properties.get());
+            next.inspect_err(|cause| this.fail(cause))
+                .unwrap_or(Next::Stop)
+        };
+        Worker::start(&self.waker, step).map_err(failed)
+    }
+}
+
+impl Bin for Imp {
+    fn set_up(&self, session: &Session, properties: &SrcProperties) -> Result<Receiver> {
+        let (bin, Fixed { muxer, rtpbin }) = (self.obj(), self.fixed()?);
         rtpbin.set_property("latency", properties.latency);
         muxer.set_property(
             "min-upstream-latency",
             gst::ClockTime::from_mseconds(properties.latency.into()).nseconds(),
         );
-        let receiver = Receiver::new(
-            bin.upcast_ref(),
+        let parts = Parts {
+            bin: bin.upcast_ref(),
             rtpbin,
             muxer,
-            session,
-            properties.multicast_iface.as_deref(),
-        )?;
+            stats: &self.stats,
+            waker: &self.waker,
+        };
+        let receiver = Receiver::new(&parts, session, properties)?;
         muxer.set_locked_state(false);
         if let (Some(time), clock) = (bin.base_time(), bin.clock()) {
             muxer.set_base_time(time);
@@ -203,8 +152,8 @@ impl Imp {
         Ok(receiver)
     }
 
-    pub(super) fn tear_down(&self) -> Result<()> {
-        let [muxer, rtpbin] = self.fixed()?;
+    fn tear_down(&self) -> Result<()> {
+        let Fixed { muxer, rtpbin } = self.fixed()?;
         *lock(&self.feedback) = None;
         muxer.set_locked_state(true);
         muxer.set_state(gst::State::Null).map_err(failed)?;
@@ -212,30 +161,47 @@ impl Imp {
         Ok(())
     }
 
-    fn start_watch(&self) -> std::io::Result<Watch> {
-        let (this, mut since) = (self.downgrade(), Instant::now());
-        Watch::start(move || {
-            let Some(this) = this.upgrade() else {
-                return false;
-            };
-            let course = &mut *lock(&this.course);
-            let result = course.step(&this, &this.properties.get(), &mut since);
-            result
-                .inspect_err(|cause| this.fail(cause))
-                .unwrap_or(false)
-        })
+    fn warn(&self, text: &str) {
+        gst::element_imp_warning!(self, gst::ResourceError::Read, ("{text}"));
+    }
+
+    fn is_end_wanted(&self) -> bool {
+        self.is_end_wanted.load(Ordering::Relaxed)
+    }
+
+    fn end_empty(&self) {
+        for pad in self.obj().src_pads() {
+            pad.push_event(gst::event::Eos::new());
+        }
+    }
+
+    fn fail_at_end(&self, cause: Error) {
+        *lock(&self.error_at_end) = Some(cause);
     }
 }
 
 impl PropertyHooks for Imp {
     fn property_set(&self, name: &str) {
-        if name == "roi" {
-            self.ask();
+        match (name, self.fixed()) {
+            ("roi", _) => self.ask(),
+            ("on-loss", Ok(fixed)) => fixed
+                .muxer
+                .set_property(name, self.properties.get().on_loss),
+            _ => {}
         }
     }
 
-    fn read_only_property(&self, _name: &str) -> glib::Value {
-        self.fixed().ok().map(|[_, rtpbin]| rtpbin).to_value()
+    fn read_only_property(&self, name: &str) -> glib::Value {
+        let fixed = self.fixed().ok();
+        match name {
+            "stats" => fixed
+                .map(|fixed| {
+                    self.stats
+                        .structure(&fixed.muxer.property::<gst::Structure>(name))
+                })
+                .to_value(),
+            _ => fixed.map(|fixed| &fixed.rtpbin).to_value(),
+        }
     }
 }
 
@@ -273,22 +239,25 @@ impl ElementImpl for Imp {
         &self,
         transition: gst::StateChange,
     ) -> std::result::Result<gst::StateChangeSuccess, gst::StateChangeError> {
-        let refuse = |cause: String| {
+        let refuse = |cause: Error| {
             self.fail(&cause);
             gst::StateChangeError
         };
         self.fixed().map_err(refuse)?;
-        let watch = lock(&self.watch).take();
-        drop(watch);
+        let worker = lock(&self.worker).take();
+        drop(worker);
+        if transition == gst::StateChange::PausedToReady {
+            lock(&self.supervisor).release();
+        }
         let result = self.parent_change_state(transition)?;
         match (transition, transition.next()) {
             (_, gst::State::Playing) => {
-                *lock(&self.watch) = Some(self.start_watch().map_err(failed).map_err(refuse)?)
+                *lock(&self.worker) = Some(self.start_worker().map_err(refuse)?)
             }
             (_, gst::State::Paused) => return Ok(gst::StateChangeSuccess::NoPreroll),
             (gst::StateChange::PausedToReady, _) => {
-                (*lock(&self.course), *lock(&self.last_words)) = Default::default();
-                self.end_wanted.store(false, Ordering::Relaxed);
+                (*lock(&self.supervisor), *lock(&self.error_at_end)) = Default::default();
+                self.is_end_wanted.store(false, Ordering::Relaxed);
                 self.tear_down().map_err(refuse)?;
             }
             _ => {}
@@ -298,7 +267,8 @@ impl ElementImpl for Imp {
 
     fn send_event(&self, event: gst::Event) -> bool {
         if event.type_() == gst::EventType::Eos {
-            self.end_wanted.store(true, Ordering::Relaxed);
+            self.is_end_wanted.store(true, Ordering::Relaxed);
+            self.waker.wake();
             return true;
         }
         self.parent_send_event(event)

@@ -9,13 +9,21 @@
 //!     filesrc location=samples/point-cloud.v3c ! rtpv3csink framerate=30/1 sdp-location=s.sdp start-delay=1000
 //! ```
 
-mod branch;
+mod fragments;
 mod imp;
+mod lane;
+mod plan;
+mod properties;
+mod repair;
+mod replies;
 mod routes;
-mod rtcp;
 mod sdp_file;
-mod state;
+mod session;
+mod stats;
+mod supervisor;
+mod timeline;
 mod transport;
+mod wake;
 
 glib::wrapper! {
     pub struct RtpV3cSrc(ObjectSubclass<imp::Imp>) @extends gst::Bin, gst::Element, gst::Object, @implements gst::ChildProxy;

@@ -7,98 +7,106 @@ use std::time::{Duration, Instant};
 
 use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 
-use crate::rtp::align::Aligner;
+use super::wake::Waker;
+use crate::rtp::align::SourceId;
 
 /// Each source costs a jitter buffer and a thread.
 const MAX_SOURCES: usize = 512;
 /// Sources of no stream get only so many of the places, so that they cannot keep senders out.
 const MAX_UNPLACED: usize = 256;
-/// A stream is its sender's until that has left or has been silent for this long.
+/// A lane is its sender's until that has left or has been silent for this long.
 const HOLD: Duration = Duration::from_millis(500);
+/// A source without a lane is forgotten when it has been silent for this long.
+const MEMORY: Duration = Duration::from_secs(2);
 
 /// What tells the packets of one stream from the others on its port.
 #[derive(Debug, Clone)]
 pub struct StreamKey {
     pub session: u32,
-    pub payload_type: u8,
+    pub payload_types: Vec<u8>,
     pub ssrcs: Vec<u32>,
     /// The id of the header extension, and the stream's value in it.
     pub mid: Option<(u8, String)>,
-    pub unit_type: Option<u8>,
+    pub unit_type: u8,
+    /// How many SSRCs may send at once.
+    pub lanes: usize,
 }
 
-#[derive(Debug, Default)]
-struct Sender {
+/// A stream and one of its lanes.
+pub type Route = (usize, usize);
+
+#[derive(Debug)]
+struct Source {
     stream: Option<usize>,
+    heard: Instant,
     has_left: bool,
 }
 
-/// The sender whose packets a stream takes.
+/// The sender whose packets a lane takes.
 #[derive(Debug, Clone, Copy)]
 struct Holder {
     ssrc: u32,
     heard: Instant,
-    /// A sender of the stream has said BYE, and none has sent since.
+    /// A sender of the lane has said BYE, and none has sent since.
     has_ended: bool,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Refusal {
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+pub enum Refusal {
+    #[error("A stream has a sender already, so packets of another SSRC are dropped")]
     SecondSender,
+    #[error("Past the limit of {0} SSRCs on one media line, packets of new ones are dropped")]
+    TooManyLanes(usize),
+    #[error("Past the limit of {MAX_SOURCES} SSRCs, packets of new ones are dropped")]
     TooManySources,
+    #[error(
+        "Past the limit of {MAX_UNPLACED} SSRCs that are of no stream in the SDP, packets of new ones are dropped"
+    )]
     TooManyUnplaced,
-}
-
-impl Refusal {
-    fn text(self) -> String {
-        let packets = match self {
-            Self::SecondSender => {
-                "A stream has a sender already, so packets of another SSRC".into()
-            }
-            Self::TooManySources => {
-                format!("Past the limit of {MAX_SOURCES} SSRCs, packets of new ones")
-            }
-            Self::TooManyUnplaced => format!(
-                "Past the limit of {MAX_UNPLACED} SSRCs that are of no stream in the SDP, packets of new ones"
-            ),
-        };
-        packets + " are dropped"
-    }
 }
 
 #[derive(Debug)]
 pub struct Routes {
     streams: Vec<StreamKey>,
-    /// By stream.
-    holders: Vec<Option<Holder>>,
-    refusals: BTreeSet<Refusal>,
-    /// One for each kind of refusal, to be taken and posted.
-    pub warnings: Vec<String>,
-    /// By session and SSRC.
-    senders: BTreeMap<(u32, u32), Sender>,
-    pub aligner: Aligner,
+    /// By stream and lane.
+    holders: Vec<Vec<Holder>>,
+    sources: BTreeMap<SourceId, Source>,
+    refused: BTreeSet<Refusal>,
+    /// It is woken for each of the following, and for each BYE.
+    waker: Waker,
+    /// One of each kind, to be taken and posted.
+    pub refusals: Vec<Refusal>,
+    /// To be taken, and cleared from the `rtpbin`.
+    pub forgotten: Vec<SourceId>,
     pub last_packet: Option<Instant>,
 }
 
 impl Routes {
-    pub fn new(streams: Vec<StreamKey>, common_timeline: bool) -> Self {
+    pub fn new(streams: Vec<StreamKey>, waker: Waker) -> Self {
         Self {
-            aligner: Aligner::new(streams.len(), common_timeline),
-            holders: vec![None; streams.len()],
-            refusals: BTreeSet::new(),
-            warnings: Vec::new(),
+            holders: vec![Vec::new(); streams.len()],
             streams,
-            senders: BTreeMap::new(),
+            sources: BTreeMap::new(),
+            refused: BTreeSet::new(),
+            waker,
+            refusals: Vec::new(),
+            forgotten: Vec::new(),
             last_packet: None,
         }
     }
 
+    fn candidates(
+        &self,
+        session: u32,
+        payload_type: u8,
+    ) -> impl Iterator<Item = (usize, &StreamKey)> {
+        self.streams.iter().enumerate().filter(move |(_, key)| {
+            key.session == session && key.payload_types.contains(&payload_type)
+        })
+    }
+
     fn identify(&self, session: u32, packet: &RTPBuffer<Readable>) -> Option<usize> {
-        let candidates = || {
-            self.streams.iter().enumerate().filter(|(_, key)| {
-                key.session == session && key.payload_type == packet.payload_type()
-            })
-        };
+        let candidates = || self.candidates(session, packet.payload_type());
         let has_mid = |key: &StreamKey| {
             key.mid.as_ref().is_some_and(|(id, mid)| {
                 let one_byte = Some(*id)
@@ -117,108 +125,159 @@ impl Routes {
             .or_else(|| by(&|key| key.ssrcs.contains(&packet.ssrc())))
             .or_else(|| by(&|_| candidates().count() == 1))
             // uvgV3CRTP gives all video one payload type, and each stream the SSRC after its unit type.
-            .or_else(|| {
-                by(&|key| key.unit_type.map(|kind| u32::from(kind) + 1) == Some(packet.ssrc()))
-            })
+            .or_else(|| by(&|key| u32::from(key.unit_type) + 1 == packet.ssrc()))
     }
 
     fn refuse<T>(&mut self, refusal: Refusal) -> Option<T> {
-        if self.refusals.insert(refusal) {
-            self.warnings.push(refusal.text());
+        if self.refused.insert(refusal) {
+            self.refusals.push(refusal);
+            self.waker.wake();
         }
         None
     }
 
+    fn forget_gone(&mut self, now: Instant) {
+        let is_gone = |&(&id, source): &(&SourceId, &Source)| {
+            self.route(id).is_none()
+                && (now - source.heard > MEMORY || (source.has_left && source.stream.is_some()))
+        };
+        // Their elements count until they have been cleared.
+        let room = MAX_SOURCES.saturating_sub(self.forgotten.len());
+        let gone: Vec<_> = self
+            .sources
+            .iter()
+            .filter(is_gone)
+            .map(|(&id, _)| id)
+            .take(room)
+            .collect();
+        for id in gone {
+            self.sources.remove(&id);
+            self.forgotten.push(id);
+            self.waker.wake();
+        }
+    }
+
     /// Makes the entry if there is room. `stream` is the one that the source is of, if known.
-    fn sender(&mut self, key: (u32, u32), stream: Option<usize>) -> Option<&mut Sender> {
-        if !self.senders.contains_key(&key) {
+    fn hear(&mut self, id: SourceId, stream: Option<usize>, now: Instant) -> Option<&mut Source> {
+        if !self.sources.contains_key(&id) {
+            self.forget_gone(now);
             let unplaced = self
-                .senders
+                .sources
                 .values()
-                .filter(|sender| sender.stream.is_none());
-            if self.senders.len() >= MAX_SOURCES {
+                .filter(|source| source.stream.is_none());
+            if self.sources.len() >= MAX_SOURCES {
                 return self.refuse(Refusal::TooManySources);
             } else if stream.is_none() && unplaced.count() >= MAX_UNPLACED {
                 return self.refuse(Refusal::TooManyUnplaced);
             }
+            self.forgotten.retain(|other| *other != id);
         }
-        Some(self.senders.entry(key).or_default())
+        let source = self.sources.entry(id).or_insert(Source {
+            stream,
+            heard: now,
+            has_left: false,
+        });
+        (source.stream, source.heard) = (source.stream.or(stream), now);
+        Some(source)
     }
 
-    /// Gives `stream` to this sender, unless another has it.
-    fn claim(&mut self, session: u32, ssrc: u32, stream: usize) -> Option<()> {
-        let is_held = self.holders[stream].is_some_and(|holder| {
-            holder.ssrc != ssrc && !holder.has_ended && holder.heard.elapsed() < HOLD
-        });
-        if is_held {
-            return self.refuse(Refusal::SecondSender);
+    /// Gives the source a lane of `stream`, unless others have them all.
+    fn claim(&mut self, id: SourceId, stream: usize) -> Option<()> {
+        let (now, holders, most) = (
+            Instant::now(),
+            &self.holders[stream],
+            self.streams[stream].lanes,
+        );
+        let lane = holders
+            .iter()
+            .position(|holder| holder.ssrc == id.1)
+            .or_else(|| holders.iter().position(|holder| holder.has_ended))
+            .or((holders.len() < most).then_some(holders.len()))
+            .or_else(|| holders.iter().position(|holder| now - holder.heard >= HOLD));
+        let Some(lane) = lane else {
+            return self.refuse(if most == 1 {
+                Refusal::SecondSender
+            } else {
+                Refusal::TooManyLanes(most)
+            });
+        };
+        let holder = Holder {
+            ssrc: id.1,
+            heard: now,
+            has_ended: self.hear(id, Some(stream), now)?.has_left,
+        };
+        match self.holders[stream].get_mut(lane) {
+            Some(own) => *own = holder,
+            None => {
+                self.holders[stream].push(holder);
+                self.waker.wake();
+            }
         }
-        let sender = self.sender((session, ssrc), Some(stream))?;
-        sender.stream = Some(stream);
-        let (has_ended, heard) = (sender.has_left, Instant::now());
-        self.holders[stream] = Some(Holder {
-            ssrc,
-            heard,
-            has_ended,
-        });
-        self.last_packet = Some(heard);
+        self.last_packet = Some(now);
         Some(())
     }
 
-    /// Notes an RTP packet, and returns whether it may go into the session.
-    pub fn admit(&mut self, session: u32, packet: &RTPBuffer<Readable>) -> bool {
-        let ssrc = packet.ssrc();
-        if let Some(stream) = self
-            .stream_of(session, ssrc)
-            .or_else(|| self.identify(session, packet))
+    /// Notes an RTP packet. `None` keeps it out of the session; else comes its stream, if it has one.
+    pub fn admit(&mut self, session: u32, packet: &RTPBuffer<Readable>) -> Option<Option<usize>> {
+        let id = (session, packet.ssrc());
+        // An unknown payload type may be retransmission or FEC.
+        if self
+            .candidates(session, packet.payload_type())
+            .next()
+            .is_none()
         {
-            return self.claim(session, ssrc, stream).is_some();
+            return self.hear(id, None, Instant::now()).map(|_| None);
         }
-        // An unknown payload type may be retransmission or FEC that the application has added.
-        let is_unknown = self
-            .streams
-            .iter()
-            .all(|key| (key.session, key.payload_type) != (session, packet.payload_type()));
-        is_unknown && self.sender((session, ssrc), None).is_some()
+        let stream = self
+            .stream_of(id)
+            .or_else(|| self.identify(session, packet))?;
+        self.claim(id, stream).map(|()| Some(stream))
     }
 
-    pub fn stream_of(&self, session: u32, ssrc: u32) -> Option<usize> {
-        self.senders.get(&(session, ssrc))?.stream
+    pub fn stream_of(&self, id: SourceId) -> Option<usize> {
+        self.sources.get(&id)?.stream
     }
 
-    pub fn has_heard(&self, stream: usize) -> bool {
-        self.holders[stream].is_some()
+    /// The lane that the source holds.
+    pub fn route(&self, id: SourceId) -> Option<Route> {
+        let stream = self.stream_of(id)?;
+        Some((
+            stream,
+            self.holders[stream]
+                .iter()
+                .position(|holder| holder.ssrc == id.1)?,
+        ))
     }
 
-    pub fn is_held_by(&self, stream: usize, ssrc: u32) -> bool {
-        self.holders[stream].is_some_and(|holder| holder.ssrc == ssrc)
+    pub fn lanes_heard(&self, stream: usize) -> usize {
+        self.holders[stream].len()
     }
 
     pub fn has_senders(&self, session: u32) -> bool {
-        self.senders
+        self.sources
             .range((session, 0)..=(session, u32::MAX))
-            .any(|(_, sender)| sender.stream.is_some())
+            .any(|(_, source)| source.stream.is_some())
     }
 
-    /// Notes a source's RTCP report, which keeps a sparse stream for it, and gives that stream.
-    pub fn report(&mut self, session: u32, ssrc: u32) -> Option<usize> {
-        let stream = self.stream_of(session, ssrc)?;
-        let holder = self.holders[stream]
-            .as_mut()
-            .filter(|holder| holder.ssrc == ssrc)?;
-        holder.heard = Instant::now();
-        Some(stream)
+    /// Notes a source's RTCP, which keeps the lane of a sparse stream for it. `None` keeps it out.
+    pub fn admit_report(&mut self, id: SourceId) -> Option<()> {
+        let now = Instant::now();
+        self.hear(id, None, now)?;
+        if let Some((stream, lane)) = self.route(id) {
+            self.holders[stream][lane].heard = now;
+        }
+        Some(())
     }
 
     /// It may overtake all packets of a short stream.
-    pub fn bye(&mut self, session: u32, ssrc: u32) {
-        let stream = self.sender((session, ssrc), None).and_then(|sender| {
-            sender.has_left = true;
-            sender.stream
-        });
-        if let Some(holder) = stream.and_then(|stream| self.holders[stream].as_mut()) {
-            holder.has_ended = true;
+    pub fn bye(&mut self, id: SourceId) {
+        if let Some(source) = self.hear(id, None, Instant::now()) {
+            source.has_left = true;
         }
+        if let Some((stream, lane)) = self.route(id) {
+            self.holders[stream][lane].has_ended = true;
+        }
+        self.waker.wake();
     }
 
     pub fn all_have_left(&self) -> bool {

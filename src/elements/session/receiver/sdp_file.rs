@@ -1,57 +1,16 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The thread that waits: for the description, for packets, and for the senders to leave.
+//! An SDP file that another program may be yet to write.
 
 use std::fs::Metadata;
 use std::io::Read;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread::JoinHandle;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::SystemTime;
 
-use crate::elements::session::stock::Result;
+use crate::elements::session::error::{Error, Result};
 use crate::sdp::{MAX_LEN, Session};
 
-const POLL_INTERVAL: Duration = Duration::from_millis(10);
-
-/// Calls a function again and again until that gives false. Dropping it stops and joins it.
-pub struct Watch {
-    stop: mpsc::Sender<()>,
-    thread: Option<JoinHandle<()>>,
-}
-
-impl Watch {
-    pub fn start(mut step: impl FnMut() -> bool + Send + 'static) -> std::io::Result<Self> {
-        let (stop, stopped) = mpsc::channel();
-        let run = move || {
-            while step() && stopped.recv_timeout(POLL_INTERVAL) == Err(RecvTimeoutError::Timeout) {}
-        };
-        Ok(Self {
-            stop,
-            thread: Some(
-                std::thread::Builder::new()
-                    .name("rtpv3csrc".into())
-                    .spawn(run)?,
-            ),
-        })
-    }
-}
-
-impl Drop for Watch {
-    fn drop(&mut self) {
-        self.stop.send(()).ok();
-        if let Some(thread) = self
-            .thread
-            .take()
-            .filter(|thread| thread.thread().id() != std::thread::current().id())
-        {
-            thread.join().ok();
-        }
-    }
-}
-
-/// A file that another program may be yet to write.
 pub struct AwaitedFile {
-    pub location: String,
+    location: String,
     /// What it held at the last look.
     seen: Vec<u8>,
     /// When it had been written then.
@@ -86,24 +45,24 @@ impl AwaitedFile {
             && self.content().is_ok_and(|data| data != self.seen)
     }
 
-    /// Why there is no description after `milliseconds`.
-    pub fn absence(&self, milliseconds: u32) -> String {
-        let state = if std::fs::exists(&self.location).unwrap_or(false) {
-            "is still empty after"
+    /// Why there is no description after `timeout` milliseconds.
+    pub fn absence(&self, timeout: u32) -> Error {
+        let location = self.location.clone();
+        if std::fs::exists(&location).unwrap_or(false) {
+            Error::EmptySdp { location, timeout }
         } else {
-            "has not appeared within"
-        };
-        format!("The SDP file {} {state} {milliseconds} ms", self.location)
+            Error::AbsentSdp { location, timeout }
+        }
     }
 
     /// The description, once the file is there and has stopped growing.
     pub fn read(&mut self) -> Result<Option<Session>> {
         match self.content() {
             Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => Ok(None),
-            Err(cause) => Err(format!(
-                "Cannot read the SDP file {}: {cause}",
-                self.location
-            )),
+            Err(cause) => Err(Error::ReadSdp {
+                location: self.location.clone(),
+                cause,
+            }),
             Ok(data) if !data.is_empty() && data != self.seen => {
                 self.seen = data;
                 Ok(None)
@@ -111,12 +70,10 @@ impl AwaitedFile {
             Ok(_) if self.seen.is_empty() => Ok(None),
             Ok(_) => Session::parse(&self.seen)
                 .map(Some)
-                .map_err(|cause| format!("Cannot use the SDP in {}: {cause}", self.location)),
+                .map_err(|cause| Error::BadSdpFile {
+                    location: self.location.clone(),
+                    cause,
+                }),
         }
     }
-}
-
-/// Whether `milliseconds` have passed since `start`. 0 stands for never.
-pub fn has_passed(start: Instant, milliseconds: u32) -> bool {
-    milliseconds > 0 && start.elapsed() >= Duration::from_millis(milliseconds.into())
 }

@@ -7,21 +7,26 @@ use std::net::{IpAddr, ToSocketAddrs};
 use gst::prelude::*;
 
 use super::properties::SinkProperties;
-use crate::bitstream::nal::Syntax;
-use crate::bitstream::v3c::{Content, UnitHeader};
+use crate::bitstream::nal::{HeaderReader, Syntax};
+use crate::bitstream::v3c::{Coding, Content, Profile, SetCache, SetKind, UnitHeader};
+use crate::bitstream::video::Codec;
 use crate::elements::base::v3c_caps::Identity;
-use crate::elements::session::stock::{Result, failed};
+use crate::elements::session::error::{Error, Result, failed};
+use crate::elements::session::stock::element_prefix;
+use crate::elements::v3c::V3cDemux;
 use crate::engine::CLOCK_RATE;
 use crate::engine::nal::Spec;
 use crate::roi::{answers, feedback};
+use crate::sdp::mesh::MeshParameters;
 use crate::sdp::model::{Extension, Media, VPS_ENCODING};
+use crate::sdp::parameters::Parameter;
 use crate::sdp::v3c::{TxMode, V3cParameters};
-use crate::sdp::{Session, caps};
+use crate::sdp::{Session, caps, video};
 
 /// `b=RS` and `b=RR`: room for about 50 requests a second, for regions or retransmissions.
 /// The usual share of a component's small bit rate would be one or two.
 const FEEDBACK_BANDWIDTH: [Option<u32>; 2] = [Some(16_000), Some(96_000)];
-const FIRST_REGION_EXTENSION: u8 = 9;
+const FIRST_REGION_EXTENSION: u16 = 9;
 
 /// A pad of the demuxer.
 #[derive(Debug, Clone)]
@@ -29,29 +34,44 @@ pub struct Source {
     pub pad: gst::Pad,
     pub header: UnitHeader,
     pub encoding: &'static str,
+    /// `None` for V3C parameter sets.
+    pub coding: Option<Coding>,
+    /// The NAL units of its first access unit.
+    pub first_units: Vec<Vec<u8>>,
     vps: Option<Vec<u8>>,
     reordered: bool,
 }
 
 impl Source {
-    pub fn of(pad: gst::Pad) -> Option<Self> {
+    pub fn of(demuxer: &V3cDemux, pad: gst::Pad) -> Option<Self> {
         let caps = pad.current_caps()?;
         let fields = caps.structure(0)?;
         let Identity { header, vps } = Identity::of(fields);
         let header = header.unwrap_or(UnitHeader::VPS);
-        let encoding = match (header.content()?, fields.name().as_str()) {
-            (Content::Vps, _) => VPS_ENCODING,
-            (Content::CommonAtlas | Content::Atlas, _) => "V3C",
-            (Content::Basemesh, _) => "BMESH",
-            (Content::Displacement, _) => "VDMCD",
-            (Content::Video, "video/x-h264") => "H264",
-            (Content::Video, "video/x-h265") => "H265",
-            (Content::Video, _) => "H266",
+        let (encoding, codec) = match (header.content()?, fields.name().as_str()) {
+            (Content::Vps, _) => (VPS_ENCODING, None),
+            (Content::CommonAtlas | Content::Atlas, _) => ("V3C", None),
+            (Content::Basemesh, _) => ("BMESH", None),
+            (Content::Displacement, _) => ("VDMCD", None),
+            (Content::Video, "video/x-h264") => ("H264", Some(Codec::H264)),
+            (Content::Video, "video/x-h265") => ("H265", Some(Codec::H265)),
+            (Content::Video, _) => ("H266", Some(Codec::H266)),
         };
+        let coding = codec
+            .map(Coding::Video)
+            .or(header.content()?.syntax().map(Coding::Nal));
+        let first = demuxer.first_unit(&pad).unwrap_or_default();
+        let first_units = coding
+            .iter()
+            .flat_map(|coding| coding.units(&first))
+            .map(Vec::from)
+            .collect();
         Some(Self {
             pad,
             header,
             encoding,
+            coding,
+            first_units,
             vps,
             reordered: fields.get("reordered").unwrap_or(false),
         })
@@ -59,6 +79,70 @@ impl Source {
 
     pub fn is(&self, content: Content) -> bool {
         self.header.content() == Some(content)
+    }
+
+    pub fn payloader(&self) -> String {
+        format!(
+            "{}pay",
+            element_prefix(self.encoding, Some(self.header)).unwrap_or_default()
+        )
+    }
+
+    pub fn is_miv(&self) -> bool {
+        self.vps
+            .as_deref()
+            .and_then(|vps| Profile::parse(vps).ok())
+            .is_some_and(|profile| profile.is_miv())
+    }
+
+    /// Whether its parameter sets go in the SDP. MIV encoders write them once. In other streams
+    /// they change with every group, and those in the SDP would mislead a receiver that joins late.
+    pub fn states_sets(&self) -> bool {
+        self.is_miv()
+            && matches!(
+                self.coding,
+                Some(Coding::Video(_) | Coding::Nal(Syntax::Atlas))
+            )
+    }
+
+    /// Puts what the first access unit tells in `stated`, or else among the parameters returned.
+    fn describe_coding(&self, coding: Coding, stated: &mut V3cParameters) -> Vec<Parameter> {
+        let mut sets = SetCache::new(coding);
+        sets.state(&self.first_units);
+        match coding {
+            Coding::Video(codec) => {
+                let sequence_set = sets.sets().find(|(kind, _)| *kind == SetKind::Sequence);
+                let mut parameters =
+                    video::write_profile(codec, sequence_set.map_or(&[], |(_, unit)| unit));
+                if self.states_sets() {
+                    parameters.extend(video::write_sets(codec, &sets));
+                }
+                parameters
+            }
+            Coding::Nal(Syntax::Atlas) => {
+                let list = if self.is(Content::Atlas) {
+                    &mut stated.atlas_data
+                } else {
+                    &mut stated.common_atlas_data
+                };
+                list.extend(
+                    sets.sets()
+                        .filter(|_| self.states_sets())
+                        .map(|(_, unit)| unit.to_vec()),
+                );
+                Vec::new()
+            }
+            Coding::Nal(syntax) => {
+                let (mut reader, mut mesh) = (HeaderReader::default(), MeshParameters::default());
+                sets.sets()
+                    .for_each(|(_, unit)| drop(reader.read(syntax, unit)));
+                reader
+                    .mesh_profile()
+                    .into_iter()
+                    .for_each(|profile| mesh.derive(profile, syntax));
+                mesh.write(syntax)
+            }
+        }
     }
 
     fn caps(&self, payload_type: usize, spec: Spec) -> Result<gst::Caps> {
@@ -72,10 +156,12 @@ impl Source {
             ..V3cParameters::default()
         };
         stated.derive_profile();
-        let mut fields = caps::write(
-            &stated.write(spec, is_atlas),
-            &gst::Structure::new_empty("application/x-rtp"),
-        )?;
+        let mut parameters = self
+            .coding
+            .map_or_else(Vec::new, |coding| self.describe_coding(coding, &mut stated));
+        parameters.extend(stated.write(spec, is_atlas));
+        let mut fields = caps::write(&parameters, &gst::Structure::new_empty("application/x-rtp"))
+            .map_err(failed)?;
         fields.set(
             "media",
             if self.is(Content::Video) {
@@ -99,14 +185,11 @@ pub fn address_of(host: Option<&str>) -> Result<IpAddr> {
         .ok()
         .flatten()
         .map(|found| found.ip())
-        .ok_or_else(|| format!("The host {host:?} cannot be found"))
+        .ok_or_else(|| Error::UnknownHost(host.into()))
 }
 
 fn offer_regions(media: &mut Media, properties: &SinkProperties) -> Result<()> {
-    media.regions = properties
-        .regions()
-        .table()
-        .map_err(|cause| format!("In the property regions {cause}"))?;
+    media.regions = properties.regions().table()?;
     if !media.regions.is_empty() {
         media
             .feedback
@@ -138,12 +221,9 @@ pub fn session(
         .for_each(|connection| connection.ttl = connection.ttl.and(Some(properties.ttl_mc as u8)));
     for (index, source) in sources.iter().enumerate() {
         let port = properties.port as usize + if properties.bundle { 0 } else { 2 * index };
-        let port = u16::try_from(port + 1).map_err(|_| {
-            format!(
-                "The {} streams do not fit between port {} and 65535",
-                sources.len(),
-                properties.port
-            )
+        let port = u16::try_from(port + 1).map_err(|_| Error::TooFewPorts {
+            streams: sources.len(),
+            port: properties.port,
         })? - 1;
         // There are 32 dynamic payload types. In a bundle, streams that share one differ in their MID.
         let same_kind = || {
@@ -175,7 +255,7 @@ pub fn session(
     };
     // In draft-00 a set on the group line is static, which it is not beside a stream of them.
     let place = match spec {
-        Spec::Draft16 => Some(&mut session.parameters),
+        Spec::Rfc10034 => Some(&mut session.parameters),
         Spec::Draft00 => session
             .groups
             .first_mut()
@@ -186,6 +266,9 @@ pub fn session(
         vps.write(spec, false)
             .iter()
             .for_each(|parameter| place.set(&parameter.name, &parameter.value.to_string()));
+    }
+    if properties.retransmission && !address.is_multicast() {
+        session.offer_retransmission();
     }
     if properties.bundle {
         session.bundle();

@@ -1,36 +1,68 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The bin: it builds the session once the demuxer has shown the stream's components.
+//! The bin. It describes the session once the demuxer has shown the stream's components, and
+//! builds it when the first of them is due to be sent.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, OnceLock};
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 use gst::subclass::prelude::*;
+use once_cell::sync::OnceCell;
 
+use super::branch::Branch;
 use super::describe::{self, Source};
+use super::input::{self, Sender};
+use super::pacer::Pacer;
 use super::properties::SinkProperties;
 use super::regions::Regions;
-use super::transport::{Branch, Network};
+use super::repeat::Groups;
+use super::stats::Stats;
+use super::transport::Network;
+use crate::bitstream::time::{MILLISECOND, Nanos};
 use crate::bitstream::v3c::Content;
 use crate::elements::base::rtp_session::RtpSession;
 use crate::elements::base::v3c_caps as caps;
 use crate::elements::base::{Metadata, Properties, PropertyHooks, Settable};
 use crate::elements::base::{element_class, ghost_pad, lock, object_properties, pad_template};
-use crate::elements::session::stock::{self, Result, failed};
+use crate::elements::session::error::{Error, Result, failed};
+use crate::elements::session::{stock, workarounds};
+use crate::elements::v3c::V3cDemux;
+use crate::sdp::Session;
+
+/// The time after the last frame in which a receiver can still notice a loss and have it repaired.
+const LINGER: Nanos = 350 * MILLISECOND;
+
+/// The children that exist from the start.
+struct Fixed {
+    demuxer: V3cDemux,
+    rtpbin: gst::Element,
+}
+
+#[derive(Default)]
+enum Stage {
+    #[default]
+    Idle,
+    /// The session has one line for each source.
+    Offered(Vec<Source>, Box<Session>),
+    Running {
+        _sessions: Vec<RtpSession>,
+    },
+}
 
 #[derive(Default)]
 pub struct Imp {
     properties: Settable<SinkProperties>,
-    /// The demuxer and the rtpbin.
-    fixed: OnceLock<Result<[gst::Element; 2]>>,
+    fixed: OnceCell<Fixed>,
     regions: Arc<Regions>,
-    sdp: Mutex<Option<String>>,
-    playing: AtomicBool,
-    stopping: AtomicBool,
+    pacer: Arc<Pacer>,
+    stats: Stats,
+    /// The text, and whether it offers regions.
+    sdp: Mutex<Option<(String, bool)>>,
     /// Locked while the session is being built.
-    sessions: Mutex<Vec<RtpSession>>,
+    stage: Mutex<Stage>,
+    is_connected: AtomicBool,
+    lingers: AtomicBool,
 }
 
 #[glib::object_subclass]
@@ -41,28 +73,25 @@ impl ObjectSubclass for Imp {
 }
 
 impl Imp {
-    fn add_fixed(&self) -> Result<[gst::Element; 2]> {
-        let (bin, fixed) = (self.obj(), [stock::make("v3cdemux")?, stock::new_rtpbin()?]);
-        bin.add_many(&fixed).map_err(failed)?;
+    fn add_fixed(&self) -> Result<Fixed> {
+        let (bin, demuxer, rtpbin) = (self.obj(), stock::make("v3cdemux")?, stock::new_rtpbin()?);
+        bin.add_many([&demuxer, &rtpbin]).map_err(failed)?;
         let ghost = bin
             .static_pad("sink")
             .and_downcast::<gst::GhostPad>()
             .ok_or_else(|| failed("no pad"))?;
         ghost
-            .set_target(fixed[0].static_pad("sink").as_ref())
+            .set_target(demuxer.static_pad("sink").as_ref())
             .map_err(failed)?;
-        // Its reports would otherwise need a latency event, which sinks added while playing never send.
-        fixed[1].set_property("rtcp-sync-send-time", false);
+        workarounds::report_without_latency(&rtpbin);
         let this = self.downgrade();
-        fixed[0].connect_no_more_pads(move |_| {
-            if let Some(this) = this.upgrade()
-                && let Err(cause) = this.begin()
-            {
-                gst::element_imp_error!(this, gst::ResourceError::Settings, ("{cause}"));
+        demuxer.connect_no_more_pads(move |_| {
+            if let Some(this) = this.upgrade() {
+                this.offer().unwrap_or_else(|cause| this.fail(&cause));
             }
         });
         let this = self.downgrade();
-        fixed[0].connect_pad_added(move |_, pad| {
+        demuxer.connect_pad_added(move |_, pad| {
             if let Some(this) = this.upgrade().filter(|this| lock(&this.sdp).is_some()) {
                 gst::element_imp_warning!(
                     this,
@@ -74,58 +103,34 @@ impl Imp {
                 );
             }
         });
-        Ok(fixed)
+        Ok(Fixed {
+            demuxer: demuxer
+                .downcast()
+                .map_err(|_| failed("v3cdemux is another plugin's"))?,
+            rtpbin,
+        })
     }
 
-    fn fixed(&self) -> Result<&[gst::Element; 2]> {
-        self.fixed
-            .get_or_init(|| self.add_fixed())
-            .as_ref()
-            .map_err(String::clone)
+    fn fixed(&self) -> Result<&Fixed> {
+        self.fixed.get_or_try_init(|| self.add_fixed())
     }
 
-    fn publish(&self, sdp: String, location: Option<&str>) -> Result<()> {
-        if let Some(location) = location {
-            // It appears whole or not at all, for a receiver that is waiting for it.
-            let is_plain =
-                std::fs::symlink_metadata(location).map_or(true, |found| found.is_file());
-            let written = if is_plain {
-                glib::file_set_contents(location, sdp.as_bytes()).map_err(|e| e.to_string())
-            } else {
-                std::fs::write(location, &sdp).map_err(|e| e.to_string())
-            };
-            written.map_err(|cause| format!("Cannot write the SDP to {location}: {cause}"))?;
-        }
-        *lock(&self.sdp) = Some(sdp);
-        self.obj().notify("sdp");
-        Ok(())
+    fn fail(&self, cause: &Error) {
+        gst::element_imp_error!(self, gst::ResourceError::Settings, ("{cause}"));
     }
 
-    /// Blocks the streaming thread, as a sink does before it plays. False if it is not to play.
-    fn wait_for_playing(&self) -> bool {
-        let is_flushing = || {
-            self.obj()
-                .sink_pads()
-                .iter()
-                .any(|pad| pad.pad_flags().contains(gst::PadFlags::FLUSHING))
-        };
-        while !self.stopping.load(Ordering::Acquire) {
-            if self.playing.load(Ordering::Acquire) || is_flushing() {
-                return true;
-            }
-            std::thread::sleep(Duration::from_millis(2));
-        }
-        false
+    fn warn(&self, text: &str) {
+        gst::element_imp_warning!(self, gst::LibraryError::Settings, ("{text}"));
     }
 
-    fn begin(&self) -> Result<()> {
-        let (bin, [demuxer, rtpbin], properties) =
-            (self.obj(), self.fixed()?, self.properties.get());
+    fn offer(&self) -> Result<()> {
+        let (demuxer, properties) = (&self.fixed()?.demuxer, self.properties.get());
         let mut sources: Vec<_> = demuxer
             .src_pads()
             .into_iter()
-            .filter_map(Source::of)
+            .filter_map(|pad| Source::of(demuxer, pad))
             .collect();
+        let (all, groups) = (sources.clone(), Groups::default());
         sources.retain(|source| properties.vps_stream || !source.is(Content::Vps));
         // A receiver that knows nothing of the VPS stream finds the others where it expects them.
         sources.sort_by_key(|source| {
@@ -135,50 +140,148 @@ impl Imp {
                 source.header,
             )
         });
-        let address = describe::address_of(properties.host.as_deref())?;
-        let session = describe::session(&sources, &properties, address)?;
-        let timestamp_offset = glib::random_int() >> 1;
-        let branches = sources
-            .into_iter()
-            .zip(&session.media)
-            .map(|(source, media)| Branch::new(source, media, &properties, timestamp_offset));
-        let branches: Vec<_> = branches.collect::<Result<_>>()?;
-        self.publish(session.to_string(), properties.sdp_location.as_deref())?;
-        let mut sessions = lock(&self.sessions);
-        if !self.wait_for_playing() {
-            return Ok(());
+        if let Some(name) = sources
+            .iter()
+            .map(Source::payloader)
+            .find(|name| gst::ElementFactory::find(name).is_none())
+        {
+            return Err(stock::missing(&name));
         }
+        let session = describe::session(
+            &sources,
+            &properties,
+            describe::address_of(properties.host.as_deref())?,
+        )?;
+        let text = session.to_string();
+        properties
+            .sdp_location
+            .iter()
+            .try_for_each(|location| stock::write_sdp(location, &text))?;
+        let sender = Arc::new(self.obj().downgrade());
+        for source in &all {
+            groups.watch(source);
+            input::attach(&source.pad, Arc::clone(&sender), Arc::clone(&self.pacer));
+        }
+        *lock(&self.sdp) = Some((
+            text,
+            session.media.iter().any(|media| !media.regions.is_empty()),
+        ));
+        *lock(&self.stage) = Stage::Offered(sources, Box::new(session));
+        self.obj().notify("sdp");
+        Ok(())
+    }
 
-        *sessions = Network {
+    fn build(&self, sources: Vec<Source>, offer: Session) -> Result<Vec<RtpSession>> {
+        let (bin, Fixed { demuxer, rtpbin }, properties) =
+            (self.obj(), self.fixed()?, self.properties.get());
+        let session = match &properties.answer {
+            Some(text) => Session::parse(text.as_bytes())
+                .and_then(|answer| offer.accept(&answer))
+                .map_err(Error::BadAnswer)?,
+            None => offer,
+        };
+        let timestamp_offset = glib::random_int() >> 1;
+        let branch = |index: usize| {
+            Branch::new(
+                sources[index].clone(),
+                &session.media[index],
+                &properties,
+                timestamp_offset,
+            )
+        };
+        let branches: Vec<_> = session
+            .streams()
+            .iter()
+            .map(|stream| branch(stream.index))
+            .collect::<Result<_>>()?;
+        if branches.is_empty() {
+            return Err(Error::AllRefused);
+        }
+        let network = Network {
             bin: bin.upcast_ref(),
             rtpbin,
             properties: &properties,
-            address,
+            stats: &self.stats,
+        };
+        let sessions = network.connect(&branches, &session)?;
+        for branch in &branches {
+            let payloader = branch.payloader();
+            self.stats.add_stream(
+                &branch.media,
+                &branch.source.pad,
+                &stock::pad(payloader, "sink")?,
+                &stock::pad(payloader, "src")?,
+            );
+            self.regions.attach(branch);
         }
-        .connect(&branches, &session)?;
-        branches
-            .iter()
-            .for_each(|branch| self.regions.attach(branch));
         self.regions.configure(&self.properties.get().regions());
-        stock::start_children(bin.upcast_ref(), Some(demuxer))?;
-        // Whole milliseconds are whole clock ticks, so timestamps stay exact.
-        let start = bin.current_running_time().unwrap_or_default().mseconds()
-            + 1
-            + u64::from(properties.start_delay);
-        for Branch { source, row } in branches {
-            source
-                .pad
-                .set_offset(gst::ClockTime::from_mseconds(start).nseconds() as i64);
-            if properties.vps_stream && !source.is(Content::Video) {
-                hide_vps_changes(&source.pad);
+        stock::start_children(bin.upcast_ref(), Some(demuxer.upcast_ref()))?;
+        for branch in &branches {
+            if properties.vps_stream && !branch.source.is(Content::Video) {
+                hide_vps_changes(&branch.source.pad);
             }
-            let input = row
-                .first()
-                .and_then(|payloader| payloader.static_pad("sink"))
-                .ok_or_else(|| failed("no pad"))?;
-            source.pad.link(&input).map_err(failed)?;
+            branch
+                .source
+                .pad
+                .link(&stock::pad(branch.payloader(), "sink")?)
+                .map_err(failed)?;
         }
-        Ok(())
+        self.lingers.store(
+            branches
+                .iter()
+                .any(|branch| branch.media.retransmissions().next().is_some()),
+            Ordering::Relaxed,
+        );
+        Ok(sessions)
+    }
+
+    fn connect(&self) -> bool {
+        if !self.is_connected.load(Ordering::Relaxed) {
+            let mut stage = lock(&self.stage);
+            if let Stage::Offered(sources, offer) = std::mem::take(&mut *stage) {
+                match self.build(sources, *offer) {
+                    Ok(_sessions) => *stage = Stage::Running { _sessions },
+                    Err(cause) => {
+                        drop(stage);
+                        self.fail(&cause);
+                        return false;
+                    }
+                }
+                self.is_connected.store(true, Ordering::Relaxed);
+            }
+        }
+        self.is_connected.load(Ordering::Relaxed)
+    }
+
+    /// Receivers have one timeline, so only seeks that serve a loop are taken.
+    fn seek(&self, event: gst::Event, flags: gst::SeekFlags) -> bool {
+        let pad = self
+            .fixed()
+            .ok()
+            .and_then(|fixed| fixed.demuxer.src_pads().pop());
+        let loops =
+            flags.contains(gst::SeekFlags::SEGMENT) || !flags.contains(gst::SeekFlags::FLUSH);
+        loops && pad.is_some_and(|pad| pad.send_event(event))
+    }
+}
+
+impl Sender for glib::WeakRef<super::RtpV3cSink> {
+    fn connect(&self) -> bool {
+        self.upgrade().is_some_and(|bin| bin.imp().connect())
+    }
+
+    fn start_delay(&self) -> Nanos {
+        self.upgrade().map_or(0, |bin| {
+            u64::from(bin.imp().properties.get().start_delay) * MILLISECOND
+        })
+    }
+
+    fn take_linger(&self) -> Nanos {
+        LINGER
+            * u64::from(
+                self.upgrade()
+                    .is_some_and(|bin| bin.imp().lingers.swap(false, Ordering::Relaxed)),
+            )
     }
 }
 
@@ -197,21 +300,32 @@ fn hide_vps_changes(pad: &gst::Pad) {
 
 impl PropertyHooks for Imp {
     fn property_set(&self, name: &str) {
+        let properties = self.properties.get();
         match (name, self.fixed()) {
-            ("regions" | "units-per-metre", _) => {
-                self.regions.configure(&self.properties.get().regions())
-            }
-            ("framerate", Ok([demuxer, _])) => {
-                demuxer.set_property(name, self.properties.get().framerate)
+            ("regions" | "units-per-metre", _) => self.regions.configure(&properties.regions()),
+            ("framerate", Ok(fixed)) => fixed.demuxer.set_property(name, properties.framerate),
+            ("answer", _) if self.is_connected.load(Ordering::Relaxed) => {
+                self.warn("The property answer has no effect on a session that has begun: set it before playing");
             }
             _ => {}
+        }
+        let lacks_feedback = matches!(*lock(&self.sdp), Some((_, false)));
+        if name == "regions"
+            && lacks_feedback
+            && properties
+                .regions()
+                .table()
+                .is_ok_and(|table| !table.is_empty())
+        {
+            self.warn("Receivers cannot ask for these regions, since the SDP was made without any: set a first table before the start");
         }
     }
 
     fn read_only_property(&self, name: &str) -> glib::Value {
         match name {
-            "sdp" => lock(&self.sdp).to_value(),
-            _ => self.fixed().ok().map(|[_, rtpbin]| rtpbin).to_value(),
+            "sdp" => lock(&self.sdp).as_ref().map(|(text, _)| text).to_value(),
+            "stats" => self.stats.structure().to_value(),
+            _ => self.fixed().ok().map(|fixed| &fixed.rtpbin).to_value(),
         }
     }
 }
@@ -250,34 +364,37 @@ impl ElementImpl for Imp {
         &self,
         transition: gst::StateChange,
     ) -> std::result::Result<gst::StateChangeSuccess, gst::StateChangeError> {
-        let [demuxer, rtpbin] = self.fixed().map_err(|cause| {
+        let Fixed { demuxer, rtpbin } = self.fixed().map_err(|cause| {
             gst::element_imp_error!(self, gst::CoreError::MissingPlugin, ("{cause}"));
             gst::StateChangeError
         })?;
-        self.playing.store(false, Ordering::Release);
-        self.stopping
-            .store(transition.next() < gst::State::Paused, Ordering::Release);
-        if transition == gst::StateChange::PausedToReady {
+        self.pacer.leave_state(transition.next());
+        match transition {
+            gst::StateChange::ReadyToPaused => self.stats.clear(),
             // The streaming thread may be adding elements, which would miss this change.
-            lock(&self.sessions).clear();
+            gst::StateChange::PausedToReady => *lock(&self.stage) = Stage::Idle,
+            _ => {}
         }
         // It does not preroll: a bin that does plays only once all other sinks have, and one of them
         // may be waiting for this stream.
         let result = self.parent_change_state(transition)?;
-        self.playing
-            .store(transition.next() == gst::State::Playing, Ordering::Release);
-        if transition == gst::StateChange::PausedToReady {
-            stock::clear(self.obj().upcast_ref(), &[demuxer, rtpbin]);
+        if transition.next() == gst::State::Playing {
+            self.pacer.play();
+        } else if transition == gst::StateChange::PausedToReady {
+            stock::clear(self.obj().upcast_ref(), &[demuxer.upcast_ref(), rtpbin]);
             self.regions.clear();
-            *lock(&self.sdp) = None;
+            self.pacer.reset();
+            (*lock(&self.sdp), *lock(&self.stage)) = Default::default();
+            self.is_connected.store(false, Ordering::Relaxed);
         }
         Ok(result)
     }
 
     fn send_event(&self, event: gst::Event) -> bool {
-        // Receivers have one timeline, which cannot go back.
-        event.type_() != gst::EventType::Seek
-            && (self.regions.take(&event) || self.parent_send_event(event))
+        match event.view() {
+            gst::EventView::Seek(seek) => self.seek(event.clone(), seek.get().1),
+            _ => self.regions.take(&event) || self.parent_send_event(event),
+        }
     }
 }
 

@@ -11,10 +11,16 @@
 //! One thread sends all components in the order that `v3cdemux` gives them. With no queue
 //! between, memory stays flat and a region request acts on the very next frame.
 
+mod branch;
 mod describe;
 mod imp;
+mod input;
+mod pacer;
 mod properties;
 mod regions;
+mod repeat;
+mod stats;
+mod tail;
 mod transport;
 
 glib::wrapper! {

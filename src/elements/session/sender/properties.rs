@@ -6,7 +6,7 @@ use gst::prelude::*;
 
 use crate::elements::base::nal::SpecChoice;
 use crate::elements::base::roi_properties::RegionProperties;
-use crate::elements::base::{Properties, accessors, framerate_spec};
+use crate::elements::base::{Properties, accessors, framerate_spec, stats_spec};
 use crate::elements::session::breaker::Mode;
 use crate::elements::session::stock::{interface_spec, rtpbin_spec};
 
@@ -17,6 +17,8 @@ pub struct SinkProperties {
     pub bundle: bool,
     pub mtu: u32,
     pub vps_stream: bool,
+    pub retransmission: bool,
+    pub answer: Option<String>,
     pub sdp_location: Option<String>,
     pub start_delay: u32,
     pub framerate: gst::Fraction,
@@ -40,6 +42,8 @@ impl Default for SinkProperties {
             bundle: false,
             mtu: 1400,
             vps_stream: true,
+            retransmission: true,
+            answer: None,
             sdp_location: None,
             start_delay: 0,
             framerate: gst::Fraction::new(0, 1),
@@ -97,6 +101,9 @@ impl Properties for SinkProperties {
             switch("bundle", "Turn it on to send all streams and RTCP to one port, as through a firewall", default.bundle),
             number("mtu", "The largest packet; lower it for tunnels, raise it for jumbo frames", 100, 65507, default.mtu),
             switch("vps-stream", "Send every V3C parameter set as a stream; turn it off for a receiver that takes the one in the SDP only", default.vps_stream),
+            switch("retransmission", "Offer a unicast receiver lost packets again (RFC 4588); turn it off where nothing is lost, to save memory", default.retransmission),
+            glib::ParamSpecString::builder("answer").nick("Answer").blurb("Set it to the receiver's answer to the SDP, after pausing and before playing").mutable_paused().build(),
+            stats_spec("packets, bytes, packets-lost, packets-retransmitted, frames-out and frames-dropped, in all and for each of the streams"),
             text("sdp-location", "Set it to have the SDP written to this file", None),
             glib::ParamSpecString::builder("sdp").nick("SDP").blurb("The session description, once the stream has begun").read_only().build(),
             number("start-delay", "Milliseconds between the SDP and the first packet; set it to give a receiver time to start", 0, u32::MAX, default.start_delay),
@@ -117,6 +124,7 @@ impl Properties for SinkProperties {
 
     accessors!(
         "host" => host, "port" => port, "bundle" => bundle, "mtu" => mtu, "vps-stream" => vps_stream,
+        "retransmission" => retransmission, "answer" => answer,
         "sdp-location" => sdp_location, "start-delay" => start_delay, "framerate" => framerate, "spec" => spec,
         "circuit-breaker" => circuit_breaker, "multicast-iface" => multicast_iface, "ttl-mc" => ttl_mc,
         "regions" => regions, "units-per-metre" => units_per_metre

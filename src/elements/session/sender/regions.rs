@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 
-use super::transport::Branch;
+use super::branch::Branch;
 use crate::bitstream::v3c::{Content, HeaderField};
 use crate::elements::base::lock;
 use crate::elements::base::roi_properties::RegionProperties;

@@ -5,15 +5,16 @@
 //! A sample stream has no index, so a seek reads it again from the start and leaves out the
 //! groups of frames before the target.
 
+use std::collections::BTreeMap;
 use std::sync::{LazyLock, Mutex};
 
 use gst::prelude::*;
 use gst::subclass::prelude::*;
 
 use super::outputs::{Outputs, template_name};
-use super::reader::Reader;
+use super::reader::{Reader, Step};
 use crate::bitstream::MAX_UNIT_SIZE;
-use crate::bitstream::time::Rate;
+use crate::bitstream::time::{Nanos, Rate};
 use crate::bitstream::v3c::{Content, Item};
 use crate::elements::base::v3c_caps as caps;
 use crate::elements::base::{
@@ -28,6 +29,7 @@ struct Seek {
     /// The segment is to begin with the group of frames, not at the target.
     snaps: bool,
     seqnum: gst::Seqnum,
+    flushes: bool,
 }
 
 #[derive(Default)]
@@ -40,6 +42,8 @@ struct State {
     segment: Option<gst::Event>,
     /// Until then, the group of frames that it may begin with.
     held: Vec<Item>,
+    /// The end of the last frame that has been pushed.
+    position: Nanos,
     warnings: Warnings,
 }
 
@@ -49,6 +53,8 @@ pub struct Imp {
     /// The last seek, and whether upstream is yet to act on it.
     seek: Mutex<Option<(Seek, bool)>>,
     state: Mutex<State>,
+    /// The first access unit of each pad, by the pad's name. It is there before the pad is announced.
+    first_units: Mutex<BTreeMap<String, Vec<u8>>>,
 }
 
 #[glib::object_subclass]
@@ -78,6 +84,7 @@ impl ObjectSubclass for Imp {
             rate: Mutex::default(),
             seek: Mutex::default(),
             state: Mutex::default(),
+            first_units: Mutex::default(),
         }
     }
 }
@@ -114,7 +121,7 @@ fn source_pad(template: &gst::PadTemplate, name: String) -> gst::Pad {
 }
 
 impl State {
-    /// Settles where the output begins, if the held items show it.
+    /// Decides where the output begins, if the held items show it.
     fn find_start(&mut self, at_end: bool) {
         let mut segment = self
             .seek
@@ -169,7 +176,19 @@ impl State {
         );
     }
 
-    fn deliver(&mut self, element: &gst::Element, at_end: bool) -> Flow {
+    /// The running time that the output has reached.
+    fn running_time(&self) -> Option<gst::ClockTime> {
+        let gst::EventView::Segment(event) = self.segment.as_ref()?.view() else {
+            return None;
+        };
+        let segment = event.segment().downcast_ref::<gst::ClockTime>()?;
+        let position = gst::ClockTime::from_nseconds(self.position);
+        segment.to_running_time(position.min(segment.stop().unwrap_or(position)))
+    }
+
+    fn deliver(&mut self, imp: &Imp, at_end: bool) -> Flow {
+        let element = imp.obj();
+        let element: &gst::Element = element.upcast_ref();
         let Some(Reader { timeline, .. }) = &mut self.reader else {
             return Ok(gst::FlowSuccess::Ok);
         };
@@ -182,7 +201,10 @@ impl State {
         }
         let rate = timeline.rate();
         self.outputs
-            .add_pads(element, &timeline.items, rate, source_pad);
+            .add_pads(element, &timeline.items, rate, |template, name, first| {
+                lock(&imp.first_units).insert(name.clone(), first.data.clone());
+                source_pad(template, name)
+            });
         self.held.append(&mut timeline.items);
         if self.segment.is_none() {
             self.find_start(at_end);
@@ -204,6 +226,7 @@ impl State {
                 return Err(gst::FlowError::Eos);
             }
             self.outputs.advance(&segment, item.dts);
+            self.position = self.position.max(item.pts + item.duration);
             self.outputs.push(item, rate)?;
         }
         Ok(gst::FlowSuccess::Ok)
@@ -211,23 +234,34 @@ impl State {
 }
 
 impl Imp {
+    pub fn first_unit(&self, pad: &gst::Pad) -> Option<Vec<u8>> {
+        lock(&self.first_units).get(pad.name().as_str()).cloned()
+    }
+
     /// Reads on with `buffer`, or to the end without one.
     fn read(&self, buffer: Option<gst::Buffer>) -> Flow {
-        let (element, at_end) = (self.obj(), buffer.is_none());
+        let at_end = buffer.is_none();
         let state = &mut *lock(&self.state);
         let rate = lock(&self.rate).or(state.caps_rate);
         let reader = state.reader.get_or_insert_with(|| Reader::new(rate));
-        buffer.into_iter().for_each(|buffer| reader.add(buffer));
+        if let Some(buffer) = buffer {
+            reader.add(&buffer.map_readable().map_err(|_| gst::FlowError::Error)?);
+        }
         while let Some(reader) = &mut state.reader {
             let step = reader.step(at_end);
-            let is_over = step.is_err() || (at_end && step == Ok(false));
+            let is_over = step.is_err() || (at_end && step == Ok(Step::Starved));
             if is_over {
                 reader.timeline.end_group();
             }
-            let flow = state.deliver(element.upcast_ref(), is_over);
+            let flow = state.deliver(self, is_over);
             match step {
-                Ok(true) => drop(flow?),
-                Ok(false) => return flow,
+                Ok(Step::Starved) => return flow,
+                Ok(step) => {
+                    flow?;
+                    if step == Step::Skipped {
+                        state.outputs.mark_discont();
+                    }
+                }
                 Err(cause) => {
                     gst::element_imp_error!(
                         self,
@@ -241,14 +275,22 @@ impl Imp {
         Err(gst::FlowError::Error)
     }
 
+    /// Upstream begins again, after a flush or for a seek without one.
     fn restart(&self) {
         let state = &mut *lock(&self.state);
+        let reached = state.running_time();
         state.seek = lock(&self.seek)
             .as_mut()
             .and_then(|(seek, due)| std::mem::take(due).then(|| seek.clone()));
-        (state.reader, state.segment) = (None, None);
+        if let (Some(seek), Some(reached)) =
+            (state.seek.as_mut().filter(|seek| !seek.flushes), reached)
+        {
+            seek.segment.set_base(reached);
+        }
+        let flushes = state.seek.as_ref().is_none_or(|seek| seek.flushes);
+        (state.reader, state.segment, state.position) = (None, None, 0);
         state.held.clear();
-        state.outputs.interrupt();
+        state.outputs.interrupt(flushes);
     }
 
     fn sink_event(&self, event: gst::Event) -> bool {
@@ -261,7 +303,24 @@ impl Imp {
                 lock(&self.state).caps_rate = rate.and_then(rate_of);
                 return true;
             }
-            gst::EventView::StreamStart(_) | gst::EventView::Segment(_) => return true,
+            gst::EventView::StreamStart(_) => return true,
+            gst::EventView::Segment(_) => {
+                if lock(&self.seek)
+                    .as_ref()
+                    .is_some_and(|(seek, due)| *due && !seek.flushes)
+                {
+                    self.restart();
+                }
+                return true;
+            }
+            gst::EventView::SegmentDone(_) => {
+                self.read(None).ok();
+                let position = gst::ClockTime::from_nseconds(lock(&self.state).position);
+                let event = gst::event::SegmentDone::builder(position)
+                    .seqnum(event.seqnum())
+                    .build();
+                return gst::Pad::event_default(&self.sink_pad, Some(&*self.obj()), event);
+            }
             gst::EventView::FlushStop(_) => self.restart(),
             // A source sends EOS after an error too, which does not make the stream a truncated one.
             gst::EventView::Eos(_)
@@ -301,10 +360,7 @@ impl Imp {
             return false;
         };
         let mut segment = gst::FormattedSegment::<gst::ClockTime>::new();
-        let possible = rate > 0.0
-            && flags.contains(gst::SeekFlags::FLUSH)
-            && !flags.contains(gst::SeekFlags::SEGMENT);
-        if !possible
+        if rate <= 0.0
             || segment
                 .do_seek(rate, flags, start_type, start, stop_type, stop)
                 .is_none()
@@ -315,6 +371,7 @@ impl Imp {
             segment,
             snaps: flags.contains(gst::SeekFlags::KEY_UNIT),
             seqnum: event.seqnum(),
+            flushes: flags.contains(gst::SeekFlags::FLUSH),
         };
         // Each sink passes the same seek up.
         if lock(&self.seek)
@@ -327,7 +384,7 @@ impl Imp {
         let (set, none) = (gst::SeekType::Set, gst::SeekType::None);
         let to_start = gst::event::Seek::builder(
             1.0,
-            gst::SeekFlags::FLUSH,
+            flags & (gst::SeekFlags::FLUSH | gst::SeekFlags::SEGMENT),
             set,
             Some(gst::format::Bytes::ZERO),
             none,
@@ -403,6 +460,7 @@ impl ElementImpl for Imp {
             let state = std::mem::take(&mut *lock(&self.state));
             state.outputs.remove_from(self.obj().upcast_ref());
             *lock(&self.seek) = None;
+            lock(&self.first_units).clear();
         }
         result
     }

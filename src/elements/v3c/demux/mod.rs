@@ -18,3 +18,10 @@ mod reader;
 glib::wrapper! {
     pub struct V3cDemux(ObjectSubclass<imp::Imp>) @extends gst::Element, gst::Object;
 }
+
+impl V3cDemux {
+    /// The first access unit of a source pad, which is known before any data flows.
+    pub fn first_unit(&self, pad: &gst::Pad) -> Option<Vec<u8>> {
+        gst::subclass::prelude::ObjectSubclassIsExt::imp(self).first_unit(pad)
+    }
+}

@@ -95,7 +95,7 @@ impl Outputs {
         element: &gst::Element,
         items: &[Item],
         rate: Rate,
-        make: impl Fn(&gst::PadTemplate, String) -> gst::Pad,
+        make: impl Fn(&gst::PadTemplate, String, &Item) -> gst::Pad,
     ) {
         let first = self.by_component.is_empty();
         let mut new: Vec<&Item> = items
@@ -114,7 +114,7 @@ impl Outputs {
                 .filter(|output| output.content == item.content)
                 .count();
             let name = template.name_template().replace("%u", &index.to_string());
-            let pad = make(&template, name.clone());
+            let pad = make(&template, name.clone(), item);
             pad.use_fixed_caps();
             pad.set_active(true).ok();
             let sparse = matches!(item.content, Content::Vps | Content::CommonAtlas);
@@ -149,7 +149,7 @@ impl Outputs {
         self.by_component.is_empty()
     }
 
-    /// Gives each pad the segment if it lacks it, and tells of those that have nothing before `time`.
+    /// Gives each pad the segment if it lacks it, and a gap if it has nothing before `time`.
     pub fn advance(&mut self, segment: &gst::event::Segment<gst::Event>, time: Nanos) {
         for output in self.by_component.values_mut() {
             let position = output.position.get_or_insert_with(|| {
@@ -193,11 +193,19 @@ impl Outputs {
             .update_pad_flow(&output.pad, output.pad.push(buffer))
     }
 
+    /// Frames are missing before the next ones.
+    pub fn mark_discont(&mut self) {
+        self.by_component
+            .values_mut()
+            .for_each(|output| output.discont = true);
+    }
+
     /// A new segment follows.
-    pub fn interrupt(&mut self) {
+    pub fn interrupt(&mut self, flushes: bool) {
         self.combiner.reset();
         for output in self.by_component.values_mut() {
-            (output.position, output.discont, output.format) = (None, true, None);
+            (output.position, output.discont, output.format) =
+                (None, output.discont || flushes, None);
         }
     }
 

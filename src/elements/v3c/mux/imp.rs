@@ -8,28 +8,57 @@ use gst::prelude::*;
 use gst_base::prelude::*;
 use gst_base::subclass::prelude::*;
 
+use super::OnLoss;
+use super::overdue::Overdue;
 use super::pad::MuxPad;
 use crate::bitstream::time::{MILLISECOND, Nanos};
-use crate::bitstream::v3c::{Content, Muxer};
+use crate::bitstream::v3c::Content;
+use crate::bitstream::v3c::mux::{Horizon, Muxer, Output, Statistics};
 use crate::elements::base::v3c_caps as caps;
-use crate::elements::base::{Metadata, Warnings, element_class, lock, pad_template};
+use crate::elements::base::{Metadata, Properties, PropertyHooks, Settable, Warnings};
+use crate::elements::base::{
+    accessors, element_class, lock, object_properties, pad_template, stats_spec,
+};
 
-/// In a live pipeline, buffers are taken this often even if some pad has none.
-const POLL_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(20);
-/// There a stream may lag the others by this and the latency before it is passed over.
+/// In a live pipeline a silent stream is waited for this long, beyond the upstream latency.
 const MAX_LAG: Nanos = 200 * MILLISECOND;
+
+#[derive(Debug, Clone, Default)]
+struct MuxProperties {
+    on_loss: OnLoss,
+}
+
+impl Properties for MuxProperties {
+    fn specs() -> Vec<glib::ParamSpec> {
+        vec![
+            OnLoss::spec(),
+            stats_spec("frames-out, frames-dropped, groups-whole and groups-damaged"),
+        ]
+    }
+
+    accessors!("on-loss" => on_loss);
+}
 
 #[derive(Default)]
 struct State {
     muxer: Muxer,
+    overdue: Overdue,
+    /// The time spent waiting for downstream, which does not count against a silent stream.
+    blocked: Nanos,
+    /// The longest that a group has been held, which is reported as latency.
+    own_latency: Nanos,
+    /// The latency of upstream and of the base class's properties, which is known only with ours added.
+    base_latency: Option<Nanos>,
     warnings: Warnings,
 }
 
 #[derive(Default)]
 pub struct Imp {
+    properties: Settable<MuxProperties>,
     state: Mutex<State>,
-    /// The aggregator holds its own locks while it asks for the next time, so that cannot ask for it.
-    latency: Mutex<gst::ClockTime>,
+    statistics: Mutex<Statistics>,
+    /// What `next_time` returns while no buffer waits. The base class holds its locks while it asks.
+    wake_time: Mutex<Option<gst::ClockTime>>,
 }
 
 #[glib::object_subclass]
@@ -45,6 +74,7 @@ fn templates() -> Vec<gst::PadTemplate> {
         .into_iter()
         .filter(|&content| content != Content::CommonAtlas)
         .map(caps::of_content)
+        .chain(caps::CODECS.map(|codec| caps::video_units(codec).into()))
         .collect();
     let sink = gst::PadTemplate::with_gtype(
         "sink_%u",
@@ -68,8 +98,29 @@ impl Imp {
             .collect()
     }
 
+    fn reset(&self) {
+        let state = &mut *lock(&self.state);
+        // The base class keeps the latency that it was given.
+        *state = State {
+            own_latency: state.own_latency,
+            ..State::default()
+        };
+        *lock(&self.wake_time) = None;
+    }
+
+    fn now(&self) -> Nanos {
+        self.obj()
+            .current_running_time()
+            .map_or(0, gst::ClockTime::nseconds)
+    }
+
     /// Takes the earliest buffer that is waiting, and returns whether there was one.
-    fn take_next(&self, pads: &[MuxPad], state: &mut State) -> Result<bool, gst::FlowError> {
+    fn take_next(
+        &self,
+        pads: &[MuxPad],
+        now: Nanos,
+        muxer: &mut Muxer,
+    ) -> Result<bool, gst::FlowError> {
         let waiting = pads
             .iter()
             .enumerate()
@@ -80,13 +131,9 @@ impl Imp {
         else {
             return Ok(false);
         };
-        match pads[source].feed(&buffer, source, &mut state.muxer) {
-            Ok(true) => {}
-            Ok(false) => state.warnings.post(
-                &*self.obj(),
-                "A frame was dropped: its NAL unit lengths do not add up",
-            ),
-            Err(cause) => {
+        pads[source]
+            .feed(&buffer, source, now, muxer)
+            .map_err(|cause| {
                 gst::element_imp_error!(
                     self,
                     gst::StreamError::Mux,
@@ -95,65 +142,153 @@ impl Imp {
                         pads[source].name()
                     )
                 );
-                return Err(gst::FlowError::NotNegotiated);
-            }
-        }
+                gst::FlowError::NotNegotiated
+            })?;
         Ok(true)
     }
 
-    fn check_end(&self, state: &mut State) -> Result<(), gst::FlowError> {
-        match (state.muxer.has_started(), state.muxer.dropped_frames) {
-            (_, 0) => {}
-            (true, count) => state.warnings.post(&*self.obj(), &format!("{count} frames were dropped: they came before the first whole group, or after their own")),
-            (false, _) => {
-                let cause = "no group of frames began with a V3C parameter set and a random access point in every component";
-                gst::element_imp_error!(self, gst::StreamError::Mux, ("Nothing could be written: {cause}"));
-                return Err(gst::FlowError::Error);
-            }
+    /// Reports more latency before a group that has needed it is pushed.
+    fn report_latency(&self, state: &mut State, held: Nanos) {
+        if held > state.own_latency {
+            state.own_latency = held + MAX_LAG / 2;
+            self.obj()
+                .set_latency(gst::ClockTime::from_nseconds(state.own_latency), None);
         }
-        Err(gst::FlowError::Eos)
+    }
+
+    fn push(&self, output: Output) -> Result<(), gst::FlowError> {
+        let (start, end) = output.span;
+        for (index, data) in output.units.into_iter().enumerate() {
+            let mut buffer = gst::Buffer::from_mut_slice(data);
+            let writable = buffer.make_mut();
+            writable.set_pts(gst::ClockTime::from_nseconds(start));
+            writable.set_duration(
+                end.map(|end| gst::ClockTime::from_nseconds(end.saturating_sub(start))),
+            );
+            let mut flags = gst::BufferFlags::empty();
+            flags.set(gst::BufferFlags::DISCONT, output.discont && index == 0);
+            flags.set(gst::BufferFlags::CORRUPTED, output.corrupted);
+            writable.set_flags(flags);
+            self.obj().finish_buffer(buffer)?;
+        }
+        Ok(())
+    }
+
+    fn end(&self, muxer: &Muxer) -> gst::FlowError {
+        if muxer.has_started() || muxer.statistics.groups_damaged == 0 {
+            return gst::FlowError::Eos;
+        }
+        let cause = "no group of frames began with a V3C parameter set and a random access point in every component";
+        gst::element_imp_error!(
+            self,
+            gst::StreamError::Mux,
+            ("Nothing could be written: {cause}")
+        );
+        gst::FlowError::Error
+    }
+}
+
+/// How far the pads have come. One that is silent counts as having come to `overdue`.
+fn horizon(
+    pads: &[MuxPad],
+    overdue: Option<Nanos>,
+    is_silent: impl Fn(&MuxPad) -> bool,
+) -> Horizon {
+    let slowest = |of_sets: bool| {
+        let open = pads
+            .iter()
+            .filter(|pad| !pad.is_eos() && pad.has_parameter_sets() == of_sets);
+        let progress = open.map(|pad| {
+            pad.progress()
+                .max(overdue.filter(|_| is_silent(pad)))
+                .unwrap_or(0)
+        });
+        progress.min().unwrap_or(Nanos::MAX)
+    };
+    Horizon {
+        frames: slowest(false),
+        parameter_sets: slowest(true),
     }
 }
 
 impl AggregatorImpl for Imp {
     fn aggregate(&self, timeout: bool) -> Result<gst::FlowSuccess, gst::FlowError> {
         let (element, pads) = (self.obj(), self.pads());
-        let latency = element.latency();
-        *lock(&self.latency) = latency.unwrap_or_default();
+        let latency = element.latency().map(gst::ClockTime::nseconds);
         let state = &mut *lock(&self.state);
+        state.base_latency = latency.map(|latency| latency.saturating_sub(state.own_latency));
+        state.muxer.keeps_damage = self.properties.get().on_loss == OnLoss::Keep;
+        let now = self.now().saturating_sub(state.blocked);
         // Without a timeout every pad has a buffer, but only until one is taken.
-        while self.take_next(&pads, state)? && timeout {}
+        for _ in 0..if timeout { pads.len() } else { 1 } {
+            if !self.take_next(&pads, now, &mut state.muxer)? {
+                break;
+            }
+        }
 
-        let slowest = pads
-            .iter()
-            .filter(|pad| !pad.is_eos())
-            .map(|pad| pad.progress().unwrap_or(0))
-            .min();
-        let lead = pads.iter().filter_map(MuxPad::progress).max().unwrap_or(0);
-        let overdue = latency.map_or(0, |latency| {
-            lead.saturating_sub(latency.nseconds() + MAX_LAG)
+        let lead = pads.iter().filter_map(MuxPad::progress).max();
+        let wait = state.base_latency.map(|latency| latency + MAX_LAG);
+        let overdue = wait.and_then(|wait| state.overdue.update(now, lead, wait));
+        let silent_at = |pad: &MuxPad| {
+            Some(
+                pad.last_heard()
+                    .map_or(0, |heard| heard + wait.unwrap_or(0)),
+            )
+        };
+        let has_ended = pads.iter().all(|pad| pad.is_eos());
+        state.muxer.write(horizon(&pads, None, |_| false));
+        let on_time = state.muxer.output.len();
+        if has_ended {
+            state.muxer.finish();
+        } else if overdue.is_some() {
+            state
+                .muxer
+                .write(horizon(&pads, overdue, |pad| silent_at(pad) <= Some(now)));
+        }
+        *lock(&self.statistics) = state.muxer.statistics;
+        for text in std::mem::take(&mut state.muxer.warnings) {
+            state.warnings.post(&*element, &text);
+        }
+
+        let before = self.now();
+        for (index, output) in std::mem::take(&mut state.muxer.output)
+            .into_iter()
+            .enumerate()
+        {
+            if let (Some(wait), (start, end)) = (wait, output.span) {
+                let span = end.or(lead).unwrap_or(start).saturating_sub(start);
+                self.report_latency(
+                    state,
+                    span + if index < on_time {
+                        MAX_LAG
+                    } else {
+                        MAX_LAG + wait
+                    },
+                );
+            }
+            self.push(output)?;
+        }
+        state.blocked += self.now().saturating_sub(before);
+
+        // The base class adds the latency to the time that it is given.
+        let silences = pads.iter().filter_map(silent_at).filter(|&time| time > now);
+        let wake_time = wait.and_then(|wait| silences.chain(state.overdue.next_change(wait)).min());
+        let total_latency = state.base_latency.unwrap_or(0) + state.own_latency;
+        *lock(&self.wake_time) = wake_time.map(|time| {
+            gst::ClockTime::from_nseconds((time + state.blocked).saturating_sub(total_latency))
         });
-        match slowest {
-            Some(slowest) => state.muxer.write_until(slowest.max(overdue)),
-            None => state.muxer.finish(),
+        if has_ended {
+            Err(self.end(&state.muxer))
+        } else {
+            Ok(gst::FlowSuccess::Ok)
         }
-        for (time, data) in state.muxer.output.drain(..) {
-            let mut buffer = gst::Buffer::from_mut_slice(data);
-            buffer
-                .make_mut()
-                .set_pts(gst::ClockTime::from_nseconds(time));
-            element.finish_buffer(buffer)?;
-        }
-        slowest
-            .map_or_else(|| self.check_end(state), |_| Ok(()))
-            .map(|()| gst::FlowSuccess::Ok)
     }
 
     fn next_time(&self) -> Option<gst::ClockTime> {
-        Some(
-            (self.obj().current_running_time()? + POLL_INTERVAL)
-                .saturating_sub(*lock(&self.latency)),
-        )
+        let has_buffer = self.pads().iter().any(|pad| pad.has_buffer());
+        has_buffer
+            .then_some(gst::ClockTime::ZERO)
+            .or(*lock(&self.wake_time))
     }
 
     fn sink_event(&self, pad: &gst_base::AggregatorPad, event: gst::Event) -> bool {
@@ -171,7 +306,7 @@ impl AggregatorImpl for Imp {
     }
 
     fn flush(&self) -> Result<gst::FlowSuccess, gst::FlowError> {
-        *lock(&self.state) = State::default();
+        self.reset();
         for pad in self.pads() {
             pad.reset();
             pad.current_caps()
@@ -181,14 +316,34 @@ impl AggregatorImpl for Imp {
         self.parent_flush()
     }
 
+    fn start(&self) -> Result<(), gst::ErrorMessage> {
+        *lock(&self.statistics) = Statistics::default();
+        self.parent_start()
+    }
+
     fn stop(&self) -> Result<(), gst::ErrorMessage> {
-        *lock(&self.state) = State::default();
+        self.reset();
         self.pads().iter().for_each(MuxPad::reset);
         self.parent_stop()
     }
 }
 
-impl ObjectImpl for Imp {}
+impl PropertyHooks for Imp {
+    fn read_only_property(&self, _name: &str) -> glib::Value {
+        let counts = *lock(&self.statistics);
+        gst::Structure::builder("application/x-v3c-stats")
+            .field("frames-out", counts.frames_out)
+            .field("frames-dropped", counts.frames_dropped)
+            .field("groups-whole", counts.groups_whole)
+            .field("groups-damaged", counts.groups_damaged)
+            .build()
+            .to_value()
+    }
+}
+
+impl ObjectImpl for Imp {
+    object_properties!(MuxProperties);
+}
 
 impl GstObjectImpl for Imp {}
 

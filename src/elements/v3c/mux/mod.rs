@@ -12,7 +12,34 @@
 //! ```
 
 mod imp;
+mod overdue;
 mod pad;
+
+use gst::prelude::*;
+
+pub use pad::MuxPad;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
+#[enum_type(name = "GstRtpProV3cOnLoss")]
+pub enum OnLoss {
+    #[default]
+    #[enum_value(name = "Write only frames that decode", nick = "drop")]
+    Drop,
+    #[enum_value(name = "Write all that came, and flag it as corrupted", nick = "keep")]
+    Keep,
+}
+
+impl OnLoss {
+    pub fn spec() -> glib::ParamSpec {
+        glib::ParamSpecEnum::builder::<Self>("on-loss")
+            .nick("On loss")
+            .blurb(
+                "Choose keep for a decoder that copes with missing data, or to examine the damage",
+            )
+            .mutable_playing()
+            .build()
+    }
+}
 
 glib::wrapper! {
     pub struct V3cMux(ObjectSubclass<imp::Imp>) @extends gst_base::Aggregator, gst::Element, gst::Object, @implements gst::ChildProxy;

@@ -7,15 +7,16 @@ use std::sync::Mutex;
 use gst::prelude::*;
 use gst_base::subclass::prelude::*;
 
-use crate::bitstream::time::{MAX_TIME, Nanos};
-use crate::bitstream::v3c::{HeaderField, Muxer, Part, UnitHeader};
-use crate::bitstream::video::Codec;
-use crate::elements::base::depay::dons;
+use crate::bitstream::time::{MAX_TIME, Nanos, SAME_TIME};
+use crate::bitstream::v3c::mux::{Chunk, Muxer};
+use crate::bitstream::v3c::{Coding, Content, HeaderField, UnitHeader};
+use crate::elements::base::depay::{dons, loss};
 use crate::elements::base::v3c_caps as caps;
 use crate::elements::base::{
     Properties, PropertyHooks, Settable, accessors, lock, object_properties,
 };
 use crate::sdp;
+use crate::sdp::parameters::BadValue;
 use crate::sdp::v3c::V3cParameters;
 
 #[derive(Debug, Clone, Default)]
@@ -44,7 +45,8 @@ impl Properties for PadProperties {
 #[derive(Debug)]
 struct Input {
     header: UnitHeader,
-    codec: Option<Codec>,
+    /// `None` for V3C parameter sets.
+    coding: Option<Coding>,
     vps: Option<Vec<u8>>,
 }
 
@@ -52,8 +54,10 @@ struct Input {
 struct State {
     caps: Option<gst::Caps>,
     input: Option<Input>,
-    /// No later buffer has an earlier time, but for reordered frames within a group.
+    /// It has begun a frame at this time, or has none up to it.
     progress: Option<Nanos>,
+    /// The muxer's time when its last buffer was taken.
+    last_heard: Option<Nanos>,
 }
 
 glib::wrapper! {
@@ -64,6 +68,8 @@ glib::wrapper! {
 pub struct Imp {
     properties: Settable<PadProperties>,
     state: Mutex<State>,
+    /// The component's parameter sets in the session description.
+    stated_sets: Mutex<Vec<Vec<u8>>>,
 }
 
 #[glib::object_subclass]
@@ -85,9 +91,20 @@ impl PadImpl for Imp {}
 
 impl AggregatorPadImpl for Imp {}
 
+/// Why a pad's stream cannot be written.
+#[derive(Debug, thiserror::Error)]
+pub enum InputError {
+    #[error(transparent)]
+    BadValue(#[from] BadValue),
+    #[error("its caps have no V3C unit header: set the pad's property unit-header")]
+    NoUnitHeader,
+    #[error("a unit of type {0} cannot hold {1}")]
+    WrongUnitType(u8, String),
+}
+
 impl Imp {
     /// What caps and properties say. Properties win.
-    fn input(&self, fields: &gst::StructureRef, muxer: &mut Muxer) -> Result<Input, String> {
+    fn input(&self, fields: &gst::StructureRef, muxer: &mut Muxer) -> Result<Input, InputError> {
         let (mut parameters, properties) = (sdp::caps::read(fields), self.properties.get());
         for spec in PadProperties::specs() {
             if let Some(Ok(Some(text))) = properties
@@ -99,37 +116,35 @@ impl Imp {
         }
         let mut reader = parameters.reader();
         let stated = V3cParameters::read(&mut reader);
-        reader
-            .bad
-            .first()
-            .map_or(Ok(()), |bad| Err(bad.to_string()))?;
+        reader.bad.first().map_or(Ok(()), |bad| Err(bad.clone()))?;
 
         let header = stated.unit_header.or(caps::usual_header(fields.name()));
-        let header =
-            header.ok_or("its caps have no V3C unit header: set the pad's property unit-header")?;
+        let header = header.ok_or(InputError::NoUnitHeader)?;
         if !header.content().is_some_and(|content| {
             caps::of_content(content)
                 .iter()
                 .any(|allowed| allowed.name() == fields.name())
         }) {
-            return Err(format!(
-                "a unit of type {} cannot hold {}",
+            return Err(InputError::WrongUnitType(
                 header.kind(),
-                fields.name()
+                fields.name().to_string(),
             ));
         }
         let atlas = header.get(HeaderField::AtlasId).unwrap_or(0);
-        muxer.add_static(
+        muxer.add_out_of_band(
             UnitHeader::ATLAS.with(HeaderField::AtlasId, atlas),
             stated.atlas_data,
         );
-        muxer.add_static(UnitHeader::COMMON_ATLAS, stated.common_atlas_data);
+        muxer.add_out_of_band(UnitHeader::COMMON_ATLAS, stated.common_atlas_data);
         let codec = caps::CODECS
             .into_iter()
             .find(|&codec| caps::video(codec).name() == fields.name());
+        muxer.add_out_of_band(header, lock(&self.stated_sets).clone());
         Ok(Input {
             header,
-            codec,
+            coding: codec
+                .map(Coding::Video)
+                .or(header.content().and_then(Content::syntax).map(Coding::Nal)),
             vps: stated.parameter_set,
         })
     }
@@ -149,6 +164,24 @@ impl MuxPad {
         lock(&self.imp().state).progress
     }
 
+    pub fn last_heard(&self) -> Option<Nanos> {
+        lock(&self.imp().state).last_heard
+    }
+
+    pub fn set_stated_sets(&self, units: Vec<Vec<u8>>) {
+        *lock(&self.imp().stated_sets) = units;
+    }
+
+    pub fn has_parameter_sets(&self) -> bool {
+        let is_vps = |caps: &gst::Caps| {
+            caps.structure(0)
+                .is_some_and(|fields| fields.has_name(caps::VPS))
+        };
+        let header = || sdp::value::binary(self.imp().properties.get().unit_header.as_deref()?);
+        lock(&self.imp().state).caps.as_ref().is_some_and(is_vps)
+            || header().is_some_and(|header| header == UnitHeader::VPS.0)
+    }
+
     /// When `buffer` is presented. One without a time goes with the one before.
     pub fn time_of(&self, buffer: &gst::Buffer) -> Nanos {
         let segment = gst_base::prelude::AggregatorPadExtManual::segment(self);
@@ -160,30 +193,33 @@ impl MuxPad {
         })
     }
 
-    /// Gives `buffer` to the muxer, and returns whether it was valid.
+    /// Gives `buffer` to the muxer at the time `now`.
     pub fn feed(
         &self,
         buffer: &gst::Buffer,
         source: usize,
+        now: Nanos,
         muxer: &mut Muxer,
-    ) -> Result<bool, String> {
+    ) -> Result<(), InputError> {
         let time = self.time_of(buffer);
         let state = &mut *lock(&self.imp().state);
-        let is_gap = buffer.size() == 0;
-        let end = time
-            + buffer
-                .duration()
-                .filter(|_| is_gap)
-                .map_or(0, |duration| duration.nseconds().min(MAX_TIME));
-        state.progress = state.progress.max(Some(end));
-        let (Some(fields), Ok(data), false) = (
+        state.last_heard = Some(now);
+        if buffer.size() == 0 {
+            // A gap says nothing of the frame at its end.
+            let end = time
+                + buffer
+                    .duration()
+                    .map_or(0, |duration| duration.nseconds().min(MAX_TIME));
+            state.progress = state.progress.max(end.checked_sub(SAME_TIME + 1));
+            return Ok(());
+        }
+        let (Some(fields), Ok(data)) = (
             state.caps.as_ref().and_then(|caps| caps.structure(0)),
             buffer.map_readable(),
-            is_gap,
         ) else {
-            return Ok(true);
+            return Ok(());
         };
-        let Input { header, codec, .. } = match &state.input {
+        let Input { header, coding, .. } = match &state.input {
             Some(input) => input,
             None => {
                 let input = state.input.insert(self.imp().input(fields, muxer)?);
@@ -194,21 +230,26 @@ impl MuxPad {
                 &*input
             }
         };
-        let part = match (codec, header.content().and_then(|content| content.syntax())) {
-            (Some(codec), _) => Some(Part::of_video(*header, time, source, *codec, &data)),
-            (_, Some(syntax)) => Part::of_nal_stream(
-                *header,
-                time,
-                source,
-                syntax,
-                &data,
-                &dons(buffer).unwrap_or_default(),
-            ),
-            (None, None) => {
-                muxer.add_parameter_set(time, data.to_vec());
-                return Ok(true);
+        let chunk = Chunk {
+            time,
+            data: &data,
+            dons: &dons(buffer).unwrap_or_default(),
+            loss: loss(buffer),
+            marker: buffer.flags().contains(gst::BufferFlags::MARKER),
+        };
+        let begun = match coding {
+            Some(coding) => muxer
+                .add(*header, *coding, source, &chunk)
+                .unwrap_or_else(|cause| {
+                    muxer.warnings.push(format!("A frame was dropped: {cause}"));
+                    None
+                }),
+            None => {
+                muxer.add_parameter_set(time, &data, chunk.loss.before);
+                Some(time)
             }
         };
-        Ok(part.map(|part| muxer.add(part)).is_some())
+        state.progress = state.progress.max(begun);
+        Ok(())
     }
 }

@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The properties of `rtpv3csrc`.
+
+use gst::prelude::*;
+
+use crate::elements::base::nal::SpecChoice;
+use crate::elements::base::roi_properties::roi_spec;
+use crate::elements::base::{Properties, accessors, stats_spec};
+use crate::elements::session::stock::{interface_spec, rtpbin_spec};
+use crate::elements::v3c::OnLoss;
+
+#[derive(Debug, Clone)]
+pub struct SrcProperties {
+    pub sdp_location: Option<String>,
+    pub sdp: Option<String>,
+    pub latency: u32,
+    pub timeout: u32,
+    pub on_loss: OnLoss,
+    pub spec: SpecChoice,
+    pub roi: Option<String>,
+    pub multicast_iface: Option<String>,
+}
+
+impl Default for SrcProperties {
+    fn default() -> Self {
+        Self {
+            sdp_location: None,
+            sdp: None,
+            latency: 200,
+            timeout: 10_000,
+            on_loss: OnLoss::default(),
+            spec: SpecChoice::Auto,
+            roi: None,
+            multicast_iface: None,
+        }
+    }
+}
+
+impl Properties for SrcProperties {
+    fn specs() -> Vec<glib::ParamSpec> {
+        let default = Self::default();
+        let text = |name, blurb| {
+            glib::ParamSpecString::builder(name)
+                .nick(name)
+                .blurb(blurb)
+                .mutable_ready()
+                .build()
+        };
+        let time = |name, blurb, value| {
+            glib::ParamSpecUInt::builder(name)
+                .nick(name)
+                .blurb(blurb)
+                .default_value(value)
+                .mutable_ready()
+                .build()
+        };
+        vec![
+            text(
+                "sdp-location",
+                "Set it to the SDP file, which need not be there yet",
+            ),
+            text("sdp", "Set it to the SDP itself when there is no file"),
+            time(
+                "latency",
+                "Milliseconds to wait for a late packet; raise it for jitter or a long round trip",
+                default.latency,
+            ),
+            time(
+                "timeout",
+                "Milliseconds to wait for the file and for packets; raise it for a sender that starts late (0: for ever)",
+                default.timeout,
+            ),
+            OnLoss::spec(),
+            SpecChoice::spec(),
+            stats_spec(
+                "frames-out, frames-dropped, groups-whole and groups-damaged; packets, bytes, packets-lost and packets-retransmitted, in all and for each of the streams",
+            ),
+            roi_spec(),
+            interface_spec(),
+            rtpbin_spec(),
+        ]
+    }
+
+    accessors!(
+        "sdp-location" => sdp_location, "sdp" => sdp, "latency" => latency, "timeout" => timeout,
+        "on-loss" => on_loss, "spec" => spec, "roi" => roi, "multicast-iface" => multicast_iface
+    );
+}

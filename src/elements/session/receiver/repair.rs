@@ -1,0 +1,247 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Asks for lost packets again, and holds those behind them until they come.
+//!
+//! It stands between `rtprtxreceive` and the jitter buffers. Those could ask too, but not for a
+//! stream's first packets, and they time their requests for streams of evenly spaced packets.
+
+use std::collections::BTreeMap;
+use std::sync::Mutex;
+
+use gst::prelude::*;
+use gst::subclass::prelude::*;
+use gst_rtp::RTPBuffer;
+
+use crate::bitstream::time::{MILLISECOND, Nanos};
+use crate::elements::base::{Metadata, Passthrough, Timer, element_class, lock};
+use crate::elements::session::error::{Result, failed};
+use crate::elements::session::stock::{add_row, make, pad};
+use crate::rtp::repair::RepairQueue;
+
+/// `GST_RTP_BUFFER_FLAG_RETRANSMISSION`. A jitter buffer drops such packets unless it has asked.
+const RETRANSMISSION: gst::BufferFlags =
+    gst::BufferFlags::from_bits_retain(gst::ffi::GST_BUFFER_FLAG_LAST);
+const MAX_SOURCES: usize = 512;
+
+glib::wrapper! {
+    pub struct Repair(ObjectSubclass<Imp>) @extends gst::Element, gst::Object;
+}
+
+#[derive(Default)]
+struct State {
+    wait: Nanos,
+    /// By SSRC, with the time of its last packet.
+    queues: BTreeMap<u32, (RepairQueue<gst::Buffer>, Nanos)>,
+    timer: Timer,
+    on_repair: Option<Box<dyn Fn(u32) + Send>>,
+}
+
+pub struct Imp {
+    sink_pad: gst::Pad,
+    src_pad: gst::Pad,
+    state: Mutex<State>,
+}
+
+type Flow = std::result::Result<gst::FlowSuccess, gst::FlowError>;
+
+#[glib::object_subclass]
+impl ObjectSubclass for Imp {
+    const NAME: &'static str = "GstRtpProRepair";
+    type Type = Repair;
+    type ParentType = gst::Element;
+
+    fn with_class(class: &Self::Class) -> Self {
+        let builder = |name| {
+            let template = class
+                .pad_template(name)
+                .expect("the class has the template");
+            gst::Pad::builder_from_template(&template).flags(gst::PadFlags::PROXY_CAPS)
+        };
+        let sink_pad = builder("sink")
+            .chain_function(|_, parent, packet| {
+                Self::catch_panic_pad_function(
+                    parent,
+                    || Err(gst::FlowError::Error),
+                    |this| this.chain(packet),
+                )
+            })
+            .event_function(|pad, parent, event| {
+                if event.type_() == gst::EventType::Eos {
+                    Self::catch_panic_pad_function(parent, || (), |this| this.drain());
+                }
+                gst::Pad::event_default(pad, parent, event)
+            });
+        Self {
+            sink_pad: sink_pad.build(),
+            src_pad: builder("src").build(),
+            state: Mutex::default(),
+        }
+    }
+}
+
+impl Imp {
+    fn now(&self) -> Nanos {
+        self.obj()
+            .current_running_time()
+            .map_or(0, gst::ClockTime::nseconds)
+    }
+
+    fn push(&self, packets: Vec<gst::Buffer>) -> Flow {
+        packets
+            .into_iter()
+            .try_fold(gst::FlowSuccess::Ok, |_, packet| self.src_pad.push(packet))
+    }
+
+    fn request(&self, ssrc: u32, number: u16, time_left: Nanos) {
+        let fields = gst::Structure::builder("GstRTPRetransmissionRequest")
+            .field("ssrc", ssrc)
+            .field("seqnum", u32::from(number))
+            .field("deadline", (time_left / MILLISECOND) as u32)
+            .field("delay", 0u32)
+            .field("avg-rtt", 0u32);
+        self.sink_pad
+            .push_event(gst::event::CustomUpstream::new(fields.build()));
+    }
+
+    /// Makes the requests and releases that are due, and sets the timer for the next.
+    fn serve(&self, state: &mut State, now: Nanos, out: &mut Vec<gst::Buffer>) {
+        for (&ssrc, (queue, _)) in &mut state.queues {
+            queue.release(now, out);
+            queue
+                .requests(now)
+                .into_iter()
+                .for_each(|(number, left)| self.request(ssrc, number, left));
+        }
+        if let Some(due) = state
+            .queues
+            .values()
+            .filter_map(|(queue, _)| queue.poll_timeout())
+            .min()
+        {
+            state.timer.set(
+                &self.sink_pad,
+                due.saturating_sub(now).max(MILLISECOND),
+                |element, id| {
+                    element
+                        .downcast_ref::<Repair>()
+                        .into_iter()
+                        .for_each(|repair| repair.imp().expire(id));
+                },
+            );
+        }
+    }
+
+    fn expire(&self, id: &gst::ClockId) {
+        let (mut state, mut out) = (lock(&self.state), Vec::new());
+        if state.timer.expire(id) {
+            self.serve(&mut state, self.now(), &mut out);
+        }
+        drop(state);
+        self.push(out).ok();
+    }
+
+    fn chain(&self, mut packet: gst::Buffer) -> Flow {
+        let Ok((ssrc, number)) =
+            RTPBuffer::from_buffer_readable(&packet).map(|rtp| (rtp.ssrc(), rtp.seq()))
+        else {
+            return self.src_pad.push(packet);
+        };
+        let (now, is_repeat, mut out) = (
+            self.now(),
+            packet.flags().contains(RETRANSMISSION),
+            Vec::new(),
+        );
+        let mut guard = lock(&self.state);
+        let state = &mut *guard;
+        if state.queues.len() >= MAX_SOURCES && !state.queues.contains_key(&ssrc) {
+            let oldest = state
+                .queues
+                .iter()
+                .min_by_key(|(_, (_, heard))| *heard)
+                .map(|(&ssrc, _)| ssrc);
+            oldest
+                .and_then(|ssrc| state.queues.remove(&ssrc))
+                .into_iter()
+                .for_each(|(mut queue, _)| queue.release(Nanos::MAX, &mut out));
+        }
+        if is_repeat {
+            packet.make_mut().unset_flags(RETRANSMISSION);
+        }
+        let (queue, heard) = state
+            .queues
+            .entry(ssrc)
+            .or_insert_with(|| (RepairQueue::new(state.wait), now));
+        let backlog = queue.backlog();
+        *heard = now;
+        if queue.push(now, number, packet, &mut out) && is_repeat {
+            state.on_repair.iter().for_each(|call| call(ssrc));
+        }
+        let has_new_gap = queue.backlog() > backlog + 1;
+        queue.release(now, &mut out);
+        if has_new_gap {
+            self.serve(state, now, &mut out);
+        }
+        drop(guard);
+        self.push(out)
+    }
+
+    fn drain(&self) {
+        let (queues, mut out) = (std::mem::take(&mut lock(&self.state).queues), Vec::new());
+        queues
+            .into_values()
+            .for_each(|(mut queue, _)| queue.release(Nanos::MAX, &mut out));
+        self.push(out).ok();
+    }
+}
+
+impl ObjectImpl for Imp {
+    fn constructed(&self) {
+        self.parent_constructed();
+        for pad in [&self.sink_pad, &self.src_pad] {
+            self.obj()
+                .add_pad(pad)
+                .expect("the pad is the first of its name");
+        }
+    }
+}
+
+impl GstObjectImpl for Imp {}
+
+impl ElementImpl for Imp {
+    element_class!(
+        Metadata {
+            long_name: "RTP repair queue",
+            description: "Asks for lost packets, and waits for them"
+        },
+        "Filter/Network/RTP",
+        Passthrough::templates()
+    );
+}
+
+/// The auxiliary receiver of RTP session `id`. `on_repair` gets the SSRC of each packet that comes in time.
+pub fn aux_receiver(
+    id: u32,
+    payload_types: &gst::Structure,
+    wait: Nanos,
+    on_repair: impl Fn(u32) + Send + 'static,
+) -> Result<gst::Element> {
+    let (bin, unwrapper, repair) = (
+        gst::Bin::new(),
+        make("rtprtxreceive")?,
+        glib::Object::new::<Repair>(),
+    );
+    unwrapper.set_property("payload-type-map", payload_types);
+    *lock(&repair.imp().state) = State {
+        wait,
+        on_repair: Some(Box::new(on_repair)),
+        ..State::default()
+    };
+    let row = [unwrapper, repair.upcast()];
+    add_row(&bin, &row)?;
+    for (element, name) in row.iter().zip(["sink", "src"]) {
+        let ghost = gst::GhostPad::builder_with_target(&pad(element, name)?).map_err(failed)?;
+        bin.add_pad(&ghost.name(format!("{name}_{id}")).build())
+            .map_err(failed)?;
+    }
+    Ok(bin.upcast())
+}

@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The format parameters of H.264, H.265 and H.266 components (RFC 6184, RFC 7798, RFC 9328).
+
+use super::parameters::{Parameter, Parameters};
+use super::value::{self, Encoding, Value};
+use crate::bitstream::v3c::{SetCache, SetKind};
+use crate::bitstream::video::{Codec, unescape};
+
+const H264_SETS: &str = "sprop-parameter-sets";
+const SETS: [(&str, SetKind); 3] = [
+    ("sprop-vps", SetKind::Video),
+    ("sprop-sps", SetKind::Sequence),
+    ("sprop-pps", SetKind::Picture),
+];
+
+/// The names of the parameters that hold parameter sets, in decoding order.
+pub fn set_names() -> impl Iterator<Item = &'static str> {
+    SETS.into_iter().map(|(name, _)| name).chain([H264_SETS])
+}
+
+pub fn read_sets(parameters: &Parameters) -> Vec<Vec<u8>> {
+    let lists = set_names().filter_map(|name| parameters.get(name));
+    lists
+        .flat_map(|(_, list)| list.split(','))
+        .filter_map(value::base64)
+        .filter(|unit| unit.len() > 1)
+        .collect()
+}
+
+pub fn write_sets(codec: Codec, sets: &SetCache) -> Vec<Parameter> {
+    let list = |name: &str, only: Option<SetKind>| {
+        let chosen = sets
+            .sets()
+            .filter(|(kind, _)| only.is_none_or(|only| only == *kind));
+        let units: Vec<_> = chosen.map(|(_, unit)| unit.to_vec()).collect();
+        (!units.is_empty()).then(|| Parameter::fmtp(name, Value::Binary(Encoding::Base64, units)))
+    };
+    match codec {
+        Codec::H264 => Vec::from_iter(list(H264_SETS, None)),
+        Codec::H265 | Codec::H266 => SETS
+            .into_iter()
+            .filter_map(|(name, kind)| list(name, Some(kind)))
+            .collect(),
+    }
+}
+
+/// Profile, tier and level, which stand at fixed places in a sequence parameter set.
+pub fn write_profile(codec: Codec, sequence_set: &[u8]) -> Vec<Parameter> {
+    let numbers = |profile: u8, tier: u8, level: u8| {
+        [
+            ("profile-id", profile),
+            ("tier-flag", tier),
+            ("level-id", level),
+        ]
+        .map(|(name, value)| Parameter::fmtp(name, Value::Number(value.into())))
+        .into()
+    };
+    match (codec, &unescape(sequence_set)[..]) {
+        (Codec::H264, &[_, profile, constraints, level, ..]) => {
+            let bytes = vec![vec![profile, constraints, level]];
+            vec![Parameter::fmtp(
+                "profile-level-id",
+                Value::Binary(Encoding::Base16, bytes),
+            )]
+        }
+        (Codec::H265, &[_, _, _, first, _, _, _, _, _, _, _, _, _, _, level, ..]) => {
+            numbers(first & 31, first >> 5 & 1, level)
+        }
+        (Codec::H266, &[_, _, _, flags, first, level, ..]) if flags & 1 == 1 => {
+            numbers(first >> 1, first & 1, level)
+        }
+        _ => Vec::new(),
+    }
+}
