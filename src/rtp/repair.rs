@@ -4,15 +4,17 @@
 
 use std::collections::VecDeque;
 
-use crate::bitstream::time::Nanos;
+use crate::bitstream::time::{MILLISECOND, Nanos};
 
 /// Nothing shows whether a stream's first packets are lost, so this many are asked for anyway.
 const LEAD_IN: u16 = 8;
 /// A larger jump in the numbers is no loss (RFC 3550, appendix A.1).
 const MAX_DROPOUT: usize = 3000;
 const MAX_HELD: usize = 1 << 14;
-/// How often a packet is asked for within the wait.
+/// A packet is asked for at least this often within the wait.
 const TRIES: u64 = 4;
+/// The time between the first requests for a packet. It grows with the packet's age.
+const FIRST_INTERVAL: Nanos = 50 * MILLISECOND;
 
 #[derive(Debug)]
 enum Slot<T> {
@@ -90,9 +92,9 @@ impl<T> RepairQueue<T> {
         }
     }
 
-    /// The numbers to ask for now, each with the time that is left for it.
-    pub fn requests(&mut self, now: Nanos) -> Vec<(u16, Nanos)> {
-        let (first, interval) = (self.next.unwrap_or(0), self.wait / TRIES);
+    /// The numbers to ask for now.
+    pub fn requests(&mut self, now: Nanos) -> Vec<u16> {
+        let (first, wait) = (self.next.unwrap_or(0), self.wait);
         let due = self
             .slots
             .iter_mut()
@@ -102,8 +104,9 @@ impl<T> RepairQueue<T> {
                     given_up,
                     next_request,
                 } if *next_request <= now && now < *given_up => {
-                    *next_request = now + interval;
-                    Some((first.wrapping_add(place as u16), *given_up - now))
+                    let age = wait.saturating_sub(*given_up - now);
+                    *next_request = now + FIRST_INTERVAL.max(age / 2).min(wait / TRIES);
+                    Some(first.wrapping_add(place as u16))
                 }
                 _ => None,
             });
@@ -145,7 +148,7 @@ mod tests {
     fn a_lost_first_packet_is_asked_for() {
         let mut queue = RepairQueue::new(200);
         assert_eq!(feed(&mut queue, 0, &[1, 2]), []);
-        assert!(queue.requests(0).contains(&(65535, 200)));
+        assert!(queue.requests(0).contains(&65535));
         assert_eq!(feed(&mut queue, 40, &[0, 65535]), []);
         assert_eq!(feed(&mut queue, 200, &[]), [65535, 0, 1, 2]);
     }
@@ -158,7 +161,12 @@ mod tests {
         assert_eq!(feed(&mut queue, 1000, &[12]), [12, 13]);
         let mut asked = Vec::new();
         while let Some(now) = queue.poll_timeout().filter(|&now| now < 1200) {
-            asked.extend(queue.requests(now));
+            asked.extend(
+                queue
+                    .requests(now)
+                    .into_iter()
+                    .map(|number| (number, 1200 - now)),
+            );
         }
         assert_eq!(asked, [(14, 200), (14, 150), (14, 100), (14, 50)]);
         assert_eq!(feed(&mut queue, 1200, &[]), [15]);

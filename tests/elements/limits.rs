@@ -143,7 +143,7 @@ fn a_length_of_4_gib_allocates_nothing() {
         &Running::start(&format!("filesrc location={file} ! v3cdemux name=every"))
             .finish()
             .messages
-            .errors,
+            .warnings,
         &["limit of 268435456"],
     );
 }
@@ -382,7 +382,7 @@ fn resident_kib() -> usize {
 }
 
 #[test]
-fn a_session_a_hundred_times_as_long_takes_no_more_memory() {
+fn a_long_session_takes_no_more_memory_than_its_first_seconds() {
     if rerun("", &[("MALLOC_ARENA_MAX", "1")]).is_some() {
         return;
     }
@@ -398,7 +398,8 @@ fn a_session_a_hundred_times_as_long_takes_no_more_memory() {
     link.play();
     let written =
         || std::fs::metadata(&location).unwrap().len() as usize / sample("mesh.v3c").len();
-    receiver.wait_until(|_| written() >= 4);
+    // By then the sender has all the packets that it keeps for retransmission.
+    receiver.wait_until(|_| written() >= 100);
     let (early, mut most) = (resident_kib(), 0);
     receiver.wait_until(|receiver| {
         most = most.max(resident_kib());

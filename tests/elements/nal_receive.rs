@@ -140,8 +140,10 @@ fn the_mesh_depayloaders_have_the_same_rules() {
 fn type_57_is_a_multi_time_packet_only_for_draft_00() {
     let list = packets(&[(0, true, "7201 0000 0003 4801A0 0E10 0003 4801B0")]);
     for (settings, fields, count) in [
-        ("", "", 0),
-        ("", "v3c-atlas-id=0", 0),
+        ("", "", 2),
+        ("", "v3c-atlas-id=0", 2),
+        ("", "sprop-v3c-atlas-id=0", 0),
+        ("spec=rfc10034", "", 0),
         ("", "tx-mode=SRST", 2),
         ("spec=draft-00", "", 2),
         ("spec=draft-16", "tx-mode=SRST", 0),

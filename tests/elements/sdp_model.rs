@@ -248,7 +248,10 @@ fn an_answer_chooses_refuses_and_leaves_out_the_senders_properties() {
         a=rtcp-fb:* ack static-3d-regions\na=rtcp-fb:* ack 3d-viewport\n\
         a=extmap:9/recvonly urn:ietf:params:rtp-hdrext:static-3d-regions-sent\n\
         m=audio 0 RTP/AVP 0\na=mid:sound\n";
-    assert_eq!(answer.to_string(), expected.replace('\n', "\r\n"));
+    assert_eq!(
+        session::without_id(&answer.to_string()),
+        expected.replace('\n', "\r\n")
+    );
 
     let agreed = offer.accept(&parse(expected)).unwrap();
     assert_eq!(

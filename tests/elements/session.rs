@@ -27,11 +27,11 @@ fn assert_crosses(file: &[u8], sink: &str, src: &str, label: &str) {
     };
     assert_eq!(
         shape(&received),
-        shape(&groups(file)),
+        shape(&sent_groups(file)),
         "{label} {sink} {:?}",
         receiver.messages
     );
-    assert!(received == groups(file), "{label} {sink}");
+    assert!(received == sent_groups(file), "{label} {sink}");
     assert_eq!(
         [
             &link.sender.messages.warnings[..],
@@ -63,6 +63,18 @@ fn the_samples_cross() {
 #[test]
 fn the_corpus_crosses() {
     assert_all_cross(&corpus_files("v3c", "v3c", 16));
+}
+
+#[test]
+fn the_reference_encoders_meshes_cross() {
+    assert_all_cross(&corpus_files("vdmc", "v3c", 11));
+}
+
+#[test]
+fn leading_pictures_long_sei_and_h264_cross() {
+    assert_all_cross(
+        &["leading-pictures.v3c", "long-sei.v3c", "h264-video.v3c"].map(data::case_path),
+    );
 }
 
 #[test]
@@ -125,9 +137,20 @@ fn the_sdp_is_as_the_drafts_have_it() {
     let vps = hex("0101010000FFFF1E00000000008080404 4E02007009CA02002080390");
     let line = |link: &Link, index: u16, kind: &str, name: &str| {
         format!(
-            "m={kind} {} RTP/AVPF {1}\r\nb=RS:16000\r\nb=RR:96000\r\na=rtpmap:{1} {name}/90000\r\n",
+            "m={kind} {} RTP/AVPF {1} {2}\r\nb=RS:16000\r\nb=RR:96000\r\na=rtpmap:{1} {name}/90000\r\n{3}a=rtpmap:{2} rtx/90000\r\na=fmtp:{2} apt={1}\r\n",
             link.port + 2 * index,
-            96 + index
+            96 + index,
+            101 + index,
+            // FFmpeg reads the Main profile and these levels in the videos.
+            if kind == "video" {
+                format!(
+                    "a=fmtp:{} level-id={};profile-id=1;tier-flag=0\r\n",
+                    96 + index,
+                    if index == 1 { 255 } else { 60 }
+                )
+            } else {
+                String::new()
+            }
         )
     };
     let mut link = Link::new(&sample("point-cloud.v3c"), "");
@@ -147,15 +170,16 @@ fn the_sdp_is_as_the_drafts_have_it() {
     ];
     for (index, (kind, name, more, header)) in (0..).zip(lines) {
         expected += &format!(
-            "{}a=v3cfmtp:{more}sprop-v3c-unit-header={header}\r\na=mid:{}\r\na=sendonly\r\n",
+            "{}a=v3cfmtp:{more}sprop-v3c-unit-header={header}\r\na=mid:{}\r\na=sendonly\r\na=rtcp-fb:{} nack\r\n",
             line(&link, index, kind, name),
-            index + 1
+            index + 1,
+            96 + index
         );
     }
-    assert_eq!(sdp, expected);
+    assert_eq!(without_id(&sdp), expected);
     assert_eq!(
         std::fs::read_to_string(link.scratch.path("s.sdp")).unwrap(),
-        expected
+        sdp
     );
     assert_eq!(
         gst_sdp::SDPMessage::parse_buffer(sdp.as_bytes())
@@ -176,7 +200,7 @@ fn the_sdp_is_as_the_drafts_have_it() {
     let old = Link::new(&sample("point-cloud.v3c"), "spec=draft-00").sdp();
     assert!(
         old.contains("a=group:V3C 1 2 3 4 5\r\n")
-            && old.contains("a=fmtp:97 v3c-unit-header=10000000\r\n")
+            && old.contains(";v3c-unit-header=10000000\r\n")
             && old.contains("tx-mode=SRST")
             && !old.contains("v3cfmtp")
     );
@@ -239,35 +263,13 @@ fn a_bundle_has_mids_one_cname_and_a_bye_for_each_stream() {
 #[test]
 fn a_late_receiver_starts_at_the_next_group_with_its_vps() {
     let file = looped("growing-atlas.v3c", 20);
-    let mut link = Link::new(&file, "");
+    let mut link = Link::new(&file, "retransmission=false");
     let receiver = link.receiver("");
     // It misses two groups, and the first frame of the third.
-    let first = std::sync::Arc::new(std::sync::OnceLock::new());
-    receiver
-        .element("src")
-        .downcast::<gst::Bin>()
-        .unwrap()
-        .connect_element_added(move |_, element| {
-            if element
-                .factory()
-                .is_some_and(|factory| factory.name() == "udpsrc")
-            {
-                let first = first.clone();
-                element.static_pad("src").unwrap().add_probe(
-                    gst::PadProbeType::BUFFER,
-                    move |_, info| {
-                        let data = bytes_of(info.buffer().unwrap());
-                        let is_early = !is_rtcp(&data)
-                            && be(&data[4..8]) < first.get_or_init(|| be(&data[4..8])) + 5 * 1800;
-                        if is_early {
-                            gst::PadProbeReturn::Drop
-                        } else {
-                            gst::PadProbeReturn::Ok
-                        }
-                    },
-                );
-            }
-        });
+    let first = std::sync::OnceLock::new();
+    on_sockets(&receiver.element("src"), move |packet| {
+        is_rtcp(packet) || be(&packet[4..8]) >= first.get_or_init(|| be(&packet[4..8])) + 5 * 1800
+    });
     assert!(groups(&joined(&link.run(receiver).out())) == groups(&file)[3..]);
 }
 

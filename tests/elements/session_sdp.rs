@@ -80,14 +80,18 @@ fn packed_video_gets_its_static_atlas_and_a_silent_sender_is_reported_after_the_
         ),
         &packets,
     );
-    let video = [sent[0][&0x1000_0000].clone(), sent[1][&0x1080_0000].clone()].concat();
-    let expected = Group::from([
-        (0, sent[0][&0].clone()),
-        (0x0800_0000, vec![hex("4801AA"), hex("2E0100")]),
-        (0x2800_0000, video),
-        (0x3000_0000, vec![hex("6001CC")]),
-    ]);
-    assert!(groups(&joined(&done.out())) == [expected]);
+    let expected = |video: &Vec<Vec<u8>>| {
+        Group::from([
+            (0, sent[0][&0].clone()),
+            (0x0800_0000, vec![hex("4801AA"), hex("2E0100")]),
+            (0x2800_0000, video.clone()),
+            (0x3000_0000, vec![hex("6001CC")]),
+        ])
+    };
+    assert!(
+        groups(&joined(&done.out()))
+            == [&sent[0][&0x1000_0000], &sent[1][&0x1080_0000]].map(expected)
+    );
     assert_says(
         &done.messages.errors,
         &["fallen silent", "has been written"],
@@ -172,15 +176,15 @@ fn the_file_of_an_earlier_run_is_read_again_when_it_changes() {
 #[test]
 fn a_component_that_is_left_out_is_named() {
     for (from, to, words) in [
-        ("a=rtpmap:98 H265/90000\r\n", "", ["Line 23 ", "a=rtpmap"]),
-        ("a=mid:3\r\n", "", ["Line 23 ", "a=mid"]),
+        ("a=rtpmap:98 H265/90000\r\n", "", ["Line 24 ", "a=rtpmap"]),
+        ("a=mid:3\r\n", "", ["Line 24 ", "a=mid"]),
         (
-            "98\r\nb=RS:16000\r\nb=RR:96000\r\na=rtpmap:98",
-            "77\r\na=rtpmap:77",
-            ["No packet", "line 23 (port"],
+            "98\r\nb=RS:16000\r\nb=RR:96000\r\na=rtpmap:98 H265/90000\r\na=fmtp:98",
+            "77\r\na=rtpmap:77 H265/90000\r\na=fmtp:77",
+            ["No packet", "line 24 (port"],
         ),
     ] {
-        let mut link = Link::new(&sample("point-cloud.v3c"), "");
+        let mut link = Link::new(&sample("point-cloud.v3c"), "retransmission=false");
         let receiver = Running::new("rtpv3csrc name=src ! fakesink name=out");
         receiver
             .element("src")

@@ -97,3 +97,46 @@ fn a_silent_sender_is_replaced_and_can_come_back() {
     seen.lock().unwrap().dedup();
     assert_eq!(*seen.lock().unwrap(), [1, 2, 1]);
 }
+
+#[test]
+fn senders_that_have_gone_do_not_count_against_the_limit() {
+    let (port, socket) = (free_port(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let receiver = Running::new("rtpv3csrc name=src latency=5000 ! fakesink name=out");
+    let src = receiver.element("src");
+    src.set_property(
+        "sdp",
+        format!(
+            "c=IN IP4 127.0.0.1\nm=application {port} RTP/AVP 96\na=rtpmap:96 v3c/90000\na=rtcp-mux"
+        ),
+    );
+    let (mut receiver, newest) = (listening(receiver), Arc::new(Mutex::new(0)));
+    let seen = Arc::clone(&newest);
+    src.property::<gst::Element>("rtpbin")
+        .connect("new-jitterbuffer", false, move |arguments| {
+            *seen.lock().unwrap() = arguments[3].get::<u32>().unwrap();
+            None
+        });
+    for ssrc in 1..=600 {
+        for packet in [
+            Packet {
+                ssrc,
+                ..Packet::new(0, true, "4801")
+            }
+            .bytes(),
+            hex(&format!("80C90001 {ssrc:08X} 81CB0001 {ssrc:08X}")),
+        ] {
+            socket.send_to(&packet, ("127.0.0.1", port)).unwrap();
+        }
+        receiver.wait_until(|_| *newest.lock().unwrap() == ssrc);
+    }
+    receiver.wait_until(|_| children(&src, "rtpjitterbuffer").len() <= 2);
+    assert!(
+        receiver
+            .messages
+            .warnings
+            .iter()
+            .all(|text| !text.contains("SSRC")),
+        "{:?}",
+        receiver.messages
+    );
+}

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use rtppro_test_support::data::Scratch;
-use rtppro_test_support::nal::{self, sample_stream};
+use rtppro_test_support::nal::{self, byte_stream, sample_stream};
 use rtppro_test_support::pipeline::Track;
 use rtppro_test_support::*;
 
@@ -27,13 +27,6 @@ fn demux(file: &str, source_settings: &str) -> Running {
 fn component_of(track: &Track) -> u32 {
     let header = track.caps[0].get::<gst::Buffer>("v3c-unit-header");
     header.map_or(0, |header| be(&bytes_of(&header)) as u32 & !(15 << 23))
-}
-
-fn byte_stream(units: &[Vec<u8>]) -> Vec<u8> {
-    units
-        .iter()
-        .flat_map(|unit| [&[0, 0, 0, 1], &unit[..]].concat())
-        .collect()
 }
 
 fn assert_components_come_back(file: &str) {
@@ -192,19 +185,7 @@ fn video_pads_link_to_the_stock_payloader() {
 /// The point cloud sample's first VPS and atlas, with H.264 video from FFmpeg as its occupancy.
 pub fn with_h264(ffmpeg: &tools::Ffmpeg) -> Vec<u8> {
     let stream = ffmpeg.run("-f lavfi -i testsrc2=s=64x64:r=25 -frames:v 4 -c:v libx264 -x264-params bframes=2:b-adapt=0 -f h264 -");
-    let starts: Vec<_> = (0..stream.len())
-        .filter(|&at| stream[at..].starts_with(&[0, 0, 1]))
-        .chain([stream.len()])
-        .collect();
-    let video: Vec<_> = starts
-        .windows(2)
-        .map(|ends| {
-            stream[ends[0] + 3..ends[1]]
-                .strip_suffix(&[0])
-                .unwrap_or(&stream[ends[0] + 3..ends[1]])
-                .to_vec()
-        })
-        .collect();
+    let video = nal::of_byte_stream(&stream);
     let mut units = packet::split(&sample("point-cloud.v3c")[1..], 2)[..2].to_vec();
     units[0][4] = 0;
     units.push([hex("10000000"), nal::access_unit(&video)].concat());

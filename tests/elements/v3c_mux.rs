@@ -61,11 +61,13 @@ fn properties_stand_in_for_caps_behind_a_stock_depayloader() {
             .map(|unit| (nal::kind(unit), unit.len()))
             .collect::<Vec<_>>()
     };
-    let expected = [&sent[0][&0x1800_0000][..], &sent[1][&0x1880_0000]].concat();
-    assert_eq!(
-        (&received[0][&0], heads(&received[0][&0x1800_0000])),
-        (&sent[0][&0], heads(&expected))
-    );
+    assert_eq!(received.len(), 2);
+    for (group, header) in [(0, 0x1800_0000), (1, 0x1880_0000)] {
+        assert_eq!(
+            (&received[group][&0], heads(&received[group][&0x1800_0000])),
+            (&sent[0][&0], heads(&sent[group][&header]))
+        );
+    }
 
     assert_says(
         &mux("four-tiles.v3c", "", branch).messages.errors,

@@ -13,6 +13,15 @@ pub fn sample(name: &str) -> Vec<u8> {
     std::fs::read(path_of(name)).unwrap()
 }
 
+/// The path of a file in `tests/data`.
+pub fn case_path(name: &str) -> String {
+    format!("{}/../data/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
+pub fn case(name: &str) -> Vec<u8> {
+    std::fs::read(case_path(name)).unwrap()
+}
+
 /// Says what a test leaves out, past the capture of its output. In CI that is a failure.
 pub fn missing<T>(what: &str) -> Option<T> {
     assert!(std::env::var_os("CI").is_none(), "{what} is missing");

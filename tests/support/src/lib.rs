@@ -7,6 +7,8 @@ pub mod data;
 pub mod nal;
 pub mod packet;
 pub mod pipeline;
+pub mod relay;
+pub mod replay;
 pub mod rig;
 pub mod session;
 pub mod shell;

@@ -15,6 +15,25 @@ pub fn access_unit(units: &[Vec<u8>]) -> Vec<u8> {
     units.iter().flat_map(|unit| sized(unit)).collect()
 }
 
+/// Video NAL units behind start codes.
+pub fn byte_stream(units: &[Vec<u8>]) -> Vec<u8> {
+    units
+        .iter()
+        .flat_map(|unit| [&[0, 0, 0, 1], &unit[..]].concat())
+        .collect()
+}
+
+pub fn of_byte_stream(stream: &[u8]) -> Vec<Vec<u8>> {
+    let starts: Vec<_> = (0..stream.len())
+        .filter(|&at| stream[at..].starts_with(&[0, 0, 1]))
+        .chain([stream.len()])
+        .collect();
+    let units = starts.windows(2).map(|ends| &stream[ends[0] + 3..ends[1]]);
+    units
+        .map(|unit| unit.strip_suffix(&[0]).unwrap_or(unit).to_vec())
+        .collect()
+}
+
 pub fn of_hex(units: &[&str]) -> Vec<u8> {
     access_unit(&units.iter().map(|unit| hex(unit)).collect::<Vec<_>>())
 }

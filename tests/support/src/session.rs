@@ -27,9 +27,31 @@ pub fn groups(file: &[u8]) -> Vec<Group> {
     groups
 }
 
+/// The groups that a receiver is to write. The reference encoder writes the displacements of three
+/// submeshes one submesh after another, and they are sent frame by frame.
+pub fn sent_groups(file: &[u8]) -> Vec<Group> {
+    let mut groups = groups(file);
+    for (_, units) in groups
+        .iter_mut()
+        .flatten()
+        .filter(|(header, _)| *header >> 27 == 8)
+    {
+        // Both such streams have 8 or 4 frames in a group, behind two parameter sets.
+        if [26, 14].contains(&units.len()) {
+            let coded = units.split_off(2);
+            let frames = coded.len() / 3;
+            units.extend((0..coded.len()).map(|at| coded[at % 3 * frames + at / 3].clone()));
+        }
+    }
+    groups
+}
+
 /// A sample, played `count` times.
 pub fn looped(name: &str, count: usize) -> Vec<u8> {
-    let file = sample(name);
+    repeated(&sample(name), count)
+}
+
+pub fn repeated(file: &[u8], count: usize) -> Vec<u8> {
     [&file[..1], &file[1..].repeat(count)].concat()
 }
 
@@ -55,8 +77,9 @@ pub fn listening(receiver: Running) -> Running {
     receiver
 }
 
-/// Drops `percent` of the packets that reach the sockets of `bin`, if `applies` to them.
-pub fn lose(bin: &gst::Element, percent: usize, applies: fn(&[u8]) -> bool) {
+/// Lets through the packets that reach the sockets of `bin` and that `passes`.
+pub fn on_sockets(bin: &gst::Element, passes: impl Fn(&[u8]) -> bool + Send + Sync + 'static) {
+    let passes = std::sync::Arc::new(passes);
     bin.downcast_ref::<gst::Bin>()
         .unwrap()
         .connect_element_added(move |_, element| {
@@ -64,21 +87,38 @@ pub fn lose(bin: &gst::Element, percent: usize, applies: fn(&[u8]) -> bool) {
                 .factory()
                 .is_some_and(|factory| factory.name() == "udpsrc")
             {
-                let random = std::sync::Mutex::new(Random(percent as u64));
-                element.static_pad("src").unwrap().add_probe(
-                    gst::PadProbeType::BUFFER,
-                    move |_, info| {
-                        let lost = applies(&bytes_of(info.buffer().unwrap()))
-                            && random.lock().unwrap().below(100) < percent;
-                        if lost {
-                            gst::PadProbeReturn::Drop
-                        } else {
-                            gst::PadProbeReturn::Ok
-                        }
-                    },
-                );
+                let passes = std::sync::Arc::clone(&passes);
+                element.src_pads()[0].add_probe(gst::PadProbeType::BUFFER, move |_, info| {
+                    if passes(&bytes_of(info.buffer().unwrap())) {
+                        gst::PadProbeReturn::Ok
+                    } else {
+                        gst::PadProbeReturn::Drop
+                    }
+                });
             }
         });
+}
+
+/// Drops `percent` of the packets that reach the sockets of `bin`, if `applies` to them.
+pub fn lose(bin: &gst::Element, percent: usize, applies: fn(&[u8]) -> bool) {
+    let random = std::sync::Mutex::new(Random(percent as u64));
+    on_sockets(bin, move |packet| {
+        !applies(packet) || random.lock().unwrap().below(100) >= percent
+    });
+}
+
+/// One of the numbers in the `stats` of a bin.
+pub fn stat(bin: &gst::Element, name: &str) -> u64 {
+    bin.property::<gst::Structure>("stats").get(name).unwrap()
+}
+
+/// A description with 0 for its session id, which may be any number.
+pub fn without_id(sdp: &str) -> String {
+    let (start, rest) = sdp.split_once("o=- ").unwrap();
+    format!(
+        "{start}o=- 0{}",
+        rest.trim_start_matches(|c: char| c.is_ascii_digit())
+    )
 }
 
 pub fn is_rtcp(packet: &[u8]) -> bool {
@@ -123,6 +163,23 @@ impl Link {
             "rtpv3csrc name=src sdp-location={} {settings} ! fakesink name=out",
             self.scratch.path("s.sdp")
         ))
+    }
+
+    /// A receiver whose ports begin at `port`, for a relay to lead to.
+    pub fn receiver_at(&mut self, port: u16, settings: &str) -> Running {
+        let (sdp, own) = (self.sdp(), self.port);
+        let moved = |sdp: String, offset| {
+            sdp.replace(
+                &format!(" {} RTP", own + offset),
+                &format!(" {} RTP", port + offset),
+            )
+        };
+        let sdp = (0..32).fold(sdp, moved);
+        let receiver = Running::new(&format!(
+            "rtpv3csrc name=src {settings} ! fakesink name=out"
+        ));
+        receiver.element("src").set_property("sdp", sdp);
+        receiver
     }
 
     pub fn play(&self) {

@@ -12,6 +12,7 @@
 mod fragments;
 mod imp;
 mod lane;
+mod nacks;
 mod plan;
 mod properties;
 mod repair;

@@ -12,6 +12,7 @@ use gst::prelude::*;
 use gst::subclass::prelude::*;
 use gst_rtp::RTPBuffer;
 
+use super::nacks::Nacks;
 use crate::bitstream::time::{MILLISECOND, Nanos};
 use crate::elements::base::{Metadata, Passthrough, Timer, element_class, lock};
 use crate::elements::session::error::{Result, failed};
@@ -22,6 +23,7 @@ use crate::rtp::repair::RepairQueue;
 const RETRANSMISSION: gst::BufferFlags =
     gst::BufferFlags::from_bits_retain(gst::ffi::GST_BUFFER_FLAG_LAST);
 const MAX_SOURCES: usize = 512;
+const REQUEST: &str = "GstRTPRetransmissionRequest";
 
 glib::wrapper! {
     pub struct Repair(ObjectSubclass<Imp>) @extends gst::Element, gst::Object;
@@ -92,13 +94,11 @@ impl Imp {
             .try_fold(gst::FlowSuccess::Ok, |_, packet| self.src_pad.push(packet))
     }
 
-    fn request(&self, ssrc: u32, number: u16, time_left: Nanos) {
-        let fields = gst::Structure::builder("GstRTPRetransmissionRequest")
+    /// `rtprtxreceive` must see it, to know whose the retransmission is.
+    fn request(&self, ssrc: u32, number: u16) {
+        let fields = gst::Structure::builder(REQUEST)
             .field("ssrc", ssrc)
-            .field("seqnum", u32::from(number))
-            .field("deadline", (time_left / MILLISECOND) as u32)
-            .field("delay", 0u32)
-            .field("avg-rtt", 0u32);
+            .field("seqnum", u32::from(number));
         self.sink_pad
             .push_event(gst::event::CustomUpstream::new(fields.build()));
     }
@@ -110,7 +110,7 @@ impl Imp {
             queue
                 .requests(now)
                 .into_iter()
-                .for_each(|(number, left)| self.request(ssrc, number, left));
+                .for_each(|number| self.request(ssrc, number));
         }
         if let Some(due) = state
             .queues
@@ -223,6 +223,7 @@ pub fn aux_receiver(
     id: u32,
     payload_types: &gst::Structure,
     wait: Nanos,
+    nacks: Nacks,
     on_repair: impl Fn(u32) + Send + 'static,
 ) -> Result<gst::Element> {
     let (bin, unwrapper, repair) = (
@@ -236,6 +237,19 @@ pub fn aux_receiver(
         on_repair: Some(Box::new(on_repair)),
         ..State::default()
     };
+    pad(&unwrapper, "sink")?.add_probe(gst::PadProbeType::EVENT_UPSTREAM, move |_, info| {
+        let request = info
+            .event()
+            .and_then(|event| event.structure())
+            .filter(|fields| fields.has_name(REQUEST));
+        let Some((Ok(ssrc), Ok(number))) =
+            request.map(|fields| (fields.get("ssrc"), fields.get::<u32>("seqnum")))
+        else {
+            return gst::PadProbeReturn::Ok;
+        };
+        nacks.add(ssrc, number as u16);
+        gst::PadProbeReturn::Handled
+    });
     let row = [unwrapper, repair.upcast()];
     add_row(&bin, &row)?;
     for (element, name) in row.iter().zip(["sink", "src"]) {

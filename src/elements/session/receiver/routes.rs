@@ -14,6 +14,8 @@ use crate::rtp::align::SourceId;
 const MAX_SOURCES: usize = 512;
 /// Sources of no stream get only so many of the places, so that they cannot keep senders out.
 const MAX_UNPLACED: usize = 256;
+/// A sender's RTCP may be under an SSRC of no stream, and gets this many places more.
+const RESERVED_FOR_RTCP: usize = 64;
 /// A lane is its sender's until that has left or has been silent for this long.
 const HOLD: Duration = Duration::from_millis(500);
 /// A source without a lane is forgotten when it has been silent for this long.
@@ -158,7 +160,8 @@ impl Routes {
     }
 
     /// Makes the entry if there is room. `stream` is the one that the source is of, if known.
-    fn hear(&mut self, id: SourceId, stream: Option<usize>, now: Instant) -> Option<&mut Source> {
+    fn hear(&mut self, id: SourceId, stream: Option<usize>, reserve: usize) -> Option<&mut Source> {
+        let now = Instant::now();
         if !self.sources.contains_key(&id) {
             self.forget_gone(now);
             let unplaced = self
@@ -167,7 +170,7 @@ impl Routes {
                 .filter(|source| source.stream.is_none());
             if self.sources.len() >= MAX_SOURCES {
                 return self.refuse(Refusal::TooManySources);
-            } else if stream.is_none() && unplaced.count() >= MAX_UNPLACED {
+            } else if stream.is_none() && unplaced.count() >= MAX_UNPLACED + reserve {
                 return self.refuse(Refusal::TooManyUnplaced);
             }
             self.forgotten.retain(|other| *other != id);
@@ -204,7 +207,7 @@ impl Routes {
         let holder = Holder {
             ssrc: id.1,
             heard: now,
-            has_ended: self.hear(id, Some(stream), now)?.has_left,
+            has_ended: self.hear(id, Some(stream), 0)?.has_left,
         };
         match self.holders[stream].get_mut(lane) {
             Some(own) => *own = holder,
@@ -226,7 +229,7 @@ impl Routes {
             .next()
             .is_none()
         {
-            return self.hear(id, None, Instant::now()).map(|_| None);
+            return self.hear(id, None, 0).map(|_| None);
         }
         let stream = self
             .stream_of(id)
@@ -261,8 +264,7 @@ impl Routes {
 
     /// Notes a source's RTCP, which keeps the lane of a sparse stream for it. `None` keeps it out.
     pub fn admit_report(&mut self, id: SourceId) -> Option<()> {
-        let now = Instant::now();
-        self.hear(id, None, now)?;
+        let now = self.hear(id, None, RESERVED_FOR_RTCP)?.heard;
         if let Some((stream, lane)) = self.route(id) {
             self.holders[stream][lane].heard = now;
         }
@@ -271,7 +273,7 @@ impl Routes {
 
     /// It may overtake all packets of a short stream.
     pub fn bye(&mut self, id: SourceId) {
-        if let Some(source) = self.hear(id, None, Instant::now()) {
+        if let Some(source) = self.hear(id, None, RESERVED_FOR_RTCP) {
             source.has_left = true;
         }
         if let Some((stream, lane)) = self.route(id) {

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use gst::prelude::*;
 
 use super::lane::Lane;
+use super::nacks::Nacks;
 use super::plan::Plan;
 use super::properties::SrcProperties;
 use super::repair;
@@ -38,6 +39,8 @@ struct Streams {
     plans: Vec<Plan>,
     /// By stream.
     lanes: Mutex<Vec<Vec<Lane>>>,
+    /// By RTP session.
+    nacks: Vec<Nacks>,
     routes: Arc<Mutex<Routes>>,
     timeline: Arc<Timeline>,
     stats: Stats,
@@ -164,6 +167,7 @@ impl Streams {
             session,
             &stock::retransmission_map(&media)?,
             u64::from(latency) * MILLISECOND,
+            self.nacks.get(session as usize)?.clone(),
             count,
         ))
     }
@@ -213,6 +217,7 @@ impl Receiver {
             waker: parts.waker.clone(),
             muxer: muxer.clone(),
             spec: properties.spec,
+            nacks: plans.iter().map(|_| Nacks::default()).collect(),
             plans,
         });
         let mut this = Self {
@@ -241,7 +246,8 @@ impl Receiver {
         };
         network.check_ports()?;
         for (id, _) in (0..).zip(plans).filter(|(id, plan)| plan.session == *id) {
-            this.transports.push(network.listen(id)?);
+            this.transports
+                .push(network.listen(id, &streams.nacks[id as usize])?);
         }
         Ok(this)
     }

@@ -9,6 +9,7 @@ use gst::prelude::*;
 use gst_rtp::RTPBuffer;
 use rtcp_types::Packet;
 
+use super::nacks::Nacks;
 use super::plan::Plan;
 use super::replies::Replies;
 use super::routes::Routes;
@@ -150,7 +151,7 @@ impl Network<'_> {
         Ok(())
     }
 
-    pub fn listen(&self, id: u32) -> Result<Transport> {
+    pub fn listen(&self, id: u32, nacks: &Nacks) -> Result<Transport> {
         let members: Vec<_> = self
             .plans
             .iter()
@@ -218,6 +219,9 @@ impl Network<'_> {
             false => stock::REPORT_INTERVAL,
         };
         let mut session = stock::internal_session(self.rtpbin, id, &media, interval)?;
+        if repairs {
+            nacks.attach(&mut session);
+        }
         session.on_receiving(move |buffer| gate.read_rtcp(buffer));
         Ok(Transport {
             packets: sources.swap_remove(0),

@@ -94,9 +94,10 @@ pub fn attach<S: Sender>(pad: &gst::Pad, sender: Arc<S>, pacer: Arc<Pacer>) {
     pad.add_probe(
         gst::PadProbeType::BLOCK | gst::PadProbeType::BUFFER | gst::PadProbeType::EVENT_DOWNSTREAM,
         move |pad, info| {
+            // GStreamer 1.22 would free a dropped event a second time.
             input
                 .admit(pad, info)
-                .map_or(gst::PadProbeReturn::Drop, |()| gst::PadProbeReturn::Pass)
+                .map_or(gst::PadProbeReturn::Handled, |()| gst::PadProbeReturn::Pass)
         },
     );
     pad.add_probe(

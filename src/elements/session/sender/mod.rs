@@ -13,6 +13,7 @@
 
 mod branch;
 mod describe;
+mod history;
 mod imp;
 mod input;
 mod pacer;

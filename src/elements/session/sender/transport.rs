@@ -10,7 +10,7 @@ use super::branch::Branch;
 use super::describe::address_of;
 use super::properties::SinkProperties;
 use super::stats::Stats;
-use super::tail;
+use super::{history, tail};
 use crate::elements::base::rtp_session::RtpSession;
 use crate::elements::session::breaker::Mode;
 use crate::elements::session::error::{Error, Result, failed};
@@ -18,9 +18,6 @@ use crate::elements::session::stock::{self, add_row, link, make, pad};
 use crate::elements::session::workarounds;
 use crate::sdp::Session;
 use crate::sdp::model::{Connection, Media};
-
-/// Of each stream: 0.4 s at 100 Mbit/s.
-const KEPT_PACKETS: u32 = 4096;
 
 /// Where one RTP session goes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -121,9 +118,7 @@ impl Network<'_> {
         );
         row.push(breaker);
         if let Some(map) = stock::retransmission_map(media) {
-            let history = make("rtprtxsend")?;
-            history.set_property("payload-type-map", map);
-            history.set_property("max-size-packets", KEPT_PACKETS);
+            let history = history::new(&map)?;
             self.stats.watch_retransmissions(&pad(&history, "src")?);
             row.push(history);
         }

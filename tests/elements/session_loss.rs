@@ -1,0 +1,472 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! What `rtpv3csrc` writes when packets are lost, and how they are repaired.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use rtppro_test_support::data::{Scratch, case};
+use rtppro_test_support::relay::Relay;
+use rtppro_test_support::replay::*;
+use rtppro_test_support::session::*;
+use rtppro_test_support::tools::Ffmpeg;
+use rtppro_test_support::*;
+
+fn is_video(header: u32) -> bool {
+    (2..=5).contains(&(header >> 27))
+}
+
+/// The header of a component, whatever its VPS.
+fn component(header: u32) -> u32 {
+    header & !(15 << 23)
+}
+
+/// A stream, and what FFmpeg shows of each of its groups.
+struct Source {
+    name: String,
+    groups: Vec<Group>,
+    is_h264: bool,
+    /// By group and header.
+    pictures: Vec<BTreeMap<u32, Vec<String>>>,
+    capture: Capture,
+    /// Which group each packet is of. A repeated VPS is of none.
+    owners: Vec<Option<usize>>,
+}
+
+fn decode(ffmpeg: &Ffmpeg, is_h264: bool, units: &[Vec<u8>]) -> Vec<String> {
+    let (scratch, format) = (Scratch::new(), if is_h264 { "h264" } else { "hevc" });
+    ffmpeg.frame_hashes(&format!(
+        "-threads 1 -f {format} -i {} -autoscale 0",
+        scratch.write("in", nal::byte_stream(units))
+    ))
+}
+
+impl Source {
+    fn new(ffmpeg: &Ffmpeg, name: &str, file: &[u8], capture: Capture) -> Self {
+        let (groups, is_h264) = (sent_groups(file), capture.sdp.contains("H264"));
+        let mut known = BTreeMap::new();
+        let mut shown = |group: &Group| {
+            let video = group.iter().filter(|(header, _)| is_video(**header));
+            video
+                .map(|(&header, units)| {
+                    (
+                        header,
+                        known
+                            .entry(units.clone())
+                            .or_insert_with(|| decode(ffmpeg, is_h264, units))
+                            .clone(),
+                    )
+                })
+                .collect()
+        };
+        let pictures = groups.iter().map(&mut shown).collect();
+        let vps_type: u8 = capture
+            .sdp
+            .split(" x-v3c-vps")
+            .next()
+            .unwrap()
+            .rsplit(':')
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap();
+        let of_vps = capture
+            .packets
+            .iter()
+            .filter(|packet| payload_type(packet) == vps_type);
+        let starts: BTreeSet<_> = of_vps.map(|packet| timestamp(packet)).collect();
+        assert_eq!(starts.len(), groups.len(), "{name}");
+        let owners = capture
+            .packets
+            .iter()
+            .map(|packet| Some(starts.range(..=timestamp(packet)).count() - 1))
+            .collect();
+        Self {
+            name: name.into(),
+            groups,
+            is_h264,
+            pictures,
+            capture,
+            owners,
+        }
+    }
+
+    /// Asserts that each written group is a start of a later sent group than the one before, with as
+    /// many frames in each component; that FFmpeg shows that group's first pictures; and that the
+    /// `untouched` groups are there.
+    fn assert_promise(
+        &self,
+        ffmpeg: &Ffmpeg,
+        receiver: &Running,
+        untouched: &BTreeSet<usize>,
+        label: &str,
+    ) {
+        let (output, label) = (
+            joined(&receiver.out()),
+            format!("{} {label} {:?}", self.name, receiver.messages),
+        );
+        assert!(
+            receiver.messages.errors.is_empty() || untouched.is_empty(),
+            "{label}"
+        );
+        let written = if output.is_empty() {
+            Vec::new()
+        } else {
+            groups(&output)
+        };
+        let (mut next, mut expected) = (0, BTreeMap::<u32, (Vec<Vec<u8>>, Vec<String>)>::new());
+        let is_slice = |unit: &&Vec<u8>| {
+            if self.is_h264 {
+                unit[0] & 31 <= 5 && unit[1] >= 128
+            } else {
+                nal::kind(unit) < 32 && unit[2] >= 128
+            }
+        };
+        for (place, group) in written.iter().enumerate() {
+            let starts = |sent: &Group| {
+                sent.keys().eq(group.keys())
+                    && group
+                        .iter()
+                        .all(|(header, units)| sent[header].starts_with(units))
+            };
+            let index = next
+                + self.groups[next..]
+                    .iter()
+                    .position(starts)
+                    .unwrap_or_else(|| panic!("group {place} was never sent: {label}"));
+            let coded = |header: u32, units: &[Vec<u8>]| match is_video(header) {
+                true => units.iter().filter(is_slice).count(),
+                false => units.iter().filter(|unit| nal::kind(unit) < 30).count(),
+            };
+            let shares: Vec<_> = group
+                .iter()
+                .skip(1)
+                .map(|(&header, units)| {
+                    (
+                        coded(header, units),
+                        coded(header, &self.groups[index][&header]),
+                    )
+                })
+                .collect();
+            assert!(
+                shares
+                    .iter()
+                    .all(|(some, all)| *some > 0 && some * shares[0].1 == shares[0].0 * all),
+                "group {place} has {shares:?}: {label}"
+            );
+            for (&header, pictures) in &self.pictures[index] {
+                let (units, shown) = expected.entry(component(header)).or_default();
+                units.extend_from_slice(&group[&header]);
+                shown.extend_from_slice(&pictures[..coded(header, &group[&header])]);
+            }
+            next = index + 1;
+        }
+        for (units, shown) in expected.values() {
+            assert_eq!(&decode(ffmpeg, self.is_h264, units), shown, "{label}");
+        }
+        let mut rest = written.iter();
+        for &index in untouched {
+            assert!(
+                rest.any(|group| *group == self.groups[index]),
+                "group {index} of {untouched:?} is missing: {label}"
+            );
+        }
+    }
+
+    fn untouched(&self, lost: &BTreeSet<usize>) -> BTreeSet<usize> {
+        (0..self.groups.len())
+            .filter(|&group| {
+                lost.iter()
+                    .all(|&packet| self.owners[packet] != Some(group))
+            })
+            .collect()
+    }
+}
+
+fn recorded() -> (Vec<u8>, Capture) {
+    let sdp = String::from_utf8(case("bundle.sdp"))
+        .unwrap()
+        .replace("22800", "PORT");
+    let packets = packet::split(&case("bundle.rtp"), 2)
+        .into_iter()
+        .filter(|packet| !is_rtcp(packet));
+    (
+        sample("four-tiles.v3c"),
+        Capture {
+            sdp,
+            packets: packets.collect(),
+        },
+    )
+}
+
+#[test]
+fn with_any_one_packet_lost_only_what_decodes_is_written() {
+    let (Some(ffmpeg), (file, capture)) = (Ffmpeg::for_vc2(), recorded()) else {
+        return;
+    };
+    let source = Source::new(&ffmpeg, "bundle.rtp", &file, capture);
+    in_parallel(&Vec::from_iter(0..source.owners.len()), |&lost| {
+        let receiver = source.capture.keeping(|index, _| index != lost).replay("");
+        source.assert_promise(
+            &ffmpeg,
+            &receiver,
+            &source.untouched(&[lost].into()),
+            &format!("packet {lost}"),
+        );
+        if groups(&joined(&receiver.out())) != source.groups {
+            let about_loss = receiver
+                .messages
+                .warnings
+                .iter()
+                .filter(|text| text.contains("Data is missing"));
+            assert_eq!(
+                about_loss.count(),
+                1,
+                "packet {lost}: {:?}",
+                receiver.messages
+            );
+            let src = receiver.element("src");
+            assert_eq!(
+                (stat(&src, "groups-whole"), stat(&src, "groups-damaged")),
+                (1, 1),
+                "packet {lost}"
+            );
+            assert!(
+                stat(&src, "frames-dropped") > 0
+                    && stat(&src, "frames-out") + stat(&src, "frames-dropped") == 6
+            );
+        }
+    });
+}
+
+/// A session as some sender and some network might make it. Gives the packets that are lost too.
+fn disturb(source: &Source, random: &mut Random) -> (Capture, BTreeSet<usize>) {
+    let (mut capture, count) = (source.capture.clone(), source.owners.len());
+    let mut lost: BTreeSet<_> = (0..[0, random.below(count / 2)][random.below(2)]).collect();
+    for _ in 0..random.below(5) {
+        let start = random.below(count);
+        lost.extend(start..count.min(start + [1, 1, 2, 12][random.below(4)]));
+    }
+    let (marker_rule, start) = (random.below(4), timestamp(&capture.packets[0]));
+    for packet in capture.packets.iter_mut().filter(|packet| {
+        source
+            .capture
+            .sdp
+            .contains(&format!("rtpmap:{} H26", payload_type(packet)))
+    }) {
+        let payload = Packet::parse(packet).payload;
+        let fragment_flags = if source.is_h264 {
+            (payload[0] & 31 == 28).then(|| payload[1])
+        } else {
+            (nal::kind(&payload) == 49).then(|| payload[2])
+        };
+        let ends_unit = fragment_flags.map(|flags| flags & 0x40 != 0);
+        let marker = [
+            packet[1] >= 128,
+            false,
+            ends_unit.unwrap_or(packet[1] >= 128),
+            ends_unit.unwrap_or(true),
+        ][marker_rule];
+        packet[1] = payload_type(packet) | u8::from(marker) << 7;
+    }
+    let mut capture = capture.keeping(|index, _| !lost.contains(&index));
+    // A jitter buffer takes the first packet that it gets for the stream's first.
+    let firsts: Vec<_> = capture
+        .ssrcs()
+        .iter()
+        .map(|&own| {
+            capture
+                .packets
+                .iter()
+                .position(|packet| ssrc(packet) == own)
+                .unwrap()
+        })
+        .collect();
+    for _ in 0..random.below(30) {
+        let at = random.below(capture.packets.len() - 4);
+        if firsts.iter().all(|first| !(at..at + 4).contains(first)) {
+            capture.packets.swap(at, at + 1 + random.below(3));
+        }
+    }
+    if random.below(2) == 0 {
+        capture.sdp = capture.sdp.replace("a=x-v3c-common-timeline\r\n", "");
+        for own in capture.ssrcs() {
+            let offset = random.below(1 << 32) as u32;
+            let is_own = |packet: &Vec<u8>| !is_rtcp(packet) && ssrc(packet) == own;
+            for packet in capture.packets.iter_mut().filter(|packet| is_own(packet)) {
+                let moved = timestamp(packet).wrapping_add(offset);
+                packet[4..8].copy_from_slice(&moved.to_be_bytes());
+            }
+            let first = capture.packets.iter().position(is_own).unwrap() + 1;
+            capture.packets.insert(
+                first + random.below(capture.packets.len() + 1 - first),
+                sender_report(own, start.wrapping_add(offset)),
+            );
+        }
+    }
+    (capture, lost)
+}
+
+/// `RTPPRO_SEEDS` sets how many sessions of each stream are tried.
+#[test]
+fn every_group_written_decodes_and_every_untouched_one_is_written() {
+    let Some(ffmpeg) = Ffmpeg::for_vc2() else {
+        return;
+    };
+    let seeds = std::env::var("RTPPRO_SEEDS").map_or(8, |count| count.parse().unwrap());
+    let samples = [
+        "point-cloud.v3c",
+        "four-tiles.v3c",
+        "growing-atlas.v3c",
+        "mesh.v3c",
+    ]
+    .map(|name| (name, looped(name, 3)));
+    let cases =
+        ["leading-pictures.v3c", "long-sei.v3c", "h264-video.v3c"].map(|name| (name, case(name)));
+    for (number, (name, file)) in (0..).zip(samples.into_iter().chain(cases)) {
+        let source = Source::new(&ffmpeg, name, &file, Capture::of(&file, "mtu=600"));
+        in_parallel(&Vec::from_iter(0..seeds), |seed| {
+            let (capture, lost) = disturb(&source, &mut Random(seed * 100 + number));
+            source.assert_promise(
+                &ffmpeg,
+                &capture.replay(""),
+                &source.untouched(&lost),
+                &format!("seed {seed}, lost {lost:?}"),
+            );
+        });
+    }
+}
+
+#[test]
+fn output_resumes_with_discont_and_keep_passes_the_damage_flagged() {
+    let file = looped("point-cloud.v3c", 2);
+    let (whole, sent) = (Capture::of(&file, "mtu=300"), groups(&file));
+    // The geometry video's last packet in the second group: a frame is 1800 ticks.
+    let end = timestamp(&whole.packets[0]) + 8 * 1800;
+    let lost = whole
+        .packets
+        .iter()
+        .rposition(|packet| payload_type(packet) == 98 && timestamp(packet) < end)
+        .unwrap();
+    let capture = whole.keeping(|index, _| index != lost);
+    let starts_of = |receiver: &Running, flag| {
+        let mut times: Vec<_> = receiver
+            .out()
+            .iter()
+            .map(|buffer| (buffer.pts(), buffer.flags().contains(flag)))
+            .collect();
+        times.dedup_by_key(|(time, _)| *time);
+        times
+            .into_iter()
+            .map(|(_, is_set)| is_set)
+            .collect::<Vec<_>>()
+    };
+    let dropping = capture.replay("");
+    let written = groups(&joined(&dropping.out()));
+    assert!(written[0] == sent[0] && written[1] != sent[1] && written[2..] == sent[2..]);
+    assert_eq!(
+        starts_of(&dropping, BufferFlags::DISCONT),
+        [true, false, true, false]
+    );
+    assert_eq!(starts_of(&dropping, BufferFlags::CORRUPTED), [false; 4]);
+    let src = dropping.element("src");
+    assert_eq!(
+        (stat(&src, "packets"), stat(&src, "packets-lost")),
+        (capture.packets.len() as u64, 1)
+    );
+
+    let keeping = capture.replay("on-loss=keep");
+    let differing = groups(&joined(&keeping.out()))[1]
+        .iter()
+        .filter(|(header, units)| sent[1][header] != **units)
+        .count();
+    assert_eq!(
+        (starts_of(&keeping, BufferFlags::CORRUPTED), differing),
+        (vec![false, true, false, false], 1)
+    );
+    assert_says(&keeping.messages.warnings, &["flagged as corrupted"]);
+}
+
+#[test]
+fn an_miv_receiver_starts_at_the_next_random_access_point() {
+    let file = sample("immersive.v3c");
+    let (whole, sent) = (Capture::of(&file, ""), groups(&file).remove(0));
+    let first_atlas = whole
+        .packets
+        .iter()
+        .position(|packet| payload_type(packet) == 97)
+        .unwrap();
+    let second_frame = timestamp(&whole.packets[0]) + 1800;
+    for capture in [
+        whole.keeping(|index, _| index != first_atlas),
+        whole.keeping(|_, packet| timestamp(packet) >= second_frame),
+    ] {
+        let written = groups(&joined(&capture.replay("").out())).remove(0);
+        assert!(written.keys().eq(sent.keys()) && written[&0] == sent[&0]);
+        for (header, units) in written.iter().skip(1) {
+            let is_set = |unit: &&Vec<u8>| {
+                if is_video(*header) {
+                    (32..=34).contains(&nal::kind(unit))
+                } else {
+                    [36, 37, 48].contains(&nal::kind(unit))
+                }
+            };
+            let is_coded = |unit: &&Vec<u8>| nal::kind(unit) < 32;
+            let [sets, sent_sets] = [units, &sent[header]]
+                .map(|units| units.iter().filter(is_set).collect::<BTreeSet<_>>());
+            let [coded, sent_coded] = [units, &sent[header]]
+                .map(|units| units.iter().filter(is_coded).collect::<Vec<_>>());
+            assert!(
+                sets == sent_sets && coded == sent_coded[sent_coded.len() / 2..],
+                "{header:x}"
+            );
+        }
+    }
+}
+
+#[test]
+fn retransmission_repairs_a_session_from_its_first_packet_to_its_last() {
+    let file = looped("point-cloud.v3c", 15);
+    let lengths: BTreeMap<u8, usize> =
+        Capture::of(&file, "")
+            .packets
+            .iter()
+            .fold(BTreeMap::new(), |mut lengths, packet| {
+                *lengths.entry(payload_type(packet)).or_default() += 1;
+                lengths
+            });
+    for settings in ["bundle=true", ""] {
+        let (mut link, port) = (Link::new(&file, settings), free_port());
+        let (mut random, mut seen, lengths) = (Random(2), BTreeSet::new(), lengths.clone());
+        let _relay = Relay::new(
+            link.port,
+            port,
+            10,
+            Duration::from_millis(20),
+            move |packet| {
+                let kind = payload_type(packet);
+                let is_new = lengths.contains_key(&kind)
+                    && !is_rtcp(packet)
+                    && seen.insert((kind, be(&packet[2..4])));
+                let count = seen.range((kind, 0)..(kind + 1, 0)).count();
+                !(is_new && (count == 1 || count == lengths[&kind])) && random.below(100) >= 2
+            },
+        );
+        let receiver = link.receiver_at(port, "latency=2000");
+        let receiver = link.run(receiver);
+        assert!(
+            groups(&joined(&receiver.out())) == groups(&file),
+            "{settings} {:?}",
+            receiver.messages
+        );
+        let (src, sink) = (receiver.element("src"), link.sender.element("sink"));
+        assert_eq!(
+            (stat(&src, "packets"), stat(&src, "packets-lost")),
+            (stat(&sink, "packets"), 0)
+        );
+        assert!(
+            (5..=stat(&sink, "packets-retransmitted"))
+                .contains(&stat(&src, "packets-retransmitted"))
+        );
+    }
+}

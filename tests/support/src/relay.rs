@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! A path between two UDP ports of this machine, with delay and loss.
+
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, mpsc};
+use std::time::{Duration, Instant};
+
+/// It stops when it is dropped.
+pub struct Relay(Arc<AtomicBool>);
+
+type Filter = Arc<Mutex<dyn FnMut(&[u8]) -> bool + Send>>;
+
+impl Relay {
+    /// Leads `count` ports from `from` on to those from `to` on, and answers back. Each packet
+    /// takes `delay`, and is lost unless it `passes`.
+    pub fn new(
+        from: u16,
+        to: u16,
+        count: u16,
+        delay: Duration,
+        passes: impl FnMut(&[u8]) -> bool + Send + 'static,
+    ) -> Self {
+        let (this, passes): (_, Filter) = (Self(Arc::default()), Arc::new(Mutex::new(passes)));
+        let (queue, queued) = mpsc::channel::<(Instant, Arc<UdpSocket>, SocketAddr, Vec<u8>)>();
+        std::thread::spawn(move || {
+            for (due, socket, address, packet) in queued {
+                std::thread::sleep(due.saturating_duration_since(Instant::now()));
+                socket.send_to(&packet, address).ok();
+            }
+        });
+        for offset in 0..count {
+            let socket = Arc::new(UdpSocket::bind(("127.0.0.1", from + offset)).unwrap());
+            socket
+                .set_read_timeout(Some(Duration::from_millis(100)))
+                .unwrap();
+            let (stopped, passes, queue) =
+                (Arc::clone(&this.0), Arc::clone(&passes), queue.clone());
+            std::thread::spawn(move || {
+                let (mut sender, mut data) = (None, [0; 2000]);
+                while !stopped.load(Ordering::Relaxed) {
+                    let Ok((len, origin)) = socket.recv_from(&mut data) else {
+                        continue;
+                    };
+                    let onward = if (to..to + count).contains(&origin.port()) {
+                        sender
+                    } else {
+                        sender = Some(origin);
+                        Some(([127, 0, 0, 1], to + offset).into())
+                    };
+                    if let Some(address) = onward.filter(|_| passes.lock().unwrap()(&data[..len])) {
+                        queue
+                            .send((
+                                Instant::now() + delay,
+                                Arc::clone(&socket),
+                                address,
+                                data[..len].to_vec(),
+                            ))
+                            .unwrap();
+                    }
+                }
+            });
+        }
+        this
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
