@@ -98,6 +98,7 @@ fn row<P: Packetizer, D: Depacketizer>(
                         marker,
                         sequence_number: index as u16,
                         stamp,
+                        arrival: None,
                         after_gap: false,
                     },
                     &mut out,

@@ -27,9 +27,7 @@ fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync:
                 payload: &packet[12..],
                 marker: packet[1] > 127,
                 sequence_number,
-                stamp,
-                after_gap,
-            },
+                stamp, arrival: Some(u64::from(sequence_number) << 24), after_gap, },
             &mut out,
         );
         if packet[0] & 1 == 1 {

@@ -22,6 +22,8 @@ pub struct Packet<'a> {
     pub marker: bool,
     pub sequence_number: u16,
     pub stamp: Stamp,
+    /// When it came from the network, if that is known.
+    pub arrival: Option<Nanos>,
     /// Packets before this one are missing.
     pub after_gap: bool,
 }

@@ -54,6 +54,7 @@ impl<T, D: Depacketizer> PacketSink<T> for Loop<D> {
             marker: timing.marker,
             sequence_number: self.count as u16,
             stamp,
+            arrival: None,
             after_gap: false,
         };
         self.receiver.push(packet, &mut self.out);

@@ -2,6 +2,8 @@
 
 //! The header extensions in which a sender tells which regions it sends, and what they are.
 
+use std::collections::BTreeMap;
+
 use super::region::MAX_REGIONS;
 use super::selection::RegionIds;
 use super::{Bounds, Region};
@@ -40,12 +42,16 @@ impl Kind {
             .find(|kind| kind.uri().eq_ignore_ascii_case(uri))
     }
 
-    /// The data of one element for each packet. Only a table may take several: for the other
-    /// kinds there is none if the regions do not fit `room`.
+    /// The data of one element for each packet. A table is written even if a region does not fit `room`.
     pub fn write(self, regions: &[Region], room: usize) -> Vec<Vec<u8>> {
+        let room = room.min(MAX_ELEMENT_LEN);
+        let mut regions = Vec::from_iter(regions);
+        if self != Self::Dynamic {
+            regions.sort_by_key(|region| region.id);
+        }
         let start = || (regions.len() as u16).to_be_bytes().to_vec();
         let mut parts = vec![start()];
-        for region in regions {
+        for region in &regions {
             let mut data = Vec::new();
             if self == Self::Static {
                 data.extend(region.id.to_be_bytes());
@@ -59,11 +65,12 @@ impl Kind {
                 );
             }
             match parts.last_mut().filter(|part| {
-                part.len() + data.len() <= room.min(MAX_ELEMENT_LEN)
-                    || (self == Self::Dynamic && part.len() == 2)
+                part.len() + data.len() <= room || (self == Self::Dynamic && part.len() == 2)
             }) {
                 Some(part) => part.extend(data),
-                None if self == Self::Dynamic => parts.push([start(), data].concat()),
+                None if self == Self::Dynamic || 2 + data.len() <= room => {
+                    parts.push([start(), data].concat())
+                }
                 None => return Vec::new(),
             }
         }
@@ -74,7 +81,7 @@ impl Kind {
     pub fn read(self, data: &[u8]) -> Option<(usize, Vec<Region>)> {
         let (count, mut rest) = (usize::from(be16(data, 0)?), &data[2..]);
         let mut regions = Vec::new();
-        while regions.len() < count && (self == Self::Static || rest.len() >= 4) {
+        while regions.len() < count && rest.len() >= if self == Self::Static { 2 } else { 4 } {
             let mut region = Region::default();
             if self != Self::Static {
                 region.bounds = Bounds::read(rest.split_off(..Bounds::LEN)?.try_into().ok()?);
@@ -86,7 +93,7 @@ impl Kind {
             }
             regions.push(region);
         }
-        (self == Self::Dynamic || regions.len() == count).then_some((count, regions))
+        Some((count, regions))
     }
 }
 
@@ -101,7 +108,11 @@ pub struct Changes {
 #[derive(Debug, Default)]
 pub struct Answers {
     pub sent: Option<RegionIds>,
+    /// Boxes and tiles of the regions sent, as far as the sender has told them with those.
+    described: Vec<Region>,
     pub table: Vec<Region>,
+    /// Lists of regions sent whose last parts are still to come, with their counts: static, and arbitrary.
+    lists: [(usize, Vec<Region>); 2],
     /// A table whose last packet is still to come, and the count that each packet has stated.
     open: Option<(Vec<Region>, Vec<usize>)>,
     due: Option<u16>,
@@ -116,21 +127,64 @@ impl Answers {
         element: impl Fn(Kind) -> Option<&'a [u8]>,
     ) -> Changes {
         if self.due.replace(sequence_number.wrapping_add(1)) != Some(sequence_number) {
-            self.open = None;
+            (self.open, self.lists) = Default::default();
         }
         let mut changes = Changes::default();
         if let Some(data) = element(Kind::Dynamic) {
             changes.table = self.add_part(appbits, data).is_some();
         }
-        let sent = [Kind::Static, Kind::Arbitrary]
-            .into_iter()
-            .find_map(|kind| kind.read(element(kind)?));
-        if let Some((_, regions)) = sent {
+        let [listed, described] =
+            [Kind::Static, Kind::Arbitrary].map(|kind| self.add_to_list(kind, element(kind)?));
+        if let Some(regions) = listed.as_ref().or(described.as_ref()) {
             let sent = Some(regions.iter().map(|region| region.id).collect());
             changes.sent = self.sent != sent;
             self.sent = sent;
         }
+        if changes.table || described.is_some() {
+            let before = self.regions_sent();
+            self.described = described.unwrap_or_default();
+            changes.sent |= self.regions_sent() != before;
+        }
         changes
+    }
+
+    /// Those of the regions sent whose boxes are known.
+    pub fn regions_sent(&self) -> Vec<Region> {
+        let known: BTreeMap<_, _> = self
+            .table
+            .iter()
+            .chain(&self.described)
+            .map(|region| (region.id, region))
+            .collect();
+        let plain = |region: &&Region| Region {
+            id: region.id,
+            bounds: region.bounds,
+            tiles: region.tiles.clone(),
+            ..Region::default()
+        };
+        self.sent
+            .iter()
+            .flatten()
+            .filter_map(|id| known.get(id))
+            .map(plain)
+            .collect()
+    }
+
+    /// Gives the list once it is whole. The parts of a long one each have its count, and rising ids.
+    fn add_to_list(&mut self, kind: Kind, data: &[u8]) -> Option<Vec<Region>> {
+        let ((count, part), (stated, list)) = (kind.read(data)?, &mut self.lists[kind as usize]);
+        let follows = list
+            .last()
+            .zip(part.first())
+            .is_some_and(|(last, next)| last.id < next.id);
+        if std::mem::replace(stated, count) != count
+            || !follows
+            || list.len() + part.len() > count.min(MAX_REGIONS)
+        {
+            list.clear();
+        }
+        list.extend(part);
+        (list.len() == count).then(|| std::mem::take(list))
     }
 
     /// Gives `Some` if the table has changed.
@@ -166,11 +220,16 @@ impl Answers {
         // The table from the SDP has names, and no tiles.
         let same = |(old, new): (&Region, &Region)| old.tiles.is_empty() || old.tiles == new.tiles;
         if shape(&table) == shape(&self.table) && self.table.iter().zip(&table).all(same) {
+            let has_new_tiles = self
+                .table
+                .iter()
+                .zip(&table)
+                .any(|(old, new)| old.tiles != new.tiles);
             self.table
                 .iter_mut()
                 .zip(table)
                 .for_each(|(old, new)| old.tiles = new.tiles);
-            return None;
+            return has_new_tiles.then_some(());
         }
         self.table = table;
         Some(())

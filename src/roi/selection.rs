@@ -37,6 +37,17 @@ pub fn select(request: &Request, table: &[Region], units_per_metre: f64) -> Regi
     }
 }
 
+/// Why a request is ignored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum RequestError {
+    #[error("it is malformed")]
+    Malformed,
+    #[error("it is beyond the limit of {MAX_RECEIVERS} receivers")]
+    TooManyReceivers,
+    #[error("it is invalid, or has none of the stream's regions")]
+    NoRegion,
+}
+
 /// What all receivers want of a table of regions.
 #[derive(Debug, Default)]
 pub struct Selection {
@@ -59,14 +70,14 @@ impl Selection {
         }
     }
 
-    /// The error says why the request is ignored. The receiver's earlier one then stays.
-    pub fn request(&mut self, receiver: Option<u32>, request: Request) -> Result<(), &'static str> {
+    /// After an error, the receiver's earlier request stays.
+    pub fn request(&mut self, receiver: Option<u32>, request: Request) -> Result<(), RequestError> {
         if self.requests.len() == MAX_RECEIVERS && !self.requests.contains_key(&receiver) {
-            return Err("it is beyond the limit of 256 receivers");
+            return Err(RequestError::TooManyReceivers);
         }
         let regions = select(&request, &self.table, self.units_per_metre);
         if regions.is_empty() {
-            return Err("it is invalid, or has none of the stream's regions");
+            return Err(RequestError::NoRegion);
         }
         self.requests.insert(receiver, (request, regions));
         Ok(())

@@ -210,6 +210,13 @@ impl Breaker {
         stream.report(now, report)
     }
 
+    /// Feedback on a stream counts as a report for the timeout alone (section 5). SSRC 0 names no stream.
+    pub fn feedback(&mut self, now: Nanos, ssrc: u32) {
+        if ssrc == 0 || self.streams.contains_key(&ssrc) {
+            self.waiting_since = Some(now);
+        }
+    }
+
     /// A receiver is there, so reports on the streams are due. One that gets no packet sends empty ones.
     pub fn receiver_heard(&mut self) {
         self.has_receiver = true;

@@ -78,7 +78,7 @@ fn media(f: &mut Formatter, media: &Media) -> fmt::Result {
         .filter(|format| !format.encoding.is_empty())
     {
         // Names are written as their specifications print them.
-        let name = if media.kind == "application" {
+        let name = if media.kind == "application" || format.repeated_type().is_some() {
             format.encoding.to_ascii_lowercase()
         } else {
             format.encoding.clone()

@@ -223,3 +223,19 @@ fn a_sink_stops_when_its_receiver_reports_that_nothing_arrives() {
     sender.wait_until(|_| true);
     assert_eq!(sender.messages.warnings, [""; 0]);
 }
+
+#[test]
+fn reduced_size_feedback_keeps_the_timeout_off() {
+    for (feedback, goes_on) in [
+        ("81CE0002 00000007 0A0B0C0D", true),
+        ("81CD0003 00000007 0A0B0C0D 00010000", true),
+        ("81CE0002 00000007 00000009", false),
+    ] {
+        let mut bench = Bench::new("strict");
+        let survives = (0..8).all(|_| {
+            bench.receive(feedback);
+            bench.send(5000, 10)
+        });
+        assert_eq!(survives, goes_on, "{feedback}");
+    }
+}

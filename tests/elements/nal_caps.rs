@@ -79,13 +79,14 @@ fn draft_00_has_one_line_and_base16() {
 
 #[test]
 fn mesh_streams_have_their_own_parameters() {
+    // The levels are the seventh byte behind the header of each sequence parameter set: 3C and 42.
     for (element, pad, header, fields, fmtp) in [
         (
             "rtpbmeshpay lod=2 ids=66,84 id-pres=2",
             "basemesh_0",
             "38000000",
             r#"bmesh-toolset-idc=5, bmesh-lod=9, sprop-bmesh-sei="SAEB""#,
-            "bmesh-codec-idc=0;bmesh-level-idc=30;bmesh-lod=2;bmesh-seq-set=0;bmesh-tier-flag=0;bmesh-toolset-idc=5;\
+            "bmesh-codec-idc=0;bmesh-level-idc=60;bmesh-lod=2;bmesh-seq-set=0;bmesh-tier-flag=0;bmesh-toolset-idc=5;\
              sprop-bmesh-sei=SAEB;sprop-bmesh-sm-id=66,84;sprop-bmesh-sm-id-pres=2",
         ),
         (
@@ -93,7 +94,7 @@ fn mesh_streams_have_their_own_parameters() {
             "displacement_0",
             "40000000",
             r#"vdmcd-codec-idc=3, vdmcd-lod=1, sprop-vdmcd-sei="SAEB""#,
-            "vdmcd-codec-idc=3;vdmcd-level-idc=30;vdmcd-lod=1;vdmcd-seq-set=0;vdmcd-tier-flag=0;vdmcd-toolset-idc=0;\
+            "vdmcd-codec-idc=3;vdmcd-level-idc=66;vdmcd-lod=1;vdmcd-seq-set=0;vdmcd-tier-flag=0;vdmcd-toolset-idc=0;\
              sprop-vdmcd-sei=SAEB;sprop-vdmcd-id=82;sprop-vdmcd-id-pres=1",
         ),
     ] {

@@ -64,8 +64,8 @@ proptest! {
         (file, pad, pair, ids) in prop::sample::select(vec![
             ("four-tiles.v3c", "atlas_0", 0, &[0, 1, 2, 3][..]),
             ("four-tiles.v3c", "atlas_0", 1, &[0, 1, 2, 3][..]),
-            ("mesh.v3c", "basemesh_0", 2, &[66, 82, 84][..]),
-            ("mesh.v3c", "displacement_0", 3, &[66, 82, 84][..]),
+            ("mesh.v3c", "basemesh_0", 2, &[82, 66, 84][..]),
+            ("mesh.v3c", "displacement_0", 3, &[82, 66, 84][..]),
         ]),
         mtu in 28..3000usize,
         aggregate in any::<bool>(),
@@ -82,6 +82,6 @@ proptest! {
         prop_assert!(packets.iter().all(|packet| packet.bytes().len() <= mtu));
         let out = Rig::with_caps(PAIRS[pair].1, rig.caps()).depay(&packets);
         let found: Vec<Vec<_>> = out.iter().map(|frame| nal::labels(frame, "ids").into_iter().filter(|&id| id >= 0).collect()).collect();
-        prop_assert_eq!(found, vec![ids; 6]);
+        prop_assert_eq!(found, vec![ids; if file == "mesh.v3c" { 8 } else { 6 }]);
     }
 }

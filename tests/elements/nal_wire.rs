@@ -257,7 +257,7 @@ fn with_one_id_per_packet_tiles_are_not_mixed() {
         second
             .map(|packet| be(&packet.payload[2..4]))
             .collect::<Vec<_>>(),
-        [66, 82, 84]
+        [82, 66, 84]
     );
 }
 

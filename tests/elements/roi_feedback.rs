@@ -191,6 +191,7 @@ fn feedback_becomes_events_and_a_bye_withdraws_it() {
     };
     expect(feedback(18, "FFFF0003 00000002 00030000"), "regions=0,2,3");
     expect(feedback(18, BOX.1), BOX.0);
+    expect(feedback(18, BOX.1).replace("0A0B0C0D", "00000000"), BOX.0);
     expect(feedback(19, VIEWPORT.1), VIEWPORT.0);
     // The later draft's form: with everything, then with a new position only, then with equal fields of view.
     expect(

@@ -44,7 +44,7 @@ impl Loop {
         Self {
             link,
             receiver,
-            source: groups(&sample(name)),
+            source: sent_groups(&sample(name)),
         }
     }
 
@@ -109,7 +109,11 @@ impl Loop {
             .into_iter()
             .filter_map(|unit| self.place_of(unit, kind, count))
             .collect();
-        assert_eq!(found, places.repeat(3), "{request}");
+        assert_eq!(
+            found,
+            places.repeat(if kind == BASEMESH { 4 } else { 3 }),
+            "{request}"
+        );
         let others = |group: &Group| {
             group
                 .values()
@@ -170,7 +174,7 @@ fn each_kind_of_request_leaves_its_tiles() {
 
 #[test]
 fn each_kind_of_request_leaves_its_submeshes() {
-    let regions = [(0, 66), (1, 82), (2, 84)].map(|(id, submesh)| {
+    let regions = [(0, 82), (1, 66), (2, 84)].map(|(id, submesh)| {
         format!(
             "[region_id={id},position_y={},size_x=100,size_y=100,size_z=100,submeshes={submesh}]",
             100 * id
@@ -264,7 +268,7 @@ fn requests_sent(running: &Loop) -> u64 {
 }
 
 #[test]
-fn a_request_is_repeated_a_bounded_number_of_times() {
+fn a_request_is_repeated_until_it_is_answered() {
     let mut running = Loop::new("four-tiles.v3c", &four_regions(), "", |_, _| {});
     running.ask("regions=1");
     running.wait_for_answer(&[1]);
@@ -281,9 +285,33 @@ fn a_request_is_repeated_a_bounded_number_of_times() {
             .get::<u64>("requests-sent")
             .unwrap()
     };
-    running.receiver.wait_until(|_| count() >= answered + 12);
-    (0..2).for_each(|_| drop(running.next_group()));
-    assert_eq!(count(), answered + 12);
+    running.receiver.wait_until(|_| count() >= answered + 3);
+}
+
+#[test]
+fn a_request_holds_however_late_or_broken_the_way_back() {
+    let is_cut = std::sync::Arc::new(std::sync::atomic::AtomicBool::new(true));
+    let (order, cut) = (std::sync::atomic::Ordering::Relaxed, is_cut.clone());
+    let mut running = Loop::new(
+        "four-tiles.v3c",
+        &four_regions(),
+        "circuit-breaker=off framerate=25/1",
+        |link, _| {
+            on_sockets(&link.sender.element("sink"), move |_| !cut.load(order));
+        },
+    );
+    running.ask("regions=1");
+    let source = running.receiver.element("src");
+    running
+        .receiver
+        .wait_until(|_| stat(&children(&source, "rtproifeedback")[0], "requests-sent") > 13);
+    is_cut.store(false, order);
+    running.wait_for_answer(&[1]);
+    // The sender forgets a receiver that it has not heard for five report intervals.
+    is_cut.store(true, order);
+    running.wait_for_answer(&[0, 1, 2, 3]);
+    is_cut.store(false, order);
+    running.wait_for_answer(&[1]);
 }
 
 #[test]
@@ -326,6 +354,7 @@ fn a_changed_table_reaches_the_receiver() {
         .messages
         .elements
         .iter()
+        .rev()
         .find_map(|fields| RegionsChanged::parse(fields))
         .unwrap()
         .regions;

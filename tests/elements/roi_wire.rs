@@ -140,8 +140,8 @@ fn receivers_get_the_union_and_bad_requests_are_counted() {
 fn each_payloader_filters_by_its_own_key() {
     let regions = "[region_id=5,size_x=1,size_y=1,size_z=1,submeshes=66+82][region_id=6,size_x=1,size_y=1,size_z=1,submeshes=82+84]";
     for (name, pad, expected) in [
-        ("rtpbmesh", "basemesh_0", &[66, 82][..]),
-        ("rtpvdmcd", "displacement_0", &[66, 82, 84]),
+        ("rtpbmesh", "basemesh_0", &[82, 66][..]),
+        ("rtpvdmcd", "displacement_0", &[82, 66, 84]),
     ] {
         let source = format!(
             "filesrc location={} ! v3cdemux name=d d.{pad}",
@@ -255,6 +255,8 @@ fn a_large_table_spans_packets_and_is_applied_whole_or_not_at_all() {
         let events = std::iter::from_fn(|| receiver.harness.try_pull_event());
         events
             .filter_map(|event| RegionsChanged::parse(event.structure()?))
+            // The first is the table that the stream began with.
+            .filter(|changed| changed.regions[0].bounds.size[0] != 1024)
             .map(|changed| changed.regions)
             .collect::<Vec<_>>()
     };
@@ -271,6 +273,62 @@ fn a_large_table_spans_packets_and_is_applied_whole_or_not_at_all() {
         );
     }
     assert_eq!(tables(&[rounds[0], rounds[1] + 1, rounds[2] + 2]).len(), 0);
+}
+
+/// The events that a depayloader makes of `packets`.
+fn told(caps: gst::Caps, packets: Vec<gst::Buffer>) -> Vec<gst::Structure> {
+    let mut receiver = Rig::with_caps("rtpv3cdepay", caps);
+    receiver.finish(packets);
+    receiver.messages().elements.clone()
+}
+
+#[test]
+fn a_list_of_regions_that_outgrows_an_element_is_told_in_parts() {
+    let input = vec![nal::access_unit(&[nal::unit(20, 9, &mut Random(1))]); 80];
+    for kind in ["static", "arbitrary"] {
+        let mut rig = payloader("", &many_regions(200, 1024), &[kind]);
+        let mut packets = rig.push(frames(&input[..40]));
+        ask(&mut rig, "box=0,640,0,1,9600,1");
+        packets.extend(rig.push(frames(&input).split_off(40)));
+        let lists: Vec<_> = told(rig.caps(), packets)
+            .iter()
+            .filter_map(|fields| RegionsSent::parse(fields))
+            .map(|sent| sent.ids)
+            .collect();
+        assert_eq!(lists, [0..200, 10..160].map(Vec::from_iter), "{kind}");
+    }
+}
+
+#[test]
+fn the_application_learns_the_table_and_where_the_regions_sent_are() {
+    let input = nal::component("four-tiles.v3c", "atlas_0");
+    let mut rig = payloader("", &four_regions(), &["arbitrary"]);
+    ask(&mut rig, "box=0,70,0,1,1,1");
+    let packets = rig.push([input[0].clone()]);
+    let mut caps = rig.caps();
+    let table = RegionsChanged::parse(&told(caps.clone(), packets.clone())[0])
+        .unwrap()
+        .regions;
+    assert!(
+        table
+            .iter()
+            .map(|region| region.bounds.position[1])
+            .eq([0, 64, 128, 192])
+    );
+    caps.make_mut()
+        .structure_mut(0)
+        .unwrap()
+        .remove_field("a-3d-regions");
+    let sent = RegionsSent::parse(&told(caps, packets)[0]).unwrap().regions;
+    assert_eq!(
+        (
+            sent.len(),
+            sent[0].bounds.position,
+            sent[0].bounds.size,
+            &sent[0].tiles[..]
+        ),
+        (1, [0, 64, 0], [1024, 64, 1024], &[1][..])
+    );
 }
 
 #[test]

@@ -206,11 +206,18 @@ fn the_sdp_is_as_the_drafts_have_it() {
     );
     let bundled = Link::new(&sample("mesh.v3c"), "bundle=true").sdp();
     assert!(bundled.contains("a=group:BUNDLE 1 2 3 4 5\r\na=group:VDMC 1 2 3 4 5\r\n"));
-    assert_eq!(
-        bundled
-            .matches("a=rtcp-mux\r\na=extmap:1 urn:ietf:params:rtp-hdrext:sdes:mid\r\n")
-            .count(),
-        5
+    for line in [
+        "a=rtcp-mux\r\n",
+        "a=extmap:1 urn:ietf:params:rtp-hdrext:sdes:mid\r\n",
+    ] {
+        assert_eq!(bundled.matches(line).count(), 5);
+    }
+    assert!(bundled.contains("bmesh-level-idc=60") && bundled.contains("vdmcd-level-idc=66"));
+    // FFmpeg reads Main 10 in this sample's videos.
+    assert!(
+        Link::new(&sample("immersive.v3c"), "")
+            .sdp()
+            .contains("profile-id=2;")
     );
 }
 

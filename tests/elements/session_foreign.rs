@@ -263,7 +263,7 @@ fn an_open_gop_is_written_whole_and_joined_without_its_leading_pictures() {
     };
     let (units, whole) = packed_video(
         &ffmpeg,
-        "libx265 -x265-params keyint=4:min-keyint=4:open-gop=1:bframes=3:b-adapt=0:log-level=none",
+        "libx265 -x265-params keyint=4:min-keyint=4:open-gop=1:bframes=3:b-adapt=0:repeat-headers=1:log-level=none",
         "h265",
     );
     assert!(

@@ -307,6 +307,17 @@ fn disturb(source: &Source, random: &mut Random) -> (Capture, BTreeSet<usize>) {
     (capture, lost)
 }
 
+fn first_group(file: &[u8]) -> Vec<u8> {
+    let width = usize::from(file[0] >> 5) + 1;
+    let units = packet::split(&file[1..], width);
+    let rest = units[1..].iter().take_while(|unit| unit[0] != 0);
+    file[..1 + rest
+        .chain(&units[..1])
+        .map(|unit| width + unit.len())
+        .sum::<usize>()]
+        .to_vec()
+}
+
 /// `RTPPRO_SEEDS` sets how many sessions of each stream are tried.
 #[test]
 fn every_group_written_decodes_and_every_untouched_one_is_written() {
@@ -321,8 +332,9 @@ fn every_group_written_decodes_and_every_untouched_one_is_written() {
         "mesh.v3c",
     ]
     .map(|name| (name, looped(name, 3)));
-    let cases =
-        ["leading-pictures.v3c", "long-sei.v3c", "h264-video.v3c"].map(|name| (name, case(name)));
+    // Their last groups have more pictures than frames.
+    let cases = ["leading-pictures.v3c", "long-sei.v3c", "h264-video.v3c"]
+        .map(|name| (name, repeated(&first_group(&case(name)), 4)));
     for (number, (name, file)) in (0..).zip(samples.into_iter().chain(cases)) {
         let source = Source::new(&ffmpeg, name, &file, Capture::of(&file, "mtu=600"));
         in_parallel(&Vec::from_iter(0..seeds), |seed| {
@@ -339,10 +351,10 @@ fn every_group_written_decodes_and_every_untouched_one_is_written() {
 
 #[test]
 fn output_resumes_with_discont_and_keep_passes_the_damage_flagged() {
-    let file = looped("point-cloud.v3c", 2);
+    let file = looped("four-tiles.v3c", 2);
     let (whole, sent) = (Capture::of(&file, "mtu=300"), groups(&file));
     // The geometry video's last packet in the second group: a frame is 1800 ticks.
-    let end = timestamp(&whole.packets[0]) + 8 * 1800;
+    let end = timestamp(&whole.packets[0]) + 6 * 1800;
     let lost = whole
         .packets
         .iter()
@@ -391,14 +403,27 @@ fn output_resumes_with_discont_and_keep_passes_the_damage_flagged() {
 fn an_miv_receiver_starts_at_the_next_random_access_point() {
     let file = sample("immersive.v3c");
     let (whole, sent) = (Capture::of(&file, ""), groups(&file).remove(0));
-    let first_atlas = whole
-        .packets
-        .iter()
-        .position(|packet| payload_type(packet) == 97)
-        .unwrap();
+    let first_atlas = |kind| {
+        whole
+            .packets
+            .iter()
+            .position(|packet| {
+                payload_type(packet) == 97 && nal::kind(&Packet::parse(packet).payload) == kind
+            })
+            .unwrap()
+    };
+    // The SDP makes up for a parameter set.
+    assert!(
+        groups(&joined(
+            &whole
+                .keeping(|index, _| index != first_atlas(36))
+                .replay("")
+                .out()
+        )) == groups(&file)
+    );
     let second_frame = timestamp(&whole.packets[0]) + 1800;
     for capture in [
-        whole.keeping(|index, _| index != first_atlas),
+        whole.keeping(|index, _| index != first_atlas(23)),
         whole.keeping(|_, packet| timestamp(packet) >= second_frame),
     ] {
         let written = groups(&joined(&capture.replay("").out())).remove(0);
@@ -411,6 +436,8 @@ fn an_miv_receiver_starts_at_the_next_random_access_point() {
                     [36, 37, 48].contains(&nal::kind(unit))
                 }
             };
+            let kinds =
+                |units: &[Vec<u8>]| Vec::from_iter(units.iter().map(|unit| nal::kind(unit)));
             let is_coded = |unit: &&Vec<u8>| nal::kind(unit) < 32;
             let [sets, sent_sets] = [units, &sent[header]]
                 .map(|units| units.iter().filter(is_set).collect::<BTreeSet<_>>());
@@ -418,7 +445,9 @@ fn an_miv_receiver_starts_at_the_next_random_access_point() {
                 .map(|units| units.iter().filter(is_coded).collect::<Vec<_>>());
             assert!(
                 sets == sent_sets && coded == sent_coded[sent_coded.len() / 2..],
-                "{header:x}"
+                "{header:x}: {:?} of {:?}",
+                kinds(units),
+                kinds(&sent[header])
             );
         }
     }
@@ -445,6 +474,7 @@ fn retransmission_repairs_a_session_from_its_first_packet_to_its_last() {
             Duration::from_millis(20),
             move |packet| {
                 let kind = payload_type(packet);
+
                 let is_new = lengths.contains_key(&kind)
                     && !is_rtcp(packet)
                     && seen.insert((kind, be(&packet[2..4])));
@@ -457,7 +487,7 @@ fn retransmission_repairs_a_session_from_its_first_packet_to_its_last() {
         assert!(
             groups(&joined(&receiver.out())) == groups(&file),
             "{settings} {:?}",
-            receiver.messages
+            receiver.element("src").property::<gst::Structure>("stats")
         );
         let (src, sink) = (receiver.element("src"), link.sender.element("sink"));
         assert_eq!(

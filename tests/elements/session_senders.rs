@@ -48,7 +48,11 @@ fn a_flood_of_ssrcs_does_not_keep_the_sender_out() {
     send_strays(link.port, 5, 1000..1600, 1);
     link.play();
     let receiver = receiver.succeed();
-    assert!(groups(&joined(&receiver.out())) == groups(&file));
+    assert!(
+        groups(&joined(&receiver.out())) == groups(&file),
+        "{:?}",
+        receiver.messages
+    );
     assert_says(&receiver.messages.warnings, &["limit of 256 SSRCs"]);
 }
 

@@ -236,12 +236,14 @@ fn protect(bin: &gst::Element, factory: &'static str, signals: [&str; 2]) {
                 let element = gst::ElementFactory::make(factory).property_if("key", &key, factory == "srtpenc").build().unwrap();
                 let caps = format!("application/x-srtp,srtp-key=(buffer){},srtp-cipher=aes-128-icm,srtp-auth=hmac-sha1-80,srtcp-cipher=aes-128-icm,srtcp-auth=hmac-sha1-80", "07".repeat(30));
                 if factory == "srtpdec" {
-                    element.connect("request-key", false, move |_| Some(caps.parse::<gst::Caps>().unwrap().to_value()));
-                }
-                element
-            };
-            Some(made.lock().unwrap().entry(arguments[1].get::<u32>().unwrap()).or_insert_with(make).to_value())
-        });
+element.connect("request-key", false, move |_| Some(caps.parse::<gst::Caps>().unwrap().to_value()));
+} else {
+for kind in ["rtp", "rtcp"] {
+element.request_pad_simple(&format!("{kind}_sink_{}", arguments[1].get::<u32>().unwrap())).unwrap(); } }
+element
+};
+Some(made.lock().unwrap().entry(arguments[1].get::<u32>().unwrap()).or_insert_with(make).to_value())
+});
     }
 }
 

@@ -31,14 +31,15 @@ fn component_of(track: &Track) -> u32 {
 
 fn assert_components_come_back(file: &str) {
     let mut expected: BTreeMap<u32, Vec<Vec<u8>>> = BTreeMap::new();
-    sample_stream(&std::fs::read(file).unwrap())
+    for (header, units) in session::sent_groups(&std::fs::read(file).unwrap())
         .into_iter()
-        .for_each(|unit| {
-            expected
-                .entry(unit.component())
-                .or_default()
-                .extend(unit.nals)
-        });
+        .flatten()
+    {
+        expected
+            .entry(header & !(15 << 23))
+            .or_default()
+            .extend(units);
+    }
     for source in ["", "blocksize=13"] {
         let done = demux(file, source).succeed();
         assert_eq!(
@@ -237,7 +238,7 @@ fn unreadable_mesh_headers_cost_a_warning_and_no_data() {
         .flat_map(|unit| unit.nals)
         .collect();
     assert_eq!(nal::all_units(&done.track("basemesh_0").buffers), expected);
-    assert_eq!(done.track("basemesh_0").buffers.len(), 6);
+    assert_eq!(done.track("basemesh_0").buffers.len(), 8);
     assert_says(&done.messages.warnings, &["Basemesh", "cannot be read"]);
 }
 

@@ -6,6 +6,8 @@ use super::{FRAGMENT_VERSION, SliceLayout};
 use crate::bitstream::bits::{BitSink, Bits};
 use crate::bitstream::{Error, Result};
 
+/// SMPTE ST 2042-1 defines seven wavelet filters.
+const MAX_WAVELET: u32 = 6;
 /// No picture that fits 32-bit dimensions can be halved more often.
 const MAX_DEPTH: u32 = 32;
 /// Slice offsets in fragments have 16 bits.
@@ -35,6 +37,10 @@ impl TransformParameters {
             }
         }
         let [horizontal_wavelet, horizontal_depth] = extended;
+        let highest = wavelet.max(horizontal_wavelet.unwrap_or(0));
+        if highest > MAX_WAVELET {
+            return Err(Error::Invalid("VC-2 wavelet index", highest.into()));
+        }
         let deepest = depth.max(horizontal_depth.unwrap_or(0));
         if deepest > MAX_DEPTH {
             return Err(Error::Invalid("VC-2 transform depth", deepest.into()));

@@ -115,7 +115,7 @@ impl PayFormat for Apv {
     ) -> Vec<Parameter> {
         description.map_or_else(Vec::new, |stream| {
             vec![
-                Parameter::fmtp("profile-id", Value::Number(stream.profile.into())),
+                Parameter::fmtp("profile-id", Value::Level(stream.profile.into())),
                 Parameter::fmtp("level-id", Value::Level(stream.level.into())),
                 Parameter::fmtp("band-id", Value::Level(stream.band.into())),
             ]

@@ -17,6 +17,8 @@ use crate::elements::roi::events::{self, RegionsChanged, RegionsSent};
 pub struct RegionObserver {
     reader: AnswerReader,
     started: bool,
+    /// The caps have brought a table that the application has not been told of.
+    has_new_table: bool,
 }
 
 fn ask<K>(element: &RTPBaseDepayload, properties: &DepayProperties<K>) {
@@ -38,7 +40,9 @@ impl<K: DepayKind> Observer<NalDepay<K>> for RegionObserver {
         caps: &gst::StructureRef,
         properties: &DepayProperties<K>,
     ) {
+        let before = self.reader.answers.table.clone();
         self.reader.configure(caps);
+        self.has_new_table |= self.reader.answers.table != before;
         if !std::mem::replace(&mut self.started, true) {
             ask(element, properties);
         }
@@ -48,7 +52,7 @@ impl<K: DepayKind> Observer<NalDepay<K>> for RegionObserver {
     fn packet(&mut self, element: &RTPBaseDepayload, packet: &RTPBuffer<Readable>) {
         let changes = self.reader.read(packet);
         let answers = &self.reader.answers;
-        if changes.table {
+        if std::mem::take(&mut self.has_new_table) || changes.table {
             events::push_and_post(
                 element.src_pad(),
                 RegionsChanged {
@@ -60,9 +64,10 @@ impl<K: DepayKind> Observer<NalDepay<K>> for RegionObserver {
         if changes.sent {
             events::push_and_post(
                 element.src_pad(),
-                RegionsSent {
-                    ids: answers.sent.iter().flatten().copied().collect(),
-                }
+                RegionsSent::new(
+                    answers.sent.clone().unwrap_or_default(),
+                    &answers.regions_sent(),
+                )
                 .structure(),
             );
         }

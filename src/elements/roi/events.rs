@@ -16,6 +16,7 @@
 use gst::prelude::*;
 
 use crate::roi::region::MAX_REGIONS;
+use crate::roi::selection::RegionIds;
 use crate::roi::{Bounds, Projection, Region, Request, Viewport};
 
 const REQUEST: &str = "GstRoiRequest";
@@ -199,24 +200,66 @@ impl RequestEvent {
 pub struct RegionsSent {
     /// In rising order.
     pub ids: Vec<u16>,
+    /// Their boxes and tiles, for those of which the sender has told.
+    pub regions: Vec<Region>,
+}
+
+fn region_array(regions: &[Region]) -> gst::Array {
+    gst::Array::new(regions.iter().map(|region| {
+        let mut fields = gst::Structure::builder("region")
+            .field("region-id", u32::from(region.id))
+            .field("tile-ids", id_array(&region.tiles))
+            .build();
+        set_bounds(&mut fields, region.bounds);
+        fields
+    }))
+}
+
+fn regions(fields: &gst::StructureRef) -> Option<Vec<Region>> {
+    let region = |value: &glib::SendValue| {
+        let fields = value.get::<&gst::StructureRef>().ok()?;
+        Some(Region {
+            id: whole(fields.value("region-id").ok()?)?,
+            bounds: bounds(fields)?,
+            tiles: ids(fields, "tile-ids")?,
+            ..Region::default()
+        })
+    };
+    fields
+        .get::<gst::ArrayRef>("regions")
+        .ok()?
+        .iter()
+        .map(region)
+        .collect()
 }
 
 impl RegionsSent {
+    pub(crate) fn new(ids: RegionIds, regions: &[Region]) -> Self {
+        Self {
+            ids: ids.into_iter().collect(),
+            regions: regions.to_vec(),
+        }
+    }
+
     /// Reads the structure of an event or a message, if it is this one.
     pub fn parse(fields: &gst::StructureRef) -> Option<Self> {
         ids(fields, "region-ids")
             .filter(|_| fields.has_name(SENT))
-            .map(|ids| Self { ids })
+            .map(|ids| Self {
+                ids,
+                regions: regions(fields).unwrap_or_default(),
+            })
     }
 
     pub(crate) fn structure(&self) -> gst::Structure {
         gst::Structure::builder(SENT)
             .field("region-ids", id_array(&self.ids))
+            .field("regions", region_array(&self.regions))
             .build()
     }
 }
 
-/// The sender has a new table of regions.
+/// The sender's table of regions, at the start and whenever it changes.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RegionsChanged {
@@ -227,37 +270,14 @@ pub struct RegionsChanged {
 impl RegionsChanged {
     /// Reads the structure of an event or a message, if it is this one.
     pub fn parse(fields: &gst::StructureRef) -> Option<Self> {
-        let region = |value: &glib::SendValue| {
-            let fields = value.get::<&gst::StructureRef>().ok()?;
-            Some(Region {
-                id: whole(fields.value("region-id").ok()?)?,
-                bounds: bounds(fields)?,
-                tiles: ids(fields, "tile-ids")?,
-                ..Region::default()
-            })
-        };
-        let array = fields
-            .get::<gst::ArrayRef>("regions")
-            .ok()
-            .filter(|_| fields.has_name(CHANGED))?;
-        array
-            .iter()
-            .map(region)
-            .collect::<Option<_>>()
+        regions(fields)
+            .filter(|_| fields.has_name(CHANGED))
             .map(|regions| Self { regions })
     }
 
     pub(crate) fn structure(&self) -> gst::Structure {
-        let regions = self.regions.iter().map(|region| {
-            let mut fields = gst::Structure::builder("region")
-                .field("region-id", u32::from(region.id))
-                .field("tile-ids", id_array(&region.tiles))
-                .build();
-            set_bounds(&mut fields, region.bounds);
-            fields
-        });
         gst::Structure::builder(CHANGED)
-            .field("regions", gst::Array::new(regions))
+            .field("regions", region_array(&self.regions))
             .build()
     }
 }

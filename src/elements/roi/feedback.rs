@@ -110,20 +110,19 @@ impl Imp {
         let mut state = lock(&self.state);
         state.requester.note_packet(is_early);
         let media_ssrc = state.ssrc.filter(|_| !is_bye)?;
-        let Ok(message) = state
+        let (format, information) = match state
             .requester
             .take_message(self.properties.get().units_per_metre)
-        else {
-            let mut warnings = std::mem::take(&mut state.warnings);
-            drop(state);
-            warnings.post(
-                &*self.obj(),
-                "A region request cannot be sent: the caps have no rtcp-fb-ack field for its kind",
-            );
-            lock(&self.state).warnings = warnings;
-            return None;
+        {
+            Ok(message) => message?,
+            Err(cause) => {
+                let mut warnings = std::mem::take(&mut state.warnings);
+                drop(state);
+                warnings.post(&*self.obj(), &cause.to_string());
+                lock(&self.state).warnings = warnings;
+                return None;
+            }
         };
-        let (format, information) = message?;
         state.sent += 1;
         let session = state.session.as_ref()?.0.object().clone();
         drop(state);
@@ -147,7 +146,8 @@ impl Imp {
             .map(|(session, _)| session.object().clone());
         let is_member = session.is_some_and(|session| session.has_member(receiver));
         let mut state = lock(&self.state);
-        if state.ssrc != Some(media_ssrc)
+        // Some receivers leave the media SSRC at 0, as they must in a FIR.
+        if (media_ssrc != 0 && state.ssrc != Some(media_ssrc))
             || ![feedback::FORMAT_REGIONS, feedback::FORMAT_VIEWPORT].contains(&format)
         {
             return;

@@ -19,7 +19,7 @@ use crate::elements::roi::events::{self, Action, RegionsSent, RequestEvent};
 use crate::elements::roi::extension::{Schedule, schedule_of};
 use crate::engine::nal::{Description, NalPacketizer};
 use crate::roi::answers;
-use crate::roi::selection::{Component, RegionIds, Selection};
+use crate::roi::selection::{Component, RegionIds, RequestError, Selection};
 
 /// The bytes of a packet that are kept for its header, other extensions and payload.
 const RESERVED_BYTES: usize = 128;
@@ -35,7 +35,7 @@ struct State {
     withheld: BTreeSet<u16>,
     /// The stopped ids that the extensions were last told of.
     answered: Option<BTreeSet<u16>>,
-    sent: Option<Vec<u16>>,
+    sent: Option<RegionsSent>,
     /// By id.
     extensions: BTreeMap<u32, (answers::Kind, Arc<Mutex<Schedule>>)>,
     supplied: Vec<RTPHeaderExtension>,
@@ -140,7 +140,7 @@ impl<K: PayKind> Control<NalPay<K>> for RegionControl {
         };
         let result = match action {
             Action::Request(request) => state.selection.request(receiver, request),
-            Action::Invalid => Err("it is malformed"),
+            Action::Invalid => Err(RequestError::Malformed),
             Action::Withdraw => {
                 state.selection.forget(receiver);
                 Ok(())
@@ -226,11 +226,8 @@ impl<K: PayKind> Control<NalPay<K>> for RegionControl {
                 };
                 lock(schedule).set(*kind, regions, room);
             }
-            let ids: Vec<u16> = BTreeSet::from_iter(sent.iter().map(|region| region.id))
-                .into_iter()
-                .collect();
-            changes = (state.sent.replace(ids.clone()).as_ref() != Some(&ids))
-                .then_some(RegionsSent { ids });
+            let sent = RegionsSent::new(sent.iter().map(|region| region.id).collect(), &sent);
+            changes = (state.sent.replace(sent.clone()).as_ref() != Some(&sent)).then_some(sent);
         }
         state
             .extensions

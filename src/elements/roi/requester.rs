@@ -8,11 +8,15 @@ use super::reader::AnswerReader;
 use crate::roi::selection::{RegionIds, select};
 use crate::roi::{Request, feedback};
 
-const MAX_SENDS: u32 = 12;
 /// The wait after the first send. Each later one is longer by as much.
 const FIRST_WAIT: Duration = Duration::from_millis(100);
+const MAX_WAIT: Duration = Duration::from_secs(2);
 /// Each early packet puts off the session's next report, without which a sender stops.
 const MAX_EARLY_SPAN: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+#[error("A region request cannot be sent: the caps have no rtcp-fb-ack field for its kind")]
+pub struct NotNegotiated;
 
 #[derive(Debug, Default)]
 pub struct Requester {
@@ -21,7 +25,7 @@ pub struct Requester {
     pub allowed: [bool; 3],
     request: Option<Request>,
     sends: u32,
-    /// When to send it next; `None` once it is answered or given up.
+    /// When to send it next; `None` once it is answered.
     due: Option<Instant>,
     /// When the first early packet since the last regular one left.
     early_since: Option<Instant>,
@@ -63,18 +67,21 @@ impl Requester {
         }
     }
 
-    /// The sender has changed what it sends.
+    /// The sender has changed what it sends. It may have forgotten a receiver that it could not hear.
     pub fn note_answer(&mut self, units_per_metre: f64) {
         let answer = self
             .expected(units_per_metre)
             .zip(self.reader.answers.sent.as_ref());
-        if self.due.is_none() && answer.is_some_and(|(expected, sent)| !expected.is_subset(sent)) {
+        if self.due.is_none() && answer.is_some_and(|(expected, sent)| expected != *sent) {
             self.restart();
         }
     }
 
-    /// The FMT and FCI to send now, if any. The error is a request that no negotiated kind can express.
-    pub fn take_message(&mut self, units_per_metre: f64) -> Result<Option<(u8, Vec<u8>)>, ()> {
+    /// The FMT and FCI to send now, if any.
+    pub fn take_message(
+        &mut self,
+        units_per_metre: f64,
+    ) -> Result<Option<(u8, Vec<u8>)>, NotNegotiated> {
         let Some(request) = self.request.as_ref().filter(|_| self.is_due()) else {
             return Ok(None);
         };
@@ -90,9 +97,9 @@ impl Requester {
             &self.reader.answers.table,
             units_per_metre,
         )
-        .ok_or(())?;
-        self.sends += 1;
-        self.due = (self.sends < MAX_SENDS).then(|| Instant::now() + FIRST_WAIT * self.sends);
+        .ok_or(NotNegotiated)?;
+        self.sends = self.sends.saturating_add(1);
+        self.due = Some(Instant::now() + MAX_WAIT.min(FIRST_WAIT * self.sends));
         Ok(Some(feedback::write(&request)))
     }
 }

@@ -113,6 +113,11 @@ impl State {
         blocks.try_for_each(|block| self.report(now, &block))
     }
 
+    fn feedback(&mut self, now: Nanos, ssrc: u32) -> Result<(), Trip> {
+        self.breaker.feedback(now, ssrc);
+        Ok(())
+    }
+
     fn report(&mut self, now: Nanos, block: &ReportBlock) -> Result<(), Trip> {
         let sent = self
             .sender_reports
@@ -161,6 +166,8 @@ impl Imp {
             self.check(|state, now, _| match packet {
                 Packet::Rr(report) => state.reports(now, report.ssrc(), report.report_blocks()),
                 Packet::Sr(report) => state.reports(now, report.ssrc(), report.report_blocks()),
+                Packet::TransportFeedback(feedback) => state.feedback(now, feedback.media_ssrc()),
+                Packet::PayloadFeedback(feedback) => state.feedback(now, feedback.media_ssrc()),
                 Packet::Bye(bye) if bye.ssrcs().any(|ssrc| Some(ssrc) == state.receiver) => {
                     state.breaker.receiver_left();
                     Ok(())

@@ -112,6 +112,7 @@ pub fn statistics<const N: usize>(
 /// The start of the names of a stream's payloader and depayloader.
 pub fn element_prefix(encoding: &str, header: Option<UnitHeader>) -> Option<&'static str> {
     Some(match encoding {
+        "RTX" | "RED" | "ULPFEC" | "FLEXFEC" => return None,
         _ if header.and_then(UnitHeader::content) == Some(Content::Vps) => "rtpv3cvps",
         "V3C" => "rtpv3c",
         "BMESH" => "rtpbmesh",

@@ -8,6 +8,7 @@
 use std::sync::Arc;
 
 use super::conceal::Damaged;
+use super::form::Form;
 use super::header::{Mode, PayloadHeader, Position};
 use super::salvage;
 use crate::bitstream::Error;
@@ -27,6 +28,8 @@ struct Assembly {
     data: Vec<u8>,
     /// Known if its start has arrived.
     len: Option<usize>,
+    /// Its start has arrived, but without some fields.
+    form: Option<Form>,
     gaps: Vec<usize>,
     copies: Vec<(usize, Vec<u8>)>,
     /// The fragment counter of the last packet.
@@ -80,18 +83,31 @@ pub struct ApvDepacketizer {
     format: Option<Format>,
     /// The S bit has been seen set, so it means something when it is not.
     sender_sets_s: bool,
+    /// An access unit has begun with its size and signature, so one that does not has lost its start.
+    sender_signs: bool,
     /// A malformed packet is as good as lost.
     after_malformed: bool,
 }
 
 impl ApvDepacketizer {
-    fn begin(&mut self, stamp: Stamp, len: Option<usize>, out: &mut Output<Format>) {
+    fn begin(
+        &mut self,
+        stamp: Stamp,
+        len: Option<usize>,
+        form: Option<Form>,
+        out: &mut Output<Format>,
+    ) {
         self.finish(out);
         self.assembly = Some(Assembly {
             stamp,
             data: out.memory(),
             len,
-            gaps: if len.is_none() { vec![0] } else { Vec::new() },
+            form,
+            gaps: if len.is_none() && form.is_none() {
+                vec![0]
+            } else {
+                Vec::new()
+            },
             copies: Vec::new(),
             remaining: 0,
             unit_start: 0,
@@ -116,6 +132,10 @@ impl ApvDepacketizer {
         let Some(assembly) = &mut self.assembly else {
             return;
         };
+        if let Some(form) = assembly.form.filter(|_| assembly.gaps.is_empty()) {
+            form.complete(&mut assembly.data);
+            assembly.len = Some(assembly.data.len());
+        }
         let (stamp, complete) = (assembly.stamp, assembly.len == Some(assembly.data.len()));
         if complete && assembly.gaps.is_empty() {
             let data = out.share(std::mem::take(&mut assembly.data));
@@ -124,6 +144,7 @@ impl ApvDepacketizer {
                 Err(cause) => out.malformed(cause),
             }
         } else if self.on_loss == OnLoss::Conceal
+            && assembly.form.is_none()
             && out.can_conceal(self.reference.as_ref().map_or(0, |last| {
                 last.data.len().saturating_sub(assembly.data.len())
             }))
@@ -249,6 +270,7 @@ impl Depacketizer for ApvDepacketizer {
             reference: None,
             format: None,
             sender_sets_s: false,
+            sender_signs: false,
             after_malformed: false,
         }
     }
@@ -277,8 +299,13 @@ impl Depacketizer for ApvDepacketizer {
         let may_open = header.position == Position::First
             || (header.position == Position::LastOrOnly && !continues);
         let len = may_open.then(|| signed_len(data)).flatten();
+        self.sender_signs |= len.is_some();
         if is_new || len.is_some() {
-            self.begin(packet.stamp, len, out);
+            let form = (may_open && !self.sender_signs)
+                .then(|| Form::of(data))
+                .flatten();
+            form.iter().for_each(|form| out.warn(form.warning()));
+            self.begin(packet.stamp, len, form, out);
             after_gap = false;
         }
         match self.add(header, data, after_gap, out) {

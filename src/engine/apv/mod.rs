@@ -4,6 +4,7 @@
 
 mod conceal;
 mod depacketizer;
+mod form;
 mod header;
 mod packetizer;
 mod salvage;

@@ -31,6 +31,8 @@ pub struct Gate {
     /// From the access units that were not let out.
     sets: ParameterSets,
     started: bool,
+    /// A basemesh's skip units have the IDR type, and only its parameter sets let them be told apart.
+    types_may_mislead: bool,
     /// There has been no whole random access point since the start or the last loss.
     broken: bool,
     /// A key frame has been asked for since then.
@@ -45,6 +47,7 @@ impl Gate {
             out_of_band: Vec::new(),
             sets: ParameterSets::default(),
             started: false,
+            types_may_mislead: syntax == Syntax::Basemesh,
             broken: true,
             asked: false,
         }
@@ -69,7 +72,10 @@ impl Gate {
             after: unit.lacks_end,
         };
         unit.damaged |= unit.lacks_end;
-        let key = unit.random_access == Some(true);
+        self.types_may_mislead = self.types_may_mislead
+            && !Units::new(&unit.data, LENGTH_LEN)
+                .any(|nal| self.role(nal) == Some(Role::FrameSet));
+        let key = unit.random_access == Some(true) && !self.types_may_mislead;
         if unit.damaged || unit.after_gap {
             (self.broken, self.asked) = (true, false);
         }

@@ -2,12 +2,15 @@
 
 //! The sender's counters, which FFmpeg leaves standing still.
 
-use crate::bitstream::time::{MAX_TIME, Nanos};
+use crate::bitstream::time::{MAX_TIME, MILLISECOND, Nanos};
 use crate::bitstream::vc2::Format;
 use crate::engine::Stamp;
 
 /// A larger step in picture numbers is a new start, not a loss.
 const MAX_LOST_PICTURES: u32 = 1 << 12;
+
+/// How far a frame may be from its arrival: what video sinks allow before they drop one.
+const TOLERANCE: Nanos = 20 * MILLISECOND;
 
 /// Finds losses that the 16-bit sequence number cannot show.
 #[derive(Debug, Default)]
@@ -36,19 +39,29 @@ struct Anchor {
     /// Pictures since `time`, and the number of the last one.
     pictures: u64,
     number: u32,
+    /// What stalls have added.
+    delay: Nanos,
 }
 
 impl FrameClock {
-    pub fn stamp(&mut self, stamp: Stamp, number: u32, format: &Format) -> Stamp {
+    /// After a stall, times follow `arrival`. As the sender catches up, they do too, at twice the frame rate.
+    pub fn stamp(
+        &mut self,
+        stamp: Stamp,
+        arrival: Option<Nanos>,
+        number: u32,
+        format: &Format,
+    ) -> Stamp {
         let Stamp {
             timestamp, time, ..
         } = stamp;
-        let anchor = match self.0.filter(|anchor| anchor.timestamp == timestamp) {
+        let mut anchor = match self.0.filter(|anchor| anchor.timestamp == timestamp) {
             None => Anchor {
                 timestamp,
                 time,
                 pictures: 0,
                 number,
+                delay: 0,
             },
             Some(anchor) => {
                 let step = match number.wrapping_sub(anchor.number) {
@@ -62,8 +75,21 @@ impl FrameClock {
                 }
             }
         };
+        let due = (anchor.time + format.time_of_picture(anchor.pictures)).min(MAX_TIME);
+        let late = arrival
+            .filter(|_| anchor.pictures > 0)
+            .map(|arrival| arrival.min(MAX_TIME).saturating_sub(due));
+        if let Some(late) = late.filter(|late| late.abs_diff(anchor.delay) > TOLERANCE) {
+            anchor.delay = late.max(
+                anchor
+                    .delay
+                    .saturating_sub(format.frame_rate.time_of(1) / 2),
+            );
+        }
         self.0 = Some(anchor);
-        let time = (anchor.time + format.time_of_picture(anchor.pictures)).min(MAX_TIME);
-        Stamp { time, ..stamp }
+        Stamp {
+            time: (due + anchor.delay).min(MAX_TIME),
+            ..stamp
+        }
     }
 }

@@ -195,18 +195,24 @@ impl Vc2Depacketizer {
                 .for_each(|last| last.layout = framed(last.layout, fields));
             return Ok(assumed.map(|parameters| (parameters, None)));
         };
-        let (parameters, len) = TransformParameters::parse(data, header.format.major_version)?;
-        check_framing(parameters.layout, fields)?;
-        Ok(Some((parameters, Some(&data[len..]))))
+        let read = |data: &'a [u8]| {
+            let (parameters, len) = TransformParameters::parse(data, header.format.major_version)?;
+            check_framing(parameters.layout, fields)?;
+            Ok(Some((parameters, Some(&data[len..]))))
+        };
+        // Read literally, draft-00 has the picture number here too.
+        let numbered = data.strip_prefix(&fields.number.to_be_bytes()).map(read);
+        numbered.filter(Result::is_ok).unwrap_or_else(|| read(data))
     }
 
     fn begin_picture(
         &mut self,
         fields: PictureFields,
-        packet: Option<&[u8]>,
-        stamp: Stamp,
+        parameters: Option<&[u8]>,
+        packet: &Packet,
         out: &mut Output<Format>,
     ) {
+        let stamp = packet.stamp;
         self.close_picture(out);
         self.release(out);
         let number = fields.number;
@@ -214,7 +220,7 @@ impl Vc2Depacketizer {
         self.header_lost |= self.header_may_be_stale
             && !self.auxiliary.has_header()
             && before.is_none_or(|(before, _)| (number.wrapping_sub(before) as i32) <= 0);
-        let found = self.parameters(fields, packet).unwrap_or_else(|cause| {
+        let found = self.parameters(fields, parameters).unwrap_or_else(|cause| {
             out.malformed(cause);
             None
         });
@@ -252,7 +258,7 @@ impl Vc2Depacketizer {
             }
             self.frame = Some(Assembly {
                 number,
-                stamp: self.clock.stamp(stamp, number, &format),
+                stamp: self.clock.stamp(stamp, packet.arrival, number, &format),
                 format,
                 undo: (self.writer.clone(), self.data.len()),
                 concealed: false,
@@ -421,12 +427,12 @@ impl Depacketizer for Vc2Depacketizer {
         match body {
             Body::Slices(fields, slices) => {
                 if is_new(fields) {
-                    self.begin_picture(fields, None, packet.stamp, out);
+                    self.begin_picture(fields, None, &packet, out);
                 }
                 self.add_slices(fields, slices, &packet, out);
             }
             Body::Parameters(fields, data) if is_new(fields) => {
-                self.begin_picture(fields, Some(data), packet.stamp, out);
+                self.begin_picture(fields, Some(data), &packet, out);
             }
             Body::Parameters(fields, data) => self.repeat_parameters(fields, data, out),
             Body::SequenceHeader(data) => self.set_header(data, out),

@@ -13,13 +13,35 @@ pub struct Group<'a> {
     pub frames: usize,
 }
 
+/// The atlas's frames, if an encoder has padded the videos beyond them. Pictures that every video
+/// has in equal number are no sign of that: the atlas may have lost its end.
+fn unpadded_length(parts: &[Part], start: Nanos) -> Option<usize> {
+    let counts = |of_video: bool| {
+        parts
+            .iter()
+            .filter(move |part| !part.sparse && part.is_video() == of_video)
+            .map(|part| part.frame_count(start))
+    };
+    let (frames, shortest, longest) = (
+        counts(false).max()?,
+        counts(true).min()?,
+        counts(true).max()?,
+    );
+    let is_whole = |part: &Part| {
+        !part.has_loss()
+            && (!part.is_video()
+                || part
+                    .cuts(start, true)
+                    .contains_key(&part.frame_count(start)))
+    };
+    (0 < frames && frames < shortest && shortest < longest && parts.iter().all(is_whole))
+        .then_some(frames)
+}
+
 impl<'a> Group<'a> {
     pub fn new(mut parts: Vec<Part<'a>>, start: Nanos) -> Self {
-        let frames = parts
-            .iter()
-            .map(|part| part.frame_count(start))
-            .max()
-            .unwrap_or(0);
+        let longest = parts.iter().map(|part| part.frame_count(start)).max();
+        let frames = unpadded_length(&parts, start).or(longest).unwrap_or(0);
         let is_short = |part: &Part| part.frame_count(start) < frames;
         // A sender pauses the video of an atlas that nobody wants: all of it, and not that of every atlas.
         let video = || parts.iter().filter(|part| part.is_video());
@@ -58,7 +80,8 @@ impl<'a> Group<'a> {
     }
 
     fn is_short(&self, part: &Part) -> bool {
-        !part.sparse && part.frame_count(self.start) < self.frames
+        !part.sparse
+            && (part.frame_count(self.start) < self.frames || part.lacks_last_map(self.start))
     }
 
     pub fn has_loss(&self) -> bool {

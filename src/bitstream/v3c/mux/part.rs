@@ -117,12 +117,23 @@ impl<'a> Part<'a> {
         frame.coded_units() > 0 && frame.time + SAME_TIME >= start
     }
 
-    pub fn frame_count(&self, start: Nanos) -> usize {
+    fn picture_count(&self, start: Nanos) -> usize {
         self.frames
             .iter()
             .filter(|frame| Self::counts(frame, start))
             .count()
-            .div_ceil(self.pictures_per_frame)
+    }
+
+    pub fn frame_count(&self, start: Nanos) -> usize {
+        self.picture_count(start).div_ceil(self.pictures_per_frame)
+    }
+
+    /// The stream has ended between the maps of a frame.
+    pub fn lacks_last_map(&self, start: Nanos) -> bool {
+        self.sequel == Sequel::Nothing
+            && !self
+                .picture_count(start)
+                .is_multiple_of(self.pictures_per_frame)
     }
 
     /// The leading pictures that a decoder drops when it starts here.

@@ -21,6 +21,9 @@ use crate::sdp::parameters::Parameters;
 
 const MAX_UNIT_SIZE: &str = "max-unit-size";
 
+/// After packets of so many timestamps and no frame, the user is told.
+const MAX_FRUITLESS: u32 = 150;
+
 /// What belongs to the streaming thread.
 struct State<F: DepayFormat> {
     stream: Stream<F::Depacketizer>,
@@ -34,6 +37,8 @@ struct State<F: DepayFormat> {
     timer: Timer,
     /// No packet has come since the timer was set.
     idle: bool,
+    /// Until a frame comes out: the last timestamp, and how many there have been.
+    fruitless: Option<(u32, u32)>,
 }
 
 pub struct DepayCore<F: DepayFormat> {
@@ -91,6 +96,36 @@ fn set_output_caps(element: &RTPBaseDepayload, caps: Option<gst::Caps>) {
     // If downstream refuses them, the next buffer fails with not-negotiated.
     if let Some(caps) = caps.filter(|caps| pad.current_caps().as_ref() != Some(caps)) {
         pad.push_event(gst::event::Caps::new(&caps));
+    }
+}
+
+impl<F: DepayFormat> State<F> {
+    fn explain_empty_output(&mut self) {
+        let Statistics {
+            frames_out,
+            frames_dropped,
+            packets_lost,
+            packets_malformed,
+            ..
+        } = self.stream.out.statistics;
+        if self.fruitless.is_none() || frames_out > 0 {
+            return;
+        }
+        let cause = if packets_malformed > 0 {
+            format!("{packets_malformed} were malformed, so they may be of another payload format")
+        } else if packets_lost > 0 {
+            format!("{packets_lost} were lost, and {frames_dropped} frames dropped")
+        } else if frames_dropped > 0 {
+            format!(
+                "{frames_dropped} frames lacked their start, their headers or a random access point before them"
+            )
+        } else {
+            "they hold no frame in the version of the format that the caps and properties choose"
+                .into()
+        };
+        self.stream.out.warn(format!(
+            "Packets have arrived, but no frame has come out: {cause}"
+        ));
     }
 }
 
@@ -224,6 +259,7 @@ impl<F: DepayFormat> DepayCore<F> {
             warnings: Warnings::default(),
             timer: Timer::default(),
             idle: false,
+            fruitless: None,
         });
         state.stream.configure(settings, clock_rate, max_unit_size);
         state.stream.out.warnings.append(&mut warnings);
@@ -253,6 +289,15 @@ impl<F: DepayFormat> DepayCore<F> {
         state.observer.packet(element, packet);
         state.stream.receive(packet);
         state.idle = false;
+        if state.published.frames_out == 0 {
+            let (last, count) = state.fruitless.get_or_insert((packet.timestamp(), 1));
+            *count = count.saturating_add(
+                (std::mem::replace(last, packet.timestamp()) != packet.timestamp()).into(),
+            );
+            if *count == MAX_FRUITLESS {
+                state.explain_empty_output();
+            }
+        }
         let out = &state.stream.out;
         if out.statistics != state.published || !out.frames.is_empty() || !out.warnings.is_empty() {
             self.deliver(element, state);
@@ -346,6 +391,7 @@ impl<F: DepayFormat> DepayCore<F> {
             state.timer.clear();
             if event.type_() == gst::EventType::Eos {
                 state.stream.drain();
+                state.explain_empty_output();
                 self.deliver(element, state);
             }
             state.stream.reset();

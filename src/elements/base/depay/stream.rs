@@ -18,6 +18,8 @@ pub struct Stream<D: Depacketizer> {
     epoch: u32,
     /// A packet from far behind, until the next one shows whether the sender has restarted.
     on_probation: Option<gst::Buffer>,
+    /// Packets were lost before one of padding alone.
+    has_gap: bool,
 }
 
 impl<D: Depacketizer> Stream<D> {
@@ -32,6 +34,7 @@ impl<D: Depacketizer> Stream<D> {
             timeline: Timeline::default(),
             epoch: 0,
             on_probation: None,
+            has_gap: false,
         }
     }
 
@@ -93,11 +96,17 @@ impl<D: Depacketizer> Stream<D> {
 
     #[inline]
     fn feed(&mut self, rtp: &RTPBuffer<Readable>, after_gap: bool) {
+        let (after_gap, payload) = (
+            std::mem::take(&mut self.has_gap) || after_gap,
+            rtp.payload().unwrap_or_default(),
+        );
+        if payload.is_empty() && rtp.has_padding() {
+            return self.has_gap = after_gap;
+        }
         self.epoch = self.epoch.wrapping_add(after_gap.into());
         let (timestamp, buffer) = (rtp.timestamp(), rtp.buffer());
         let given = buffer.pts().or(buffer.dts()).map(gst::ClockTime::nseconds);
         let time = self.timeline.time(timestamp, given, self.clock_rate);
-        let payload = rtp.payload().unwrap_or_default();
         self.out.count_received(payload.len());
         let packet = Packet {
             payload,
@@ -108,6 +117,7 @@ impl<D: Depacketizer> Stream<D> {
                 time,
                 epoch: self.epoch,
             },
+            arrival: buffer.dts().map(gst::ClockTime::nseconds).max(given),
             after_gap,
         };
         self.depacketizer.push(packet, &mut self.out);

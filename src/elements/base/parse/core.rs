@@ -92,6 +92,28 @@ impl<F: ParseFormat> ParseCore<F> {
         Err(gst::FlowError::Error)
     }
 
+    /// A raw stream has no times, so the base class could only guess the place of a seek from the
+    /// bit rate, and would then give the frames there the target's time.
+    pub fn make_exact(element: &BaseParse, event: gst::Event) -> gst::Event {
+        let gst::EventView::Seek(seek) = event.view() else {
+            return event;
+        };
+        let (rate, flags, start_type, start, stop_type, stop) = seek.get();
+        if is_timed(element) {
+            return event;
+        }
+        gst::event::Seek::builder(
+            rate,
+            flags | gst::SeekFlags::ACCURATE,
+            start_type,
+            start,
+            stop_type,
+            stop,
+        )
+        .seqnum(event.seqnum())
+        .build()
+    }
+
     /// Says why a stream has had no frame, which the base class cannot.
     pub fn before_end(&self, element: &BaseParse) {
         let state = lock(&self.state);

@@ -89,6 +89,10 @@ macro_rules! parser {
                     self.parent_sink_event(event)
                 }
 
+                fn src_event(&self, event: gst::Event) -> bool {
+                    self.parent_src_event(ParseCore::<$format>::make_exact(self.obj().upcast_ref(), event))
+                }
+
                 fn handle_frame(&self, frame: gst_base::BaseParseFrame) -> Result<(gst::FlowSuccess, u32), gst::FlowError> {
                     self.0.handle_frame(self.obj().upcast_ref(), frame)
                 }

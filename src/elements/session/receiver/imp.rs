@@ -75,8 +75,7 @@ impl Imp {
                 info.event()
                     .is_some_and(|event| event.type_() == gst::EventType::Eos)
             }) {
-                let cause = lock(&this.error_at_end).take();
-                cause.iter().for_each(|cause| this.fail(cause));
+                this.before_end();
             }
             gst::PadProbeReturn::Ok
         });
@@ -89,6 +88,17 @@ impl Imp {
 
     fn fail(&self, cause: &Error) {
         gst::element_imp_error!(self, gst::ResourceError::Read, ("{cause}"));
+    }
+
+    fn before_end(&self) {
+        let stats = self.obj().property::<gst::Structure>("stats");
+        let [packets, frames] =
+            ["packets", "frames-out"].map(|name| stats.get::<u64>(name).unwrap_or(0));
+        if packets > 0 && frames == 0 {
+            self.warn("Packets have arrived, but no frame has come out: they are not in the formats that the SDP states, or no group of frames was whole");
+        }
+        let cause = lock(&self.error_at_end).take();
+        cause.iter().for_each(|cause| self.fail(cause));
     }
 
     fn ask(&self) {

@@ -25,6 +25,14 @@ const RETRANSMISSION: gst::BufferFlags =
 const MAX_SOURCES: usize = 512;
 const REQUEST: &str = "GstRTPRetransmissionRequest";
 
+/// The bindings hide flags that they have no name for.
+#[allow(unsafe_code)]
+fn is_retransmission(packet: &gst::BufferRef) -> bool {
+    // SAFETY: the reference is to a valid buffer, whose flags are a public field.
+    let flags = unsafe { (*packet.as_ptr()).mini_object.flags };
+    flags & RETRANSMISSION.bits() != 0
+}
+
 glib::wrapper! {
     pub struct Repair(ObjectSubclass<Imp>) @extends gst::Element, gst::Object;
 }
@@ -146,11 +154,7 @@ impl Imp {
         else {
             return self.src_pad.push(packet);
         };
-        let (now, is_repeat, mut out) = (
-            self.now(),
-            packet.flags().contains(RETRANSMISSION),
-            Vec::new(),
-        );
+        let (now, is_repeat, mut out) = (self.now(), is_retransmission(&packet), Vec::new());
         let mut guard = lock(&self.state);
         let state = &mut *guard;
         if state.queues.len() >= MAX_SOURCES && !state.queues.contains_key(&ssrc) {

@@ -11,7 +11,7 @@ use super::nacks::Nacks;
 use super::plan::Plan;
 use super::properties::SrcProperties;
 use super::repair;
-use super::routes::{Route, Routes};
+use super::routes::Routes;
 use super::stats::Stats;
 use super::timeline::Timeline;
 use super::transport::{Network, Transport};
@@ -50,10 +50,10 @@ struct Streams {
 }
 
 impl Streams {
-    /// The pad for a payload type in a lane, which is built if it is new.
-    fn input(&self, (stream, lane): Route, payload_type: u8) -> Result<Option<gst::Pad>> {
+    /// Builds the lanes of `stream` that it lacks of `count`.
+    fn add_lanes(&self, stream: usize, count: usize) -> Result<()> {
         let lanes = &mut lock(&self.lanes)[stream];
-        while lanes.len() <= lane {
+        while lanes.len() < count {
             let bin = self
                 .muxer
                 .parent()
@@ -66,20 +66,18 @@ impl Streams {
                 .map_err(failed)?;
             lanes.push(new);
         }
-        Ok(lanes[lane].input(payload_type).cloned())
+        Ok(())
     }
 
     /// Links a source's pad to the lane that it holds, in place of whatever is linked there.
     fn link(&self, pad: &gst::Pad, id: SourceId, payload_type: u8) -> Option<usize> {
-        let route = lock(&self.routes).route(id)?;
-        let input = self.input(route, payload_type).inspect_err(|cause| {
-            gst::element_error!(self.muxer, gst::ResourceError::Read, ("{cause}"))
-        });
-        let input = input.ok()??;
+        let (stream, lane) = lock(&self.routes).route(id)?;
+        self.add_lanes(stream, lane + 1).ok()?;
+        let input = lock(&self.lanes)[stream][lane].input(payload_type)?.clone();
         input.peer().and_then(|old| old.unlink(&input).ok());
         pad.link(&input).ok()?;
         self.waker.wake();
-        Some(route.0)
+        Some(stream)
     }
 
     fn follow(self: &Arc<Self>, pad: &gst::Pad) -> Option<()> {
@@ -303,6 +301,14 @@ impl Receiver {
 
     pub fn timeline(&self) -> &Arc<Timeline> {
         &self.streams.timeline
+    }
+
+    /// Has the muxer wait for each source from the time that it is heard.
+    pub fn add_lanes(&self) -> Result<()> {
+        (0..self.streams.plans.len()).try_for_each(|stream| {
+            let count = lock(self.routes()).lanes_heard(stream);
+            self.streams.add_lanes(stream, count)
+        })
     }
 
     /// Frees the jitter buffer of a source that has gone.

@@ -110,6 +110,7 @@ impl Supervisor {
             .iter()
             .for_each(|refusal| bin.warn(&refusal.to_string()));
         forgotten.into_iter().for_each(|id| receiver.forget(id));
+        receiver.add_lanes()?;
         let unheard = receiver.unheard();
         if self.file.as_mut().is_some_and(AwaitedFile::has_changed) {
             if last_packet.is_none() {

@@ -81,8 +81,16 @@ impl Output {
         let format = Some(format_of(item));
         if self.format != format {
             self.format = format;
-            self.pad
-                .push_event(gst::event::Caps::new(&caps_of(item, rate)));
+            let caps = caps_of(item, rate);
+            // `decodebin3` refuses all caps, even the present ones, for a stream that it does not decode.
+            let is_refused = |caps: &gst::Caps| !self.pad.peer_query_accept_caps(caps);
+            if !self
+                .pad
+                .current_caps()
+                .is_some_and(|present| is_refused(&caps) && is_refused(&present))
+            {
+                self.pad.push_event(gst::event::Caps::new(&caps));
+            }
         }
     }
 }
