@@ -129,11 +129,19 @@ fn assert_answers(regions: &str, requests: &[&str], expected: &str) {
     receiver.push(sender.finish(nal::component("four-tiles.v3c", "atlas_0")));
     let expected: gst::Structure = expected.parse().unwrap();
     let mut events = std::iter::from_fn(|| receiver.harness.try_pull_event());
+    // Fields may be added.
+    let has_fields = |found: &gst::StructureRef| found.is_subset(&expected);
     assert!(
-        events.any(|event| event.structure() == Some(&expected)),
+        events.any(|event| event.structure().is_some_and(has_fields)),
         "{expected}"
     );
-    assert!(receiver.messages().elements.contains(&expected));
+    assert!(
+        receiver
+            .messages()
+            .elements
+            .iter()
+            .any(|found| has_fields(found))
+    );
 }
 
 #[test]

@@ -270,23 +270,9 @@ fn disturb(source: &Source, random: &mut Random) -> (Capture, BTreeSet<usize>) {
         packet[1] = payload_type(packet) | u8::from(marker) << 7;
     }
     let mut capture = capture.keeping(|index, _| !lost.contains(&index));
-    // A jitter buffer takes the first packet that it gets for the stream's first.
-    let firsts: Vec<_> = capture
-        .ssrcs()
-        .iter()
-        .map(|&own| {
-            capture
-                .packets
-                .iter()
-                .position(|packet| ssrc(packet) == own)
-                .unwrap()
-        })
-        .collect();
     for _ in 0..random.below(30) {
         let at = random.below(capture.packets.len() - 4);
-        if firsts.iter().all(|first| !(at..at + 4).contains(first)) {
-            capture.packets.swap(at, at + 1 + random.below(3));
-        }
+        capture.packets.swap(at, at + 1 + random.below(3));
     }
     if random.below(2) == 0 {
         capture.sdp = capture.sdp.replace("a=x-v3c-common-timeline\r\n", "");

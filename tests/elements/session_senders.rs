@@ -51,7 +51,7 @@ fn a_flood_of_ssrcs_does_not_keep_the_sender_out() {
     assert!(
         groups(&joined(&receiver.out())) == groups(&file),
         "{:?}",
-        receiver.messages
+        receiver.element("src").property::<gst::Structure>("stats")
     );
     assert_says(&receiver.messages.warnings, &["limit of 256 SSRCs"]);
 }

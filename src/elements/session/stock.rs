@@ -54,11 +54,12 @@ pub fn packets_of<'a>(info: &'a gst::PadProbeInfo) -> impl Iterator<Item = &'a g
         .chain(list)
 }
 
+/// With `Drop`, GStreamer 1.22 would free some data again that the bindings have freed.
 pub fn pass_if(condition: bool) -> gst::PadProbeReturn {
     if condition {
         gst::PadProbeReturn::Ok
     } else {
-        gst::PadProbeReturn::Drop
+        gst::PadProbeReturn::Handled
     }
 }
 

@@ -289,7 +289,7 @@ impl<F: DepayFormat> DepayCore<F> {
         state.observer.packet(element, packet);
         state.stream.receive(packet);
         state.idle = false;
-        if state.published.frames_out == 0 {
+        if state.published.frames_out == 0 && packet.payload_size() > 0 {
             let (last, count) = state.fruitless.get_or_insert((packet.timestamp(), 1));
             *count = count.saturating_add(
                 (std::mem::replace(last, packet.timestamp()) != packet.timestamp()).into(),

@@ -40,6 +40,8 @@ glib::wrapper! {
 #[derive(Default)]
 struct State {
     wait: Nanos,
+    /// Those that have a retransmission format. Other packets pass.
+    payload_types: Vec<u8>,
     /// By SSRC, with the time of its last packet.
     queues: BTreeMap<u32, (RepairQueue<gst::Buffer>, Nanos)>,
     timer: Timer,
@@ -149,8 +151,11 @@ impl Imp {
     }
 
     fn chain(&self, mut packet: gst::Buffer) -> Flow {
-        let Ok((ssrc, number)) =
-            RTPBuffer::from_buffer_readable(&packet).map(|rtp| (rtp.ssrc(), rtp.seq()))
+        let header = RTPBuffer::from_buffer_readable(&packet)
+            .map(|rtp| (rtp.payload_type(), rtp.ssrc(), rtp.seq()));
+        let Some((_, ssrc, number)) = header
+            .ok()
+            .filter(|header| lock(&self.state).payload_types.contains(&header.0))
         else {
             return self.src_pad.push(packet);
         };
@@ -238,6 +243,10 @@ pub fn aux_receiver(
     unwrapper.set_property("payload-type-map", payload_types);
     *lock(&repair.imp().state) = State {
         wait,
+        payload_types: payload_types
+            .fields()
+            .filter_map(|name| name.parse().ok())
+            .collect(),
         on_repair: Some(Box::new(on_repair)),
         ..State::default()
     };

@@ -105,14 +105,15 @@ impl Streams {
                 }
                 packet.copy_to_slice(0, &mut header).ok()?;
                 let number = be16(&header, 2)?;
-                this.stats.packet(
-                    (*stream)?,
-                    packet.size(),
-                    last_number
-                        .replace(number)
-                        .map(|last| number.wrapping_sub(last)),
-                );
+                let step = last_number
+                    .replace(number)
+                    .map(|last| number.wrapping_sub(last));
+                this.stats.packet((*stream)?, packet.size(), step);
                 let packet = packet.make_mut();
+                // A socket flags its first packet, which need not be the stream's first.
+                if step == Some(1) {
+                    packet.unset_flags(gst::BufferFlags::DISCONT);
+                }
                 packet.set_pts(this.timeline.time(id, be32(&header, 4)?));
                 packet.set_dts(None);
                 // What is not linked, or no longer, must not stop the session.

@@ -189,6 +189,11 @@ impl Network<'_> {
                 self.rtpbin,
                 &format!("recv_rtcp_sink_{id}"),
             )?;
+        } else if line.is_secure() {
+            // The decoder sends the RTCP on this port out of another pad, which this links.
+            self.rtpbin
+                .request_pad_simple(&format!("recv_rtcp_sink_{id}"))
+                .ok_or(Error::NoDecoders)?;
         }
         let sink = stock::reply_sink(&sources[sources.len() - 1], rtcp_address.is_ipv6())?;
         self.bin.add(&sink).map_err(failed)?;

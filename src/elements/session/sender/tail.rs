@@ -102,3 +102,27 @@ pub fn repeat(sink: &gst::Element, payload_types: Vec<u8>, to: SocketAddr) {
         gst::PadProbeReturn::Ok
     });
 }
+
+/// Sends the last packet that reaches `sink` again at its end. For RTCP that is the BYE, without
+/// which a receiver waits for its timeout.
+pub fn repeat_at_end(sink: &gst::Element, to: SocketAddr) {
+    let (last, Some(pad)) = (Mutex::new(None), sink.static_pad("sink")) else {
+        return;
+    };
+    pad.add_probe(
+        gst::PadProbeType::BUFFER | gst::PadProbeType::EVENT_DOWNSTREAM,
+        move |pad, info| {
+            if let Some(packet) = info.buffer() {
+                *lock(&last) = Some(packet.clone());
+            } else if info
+                .event()
+                .is_some_and(|event| event.type_() == gst::EventType::Eos)
+                && let Some((sink, packet)) = pad.parent_element().zip(lock(&last).take())
+                && let Ok(data) = packet.map_readable()
+            {
+                (0..COPIES).for_each(|_| send_beside(&sink, &data, to));
+            }
+            gst::PadProbeReturn::Ok
+        },
+    );
+}

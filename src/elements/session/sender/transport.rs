@@ -143,6 +143,7 @@ impl Network<'_> {
         rtp_sink.set_property("name", format!("rtp_{id}"));
         bin.add_many([&rtp_sink, &rtcp_sink]).map_err(failed)?;
         workarounds::end_rtcp_with_rtp(&pad(&rtp_sink, "sink")?, &rtcp_sink);
+        tail::repeat_at_end(&rtcp_sink, to.rtcp);
         let repaired = media.iter().flat_map(|media| media.retransmissions());
         tail::repeat(
             &rtp_sink,
