@@ -3,13 +3,14 @@
 //! Every figure in the documentation.
 //!
 //! `cargo bench` runs the parts that need nothing else. `cargo bench -- PART [FILE]` runs one:
-//! `cost`, `engine`, `scale`, `loss`, `regions`, `ffmpeg`, or `loopback` with an APV file.
+//! `cost`, `engine`, `scale`, `loss`, `repair`, `regions`, `ffmpeg`, or `loopback` with an APV file.
 
 mod cost;
 mod engine_alone;
 mod floor;
 mod inputs;
 mod network;
+mod repair;
 mod scale;
 
 use rustix::time::{ClockId, clock_gettime};
@@ -47,11 +48,12 @@ fn main() {
         .skip(1)
         .filter(|argument| !argument.starts_with('-'))
         .collect();
-    let parts: [(&str, fn()); 5] = [
+    let parts: [(&str, fn()); 6] = [
         ("cost", cost::run),
         ("engine", engine_alone::run),
         ("scale", scale::run),
         ("loss", network::loss),
+        ("repair", repair::run),
         ("regions", network::regions),
     ];
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
@@ -62,6 +64,8 @@ fn main() {
             .iter()
             .filter(|part| part.0 == name)
             .for_each(|(_, run)| run()),
-        _ => panic!("the parts are cost, engine, scale, loss, regions, ffmpeg and loopback FILE"),
+        _ => panic!(
+            "the parts are cost, engine, scale, loss, repair, regions, ffmpeg and loopback FILE"
+        ),
     }
 }

@@ -10,7 +10,7 @@ use rustix::time::ClockId;
 
 use crate::{cpu_on, inputs};
 use rtppro_test_support::data::Scratch;
-use rtppro_test_support::session::{Link, children, listening, looped};
+use rtppro_test_support::session::{Link, listening, looped};
 use rtppro_test_support::*;
 
 pub fn loss() {
@@ -66,12 +66,7 @@ fn bytes_sent(file: &[u8], regions: &str, request: &str) -> u64 {
     let mut link = Link::new(file, &format!("regions=\"{regions}\" framerate=200/1"));
     let receiver = link.receiver(&format!("roi=\"{request}\""));
     link.run(receiver);
-    let sinks = children(&link.sender.element("sink"), "multiudpsink");
-    sinks
-        .iter()
-        .filter(|sink| sink.name().starts_with("rtp_"))
-        .map(|sink| sink.property::<u64>("bytes-served"))
-        .sum()
+    session::stat(&link.sender.element("sink"), "bytes")
 }
 
 pub fn regions() {

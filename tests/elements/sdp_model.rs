@@ -390,3 +390,72 @@ fn a_nul_within_a_line_is_refused_wherever_it_is() {
         assert_says(&[error.to_string()], &["line", "NUL"]);
     }
 }
+
+#[test]
+fn an_answer_keeps_to_the_rules_for_direction_keys_retransmission_and_time() {
+    let line = |port: u16, profile: &str, more: &str| {
+        format!(
+            "m=application {port} RTP/{profile} 96 97\na=rtpmap:96 v3c/90000\na=rtpmap:97 rtx/90000\na=fmtp:97 apt=96\na=rtcp-fb:96 nack\n{more}\n"
+        )
+    };
+    let key = |letter: &str| format!("AES_CM_128_HMAC_SHA1_80 inline:{}", letter.repeat(40));
+    let offer = parse(&format!(
+        "v=0\no=- 1 1 IN IP4 192.0.2.1\nc=IN IP4 192.0.2.1\nt=3034423619 3042462419\n{}{}{}{}",
+        line(
+            7000,
+            "AVPF",
+            "a=extmap:4096 urn:ietf:params:rtp-hdrext:sdes:mid"
+        ),
+        line(7002, "AVPF", "a=inactive"),
+        line(7004, "SAVPF", ""),
+        line(7006, "SAVPF", &format!("a=crypto:5 {}", key("A")))
+    ));
+    let answer = offer
+        .answer(&receiver(|own| own.crypto = vec![key("B")]))
+        .to_string();
+    let lines: Vec<_> = answer.split("m=application ").collect();
+    assert!(lines[0].contains("t=3034423619 3042462419\r\n"), "{answer}");
+    assert!(
+        lines[1].starts_with("8000 RTP/AVPF 96 97")
+            && lines[1].contains("a=fmtp:97 apt=96")
+            && lines[1].contains("a=extmap:1 "),
+        "{answer}"
+    );
+    assert!(
+        lines[2].contains("a=inactive")
+            && lines[3].starts_with("0 ")
+            && lines[4].contains(&format!("a=crypto:5 {}", key("B"))),
+        "{answer}"
+    );
+    let ports = |answer: &str| {
+        offer.accept(&parse(answer)).map(|agreed| {
+            Vec::from_iter(
+                agreed
+                    .streams()
+                    .iter()
+                    .map(|stream| (stream.port, stream.caps.size())),
+            )
+        })
+    };
+    assert_eq!(ports(&answer).unwrap(), [(8000, 2), (8006, 2)]);
+    assert_eq!(
+        ports(&answer.replacen("a=recvonly", "a=inactive", 1)).unwrap(),
+        [(8006, 2)]
+    );
+    assert!(
+        ports(&answer.replace("a=crypto:5", "a=crypto:6"))
+            .unwrap_err()
+            .to_string()
+            .contains("a=crypto")
+    );
+
+    let plain = offer
+        .answer(&receiver(|own| own.retransmission = false))
+        .to_string();
+    assert!(
+        !plain.contains("rtx") && plain.matches("m=application 0 ").count() == 2,
+        "{plain}"
+    );
+    // RFC 3264, section 8: another description has another origin.
+    assert_ne!(plain.lines().nth(1), answer.lines().nth(1));
+}

@@ -105,12 +105,12 @@ fn a_silent_sender_is_replaced_and_can_come_back() {
 #[test]
 fn senders_that_have_gone_do_not_count_against_the_limit() {
     let (port, socket) = (free_port(), UdpSocket::bind("127.0.0.1:0").unwrap());
-    let receiver = Running::new("rtpv3csrc name=src latency=5000 ! fakesink name=out");
+    let receiver = Running::new("rtpv3csrc name=src latency=0 timeout=0 ! fakesink name=out");
     let src = receiver.element("src");
     src.set_property(
         "sdp",
         format!(
-            "c=IN IP4 127.0.0.1\nm=application {port} RTP/AVP 96\na=rtpmap:96 v3c/90000\na=rtcp-mux"
+            "c=IN IP4 127.0.0.1\nm=application {port} RTP/AVP 96\na=rtpmap:96 v3c/90000\na=rtcp-mux\nm=application {port} RTP/AVP 97\na=rtpmap:97 bmesh/90000\na=rtcp-mux"
         ),
     );
     let (mut receiver, newest) = (listening(receiver), Arc::new(Mutex::new(0)));
@@ -120,6 +120,18 @@ fn senders_that_have_gone_do_not_count_against_the_limit() {
             *seen.lock().unwrap() = arguments[3].get::<u32>().unwrap();
             None
         });
+    // This one stays, so that the session does not end.
+    socket
+        .send_to(
+            &Packet {
+                payload_type: 97,
+                ssrc: 1000,
+                ..Packet::new(0, true, "4801")
+            }
+            .bytes(),
+            ("127.0.0.1", port),
+        )
+        .unwrap();
     for ssrc in 1..=600 {
         for packet in [
             Packet {
@@ -133,7 +145,7 @@ fn senders_that_have_gone_do_not_count_against_the_limit() {
         }
         receiver.wait_until(|_| *newest.lock().unwrap() == ssrc);
     }
-    receiver.wait_until(|_| children(&src, "rtpjitterbuffer").len() <= 2);
+    receiver.wait_until(|_| children(&src, "rtpjitterbuffer").len() <= 3);
     assert!(
         receiver
             .messages

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Asks for lost packets again, and holds those behind them until they come.
+//! Puts packets in order, and asks for lost ones again while it holds those behind them.
 //!
-//! It stands between `rtprtxreceive` and the jitter buffers. Those could ask too, but not for a
-//! stream's first packets, and they time their requests for streams of evenly spaced packets.
+//! It stands before the jitter buffers. Those could do both, but not for packets before the first
+//! that they get, and they time their requests for streams of evenly spaced packets.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -13,10 +13,11 @@ use gst::subclass::prelude::*;
 use gst_rtp::RTPBuffer;
 
 use super::nacks::Nacks;
+use super::plan::Plan;
 use crate::bitstream::time::{MILLISECOND, Nanos};
 use crate::elements::base::{Metadata, Passthrough, Timer, element_class, lock};
 use crate::elements::session::error::{Result, failed};
-use crate::elements::session::stock::{add_row, make, pad};
+use crate::elements::session::stock::{add_row, make, pad, retransmission_map};
 use crate::rtp::repair::RepairQueue;
 
 /// `GST_RTP_BUFFER_FLAG_RETRANSMISSION`. A jitter buffer drops such packets unless it has asked.
@@ -37,13 +38,20 @@ glib::wrapper! {
     pub struct Repair(ObjectSubclass<Imp>) @extends gst::Element, gst::Object;
 }
 
+struct Source {
+    queue: RepairQueue<gst::Buffer>,
+    heard: Nanos,
+    /// Its payload type has a retransmission format.
+    is_repeated: bool,
+}
+
 #[derive(Default)]
 struct State {
     wait: Nanos,
-    /// Those that have a retransmission format. Other packets pass.
-    payload_types: Vec<u8>,
-    /// By SSRC, with the time of its last packet.
-    queues: BTreeMap<u32, (RepairQueue<gst::Buffer>, Nanos)>,
+    /// Those of the session's streams, each with whether it has a retransmission format.
+    payload_types: BTreeMap<u8, bool>,
+    /// By SSRC. The packets of others pass.
+    sources: BTreeMap<u32, Source>,
     timer: Timer,
     on_repair: Option<Box<dyn Fn(u32) + Send>>,
 }
@@ -115,17 +123,19 @@ impl Imp {
 
     /// Makes the requests and releases that are due, and sets the timer for the next.
     fn serve(&self, state: &mut State, now: Nanos, out: &mut Vec<gst::Buffer>) {
-        for (&ssrc, (queue, _)) in &mut state.queues {
-            queue.release(now, out);
-            queue
+        for (&ssrc, source) in &mut state.sources {
+            source.queue.release(now, out);
+            source
+                .queue
                 .requests(now)
                 .into_iter()
+                .filter(|_| source.is_repeated)
                 .for_each(|number| self.request(ssrc, number));
         }
         if let Some(due) = state
-            .queues
+            .sources
             .values()
-            .filter_map(|(queue, _)| queue.poll_timeout())
+            .filter_map(|source| source.queue.poll_timeout())
             .min()
         {
             state.timer.set(
@@ -153,33 +163,35 @@ impl Imp {
     fn chain(&self, mut packet: gst::Buffer) -> Flow {
         let header = RTPBuffer::from_buffer_readable(&packet)
             .map(|rtp| (rtp.payload_type(), rtp.ssrc(), rtp.seq()));
-        let Some((_, ssrc, number)) = header
-            .ok()
-            .filter(|header| lock(&self.state).payload_types.contains(&header.0))
-        else {
+        let mut guard = lock(&self.state);
+        let state = &mut *guard;
+        let is_known = |(payload_type, ssrc, _): &_| {
+            state.payload_types.contains_key(payload_type) || state.sources.contains_key(ssrc)
+        };
+        let Some((payload_type, ssrc, number)) = header.ok().filter(is_known) else {
+            drop(guard);
             return self.src_pad.push(packet);
         };
         let (now, is_repeat, mut out) = (self.now(), is_retransmission(&packet), Vec::new());
-        let mut guard = lock(&self.state);
-        let state = &mut *guard;
-        if state.queues.len() >= MAX_SOURCES && !state.queues.contains_key(&ssrc) {
+        if state.sources.len() >= MAX_SOURCES && !state.sources.contains_key(&ssrc) {
             let oldest = state
-                .queues
+                .sources
                 .iter()
-                .min_by_key(|(_, (_, heard))| *heard)
+                .min_by_key(|(_, source)| source.heard)
                 .map(|(&ssrc, _)| ssrc);
             oldest
-                .and_then(|ssrc| state.queues.remove(&ssrc))
+                .and_then(|ssrc| state.sources.remove(&ssrc))
                 .into_iter()
-                .for_each(|(mut queue, _)| queue.release(Nanos::MAX, &mut out));
+                .for_each(|mut source| source.queue.release(Nanos::MAX, &mut out));
         }
         if is_repeat {
             packet.make_mut().unset_flags(RETRANSMISSION);
         }
-        let (queue, heard) = state
-            .queues
-            .entry(ssrc)
-            .or_insert_with(|| (RepairQueue::new(state.wait), now));
+        let Source { queue, heard, .. } = state.sources.entry(ssrc).or_insert_with(|| Source {
+            queue: RepairQueue::new(state.wait),
+            heard: now,
+            is_repeated: state.payload_types.get(&payload_type) == Some(&true),
+        });
         let backlog = queue.backlog();
         *heard = now;
         if queue.push(now, number, packet, &mut out) && is_repeat {
@@ -195,10 +207,10 @@ impl Imp {
     }
 
     fn drain(&self) {
-        let (queues, mut out) = (std::mem::take(&mut lock(&self.state).queues), Vec::new());
-        queues
+        let (sources, mut out) = (std::mem::take(&mut lock(&self.state).sources), Vec::new());
+        sources
             .into_values()
-            .for_each(|(mut queue, _)| queue.release(Nanos::MAX, &mut out));
+            .for_each(|mut source| source.queue.release(Nanos::MAX, &mut out));
         self.push(out).ok();
     }
 }
@@ -227,29 +239,9 @@ impl ElementImpl for Imp {
     );
 }
 
-/// The auxiliary receiver of RTP session `id`. `on_repair` gets the SSRC of each packet that comes in time.
-pub fn aux_receiver(
-    id: u32,
-    payload_types: &gst::Structure,
-    wait: Nanos,
-    nacks: Nacks,
-    on_repair: impl Fn(u32) + Send + 'static,
-) -> Result<gst::Element> {
-    let (bin, unwrapper, repair) = (
-        gst::Bin::new(),
-        make("rtprtxreceive")?,
-        glib::Object::new::<Repair>(),
-    );
+fn unwrapper(payload_types: &gst::Structure, nacks: Nacks) -> Result<gst::Element> {
+    let unwrapper = make("rtprtxreceive")?;
     unwrapper.set_property("payload-type-map", payload_types);
-    *lock(&repair.imp().state) = State {
-        wait,
-        payload_types: payload_types
-            .fields()
-            .filter_map(|name| name.parse().ok())
-            .collect(),
-        on_repair: Some(Box::new(on_repair)),
-        ..State::default()
-    };
     pad(&unwrapper, "sink")?.add_probe(gst::PadProbeType::EVENT_UPSTREAM, move |_, info| {
         let request = info
             .event()
@@ -263,9 +255,43 @@ pub fn aux_receiver(
         nacks.add(ssrc, number as u16);
         gst::PadProbeReturn::Handled
     });
-    let row = [unwrapper, repair.upcast()];
+    Ok(unwrapper)
+}
+
+/// The auxiliary receiver of RTP session `id`, which has the streams of `plans`. `on_repair` gets
+/// the SSRC of each retransmission that comes in time.
+pub fn aux_receiver(
+    id: u32,
+    plans: &[&Plan],
+    wait: Nanos,
+    nacks: Nacks,
+    on_repair: impl Fn(u32) + Send + 'static,
+) -> Result<gst::Element> {
+    let (bin, repair) = (gst::Bin::new(), glib::Object::new::<Repair>());
+    let map = retransmission_map(&Vec::from_iter(plans.iter().map(|plan| &plan.media)));
+    let is_repeated = |payload_type: u8| {
+        map.as_ref()
+            .is_some_and(|map| map.has_field(payload_type.to_string()))
+    };
+    let payload_types = plans
+        .iter()
+        .flat_map(|plan| &plan.formats)
+        .map(|format| (format.payload_type, is_repeated(format.payload_type)))
+        .collect();
+    *lock(&repair.imp().state) = State {
+        wait,
+        payload_types,
+        on_repair: Some(Box::new(on_repair)),
+        ..State::default()
+    };
+    let row: Vec<_> = map
+        .map(|map| unwrapper(&map, nacks))
+        .transpose()?
+        .into_iter()
+        .chain([repair.upcast()])
+        .collect();
     add_row(&bin, &row)?;
-    for (element, name) in row.iter().zip(["sink", "src"]) {
+    for (element, name) in [(&row[0], "sink"), (&row[row.len() - 1], "src")] {
         let ghost = gst::GhostPad::builder_with_target(&pad(element, name)?).map_err(failed)?;
         bin.add_pad(&ghost.name(format!("{name}_{id}")).build())
             .map_err(failed)?;

@@ -149,11 +149,10 @@ impl Streams {
     }
 
     fn aux_receiver(&self, session: u32, latency: u32) -> Option<Result<gst::Element>> {
-        let media: Vec<_> = self
+        let plans: Vec<_> = self
             .plans
             .iter()
             .filter(|plan| plan.session == session)
-            .map(|plan| &plan.media)
             .collect();
         let (routes, stats) = (Arc::clone(&self.routes), self.stats.clone());
         let count = move |ssrc| {
@@ -164,7 +163,7 @@ impl Streams {
         };
         Some(repair::aux_receiver(
             session,
-            &stock::retransmission_map(&media)?,
+            &plans,
             u64::from(latency) * MILLISECOND,
             self.nacks.get(session as usize)?.clone(),
             count,

@@ -1,0 +1,69 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! How many groups of frames a V3C session delivers whole over a path with loss and delay.
+
+use std::time::Duration;
+
+use rtppro_test_support::relay::Relay;
+use rtppro_test_support::session::{Link, repeated, stat};
+use rtppro_test_support::*;
+
+const GROUPS: usize = 200;
+
+/// Two groups of 4 frames. Each attribute picture gets `filler` bytes of filler data.
+fn stream(filler: usize) -> Vec<u8> {
+    let mut units = packet::split(&sample("point-cloud.v3c")[1..], 2);
+    for unit in units
+        .iter_mut()
+        .filter(|unit| filler > 0 && unit[0] >> 3 == 4)
+    {
+        let filled = packet::split(&unit[4..], 4).into_iter().flat_map(|nal| {
+            let data = (nal::kind(&nal) < 32)
+                .then(|| [hex("4C01"), vec![0xff; filler], vec![0x80]].concat());
+            std::iter::once(nal).chain(data)
+        });
+        *unit = [&unit[..4], &nal::access_unit(&filled.collect::<Vec<_>>())].concat();
+    }
+    repeated(
+        &[vec![3 << 5], nal::access_unit(&units)].concat(),
+        GROUPS / 2,
+    )
+}
+
+pub fn run() {
+    println!(
+        "\nGroups that come out whole, of {GROUPS}: 2 % random loss each way, 40 ms round trip, default latency"
+    );
+    println!("| Group | `bundle` | `retransmission=false` | By default |\n|---|---|---|---|");
+    for (title, filler, rate) in [
+        ("8 kB, 7.5 a second", 0, 30),
+        ("1 MB, 2 a second", 125_000, 8),
+    ] {
+        for bundle in [false, true] {
+            let whole = [false, true].map(|repairs| {
+                let (mut link, port) = (
+                    Link::new(
+                        &stream(filler),
+                        &format!("bundle={bundle} retransmission={repairs} framerate={rate}/1"),
+                    ),
+                    free_port(),
+                );
+                let mut random = Random(1);
+                let _relay =
+                    Relay::new(link.port, port, 10, Duration::from_millis(20), move |_| {
+                        random.below(100) >= 2
+                    });
+                let receiver = session::listening(link.receiver_at(port, ""));
+                link.play();
+                let ends = [gst::MessageType::Eos, gst::MessageType::Error];
+                receiver
+                    .pipeline
+                    .bus()
+                    .unwrap()
+                    .timed_pop_filtered(ClockTime::NONE, &ends);
+                stat(&receiver.element("src"), "groups-whole")
+            });
+            println!("| {title} | `{bundle}` | {} | {} |", whole[0], whole[1]);
+        }
+    }
+}
