@@ -357,7 +357,8 @@ impl Session {
     }
 
     /// The session that this offer and its `answer` agree on: the offer's streams and
-    /// properties, with the answer's addresses, formats and extensions. Both ends can use it.
+    /// properties, with the answer's addresses, formats and extensions. Both ends can use it. Its SRTP keys
+    /// are the offerer's; those for the way back are in the answer.
     pub fn accept(&self, answer: &Self) -> Result<Self, Error> {
         if answer.media.len() != self.media.len() {
             return Err(Error::new(
@@ -391,6 +392,12 @@ impl Session {
                 (theirs.port, theirs.bundle_only, theirs.connection.clone());
             if theirs.is_refused() {
                 continue;
+            }
+            if offered.is_secure() != theirs.is_secure() {
+                return Err(Error::new(
+                    theirs.line,
+                    "only one of the offer and the answer has an SRTP profile",
+                ));
             }
             let (format, level) = self
                 .agreed_format(offered, answer, theirs)

@@ -48,7 +48,12 @@ fn every_pipeline_runs() {
     );
     assert!(blocks.len() > 25);
     shell.succeed("gst-inspect-1.0 rtppro");
-    for block in blocks {
+    let decodes_vc2 =
+        |block: &String| block.contains("vc2dec") || block.contains(".vc2 ! decodebin");
+    for block in blocks
+        .into_iter()
+        .filter(|block| !decodes_vc2(block) || tools::has_vc2_decoder())
+    {
         let first = free_port();
         let script = (0..6).fold(
             block.replace("rtpv3csink ", "rtpv3csink port=5004 "),

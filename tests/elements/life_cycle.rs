@@ -147,8 +147,13 @@ fn chains() -> Vec<String> {
             path_of("hdr.apv")
         ),
         format!(
-            "filesrc location={} ! vc2parse ! rtpvc2hqpay ! rtpvc2hqdepay ! vc2dec",
-            path_of("progressive.vc2")
+            "filesrc location={} ! vc2parse ! rtpvc2hqpay ! rtpvc2hqdepay ! {}",
+            path_of("progressive.vc2"),
+            if tools::has_vc2_decoder() {
+                "vc2dec"
+            } else {
+                "identity"
+            }
         ),
         format!("{atlas}.atlas_0 ! rtpv3cpay ! rtpv3cdepay ! v3cmux"),
         format!("{atlas}.basemesh_0 ! rtpbmeshpay ! rtpbmeshdepay"),

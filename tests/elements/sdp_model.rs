@@ -449,6 +449,13 @@ fn an_answer_keeps_to_the_rules_for_direction_keys_retransmission_and_time() {
             .contains("a=crypto")
     );
 
+    assert!(
+        ports(&answer.replacen("RTP/AVPF", "RTP/SAVPF", 1))
+            .unwrap_err()
+            .to_string()
+            .contains("SRTP")
+    );
+
     let plain = offer
         .answer(&receiver(|own| own.retransmission = false))
         .to_string();
@@ -456,6 +463,9 @@ fn an_answer_keeps_to_the_rules_for_direction_keys_retransmission_and_time() {
         !plain.contains("rtx") && plain.matches("m=application 0 ").count() == 2,
         "{plain}"
     );
-    // RFC 3264, section 8: another description has another origin.
     assert_ne!(plain.lines().nth(1), answer.lines().nth(1));
+    // RFC 3264, section 8: a changed description keeps the session id and has the next version.
+    let mut changed = parse(&plain);
+    changed.supersede(&offer);
+    assert!(changed.to_string().contains("\r\no=- 1 2 IN "));
 }

@@ -213,6 +213,12 @@ fn the_sdp_is_as_the_drafts_have_it() {
         assert_eq!(bundled.matches(line).count(), 5);
     }
     assert!(bundled.contains("bmesh-level-idc=60") && bundled.contains("vdmcd-level-idc=66"));
+    // FFmpeg reads High and level 1.3 in this one's.
+    assert!(
+        Link::new(&data::case("h264-video.v3c"), "")
+            .sdp()
+            .contains("profile-level-id=64000D")
+    );
     // FFmpeg reads Main 10 in this sample's videos.
     assert!(
         Link::new(&sample("immersive.v3c"), "")

@@ -110,6 +110,45 @@ fn a_fragmented_unit_without_its_end_is_loss_even_when_no_number_is_missing() {
     }
 }
 
+#[test]
+fn packets_of_padding_alone_are_no_loss_in_any_component() {
+    let file = sample("point-cloud.v3c");
+    let (mut capture, mut numbers) = (
+        Capture::of(&file, "mtu=300"),
+        std::collections::BTreeMap::new(),
+    );
+    let padded = capture.packets.iter().flat_map(|packet| {
+        let (packet, number) = (
+            Packet::parse(packet),
+            numbers.entry(ssrc(packet)).or_insert(0),
+        );
+        *number += 2;
+        let padding = Packet {
+            seq: *number + 1,
+            payload: Vec::new(),
+            marker: false,
+            dressed: true,
+            ..packet.clone()
+        };
+        [
+            Packet {
+                seq: *number,
+                dressed: false,
+                ..packet
+            }
+            .bytes(),
+            padding.bytes(),
+        ]
+    });
+    capture.packets = padded.collect();
+    let receiver = capture.replay("");
+    assert!(
+        groups(&joined(&receiver.out())) == groups(&file),
+        "{:?}",
+        receiver.messages
+    );
+}
+
 /// The atlas of `four-tiles.v3c`, and single NAL unit packets of it with decoding order numbers.
 /// Its units take turns between two streams.
 fn interleaved(payload_types: [u8; 2]) -> (Vec<Vec<u8>>, Vec<Packet>) {

@@ -202,3 +202,50 @@ fn each_parameter_set_is_sent_bare_repeated_and_received_once() {
         (sets, vec![0, 400, 800])
     );
 }
+
+/// No VVC encoder is at hand, so the units are headers from H.266, table 5, before a few bytes.
+#[test]
+fn vvc_pictures_and_random_access_points_are_found_whatever_the_markers() {
+    let (sps, pps, picture_header, idr, radl, trail) = (15, 16, 19, 7, 2, 0);
+    let pictures = [
+        (1, vec![sps, pps, picture_header, idr, idr]),
+        (0, vec![picture_header, radl, radl]),
+        (2, vec![picture_header, trail, trail]),
+    ];
+    let unit = |kind: u8, place: usize| vec![0, kind << 3 | 1, 0x11, place as u8 + 1];
+    let vps = data_encoding::HEXUPPER.encode(&groups(&sample("four-tiles.v3c"))[0][&0][0]);
+    for flags in [BufferFlags::empty(), BufferFlags::MARKER] {
+        let running = Running::start(&format!(
+            "appsrc name=in format=time caps=video/x-h266,stream-format=byte-stream,alignment=nal ! m.sink_0 \
+             v3cmux name=m sink_0::unit-header=28000000 sink_0::parameter-set={vps} ! fakesink name=out"
+        ));
+        let (source, mut sent) = (
+            running.element("in").downcast::<gst_app::AppSrc>().unwrap(),
+            vec![Vec::new(); 3],
+        );
+        for (group, (frame, kinds)) in
+            (0..3).flat_map(|group| pictures.iter().map(move |picture| (group, picture)))
+        {
+            for (place, &kind) in kinds.iter().enumerate() {
+                let mut buffer = timed(
+                    nal::byte_stream(&[unit(kind, place)]),
+                    FRAME * (3 * group + frame),
+                );
+                buffer.make_mut().set_flags(flags);
+                source.push_buffer(buffer).unwrap();
+                sent[group as usize].push(unit(kind, place));
+            }
+        }
+        source.end_of_stream().unwrap();
+        let done = running.succeed();
+        assert_eq!(
+            Vec::from_iter(
+                groups(&joined(&done.out()))
+                    .iter()
+                    .map(|group| group[&0x2800_0000].clone())
+            ),
+            sent
+        );
+        assert_eq!(session::stat(&done.element("m"), "frames-out"), 9);
+    }
+}

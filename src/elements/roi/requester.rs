@@ -15,7 +15,9 @@ const MAX_WAIT: Duration = Duration::from_secs(2);
 const MAX_EARLY_SPAN: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
-#[error("A region request cannot be sent: the caps have no rtcp-fb-ack field for its kind")]
+#[error(
+    "A region request cannot be sent: the caps have no rtcp-fb-ack field for its kind, or it comes to no region or too many"
+)]
 pub struct NotNegotiated;
 
 #[derive(Debug, Default)]
@@ -91,6 +93,8 @@ impl Requester {
         if self.sends > 0 && answer.is_some() && *answer == self.expected(units_per_metre) {
             return Ok(None);
         }
+        // Later caps may allow what cannot be expressed now.
+        self.due = Some(Instant::now() + MAX_WAIT);
         let request = feedback::expressed(
             request,
             self.allowed,

@@ -7,6 +7,8 @@ use crate::bitstream::apv::{
     unsigned_len,
 };
 
+use crate::bitstream::be32;
+
 const PROFILES: [u8; 7] = [33, 44, 55, 66, 77, 88, 99];
 
 /// What a sender leaves out.
@@ -54,8 +56,12 @@ impl Form {
         };
         let body = data.len().saturating_sub(kept);
         let size = |prefix: usize| ((body + prefix) as u32).to_be_bytes();
+        // A size that the sender has stated shows whether the end is missing.
+        let stated = be32(data, 0)
+            .filter(|_| self == Self::NoSignature)
+            .map(|size| size.wrapping_add(4).to_be_bytes());
         let start = [
-            &size(missing - 4)[..],
+            &stated.unwrap_or(size(missing - 4))[..],
             &SIGNATURE,
             &size(PRIMARY_FRAME_HEADER.len()),
             &PRIMARY_FRAME_HEADER,

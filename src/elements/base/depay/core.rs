@@ -21,7 +21,7 @@ use crate::sdp::parameters::Parameters;
 
 const MAX_UNIT_SIZE: &str = "max-unit-size";
 
-/// After packets of so many timestamps and no frame, the user is told.
+/// After so many new timestamps and markers and no frame, the user is told.
 const MAX_FRUITLESS: u32 = 150;
 
 /// What belongs to the streaming thread.
@@ -37,7 +37,7 @@ struct State<F: DepayFormat> {
     timer: Timer,
     /// No packet has come since the timer was set.
     idle: bool,
-    /// Until a frame comes out: the last timestamp, and how many there have been.
+    /// Until a frame comes out: the last timestamp, and the count of new ones and markers.
     fruitless: Option<(u32, u32)>,
 }
 
@@ -291,9 +291,8 @@ impl<F: DepayFormat> DepayCore<F> {
         state.idle = false;
         if state.published.frames_out == 0 && packet.payload_size() > 0 {
             let (last, count) = state.fruitless.get_or_insert((packet.timestamp(), 1));
-            *count = count.saturating_add(
-                (std::mem::replace(last, packet.timestamp()) != packet.timestamp()).into(),
-            );
+            let is_new = std::mem::replace(last, packet.timestamp()) != packet.timestamp();
+            *count = count.saturating_add((is_new || packet.is_marker()).into());
             if *count == MAX_FRUITLESS {
                 state.explain_empty_output();
             }

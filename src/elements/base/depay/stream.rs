@@ -50,7 +50,7 @@ impl<D: Depacketizer> Stream<D> {
     pub fn reset(&mut self) {
         self.depacketizer = D::new(self.settings.clone());
         self.sequence = SequenceTracker::default();
-        (self.ssrc, self.on_probation) = (None, None);
+        (self.ssrc, self.on_probation, self.has_gap) = (None, None, false);
         self.timeline.restart();
         self.epoch = self.epoch.wrapping_add(1);
     }

@@ -337,12 +337,12 @@ impl Receiver {
     }
 
     /// Ends the inputs that have no pad on the `rtpbin`, and returns whether any is still awaited.
-    /// With `patience`, those whose first packet may be in a jitter buffer are.
-    pub fn end_unlinked(&self, patience: bool) -> bool {
+    /// With `may_wait`, those whose first packet may be in a jitter buffer are.
+    pub fn end_unlinked(&self, may_wait: bool) -> bool {
         let (mut is_awaited, mut idle) = (false, Vec::new());
         for (stream, lanes) in lock(&self.streams.lanes).iter().enumerate() {
             let heard = lock(self.routes()).lanes_heard(stream);
-            if patience && lanes.iter().filter(|lane| lane.is_linked()).count() < heard {
+            if may_wait && lanes.iter().filter(|lane| lane.is_linked()).count() < heard {
                 is_awaited = true;
             } else {
                 idle.extend(

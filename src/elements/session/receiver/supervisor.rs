@@ -128,10 +128,10 @@ impl Supervisor {
             } else {
                 GRACE
             };
-        let settled = last_packet
+        let drained = last_packet
             .filter(|_| all_have_left)
             .map(|last| last + grace);
-        let deadline = limit.into_iter().chain(settled).min();
+        let deadline = limit.into_iter().chain(drained).min();
         if !bin.is_end_wanted() {
             if !has_passed(deadline) {
                 return Ok(self.wait(deadline, last_packet.is_some()));

@@ -375,8 +375,8 @@ impl ElementImpl for Imp {
             gst::StateChange::PausedToReady => *lock(&self.stage) = Stage::Idle,
             _ => {}
         }
-        // It does not preroll: a bin that does plays only once all other sinks have, and one of them
-        // may be waiting for this stream.
+        // This bin does not preroll. If it did, it could not play before all other sinks had
+        // prerolled, and one of those may be waiting for this stream.
         let result = self.parent_change_state(transition)?;
         if transition.next() == gst::State::Playing {
             self.pacer.play();
