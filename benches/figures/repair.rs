@@ -30,40 +30,44 @@ fn stream(filler: usize) -> Vec<u8> {
     )
 }
 
+fn whole_groups(file: &[u8], settings: &str) -> u64 {
+    let (mut link, port, mut random) = (Link::new(file, settings), free_port(), Random(1));
+    let _relay = Relay::new(link.port, port, 10, Duration::from_millis(20), move |_| {
+        random.below(100) >= 2
+    });
+    let receiver = session::listening(link.receiver_at(port, ""));
+    link.play();
+    let ends = [gst::MessageType::Eos, gst::MessageType::Error];
+    receiver
+        .pipeline
+        .bus()
+        .unwrap()
+        .timed_pop_filtered(ClockTime::NONE, &ends);
+    link.sender.wait_until(|sender| sender.messages.eos);
+    stat(&receiver.element("src"), "groups-whole")
+}
+
 pub fn run() {
     println!(
         "\nGroups that come out whole, of {GROUPS}: 2 % random loss each way, 40 ms round trip, default latency"
     );
-    println!("| Group | `bundle` | `retransmission=false` | By default |\n|---|---|---|---|");
+    println!(
+        "| Groups | `retransmission=false` | By default | With `bundle=true` |\n|---|---|---|---|"
+    );
     for (title, filler, rate) in [
         ("8 kB, 7.5 a second", 0, 30),
         ("1 MB, 2 a second", 125_000, 8),
     ] {
-        for bundle in [false, true] {
-            let whole = [false, true].map(|repairs| {
-                let (mut link, port) = (
-                    Link::new(
-                        &stream(filler),
-                        &format!("bundle={bundle} retransmission={repairs} framerate={rate}/1"),
-                    ),
-                    free_port(),
-                );
-                let mut random = Random(1);
-                let _relay =
-                    Relay::new(link.port, port, 10, Duration::from_millis(20), move |_| {
-                        random.below(100) >= 2
-                    });
-                let receiver = session::listening(link.receiver_at(port, ""));
-                link.play();
-                let ends = [gst::MessageType::Eos, gst::MessageType::Error];
-                receiver
-                    .pipeline
-                    .bus()
-                    .unwrap()
-                    .timed_pop_filtered(ClockTime::NONE, &ends);
-                stat(&receiver.element("src"), "groups-whole")
-            });
-            println!("| {title} | `{bundle}` | {} | {} |", whole[0], whole[1]);
-        }
+        let file = &stream(filler);
+        let counts = std::thread::scope(|scope| {
+            ["retransmission=false", "", "bundle=true"]
+                .map(|settings| {
+                    scope.spawn(move || {
+                        whole_groups(file, &format!("{settings} framerate={rate}/1"))
+                    })
+                })
+                .map(|thread| thread.join().unwrap().to_string())
+        });
+        println!("| {title} | {} |", counts.join(" | "));
     }
 }

@@ -386,6 +386,19 @@ fn output_resumes_with_discont_and_keep_passes_the_damage_flagged() {
 }
 
 #[test]
+fn a_group_is_never_written_under_the_vps_of_another_atlas_size() {
+    let file = looped("growing-atlas.v3c", 2);
+    let (whole, sent) = (Capture::of(&file, ""), groups(&file));
+    // The stream of parameter sets ends after the fourth group. A group is 3600 ticks.
+    let end = timestamp(&whole.packets[0]) + 4 * 3600;
+    let receiver = whole
+        .keeping(|_, packet| payload_type(packet) != 100 || timestamp(packet) < end)
+        .replay("");
+    assert!(groups(&joined(&receiver.out())) == sent[..4]);
+    assert_says(&receiver.messages.warnings, &["Data is missing"]);
+}
+
+#[test]
 fn an_miv_receiver_starts_at_the_next_random_access_point() {
     let file = sample("immersive.v3c");
     let (whole, sent) = (Capture::of(&file, ""), groups(&file).remove(0));

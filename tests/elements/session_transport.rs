@@ -79,6 +79,48 @@ fn output_is_stamped_with_running_time_and_comes_within_the_reported_latency() {
     assert!(on_time > arrivals.len() / 2, "{arrivals:?}");
 }
 
+/// A receiver of `sdp` whose application never takes a buffer.
+fn blocked_receiver(sdp: &str) -> Running {
+    let receiver =
+        Running::new("rtpv3csrc name=src ! appsink max-buffers=1 sync=false wait-on-eos=false");
+    receiver.element("src").set_property("sdp", sdp);
+    listening(receiver)
+}
+
+#[test]
+fn a_blocked_consumer_costs_bounded_memory_and_a_warning() {
+    let mut link = Link::new(
+        &looped("point-cloud.v3c", 2000),
+        "framerate=200/1 mtu=100 circuit-breaker=off",
+    );
+    let mut receiver = blocked_receiver(&link.sdp());
+    link.play();
+    receiver.wait_until(|receiver| {
+        receiver
+            .messages
+            .warnings
+            .iter()
+            .any(|text| text.contains("limit of 32 MiB"))
+    });
+}
+
+#[test]
+fn a_receiver_stops_while_its_consumer_is_blocked_and_a_format_is_unused() {
+    let mut link = Link::new(&looped("point-cloud.v3c", 3), "retransmission=false");
+    let mut receiver = blocked_receiver(&link.sdp().replace(
+        "RTP/AVPF 98\r\n",
+        "RTP/AVPF 98 120\r\na=rtpmap:120 H264/90000\r\n",
+    ));
+    link.play();
+    let unused = children(&receiver.element("src"), "rtph264depay").remove(0);
+    receiver.wait_until(|_| {
+        unused.src_pads()[0]
+            .pad_flags()
+            .contains(gst::PadFlags::EOS)
+    });
+    receiver.pipeline.set_state(gst::State::Null).unwrap();
+}
+
 #[test]
 fn the_sink_obeys_the_answer() {
     let (mut link, port) = (

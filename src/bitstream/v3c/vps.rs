@@ -67,6 +67,7 @@ impl Profile {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 struct Atlas {
     id: u8,
+    size: (u32, u32),
     maps: u32,
     stream_per_map: bool,
     auxiliary: bool,
@@ -147,6 +148,19 @@ impl Vps {
             })
     }
 
+    /// Whether this atlas sequence parameter set is for another VPS. In V-PCC both state the frame size.
+    pub fn contradicts(&self, atlas_id: u8, sequence_set: &[u8]) -> bool {
+        let mut bits = Bits::new(
+            sequence_set.get(2..).unwrap_or_default(),
+            "atlas sequence parameter set",
+        );
+        let size = bits.skip_ue(1).and_then(|()| Ok((bits.ue()?, bits.ue()?)));
+        let differs = |atlas: &Atlas| {
+            atlas.id == atlas_id && size.as_ref().is_ok_and(|size| *size != atlas.size)
+        };
+        self.profile.toolset < 64 && self.atlases.iter().any(differs)
+    }
+
     /// How many pictures of a video component make one frame.
     pub fn pictures_per_frame(&self, component: UnitHeader) -> u32 {
         self.atlases
@@ -159,7 +173,7 @@ impl Vps {
 
 fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
     let id = bits.byte(6)?;
-    bits.skip_ue(2)?;
+    let size = (bits.ue()?, bits.ue()?);
     let maps = bits.u(4)? + 1;
     let stream_per_map = maps > 1 && bits.flag()?;
     for _ in 1..maps {
@@ -185,6 +199,7 @@ fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
     }
     Ok(Atlas {
         id,
+        size,
         maps,
         stream_per_map,
         auxiliary,

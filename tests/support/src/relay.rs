@@ -35,6 +35,7 @@ impl Relay {
             socket
                 .set_read_timeout(Some(Duration::from_millis(100)))
                 .unwrap();
+            rustix::net::sockopt::set_socket_recv_buffer_size(&*socket, 4 << 20).unwrap();
             let (stopped, passes, queue) =
                 (Arc::clone(&this.0), Arc::clone(&passes), queue.clone());
             std::thread::spawn(move || {

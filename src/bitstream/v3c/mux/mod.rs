@@ -277,8 +277,14 @@ impl Muxer {
         };
         let opens_group = self.split_at.is_none() && group.parts.iter().any(opens);
         let needs_own_vps = opens_group && rule.has_atlas && !rule.is_miv();
-        let lacks_vps =
-            self.sets.in_force.is_empty() || (needs_own_vps && !has_own_vps && self.sets.has_gap());
+        // Only the next VPS would show a gap, and that may be late or never come.
+        let is_outdated = |vps: &Vps| {
+            self.sets.has_stream && group.parts.iter().any(|part| part.contradicts(vps))
+        };
+        let lacks_vps = self.sets.in_force.is_empty()
+            || (needs_own_vps
+                && !has_own_vps
+                && (self.sets.has_gap() || vps.as_ref().is_some_and(is_outdated)));
         let resumes = !self.is_decoding || group.parts.iter().any(Part::begins_after_gap);
         let can_start = || {
             (has_own_vps || opens_group)

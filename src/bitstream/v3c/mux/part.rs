@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use super::frame::Frame;
 use super::track::Track;
-use crate::bitstream::nal::OrderCounter;
+use crate::bitstream::nal::{OrderCounter, Role};
 use crate::bitstream::time::{Nanos, SAME_TIME};
 use crate::bitstream::v3c::{Coding, Content, HeaderField, UnitHeader, Vps};
 use crate::bitstream::video::Codec;
@@ -83,6 +83,18 @@ impl<'a> Part<'a> {
 
     pub fn atlas(&self) -> Option<u8> {
         self.component.get(HeaderField::AtlasId)
+    }
+
+    pub fn contradicts(&self, vps: &Vps) -> bool {
+        let Some((id, first)) = self.atlas().zip(self.frames.first()) else {
+            return false;
+        };
+        let mut sets = first
+            .units
+            .iter()
+            .filter(|unit| unit.role == Role::SequenceSet);
+        self.component.content() == Some(Content::Atlas)
+            && sets.any(|set| vps.contradicts(id, &set.data))
     }
 
     /// The access units before the first loss.

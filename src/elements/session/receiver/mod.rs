@@ -9,6 +9,7 @@
 //!     filesrc location=samples/point-cloud.v3c ! rtpv3csink framerate=30/1 sdp-location=s.sdp start-delay=1000
 //! ```
 
+mod backlog;
 mod fragments;
 mod imp;
 mod lane;

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 
+use super::backlog::Backlog;
 use super::lane::Lane;
 use super::nacks::Nacks;
 use super::plan::Plan;
@@ -43,6 +44,7 @@ struct Streams {
     nacks: Vec<Nacks>,
     routes: Arc<Mutex<Routes>>,
     timeline: Arc<Timeline>,
+    backlog: Arc<Backlog>,
     stats: Stats,
     waker: Waker,
     muxer: gst::Element,
@@ -109,6 +111,7 @@ impl Streams {
                     .replace(number)
                     .map(|last| number.wrapping_sub(last));
                 this.stats.packet((*stream)?, packet.size(), step);
+                this.backlog.take(packet);
                 let packet = packet.make_mut();
                 // A socket flags its first packet, which need not be the stream's first.
                 if step == Some(1) {
@@ -211,6 +214,7 @@ impl Receiver {
                 bin.upcast_ref(),
                 session.common_timeline || is_alone,
             )),
+            backlog: Arc::new(Backlog::new(muxer)),
             stats: parts.stats.clone(),
             waker: parts.waker.clone(),
             muxer: muxer.clone(),
@@ -241,6 +245,7 @@ impl Receiver {
             interface: properties.multicast_iface.as_deref(),
             routes,
             timeline,
+            backlog: &streams.backlog,
         };
         network.check_ports()?;
         for (id, _) in (0..).zip(plans).filter(|(id, plan)| plan.session == *id) {
@@ -311,11 +316,18 @@ impl Receiver {
         })
     }
 
-    /// Frees the jitter buffer of a source that has gone.
-    pub fn forget(&self, id: SourceId) {
-        self.streams.timeline.forget(id);
-        self.rtpbin
-            .emit_by_name::<()>("clear-ssrc", &[&id.0, &id.1]);
+    /// Frees the jitter buffers of sources that have gone. That waits for their threads, so it is
+    /// put off while one may be blocked in the muxer.
+    pub fn forget_gone(&self) {
+        if self.streams.backlog.is_muxer_busy() {
+            return;
+        }
+        let gone = std::mem::take(&mut lock(self.routes()).forgotten);
+        for id in gone {
+            self.streams.timeline.forget(id);
+            self.rtpbin
+                .emit_by_name::<()>("clear-ssrc", &[&id.0, &id.1]);
+        }
     }
 
     /// The streams of which no packet has arrived, in the SDP's terms.
@@ -354,8 +366,11 @@ impl Receiver {
                 );
             }
         }
+        // The event may wait for downstream, and this thread must be free to stop.
         for input in idle {
-            input.send_event(gst::event::Eos::new());
+            self.streams.muxer.call_async(move |_| {
+                input.send_event(gst::event::Eos::new());
+            });
         }
         is_awaited
     }

@@ -101,15 +101,12 @@ impl Supervisor {
         }
         let mut routes = lock(receiver.routes());
         let (last_packet, all_have_left) = (routes.last_packet, routes.all_have_left());
-        let (refusals, forgotten) = (
-            std::mem::take(&mut routes.refusals),
-            std::mem::take(&mut routes.forgotten),
-        );
+        let refusals = std::mem::take(&mut routes.refusals);
         drop(routes);
         refusals
             .iter()
             .for_each(|refusal| bin.warn(&refusal.to_string()));
-        forgotten.into_iter().for_each(|id| receiver.forget(id));
+        receiver.forget_gone();
         receiver.add_lanes()?;
         let unheard = receiver.unheard();
         if self.file.as_mut().is_some_and(AwaitedFile::has_changed) {

@@ -9,6 +9,7 @@ use gst::prelude::*;
 use gst_rtp::RTPBuffer;
 use rtcp_types::Packet;
 
+use super::backlog::Backlog;
 use super::nacks::Nacks;
 use super::plan::Plan;
 use super::replies::Replies;
@@ -31,6 +32,7 @@ pub struct Network<'a> {
     pub interface: Option<&'a str>,
     pub routes: &'a Arc<Mutex<Routes>>,
     pub timeline: &'a Arc<Timeline>,
+    pub backlog: &'a Arc<Backlog>,
 }
 
 pub struct Transport {
@@ -51,6 +53,7 @@ struct Gate {
     id: u32,
     routes: Arc<Mutex<Routes>>,
     timeline: Arc<Timeline>,
+    backlog: Arc<Backlog>,
     replies: Arc<Replies>,
     /// By stream.
     sparse: Vec<bool>,
@@ -59,18 +62,25 @@ struct Gate {
 }
 
 impl Gate {
-    fn admit(&self, buffer: &gst::BufferRef) -> Option<()> {
+    fn admit(&self, buffer: &mut gst::BufferRef) -> Option<()> {
         if stock::is_rtcp(buffer) {
-            let mut start = [0; 8];
-            buffer.copy_to_slice(0, &mut start).ok()?;
-            let (source, mut routes) = ((self.id, be32(&start, 4)?), lock(&self.routes));
-            let has_senders_ssrc =
-                routes.stream_of(source).is_some() || !routes.has_senders(self.id);
-            return self
-                .replies
-                .admit(buffer, has_senders_ssrc)
-                .then(|| routes.admit_report(source))?;
+            return self.admit_rtcp(buffer);
         }
+        self.admit_rtp(buffer)?;
+        self.backlog.admit(buffer)
+    }
+
+    fn admit_rtcp(&self, buffer: &gst::BufferRef) -> Option<()> {
+        let mut start = [0; 8];
+        buffer.copy_to_slice(0, &mut start).ok()?;
+        let (source, mut routes) = ((self.id, be32(&start, 4)?), lock(&self.routes));
+        let has_senders_ssrc = routes.stream_of(source).is_some() || !routes.has_senders(self.id);
+        self.replies
+            .admit(buffer, has_senders_ssrc)
+            .then(|| routes.admit_report(source))?
+    }
+
+    fn admit_rtp(&self, buffer: &gst::BufferRef) -> Option<()> {
         let packet = RTPBuffer::from_buffer_readable(buffer).ok()?;
         let stream = lock(&self.routes).admit(self.id, &packet)?;
         if let Some(stream) = stream {
@@ -204,6 +214,7 @@ impl Network<'_> {
             id,
             routes: Arc::clone(self.routes),
             timeline: Arc::clone(self.timeline),
+            backlog: Arc::clone(self.backlog),
             replies: Arc::clone(&replies),
             sparse: self.plans.iter().map(Plan::is_sparse).collect(),
             has_one_socket: sources.len() == 1 || self.session.common_timeline,
@@ -212,8 +223,8 @@ impl Network<'_> {
             let gate = Arc::clone(&gate);
             pad(source, "src")?.add_probe(gst::PadProbeType::BUFFER, move |_, info| {
                 stock::pass_if(
-                    info.buffer()
-                        .and_then(|buffer| gate.admit(buffer))
+                    info.buffer_mut()
+                        .and_then(|buffer| gate.admit(buffer.make_mut()))
                         .is_some(),
                 )
             });

@@ -15,8 +15,10 @@ use crate::bitstream::be32;
 use crate::elements::base::lock;
 use crate::elements::session::stock::{PACKETS, packets_of, send_beside};
 
-/// Longer than a frame at 24 frames per second, so that a running stream gets no copies.
-const INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(50);
+/// Longer than a frame at 7 frames per second, so that a running stream gets no copies. Receivers
+/// count those as packets, which hides loss in their reports.
+const SILENCE: gst::ClockTime = gst::ClockTime::from_mseconds(150);
+const INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(30);
 const COPIES: u32 = 2;
 
 struct Last {
@@ -91,7 +93,7 @@ pub fn repeat(sink: &gst::Element, payload_types: Vec<u8>, to: SocketAddr) {
             let state = &mut *lock(&tail.state);
             let last = Last {
                 packet: packet.to_owned(),
-                due: clock.time() + INTERVAL,
+                due: clock.time() + SILENCE,
                 copies: 0,
             };
             state.by_ssrc.insert(be32(&header, 8).unwrap_or(0), last);
