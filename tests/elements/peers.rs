@@ -185,11 +185,11 @@ fn ffmpegs_vc2_pictures_are_timed_by_arrival_again_after_a_stall() {
 #[test]
 fn a_seek_in_a_raw_file_finds_its_frame_whatever_the_bit_rate() {
     let (mut random, scratch) = (Random(1), Scratch::new());
-    let units: Vec<_> = (0..200)
+    let units: Vec<_> = (0..2000)
         .map(|index| {
             apv::access_unit(&[apv::frame(
                 1,
-                &[if index < 50 { 9000 } else { 300 }],
+                &[if index < 500 { 9000 } else { 300 }],
                 &mut random,
             )])
         })
@@ -209,12 +209,41 @@ fn a_seek_in_a_raw_file_finds_its_frame_whatever_the_bit_rate() {
             .state(ClockTime::from_seconds(60))
             .0
             .unwrap();
-        running.pipeline.seek_simple(flags, FRAME * 150).unwrap();
+        running.pipeline.seek_simple(flags, FRAME * 1500).unwrap();
         let out = running.play().succeed().out();
-        assert!(out.iter().any(|buffer| buffer.pts() == Some(FRAME * 150)));
+        assert_eq!(out.len(), 500);
         assert!(
             out.iter()
                 .all(|buffer| bytes_of(buffer) == units[(buffer.pts().unwrap() / FRAME) as usize])
         );
     }
+}
+
+#[test]
+fn a_seek_in_a_raw_vc2_file_begins_at_its_picture_with_a_sequence_header() {
+    let scratch = Scratch::new();
+    let file = scratch.write("in.vc2", vc2::stream(vc2::HEADER_2, 1000, 200).concat());
+    let running = Running::new(&format!(
+        "filesrc location={file} ! vc2parse ! fakesink name=out"
+    ));
+    running.pipeline.set_state(gst::State::Paused).unwrap();
+    running
+        .pipeline
+        .state(ClockTime::from_seconds(60))
+        .0
+        .unwrap();
+    running
+        .pipeline
+        .seek_simple(gst::SeekFlags::FLUSH, FRAME * 900)
+        .unwrap();
+    let out = running.play().succeed().out();
+    let first = bytes_of(&out[0]);
+    let picture = first
+        .windows(5)
+        .position(|start| start == b"BBCD\xe8")
+        .unwrap();
+    assert_eq!(
+        (out.len(), &first[..5], be(&first[picture + 13..][..4])),
+        (100, &b"BBCD\0"[..], 900)
+    );
 }

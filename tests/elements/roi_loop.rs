@@ -446,3 +446,18 @@ fn a_viewport_that_never_rests_leaves_room_for_reports() {
     running.link.sender.wait_until(|_| true);
     assert_eq!(running.link.sender.messages.errors, [""; 0]);
 }
+
+#[test]
+fn a_first_table_after_the_sdp_gets_a_warning() {
+    let mut link = Link::new(&sample("four-tiles.v3c"), "");
+    assert!(!link.sdp().contains("a=3d-regions"));
+    link.sender
+        .element("sink")
+        .set_property("regions", four_regions());
+    link.sender
+        .wait_until(|sender| !sender.messages.warnings.is_empty());
+    assert_says(
+        &link.sender.messages.warnings,
+        &["cannot ask", "before the start"],
+    );
+}

@@ -44,8 +44,10 @@ fn stray_packets_do_not_take_a_stream_from_its_sender() {
 fn a_flood_of_ssrcs_does_not_keep_the_sender_out() {
     let file = sample("four-tiles.v3c");
     let mut link = Link::new(&file, "");
-    let receiver = listening(link.receiver(""));
+    let mut receiver = listening(link.receiver(""));
     send_strays(link.port, 5, 1000..1600, 1);
+    // Until then the port's thread is busy making their jitter buffers.
+    receiver.wait_until(|receiver| !receiver.messages.warnings.is_empty());
     link.play();
     let receiver = receiver.succeed();
     assert!(

@@ -47,6 +47,8 @@ impl<R: Framer> Default for State<R> {
 
 pub struct ParseCore<F: ParseFormat> {
     rate: Mutex<Option<Rate>>,
+    /// Of the last seek in a raw stream.
+    target: Mutex<Option<gst::ClockTime>>,
     state: Mutex<State<F::Framer>>,
 }
 
@@ -54,6 +56,7 @@ impl<F: ParseFormat> Default for ParseCore<F> {
     fn default() -> Self {
         Self {
             rate: Mutex::default(),
+            target: Mutex::default(),
             state: Mutex::default(),
         }
     }
@@ -71,7 +74,7 @@ impl<F: ParseFormat> ParseCore<F> {
     }
 
     pub fn start(&self, element: &BaseParse) {
-        *lock(&self.state) = State::default();
+        (*lock(&self.state), *lock(&self.target)) = Default::default();
         element.set_min_frame_size(1);
     }
 
@@ -94,24 +97,41 @@ impl<F: ParseFormat> ParseCore<F> {
 
     /// A raw stream has no times, so the base class could only guess the place of a seek from the
     /// bit rate, and would then give the frames there the target's time.
-    pub fn make_exact(element: &BaseParse, event: gst::Event) -> gst::Event {
+    pub fn src_event(
+        &self,
+        element: &BaseParse,
+        event: gst::Event,
+        parent: impl FnOnce(gst::Event) -> bool,
+    ) -> bool {
         let gst::EventView::Seek(seek) = event.view() else {
-            return event;
+            return parent(event);
         };
         let (rate, flags, start_type, start, stop_type, stop) = seek.get();
         if is_timed(element) {
-            return event;
+            return parent(event);
         }
-        gst::event::Seek::builder(
+        let target = match start {
+            gst::GenericFormattedValue::Time(time)
+                if rate > 0.0 && start_type == gst::SeekType::Set =>
+            {
+                time
+            }
+            _ => None,
+        };
+        let before = std::mem::replace(&mut *lock(&self.target), target);
+        let exact = gst::event::Seek::builder(
             rate,
             flags | gst::SeekFlags::ACCURATE,
             start_type,
             start,
             stop_type,
             stop,
-        )
-        .seqnum(event.seqnum())
-        .build()
+        );
+        let is_done = parent(exact.seqnum(event.seqnum()).build());
+        if !is_done {
+            *lock(&self.target) = before;
+        }
+        is_done
     }
 
     /// Says why a stream has had no frame, which the base class cannot.
@@ -181,11 +201,12 @@ impl<F: ParseFormat> ParseCore<F> {
                     .finish_frame(frame, len as u32)
                     .map(|flow| (flow, 0))
             }
-            Step::Frame(found) => Self::finish(element, state, frame, found, given_rate),
+            Step::Frame(found) => self.finish(element, state, frame, found, given_rate),
         }
     }
 
     fn finish(
+        &self,
         element: &BaseParse,
         state: &mut State<F::Framer>,
         mut frame: BaseParseFrame,
@@ -225,6 +246,19 @@ impl<F: ParseFormat> ParseCore<F> {
         buffer.unset_flags(gst::BufferFlags::DELTA_UNIT);
         if state.skipped.take().is_some() {
             buffer.set_flags(gst::BufferFlags::DISCONT);
+        }
+        // A seek reads on from the last frame that is known. The base class would pass the frames
+        // before the target on, and no sink can clip their packets, which have no duration.
+        let end = buffer.pts().or(buffer.dts()).opt_add(buffer.duration());
+        if end
+            .zip(*lock(&self.target))
+            .is_some_and(|(end, target)| end <= target)
+        {
+            state.framer.jump();
+            frame.set_flags(BaseParseFrameFlags::DROP);
+            return element
+                .finish_frame(frame, found.len as u32)
+                .map(|flow| (flow, 0));
         }
         // Without an output buffer, the base class would copy the frame from its pieces again.
         let mut output = match found.repaired {

@@ -90,7 +90,7 @@ macro_rules! parser {
                 }
 
                 fn src_event(&self, event: gst::Event) -> bool {
-                    self.parent_src_event(ParseCore::<$format>::make_exact(self.obj().upcast_ref(), event))
+                    self.0.src_event(self.obj().upcast_ref(), event, |event| self.parent_src_event(event))
                 }
 
                 fn handle_frame(&self, frame: gst_base::BaseParseFrame) -> Result<(gst::FlowSuccess, u32), gst::FlowError> {
