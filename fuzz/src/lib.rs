@@ -2,8 +2,6 @@
 
 //! What the fuzz targets do.
 
-
-
 mod packets;
 mod streams;
 mod texts;

@@ -27,7 +27,10 @@ fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync:
                 payload: &packet[12..],
                 marker: packet[1] > 127,
                 sequence_number,
-                stamp, arrival: Some(u64::from(sequence_number) << 24), after_gap, },
+                stamp,
+                arrival: Some(u64::from(sequence_number) << 24),
+                after_gap,
+            },
             &mut out,
         );
         if packet[0] & 1 == 1 {
@@ -105,7 +108,8 @@ pub fn depay_nal(data: &[u8]) {
         nal::ReceiveSettings {
             wire,
             out_of_band,
-            wait_for_keyframe: *settings > 127, may_be_multi_time: data.len().is_multiple_of(2),
+            wait_for_keyframe: *settings > 127,
+            may_be_multi_time: data.len().is_multiple_of(2),
         },
         data,
     ) {
@@ -125,7 +129,8 @@ pub fn feedback(data: &[u8]) {
     let (mut selection, mut before) = (Selection::default(), None);
     selection.set_table(region::parse_list("[region_id=0,size_x=9,size_y=9,size_z=9][region_id=1,position_x=-999,size_x=4294967295,size_y=1,size_z=0]").unwrap(), 1000.0);
     for message in Units::new(data, 1) {
-        let Some(request) = gstrtppro::roi::feedback::read(18 + message[0] % 2, &message[1..], before)
+        let Some(request) =
+            gstrtppro::roi::feedback::read(18 + message[0] % 2, &message[1..], before)
         else {
             continue;
         };

@@ -8,7 +8,9 @@ use gstrtppro::bitstream::time::Nanos;
 use gstrtppro::bitstream::v3c::mux::{Chunk, Horizon, Muxer};
 use gstrtppro::bitstream::v3c::{self, Coding, Timeline};
 use gstrtppro::bitstream::{apv::ApvFramer, vc2::Vc2Framer};
-use gstrtppro::engine::{Interval, PacketSink, Packetizer, Payload, SendError, Timing, apv, nal, vc2};
+use gstrtppro::engine::{
+    Interval, PacketSink, Packetizer, Payload, SendError, Timing, apv, nal, vc2,
+};
 
 /// Checks that packets are filled exactly.
 struct Bin(usize);
@@ -127,11 +129,23 @@ pub fn stream_v3c(data: &[u8]) {
     let (mut packetizer, mut muxer) = (nal::NalPacketizer::default(), Muxer::default());
     for (index, item) in timeline.items.into_iter().enumerate() {
         let lost = |every: usize| (data.len() + index).is_multiple_of(every);
-let loss = Loss { before: lost(7), inside: lost(11), after: lost(13) };
-let chunk = Chunk { time: item.pts, data: &item.data, dons: &[], loss, marker: lost(2) };
-match (item.codec, item.content.syntax()) {
-(Some(codec), _) => drop(muxer.add(item.header, Coding::Video(codec), index % 2, &chunk)),
-(_, Some(syntax)) => {
+        let loss = Loss {
+            before: lost(7),
+            inside: lost(11),
+            after: lost(13),
+        };
+        let chunk = Chunk {
+            time: item.pts,
+            data: &item.data,
+            dons: &[],
+            loss,
+            marker: lost(2),
+        };
+        match (item.codec, item.content.syntax()) {
+            (Some(codec), _) => {
+                drop(muxer.add(item.header, Coding::Video(codec), index % 2, &chunk))
+            }
+            (_, Some(syntax)) => {
                 let wire = nal::Wire {
                     syntax,
                     ..crate::packets::wire(data.len() as u8)
@@ -153,11 +167,16 @@ match (item.codec, item.content.syntax()) {
                 packetizer
                     .packetize(&item.data, item.pts, &settings, &mut Bin(data.len() % 1500))
                     .ok();
-                muxer.add(item.header, Coding::Nal(syntax), index % 2, &chunk).ok();
+                muxer
+                    .add(item.header, Coding::Nal(syntax), index % 2, &chunk)
+                    .ok();
             }
             (None, None) => muxer.add_parameter_set(item.pts, &item.data, loss.before),
         }
-        muxer.write(Horizon { frames: item.dts, parameter_sets: item.dts });
+        muxer.write(Horizon {
+            frames: item.dts,
+            parameter_sets: item.dts,
+        });
     }
     muxer.finish();
 }

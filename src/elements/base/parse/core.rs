@@ -134,6 +134,14 @@ impl<F: ParseFormat> ParseCore<F> {
         is_done
     }
 
+    /// A seek reads on from the last frame that is known. The base class would push the frames
+    /// before the target, and no sink can clip their packets, which have no duration.
+    pub fn precedes_target(&self, frame: &gst::BufferRef) -> bool {
+        let end = frame.pts().or(frame.dts()).opt_add(frame.duration());
+        end.zip(*lock(&self.target))
+            .is_some_and(|(end, target)| end <= target)
+    }
+
     /// Says why a stream has had no frame, which the base class cannot.
     pub fn before_end(&self, element: &BaseParse) {
         let state = lock(&self.state);
@@ -247,18 +255,9 @@ impl<F: ParseFormat> ParseCore<F> {
         if state.skipped.take().is_some() {
             buffer.set_flags(gst::BufferFlags::DISCONT);
         }
-        // A seek reads on from the last frame that is known. The base class would pass the frames
-        // before the target on, and no sink can clip their packets, which have no duration.
-        let end = buffer.pts().or(buffer.dts()).opt_add(buffer.duration());
-        if end
-            .zip(*lock(&self.target))
-            .is_some_and(|(end, target)| end <= target)
-        {
+        // The next frame must do without this one's headers.
+        if self.precedes_target(buffer) {
             state.framer.jump();
-            frame.set_flags(BaseParseFrameFlags::DROP);
-            return element
-                .finish_frame(frame, found.len as u32)
-                .map(|flow| (flow, 0));
         }
         // Without an output buffer, the base class would copy the frame from its pieces again.
         let mut output = match found.repaired {

@@ -93,6 +93,13 @@ macro_rules! parser {
                     self.0.src_event(self.obj().upcast_ref(), event, |event| self.parent_src_event(event))
                 }
 
+                fn pre_push_frame(&self, frame: &mut gst_base::BaseParseFrame) -> Result<gst::FlowSuccess, gst::FlowError> {
+                    if frame.buffer().is_some_and(|buffer| self.0.precedes_target(buffer)) {
+                        return Ok(gst_base::BASE_PARSE_FLOW_DROPPED);
+                    }
+                    self.parent_pre_push_frame(frame)
+                }
+
                 fn handle_frame(&self, frame: gst_base::BaseParseFrame) -> Result<(gst::FlowSuccess, u32), gst::FlowError> {
                     self.0.handle_frame(self.obj().upcast_ref(), frame)
                 }
