@@ -23,6 +23,7 @@ pub mod bitstream;
 mod elements;
 #[doc(hidden)]
 pub mod engine;
+mod net;
 pub mod roi;
 #[doc(hidden)]
 pub mod rtp;

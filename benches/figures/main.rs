@@ -2,13 +2,15 @@
 
 //! Every figure in the documentation.
 //!
-//! `cargo bench` runs the parts that need nothing else. `cargo bench -- PART [FILE]` runs one:
-//! `cost`, `engine`, `scale`, `loss`, `repair`, `regions`, `ffmpeg`, or `loopback` with an APV file.
+//! `cargo bench` runs all parts, and `cargo bench -- PART` one:
+//! `link`, `cost`, `engine`, `scale`, `loss`, `repair` or `regions`.
 
+mod bare;
 mod cost;
 mod engine_alone;
 mod floor;
 mod inputs;
+mod link;
 mod network;
 mod repair;
 mod scale;
@@ -48,7 +50,8 @@ fn main() {
         .skip(1)
         .filter(|argument| !argument.starts_with('-'))
         .collect();
-    let parts: [(&str, fn()); 6] = [
+    let parts: &[(&str, fn())] = &[
+        ("link", link::run),
         ("cost", cost::run),
         ("engine", engine_alone::run),
         ("scale", scale::run),
@@ -58,14 +61,15 @@ fn main() {
     ];
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         [] => parts.iter().for_each(|(_, run)| run()),
-        ["ffmpeg"] => network::against_ffmpeg(),
-        ["loopback", file] => network::loopback(file),
+        ["link", table] => link::table(table),
+        ["end", ref rest @ ..] => link::end(rest),
         [name] if parts.iter().any(|part| part.0 == name) => parts
             .iter()
             .filter(|part| part.0 == name)
             .for_each(|(_, run)| run()),
         _ => panic!(
-            "the parts are cost, engine, scale, loss, repair, regions, ffmpeg and loopback FILE"
+            "the parts are {:?}",
+            Vec::from_iter(parts.iter().map(|part| part.0))
         ),
     }
 }

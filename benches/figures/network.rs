@@ -1,15 +1,12 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Figures of whole pipelines: under loss, with region requests, and over loopback.
+//! Figures of whole pipelines: under loss, and with region requests.
 
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use gstrtppro::events::RegionsSent;
-use rustix::time::ClockId;
 
-use crate::{cpu_on, inputs};
-use rtppro_test_support::data::Scratch;
+use crate::inputs;
 use rtppro_test_support::session::{Link, listening, looped};
 use rtppro_test_support::*;
 
@@ -143,143 +140,5 @@ pub fn regions() {
             "| `{name}` | {meaning} | {:.1} |",
             100.0 * (1.0 - part as f64 / all as f64)
         );
-    }
-}
-
-/// The CPU seconds of a command, from the shell's own account.
-fn cpu_of(command: &str) -> f64 {
-    let script = format!("TIMEFORMAT='%U %S'; time {command} >/dev/null");
-    let output = std::process::Command::new("bash")
-        .args(["-c", &script])
-        .output()
-        .unwrap();
-    let text = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success(), "{text}");
-    text.lines()
-        .last()
-        .unwrap()
-        .split(' ')
-        .map(|seconds| seconds.parse::<f64>().unwrap())
-        .sum()
-}
-
-pub fn against_ffmpeg() {
-    let (scratch, ffmpeg) = (Scratch::new(), tools::Ffmpeg::for_vc2().unwrap());
-    let (file, socket) = (
-        scratch.path("in.vc2"),
-        std::net::UdpSocket::bind("127.0.0.1:0").unwrap(),
-    );
-    ffmpeg.run(&format!("-f lavfi -i testsrc2=s=1920x1080:r=25 -frames:v 250 -pix_fmt yuv422p10le -c:v vc2 -b:v 200M -f dirac {file}"));
-    let (port, plugin) = (
-        socket.local_addr().unwrap().port(),
-        std::env::current_exe()
-            .unwrap()
-            .with_file_name("libgstrtppro.so"),
-    );
-    let commands = [
-        format!(
-            "gst-launch-1.0 -q --gst-plugin-load={} filesrc location={file} ! vc2parse ! rtpvc2hqpay ! udpsink host=127.0.0.1 port={port} sync=false",
-            plugin.display()
-        ),
-        format!(
-            "ffmpeg -nostdin -v error -i {file} -c copy -strict experimental -f rtp 'rtp://127.0.0.1:{port}?pkt_size=1400&rtcpport={port}'"
-        ),
-    ];
-    let mut least = [f64::MAX; 2];
-    (0..5).for_each(|_| least = [0, 1].map(|side| least[side].min(cpu_of(&commands[side]))));
-    println!(
-        "\nCPU to send 10 s of VC-2 1080p25 from a file to UDP: {:.2} s, FFmpeg {:.2} s",
-        least[0], least[1]
-    );
-}
-
-/// Runs a looped file's pipeline, and gives its CPU seconds.
-fn play(
-    description: &str,
-    units: &[Vec<u8>],
-    count: u64,
-    prepare: impl FnOnce(&gst::Bin),
-) -> (f64, gst::Bin) {
-    let source = "appsrc name=in format=time block=true caps=video/x-apv,stream-format=raw,alignment=au,framerate=60/1";
-    let pipeline: gst::Bin = gst::parse::launch(&format!("{source} ! {description}"))
-        .unwrap()
-        .downcast()
-        .unwrap();
-    prepare(&pipeline);
-    let (input, units) = (
-        pipeline
-            .by_name("in")
-            .and_downcast::<gst_app::AppSrc>()
-            .unwrap(),
-        frames(units),
-    );
-    let time = cpu_on(ClockId::ProcessCPUTime, || {
-        pipeline.set_state(gst::State::Playing).unwrap();
-        for (index, unit) in (0..count).zip(units.iter().cycle()) {
-            let mut frame = unit.copy();
-            frame
-                .make_mut()
-                .set_pts(ClockTime::SECOND * (index + 6) / 60);
-            input.push_buffer(frame).unwrap();
-        }
-        std::thread::sleep(Duration::from_millis(500));
-    });
-    (time / 1e9, pipeline)
-}
-
-pub fn loopback(file: &str) {
-    const COUNT: u64 = 3600;
-    let units = apv::access_units(&std::fs::read(file).unwrap());
-    let (own, pipeline) = play("rtpapvpay ! rtpapvdepay ! fakesink", &units, COUNT, |_| {});
-    pipeline.set_state(gst::State::Null).unwrap();
-    println!(
-        "\n60 s at 60 frames a second over loopback; payloader and depayloader alone take {own:.1} s of CPU"
-    );
-    println!(
-        "| `pacing` | Packets lost | Frames out | CPU, s | Packets arriving in 1 ms: 99th percentile, most |\n|---|---|---|---|---|"
-    );
-    for pacing in [0.0, 0.9] {
-        let (port, burst) = (free_port(), Arc::new(Mutex::new(vec![0; 120_000])));
-        let receiver = format!(
-            "udpsrc name=socket address=127.0.0.1 port={port} buffer-size=4194304 caps=\"{}\" ! rtpapvdepay name=depay ! fakesink",
-            rig::input_caps("rtpapvdepay")
-        );
-        let (time, pipeline) = play(
-            &format!(
-                "rtpapvpay pacing={pacing} ! udpsink host=127.0.0.1 port={port} {receiver} async=false"
-            ),
-            &units,
-            COUNT,
-            |pipeline| {
-                let burst = Arc::clone(&burst);
-                pipeline
-                    .by_name("socket")
-                    .unwrap()
-                    .static_pad("src")
-                    .unwrap()
-                    .add_probe(gst::PadProbeType::BUFFER, move |_, info| {
-                        burst.lock().unwrap()[info
-                            .buffer()
-                            .unwrap()
-                            .dts()
-                            .unwrap_or_default()
-                            .mseconds() as usize] += 1;
-                        gst::PadProbeReturn::Ok
-                    });
-            },
-        );
-        let stats = pipeline
-            .by_name("depay")
-            .unwrap()
-            .property::<gst::Structure>("stats");
-        let [lost, out] =
-            ["packets-lost", "frames-out"].map(|name| stats.get::<u64>(name).unwrap());
-        let mut counts = burst.lock().unwrap()[100..60_100].to_vec();
-        counts.sort_unstable();
-        println!(
-            "| {pacing} | {lost} | {out} of {COUNT} | {time:.1} | {}, {} |",
-            counts[59_400], counts[59_999]
-        );
-        pipeline.set_state(gst::State::Null).unwrap();
     }
 }

@@ -4,6 +4,7 @@
 
 mod apv;
 mod base;
+mod link;
 pub mod roi;
 mod session;
 mod v3c;
@@ -17,5 +18,6 @@ pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
     v3c::register(plugin)?;
     vdmc::register(plugin)?;
     roi::register(plugin)?;
+    link::register(plugin)?;
     session::register(plugin)
 }

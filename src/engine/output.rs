@@ -11,7 +11,7 @@ use crate::bitstream::nal::Loss;
 use crate::bitstream::time::Nanos;
 
 /// How many frames' memory is kept for use again.
-const KEPT_FRAMES: usize = 4;
+const KEPT_FRAMES: usize = 8;
 /// Concealment may synthesise this many bytes for each one received, beyond a first allowance.
 const CONCEALMENT_RATIO: usize = 256;
 const FIRST_ALLOWANCE: usize = 1 << 20;

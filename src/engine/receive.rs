@@ -47,6 +47,11 @@ pub trait Depacketizer: Send + 'static {
 
     fn push(&mut self, packet: Packet, out: &mut Output<Self::Format>);
 
+    /// Whether a stream can begin with this payload, and lack nothing of its first frame.
+    fn opens_stream(_payload: &[u8]) -> bool {
+        false
+    }
+
     /// Gives up what is held: no packet follows.
     fn drain(&mut self, out: &mut Output<Self::Format>);
 

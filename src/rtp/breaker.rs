@@ -171,8 +171,14 @@ impl Stream {
 }
 
 impl Breaker {
-    /// Notes a packet. Unless `strict`, reports are awaited only once a receiver has sent one.
-    pub fn send(&mut self, now: Nanos, ssrc: u32, len: usize, strict: bool) -> Result<(), Trip> {
+    /// Notes `count` packets of `len` bytes in all. Unless `strict`, reports are awaited only once a receiver has sent one.
+    pub fn send(
+        &mut self,
+        now: Nanos,
+        ssrc: u32,
+        (count, len): (usize, usize),
+        strict: bool,
+    ) -> Result<(), Trip> {
         // Receivers do not report on a sender that has paused.
         let paused = self
             .last_packet
@@ -197,7 +203,7 @@ impl Breaker {
             .map_or(0.0, |last| seconds(last, now));
         stream.frame_interval = stream.frame_interval.max(wait);
         stream.current.bytes += len as f64;
-        stream.current.packets += 1.0;
+        stream.current.packets += count as f64;
         Ok(())
     }
 

@@ -4,6 +4,12 @@
 
 pub mod align;
 pub mod breaker;
+pub mod merge;
+pub mod monitor;
+mod numbering;
+pub mod pacer;
 pub mod playout;
+pub mod reorder;
 pub mod repair;
+pub mod reports;
 pub mod sequence;

@@ -2,7 +2,10 @@
 
 //! Turns a sender's times into ours, following its clock as that drifts.
 
-use crate::bitstream::time::{MILLISECOND, Nanos, SECOND};
+use crate::bitstream::time::{MILLISECOND, Nanos, Rate, SECOND};
+
+/// A timestamp that is further than this from its place has jumped.
+const MAX_LEAD: Nanos = SECOND;
 
 /// The least transit time is taken over one or two of these.
 const WINDOW: Nanos = SECOND;
@@ -66,6 +69,45 @@ impl Playout {
     }
 }
 
+/// Our times for the timestamps of one stream.
+#[derive(Debug, Default)]
+pub struct StreamClock {
+    transit: Transit,
+    playout: Playout,
+    /// The latest timestamp, and its distance in ticks from the first.
+    latest: Option<(u32, u64)>,
+    time: Nanos,
+}
+
+impl StreamClock {
+    /// The time of a frame whose first packet came at `arrival`. It never goes back.
+    pub fn time(&mut self, timestamp: u32, arrival: Nanos, clock: Rate) -> Nanos {
+        let (last, ticks) = self.latest.unwrap_or((timestamp, 0));
+        let step = timestamp.wrapping_sub(last) as i32;
+        if step < 0 && clock.time_of(step.unsigned_abs().into()) < MAX_LEAD {
+            return self.time;
+        }
+        let ticks = ticks + u64::from(step.unsigned_abs());
+        let sent = clock.time_of(ticks) as i64;
+        self.transit.add(arrival, sent);
+        let time = self.playout.time(sent, self.transit.least().unwrap_or(0));
+        if self.latest.is_some() && (step < 0 || time > arrival + MAX_LEAD) {
+            self.restart();
+            return self.time(timestamp, arrival, clock);
+        }
+        (self.latest, self.time) = (Some((timestamp, ticks)), self.time.max(time));
+        self.time
+    }
+
+    /// The next timestamp has nothing to do with the last.
+    pub fn restart(&mut self) {
+        *self = Self {
+            time: self.time,
+            ..Self::default()
+        };
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -95,6 +137,39 @@ mod tests {
                 assert!((time - ideal(index)).abs() < 5_000_000, "{index}");
                 assert!((time - before - FRAME).abs() < 100_000, "{index}");
                 before = time;
+            }
+        }
+    }
+
+    #[test]
+    fn timestamps_that_drift_and_wrap_for_a_day_keep_their_distance_from_arrival() {
+        for ppm in [-100, 100] {
+            let (mut clock, mut before) = (StreamClock::default(), -FRAME);
+            for index in 0..25 * 86_400 {
+                let ideal = index * (FRAME + FRAME / 1_000_000 * ppm);
+                let arrival = (ideal + index * 7919 % 20_000 * 1000) as Nanos;
+                let time =
+                    clock.time((index * 3600) as u32, arrival, Rate::per_second(90_000)) as i64;
+                assert!(
+                    (time - ideal).abs() < 5_000_000 && (time - before - FRAME).abs() < 100_000,
+                    "{index}"
+                );
+                before = time;
+            }
+        }
+    }
+
+    #[test]
+    fn a_jump_in_timestamps_is_none_in_time() {
+        for jump in [-900_000_000, 900_000_000] {
+            let mut clock = StreamClock::default();
+            for index in 0..100 {
+                let timestamp = index * 3600 + if index < 50 { 0 } else { jump };
+                let arrival = (index * FRAME) as Nanos;
+                assert_eq!(
+                    clock.time(timestamp as u32, arrival, Rate::per_second(90_000)),
+                    arrival
+                );
             }
         }
     }

@@ -21,6 +21,7 @@
 mod answer;
 pub(crate) mod caps;
 mod lines;
+pub(crate) mod link;
 pub(crate) mod mesh;
 pub(crate) mod model;
 pub(crate) mod parameters;

@@ -157,6 +157,9 @@ pub struct Media {
     pub feedback: Vec<(Option<u8>, String)>,
     pub regions: Vec<Region>,
     pub ssrcs: Vec<u32>,
+    /// The values of `a=framerate`, and of each `a=source-filter` (RFC 4570).
+    pub framerate: Option<String>,
+    pub source_filters: Vec<String>,
 }
 
 impl Media {
@@ -189,6 +192,8 @@ pub struct Group {
 
 impl Group {
     pub const BUNDLE: &str = "BUNDLE";
+    /// Lines with the same packets (RFC 7104).
+    pub const DUPLICATION: &str = "DUP";
 
     pub fn is_bitstream(&self) -> bool {
         matches!(self.semantics.as_str(), "V3C" | "VDMC")

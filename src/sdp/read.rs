@@ -17,6 +17,9 @@ use crate::roi::region;
 
 /// Bounds the lists of one line, and the groups of a session.
 const MAX_ITEMS: usize = 256;
+/// A session's source filters are copied to each of its lines, so further ones are left out.
+const MAX_FILTERS: usize = 16;
+const MAX_FILTER_LEN: usize = 4096;
 
 type Parsed<T> = Result<T, String>;
 
@@ -199,6 +202,12 @@ fn media_attribute(media: &mut Media, name: &str, value: &str) -> Parsed<()> {
         "fmtp" => add_parameters(&mut format_of(media, name, word)?.parameters, rest)?,
         "v3cfmtp" => add_parameters(&mut media.parameters, value)?,
         "mid" => media.mid = Some(word.into()),
+        "framerate" => media.framerate = Some(word.into()),
+        "source-filter"
+            if media.source_filters.len() < MAX_FILTERS && value.len() < MAX_FILTER_LEN =>
+        {
+            media.source_filters.push(value.into())
+        }
         "bundle-only" => media.bundle_only = true,
         "rtcp-mux" => media.rtcp_mux = true,
         "rtcp" => {
@@ -279,12 +288,19 @@ fn read_line(session: &mut Session, defaults: &mut Media, line: &Line) -> Parsed
 impl Session {
     /// Reads SDP in UTF-8 or UTF-16, also with the folded lines and comments that drafts print.
     ///
-    /// Attributes that V3C streams do not need are left out.
+    /// Attributes that the plugin has no use for are left out.
     pub fn parse(data: &[u8]) -> Result<Self, Error> {
         let (mut session, mut defaults) = (Self::default(), Media::default());
         for line in lines::split(data)? {
             read_line(&mut session, &mut defaults, &line)
                 .map_err(|cause| Error::new(Some(line.number), cause))?;
+        }
+        for media in session
+            .media
+            .iter_mut()
+            .filter(|media| media.source_filters.is_empty())
+        {
+            media.source_filters.clone_from(&defaults.source_filters);
         }
         for (index, media) in session.media.iter().enumerate() {
             if let Some(mid) = media.mid.as_ref().filter(|_| {

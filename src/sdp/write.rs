@@ -97,6 +97,14 @@ fn media(f: &mut Formatter, media: &Media) -> fmt::Result {
     }
     list(f, "a=v3cfmtp:", &media.parameters)?;
     media
+        .framerate
+        .iter()
+        .try_for_each(|rate| line!(f, "a=framerate:{rate}"))?;
+    media
+        .source_filters
+        .iter()
+        .try_for_each(|filter| line!(f, "a=source-filter: {filter}"))?;
+    media
         .mid
         .iter()
         .try_for_each(|mid| line!(f, "a=mid:{mid}"))?;

@@ -56,7 +56,11 @@ fn every_pipeline_runs() {
     {
         let first = free_port();
         let script = (0..6).fold(
-            block.replace("rtpv3csink ", "rtpv3csink port=5004 "),
+            ["rtpv3csink ", "rtpprosink "]
+                .iter()
+                .fold(block, |text, sink| {
+                    text.replace(sink, &format!("{sink}port=5004 "))
+                }),
             |text, step| {
                 text.replace(
                     &format!("port={}", 5004 + step),
@@ -91,7 +95,7 @@ fn factories() -> Vec<gst::ElementFactory> {
 #[test]
 fn every_element_is_in_the_readme_and_has_a_pipeline_in_its_source() {
     let (readme, sources) = (texts(&["README.md"]).concat(), texts(&["src/elements"]));
-    assert_eq!(factories().len(), 24);
+    assert_eq!(factories().len(), 26);
     for name in factories().iter().map(|factory| factory.name()) {
         let opens = |text: &&String| {
             text.lines().any(|line| {

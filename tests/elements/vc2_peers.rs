@@ -93,6 +93,60 @@ fn we_receive_ffmpegs_packets() {
     );
 }
 
+#[test]
+fn ffmpeg_plays_the_sdp_of_rtpprosink() {
+    let Some(ffmpeg) = Ffmpeg::for_vc2() else {
+        return;
+    };
+    let (scratch, port) = (Scratch::new(), free_port());
+    let ((file, expected), sdp) = (source(&ffmpeg, &scratch), scratch.path("s.sdp"));
+    let mut sender = Running::new(&format!(
+        "filesrc location={file} ! matroskademux ! rtpprosink name=sink port={port} sdp-location={sdp}"
+    ));
+    sender.pipeline.set_state(gst::State::Paused).unwrap();
+    sender.wait_until(|_| std::fs::exists(&sdp).unwrap());
+    let input = format!(
+        "-protocol_whitelist file,udp,rtp -localaddr 127.0.0.1 -buffer_size 4000000 -listen_timeout 4 -i {sdp}"
+    );
+    let receiver = ffmpeg
+        .command(&format!("{input} -fps_mode passthrough -f framemd5 -"))
+        .spawn()
+        .unwrap();
+    wait_for_listener(port);
+    assert!(session::stat(&sender.play().succeed().element("sink"), "padding-bytes") > 0);
+    assert_eq!(
+        hashes(&receiver.wait_with_output().unwrap().stdout),
+        expected
+    );
+}
+
+#[test]
+fn rtpprosrc_plays_ffmpegs_sdp() {
+    let Some(ffmpeg) = Ffmpeg::for_vc2() else {
+        return;
+    };
+    let (scratch, port) = (Scratch::new(), free_port());
+    let ((file, expected), sdp) = (source(&ffmpeg, &scratch), scratch.path("s.sdp"));
+    let output = format!(
+        "-c copy -strict experimental -f rtp -rtpflags send_bye -sdp_file {sdp} rtp://127.0.0.1:{port}?pkt_size=1400"
+    );
+    ffmpeg.run(&format!("-i {file} -frames:v 1 {output}"));
+    let receiver = link::receiver(&std::fs::read_to_string(&sdp).unwrap(), "");
+    ffmpeg.run(&format!("-re -i {file} {output}"));
+    let out = receiver.succeed().out();
+    assert!(
+        out.windows(2)
+            .all(|pair| pair[1].pts().unwrap() - pair[0].pts().unwrap() >= FRAME / 2)
+    );
+    assert_eq!(
+        ffmpeg.frame_hashes(&format!(
+            "-f dirac -i {}",
+            scratch.write("out.vc2", joined(&out))
+        )),
+        expected
+    );
+}
+
 fn assert_capture_gives(capture: &str, source: &str) {
     let caps = RTP_CAPS.replace("x-rtp", "x-rtp-stream");
     let done = run(&format!(

@@ -3,9 +3,9 @@
 //! Elements for APV (Advanced Professional Video).
 
 mod caps;
-mod depay;
+pub mod depay;
 mod parse;
-mod pay;
+pub mod pay;
 
 use gst::prelude::*;
 

@@ -3,7 +3,7 @@
 //! The `RTPSession` object inside an `rtpbin` or `rtpsession`, which is known by its signals only.
 
 use gst::prelude::*;
-use rtcp_types::{Compound, Packet};
+use rtcp_types::Packet;
 
 /// More than any pipeline has between an element and its session.
 const MAX_HOPS: usize = 64;
@@ -52,11 +52,7 @@ pub struct RtpSession {
 /// Calls `visit` for each valid packet of a compound one.
 pub fn for_each_rtcp(buffer: &gst::BufferRef, visit: impl FnMut(Packet)) {
     if let Ok(data) = buffer.map_readable() {
-        Compound::parse(&data)
-            .into_iter()
-            .flatten()
-            .map_while(Result::ok)
-            .for_each(visit);
+        crate::rtp::reports::packets(&data).for_each(visit);
     }
 }
 

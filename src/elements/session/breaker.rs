@@ -12,24 +12,21 @@
 //!     udpsrc address=127.0.0.1 port=5007 ! r.recv_rtcp_sink_0
 //! ```
 
-use std::collections::VecDeque;
 use std::sync::Mutex;
 
 use gst::prelude::*;
 use gst::subclass::prelude::*;
-use rtcp_types::{Packet, ReportBlock};
+use rtcp_types::Packet;
 
 use crate::bitstream::be32;
-use crate::bitstream::time::{Nanos, SECOND};
+use crate::bitstream::time::Nanos;
 use crate::elements::base::rtp_session::{RtpSession, for_each_rtcp};
 use crate::elements::base::{
     Metadata, PacketProbe, Passthrough, Properties, PropertyHooks, Settable, accessors,
     element_class, lock, object_properties,
 };
-use crate::rtp::breaker::{Breaker, Report, Trip};
-
-/// How many of our sender reports a round trip is measured against.
-const KEPT_REPORTS: usize = 256;
+use crate::rtp::breaker::Trip;
+use crate::rtp::monitor::Monitor;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProCircuitBreakerMode")]
@@ -69,10 +66,7 @@ impl Properties for BreakerProperties {
 #[derive(Default)]
 struct State {
     session: Option<RtpSession>,
-    breaker: Breaker,
-    /// The middle of each one's NTP time, and when it left.
-    sender_reports: VecDeque<(u32, Nanos)>,
-    receiver: Option<u32>,
+    monitor: Monitor,
     tripped: bool,
 }
 
@@ -98,39 +92,6 @@ impl ObjectSubclass for Imp {
             properties: Settable::default(),
             state: Mutex::default(),
         }
-    }
-}
-
-impl State {
-    fn reports<'a>(
-        &mut self,
-        now: Nanos,
-        from: u32,
-        mut blocks: impl Iterator<Item = ReportBlock<'a>>,
-    ) -> Result<(), Trip> {
-        self.receiver = Some(from);
-        self.breaker.receiver_heard();
-        blocks.try_for_each(|block| self.report(now, &block))
-    }
-
-    fn feedback(&mut self, now: Nanos, ssrc: u32) -> Result<(), Trip> {
-        self.breaker.feedback(now, ssrc);
-        Ok(())
-    }
-
-    fn report(&mut self, now: Nanos, block: &ReportBlock) -> Result<(), Trip> {
-        let sent = self
-            .sender_reports
-            .iter()
-            .find(|(time, _)| *time == block.last_sender_report_timestamp());
-        let held = (Nanos::from(block.delay_since_last_sender_report_timestamp()) * SECOND) >> 16;
-        let report = Report {
-            ssrc: block.ssrc(),
-            fraction_lost: block.fraction_lost(),
-            highest_sequence_number: block.extended_sequence_number(),
-            round_trip: sent.and_then(|(_, sent)| now.checked_sub(sent + held)),
-        };
-        self.breaker.report(now, report)
     }
 }
 
@@ -163,17 +124,7 @@ impl Imp {
 
     fn receive(&self, buffer: &gst::BufferRef) {
         for_each_rtcp(buffer, |packet| {
-            self.check(|state, now, _| match packet {
-                Packet::Rr(report) => state.reports(now, report.ssrc(), report.report_blocks()),
-                Packet::Sr(report) => state.reports(now, report.ssrc(), report.report_blocks()),
-                Packet::TransportFeedback(feedback) => state.feedback(now, feedback.media_ssrc()),
-                Packet::PayloadFeedback(feedback) => state.feedback(now, feedback.media_ssrc()),
-                Packet::Bye(bye) if bye.ssrcs().any(|ssrc| Some(ssrc) == state.receiver) => {
-                    state.breaker.receiver_left();
-                    Ok(())
-                }
-                _ => Ok(()),
-            });
+            self.check(|state, now, _| state.monitor.receive(now, &packet));
         });
     }
 
@@ -181,9 +132,9 @@ impl Imp {
         for_each_rtcp(buffer, |packet| {
             if let Packet::Sr(report) = packet {
                 let now = self.now();
-                let reports = &mut lock(&self.state).sender_reports;
-                reports.truncate(KEPT_REPORTS - 1);
-                reports.push_front(((report.ntp_timestamp() >> 16) as u32, now));
+                lock(&self.state)
+                    .monitor
+                    .sender_report_sent(now, report.ntp_timestamp());
             }
         });
     }
@@ -228,8 +179,9 @@ impl PacketProbe for Imp {
         let send = |state: &mut State, now, mode| {
             ssrc.map_or(Ok(()), |ssrc| {
                 state
+                    .monitor
                     .breaker
-                    .send(now, ssrc, packet.size(), mode == Mode::Strict)
+                    .send(now, ssrc, (1, packet.size()), mode == Mode::Strict)
             })
         };
         self.check(send)

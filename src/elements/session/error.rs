@@ -71,6 +71,19 @@ pub enum Error {
         "The SDP asks for SRTP: give the rtpbin its decoders, in request-rtp-decoder and request-rtcp-decoder"
     )]
     NoDecoders,
+    #[error("Cannot send to {to}: {cause}")]
+    Send {
+        to: std::net::SocketAddr,
+        cause: std::io::Error,
+    },
+    #[error("Cannot receive: {0}")]
+    Receive(std::io::Error),
+    #[error("Cannot join the multicast group {group}: {cause}")]
+    Join { group: IpAddr, cause: String },
+    #[error("The two paths are the same: set second-host or second-port to another value")]
+    SamePaths,
+    #[error("Cannot read this stream: {0}")]
+    Negotiation(#[from] crate::elements::base::NegotiationError),
     #[error("No packet has arrived within {0} ms")]
     NoPacket(u32),
     #[error("The sender has fallen silent for {0} ms; all that arrived has been written")]

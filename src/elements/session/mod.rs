@@ -2,14 +2,18 @@
 
 //! Bins that send and receive a whole V3C or V-DMC bitstream as one RTP session.
 
-mod breaker;
-mod error;
+pub mod address;
+pub mod breaker;
+pub mod error;
 mod receiver;
+pub mod sdp_file;
 mod sender;
 mod stock;
 mod workarounds;
 
 use gst::prelude::*;
+
+pub use stock::{REPORT_INTERVAL, interface_spec};
 
 use super::base::register_elements;
 

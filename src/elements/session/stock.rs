@@ -2,7 +2,7 @@
 
 //! The stock elements that both bins are built from.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 
 use gio::prelude::*;
 use gst::prelude::*;
@@ -63,10 +63,9 @@ pub fn pass_if(condition: bool) -> gst::PadProbeReturn {
     }
 }
 
-/// RTP and RTCP on one port differ in their second byte (RFC 5761).
 pub fn is_rtcp(buffer: &gst::BufferRef) -> bool {
     let mut start = [0; 2];
-    buffer.copy_to_slice(0, &mut start).is_ok() && (192..=223).contains(&start[1])
+    buffer.copy_to_slice(0, &mut start).is_ok() && crate::rtp::reports::is_rtcp(&start)
 }
 
 /// Where a packet from a `udpsrc` came from.
@@ -160,16 +159,6 @@ pub fn internal_session(
         }
     }
     Ok(RtpSession::new(session))
-}
-
-/// The address to listen on for packets to or from `peer`. Loopback sessions stay off the network.
-pub fn local_address(peer: Option<IpAddr>, is_ipv6: bool) -> IpAddr {
-    let any = if is_ipv6 {
-        Ipv6Addr::UNSPECIFIED.into()
-    } else {
-        Ipv4Addr::UNSPECIFIED.into()
-    };
-    peer.filter(IpAddr::is_loopback).unwrap_or(any)
 }
 
 /// A `udpsrc` whose socket is open. Port 0 takes a free one.
@@ -304,19 +293,6 @@ pub fn clear(bin: &gst::Bin, kept: &[&gst::Element]) {
             .filter(requested)
             .for_each(|pad| element.release_request_pad(&pad));
     }
-}
-
-/// A plain file appears whole or not at all, for a receiver that is waiting for it.
-pub fn write_sdp(location: &str, text: &str) -> Result<()> {
-    let written = if std::fs::symlink_metadata(location).map_or(true, |found| found.is_file()) {
-        glib::file_set_contents(location, text.as_bytes()).map_err(std::io::Error::other)
-    } else {
-        std::fs::write(location, text)
-    };
-    written.map_err(|cause| Error::WriteSdp {
-        location: location.into(),
-        cause,
-    })
 }
 
 pub fn rtpbin_spec() -> glib::ParamSpec {

@@ -4,9 +4,9 @@
 
 mod caps;
 mod dec;
-mod depay;
+pub mod depay;
 mod parse;
-mod pay;
+pub mod pay;
 
 use gst::prelude::*;
 

@@ -315,6 +315,10 @@ impl Depacketizer for ApvDepacketizer {
         }
     }
 
+    fn opens_stream(payload: &[u8]) -> bool {
+        PayloadHeader::parse(payload).is_ok_and(|(_, data)| signed_len(data).is_some())
+    }
+
     fn drain(&mut self, out: &mut Output<Format>) {
         self.finish(out);
     }

@@ -444,6 +444,10 @@ impl Depacketizer for Vc2Depacketizer {
         }
     }
 
+    fn opens_stream(payload: &[u8]) -> bool {
+        matches!(header::parse(payload), Ok((_, Body::SequenceHeader(_))))
+    }
+
     fn drain(&mut self, out: &mut Output<Format>) {
         self.close_picture(out);
         if self

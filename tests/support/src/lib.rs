@@ -4,6 +4,7 @@
 
 pub mod apv;
 pub mod data;
+pub mod link;
 pub mod nal;
 pub mod packet;
 pub mod pipeline;

@@ -30,7 +30,11 @@ impl Messages {
             gst::MessageView::Element(element) => self.elements.extend(
                 element
                     .structure()
-                    .filter(|fields| fields.name().starts_with("GstRoi"))
+                    .filter(|fields| {
+                        ["GstRoi", "GstRtpPro"]
+                            .iter()
+                            .any(|own| fields.name().starts_with(own))
+                    })
                     .map(ToOwned::to_owned),
             ),
             gst::MessageView::Eos(_) => self.eos = true,

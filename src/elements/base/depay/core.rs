@@ -10,12 +10,12 @@ use gst_rtp::prelude::*;
 use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 
 use super::stream::Stream;
-use super::{DepayFormat, Format, Observer, meta};
+use super::{DepayFormat, Format, Observer, buffer_of};
 use crate::bitstream::Error;
 use crate::elements::base::NegotiationError;
 use crate::elements::base::{CAT, Latency, Properties, Settable, Timer, Warnings};
 use crate::elements::base::{base_stats, lock, stats_spec};
-use crate::engine::{CLOCK_RATE, Condition, Depacketizer, Frame, Statistics};
+use crate::engine::{CLOCK_RATE, Depacketizer, Statistics};
 use crate::sdp::caps;
 use crate::sdp::parameters::Parameters;
 
@@ -60,37 +60,6 @@ impl<F: DepayFormat> Default for DepayCore<F> {
     }
 }
 
-/// Lends a frame's memory to a buffer.
-struct Shared(Arc<Vec<u8>>);
-
-impl AsRef<[u8]> for Shared {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-fn buffer_of<T>(frame: Frame<T>, discont: bool) -> gst::Buffer {
-    let mut buffer = gst::Buffer::from_slice(Shared(frame.data));
-    let writable = buffer.make_mut();
-    // The base class would fill in unset times from the packet at hand, which may be of a later frame.
-    writable.set_pts(gst::ClockTime::from_nseconds(frame.stamp.time));
-    writable.set_dts(writable.pts());
-    writable.set_duration(frame.duration.map(gst::ClockTime::from_nseconds));
-    let mut flags = gst::BufferFlags::MARKER;
-    flags.set(gst::BufferFlags::DISCONT, discont);
-    flags.set(gst::BufferFlags::DELTA_UNIT, !frame.key);
-    flags.set(
-        gst::BufferFlags::CORRUPTED,
-        frame.condition != Condition::Whole,
-    );
-    writable.set_flags(flags);
-    if let Condition::Incomplete(loss) = frame.condition {
-        meta::add_loss(writable, loss);
-    }
-    meta::add(writable, &frame.labels);
-    buffer
-}
-
 fn set_output_caps(element: &RTPBaseDepayload, caps: Option<gst::Caps>) {
     let pad = element.src_pad();
     // If downstream refuses them, the next buffer fails with not-negotiated.
@@ -132,16 +101,7 @@ impl<F: DepayFormat> State<F> {
 impl<F: DepayFormat> DepayCore<F> {
     pub fn specs() -> Vec<glib::ParamSpec> {
         let mut specs = F::Properties::specs();
-        specs.push(
-            glib::ParamSpecUInt::builder(MAX_UNIT_SIZE)
-                .nick("Largest frame")
-                .blurb("Frames with more bytes are dropped; lower it to bound the memory that a sender can take")
-                .minimum(1)
-                .maximum(i32::MAX as u32)
-                .default_value(F::MAX_UNIT_SIZE)
-                .mutable_playing()
-                .build(),
-        );
+        specs.push(super::max_unit_size_spec(F::MAX_UNIT_SIZE));
         specs.push(stats_spec(
             "The stock RTP statistics, and frames-out, frames-dropped, frames-concealed, \
              frames-incomplete, packets-lost and packets-malformed",

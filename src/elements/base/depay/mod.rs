@@ -2,6 +2,7 @@
 
 //! The depayloader core. A depayloader is a [`DepayFormat`] and one call of [`depayloader!`].
 
+mod buffer;
 mod core;
 mod meta;
 mod stream;
@@ -16,6 +17,7 @@ use crate::elements::base::NegotiationError;
 use crate::elements::base::{Metadata, Properties, always_pads};
 use crate::engine::{self, CLOCK_RATE, Depacketizer};
 use crate::sdp::parameters::Parameters;
+pub use buffer::buffer_of;
 pub use meta::{dons, loss, register_meta};
 
 pub type Settings<F> = <<F as DepayFormat>::Depacketizer as Depacketizer>::Settings;
@@ -97,6 +99,17 @@ impl From<OnLoss> for engine::OnLoss {
             OnLoss::Conceal => Self::Conceal,
         }
     }
+}
+
+pub fn max_unit_size_spec(default: u32) -> glib::ParamSpec {
+    glib::ParamSpecUInt::builder("max-unit-size")
+        .nick("Largest frame")
+        .blurb("Frames with more bytes are dropped; lower it to bound the memory that a sender can take")
+        .minimum(1)
+        .maximum(i32::MAX as u32)
+        .default_value(default)
+        .mutable_playing()
+        .build()
 }
 
 pub fn pad_templates<F: DepayFormat>() -> Vec<gst::PadTemplate> {

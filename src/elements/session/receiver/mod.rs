@@ -19,7 +19,7 @@ mod properties;
 mod repair;
 mod replies;
 mod routes;
-mod sdp_file;
+
 mod session;
 mod stats;
 mod supervisor;

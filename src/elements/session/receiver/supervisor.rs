@@ -5,11 +5,11 @@
 use std::time::{Duration, Instant};
 
 use super::properties::SrcProperties;
-use super::sdp_file::AwaitedFile;
 use super::session::Receiver;
 use super::wake::Next;
 use crate::elements::base::lock;
 use crate::elements::session::error::{Error, Result};
+use crate::elements::session::sdp_file::AwaitedFile;
 use crate::sdp::Session;
 use crate::sdp::model::Direction;
 

@@ -18,10 +18,10 @@ use super::timeline::Timeline;
 use crate::bitstream::be32;
 use crate::elements::base::lock;
 use crate::elements::base::rtp_session::{RtpSession, for_each_rtcp};
+use crate::elements::session::address::listening_address;
 use crate::elements::session::error::{Error, Result, failed};
 use crate::elements::session::stock::{self, link, pad};
 use crate::sdp::Session;
-use crate::sdp::model::Connection;
 
 /// What the transports of a session have in common.
 pub struct Network<'a> {
@@ -111,16 +111,6 @@ impl Gate {
             _ => {}
         });
     }
-}
-
-fn listening_address(connection: Option<&Connection>) -> IpAddr {
-    let stated: Option<IpAddr> = connection.and_then(|connection| connection.host.parse().ok());
-    stated
-        .filter(IpAddr::is_multicast)
-        .unwrap_or(stock::local_address(
-            stated,
-            connection.is_some_and(|connection| connection.is_ipv6),
-        ))
 }
 
 impl Network<'_> {

@@ -2,7 +2,7 @@
 
 //! Makes the session description from the demuxer's pads. The payloaders then follow it.
 
-use std::net::{IpAddr, ToSocketAddrs};
+use std::net::IpAddr;
 
 use gst::prelude::*;
 
@@ -176,16 +176,6 @@ impl Source {
         fields.set_if("packetization-mode", "1", self.encoding == "H264");
         Ok(fields.into())
     }
-}
-
-pub fn address_of(host: Option<&str>) -> Result<IpAddr> {
-    let host = host.unwrap_or_default().trim().trim_matches(['[', ']']);
-    let found = (host, 0).to_socket_addrs().map(|mut found| found.next());
-    found
-        .ok()
-        .flatten()
-        .map(|found| found.ip())
-        .ok_or_else(|| Error::UnknownHost(host.into()))
 }
 
 fn offer_regions(media: &mut Media, properties: &SinkProperties) -> Result<()> {

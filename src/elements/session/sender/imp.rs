@@ -25,7 +25,9 @@ use crate::elements::base::rtp_session::RtpSession;
 use crate::elements::base::v3c_caps as caps;
 use crate::elements::base::{Metadata, Properties, PropertyHooks, Settable};
 use crate::elements::base::{element_class, ghost_pad, lock, object_properties, pad_template};
+use crate::elements::session::address::address_of;
 use crate::elements::session::error::{Error, Result, failed};
+use crate::elements::session::sdp_file::write_sdp;
 use crate::elements::session::{stock, workarounds};
 use crate::elements::v3c::V3cDemux;
 use crate::sdp::Session;
@@ -150,13 +152,13 @@ impl Imp {
         let session = describe::session(
             &sources,
             &properties,
-            describe::address_of(properties.host.as_deref())?,
+            address_of(properties.host.as_deref())?,
         )?;
         let text = session.to_string();
         properties
             .sdp_location
             .iter()
-            .try_for_each(|location| stock::write_sdp(location, &text))?;
+            .try_for_each(|location| write_sdp(location, &text))?;
         let sender = Arc::new(self.obj().downgrade());
         for source in &all {
             groups.watch(source);

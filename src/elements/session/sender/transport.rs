@@ -7,11 +7,11 @@ use std::net::{IpAddr, SocketAddr};
 use gst::prelude::*;
 
 use super::branch::Branch;
-use super::describe::address_of;
 use super::properties::SinkProperties;
 use super::stats::Stats;
 use super::{history, tail};
 use crate::elements::base::rtp_session::RtpSession;
+use crate::elements::session::address::{address_of, local_address};
 use crate::elements::session::breaker::Mode;
 use crate::elements::session::error::{Error, Result, failed};
 use crate::elements::session::stock::{self, add_row, link, make, pad};
@@ -130,7 +130,7 @@ impl Network<'_> {
         let media: Vec<_> = branches.iter().map(|branch| &branch.media).collect();
         let caps = gst::Caps::new_empty_simple("application/x-rtcp");
         let socket = stock::listen(
-            stock::local_address(Some(to.rtp.ip()), to.rtp.is_ipv6()),
+            local_address(Some(to.rtp.ip()), to.rtp.is_ipv6()),
             0,
             None,
             &caps,

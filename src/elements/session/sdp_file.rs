@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! An SDP file that another program may be yet to write.
+//! SDP files, which a receiver may be waiting for before the sender writes them.
 
 use std::fs::Metadata;
 use std::io::Read;
@@ -8,6 +8,19 @@ use std::time::SystemTime;
 
 use crate::elements::session::error::{Error, Result};
 use crate::sdp::{MAX_LEN, Session};
+
+/// A plain file appears whole or not at all.
+pub fn write_sdp(location: &str, text: &str) -> Result<()> {
+    let written = if std::fs::symlink_metadata(location).map_or(true, |found| found.is_file()) {
+        glib::file_set_contents(location, text.as_bytes()).map_err(std::io::Error::other)
+    } else {
+        std::fs::write(location, text)
+    };
+    written.map_err(|cause| Error::WriteSdp {
+        location: location.into(),
+        cause,
+    })
+}
 
 pub struct AwaitedFile {
     location: String,

@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! A socket that receives many packets in one call.
+
+use std::io::{self, IoSliceMut};
+use std::net::SocketAddr;
+
+use mio::net::UdpSocket;
+use quinn_udp::{BATCH_SIZE, RecvMeta, UdpSocketState};
+use socket2::Socket;
+
+/// Room for the largest datagram, or row of coalesced ones. The odd size spreads the slots over the cache.
+const SLOT_LEN: usize = (1 << 16) + 1472;
+
+/// The memory that packets are received into, and read from.
+#[derive(Debug)]
+pub struct Slab {
+    data: Box<[u8]>,
+    meta: [RecvMeta; BATCH_SIZE],
+    count: usize,
+}
+
+impl Default for Slab {
+    fn default() -> Self {
+        Self {
+            data: vec![0; BATCH_SIZE * SLOT_LEN].into(),
+            meta: [RecvMeta::default(); BATCH_SIZE],
+            count: 0,
+        }
+    }
+}
+
+impl Slab {
+    /// Each packet of the last call, and where it came from.
+    pub fn packets(&self) -> impl Iterator<Item = (&[u8], SocketAddr)> {
+        let slots = self.data.chunks(SLOT_LEN).zip(&self.meta[..self.count]);
+        slots.flat_map(|(slot, meta)| {
+            slot[..meta.len]
+                .chunks(meta.stride.max(1))
+                .map(|packet| (packet, meta.addr))
+        })
+    }
+}
+
+#[derive(Debug)]
+pub struct Inlet {
+    pub socket: UdpSocket,
+    state: UdpSocketState,
+    /// The bytes of packets that the system will hold.
+    pub buffer_size: usize,
+}
+
+impl Inlet {
+    pub fn new(socket: Socket, buffer_size: usize, offload: bool) -> io::Result<Self> {
+        let state = UdpSocketState::new((&socket).into())?;
+        let buffer_size = system::configure(&socket, buffer_size, offload)?;
+        Ok(Self {
+            socket: UdpSocket::from_std(socket.into()),
+            state,
+            buffer_size,
+        })
+    }
+
+    /// Fills `slab` without waiting, and returns whether more may be there.
+    pub fn receive(&self, slab: &mut Slab) -> io::Result<bool> {
+        let mut slots = slab.data.chunks_mut(SLOT_LEN);
+        let mut slots: [_; BATCH_SIZE] =
+            std::array::from_fn(|_| IoSliceMut::new(slots.next().unwrap_or_default()));
+        slab.count = 0;
+        match self
+            .state
+            .recv((&self.socket).into(), &mut slots, &mut slab.meta)
+        {
+            Ok(count) => slab.count = count,
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            // What the network says of a report that we have sent.
+            Err(error) if is_unreachable(&error) => return Ok(true),
+            Err(error) => return Err(error),
+        }
+        Ok(slab.count == BATCH_SIZE)
+    }
+
+    /// How often the system has found the socket full. It counts a coalesced row of packets once.
+    pub fn drops(&self) -> u64 {
+        system::drops(&self.socket).unwrap_or(0)
+    }
+}
+
+fn is_unreachable(error: &io::Error) -> bool {
+    use io::ErrorKind::{ConnectionRefused, ConnectionReset, HostUnreachable, NetworkUnreachable};
+    matches!(
+        error.kind(),
+        ConnectionRefused | ConnectionReset | HostUnreachable | NetworkUnreachable
+    )
+}
+
+#[cfg(target_os = "linux")]
+mod system {
+    use std::io;
+
+    use mio::net::UdpSocket;
+    use nix::sys::socket::{setsockopt, sockopt};
+    use socket2::Socket;
+
+    pub fn configure(socket: &Socket, buffer_size: usize, offload: bool) -> io::Result<usize> {
+        // A kernel that does not know the option does not coalesce.
+        setsockopt(socket, sockopt::UdpGroSegment, &offload).ok();
+        if setsockopt(socket, sockopt::RcvBufForce, &buffer_size).is_err() {
+            socket.set_recv_buffer_size(buffer_size)?;
+        }
+        // Linux doubles the size, for its own bookkeeping.
+        Ok(socket.recv_buffer_size()? / 2)
+    }
+
+    pub fn drops(socket: &UdpSocket) -> Option<u64> {
+        const INODE_COLUMN: usize = 9;
+        let inode = nix::sys::stat::fstat(socket).ok()?.st_ino.to_string();
+        let name = if socket.local_addr().ok()?.is_ipv6() {
+            "udp6"
+        } else {
+            "udp"
+        };
+        let table = std::fs::read_to_string(format!("/proc/thread-self/net/{name}")).ok()?;
+        let own = table
+            .lines()
+            .find(|line| line.split_whitespace().nth(INODE_COLUMN) == Some(&inode))?;
+        own.split_whitespace().last()?.parse().ok()
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod system {
+    use std::io;
+
+    use mio::net::UdpSocket;
+    use socket2::Socket;
+
+    pub fn configure(socket: &Socket, buffer_size: usize, _offload: bool) -> io::Result<usize> {
+        // These systems refuse a size that is too large, where Linux lowers it.
+        (0..16).find(|shift| socket.set_recv_buffer_size(buffer_size >> shift).is_ok());
+        socket.recv_buffer_size()
+    }
+
+    pub fn drops(_: &UdpSocket) -> Option<u64> {
+        None
+    }
+}
