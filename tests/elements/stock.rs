@@ -32,17 +32,17 @@ fn rtspsrc_plays_what_the_rtsp_server_serves() {
     for (name, branches, expected) in [
         (
             "hdr.apv",
-            "s. ! rtpapvdepay",
+            "rtpapvdepay name=video",
             apv::access_units(&sample("hdr.apv")),
         ),
         (
             "progressive.vc2",
-            "s. ! rtpvc2hqdepay",
+            "rtpvc2hqdepay name=video",
             video_sample("progressive.vc2").1,
         ),
         (
             "four-tiles.v3c",
-            "s. ! rtph265depay ! avdec_h265 ! fakesink name=video async=false s. ! rtpv3cdepay",
+            "rtph265depay name=video ! avdec_h265 ! fakesink name=pictures async=false rtpv3cdepay name=application",
             atlas,
         ),
     ] {
@@ -56,13 +56,22 @@ fn rtspsrc_plays_what_the_rtsp_server_serves() {
             .next()
             .unwrap()
             .unwrap();
-        let mut client = Running::start(&format!(
+        let mut client = Running::new(&format!(
             "rtspsrc name=s location={url} protocols=tcp {branches} ! fakesink name=out"
         ));
+        // The delayed links of `gst_parse_launch` have no lock. When two streams add their pads at
+        // once, both threads make the same link and disconnect its handler, which is a warning.
+        let pipeline = client.pipeline.downgrade();
+        client.element("s").connect_pad_added(move |_, pad| {
+            let caps = pad.current_caps().unwrap();
+            let media = caps.structure(0).unwrap().get("media").unwrap();
+            let depayloader = pipeline.upgrade().unwrap().by_name(media).unwrap();
+            pad.link(&depayloader.sink_pads()[0]).unwrap();
+        });
         // Before GStreamer 1.26, rtspsrc forgets its event sequence number as it stops. If the server's
         // BYE arrives just then, the EOS that it makes has none, which is a critical. So it plays to the end.
-        client = client.succeed();
-        assert!(!name.ends_with("v3c") || client.track("video").buffers.len() >= 6);
+        client = client.play().succeed();
+        assert!(!name.ends_with("v3c") || client.track("pictures").buffers.len() >= 6);
         assert!(each_bytes(&client.out()) == expected, "{name}");
         assert!(
             !name.ends_with("v3c") || client.track("out").caps[0].has_field("v3c-parameter-set")
