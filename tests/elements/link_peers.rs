@@ -117,13 +117,7 @@ fn the_source_takes_a_payloaders_packets_and_reports_to_its_rtpbin() {
             port + 3
         ));
         // The session stays, for the reports.
-        sender.element("pay").static_pad("src").unwrap().add_probe(
-            gst::PadProbeType::EVENT_DOWNSTREAM,
-            |_, info| match info.event().unwrap().type_() {
-                gst::EventType::Eos => gst::PadProbeReturn::Handled,
-                _ => gst::PadProbeReturn::Ok,
-            },
-        );
+        link::withhold_eos(&sender.element("pay").static_pad("src").unwrap());
         let session = sender
             .element("r")
             .emit_by_name::<glib::Object>("get-internal-session", &[&0u32]);

@@ -113,11 +113,11 @@ fn ffmpeg_plays_the_sdp_of_rtpprosink() {
         .spawn()
         .unwrap();
     wait_for_listener(port);
-    assert!(session::stat(&sender.play().succeed().element("sink"), "padding-bytes") > 0);
-    assert_eq!(
-        hashes(&receiver.wait_with_output().unwrap().stdout),
-        expected
-    );
+    // An FFmpeg that is held up would read the BYE first.
+    link::withhold_eos(&sender.element("sink").static_pad("sink").unwrap());
+    let sender = sender.play();
+    assert_eq!(hashes(&receiver.wait_with_output().unwrap().stdout), expected);
+    assert!(session::stat(&sender.element("sink"), "padding-bytes") > 0);
 }
 
 #[test]

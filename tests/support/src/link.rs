@@ -102,3 +102,10 @@ pub fn of_paths<T: for<'a> glib::value::FromValue<'a> + 'static>(
         .map(|path| path.get::<gst::Structure>().unwrap().get(name).unwrap())
         .collect()
 }
+
+pub fn withhold_eos(pad: &gst::Pad) {
+    pad.add_probe(gst::PadProbeType::EVENT_DOWNSTREAM, |_, info| match info.event().unwrap().type_() {
+        gst::EventType::Eos => gst::PadProbeReturn::Handled,
+        _ => gst::PadProbeReturn::Ok,
+    });
+}

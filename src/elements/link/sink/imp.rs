@@ -16,6 +16,9 @@ use super::stream::Stream;
 use crate::elements::base::{CAT, Metadata, Properties, PropertyHooks, Settable};
 use crate::elements::base::{element_class, lock, object_properties, pad_template};
 
+/// FFmpeg reads RTCP before RTP, and ends at a BYE with packets unread.
+const BYE_DELAY: Duration = Duration::from_millis(100);
+
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 
 #[derive(Default)]
@@ -66,6 +69,13 @@ impl Imp {
             }
         }
         Ok(gst::FlowSuccess::Ok)
+    }
+
+    /// Returns false if a flush or a change of state has cut it short.
+    fn sleep(&self, time: Duration) -> bool {
+        let (is_unlocked, changed) = &self.is_unlocked;
+        let waited = changed.wait_timeout_while(lock(is_unlocked), time, |is_unlocked| !*is_unlocked);
+        waited.is_ok_and(|(_, result)| result.timed_out())
     }
 
     fn upstream_is_live(&self) -> bool {
@@ -140,13 +150,7 @@ impl BaseSinkImpl for Imp {
         }
         let delay = || lock(&self.stream).as_ref().map_or(0, Stream::delay);
         while delay() > 0 && !self.upstream_is_live() {
-            let (is_unlocked, changed) = &self.is_unlocked;
-            let waited = changed.wait_timeout_while(
-                lock(is_unlocked),
-                Duration::from_nanos(delay()),
-                |is_unlocked| !*is_unlocked,
-            );
-            if !waited.is_ok_and(|(_, result)| result.timed_out()) {
+            if !self.sleep(Duration::from_nanos(delay())) {
                 self.obj().wait_preroll()?;
             }
         }
@@ -164,8 +168,10 @@ impl BaseSinkImpl for Imp {
     }
 
     fn event(&self, event: gst::Event) -> bool {
-        if event.is_serialized()
-            && let Some(stream) = &mut *lock(&self.stream)
+        if event.type_() == gst::EventType::Eos {
+            self.sleep(BYE_DELAY);
+        }
+        if event.is_serialized() && let Some(stream) = &mut *lock(&self.stream)
         {
             match event.type_() {
                 gst::EventType::Eos => stream.wire.reporter.leave(),
