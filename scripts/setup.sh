@@ -45,6 +45,25 @@ need_build_tools() {
     fi
 }
 
+# Sets $features to Cargo's arguments for libavcodec, if that and what its bindings need are there.
+# RTPPRO_LIBAV=0 builds without it.
+find_libav() {
+    features=()
+    if [ "${RTPPRO_LIBAV:-}" != 0 ] && has_libav; then
+        features=(--features libav)
+    fi
+}
+
+has_libav() {
+    pkg-config --exists 'libavcodec >= 59' libavformat libavutil &&
+        { [ -n "${LIBCLANG_PATH:-}" ] || /sbin/ldconfig -p | grep 'libclang[-.][0-9s]' >/dev/null; }
+}
+
+need_libav() {
+    [ "${RTPPRO_LIBAV:-}" = 0 ] || has_libav || need_packages libavcodec-dev libavformat-dev libclang-dev
+    find_libav
+}
+
 # Installs Python packages in a folder of their own, whose programs are in $target_dir/tools/bin.
 need_python_tools() {
     need_packages python3-venv python3-dev

@@ -20,6 +20,8 @@
 // of the API, and any release may change them.
 #[doc(hidden)]
 pub mod bitstream;
+#[doc(hidden)]
+pub mod codec;
 mod elements;
 #[doc(hidden)]
 pub mod engine;

@@ -266,7 +266,7 @@ fn highest(route: &str, far: &[&str], step: f64, receives: &str) {
             },
             std::time::Instant::now(),
         );
-        let outcome = load.link(APV, "APV", "", receives);
+        let outcome = load.link(APV, "APV", "circuit-breaker=off", receives);
         (outcome.frames == load.seconds * RATE as f64
             && began.elapsed().as_secs_f64() < load.seconds + 1.0)
             .then_some((load, outcome))
@@ -326,7 +326,8 @@ fn against_ffmpeg() {
             free_port(),
         );
         ffmpeg.run(&format!("-f lavfi -i testsrc2=s={size}:r=60,noise=alls=40:allf=t -frames:v 6 -pix_fmt yuv422p10le -c:v vc2 -b:v 960M {short}"));
-        ffmpeg.run(&format!("-stream_loop 99 -i {short} -c copy {file}"));
+        let list = scratch.write("list", format!("file {short}\n").repeat(100));
+        ffmpeg.run(&format!("-f concat -safe 0 -i {list} -c copy {file}"));
         let load = Load {
             gigabits: (std::fs::metadata(&file).unwrap().len() as f64 * 8e-7 / load.seconds)
                 .round()

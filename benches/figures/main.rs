@@ -3,10 +3,12 @@
 //! Every figure in the documentation.
 //!
 //! `cargo bench` runs all parts, and `cargo bench -- PART` one:
-//! `link`, `cost`, `engine`, `scale`, `loss`, `repair` or `regions`.
+//! `link`, `codecs`, `live`, `delay`, `cost`, `engine`, `scale`, `loss`, `repair` or `regions`.
 
 mod bare;
+mod codecs;
 mod cost;
+mod delay;
 mod engine_alone;
 mod floor;
 mod inputs;
@@ -52,6 +54,9 @@ fn main() {
         .collect();
     let parts: &[(&str, fn())] = &[
         ("link", link::run),
+        ("codecs", codecs::speed),
+        ("live", codecs::live),
+        ("delay", delay::run),
         ("cost", cost::run),
         ("engine", engine_alone::run),
         ("scale", scale::run),

@@ -57,7 +57,12 @@ impl<T> PacketSink<T> for Bin {
 fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) {
     let (mut framer, mut packetizer, mut sink, mut have) =
         (F::default(), P::default(), Bin(data.len() % 1500), 1);
-    packetizer.packetize(data, 0, settings, &mut sink).ok();
+    let in_parts = data.len() % 5 < 2;
+    let mut send = |data: &[u8]| match in_parts {
+        true => packetizer.packetize_part(data, 0, settings, &mut sink),
+        false => packetizer.packetize(data, 0, settings, &mut sink),
+    };
+    send(data).ok();
     while !data.is_empty() {
         let input = Input {
             data: &data[..have.min(data.len())],
@@ -65,7 +70,7 @@ fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) 
             timed: data.len().is_multiple_of(2),
             wants_rate: true,
         };
-        let used = match framer.step(input) {
+        let used = match if in_parts { framer.step_part(input).0 } else { framer.step(input) } {
             Step::Need(len) => {
                 assert!(len > have && !input.at_end);
                 // Input comes in pieces, of one byte at the least.
@@ -75,13 +80,7 @@ fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) 
             Step::Fail(_) => return,
             Step::Skip { len, .. } => len,
             Step::Frame(frame) => {
-                packetizer
-                    .packetize(
-                        frame.repaired.as_deref().unwrap_or(&data[..frame.len]),
-                        0,
-                        settings,
-                        &mut sink,
-                    )
+                send(frame.repaired.as_deref().unwrap_or(&data[..frame.len]))
                     .ok();
                 frame.len
             }

@@ -45,11 +45,31 @@ pub struct Frame<F> {
     pub fields: u8,
 }
 
+/// Where a part stands in its frame.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Place {
+    pub opens: bool,
+    pub ends: bool,
+}
+
+impl Place {
+    pub const WHOLE: Self = Self {
+        opens: true,
+        ends: true,
+    };
+}
+
 /// Splits one codec's byte stream.
 pub trait Framer: Default + Send + 'static {
     type Format: Clone + PartialEq + Send;
 
     fn step(&mut self, input: Input) -> Step<Self::Format>;
+
+    /// As [`Self::step`], but gives what there is of a frame. After a [`Step::Skip`], or a part that
+    /// opens a frame, the frame before gets no end.
+    fn step_part(&mut self, input: Input) -> (Step<Self::Format>, Place) {
+        (self.step(input), Place::WHOLE)
+    }
 
     /// The next bytes come from another place in the same stream.
     fn jump(&mut self);

@@ -14,7 +14,7 @@ mod tests;
 pub mod vc2;
 pub mod vps;
 
-pub use output::{Condition, Frame, Output, Statistics, UnitIds};
+pub use output::{Condition, Frame, Output, Part, Statistics, UnitIds};
 pub use receive::{Depacketizer, OnLoss, Packet, Stamp};
 pub use send::{Interval, PacketSink, Packetizer, Payload, SendError, Timing};
 

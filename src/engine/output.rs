@@ -25,6 +25,17 @@ pub enum Condition {
     Incomplete(Loss),
 }
 
+/// Which of a frame's bytes are put out.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Part {
+    /// All from this place on, which ends the frame. From 0, that is the whole frame.
+    From(usize),
+    First,
+    Inner,
+    /// None: the parts before it get no end.
+    Void,
+}
+
 /// What the packets said of a NAL unit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct UnitIds {
@@ -39,6 +50,7 @@ pub struct Frame<F> {
     pub stamp: Stamp,
     pub duration: Option<Nanos>,
     pub key: bool,
+    pub part: Part,
     pub condition: Condition,
     /// False for data between pictures, which is not counted.
     pub has_picture: bool,
@@ -55,6 +67,7 @@ impl<F> Frame<F> {
             stamp,
             duration: None,
             key: true,
+            part: Part::From(0),
             condition,
             has_picture: true,
             labels: Vec::new(),
@@ -85,6 +98,10 @@ pub struct Output<F> {
     kept: VecDeque<Arc<Vec<u8>>>,
     last_len: usize,
     allowance: usize,
+    /// Frames are wanted in parts.
+    pub in_parts: bool,
+    /// The frame whose start is out, and how many bytes that has.
+    open: Option<(F, Stamp, usize)>,
 }
 
 impl<F> Output<F> {
@@ -99,6 +116,8 @@ impl<F> Output<F> {
             kept: VecDeque::new(),
             last_len: 0,
             allowance: FIRST_ALLOWANCE,
+            in_parts: false,
+            open: None,
         }
     }
 
@@ -136,7 +155,51 @@ impl<F> Output<F> {
         }
     }
 
-    pub fn emit(&mut self, frame: Frame<F>) {
+    /// How many bytes of the frame that is arriving are out.
+    pub fn released(&self) -> usize {
+        self.open.as_ref().map_or(0, |open| open.2)
+    }
+
+    /// Puts out what is new in `so_far`, the start of a frame. Its parts all have the first one's format.
+    pub fn emit_part(&mut self, so_far: &[u8], format: F, stamp: Stamp)
+    where
+        F: Clone,
+    {
+        let (format, _, released) = self.open.get_or_insert((format, stamp, 0));
+        let start = std::mem::replace(released, so_far.len());
+        let frame = Frame::new(
+            Arc::new(so_far[start..].to_vec()),
+            format.clone(),
+            stamp,
+            Condition::Whole,
+        );
+        let follows = self.epoch.replace(stamp.epoch) == Some(stamp.epoch);
+        self.frames.push((
+            Frame {
+                part: if start == 0 { Part::First } else { Part::Inner },
+                ..frame
+            },
+            !follows,
+        ));
+    }
+
+    /// Says that the parts that are out get no end.
+    pub fn void(&mut self) {
+        if let Some((format, stamp, _)) = self.open.take() {
+            self.frames.push((
+                Frame {
+                    part: Part::Void,
+                    ..Frame::new(Arc::default(), format, stamp, Condition::Whole)
+                },
+                false,
+            ));
+        }
+    }
+
+    pub fn emit(&mut self, mut frame: Frame<F>) {
+        if let Some((format, _, released)) = self.open.take() {
+            (frame.format, frame.part) = (format, Part::From(released));
+        }
         let statistics = &mut self.statistics;
         statistics.frames_out += u64::from(frame.has_picture);
         statistics.frames_concealed += u64::from(frame.condition == Condition::Concealed);
@@ -155,6 +218,7 @@ impl<F> Output<F> {
     }
 
     pub fn drop_frame(&mut self) {
+        self.void();
         self.statistics.frames_dropped += 1;
         self.interrupt();
     }

@@ -47,6 +47,10 @@ pub trait Depacketizer: Send + 'static {
 
     fn push(&mut self, packet: Packet, out: &mut Output<Self::Format>);
 
+    /// Puts out what is whole of the frame that is arriving.
+    #[inline]
+    fn release_parts(&mut self, _out: &mut Output<Self::Format>) {}
+
     /// Whether a stream can begin with this payload, and lack nothing of its first frame.
     fn opens_stream(_payload: &[u8]) -> bool {
         false

@@ -107,6 +107,17 @@ pub trait Packetizer: Default + Send + 'static {
         sink: &mut impl PacketSink<Self::Description>,
     ) -> Result<(), SendError>;
 
+    /// Takes a part of a frame, and sends as much of it as it can.
+    fn packetize_part(
+        &mut self,
+        part: &[u8],
+        time: Nanos,
+        settings: &Self::Settings,
+        sink: &mut impl PacketSink<Self::Description>,
+    ) -> Result<(), SendError> {
+        self.packetize(part, time, settings, sink)
+    }
+
     /// There is no frame at `time`.
     fn idle(
         &mut self,

@@ -48,12 +48,14 @@ fn every_pipeline_runs() {
     );
     assert!(blocks.len() > 25);
     shell.succeed("gst-inspect-1.0 rtppro");
-    let decodes_vc2 =
-        |block: &String| block.contains("vc2dec") || block.contains(".vc2 ! decodebin");
-    for block in blocks
-        .into_iter()
-        .filter(|block| !decodes_vc2(block) || tools::has_vc2_decoder())
-    {
+    for block in blocks {
+        // A test has no screen, and a live source no end.
+        let block = block
+            .replace("autovideosink", "fakesink sync=true")
+            .replace(
+                "videotestsrc is-live",
+                "videotestsrc num-buffers=45 is-live",
+            );
         let first = free_port();
         let script = (0..6).fold(
             ["rtpv3csink ", "rtpprosink "]
@@ -95,7 +97,7 @@ fn factories() -> Vec<gst::ElementFactory> {
 #[test]
 fn every_element_is_in_the_readme_and_has_a_pipeline_in_its_source() {
     let (readme, sources) = (texts(&["README.md"]).concat(), texts(&["src/elements"]));
-    assert_eq!(factories().len(), 26);
+    assert_eq!(factories().len(), 29);
     for name in factories().iter().map(|factory| factory.name()) {
         let opens = |text: &&String| {
             text.lines().any(|line| {
@@ -207,10 +209,6 @@ fn a_missing_stock_element_is_named_with_its_package() {
     );
     std::os::unix::fs::symlink(core, shell.0.path("plugins/libgstcoreelements.so")).unwrap();
     for (pipeline, package) in [
-        (
-            "filesrc location=samples/progressive.vc2 ! vc2parse ! vc2dec ! fakesink",
-            "gstreamer1.0-libav",
-        ),
         (
             "filesrc location=samples/mesh.v3c ! rtpv3csink",
             "gstreamer1.0-plugins-good",

@@ -149,11 +149,7 @@ fn chains() -> Vec<String> {
         format!(
             "filesrc location={} ! vc2parse ! rtpvc2hqpay ! rtpvc2hqdepay ! {}",
             path_of("progressive.vc2"),
-            if tools::has_vc2_decoder() {
-                "vc2dec"
-            } else {
-                "identity"
-            }
+            "vc2dec"
         ),
         format!("{atlas}.atlas_0 ! rtpv3cpay ! rtpv3cdepay ! v3cmux"),
         format!("{atlas}.basemesh_0 ! rtpbmeshpay ! rtpbmeshdepay"),

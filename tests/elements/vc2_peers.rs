@@ -116,7 +116,10 @@ fn ffmpeg_plays_the_sdp_of_rtpprosink() {
     // An FFmpeg that is held up would read the BYE first.
     link::withhold_eos(&sender.element("sink").static_pad("sink").unwrap());
     let sender = sender.play();
-    assert_eq!(hashes(&receiver.wait_with_output().unwrap().stdout), expected);
+    assert_eq!(
+        hashes(&receiver.wait_with_output().unwrap().stdout),
+        expected
+    );
     assert!(session::stat(&sender.element("sink"), "padding-bytes") > 0);
 }
 
@@ -234,15 +237,6 @@ fn decodebin_shows_files_and_packets_as_ffmpeg_does() {
         assert_eq!(milliseconds(&out), [0, 40, 80, 120], "{source}");
         assert!(joined(&out) == expected, "{source}");
     }
-}
-
-#[test]
-fn the_decoder_says_what_it_cannot_decode() {
-    let done = run(&format!(
-        "filesrc location={} ! vc2parse ! vc2dec",
-        path_of("fields.vc2")
-    ));
-    assert_says(&done.messages.errors, &["cannot decode", "fields"]);
 }
 
 #[test]

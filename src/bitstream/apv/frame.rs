@@ -109,6 +109,13 @@ impl<'a> FrameHeader<'a> {
         self.size_table.is_some()
     }
 
+    /// What the table of sizes says of a tile, with its size field.
+    pub fn stated_tile_len(&self, index: usize) -> Option<usize> {
+        let mut bits = Bits::new(self.bytes, STRUCTURE);
+        bits.skip(self.size_table? + 32 * index as u64).ok()?;
+        Some(bits.u(32).ok()? as usize + 4)
+    }
+
     fn size_in_mbs(&self) -> (u32, u32) {
         let FrameInfo { width, height, .. } = self.info;
         (width.div_ceil(MB_SIZE), height.div_ceil(MB_SIZE))

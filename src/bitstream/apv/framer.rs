@@ -2,9 +2,9 @@
 
 //! Finds the access units of a raw APV file.
 
-use super::{AU_PREFIX_LEN, AccessUnit, Format, PBU_PREFIX_LEN, SIGNATURE};
+use super::{AU_PREFIX_LEN, AccessUnit, Cursor, Format, PBU_PREFIX_LEN, Progress, SIGNATURE};
 use super::{signed_len, unsigned_len};
-use crate::bitstream::framer::{Frame, Framer, Input, ScanBudget, Step};
+use crate::bitstream::framer::{Frame, Framer, Input, Place, ScanBudget, Step};
 use crate::bitstream::time::Rate;
 use crate::bitstream::{Error, MAX_UNIT_SIZE, be32};
 
@@ -26,6 +26,8 @@ pub struct ApvFramer {
     signed: Option<bool>,
     searching: bool,
     scan_budget: ScanBudget,
+    /// The access unit of which parts have been given.
+    open: Option<Cursor>,
 }
 
 enum Probe<'a> {
@@ -142,7 +144,41 @@ impl Framer for ApvFramer {
         }
     }
 
+    fn step_part(&mut self, input: Input) -> (Step<Self::Format>, Place) {
+        // Only a whole access unit can be repaired, or trusted after damage, or tell the frame rate.
+        let is_plain = !self.searching && (self.signed.is_some() || !input.wants_rate);
+        let opens = self.open.is_none();
+        let mut cursor = self.open.unwrap_or(Cursor::new(self.format));
+        let ahead = if opens && !is_plain {
+            Err(TRUNCATED)
+        } else {
+            cursor.advance(input.data)
+        };
+        let len = match ahead {
+            Ok(Progress::Unit(unit)) => unit.len,
+            Ok(Progress::Need(len)) if !input.at_end => return (Step::Need(len), Place::WHOLE),
+            _ if self.open.take().is_some() => return self.step_part(input),
+            _ => return (self.step(input), Place::WHOLE),
+        };
+        let ends = cursor.is_done();
+        // The caps must not change within a frame.
+        let format = if opens { cursor.format } else { self.format };
+        (self.open, self.signed) = (Some(cursor).filter(|_| !ends), Some(true));
+        self.format = if ends { cursor.format } else { format };
+        self.scan_budget.advance(len);
+        let frame = Frame {
+            len,
+            repaired: None,
+            warning: None,
+            format,
+            rate: self.rate,
+            fields: if ends { 2 } else { 0 },
+        };
+        (Step::Frame(frame), Place { opens, ends })
+    }
+
     fn jump(&mut self) {
+        self.open = None;
         self.searching = self.signed.is_some();
     }
 }

@@ -2,6 +2,7 @@
 
 //! APV (RFC 9924): access units and the primitive bitstream units (PBUs) in them.
 
+mod cursor;
 mod frame;
 mod framer;
 mod metadata;
@@ -9,6 +10,7 @@ mod tile;
 
 use std::ops::Range;
 
+pub use cursor::{Cursor, OpenFrame, Progress};
 pub use frame::{FrameHeader, FrameInfo};
 pub use framer::ApvFramer;
 pub use metadata::{ContentLight, MasteringDisplay, without_picture_hash};
@@ -182,19 +184,11 @@ impl<'a> AccessUnit<'a> {
     }
 
     /// The stream's format from this access unit on.
-    ///
-    /// Encoders write HDR metadata once, so it holds until the colour description changes.
     pub fn format(self, before: Option<Format>) -> Option<Format> {
         let Some(frame) = self.main_frame() else {
             return before;
         };
-        let before = before.filter(|before| before.colour == frame.header.colour);
-        let mut format = Format {
-            info: frame.header.info,
-            colour: frame.header.colour,
-            mastering_display: before.and_then(|before| before.mastering_display),
-            content_light: before.and_then(|before| before.content_light),
-        };
+        let mut format = Format::of(&frame.header, before);
         let group = |pbu: &Pbu| [pbu.start.header[1], pbu.start.header[2]];
         self.pbus()
             .filter(|pbu| pbu.start.kind() == Some(pbu_type::METADATA))
@@ -211,4 +205,17 @@ pub struct Format {
     pub colour: Option<Colour>,
     pub mastering_display: Option<MasteringDisplay>,
     pub content_light: Option<ContentLight>,
+}
+
+impl Format {
+    /// Encoders write HDR metadata once, so it holds until the colour description changes.
+    fn of(header: &FrameHeader, before: Option<Self>) -> Self {
+        let before = before.filter(|before| before.colour == header.colour);
+        Self {
+            info: header.info,
+            colour: header.colour,
+            mastering_display: before.and_then(|before| before.mastering_display),
+            content_light: before.and_then(|before| before.content_light),
+        }
+    }
 }

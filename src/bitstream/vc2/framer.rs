@@ -4,7 +4,7 @@
 
 use super::reader::DAMAGED;
 use super::{Content, Format, PARSE_INFO_LEN, PREFIX, ReadError, Reader, parse_code};
-use crate::bitstream::framer::{Frame, Framer, Input, ScanBudget, Step, grow};
+use crate::bitstream::framer::{Frame, Framer, Input, Place, ScanBudget, Step, grow};
 use crate::bitstream::{Error, MAX_UNIT_SIZE};
 
 /// Gives each picture with the units before it and, if its sequence ends there, those after.
@@ -16,6 +16,8 @@ pub struct Vc2Framer {
     /// Bytes were skipped, and the header may have gone with them.
     searching: bool,
     scan_budget: ScanBudget,
+    /// Parts of a frame have been given, and not its last.
+    is_open: bool,
 }
 
 /// A place where the frame may end.
@@ -48,7 +50,16 @@ impl Vc2Framer {
         })
     }
 
+    fn keep_header(&mut self, header: &[u8]) {
+        self.header = [&PREFIX[..], &[parse_code::SEQUENCE_HEADER]].concat();
+        self.header
+            .extend(((PARSE_INFO_LEN + header.len()) as u32).to_be_bytes());
+        self.header.resize(PARSE_INFO_LEN, 0);
+        self.header.extend_from_slice(header);
+    }
+
     fn skip(&mut self, len: usize, cause: Error) -> Step<Format> {
+        self.is_open = false;
         self.searching = true;
         self.scan_budget.advance(len);
         Step::Skip { len, cause }
@@ -116,12 +127,7 @@ impl Framer for Vc2Framer {
             let start = here.len;
             here.len += unit.len;
             match unit.content {
-                Content::SequenceHeader(bytes) => {
-                    self.header = [&PREFIX[..], &[parse_code::SEQUENCE_HEADER]].concat();
-                    self.header.extend((bytes.end as u32).to_be_bytes());
-                    self.header.resize(PARSE_INFO_LEN, 0);
-                    self.header.extend_from_slice(&data[start..][bytes]);
-                }
+                Content::SequenceHeader(bytes) => self.keep_header(&data[start..][bytes]),
                 Content::EndOfSequence if picture_end.is_some() => return self.frame(data, here),
                 Content::Coded(coded) if in_picture && coded.parameters.is_some() => {
                     return self.skip(start, Error::Truncated("fragmented VC-2 picture"));
@@ -150,7 +156,61 @@ impl Framer for Vc2Framer {
         }
     }
 
+    /// A part ends with a picture or a fragment, or with the end of the sequence if that is there.
+    fn step_part(&mut self, input: Input) -> (Step<Format>, Place) {
+        let (data, mut reader, mut len) = (input.data, self.reader, 0);
+        let coded = loop {
+            let unit = match reader.read(&data[len..], input.at_end) {
+                Ok(unit) => unit,
+                Err(ReadError::Short(more)) if !input.at_end && len + more <= MAX_UNIT_SIZE => {
+                    return (
+                        Step::Need(if more < 4096 {
+                            len + more
+                        } else {
+                            grow(data.len(), len + more)
+                        }),
+                        Place::WHOLE,
+                    );
+                }
+                // What is left, or wrong, is the same for whole frames.
+                Err(_) => {
+                    (self.reader, self.is_open) = (self.reader.between_pictures(), false);
+                    return (self.step(input), Place::WHOLE);
+                }
+            };
+            len += unit.len;
+            match unit.content {
+                Content::SequenceHeader(bytes) => self.keep_header(&data[len - unit.len..][bytes]),
+                Content::Coded(coded) => break coded,
+                _ => {}
+            }
+        };
+        let is_second = coded.format.is_second_field(coded.picture_number);
+        let opens = !self.is_open
+            || (coded.parameters.is_some() && (!is_second || self.reader.is_in_picture()));
+        let ends = coded.ends_picture() && (is_second || !coded.format.pictures_are_fields);
+        if ends && code_at(data, len) == Some(parse_code::END_OF_SEQUENCE) {
+            len += reader
+                .read(&data[len..], input.at_end)
+                .map_or(0, |unit| unit.len);
+        }
+        self.is_open = !ends;
+        let mut step = self.frame(
+            data,
+            Cut {
+                len,
+                reader,
+                picture: Some(coded.format),
+            },
+        );
+        if let Step::Frame(frame) = &mut step {
+            frame.fields = if ends { 2 } else { 0 };
+        }
+        (step, Place { opens, ends })
+    }
+
     fn jump(&mut self) {
+        self.is_open = false;
         self.searching = self.reader.format().is_some();
     }
 }

@@ -3,7 +3,7 @@
 //! VC-2 (SMPTE ST 2042-1), High Quality profile.
 
 mod framer;
-mod presets;
+pub mod presets;
 mod reader;
 mod sequence;
 mod slices;

@@ -67,12 +67,44 @@ impl SliceLayout {
         if self == from {
             return out.extend_from_slice(slice);
         }
-        let mut rest = &slice[from.prefix_bytes as usize..];
         out.resize(out.len() + self.prefix_bytes as usize, 0);
-        out.extend(rest.split_off_first());
-        while let Some(&coded) = rest.split_off_first() {
-            let component = rest.split_off(..usize::from(coded) * from.size_scaler as usize);
-            self.write_component(component.unwrap_or_default(), out);
+        out.push(slice[from.prefix_bytes as usize]);
+        from.components(slice)
+            .for_each(|component| self.write_component(component, out));
+    }
+
+    /// The three components of a whole `slice`.
+    pub fn components(self, slice: &[u8]) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &slice[self.prefix_bytes as usize + 1..];
+        std::iter::from_fn(move || {
+            let coded = *rest.split_off_first()?;
+            rest.split_off(..usize::from(coded) * self.size_scaler as usize)
+        })
+    }
+
+    /// As [`Self::write_slice`], with no component of length 0. If the slice has more than `most`
+    /// bytes, each component loses its share of the finest detail.
+    pub fn write_filled_slice(self, slice: &[u8], from: Self, most: usize, out: &mut Vec<u8>) {
+        let (scaler, start) = (self.size_scaler as usize, self.prefix_bytes as usize + 4);
+        let units = |component: &[u8]| component.len().div_ceil(scaler).max(1);
+        let (wanted, room) = (
+            from.components(slice).map(units).sum::<usize>(),
+            (most.saturating_sub(start) / scaler).max(3),
+        );
+        out.resize(out.len() + self.prefix_bytes as usize, 0);
+        out.push(slice[from.prefix_bytes as usize]);
+        for component in from.components(slice) {
+            let kept = if wanted > room {
+                (1 + (units(component) - 1) * (room - 3) / (wanted - 3)) * scaler
+            } else {
+                usize::MAX
+            };
+            let component = if component.is_empty() {
+                &[NO_COEFFICIENTS]
+            } else {
+                component
+            };
+            self.write_component(&component[..kept.min(component.len())], out);
         }
     }
 

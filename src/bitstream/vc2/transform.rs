@@ -17,8 +17,8 @@ const MAX_SLICES: usize = 1 << 21;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct TransformParameters {
-    wavelet: u32,
-    depth: u32,
+    pub wavelet: u32,
+    pub depth: u32,
     horizontal_wavelet: Option<u32>,
     horizontal_depth: Option<u32>,
     pub layout: SliceLayout,

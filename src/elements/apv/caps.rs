@@ -24,6 +24,14 @@ pub fn framed() -> gst::Caps {
         .build()
 }
 
+/// The same, or a buffer of one or more tiles.
+pub fn framed_or_tiles() -> gst::Caps {
+    gst::Caps::builder(NAME)
+        .field("stream-format", "raw")
+        .field("alignment", gst::List::new(["au", "tile"]))
+        .build()
+}
+
 fn profile_name(profile: u8) -> String {
     let known = [
         (33, "422-10"),
@@ -46,11 +54,13 @@ fn level_name(level: u8) -> String {
     }
 }
 
+/// From units of 1/`from` to units of 1/`to`.
+pub fn rescale(value: u32, from: u64, to: u64) -> u32 {
+    u32::try_from((u64::from(value) * to + from / 2) / from).unwrap_or(u32::MAX)
+}
+
 /// GStreamer counts chromaticity in 1/50000 and luminance in 1/10000 cd/m².
 fn mastering_display(display: MasteringDisplay) -> VideoMasteringDisplayInfo {
-    let rescale = |value: u32, from: u64, to: u64| {
-        u32::try_from((u64::from(value) * to + from / 2) / from).unwrap_or(u32::MAX)
-    };
     let [red, green, blue, white] = display.chromaticities.map(|point| {
         let [x, y] = point.map(|value| rescale(value.into(), 65_536, 50_000) as u16);
         VideoMasteringDisplayInfoCoordinate { x, y }

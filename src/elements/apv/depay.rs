@@ -63,7 +63,7 @@ impl DepayFormat for Apv {
     const MAX_UNIT_SIZE: u32 = 256 << 20;
 
     fn src_caps() -> gst::Caps {
-        caps::framed()
+        caps::framed_or_tiles()
     }
 
     fn negotiate(

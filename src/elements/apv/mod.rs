@@ -3,7 +3,11 @@
 //! Elements for APV (Advanced Professional Video).
 
 mod caps;
+#[cfg(feature = "codecs")]
+mod dec;
 pub mod depay;
+#[cfg(feature = "codecs")]
+mod enc;
 mod parse;
 pub mod pay;
 
@@ -42,6 +46,15 @@ pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
         plugin,
         gst::Rank::PRIMARY,
         [("apvparse", parse::ApvParse::static_type())],
+    )?;
+    #[cfg(feature = "codecs")]
+    register_elements(
+        plugin,
+        gst::Rank::SECONDARY,
+        [
+            ("apvdec", dec::ApvDec::static_type()),
+            ("apvenc", enc::ApvEnc::static_type()),
+        ],
     )?;
     register_elements(
         plugin,

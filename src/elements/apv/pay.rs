@@ -90,7 +90,7 @@ impl PayFormat for Apv {
     const ENCODING_NAMES: &[&str] = &["APV"];
 
     fn sink_caps() -> gst::Caps {
-        caps::framed()
+        caps::framed_or_tiles()
     }
 
     fn negotiate(context: &Context<Self>) -> Result<Settings, NegotiationError> {

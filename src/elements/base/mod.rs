@@ -10,6 +10,7 @@ mod messages;
 pub mod nal;
 mod negotiation;
 pub mod parse;
+pub mod parts;
 mod passthrough;
 pub mod pay;
 mod properties;
@@ -18,6 +19,8 @@ pub mod rtp_session;
 mod stats;
 mod timer;
 pub mod v3c_caps;
+#[cfg(feature = "codecs")]
+pub mod video;
 
 pub use caps::{
     always_pads, colorimetry, fraction, ghost_pad, header_extension, pad_template, rate_of,

@@ -46,7 +46,9 @@ impl Properties for DepayProperties {
     fn specs() -> Vec<glib::ParamSpec> {
         let output = glib::ParamSpecEnum::builder::<Output>("output")
             .nick("Output")
-            .blurb("The data units to write; choose pictures for FFmpeg and vc2dec, which decode nothing else")
+            .blurb(
+                "The data units to write; choose pictures for FFmpeg, which decodes nothing else",
+            )
             .mutable_playing()
             .build();
         vec![OnLoss::spec(), output]

@@ -3,8 +3,11 @@
 //! Elements for VC-2 High Quality.
 
 mod caps;
+#[cfg(feature = "codecs")]
 mod dec;
 pub mod depay;
+#[cfg(feature = "codecs")]
+mod enc;
 mod parse;
 pub mod pay;
 
@@ -18,11 +21,19 @@ pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
         gst::Rank::PRIMARY,
         [("vc2parse", parse::Vc2Parse::static_type())],
     )?;
+    #[cfg(feature = "codecs")]
     register_elements(
         plugin,
         gst::Rank::SECONDARY,
         [
             ("vc2dec", dec::Vc2Dec::static_type()),
+            ("vc2enc", enc::Vc2Enc::static_type()),
+        ],
+    )?;
+    register_elements(
+        plugin,
+        gst::Rank::SECONDARY,
+        [
             ("rtpvc2hqpay", pay::RtpVc2HqPay::static_type()),
             ("rtpvc2hqdepay", depay::RtpVc2HqDepay::static_type()),
         ],

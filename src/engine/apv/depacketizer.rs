@@ -10,9 +10,10 @@ use std::sync::Arc;
 use super::conceal::Damaged;
 use super::form::Form;
 use super::header::{Mode, PayloadHeader, Position};
+use super::remainder::Remainder;
 use super::salvage;
 use crate::bitstream::Error;
-use crate::bitstream::apv::{AU_PREFIX_LEN, PBU_PREFIX_LEN};
+use crate::bitstream::apv::{AU_PREFIX_LEN, Cursor, PBU_PREFIX_LEN, Progress};
 use crate::bitstream::apv::{AccessUnit, Format, FrameHeader, PbuStart, TileStart, signed_len};
 use crate::engine::{Condition, Depacketizer, Frame, OnLoss, Output, Packet, Stamp};
 
@@ -38,6 +39,9 @@ struct Assembly {
     unit_start: usize,
     unit_has_copy: bool,
     same_header: bool,
+    /// How far it has been put out in parts, and how long it must be for the next.
+    cursor: Cursor,
+    next_part: usize,
 }
 
 impl Assembly {
@@ -113,6 +117,8 @@ impl ApvDepacketizer {
             unit_start: 0,
             unit_has_copy: false,
             same_header: false,
+            cursor: Cursor::new(self.format),
+            next_part: 0,
         });
         if len.is_some_and(|len| !out.admits(len)) {
             self.give_up(out);
@@ -159,7 +165,23 @@ impl ApvDepacketizer {
                 .reference
                 .as_ref()
                 .map(|last| AccessUnit::parse(&last.data));
-            let concealed = damaged.conceal(before.and_then(Result::ok), out);
+            let mut concealed = damaged.conceal(before.and_then(Result::ok), out);
+            if out.released() > 0 {
+                let Assembly {
+                    data, gaps, cursor, ..
+                } = &*assembly;
+                concealed = concealed
+                    .filter(|_| out.charge_concealment(cursor.len.saturating_sub(data.len())))
+                    .and_then(|concealed| {
+                        Remainder {
+                            data,
+                            gaps,
+                            concealed: &concealed,
+                            cursor,
+                        }
+                        .complete(out.memory())
+                    });
+            }
             let headers_changed = damaged.headers_changed;
             if let Some(data) = concealed.map(|data| out.share(data))
                 && self.emit(&data, stamp, Condition::Concealed, out).is_ok()
@@ -312,6 +334,41 @@ impl Depacketizer for ApvDepacketizer {
             Some(false) => {}
             Some(true) => self.finish(out),
             None => self.give_up(out),
+        }
+    }
+
+    #[inline]
+    fn release_parts(&mut self, out: &mut Output<Format>) {
+        let Some(assembly) = self
+            .assembly
+            .as_mut()
+            .filter(|assembly| assembly.len.is_some())
+        else {
+            return;
+        };
+        // After a gap only the end of the access unit shows what is missing.
+        let whole = if assembly.unit_has_copy {
+            assembly.unit_start
+        } else {
+            assembly.data.len()
+        };
+        let data = &assembly.data[..assembly.gaps.first().map_or(whole, |&gap| gap.min(whole))];
+        while data.len() >= assembly.next_part {
+            let mut cursor = assembly.cursor;
+            match cursor.advance(&data[cursor.at..]) {
+                Ok(Progress::Unit(_)) if !cursor.is_done() => {
+                    (assembly.cursor, assembly.next_part) = (cursor, cursor.at)
+                }
+                Ok(Progress::Need(len)) => assembly.next_part = cursor.at + len,
+                _ => assembly.next_part = usize::MAX,
+            }
+        }
+        if let Some(format) = assembly
+            .cursor
+            .format
+            .filter(|_| assembly.cursor.at > out.released())
+        {
+            out.emit_part(&data[..assembly.cursor.at], format, assembly.stamp);
         }
     }
 

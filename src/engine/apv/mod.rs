@@ -7,8 +7,12 @@ mod depacketizer;
 mod form;
 mod header;
 mod packetizer;
+mod parts;
+mod remainder;
 mod salvage;
+mod wire;
 
 pub use depacketizer::ApvDepacketizer;
 pub use header::Mode;
-pub use packetizer::{ApvPacketizer, Description, Marker, Settings};
+pub use packetizer::ApvPacketizer;
+pub use wire::{Description, Marker, Settings};

@@ -124,7 +124,7 @@ impl Vc2Depacketizer {
         frame.concealed |= picture.concealed || picture.assumed || self.header_lost;
         frame.maps.push(picture.map);
         // FFmpeg makes each frame a sequence, and muxers want that in one buffer.
-        if frame.undo.0.is_in_sequence() {
+        if frame.undo.0.is_in_sequence() || out.in_parts {
             self.release(out);
         }
     }
@@ -243,7 +243,10 @@ impl Vc2Depacketizer {
         self.last_parameters = Some(parameters.clone());
 
         let format = header.format;
-        let form = self.settings.form;
+        let form = match self.settings.form {
+            OutputForm::Auto if out.in_parts => OutputForm::Fragments,
+            form => form,
+        };
         let start = PictureStart {
             header: &header,
             parameters: &parameters,
@@ -441,6 +444,22 @@ impl Depacketizer for Vc2Depacketizer {
                 self.auxiliary.add_auxiliary(begins, ends, data, out)
             }
             Body::Padding { ends, len } => self.auxiliary.add_padding(ends, len, out),
+        }
+    }
+
+    #[inline]
+    fn release_parts(&mut self, out: &mut Output<Format>) {
+        let is_sound = self
+            .picture
+            .as_ref()
+            .is_none_or(|picture| !picture.assumed || self.settings.on_loss == OnLoss::Conceal);
+        let is_new = is_sound && self.writer.is_between_units() && self.data.len() > out.released();
+        if let Some(frame) = self
+            .frame
+            .as_ref()
+            .filter(|frame| is_new && !frame.is_complete())
+        {
+            out.emit_part(&self.data, frame.format, frame.stamp);
         }
     }
 

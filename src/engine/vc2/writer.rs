@@ -77,6 +77,11 @@ pub struct Writer {
 }
 
 impl Writer {
+    /// Whether all that it has written is whole data units.
+    pub fn is_between_units(&self) -> bool {
+        self.picture_at.is_none()
+    }
+
     pub fn is_in_sequence(&self) -> bool {
         self.sequence.is_some()
     }

@@ -7,6 +7,7 @@ pub mod data;
 pub mod link;
 pub mod nal;
 pub mod packet;
+pub mod picture;
 pub mod pipeline;
 pub mod relay;
 pub mod replay;

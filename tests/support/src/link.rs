@@ -104,8 +104,10 @@ pub fn of_paths<T: for<'a> glib::value::FromValue<'a> + 'static>(
 }
 
 pub fn withhold_eos(pad: &gst::Pad) {
-    pad.add_probe(gst::PadProbeType::EVENT_DOWNSTREAM, |_, info| match info.event().unwrap().type_() {
-        gst::EventType::Eos => gst::PadProbeReturn::Handled,
-        _ => gst::PadProbeReturn::Ok,
+    pad.add_probe(gst::PadProbeType::EVENT_DOWNSTREAM, |_, info| {
+        match info.event().unwrap().type_() {
+            gst::EventType::Eos => gst::PadProbeReturn::Handled,
+            _ => gst::PadProbeReturn::Ok,
+        }
     });
 }

@@ -113,16 +113,3 @@ impl Validator {
             .collect()
     }
 }
-
-/// gst-libav has had no decoder for `vc2dec` since 1.26. With an older one it must be there.
-pub fn has_vc2_decoder() -> bool {
-    crate::init();
-    let is_expected = gst::version() < (1, 26, 0, 0);
-    if !is_expected {
-        eprintln!(
-            "LEFT OUT: vc2dec in {}",
-            std::thread::current().name().unwrap_or("a test")
-        );
-    }
-    is_expected
-}

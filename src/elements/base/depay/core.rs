@@ -12,8 +12,8 @@ use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 use super::stream::Stream;
 use super::{DepayFormat, Format, Observer, buffer_of};
 use crate::bitstream::Error;
-use crate::elements::base::NegotiationError;
 use crate::elements::base::{CAT, Latency, Properties, Settable, Timer, Warnings};
+use crate::elements::base::{NegotiationError, parts};
 use crate::elements::base::{base_stats, lock, stats_spec};
 use crate::engine::{CLOCK_RATE, Depacketizer, Statistics};
 use crate::sdp::caps;
@@ -31,6 +31,8 @@ struct State<F: DepayFormat> {
     parameters: Parameters,
     /// What the output caps were made from.
     format: Option<Format<F>>,
+    /// The timestamp at which downstream was last asked whether it wants parts.
+    asked: Option<u32>,
     requests_key_frames: bool,
     published: Statistics,
     warnings: Warnings,
@@ -60,8 +62,11 @@ impl<F: DepayFormat> Default for DepayCore<F> {
     }
 }
 
-fn set_output_caps(element: &RTPBaseDepayload, caps: Option<gst::Caps>) {
-    let pad = element.src_pad();
+fn set_output_caps(element: &RTPBaseDepayload, caps: Option<gst::Caps>, in_parts: bool) {
+    let (pad, caps) = (
+        element.src_pad(),
+        caps.map(|caps| parts::aligned(caps, in_parts)),
+    );
     // If downstream refuses them, the next buffer fails with not-negotiated.
     if let Some(caps) = caps.filter(|caps| pad.current_caps().as_ref() != Some(caps)) {
         pad.push_event(gst::event::Caps::new(&caps));
@@ -214,6 +219,7 @@ impl<F: DepayFormat> DepayCore<F> {
             observer: F::Observer::default(),
             parameters: parameters.clone(),
             format: None,
+            asked: None,
             requests_key_frames: false,
             published: Statistics::default(),
             warnings: Warnings::default(),
@@ -225,7 +231,11 @@ impl<F: DepayFormat> DepayCore<F> {
         state.stream.out.warnings.append(&mut warnings);
         state.requests_key_frames = F::requests_key_frames(&properties);
         self.deliver(element, state);
-        set_output_caps(element, F::caps(&parameters, state.format.as_ref()));
+        set_output_caps(
+            element,
+            F::caps(&parameters, state.format.as_ref()),
+            state.stream.out.in_parts,
+        );
         state.parameters = parameters;
         Ok(())
     }
@@ -246,6 +256,14 @@ impl<F: DepayFormat> DepayCore<F> {
         let Some(state) = &mut *state else {
             return;
         };
+        // Downstream may be linked only once packets flow.
+        if state.format.is_none()
+            && state.stream.out.released() == 0
+            && state.asked.replace(packet.timestamp())
+                != Some(packet.timestamp())
+        {
+            state.stream.out.in_parts = parts::wants_parts(element.src_pad());
+        }
         state.observer.packet(element, packet);
         state.stream.receive(packet);
         state.idle = false;
@@ -312,7 +330,11 @@ impl<F: DepayFormat> DepayCore<F> {
             if state.format.as_ref() != Some(&frame.format) || !element.src_pad().has_current_caps()
             {
                 state.format = Some(frame.format.clone());
-                set_output_caps(element, F::caps(&state.parameters, state.format.as_ref()));
+                set_output_caps(
+                    element,
+                    F::caps(&state.parameters, state.format.as_ref()),
+                    out.in_parts,
+                );
             }
             // The base class keeps the flow result for its chain function to return.
             if element.push(buffer_of(frame, discont)).is_err() {
@@ -354,6 +376,7 @@ impl<F: DepayFormat> DepayCore<F> {
                 self.deliver(element, state);
             }
             state.stream.reset();
+            state.stream.out.frames.clear();
         }
         true
     }

@@ -49,6 +49,7 @@ impl<D: Depacketizer> Stream<D> {
     /// Forgets the sender and all that is held of it.
     pub fn reset(&mut self) {
         self.depacketizer = D::new(self.settings.clone());
+        self.out.void();
         self.sequence = SequenceTracker::default();
         (self.ssrc, self.on_probation, self.has_gap) = (None, None, false);
         self.timeline.restart();
@@ -121,5 +122,8 @@ impl<D: Depacketizer> Stream<D> {
             after_gap,
         };
         self.depacketizer.push(packet, &mut self.out);
+        if self.out.in_parts {
+            self.depacketizer.release_parts(&mut self.out);
+        }
     }
 }

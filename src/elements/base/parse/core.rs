@@ -9,10 +9,10 @@ use gst_base::prelude::*;
 use gst_base::{BaseParse, BaseParseFrame, BaseParseFrameFlags};
 
 use super::ParseFormat;
-use crate::bitstream::framer::{Frame, Framer, Input, Step};
+use crate::bitstream::framer::{Frame, Framer, Input, Place, Step};
 use crate::bitstream::time::Rate;
 use crate::bitstream::{Error, MAX_UNIT_SIZE};
-use crate::elements::base::{Warnings, fraction, lock, rate_of};
+use crate::elements::base::{Warnings, fraction, lock, parts, rate_of};
 
 /// The start of the next frame shows whether this one is whole. In a file it costs no delay.
 const READ_AHEAD: usize = 16;
@@ -28,6 +28,8 @@ struct State<R: Framer> {
     skipped: Option<(usize, Error)>,
     /// Bytes were left unread in the last call.
     has_rest: bool,
+    /// Whether downstream wants parts of frames; `None` until it is asked.
+    in_parts: Option<bool>,
     warnings: Warnings,
 }
 
@@ -40,6 +42,7 @@ impl<R: Framer> Default for State<R> {
             fields: 0,
             skipped: None,
             has_rest: false,
+            in_parts: None,
             warnings: Warnings::default(),
         }
     }
@@ -50,6 +53,8 @@ pub struct ParseCore<F: ParseFormat> {
     /// Of the last seek in a raw stream.
     target: Mutex<Option<gst::ClockTime>>,
     state: Mutex<State<F::Framer>>,
+    /// If parts are pushed: a frame's duration, and the time of one that has had no end yet.
+    parts: Mutex<Option<(gst::ClockTime, Option<Option<gst::ClockTime>>)>>,
 }
 
 impl<F: ParseFormat> Default for ParseCore<F> {
@@ -58,6 +63,7 @@ impl<F: ParseFormat> Default for ParseCore<F> {
             rate: Mutex::default(),
             target: Mutex::default(),
             state: Mutex::default(),
+            parts: Mutex::default(),
         }
     }
 }
@@ -74,7 +80,7 @@ impl<F: ParseFormat> ParseCore<F> {
     }
 
     pub fn start(&self, element: &BaseParse) {
-        (*lock(&self.state), *lock(&self.target)) = Default::default();
+        (*lock(&self.state), *lock(&self.target), *lock(&self.parts)) = Default::default();
         element.set_min_frame_size(1);
     }
 
@@ -137,9 +143,31 @@ impl<F: ParseFormat> ParseCore<F> {
     /// A seek reads on from the last frame that is known. The base class would push the frames
     /// before the target, and no sink can clip their packets, which have no duration.
     pub fn precedes_target(&self, frame: &gst::BufferRef) -> bool {
-        let end = frame.pts().or(frame.dts()).opt_add(frame.duration());
+        let end = frame
+            .pts()
+            .or(frame.dts())
+            .opt_add(lock(&self.parts).map(|parts| parts.0).or(frame.duration()));
         end.zip(*lock(&self.target))
             .is_some_and(|(end, target)| end <= target)
+    }
+
+    /// Voids a frame that has had no end, when the next begins.
+    pub fn before_push(
+        &self,
+        element: &BaseParse,
+        frame: &BaseParseFrame,
+    ) -> Result<(), gst::FlowError> {
+        let Some(part) = frame.buffer() else {
+            return Ok(());
+        };
+        let now_open = (!parts::ends_frame(part)).then(|| part.pts());
+        let open = lock(&self.parts)
+            .as_mut()
+            .and_then(|(_, open)| std::mem::replace(open, now_open));
+        match open.filter(|_| !part.flags().contains(gst::BufferFlags::DELTA_UNIT)) {
+            Some(pts) => element.src_pad().push(parts::void(pts)).map(drop),
+            None => Ok(()),
+        }
     }
 
     /// Says why a stream has had no frame, which the base class cannot.
@@ -164,12 +192,19 @@ impl<F: ParseFormat> ParseCore<F> {
         let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?;
         let (available, at_end) = (data.len(), element.is_draining());
         let wants_rate = given_rate.is_none() && !is_timed(element);
-        let step = state.framer.step(Input {
+        let input = Input {
             data: &data,
             at_end,
             timed: is_timed(element),
             wants_rate,
-        });
+        };
+        let (step, place) = match *state
+            .in_parts
+            .get_or_insert_with(|| parts::wants_parts(element.src_pad()))
+        {
+            true => state.framer.step_part(input),
+            false => (state.framer.step(input), Place::WHOLE),
+        };
         drop(data);
 
         state.has_rest = !matches!(step, Step::Skip { len, .. } if len == available);
@@ -209,7 +244,7 @@ impl<F: ParseFormat> ParseCore<F> {
                     .finish_frame(frame, len as u32)
                     .map(|flow| (flow, 0))
             }
-            Step::Frame(found) => self.finish(element, state, frame, found, given_rate),
+            Step::Frame(found) => self.finish(element, state, frame, (found, place), given_rate),
         }
     }
 
@@ -218,7 +253,7 @@ impl<F: ParseFormat> ParseCore<F> {
         element: &BaseParse,
         state: &mut State<F::Framer>,
         mut frame: BaseParseFrame,
-        found: Frame<<F::Framer as Framer>::Format>,
+        (found, place): (Frame<<F::Framer as Framer>::Format>, Place),
         given_rate: Option<Rate>,
     ) -> Handled {
         found
@@ -226,7 +261,7 @@ impl<F: ParseFormat> ParseCore<F> {
             .into_iter()
             .for_each(|text| state.warnings.post(element, text));
         let rate = given_rate.or(found.rate).unwrap_or(Rate::FALLBACK);
-        let current = (found.format, rate);
+        let (current, in_parts) = ((found.format, rate), state.in_parts == Some(true));
         if state.current.as_ref() != Some(&current) {
             if given_rate.or(found.rate).is_none() && !is_timed(element) {
                 state.warnings.post(element, Rate::FALLBACK_WARNING);
@@ -240,7 +275,14 @@ impl<F: ParseFormat> ParseCore<F> {
             }
             element
                 .src_pad()
-                .push_event(gst::event::Caps::new(&F::caps(&current.0, rate)));
+                .push_event(gst::event::Caps::new(&parts::aligned(
+                    F::caps(&current.0, rate),
+                    in_parts,
+                )));
+            if in_parts {
+                lock(&self.parts).get_or_insert_default().0 =
+                    gst::ClockTime::from_nseconds(rate.time_of(1));
+            }
             state.current = Some(current);
         }
 
@@ -251,12 +293,18 @@ impl<F: ParseFormat> ParseCore<F> {
         buffer.set_duration(gst::ClockTime::from_nseconds(
             rate.time_of_part(state.fields, 2) - start,
         ));
-        buffer.unset_flags(gst::BufferFlags::DELTA_UNIT);
+        let mut flags = buffer.flags();
+        flags.set(gst::BufferFlags::DELTA_UNIT, !place.opens);
+        if in_parts {
+            flags.set(gst::BufferFlags::MARKER, place.ends);
+        }
+        buffer.unset_flags(gst::BufferFlags::DELTA_UNIT | gst::BufferFlags::MARKER);
+        buffer.set_flags(flags);
         if state.skipped.take().is_some() {
             buffer.set_flags(gst::BufferFlags::DISCONT);
         }
         // The next frame must do without this one's headers.
-        if self.precedes_target(buffer) {
+        if place.ends && self.precedes_target(buffer) {
             state.framer.jump();
         }
         // Without an output buffer, the base class would copy the frame from its pieces again.

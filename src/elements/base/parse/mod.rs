@@ -3,6 +3,7 @@
 //! The parser core. A parser is a [`ParseFormat`] and one call of [`parser!`].
 
 mod core;
+pub mod input;
 
 pub use self::core::ParseCore;
 use crate::bitstream::framer::Framer;
@@ -19,6 +20,12 @@ pub trait ParseFormat: 'static {
 
     fn sink_caps() -> gst::Caps;
     fn src_caps() -> gst::Caps;
+
+    /// Whether each buffer under these caps is a frame without the 32-bit size that leads it in a file.
+    fn lacks_size(_input: &gst::StructureRef) -> bool {
+        false
+    }
+
     fn caps(format: &<Self::Framer as Framer>::Format, rate: Rate) -> gst::Caps;
 }
 
@@ -63,6 +70,11 @@ macro_rules! parser {
                 fn property(&self, _id: usize, _spec: &glib::ParamSpec) -> glib::Value {
                     self.0.rate()
                 }
+
+                fn constructed(&self) {
+                    self.parent_constructed();
+                    $crate::elements::base::parse::input::attach::<$format>(self.obj().upcast_ref());
+                }
             }
 
             impl GstObjectImpl for Imp {}
@@ -97,6 +109,7 @@ macro_rules! parser {
                     if frame.buffer().is_some_and(|buffer| self.0.precedes_target(buffer)) {
                         return Ok(gst_base::BASE_PARSE_FLOW_DROPPED);
                     }
+                    self.0.before_push(self.obj().upcast_ref(), frame)?;
                     self.parent_pre_push_frame(frame)
                 }
 

@@ -14,7 +14,7 @@ use super::packets::{Packets, Source};
 use super::sink::{Sink, not_negotiated};
 use super::{Control, Description, PayFormat, Settings};
 use crate::bitstream::time::{MAX_TIME, Nanos, Rate};
-use crate::elements::base::{CAT, Latency, Properties, Settable, Timer, Warnings};
+use crate::elements::base::{CAT, Latency, Properties, Settable, Timer, Warnings, parts};
 use crate::elements::base::{base_stats, lock, rate_of, stats_spec};
 use crate::engine::{Packetizer, SendError};
 
@@ -86,13 +86,14 @@ impl<F: PayFormat> State<F> {
     }
 
     /// A frame without timestamps follows the one before.
-    fn source(&mut self, buffer: &gst::Buffer, pacing: f64) -> Source {
+    fn source(&mut self, buffer: &gst::Buffer, pacing: f64, ends: bool) -> Source {
         let nanos = |time: Option<gst::ClockTime>| time.map(|time| time.nseconds().min(MAX_TIME));
         let dts = nanos(buffer.dts());
         let pts = nanos(buffer.pts())
             .or(dts)
             .unwrap_or(self.times.map_or(0, |(_, next)| next));
         let duration = nanos(buffer.duration())
+            .or(Some(0).filter(|_| !ends))
             .or_else(|| {
                 Some(
                     self.input
@@ -318,6 +319,7 @@ impl<F: PayFormat> PayCore<F> {
         let state = state.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
         state.packets.discont |= buffer.flags().contains(gst::BufferFlags::DISCONT);
         if buffer.size() == 0 {
+            lock(&self.statistics).frames_dropped += u64::from(parts::is_void(buffer));
             return Ok(gst::FlowSuccess::Ok);
         }
         // Receivers are set up once, so only the first frame can tell of reordering.
@@ -341,7 +343,10 @@ impl<F: PayFormat> PayCore<F> {
             .map_or(0.0, |(negotiation, _)| F::pacing(&negotiation.properties));
         self.control
             .before_frame(element, &state.input, &mut state.packetizer);
-        let source = state.source(buffer, pacing);
+        // A part has only just been made, so it is not held back.
+        let is_part = parts::are_parts(&state.input);
+        let ends = !is_part || parts::ends_frame(buffer);
+        let source = state.source(buffer, if is_part { 0.0 } else { pacing }, ends);
         state.packets.begin_frame(source);
         let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?;
         let held_before = state.packetizer.held_since();
@@ -349,15 +354,18 @@ impl<F: PayFormat> PayCore<F> {
             element,
             state,
             Some(buffer),
-            |packetizer, settings, sink| packetizer.packetize(&data, source.pts, settings, sink),
+            |packetizer, settings, sink| match is_part {
+                true => packetizer.packetize_part(&data, source.pts, settings, sink),
+                false => packetizer.packetize(&data, source.pts, settings, sink),
+            },
         )?;
         if state.packetizer.held_since() != held_before {
             self.arm_timer(element, state);
         }
 
         let mut statistics = lock(&self.statistics);
-        statistics.frames_sent += u64::from(valid);
-        statistics.frames_dropped += u64::from(!valid);
+        statistics.frames_sent += u64::from(ends && valid);
+        statistics.frames_dropped += u64::from(ends && !valid);
         statistics.packets_sent = state.packets.count;
         Ok(gst::FlowSuccess::Ok)
     }

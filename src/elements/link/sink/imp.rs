@@ -2,6 +2,7 @@
 
 //! `rtpprosink` as a `GstBaseSink`.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use super::properties::SinkProperties;
 use super::reporter::Ledger;
 use super::stream::Stream;
 use crate::elements::base::{CAT, Metadata, Properties, PropertyHooks, Settable};
-use crate::elements::base::{element_class, lock, object_properties, pad_template};
+use crate::elements::base::{element_class, lock, object_properties, pad_template, parts};
 
 /// FFmpeg reads RTCP before RTP, and ends at a BYE with packets unread.
 const BYE_DELAY: Duration = Duration::from_millis(100);
@@ -28,6 +29,8 @@ pub struct Imp {
     ledger: Arc<Mutex<Ledger>>,
     sdp: Mutex<Option<String>>,
     is_unlocked: (Mutex<bool>, Condvar),
+    /// `sync` is off for now, because parts from a live source have only just been made and wait for nothing.
+    has_left_clock: AtomicBool,
 }
 
 #[glib::object_subclass]
@@ -74,8 +77,21 @@ impl Imp {
     /// Returns false if a flush or a change of state has cut it short.
     fn sleep(&self, time: Duration) -> bool {
         let (is_unlocked, changed) = &self.is_unlocked;
-        let waited = changed.wait_timeout_while(lock(is_unlocked), time, |is_unlocked| !*is_unlocked);
+        let waited =
+            changed.wait_timeout_while(lock(is_unlocked), time, |is_unlocked| !*is_unlocked);
         waited.is_ok_and(|(_, result)| result.timed_out())
+    }
+
+    /// The bindings have no `get_times`, which could exempt single buffers from waiting.
+    fn leave_clock(&self, leaves: bool) {
+        let wants_sync = self.obj().is_sync() || self.has_left_clock.load(Ordering::Relaxed);
+        if self
+            .has_left_clock
+            .swap(wants_sync && leaves, Ordering::Relaxed)
+            != (wants_sync && leaves)
+        {
+            self.obj().set_sync(!leaves);
+        }
     }
 
     fn upstream_is_live(&self) -> bool {
@@ -128,10 +144,14 @@ impl BaseSinkImpl for Imp {
 
     fn stop(&self) -> Result<(), gst::ErrorMessage> {
         *lock(&self.stream) = None;
+        self.leave_clock(false);
         Ok(())
     }
 
     fn set_caps(&self, caps: &gst::Caps) -> Result<(), gst::LoggableError> {
+        self.leave_clock(
+            caps.structure(0).is_some_and(parts::are_parts) && self.upstream_is_live(),
+        );
         let configured = lock(&self.stream)
             .as_mut()
             .map(|stream| self.configure(stream, caps.structure(0)));
@@ -158,7 +178,7 @@ impl BaseSinkImpl for Imp {
     }
 
     fn render(&self, buffer: &gst::Buffer) -> Flow {
-        if let Some(stream) = lock(&self.stream).as_mut().filter(|_| buffer.size() > 0) {
+        if let Some(stream) = lock(&self.stream).as_mut() {
             if self.properties.take_change() {
                 self.configure(stream, None)?;
             }
@@ -171,7 +191,8 @@ impl BaseSinkImpl for Imp {
         if event.type_() == gst::EventType::Eos {
             self.sleep(BYE_DELAY);
         }
-        if event.is_serialized() && let Some(stream) = &mut *lock(&self.stream)
+        if event.is_serialized()
+            && let Some(stream) = &mut *lock(&self.stream)
         {
             match event.type_() {
                 gst::EventType::Eos => stream.wire.reporter.leave(),

@@ -7,8 +7,8 @@ use gst_base::BaseSink;
 use super::properties::SinkProperties;
 use super::wire::{HEADER_LEN, Wire};
 use crate::bitstream::time::{Nanos, Rate};
-use crate::elements::base::NegotiationError;
 use crate::elements::base::pay::{Context, Description, PayFormat, Settings};
+use crate::elements::base::{NegotiationError, parts};
 use crate::elements::{apv::pay::Apv, vc2::pay::Vc2};
 use crate::engine::{CLOCK_RATE, PacketSink, Packetizer, Payload, SendError, Timing};
 use crate::sdp::model::Format;
@@ -149,7 +149,7 @@ impl<F: LinkFormat> Payloader for Of<F> {
         };
         // What is wrong with the frame is told when it is sent.
         F::Packetizer::default()
-            .packetize(data, 0, &self.settings, &mut packets)
+            .packetize_part(data, 0, &self.settings, &mut packets)
             .ok();
     }
 
@@ -187,9 +187,14 @@ impl<F: LinkFormat> Payloader for Of<F> {
             description: &mut self.description,
             is_preview: false,
         };
-        let result = self
-            .packetizer
-            .packetize(data, time, &self.settings, &mut packets);
+        let result = match parts::are_parts(&self.input) {
+            true => self
+                .packetizer
+                .packetize_part(data, time, &self.settings, &mut packets),
+            false => self
+                .packetizer
+                .packetize(data, time, &self.settings, &mut packets),
+        };
         wire.flush(sink).and(result)
     }
 

@@ -13,7 +13,7 @@ use super::properties::SinkProperties;
 use super::reporter::{Ledger, Reporter};
 use super::wire::{Timebase, Wire};
 use crate::bitstream::time::{MAX_TIME, MILLISECOND, Nanos, Rate, SECOND};
-use crate::elements::base::{NegotiationError, rate_of};
+use crate::elements::base::{NegotiationError, parts, rate_of};
 use crate::elements::link::member::now;
 use crate::elements::session::error::Result;
 use crate::elements::session::sdp_file::write_sdp;
@@ -34,6 +34,9 @@ pub struct Stream {
     start: Option<Nanos>,
     /// The times of the last frame and, as far as is known, of the next.
     times: Option<(Nanos, Nanos)>,
+    /// The bytes so far of a frame that comes in parts, and those of the frame before.
+    open: Option<usize>,
+    last_len: Option<usize>,
 }
 
 fn destination(route: &Route) -> Destination {
@@ -74,6 +77,8 @@ impl Stream {
             session: None,
             start: None,
             times: None,
+            open: None,
+            last_len: None,
         })
     }
 
@@ -98,6 +103,29 @@ impl Stream {
                 Ok(())
             }
             (None, None) => Ok(()),
+        }
+    }
+
+    pub fn takes_parts(&self) -> bool {
+        self.input
+            .as_ref()
+            .is_some_and(|(input, _)| parts::are_parts(input))
+    }
+
+    /// What a frame is likely to have that begins with `buffer`.
+    fn expected_len(&self, buffer: &gst::Buffer) -> usize {
+        let side = |name| {
+            self.input
+                .as_ref()
+                .and_then(|(input, _)| input.get::<i32>(name).ok())
+                .map_or(0, |side| side.unsigned_abs() as usize)
+        };
+        match self.takes_parts() {
+            true => self
+                .last_len
+                .unwrap_or(side("width").saturating_mul(side("height")) / 2)
+                .max(buffer.size()),
+            false => buffer.size(),
         }
     }
 
@@ -150,6 +178,7 @@ impl Stream {
         let time =
             nanos(buffer.pts().or(buffer.dts())).unwrap_or(self.times.map_or(0, |(_, next)| next));
         let duration = nanos(buffer.duration())
+            .filter(|&duration| duration > 0 || !self.takes_parts())
             .or_else(|| Some(self.rate()?.time_of(1)))
             .or_else(|| time.checked_sub(self.times?.0).filter(|&step| step > 0))
             .unwrap_or(Rate::FALLBACK.time_of(1));
@@ -157,7 +186,15 @@ impl Stream {
         (time, duration)
     }
 
-    fn begin_frame(&mut self, sink: &BaseSink, buffer: &gst::Buffer, pads: bool) -> Nanos {
+    fn begin_frame(&mut self, sink: &BaseSink, buffer: &gst::Buffer) -> Nanos {
+        let is_muted = self.delay() > 0;
+        if std::mem::replace(&mut self.wire.is_muted, is_muted) != is_muted {
+            self.resend_configuration();
+        }
+        let pads = self
+            .input
+            .as_ref()
+            .is_some_and(|(_, payloader)| payloader.needs_padding());
         let (time, duration) = self.time(buffer);
         let segment = sink.segment().downcast::<gst::ClockTime>().ok();
         let running_time = segment
@@ -188,7 +225,7 @@ impl Stream {
         let spread = ((duration as f64 * pacing / speed) as Nanos).min(MAX_SPREAD);
         self.wire
             .pacer
-            .begin(start.min(MAX_TIME), spread, buffer.size());
+            .begin(start.min(MAX_TIME), spread, self.expected_len(buffer));
         time
     }
 
@@ -198,15 +235,23 @@ impl Stream {
         buffer: &gst::Buffer,
     ) -> std::result::Result<(), gst::FlowError> {
         let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?;
-        let is_muted = self.delay() > 0;
-        if std::mem::replace(&mut self.wire.is_muted, is_muted) != is_muted {
-            self.resend_configuration();
+        let open = self
+            .open
+            .take()
+            .zip(self.times)
+            .filter(|(_, (time, _))| buffer.pts().is_none_or(|pts| pts.nseconds() == *time));
+        if buffer.size() == 0 {
+            self.wire.reporter.ledger().counts.frames_dropped += u64::from(parts::is_void(buffer));
+            self.open = open
+                .map(|open| open.0)
+                .filter(|_| !parts::ends_frame(buffer));
+            return Ok(());
         }
-        let pads = self
-            .input
-            .as_ref()
-            .is_some_and(|(_, payloader)| payloader.needs_padding());
-        let time = self.begin_frame(sink, buffer, pads);
+        let (len, time) = match open {
+            Some((len, (time, _))) => (len + buffer.size(), time),
+            None => (buffer.size(), self.begin_frame(sink, buffer)),
+        };
+        let is_muted = self.wire.is_muted;
         let (_, payloader) = self.input.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
         let is_sent = match payloader.send(&data, time, sink, &mut self.wire) {
             Ok(()) => !is_muted,
@@ -222,6 +267,11 @@ impl Stream {
                 return Err(gst::FlowError::Error);
             }
         };
+        if self.takes_parts() && !parts::ends_frame(buffer) {
+            self.open = Some(len);
+            return Ok(());
+        }
+        self.last_len = Some(len);
         let counts = &mut self.wire.reporter.ledger().counts;
         *if is_sent {
             &mut counts.frames_out
@@ -242,6 +292,6 @@ impl Stream {
         self.input
             .iter_mut()
             .for_each(|(_, payloader)| payloader.flush());
-        (self.times, self.wire.pacer) = Default::default();
+        (self.times, self.open, self.wire.pacer) = Default::default();
     }
 }

@@ -4,8 +4,8 @@
 
 use super::properties::SrcProperties;
 use crate::bitstream::time::{Nanos, Rate};
-use crate::elements::base::NegotiationError;
 use crate::elements::base::depay::{DepayFormat, Format, Settings, buffer_of};
+use crate::elements::base::{NegotiationError, parts};
 use crate::elements::{apv::depay::Apv, vc2::depay::Vc2};
 use crate::engine::{self, Depacketizer, Output, Stamp, Statistics};
 use crate::rtp::playout::StreamClock;
@@ -104,6 +104,7 @@ impl<F: LinkFormat> Depayloader<F> {
         self.depacketizer = F::Depacketizer::new(self.settings.clone());
         self.clock.restart();
         self.stamp = None;
+        self.out.void();
         self.out.interrupt();
     }
 
@@ -126,19 +127,26 @@ impl<F: LinkFormat> Depayloader<F> {
 
     /// The frames that are ready, each with its caps.
     pub fn take(&mut self) -> impl Iterator<Item = (gst::Buffer, gst::Caps)> {
-        self.out.frames.drain(..).filter_map(|(frame, discont)| {
-            if self
-                .caps
-                .as_ref()
-                .is_none_or(|(format, _)| *format != frame.format)
-            {
-                self.caps = Some((
-                    frame.format.clone(),
-                    F::caps(&self.parameters, Some(&frame.format))?,
-                ));
-            }
-            Some((buffer_of(frame, discont), self.caps.as_ref()?.1.clone()))
-        })
+        let in_parts = self.out.in_parts;
+        if in_parts {
+            self.depacketizer.release_parts(&mut self.out);
+        }
+        let (known, parameters) = (&mut self.caps, &self.parameters);
+        self.out
+            .frames
+            .drain(..)
+            .filter_map(move |(frame, discont)| {
+                if known
+                    .as_ref()
+                    .is_none_or(|(format, _)| *format != frame.format)
+                {
+                    *known = Some((
+                        frame.format.clone(),
+                        parts::aligned(F::caps(parameters, Some(&frame.format))?, in_parts),
+                    ));
+                }
+                Some((buffer_of(frame, discont), known.as_ref()?.1.clone()))
+            })
     }
 }
 

@@ -17,13 +17,13 @@ use super::shared::Shared;
 use super::supervisor::Thread;
 use crate::bitstream::time::{Nanos, Rate, SECOND};
 use crate::elements::base::{Metadata, Properties, PropertyHooks};
-use crate::elements::base::{element_class, lock, object_properties, pad_template, rate_of};
+use crate::elements::base::{element_class, lock, object_properties, pad_template, parts, rate_of};
 
 #[derive(Default)]
 pub struct Imp {
     shared: Arc<Shared>,
     thread: Mutex<Option<Thread>>,
-    /// How long a frame takes to arrive: its duration, from a sender that paces. 0 before the first.
+    /// How long a frame takes to arrive: its duration, from a sender that paces. 0 before the first, and for parts.
     frame_duration: AtomicU64,
 }
 
@@ -51,7 +51,10 @@ impl Imp {
         let rate = caps
             .structure(0)
             .and_then(|fields| rate_of(fields.get("framerate").ok()?));
-        let duration: Nanos = rate.unwrap_or(Rate::per_second(24)).time_of(1).min(SECOND);
+        let duration: Nanos = match caps.structure(0).is_some_and(parts::are_parts) {
+            true => 0,
+            false => rate.unwrap_or(Rate::per_second(24)).time_of(1).min(SECOND),
+        };
         if self.frame_duration.swap(duration, Ordering::Relaxed) != duration {
             element
                 .post_message(gst::message::Latency::builder().src(&*element).build())
@@ -107,8 +110,10 @@ impl ElementImpl for Imp {
             gst::StateChange::PausedToPlaying | gst::StateChange::PlayingToPaused
         ) {
             let is_playing = transition == gst::StateChange::PausedToPlaying;
-            self.plays.fetch_add(is_playing.into(), Ordering::Relaxed);
+            self.in_parts
+                .store(parts::wants_parts(self.obj().src_pad()), Ordering::Relaxed);
             self.is_playing.store(is_playing, Ordering::Relaxed);
+            self.plays.fetch_add(is_playing.into(), Ordering::Release);
             lock(&self.thread).iter().for_each(Thread::wake);
         }
         self.parent_change_state(transition)

@@ -165,7 +165,10 @@ impl<F: LinkFormat> Of<F> {
         if self.shared.properties.take_change() {
             self.depayloader.configure(&self.shared.properties.get())?;
         }
-        let plays = self.shared.plays.load(Ordering::Relaxed);
+        if self.depayloader.packets == 0 {
+            self.depayloader.out.in_parts = self.shared.in_parts.load(Ordering::Relaxed);
+        }
+        let plays = self.shared.plays.load(Ordering::Acquire);
         if std::mem::replace(&mut self.plays, plays) != plays {
             self.depayloader.resume();
         }

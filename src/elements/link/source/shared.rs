@@ -54,6 +54,8 @@ pub struct Shared {
     pub properties: Settable<SrcProperties>,
     pub queue: Queue,
     pub counts: Mutex<Counts>,
+    /// Downstream wants parts of frames.
+    pub in_parts: AtomicBool,
     pub is_playing: AtomicBool,
     /// How often the element has begun to play since it started.
     pub plays: AtomicU32,

@@ -79,7 +79,7 @@ impl Supervisor {
         if let Some(receiver) = self
             .receiver
             .as_mut()
-            .filter(|_| self.shared.plays.load(Ordering::Relaxed) > 0)
+            .filter(|_| self.shared.plays.load(Ordering::Acquire) > 0)
         {
             due = due.min(receiver.step(&self.element, has_rtcp)?);
             self.left = receiver.has_left().then(|| self.left.unwrap_or_else(now));

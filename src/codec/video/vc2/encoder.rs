@@ -1,0 +1,318 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Codes frames as pictures of one sequence, whose slices each fit a packet.
+
+use oxideav_vc2::{EncoderConfig, PictureInput, RateControl, SequenceEncoder};
+use rayon::prelude::*;
+
+use super::{config, parse_info};
+use crate::bitstream::Colour;
+use crate::bitstream::Error::{Missing, Unsupported};
+use crate::bitstream::time::Rate;
+use crate::bitstream::vc2::{
+    Content, Format, PARSE_INFO_LEN, ReadError, Reader, SequenceHeader, SliceLayout,
+    TransformParameters, parse_code, presets,
+};
+use crate::codec::video::{Error, Plane, Result, Shape, guarded};
+
+/// LeGall (5,3).
+const WAVELET: u64 = 1;
+const DEPTH: u32 = 3;
+/// The rows of slices above and below that the filter reaches into.
+const MARGIN: usize = 2;
+/// More than the headers of a picture take, with the end of its sequence.
+const OVERHEAD: usize = 128;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Settings {
+    pub shape: Shape,
+    pub rate: Rate,
+    pub pixel_aspect_ratio: Rate,
+    pub colour: Colour,
+    /// For interlaced frames, whether the top field is first.
+    pub top_field_first: Option<bool>,
+    /// No frame has more bytes, and no slice.
+    pub max_len: usize,
+    pub max_slice_len: usize,
+}
+
+pub struct Vc2Encoder {
+    settings: Settings,
+    header: SequenceHeader,
+    /// The luma samples in a slice, across and down, and its bytes.
+    slice_size: (u32, u32),
+    slice_len: usize,
+    scaler: u32,
+    number: u32,
+    /// The length of the last data unit; 0 outside a sequence.
+    previous: usize,
+    #[cfg(feature = "libav")]
+    fast: Option<crate::codec::video::libav::Encoder>,
+}
+
+fn sequence_header(settings: &Settings) -> Result<SequenceHeader> {
+    let mut config = config(settings.shape);
+    // Only a base format can say which field is first: 0 has the bottom one, and 2 the top.
+    config.base_video_format = if settings.top_field_first == Some(false) {
+        0
+    } else {
+        2
+    };
+    let (video, terms) = (&mut config.video_parameters, |rate: Rate| {
+        (rate.terms().0 as u64, rate.terms().1 as u64)
+    });
+    (video.source_sampling, video.top_field_first) = (
+        settings.top_field_first.is_some().into(),
+        config.base_video_format == 2,
+    );
+    (video.frame_rate_numer, video.frame_rate_denom) = terms(settings.rate);
+    (
+        video.pixel_aspect_ratio_numer,
+        video.pixel_aspect_ratio_denom,
+    ) = terms(settings.pixel_aspect_ratio);
+    let (
+        Colour {
+            primaries,
+            transfer,
+            matrix,
+            full_range,
+        },
+        depth,
+    ) = (settings.colour, settings.shape.depth);
+    [
+        video.luma_offset,
+        video.luma_excursion,
+        video.color_diff_offset,
+        video.color_diff_excursion,
+    ] = match full_range {
+        true => [0, (1 << depth) - 1, 1 << (depth - 1), (1 << depth) - 1],
+        false => [16, 219, 128, 224].map(|value| value << (depth - 8)),
+    };
+    // What VC-2 has no index for is written as in HDTV. H.273 has two numbers for the matrix of SDTV.
+    let index =
+        |table: &[u8], code: u8| table.iter().position(|&known| known == code).unwrap_or(0) as u64;
+    video.color_primaries_index = index(&presets::H273_PRIMARIES, primaries);
+    video.color_matrix_index = index(
+        &presets::H273_MATRICES,
+        if matrix == 5 { 6 } else { matrix },
+    );
+    video.transfer_function_index = index(&presets::H273_TRANSFERS, transfer);
+    let unit = guarded(|| SequenceEncoder::new(config))?.sequence_header_unit();
+    Ok(SequenceHeader::parse(&unit[PARSE_INFO_LEN..])?)
+}
+
+/// The transform parameters and the slices of the picture in a library's stream.
+fn picture_in(mut stream: &[u8]) -> Result<(TransformParameters, &[u8])> {
+    let mut reader = Reader::default();
+    loop {
+        let unit = reader.read(stream, true).map_err(ReadError::at_end)?;
+        if let Content::Coded(coded) = unit.content {
+            let range = coded.parameters.ok_or(Missing("VC-2 picture"))?;
+            return Ok((
+                TransformParameters::parse(&stream[range], coded.format.major_version)?.0,
+                &stream[coded.slices_at..unit.len],
+            ));
+        }
+        stream = &stream[unit.len..];
+    }
+}
+
+fn each_slice(layout: SliceLayout, mut slices: &[u8]) -> impl Iterator<Item = &[u8]> {
+    (0..layout.count()).map_while(move |_| slices.split_off(..layout.slice_len(slices)?))
+}
+
+impl Vc2Encoder {
+    pub fn new(settings: Settings) -> Result<Self> {
+        let (shape, room) = (
+            settings.shape.check()?,
+            settings.max_len.saturating_sub(OVERHEAD),
+        );
+        let (across, down) = shape.subsampling(1);
+        if !shape.width.is_multiple_of(across as u32) || !shape.height.is_multiple_of(down as u32) {
+            return Err(Unsupported(
+                "VC-2 needs a picture size that is a multiple of its subsampling",
+            )
+            .into());
+        }
+        let height = (down as u32) << DEPTH;
+        let count =
+            |width: u32| (shape.width.div_ceil(width) * shape.height.div_ceil(height)) as usize;
+        // Small slices fill packets well, and large ones share their bytes better.
+        let width = [128, 64]
+            .into_iter()
+            .find(|&width| room / count(width) <= 256 && width <= shape.width)
+            .unwrap_or(32);
+        let slice_len = (room / count(width)).min(settings.max_slice_len);
+        let scaler = slice_len.div_ceil(255).max(1);
+        if slice_len < 16 {
+            return Err(Error::TooFewBytes(
+                settings.max_len,
+                OVERHEAD + 16 * count(width),
+            ));
+        }
+        #[cfg(feature = "libav")]
+        let fast = {
+            let options = [
+                ("wavelet_type", WAVELET as u32),
+                ("wavelet_depth", DEPTH),
+                ("slice_width", width),
+                ("slice_height", height),
+            ];
+            let options = [
+                &options.map(|(name, value)| (name, value.to_string()))[..],
+                &[("strict", "-1".into())],
+            ]
+            .concat();
+            let len = (slice_len * count(width)).min(room - room / 64);
+            crate::codec::video::libav::Encoder::new("vc2", shape, len, &options)
+                .filter(|_| shape.width.min(shape.height) >= 64)
+        };
+        Ok(Self {
+            header: sequence_header(&settings)?,
+            settings,
+            slice_size: (width, height),
+            slice_len,
+            scaler: scaler as u32,
+            number: 0,
+            previous: 0,
+            #[cfg(feature = "libav")]
+            fast,
+        })
+    }
+
+    pub fn format(&self) -> Format {
+        self.header.format
+    }
+
+    /// Goes on with the sequence of `earlier`, or returns the end of that if it cannot.
+    pub fn succeed(&mut self, mut earlier: Self) -> Vec<u8> {
+        if earlier.header != self.header {
+            return earlier.end_sequence();
+        }
+        (self.number, self.previous) = (earlier.number, earlier.previous);
+        Vec::new()
+    }
+
+    pub fn end_sequence(&mut self) -> Vec<u8> {
+        self.number = 0;
+        match std::mem::take(&mut self.previous) {
+            0 => Vec::new(),
+            previous => parse_info(parse_code::END_OF_SEQUENCE, 0, previous),
+        }
+    }
+
+    /// The library has one thread, so each gets some rows of slices, as a picture with a margin.
+    fn code_in_strips(&self, planes: &[Plane], out: &mut Vec<u8>) -> Result<TransformParameters> {
+        let (shape, height) = (self.settings.shape, self.slice_size.1 as usize);
+        let (columns, rows) = (
+            shape.width.div_ceil(self.slice_size.0) as usize,
+            (shape.height as usize).div_ceil(height),
+        );
+        let is_even = (shape.height as usize).is_multiple_of(height);
+        let step = if is_even {
+            rows.div_ceil(rayon::current_num_threads()).max(4 * MARGIN)
+        } else {
+            rows
+        };
+        let Self {
+            slice_len, scaler, ..
+        } = *self;
+        let strip = |first: usize| {
+            let (own, wide) = (
+                first..(first + step).min(rows),
+                first.saturating_sub(MARGIN)..(first + step + MARGIN).min(rows),
+            );
+            let lines = wide.start * height..(wide.end * height).min(shape.height as usize);
+            let [y, c1, c2] = [0, 1, 2].map(|plane| {
+                planes[plane].cut(shape, plane, 0..shape.width as usize, lines.clone())
+            });
+            // An empty component is filled afterwards.
+            let len = (slice_len - 3 * scaler as usize) * columns * wide.len();
+            let config = config(Shape {
+                height: lines.len() as u32,
+                ..shape
+            })
+            .wavelet(WAVELET, DEPTH.into())
+            .slices(columns as u64, wide.len() as u64);
+            let config = EncoderConfig {
+                slice_size_scaler: scaler.into(),
+                rate: RateControl::PictureBytes(len as u64),
+                ..config
+            };
+            let stream = guarded(|| {
+                SequenceEncoder::new(config)?.encode_picture(&PictureInput {
+                    y: &y,
+                    c1: &c1,
+                    c2: &c2,
+                })
+            })?;
+            let ((parameters, slices), mut kept) = (picture_in(&stream)?, Vec::new());
+            let layout = parameters.layout;
+            for slice in each_slice(layout, slices)
+                .skip((own.start - wide.start) * columns)
+                .take(own.len() * columns)
+            {
+                layout.write_filled_slice(slice, layout, slice_len, &mut kept);
+            }
+            Ok((parameters, kept))
+        };
+        let mut strips = (0..rows)
+            .into_par_iter()
+            .step_by(step)
+            .map(strip)
+            .collect::<Result<Vec<_>>>()?;
+        strips
+            .iter()
+            .for_each(|(_, slices)| out.extend_from_slice(slices));
+        let mut parameters = strips.swap_remove(0).0;
+        parameters.layout.rows = rows as u32;
+        Ok(parameters)
+    }
+
+    /// libavcodec gives spare bytes to the busiest slices, which may then have to lose their finest detail.
+    #[cfg(feature = "libav")]
+    fn code_fast(&mut self, planes: &[Plane], out: &mut Vec<u8>) -> Option<TransformParameters> {
+        let packet = self.fast.as_mut()?.encode(planes)?;
+        let (parameters, slices) = picture_in(packet.data()?).ok()?;
+        let layout = parameters.layout;
+        each_slice(layout, slices).for_each(|slice| {
+            layout.write_filled_slice(slice, layout, self.settings.max_slice_len, out)
+        });
+        let fits = out.len() + OVERHEAD <= self.settings.max_len
+            && 4 + 3 * layout.size_scaler as usize <= self.settings.max_slice_len;
+        fits.then_some(parameters)
+    }
+
+    #[cfg(not(feature = "libav"))]
+    fn code_fast(&mut self, _: &[Plane], _: &mut Vec<u8>) -> Option<TransformParameters> {
+        None
+    }
+
+    /// Every frame has the sequence header, so that a decoder can begin anywhere.
+    pub fn encode(&mut self, planes: &[Plane], out: &mut Vec<u8>) -> Result<()> {
+        let mut slices = Vec::with_capacity(
+            self.settings
+                .max_len
+                .min(self.settings.shape.bits() as usize / 4),
+        );
+        let parameters = match self.code_fast(planes, &mut slices) {
+            Some(parameters) => parameters,
+            None => {
+                slices.clear();
+                self.code_in_strips(planes, &mut slices)?
+            }
+        };
+        let (header, mut start) = (&self.header.bytes, self.number.to_be_bytes().to_vec());
+        parameters.write(self.header.format.major_version, &mut start);
+        let len = start.len() + slices.len();
+        let infos = [
+            parse_info(parse_code::SEQUENCE_HEADER, header.len(), self.previous),
+            parse_info(parse_code::PICTURE, len, PARSE_INFO_LEN + header.len()),
+        ];
+        [&infos[0], header, &infos[1], &start, &slices]
+            .iter()
+            .for_each(|part| out.extend_from_slice(part));
+        (self.number, self.previous) = (self.number.wrapping_add(1), PARSE_INFO_LEN + len);
+        Ok(())
+    }
+}

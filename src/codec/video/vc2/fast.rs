@@ -1,0 +1,102 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Pictures for libavcodec, which decodes one form of VC-2: progressive, of version 2, with
+//! consecutive numbers and no empty component. Each picture is put in that form, or kept from it.
+
+use oxideav_vc2::SequenceEncoder;
+
+use super::{config, parse_info};
+use crate::bitstream::vc2::{SliceLayout, TransformParameters, parse_code};
+use crate::codec::video::{Patch, Shape, libav};
+
+const VERSION: u32 = 2;
+/// Beyond these its numbers overflow, or its tables end.
+const MAX_WAVELET: u32 = 4;
+const MAX_DEPTH: u32 = 4;
+const MAX_QUANTISER: u8 = 100;
+
+/// A decoder for one shape, and the sequence header that it is given.
+type Opened = (libav::Decoder, Vec<u8>);
+
+#[derive(Default)]
+pub struct Decoder {
+    open: Option<(Shape, Option<Opened>)>,
+    number: u32,
+    slices: Vec<u8>,
+}
+
+fn open(shape: Shape) -> Option<Opened> {
+    let header = SequenceEncoder::new(config(shape))
+        .ok()?
+        .sequence_header_unit();
+    Some((libav::Decoder::new("dirac")?, header))
+}
+
+impl Decoder {
+    pub fn decode(
+        &mut self,
+        shape: Shape,
+        version: u32,
+        parameters: &[u8],
+        slices: &[u8],
+    ) -> Option<Patch> {
+        let (mut parameters, _) = TransformParameters::parse(parameters, version).ok()?;
+        let (wavelet, depth, from) = (parameters.wavelet, parameters.depth, parameters.layout);
+        let is_usual = wavelet <= MAX_WAVELET
+            && (1..=MAX_DEPTH).contains(&depth)
+            && !parameters.is_asymmetric();
+        let (width, height) = shape.plane_size(1);
+        let has_room = from.columns as usize <= width >> depth
+            && from.rows as usize <= height >> depth
+            && width.min(height) >> depth >= 4;
+        if !(is_usual && has_room && [8, 10, 12].contains(&shape.depth)) {
+            return None;
+        }
+        self.open.take_if(|open| open.0 != shape);
+        let (decoder, header) = self
+            .open
+            .get_or_insert_with(|| (shape, open(shape)))
+            .1
+            .as_mut()?;
+
+        let (mut rest, mut is_plain) = (slices, true);
+        for _ in 0..from.count() {
+            let slice = rest.split_off(..from.slice_len(rest)?)?;
+            (slice[from.prefix_bytes as usize] <= MAX_QUANTISER).then_some(())?;
+            is_plain &= from
+                .components(slice)
+                .all(|component| !component.is_empty());
+        }
+        let mut slices = &slices[..slices.len() - rest.len()];
+        if !is_plain {
+            (from.size_scaler <= 256).then_some(())?;
+            parameters.layout = SliceLayout {
+                prefix_bytes: 0,
+                ..from
+            };
+            self.slices.clear();
+            while let Some(slice) = from
+                .slice_len(slices)
+                .and_then(|len| slices.split_off(..len))
+            {
+                parameters
+                    .layout
+                    .write_filled_slice(slice, from, usize::MAX, &mut self.slices);
+            }
+            slices = &self.slices;
+        }
+        let mut start = self.number.to_be_bytes().to_vec();
+        parameters.write(VERSION, &mut start);
+        let info = parse_info(
+            parse_code::PICTURE,
+            start.len() + slices.len(),
+            header.len(),
+        );
+        let patch = decoder.decode(&[header, &info, &start, slices], shape);
+        self.number = self.number.wrapping_add(1) & i32::MAX as u32;
+        if patch.is_none() || self.number == 0 {
+            (self.open, self.number) = (None, 0);
+        }
+        patch
+    }
+}

@@ -1,0 +1,44 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! VC-2 High Quality through `oxideav-vc2`, and through libavcodec where that is there and right.
+
+mod decoder;
+mod encoder;
+#[cfg(feature = "libav")]
+mod fast;
+
+pub use decoder::Vc2Decoder;
+pub use encoder::{Settings, Vc2Encoder};
+
+use oxideav_vc2::EncoderConfig;
+use oxideav_vc2::params::ColorDiffFormat;
+
+use super::Shape;
+use crate::bitstream::Chroma;
+use crate::bitstream::vc2::{PARSE_INFO_LEN, PREFIX, parse_code};
+
+/// The library's settings for pictures of `shape`, with presets that version 2 has.
+fn config(shape: Shape) -> EncoderConfig {
+    let chroma = match shape.chroma {
+        Chroma::C420 => ColorDiffFormat::Yuv420,
+        Chroma::C422 => ColorDiffFormat::Yuv422,
+        _ => ColorDiffFormat::Yuv444,
+    };
+    EncoderConfig::new(shape.width.into(), shape.height.into(), chroma, shape.depth)
+}
+
+/// The start of a data unit with `len` bytes behind it, after one of `previous` bytes in all.
+fn parse_info(code: u8, len: usize, previous: usize) -> Vec<u8> {
+    let next = if code == parse_code::END_OF_SEQUENCE {
+        0
+    } else {
+        PARSE_INFO_LEN + len
+    };
+    [
+        &PREFIX[..],
+        &[code],
+        &(next as u32).to_be_bytes(),
+        &(previous as u32).to_be_bytes(),
+    ]
+    .concat()
+}

@@ -1,0 +1,365 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! `apvdec` and `vc2dec` against FFmpeg and the BBC's conformance software.
+
+use rtppro_test_support::data::Scratch;
+use rtppro_test_support::picture::{also_without_libav, hashes, md5, packed, planes};
+use rtppro_test_support::tools::{Ffmpeg, Validator};
+use rtppro_test_support::*;
+
+const APV: &str = "video/x-apv,stream-format=raw,alignment=au,framerate=25/1";
+
+#[track_caller]
+fn decoded(description: &str) -> Running {
+    let done = run(description).succeed();
+    assert!(
+        done.messages
+            .warnings
+            .iter()
+            .all(|text| !text.contains("decoded")),
+        "{description}: {:?}",
+        done.messages
+    );
+    done
+}
+
+#[test]
+fn the_apv_corpus_decodes_exactly() {
+    let Some(list) = corpus("apv/FRAME_MD5.txt") else {
+        return;
+    };
+    let text = std::fs::read_to_string(&list).unwrap();
+    let rows: Vec<Vec<_>> = text.lines().map(|line| line.split(' ').collect()).collect();
+    let mut files: Vec<_> = rows
+        .chunk_by(|one, other| one[0] == other[0])
+        .map(|rows| (rows[0][0], rows))
+        .collect();
+    assert_eq!(files.len(), 15);
+    // These have the same tiles as one that FFmpeg reads.
+    for (file, same) in [
+        ("legacy/qp_D_nosig.apv", "real/qp_D.apv"),
+        ("crafted/tile_dummy_bytes.apv", "crafted/frame_filler.apv"),
+    ] {
+        files.push((file, files.iter().find(|known| known.0 == same).unwrap().1));
+    }
+    for (file, rows) in files {
+        let (path, depth) = (
+            list.with_file_name(file),
+            if file.contains("-12_") { 12 } else { 10 },
+        );
+        for alignment in ["au", "tile"]
+            .into_iter()
+            .take(if file.contains("2160") { 1 } else { 2 })
+        {
+            let done = decoded(&format!(
+                "filesrc location={} ! apvparse framerate=25/1 ! video/x-apv,alignment={alignment} ! apvdec",
+                path.display()
+            ));
+            assert_eq!(
+                hashes(&done, depth),
+                Vec::from_iter(rows.iter().map(|row| row[2])),
+                "{file} {alignment}"
+            );
+            assert_eq!(
+                milliseconds(&done.out()),
+                Vec::from_iter((0..rows.len() as u64).map(|index| 40 * index))
+            );
+        }
+    }
+}
+
+/// The hash of each picture: a frame, or a field.
+fn picture_hashes(done: &Running, has_fields: bool) -> Vec<String> {
+    let track = done.track("out");
+    let fields = match track.caps[0].get::<&str>("field-order") {
+        _ if !has_fields => vec![(0, 1)],
+        Ok("top-field-first") => vec![(0, 2), (1, 2)],
+        _ => vec![(1, 2), (0, 2)],
+    };
+    let frames = track
+        .buffers
+        .iter()
+        .map(|buffer| planes(buffer, &track.caps[0], 8));
+    frames
+        .flat_map(|planes| {
+            Vec::from_iter(
+                fields
+                    .iter()
+                    .map(|&(first, step)| md5(&packed(&planes, 8, first, step))),
+            )
+        })
+        .collect()
+}
+
+#[test]
+fn all_vc2_conformance_streams_decode_exactly() {
+    let Some(list) = corpus("vc2/conformance/MANIFEST.tsv") else {
+        return;
+    };
+    let text = std::fs::read_to_string(&list).unwrap();
+    let rows: Vec<Vec<_>> = text
+        .lines()
+        .skip(1)
+        .map(|line| line.split('\t').collect())
+        .collect();
+    assert_eq!(rows.len(), 117);
+    let mut wrong = Vec::new();
+    for row in rows {
+        let parts = "video/x-dirac,alignment=fragment !";
+        for between in [
+            "",
+            parts,
+            &format!("{parts} rtpvc2hqpay mtu=300 ! rtpvc2hqdepay ! {parts}"),
+        ] {
+            let done = decoded(&format!(
+                "filesrc location={} ! vc2parse ! {between} vc2dec",
+                list.with_file_name(row[0]).display()
+            ));
+            if picture_hashes(&done, row[0].contains("fields/")).join(" ") != row[7] {
+                wrong.push(format!("{} {between}", row[0]));
+            }
+        }
+    }
+    assert_eq!(wrong, [""; 0]);
+    also_without_libav();
+}
+
+#[test]
+fn every_wavelet_depth_and_sampling_that_ffmpeg_writes_decodes_as_the_validator_does() {
+    let (Some(ffmpeg), Some(validator), scratch) =
+        (Ffmpeg::for_vc2(), Validator::find(), Scratch::new())
+    else {
+        return;
+    };
+    let cases = [
+        ("9_7", 4, "yuv420p", 8),
+        ("5_3", 3, "yuv422p10le", 10),
+        ("haar", 2, "yuv444p12le", 12),
+        ("haar_noshift", 1, "yuv444p", 8),
+        ("5_3", 5, "yuv422p", 8),
+    ];
+    for (wavelet, levels, format, depth) in cases {
+        let file = scratch.path("in.vc2");
+        ffmpeg.run(&format!(
+            "-f lavfi -i testsrc2=s=256x128,noise=alls=100 -frames:v 1 -pix_fmt {format} -c:v vc2 -b:v 9M -wavelet_type {wavelet} -wavelet_depth {levels} -slice_height 32 -slice_width 64 -f dirac {file}"
+        ));
+        // FFmpeg's own offsets are not valid.
+        let valid = joined(
+            &run(&format!(
+                "filesrc location={file} ! vc2parse ! rtpvc2hqpay mtu=60000 ! rtpvc2hqdepay"
+            ))
+            .succeed()
+            .out(),
+        );
+        let done = decoded(&format!("filesrc location={file} ! decodebin"));
+        assert_eq!(
+            hashes(&done, depth),
+            [md5(&validator.decode(&valid, wavelet)[0])],
+            "{wavelet} {format}"
+        );
+    }
+    also_without_libav();
+}
+
+#[test]
+fn concealed_frames_decode_as_other_decoders_do() {
+    let (Some(ffmpeg), Some(validator), scratch) =
+        (Ffmpeg::for_apv(), Validator::find(), Scratch::new())
+    else {
+        return;
+    };
+    for (file, parser, prefix, settings) in [
+        (
+            "720p.apv",
+            "apvparse framerate=25/1",
+            "rtpapv",
+            "mode=low-delay",
+        ),
+        ("fields.vc2", "vc2parse", "rtpvc2hq", ""),
+    ] {
+        let packets = run(&format!(
+            "filesrc location={} ! {parser} ! {prefix}pay mtu=400 {settings}",
+            path_of(file)
+        ))
+        .succeed()
+        .out();
+        let kept = packets
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| index % 7 != 4)
+            .map(|(_, packet)| packet.clone());
+        let concealed = Rig::new(&format!("{prefix}depay on-loss=conceal"), "").finish(kept);
+        assert!(flagged(&concealed, BufferFlags::CORRUPTED).contains(&true));
+        let path = scratch.write(file, joined(&concealed));
+        let done = decoded(&format!("filesrc location={path} ! decodebin"));
+        match prefix {
+            "rtpapv" => assert_eq!(
+                hashes(&done, 10),
+                ffmpeg.frame_hashes(&format!("-f apv -i {path}"))
+            ),
+            _ => assert_eq!(
+                picture_hashes(&done, true),
+                Vec::from_iter(
+                    validator
+                        .decode(&joined(&concealed), file)
+                        .iter()
+                        .map(|picture| md5(picture))
+                )
+            ),
+        }
+    }
+}
+
+#[test]
+fn colour_hdr_and_interlacing_reach_the_caps() {
+    let hdr = run(&format!("filesrc location={} ! apvparse framerate=50/1 ! tee name=t ! queue ! fakesink name=coded t. ! queue ! apvdec", path_of("hdr.apv"))).succeed();
+    let (coded, raw) = (
+        hdr.track("coded").caps.remove(0),
+        hdr.track("out").caps.remove(0),
+    );
+    assert_eq!(
+        (raw.get("format"), raw.get("colorimetry")),
+        (Ok("I422_10LE"), Ok("bt2100-pq"))
+    );
+    for name in ["mastering-display-info", "content-light-level"] {
+        assert_eq!(raw.get::<&str>(name), Ok(coded.get(name).unwrap()));
+    }
+    let fields = decoded(&format!(
+        "filesrc location={} ! decodebin",
+        path_of("fields.vc2")
+    ));
+    assert_eq!(
+        fields.track("out").caps[0].get("interlace-mode"),
+        Ok("interleaved")
+    );
+    assert!(
+        milliseconds(&fields.out())
+            .iter()
+            .zip(0..)
+            .all(|(&time, index)| time == 40 * index)
+    );
+    assert!(
+        fields
+            .out()
+            .iter()
+            .all(|frame| frame.duration() == Some(FRAME))
+    );
+}
+
+#[test]
+fn a_change_of_size_is_followed() {
+    let scratch = Scratch::new();
+    for files in [
+        ["tiny.apv", "hdr.apv", "tiny.apv"],
+        ["progressive.vc2", "fields.vc2", "progressive.vc2"],
+    ] {
+        let alone = files
+            .map(|file| run(&format!("filesrc location={} ! decodebin", path_of(file))).succeed());
+        let all = decoded(&format!(
+            "filesrc location={} ! decodebin",
+            scratch.write(files[0], files.map(sample).concat())
+        ));
+        assert!(joined(&all.out()) == alone.each_ref().map(|done| joined(&done.out())).concat());
+        let width = |caps: &gst::Structure| caps.get::<i32>("width").unwrap();
+        assert_eq!(
+            Vec::from_iter(all.track("out").caps.iter().map(width)),
+            alone.map(|done| width(&done.track("out").caps[0]))
+        );
+    }
+}
+
+fn subjects() -> [(&'static str, &'static str, Vec<Vec<u8>>); 2] {
+    let vc2 = each_bytes(
+        &run(&format!(
+            "filesrc location={} ! vc2parse",
+            path_of("progressive.vc2")
+        ))
+        .succeed()
+        .out(),
+    );
+    [
+        ("apvdec", APV, apv::access_units(&sample("tiny.apv"))),
+        ("vc2dec", "video/x-dirac", vc2),
+    ]
+}
+
+#[test]
+fn late_frames_are_dropped_and_reported() {
+    for (decoder, caps, units) in subjects() {
+        let (mut rig, buffers) = (
+            Rig::with_caps(decoder, caps.parse().unwrap()),
+            frames(&units[..4]),
+        );
+        let mut out = rig.push(buffers[..1].to_vec());
+        rig.harness.push_upstream_event(gst::event::Qos::new(
+            gst::QOSType::Underflow,
+            2.0,
+            30_000_000,
+            ClockTime::ZERO,
+        ));
+        out.extend(rig.finish(buffers[1..].to_vec()));
+        // The base class goes on at twice the lateness and one frame later.
+        assert_eq!(milliseconds(&out), [0, 120], "{decoder}");
+    }
+}
+
+#[test]
+fn a_damaged_frame_costs_that_frame_alone() {
+    for (decoder, caps, units) in subjects() {
+        let good =
+            each_bytes(&Rig::with_caps(decoder, caps.parse().unwrap()).finish(frames(&units[..3])));
+        for seed in 0..300 {
+            let (random, mut units) = (&mut Random(seed), units[..3].to_vec());
+            for _ in 0..1 + seed % 4 {
+                let at = random.below(if seed % 2 == 0 { 70 } else { units[1].len() });
+                units[1][at] = random.below(256) as u8;
+            }
+            if seed % 5 == 0 {
+                let len = random.below(units[1].len());
+                units[1].truncate(len);
+            }
+            let mut rig = Rig::with_caps(decoder, caps.parse().unwrap());
+            let out = each_bytes(&rig.finish(frames(&units)));
+            assert!(
+                rig.flow.is_ok() && rig.messages().errors.is_empty(),
+                "{decoder} {seed}: {:?}",
+                rig.messages()
+            );
+            assert!(
+                out[0] == good[0] && out[out.len() - 1] == good[2],
+                "{decoder} {seed}"
+            );
+        }
+    }
+    also_without_libav();
+}
+
+#[test]
+fn a_huge_picture_is_refused_by_its_header() {
+    init();
+    let mut huge = apv::stream(1, &[100]);
+    huge[0][19..25].copy_from_slice(&hex("003000 003000"));
+    huge[0][29..35].copy_from_slice(&hex("000C 0000 C000"));
+    // 16384 by 16384, in interleaved exp-Golomb codes.
+    let side = format!("{}011", "00".repeat(13));
+    let bits = format!("011 1 00001 1 1 1{side}{side} 0000000 1 0000000").replace(' ', "");
+    let header = bits
+        .as_bytes()
+        .chunks_exact(8)
+        .map(|byte| byte.iter().fold(0, |n, bit| n << 1 | bit & 1))
+        .collect::<Vec<u8>>();
+    let vc2 = [
+        vc2::unit(0, &header),
+        vc2::picture(0, &vc2::slices(4, &mut Random(1))),
+    ]
+    .concat();
+    for (decoder, caps, unit, size) in [
+        ("apvdec", APV, huge.remove(0), "12288x12288"),
+        ("vc2dec", "video/x-dirac", vc2, "16384x16384"),
+    ] {
+        let mut rig = Rig::with_caps(decoder, caps.parse().unwrap());
+        assert!(rig.finish(frames(&[unit])).is_empty());
+        assert_says(&rig.messages().warnings, &[size, "the limit is 35389440"]);
+        assert_says(&rig.messages().errors, &["No frame could be decoded", size]);
+    }
+}
