@@ -18,8 +18,15 @@ pub fn start(description: &str) -> gst::Pipeline {
 }
 
 pub fn finish(pipeline: &gst::Pipeline) {
-    let end = pipeline.bus().unwrap().timed_pop_filtered(ClockTime::from_seconds(300), &[gst::MessageType::Eos, gst::MessageType::Error]);
-    assert!(end.as_ref().is_some_and(|end| end.type_() == gst::MessageType::Eos), "{end:?}");
+    let end = pipeline.bus().unwrap().timed_pop_filtered(
+        ClockTime::from_seconds(300),
+        &[gst::MessageType::Eos, gst::MessageType::Error],
+    );
+    assert!(
+        end.as_ref()
+            .is_some_and(|end| end.type_() == gst::MessageType::Eos),
+        "{end:?}"
+    );
 }
 
 fn run(description: &str) {
@@ -36,31 +43,70 @@ pub fn speed() {
     ffmpeg.run(&format!("-f lavfi -i testsrc2=s=1920x1080:r=25,noise=alls=6:allf=t -frames:v {COUNT} -pix_fmt yuv422p10le -f rawvideo {raw}"));
     let rate = |work: &dyn Fn() -> bool| {
         let began = Instant::now();
-        if work() { format!("{:.0}", f64::from(COUNT) / began.elapsed().as_secs_f64()) } else { "Not in this build".into() }
+        if work() {
+            format!("{:.0}", f64::from(COUNT) / began.elapsed().as_secs_f64())
+        } else {
+            "Not in this build".into()
+        }
     };
-    let theirs = |arguments: String| rate(&|| ffmpeg.command(&arguments).output().unwrap().status.success());
+    let theirs = |arguments: String| {
+        rate(&|| {
+            ffmpeg
+                .command(&arguments)
+                .output()
+                .unwrap()
+                .status
+                .success()
+        })
+    };
     let ours = |description: String| rate(&|| (run(&description), true).1);
-    println!("\nFrames a second with all cores: 1080p25, 4:2:2 at 10 bits, 200 Mbit/s\n| Element | Ours | FFmpeg |\n|---|---|---|");
+    println!(
+        "\nFrames a second with all cores: 1080p25, 4:2:2 at 10 bits, 200 Mbit/s\n| Element | Ours | FFmpeg |\n|---|---|---|"
+    );
     for (name, encoder, muxer) in [("apv", "liboapv", "apv"), ("vc2", "vc2", "dirac")] {
         let file = scratch.path(name);
-        let source = format!("filesrc location={raw} blocksize=8294400 ! rawvideoparse format=i422-10le width=1920 height=1080 framerate=25/1 ! queue");
+        let source = format!(
+            "filesrc location={raw} blocksize=8294400 ! rawvideoparse format=i422-10le width=1920 height=1080 framerate=25/1 ! queue"
+        );
         let input = format!("-f rawvideo -pix_fmt yuv422p10le -s 1920x1080 -r 25 -i {raw}");
-        let encoded = ours(format!("{source} ! {name}enc bitrate=200000 ! filesink location={file}"));
-        println!("| `{name}enc` | {encoded} | {} |", theirs(format!("{input} -c:v {encoder} -b:v 200M -f {muxer} {file}.theirs")));
-        let decoded = ours(format!("filesrc location={file} ! {name}parse ! queue ! {name}dec ! fakesink"));
-        println!("| `{name}dec` | {decoded} | {} |", theirs(format!("-f {muxer} -i {file} -f null -")));
+        let encoded = ours(format!(
+            "{source} ! {name}enc bitrate=200000 ! filesink location={file}"
+        ));
+        println!(
+            "| `{name}enc` | {encoded} | {} |",
+            theirs(format!(
+                "{input} -c:v {encoder} -b:v 200M -f {muxer} {file}.theirs"
+            ))
+        );
+        let decoded = ours(format!(
+            "filesrc location={file} ! {name}parse ! queue ! {name}dec ! fakesink"
+        ));
+        println!(
+            "| `{name}dec` | {decoded} | {} |",
+            theirs(format!("-f {muxer} -i {file} -f null -"))
+        );
     }
 }
 
 pub fn live() {
     const COUNT: u64 = 1500;
-    println!("\n720p25 from `videotestsrc` to a sink with `sync=true`, for 60 s\n| Format | Frames shown | CPU of both ends, % of a core |\n|---|---|---|");
+    println!(
+        "\n720p25 from `videotestsrc` to a sink with `sync=true`, for 60 s\n| Format | Frames shown | CPU of both ends, % of a core |\n|---|---|---|"
+    );
     for name in ["apv", "vc2"] {
         let (scratch, port) = (Scratch::new(), free_port());
-        let (sdp, mut shown) = (scratch.write("s.sdp", link::sdp(&name.to_uppercase(), &[port]) + "a=framerate:25\r\n"), 0);
+        let (sdp, mut shown) = (
+            scratch.write(
+                "s.sdp",
+                link::sdp(&name.to_uppercase(), &[port]) + "a=framerate:25\r\n",
+            ),
+            0,
+        );
         let cpu = cpu_on(ClockId::ProcessCPUTime, || {
             // The limits are those of a video sink.
-            let receiver = start(&format!("rtpprosrc sdp-location={sdp} ! decodebin ! fakesink name=screen sync=true qos=true max-lateness=5000000 processing-deadline=15000000"));
+            let receiver = start(&format!(
+                "rtpprosrc sdp-location={sdp} ! decodebin ! fakesink name=screen sync=true qos=true max-lateness=5000000 processing-deadline=15000000"
+            ));
             std::thread::sleep(Duration::from_millis(300));
             run(&format!(
                 "videotestsrc is-live=true num-buffers={COUNT} horizontal-speed=4 ! video/x-raw,format=I422_10LE,width=1280,height=720,framerate=25/1 ! queue ! {name}enc ! queue ! rtpprosink port={port}"

@@ -5,13 +5,14 @@
 
 use gstrtppro::bitstream::nal::{LENGTH_LEN, Syntax, Units};
 use gstrtppro::bitstream::{apv::AccessUnit, be16, be32, vc2::Reader};
-use gstrtppro::engine::{Depacketizer, OnLoss, Output, Packet, Stamp, apv, nal, vc2, vps};
+use gstrtppro::engine::{Depacketizer, OnLoss, Output, Packet, Part, Stamp, apv, nal, vc2, vps};
 use gstrtppro::roi::answers::{Answers, Kind};
 use gstrtppro::roi::selection::Selection;
 use gstrtppro::roi::{Request, region};
 
 fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync::Arc<Vec<u8>>> {
     let (mut depacketizer, mut out, mut last) = (D::new(settings), Output::new(1 << 20), 0u16);
+    out.in_parts = data.len().is_multiple_of(3);
     for packet in Units::new(data, 2).filter(|packet| packet.len() >= 12) {
         let (sequence_number, timestamp) = (be16(packet, 2).unwrap(), be32(packet, 4).unwrap());
         let after_gap =
@@ -33,15 +34,27 @@ fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync:
             },
             &mut out,
         );
+        if out.in_parts {
+            depacketizer.release_parts(&mut out);
+        }
         if packet[0] & 1 == 1 {
             depacketizer.handle_timeout(true, &mut out);
         }
     }
     depacketizer.drain(&mut out);
-    out.frames
-        .into_iter()
-        .map(|(frame, _)| frame.data)
-        .collect()
+    let mut start = Vec::new();
+    let whole = |(frame, _): (gstrtppro::engine::Frame<D::Format>, bool)| {
+        match frame.part {
+            Part::First | Part::Inner => start.extend_from_slice(&frame.data),
+            Part::Void => start.clear(),
+            Part::From(at) => {
+                assert!(std::mem::take(&mut start) == frame.data[..at]);
+                return Some(frame.data);
+            }
+        }
+        None
+    };
+    out.frames.into_iter().filter_map(whole).collect()
 }
 
 fn on_loss(settings: u8) -> OnLoss {

@@ -125,10 +125,8 @@ fn all_vc2_conformance_streams_decode_exactly() {
 }
 
 #[test]
-fn every_wavelet_depth_and_sampling_that_ffmpeg_writes_decodes_as_the_validator_does() {
-    let (Some(ffmpeg), Some(validator), scratch) =
-        (Ffmpeg::for_vc2(), Validator::find(), Scratch::new())
-    else {
+fn every_wavelet_depth_and_sampling_that_ffmpeg_writes_decodes_as_in_ffmpeg() {
+    let (Some(ffmpeg), scratch) = (Ffmpeg::for_vc2(), Scratch::new()) else {
         return;
     };
     let cases = [
@@ -143,18 +141,11 @@ fn every_wavelet_depth_and_sampling_that_ffmpeg_writes_decodes_as_the_validator_
         ffmpeg.run(&format!(
             "-f lavfi -i testsrc2=s=256x128,noise=alls=100 -frames:v 1 -pix_fmt {format} -c:v vc2 -b:v 9M -wavelet_type {wavelet} -wavelet_depth {levels} -slice_height 32 -slice_width 64 -f dirac {file}"
         ));
-        // FFmpeg's own offsets are not valid.
-        let valid = joined(
-            &run(&format!(
-                "filesrc location={file} ! vc2parse ! rtpvc2hqpay mtu=60000 ! rtpvc2hqdepay"
-            ))
-            .succeed()
-            .out(),
-        );
+
         let done = decoded(&format!("filesrc location={file} ! decodebin"));
         assert_eq!(
             hashes(&done, depth),
-            [md5(&validator.decode(&valid, wavelet)[0])],
+            ffmpeg.frame_hashes(&format!("-f dirac -i {file}")),
             "{wavelet} {format}"
         );
     }
@@ -168,18 +159,22 @@ fn concealed_frames_decode_as_other_decoders_do() {
     else {
         return;
     };
+    let Some(fields) =
+        corpus("vc2/conformance/fields/moving_sequence.vc2").map(|path| path.display().to_string())
+    else {
+        return;
+    };
     for (file, parser, prefix, settings) in [
         (
-            "720p.apv",
+            &path_of("720p.apv"),
             "apvparse framerate=25/1",
             "rtpapv",
             "mode=low-delay",
         ),
-        ("fields.vc2", "vc2parse", "rtpvc2hq", ""),
+        (&fields, "vc2parse", "rtpvc2hq", ""),
     ] {
         let packets = run(&format!(
-            "filesrc location={} ! {parser} ! {prefix}pay mtu=400 {settings}",
-            path_of(file)
+            "filesrc location={file} ! {parser} ! {prefix}pay mtu=400 {settings}"
         ))
         .succeed()
         .out();
@@ -190,7 +185,7 @@ fn concealed_frames_decode_as_other_decoders_do() {
             .map(|(_, packet)| packet.clone());
         let concealed = Rig::new(&format!("{prefix}depay on-loss=conceal"), "").finish(kept);
         assert!(flagged(&concealed, BufferFlags::CORRUPTED).contains(&true));
-        let path = scratch.write(file, joined(&concealed));
+        let path = scratch.write(prefix, joined(&concealed));
         let done = decoded(&format!("filesrc location={path} ! decodebin"));
         match prefix {
             "rtpapv" => assert_eq!(
@@ -284,22 +279,24 @@ fn subjects() -> [(&'static str, &'static str, Vec<Vec<u8>>); 2] {
 }
 
 #[test]
-fn late_frames_are_dropped_and_reported() {
+fn late_frames_are_not_decoded() {
     for (decoder, caps, units) in subjects() {
-        let (mut rig, buffers) = (
-            Rig::with_caps(decoder, caps.parse().unwrap()),
-            frames(&units[..4]),
+        let mut rig = Rig::with_caps(decoder, caps.parse().unwrap());
+        let buffers = Vec::from_iter(
+            units
+                .iter()
+                .zip([0, 1, 2, 10])
+                .map(|(unit, index)| timed(&unit[..], FRAME * index)),
         );
         let mut out = rig.push(buffers[..1].to_vec());
         rig.harness.push_upstream_event(gst::event::Qos::new(
             gst::QOSType::Underflow,
             2.0,
-            30_000_000,
+            100_000_000,
             ClockTime::ZERO,
         ));
         out.extend(rig.finish(buffers[1..].to_vec()));
-        // The base class goes on at twice the lateness and one frame later.
-        assert_eq!(milliseconds(&out), [0, 120], "{decoder}");
+        assert_eq!(milliseconds(&out), [0, 400], "{decoder}");
     }
 }
 

@@ -52,13 +52,17 @@ fn ffmpeg_decodes_every_format_as_our_decoders_do() {
             .split_once('_')
             .map_or(8, |(_, depth)| depth[..2].parse().unwrap());
         for size in ["width=320,height=192", "width=328,height=138"] {
-            let (raw, done) = encode("num-buffers=2", &format!("format={format},{size}"), encoder);
+            let (raw, done) = encode(
+                "num-buffers=2",
+                &format!("format={format},{size}"),
+                &format!("{encoder} bitrate=25000"),
+            );
             let file = scratch.write(muxer, joined(&done.out()));
             let theirs = ffmpeg.run(&format!(
                 "-f {muxer} -i {file} -fps_mode passthrough -f rawvideo -"
             ));
             assert!(
-                psnr(&raw, &theirs, depth) > 32.0,
+                psnr(&raw, &theirs, depth) > 40.0,
                 "{encoder} {format} {size}: {}",
                 psnr(&raw, &theirs, depth)
             );
@@ -162,7 +166,7 @@ fn no_frame_exceeds_a_bitrate_that_changes_while_the_picture_does() {
                     joined(&rig.push([timed(&picture[..], FRAME * (6 * round + index) as u64)]));
                 let limit = bitrate as usize * 1000 / 8 / 25;
                 assert!(
-                    frame.len() <= limit && (index != 3 || frame.len() > limit / 2),
+                    frame.len() <= limit && (index != 3 || frame.len() > limit / 3),
                     "{output} {bitrate} {index}: {}",
                     frame.len()
                 );

@@ -14,6 +14,33 @@ struct Subject {
     frames: Vec<Vec<u8>>,
 }
 
+impl Subject {
+    /// The caps that ask its depayloader for parts of frames.
+    fn parts(&self) -> Option<&'static str> {
+        match &self.depay {
+            name if name.starts_with("rtpapv") => Some("video/x-apv,alignment=tile"),
+            name if name.contains("output=fragments") => Some("video/x-dirac,alignment=fragment"),
+            _ => None,
+        }
+    }
+}
+
+/// The frames that are not void, each with the flags of all its parts.
+fn gathered(parts: &[gst::Buffer]) -> Vec<gst::Buffer> {
+    let frames = parts.split_inclusive(|part| part.flags().contains(BufferFlags::MARKER));
+    let frame = |parts: &[gst::Buffer]| {
+        let mut frame = timed(joined(parts), parts[0].pts().unwrap());
+        parts
+            .iter()
+            .for_each(|part| frame.make_mut().set_flags(part.flags()));
+        frame
+    };
+    frames
+        .filter(|parts| parts.last().unwrap().size() > 0)
+        .map(frame)
+        .collect()
+}
+
 fn subjects() -> Vec<Subject> {
     let mut all = Vec::new();
     let mut add = |name: &str, pay: &str, depay: &str, frames: &[Vec<u8>]| {
@@ -208,12 +235,15 @@ impl<'a> Trial<'a> {
 
     #[track_caller]
     fn check(&self, fault: &str, arrived: &[Packet], touched: &[usize], gap: bool) {
-        self.judge(
-            fault,
-            &Rig::with_caps(&self.subject.depay, self.caps.clone()).depay(arrived),
-            touched,
-            gap,
-        );
+        let depayloader = || Rig::with_caps(&self.subject.depay, self.caps.clone());
+        self.judge(fault, &depayloader().depay(arrived), touched, gap);
+        if let Some(caps) = self.subject.parts() {
+            let mut rig = depayloader();
+            rig.harness.set_sink_caps_str(caps);
+            let out = rig.depay(arrived);
+            assert!(out.len() > COUNT + 1);
+            self.judge(&format!("{fault}, in parts"), &gathered(&out), touched, gap);
+        }
     }
 
     #[track_caller]

@@ -12,7 +12,8 @@ const FRAGMENTS: &str = "video/x-dirac,parsed=true,alignment=fragment,framerate=
 fn rig(description: &str, input: &str, output: &str) -> Rig {
     init();
     let mut rig = Rig::with_caps(description, input.parse().unwrap());
-    rig.harness.set_sink_caps_str(output);
+    rig.harness
+        .set_sink_caps_str(output.trim_end_matches(",framerate=25/1"));
     rig
 }
 
@@ -121,7 +122,7 @@ fn a_parser_gives_all_but_the_last_part_while_that_is_withheld() {
         let mut out = rig.push(
             bytes[..early]
                 .chunks(333)
-                .map(|chunk| gst::Buffer::from_mut_slice(chunk.to_vec())),
+                .map(|chunk| timed(chunk, ClockTime::ZERO)),
         );
         assert!(joined(&out) == bytes[..early], "{parser}");
         out.extend(rig.push([gst::Buffer::from_mut_slice(last)]));
@@ -298,7 +299,7 @@ fn the_link_passes_all_but_the_last_part_while_that_is_withheld() {
             .set_offset(3_600_000_000_000);
         parts
             .iter()
-            .for_each(|part| drop(input.push_buffer(part.clone())));
+            .for_each(|part| assert!(input.push_buffer(part.clone()).is_ok()));
         receiver.wait_until(|this| joined(&this.out()).len() == joined(&parts).len());
         input.push_buffer(last).unwrap();
         receiver.wait_until(|this| joined(&this.out()).len() == frames.concat().concat().len());
@@ -422,8 +423,11 @@ fn with_conceal_a_frame_is_completed_within_the_sizes_that_are_out() {
             "{file}"
         );
     }
+    let Some(fields) = corpus("vc2/conformance/fields/moving_sequence.vc2") else {
+        return;
+    };
     let packets = sent(
-        &path_of("fields.vc2"),
+        fields.to_str().unwrap(),
         "vc2parse ! rtpvc2hqpay mtu=300 config-interval=-1",
     );
     for kept in (0..3).map(|seed| lossy(&packets, seed)) {

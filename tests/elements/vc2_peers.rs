@@ -113,14 +113,29 @@ fn ffmpeg_plays_the_sdp_of_rtpprosink() {
         .spawn()
         .unwrap();
     wait_for_listener(port);
-    // An FFmpeg that is held up would read the BYE first.
+    // FFmpeg reads a BYE before older packets, so it gets none until its socket is empty.
     link::withhold_eos(&sender.element("sink").static_pad("sink").unwrap());
-    let sender = sender.play();
+    let mut sender = sender.play();
+    let is_read = |line: &str| {
+        !line.contains(&format!(":{port:04X} "))
+            || line
+                .split_whitespace()
+                .nth(4)
+                .is_some_and(|queues| queues.ends_with(":00000000"))
+    };
+    sender.wait_until(|this| {
+        session::stat(&this.element("sink"), "frames-out") == COUNT as u64
+            && std::fs::read_to_string("/proc/net/udp")
+                .unwrap()
+                .lines()
+                .all(is_read)
+    });
+    assert!(session::stat(&sender.element("sink"), "padding-bytes") > 0);
+    drop(sender);
     assert_eq!(
         hashes(&receiver.wait_with_output().unwrap().stdout),
         expected
     );
-    assert!(session::stat(&sender.element("sink"), "padding-bytes") > 0);
 }
 
 #[test]

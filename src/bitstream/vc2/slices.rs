@@ -82,34 +82,24 @@ impl SliceLayout {
         })
     }
 
-    /// As [`Self::write_slice`], with no component of length 0. If the slice has more than `most`
-    /// bytes, each component loses its share of the finest detail.
-    pub fn write_filled_slice(self, slice: &[u8], from: Self, most: usize, out: &mut Vec<u8>) {
-        let (scaler, start) = (self.size_scaler as usize, self.prefix_bytes as usize + 4);
-        let units = |component: &[u8]| component.len().div_ceil(scaler).max(1);
-        let (wanted, room) = (
-            from.components(slice).map(units).sum::<usize>(),
-            (most.saturating_sub(start) / scaler).max(3),
-        );
+    /// As [`Self::write_slice`], with no component of length 0.
+    pub fn write_filled_slice(self, slice: &[u8], from: Self, out: &mut Vec<u8>) {
         out.resize(out.len() + self.prefix_bytes as usize, 0);
         out.push(slice[from.prefix_bytes as usize]);
         for component in from.components(slice) {
-            let kept = if wanted > room {
-                (1 + (units(component) - 1) * (room - 3) / (wanted - 3)) * scaler
-            } else {
-                usize::MAX
-            };
-            let component = if component.is_empty() {
-                &[NO_COEFFICIENTS]
-            } else {
-                component
-            };
-            self.write_component(&component[..kept.min(component.len())], out);
+            self.write_component(
+                if component.is_empty() {
+                    &[NO_COEFFICIENTS]
+                } else {
+                    component
+                },
+                out,
+            );
         }
     }
 
     /// A component too long for the scaler loses its end, which is the finest detail.
-    fn write_component(self, data: &[u8], out: &mut Vec<u8>) {
+    pub fn write_component(self, data: &[u8], out: &mut Vec<u8>) {
         let scaler = self.size_scaler as usize;
         let coded = data.len().div_ceil(scaler).min(255);
         out.push(coded as u8);

@@ -6,20 +6,14 @@ use ffmpeg_next::codec::{Context, threading};
 use ffmpeg_next::format::Pixel;
 use ffmpeg_next::{Dictionary, Packet, decoder, encoder, frame};
 
-use super::picture::Storage;
+use super::picture::{Rows, Storage};
 use super::{Patch, Plane, Shape};
 use crate::bitstream::Chroma;
 
-pub struct Frame(frame::Video);
+struct Frame(frame::Video);
 
-impl std::fmt::Debug for Frame {
-    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
-        f.write_str("Frame")
-    }
-}
-
-impl Frame {
-    pub fn row(&self, plane: usize, y: usize, len: usize) -> &[u8] {
+impl Rows for Frame {
+    fn row(&self, plane: usize, y: usize, len: usize) -> &[u8] {
         &self.0.data(plane)[y * self.0.stride(plane)..][..len]
     }
 }
@@ -93,7 +87,7 @@ impl Decoder {
             chroma_depth: shape.depth,
             origin: (0, 0),
             is_field: false,
-            storage: Storage::Libav(Frame(frame)),
+            storage: Storage::Lent(Box::new(Frame(frame))),
         })
     }
 }

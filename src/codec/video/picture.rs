@@ -100,15 +100,17 @@ pub enum Samples<'a> {
     Bytes(&'a [u8]),
 }
 
-#[derive(Debug)]
-pub(super) enum Storage {
+/// Planes that a library keeps, with samples as in a [`Plane`].
+pub trait Rows: Send + Sync {
+    fn row(&self, plane: usize, y: usize, len: usize) -> &[u8];
+}
+
+pub enum Storage {
     Words(Vec<Vec<u16>>),
-    #[cfg(feature = "libav")]
-    Libav(super::libav::Frame),
+    Lent(Box<dyn Rows>),
 }
 
 /// A tile, a field, or all of a picture.
-#[derive(Debug)]
 pub struct Patch {
     pub shape: Shape,
     /// The depth of the planes after the first.
@@ -116,7 +118,7 @@ pub struct Patch {
     /// Where it begins, in luma samples. A field begins in row 0 or 1 of every plane.
     pub origin: (usize, usize),
     pub is_field: bool,
-    pub(super) storage: Storage,
+    pub storage: Storage,
 }
 
 impl Patch {
@@ -135,8 +137,7 @@ impl Patch {
         (0..height).map(move |y| {
             let samples = match &self.storage {
                 Storage::Words(planes) => Samples::Words(&planes[plane][y * width..][..width]),
-                #[cfg(feature = "libav")]
-                Storage::Libav(frame) => {
+                Storage::Lent(frame) => {
                     Samples::Bytes(frame.row(plane, y, width << usize::from(self.shape.depth > 8)))
                 }
             };
@@ -151,7 +152,6 @@ impl Patch {
 }
 
 /// Its patches cover it.
-#[derive(Debug)]
 pub struct Picture {
     /// Its depth is the greatest of any plane.
     pub shape: Shape,

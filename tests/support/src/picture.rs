@@ -11,7 +11,7 @@ pub fn planes(buffer: &gst::Buffer, caps: &gst::StructureRef, depth: u32) -> Vec
     let info = gst_video::VideoInfo::from_caps(&gst::Caps::from(caps.to_owned())).unwrap();
     let frame = gst_video::VideoFrameRef::from_buffer_ref_readable(buffer, &info).unwrap();
     let plane = |component: u32| {
-        let data = &frame.comp_data(component).unwrap()[..];
+        let data = frame.comp_data(component).unwrap();
         let (stride, step, own) = (
             frame.comp_stride(component) as usize,
             frame.comp_pstride(component) as usize,

@@ -32,7 +32,15 @@ impl Ffmpeg {
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new("timeout");
         command
-            .args(["90", &self.0, "-nostdin", "-v", "error", "-y"])
+            .args([
+                "--kill-after=5",
+                "90",
+                &self.0,
+                "-nostdin",
+                "-v",
+                "error",
+                "-y",
+            ])
             .args(arguments.split_whitespace());
         command.stdout(Stdio::piped()).stderr(Stdio::piped());
         command

@@ -252,7 +252,7 @@ impl Vc2Encoder {
                 .skip((own.start - wide.start) * columns)
                 .take(own.len() * columns)
             {
-                layout.write_filled_slice(slice, layout, slice_len, &mut kept);
+                layout.write_filled_slice(slice, layout, &mut kept);
             }
             Ok((parameters, kept))
         };
@@ -269,18 +269,47 @@ impl Vc2Encoder {
         Ok(parameters)
     }
 
-    /// libavcodec gives spare bytes to the busiest slices, which may then have to lose their finest detail.
     #[cfg(feature = "libav")]
     fn code_fast(&mut self, planes: &[Plane], out: &mut Vec<u8>) -> Option<TransformParameters> {
         let packet = self.fast.as_mut()?.encode(planes)?;
         let (parameters, slices) = picture_in(packet.data()?).ok()?;
-        let layout = parameters.layout;
-        each_slice(layout, slices).for_each(|slice| {
-            layout.write_filled_slice(slice, layout, self.settings.max_slice_len, out)
+        let (
+            layout,
+            Settings {
+                shape,
+                max_len,
+                max_slice_len,
+                ..
+            },
+        ) = (parameters.layout, self.settings);
+        let config = config(shape).wavelet(WAVELET, DEPTH.into());
+        let (header, mut coded) = (
+            *SequenceEncoder::new(config).ok()?.sequence_header(),
+            Vec::new(),
+        );
+        parameters.write(header.parse_parameters.major_version as u32, &mut coded);
+        let theirs = oxideav_vc2::transform::transform_parameters(
+            &mut oxideav_vc2::bitio::BitReader::new(&coded),
+            &header,
+            oxideav_vc2::PictureKind::HighQuality,
+        )
+        .ok()?;
+        let slices: Vec<_> = each_slice(layout, slices).zip(0..).collect();
+        let large = slices
+            .iter()
+            .filter(|(slice, _)| slice.len() > max_slice_len)
+            .collect::<Vec<_>>();
+        let shrunk = large.into_par_iter().map(|&(slice, index)| {
+            super::requantise::shrink(slice, index, layout, &theirs, shape, max_slice_len)
         });
-        let fits = out.len() + OVERHEAD <= self.settings.max_len
-            && 4 + 3 * layout.size_scaler as usize <= self.settings.max_slice_len;
-        fits.then_some(parameters)
+        let mut shrunk = shrunk.collect::<Option<Vec<_>>>()?.into_iter();
+        for (slice, _) in slices {
+            match slice.len() > max_slice_len {
+                true => out.extend(shrunk.next()?),
+                false => out.extend_from_slice(slice),
+            }
+        }
+        (out.len() + OVERHEAD <= max_len).then_some(parameters)
     }
 
     #[cfg(not(feature = "libav"))]

@@ -81,7 +81,7 @@ impl Decoder {
             {
                 parameters
                     .layout
-                    .write_filled_slice(slice, from, usize::MAX, &mut self.slices);
+                    .write_filled_slice(slice, from, &mut self.slices);
             }
             slices = &self.slices;
         }

@@ -6,6 +6,8 @@ mod decoder;
 mod encoder;
 #[cfg(feature = "libav")]
 mod fast;
+#[cfg(feature = "libav")]
+mod requantise;
 
 pub use decoder::Vc2Decoder;
 pub use encoder::{Settings, Vc2Encoder};

@@ -259,8 +259,7 @@ impl<F: DepayFormat> DepayCore<F> {
         // Downstream may be linked only once packets flow.
         if state.format.is_none()
             && state.stream.out.released() == 0
-            && state.asked.replace(packet.timestamp())
-                != Some(packet.timestamp())
+            && state.asked.replace(packet.timestamp()) != Some(packet.timestamp())
         {
             state.stream.out.in_parts = parts::wants_parts(element.src_pad());
         }
