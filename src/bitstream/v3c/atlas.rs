@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{TileIds, read_tile_count};
+use super::tiles::{Rectangle, TileIds, TileLayout, read_auxiliary_rows};
 use crate::bitstream::bits::Bits;
 use crate::bitstream::nal::{CodedHeader, OrderCount};
 use crate::bitstream::time::Rate;
@@ -15,24 +15,62 @@ const ASPS: &str = "atlas sequence parameter set";
 const AFPS: &str = "atlas frame parameter set";
 const CASPS: &str = "common atlas sequence parameter set";
 const MAX_SET_ID: u32 = 63;
+/// Of reference lists, and of the entries in one.
+const MAX_REFERENCES: u32 = 64;
 const ASPS_VDMC_EXTENSION: u32 = 0x20;
 const AFPS_VDMC_EXTENSION: u32 = 0x40;
 const CASPS_MIV_EXTENSION: u32 = 0x80;
 
+/// For each entry, how far its order count is below the last entry's; `None` if it is long-term.
+pub(super) type ReferenceList = Vec<Option<i64>>;
+
 #[derive(Debug)]
-struct SequenceSet {
-    size: (u32, u32),
-    order_bits: u32,
+pub(super) struct SequenceSet {
+    pub size: (u32, u32),
+    pub geometry_3d_bits: u32,
+    pub geometry_2d_bits: u32,
+    pub order_bits: u32,
+    pub long_term_references: bool,
+    pub reference_lists: Vec<ReferenceList>,
+    pub eight_orientations: bool,
+    pub projections: u64,
+    pub quantized_depth: bool,
+    pub has_depth_range: bool,
+    pub first_patch_precedes: bool,
+    pub log2_block_size: u32,
+    pub quantized_size: bool,
+    pub maps: u32,
+    pub pixel_interleaving: bool,
+    pub raw_patches: bool,
+    pub eom_patches: bool,
+    pub local_reconstruction: bool,
     auxiliary_video: bool,
     frame_rate: Option<Rate>,
     vdmc: Option<AtlasExtension>,
 }
 
-#[derive(Debug, Clone, Copy)]
-struct FrameSet {
+#[derive(Debug)]
+pub(super) struct FrameSet {
     sequence_set: u32,
     tiles: TileIds,
+    /// Empty unless the ids are signalled.
+    pub listed_ids: Vec<u16>,
+    pub layout: TileLayout,
+    /// Empty without auxiliary video.
+    pub auxiliary_rows: Vec<Rectangle>,
     has_output_flag: bool,
+    pub default_references: u64,
+    pub level_of_detail: bool,
+    pub explicit_raw_offsets: bool,
+}
+
+/// A tile header up to its order count, with its parameter sets.
+pub(super) struct TileStart<'a> {
+    pub sequence: &'a SequenceSet,
+    pub frame: &'a FrameSet,
+    pub id: u16,
+    pub tile_type: u32,
+    pub order: OrderCount,
 }
 
 /// The parameter sets of one atlas, or of the common atlas.
@@ -89,19 +127,28 @@ impl AtlasSets {
         self.sequence.get(&id).ok_or(Error::Missing(ASPS))
     }
 
-    fn tile_header(&self, kind: u8, body: &[u8]) -> Result<CodedHeader> {
-        let mut bits = Bits::new(body, "atlas tile header");
+    pub(super) fn tile_start(&self, kind: u8, bits: &mut Bits) -> Result<TileStart<'_>> {
         bits.skip(u64::from((16..=29).contains(&kind)))?;
-        let set = self.frame.get(&bits.ue()?).ok_or(Error::Missing(AFPS))?;
-        let order_bits = self.sequence_set(set.sequence_set)?.order_bits;
+        let frame = self.frame.get(&bits.ue()?).ok_or(Error::Missing(AFPS))?;
+        let sequence = self.sequence_set(frame.sequence_set)?;
         bits.skip_ue(1)?;
-        let id = bits.u(set.tiles.bits)? as u16;
-        bits.skip_ue(1)?;
-        bits.skip(set.has_output_flag.into())?;
-        Ok(CodedHeader {
+        let (id, tile_type) = (bits.u(frame.tiles.bits)? as u16, bits.ue()?);
+        bits.skip(frame.has_output_flag.into())?;
+        Ok(TileStart {
+            sequence,
+            frame,
             id,
-            order: Some(OrderCount::read(&mut bits, order_bits)?),
-            parts: set.tiles.count as usize,
+            tile_type,
+            order: OrderCount::read(bits, sequence.order_bits)?,
+        })
+    }
+
+    fn tile_header(&self, kind: u8, body: &[u8]) -> Result<CodedHeader> {
+        let start = self.tile_start(kind, &mut Bits::new(body, "atlas tile header"))?;
+        Ok(CodedHeader {
+            id: start.id,
+            order: Some(start.order),
+            parts: start.frame.tiles.count as usize,
             is_predicted: false,
         })
     }
@@ -109,17 +156,19 @@ impl AtlasSets {
     fn read_frame_set(&self, bits: &mut Bits) -> Result<FrameSet> {
         let sequence_set = bits.ue()?;
         let sequence = self.sequence_set(sequence_set)?;
-        let count = match bits.flag()? {
-            true => 1,
-            false => read_tile_count(bits, sequence.size)?,
+        let layout = match bits.flag()? {
+            true => TileLayout::single(sequence.size),
+            false => TileLayout::read(bits, sequence.size)?,
         };
-        if sequence.auxiliary_video {
-            bits.skip_ue(count + 1)?;
-        }
-        let mut tiles = TileIds::read(bits, count, 0)?;
+        let auxiliary_rows = match sequence.auxiliary_video {
+            true => read_auxiliary_rows(bits, layout.count)?,
+            false => Vec::new(),
+        };
+        let (mut tiles, listed_ids) = TileIds::read_with_list(bits, layout.count, 0)?;
         let has_output_flag = bits.flag()?;
-        bits.skip_ue(2)?;
-        bits.skip(2)?;
+        let default_references = u64::from(bits.ue()?) + 1;
+        bits.skip_ue(1)?;
+        let (level_of_detail, explicit_raw_offsets) = (bits.flag()?, bits.flag()?);
         match (extension_flags(bits)?, &sequence.vdmc) {
             (AFPS_VDMC_EXTENSION, Some(vdmc)) => tiles = vdmc.add_attribute_tiles(bits, tiles)?,
             (flags, _) if flags & AFPS_VDMC_EXTENSION == 0 => {}
@@ -128,7 +177,13 @@ impl AtlasSets {
         Ok(FrameSet {
             sequence_set,
             tiles,
+            listed_ids,
+            layout,
+            auxiliary_rows,
             has_output_flag,
+            default_references,
+            level_of_detail,
+            explicit_raw_offsets,
         })
     }
 
@@ -161,24 +216,34 @@ fn read_timing(bits: &mut Bits) -> Result<Option<Rate>> {
 
 fn read_sequence_set(bits: &mut Bits) -> Result<SequenceSet> {
     let size = (bits.ue()?, bits.ue()?);
-    bits.skip(10)?;
+    let (geometry_3d_bits, geometry_2d_bits) = (bits.u(5)? + 1, bits.u(5)? + 1);
     let order_bits = OrderCount::read_width(bits)?;
     bits.skip_ue(1)?;
-    skip_reference_lists(bits, order_bits)?;
-    bits.skip(1)?;
-    if bits.flag()? {
-        bits.skip_ue(1)?;
-    }
-    bits.skip(7)?;
+    let long_term_references = bits.flag()?;
+    let reference_lists = (0..bits.ue_up_to(MAX_REFERENCES, "number of reference lists")?)
+        .map(|_| read_reference_list(bits, long_term_references, order_bits))
+        .collect::<Result<_>>()?;
+    let eight_orientations = bits.flag()?;
+    let projections = match bits.flag()? {
+        true => u64::from(bits.ue()?) + 1,
+        false => 6,
+    };
+    let (quantized_depth, has_depth_range) = (bits.flag()?, bits.flag()?);
+    let (first_patch_precedes, log2_block_size) = (bits.flag()?, bits.u(3)?);
+    let quantized_size = bits.flag()?;
 
     let maps = bits.u(4)? + 1;
-    bits.skip_if_flag(maps.into())?;
+    let pixel_interleaving = bits.flag()?;
+    if pixel_interleaving {
+        bits.skip(maps.into())?;
+    }
     let (raw_patches, eom_patches) = (bits.flag()?, bits.flag()?);
     if eom_patches && maps == 1 {
         bits.skip(4)?;
     }
     let auxiliary_video = (raw_patches || eom_patches) && bits.flag()?;
-    if bits.flag()? {
+    let local_reconstruction = bits.flag()?;
+    if local_reconstruction {
         for _ in 0..maps {
             if bits.flag()? {
                 let modes = u64::from(bits.u(4)?) + 1;
@@ -189,7 +254,23 @@ fn read_sequence_set(bits: &mut Bits) -> Result<SequenceSet> {
 
     let mut set = SequenceSet {
         size,
+        geometry_3d_bits,
+        geometry_2d_bits,
         order_bits,
+        long_term_references,
+        reference_lists,
+        eight_orientations,
+        projections,
+        quantized_depth,
+        has_depth_range,
+        first_patch_precedes,
+        log2_block_size,
+        quantized_size,
+        maps,
+        pixel_interleaving,
+        raw_patches,
+        eom_patches,
+        local_reconstruction,
         auxiliary_video,
         frame_rate: None,
         vdmc: None,
@@ -202,17 +283,19 @@ fn read_sequence_set(bits: &mut Bits) -> Result<SequenceSet> {
     Ok(set)
 }
 
-fn skip_reference_lists(bits: &mut Bits, order_bits: u32) -> Result<()> {
-    let long_term = bits.flag()?;
-    for _list in 0..bits.ue()? {
-        for _entry in 0..bits.ue()? {
-            let short_term = !long_term || bits.flag()?;
-            let more = match short_term {
-                true => u32::from(bits.ue()? > 0),
-                false => order_bits,
-            };
-            bits.skip(more.into())?;
+pub(super) fn read_reference_list(
+    bits: &mut Bits,
+    long_term: bool,
+    order_bits: u32,
+) -> Result<ReferenceList> {
+    let entries = bits.ue_up_to(MAX_REFERENCES, "number of reference frames")?;
+    let entry = |_| {
+        if long_term && !bits.flag()? {
+            return bits.skip(order_bits.into()).map(|()| None);
         }
-    }
-    Ok(())
+        let distance = i64::from(bits.ue()?);
+        let is_earlier = distance == 0 || bits.flag()?;
+        Ok(Some(if is_earlier { distance } else { -distance }))
+    };
+    (0..entries).map(entry).collect()
 }

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! V3C (ISO/IEC 23090-5): units, the parameter set, atlas headers and a stream's timeline.
+//! V3C (ISO/IEC 23090-5): units, the parameter set, atlas headers, V-PCC patches and a stream's timeline.
 
 mod atlas;
 mod component;
 mod frames;
 pub mod mux;
+pub mod patches;
 mod sample_stream;
 mod sets;
 mod tiles;
@@ -16,7 +17,7 @@ mod vps;
 pub use atlas::AtlasSets;
 pub use sample_stream::{SampleStream, Token, is_sample_stream, size_width};
 pub use sets::{Coding, SetCache, SetKind};
-pub use tiles::{TileIds, read_tile_count};
+pub use tiles::{Rectangle, TileIds, read_tile_count};
 pub use timeline::{Item, Timeline};
-pub use unit::{Content, HeaderField, UnitHeader};
-pub use vps::{Profile, Vps};
+pub use unit::{ATTRIBUTE, Content, GEOMETRY, HeaderField, OCCUPANCY, UnitHeader};
+pub use vps::{OccupancyFormat, PointCloudFormat, Profile, Vps};

@@ -129,6 +129,22 @@ impl<D: AsRef<[u8]>> Timeline<D> {
         }
     }
 
+    /// Whether the units that wait are one of each component that their V-PCC parameter set names.
+    /// Until a group has been read, only the next VPS would show that otherwise.
+    pub fn has_announced_units(&self) -> bool {
+        let set = (self.batch.first()).and_then(|unit| self.parameter_set(unit.header));
+        set.and_then(|set| set.1.as_ref())
+            .is_some_and(|vps| vps.component_count() == self.batch.len())
+    }
+
+    /// Reads the units that wait, for a caller that knows that no more belong with them.
+    pub fn read_waiting_units(&mut self) {
+        if !self.batch.is_empty() {
+            self.read_batch();
+            self.emit_once_all_show();
+        }
+    }
+
     fn batch_has_every_component(&self) -> bool {
         let known = |unit: &&Unit<D>| self.components.contains_key(&unit.header.component());
         !self.components.is_empty()

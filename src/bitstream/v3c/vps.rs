@@ -3,11 +3,12 @@
 //! The V3C parameter set (VPS).
 
 use super::unit::{ATTRIBUTE, GEOMETRY, HeaderField, OCCUPANCY, UnitHeader};
-use crate::bitstream::Result;
 use crate::bitstream::bits::Bits;
 use crate::bitstream::video::Codec;
+use crate::bitstream::{Error, Result};
 
 const STRUCTURE: &str = "V3C parameter set";
+const TEXTURE: u32 = 0;
 
 /// Profile, tier and level.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -74,6 +75,39 @@ struct Atlas {
     occupancy: bool,
     geometry: bool,
     attributes: u32,
+    predicted_maps: bool,
+    occupancy_format: OccupancyFormat,
+    geometry_bits: u32,
+    texture: Option<Texture>,
+}
+
+/// How the samples of the occupancy video are read.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct OccupancyFormat {
+    /// A sample above it is occupied.
+    pub threshold: u8,
+    pub bits: u32,
+    pub msb_aligned: bool,
+}
+
+/// The first attribute that is a colour.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Texture {
+    index: u8,
+    is_partitioned: bool,
+}
+
+/// What a VPS says of a V-PCC stream.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct PointCloudFormat {
+    pub size: (u32, u32),
+    /// 1 or 2.
+    pub maps: u8,
+    pub occupancy: OccupancyFormat,
+    /// The nominal depth of the geometry video.
+    pub geometry_bits: u32,
+    /// The index of the attribute that has the colours.
+    pub texture: Option<u8>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -161,6 +195,42 @@ impl Vps {
         self.profile.toolset < 64 && self.atlases.iter().any(differs)
     }
 
+    /// The error names what makes this other than a plain V-PCC stream.
+    pub fn point_cloud(&self) -> Result<PointCloudFormat> {
+        let lacks = |tool| Err(Error::Unsupported(tool));
+        let atlas = match self.atlases[..] {
+            _ if self.profile.is_miv() => return lacks("MIV (immersive video)"),
+            _ if self.profile.toolset >= 128 => return lacks("V-DMC (meshes)"),
+            [atlas] => atlas,
+            _ => return lacks("several atlases"),
+        };
+        match atlas.texture {
+            _ if !atlas.occupancy || !atlas.geometry => {
+                lacks("packed video, or no occupancy or geometry video")
+            }
+            _ if atlas.maps > 2 => lacks("more than two maps"),
+            _ if atlas.predicted_maps => lacks("maps coded as differences"),
+            Some(texture) if texture.is_partitioned => lacks("a texture in several partitions"),
+            texture => Ok(PointCloudFormat {
+                size: atlas.size,
+                maps: atlas.maps as u8,
+                occupancy: atlas.occupancy_format,
+                geometry_bits: atlas.geometry_bits,
+                texture: texture.map(|texture| texture.index),
+            }),
+        }
+    }
+
+    /// How many units hold a frame of a V-PCC stream: one for each atlas and each video.
+    pub fn component_count(&self) -> usize {
+        let of_atlas = |atlas: &Atlas| {
+            let maps = if atlas.stream_per_map { atlas.maps } else { 1 };
+            let kinds = u32::from(atlas.geometry) + atlas.attributes;
+            1 + u32::from(atlas.occupancy) + kinds * (maps + u32::from(atlas.auxiliary))
+        };
+        self.atlases.iter().map(of_atlas).sum::<u32>() as usize
+    }
+
     /// How many pictures of a video component make one frame.
     pub fn pictures_per_frame(&self, component: UnitHeader) -> u32 {
         self.atlases
@@ -176,8 +246,10 @@ fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
     let size = (bits.ue()?, bits.ue()?);
     let maps = bits.u(4)? + 1;
     let stream_per_map = maps > 1 && bits.flag()?;
+    let mut predicted_maps = false;
     for _ in 1..maps {
         if stream_per_map && !bits.flag()? {
+            predicted_maps = true;
             bits.skip_ue(1)?;
         }
     }
@@ -185,17 +257,33 @@ fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
     let auxiliary = bits.flag()?;
     let auxiliary_codec = if auxiliary { 8 } else { 0 };
     let (occupancy, geometry, attributes) = (bits.flag()?, bits.flag()?, bits.flag()?);
+    let (mut occupancy_format, mut geometry_bits, mut texture) = Default::default();
     if occupancy {
-        bits.skip(22)?;
+        bits.skip(8)?;
+        occupancy_format = OccupancyFormat {
+            threshold: bits.byte(8)?,
+            bits: bits.u(5)? + 1,
+            msb_aligned: bits.flag()?,
+        };
     }
     if geometry {
-        bits.skip(19 + auxiliary_codec)?;
+        bits.skip(8)?;
+        geometry_bits = bits.u(5)? + 1;
+        bits.skip(6 + auxiliary_codec)?;
     }
     let attributes = if attributes { bits.u(7)? } else { 0 };
-    for _ in 0..attributes {
-        bits.skip(12 + auxiliary_codec + u64::from(maps > 1))?;
-        skip_partitions(bits)?;
+    for index in 0..attributes as u8 {
+        let kind = bits.u(4)?;
+        // The flag for several maps does not matter: they are differences only if the geometry's are.
+        bits.skip(8 + auxiliary_codec + u64::from(maps > 1))?;
+        let is_partitioned = skip_partitions(bits)? > 1;
         bits.skip(6)?;
+        if kind == TEXTURE && Option::is_none(&texture) {
+            texture = Some(Texture {
+                index,
+                is_partitioned,
+            });
+        }
     }
     Ok(Atlas {
         id,
@@ -206,15 +294,20 @@ fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
         occupancy,
         geometry,
         attributes,
+        predicted_maps,
+        occupancy_format,
+        geometry_bits,
+        texture,
     })
 }
 
-fn skip_partitions(bits: &mut Bits) -> Result<()> {
+/// Gives their number.
+fn skip_partitions(bits: &mut Bits) -> Result<u32> {
     let mut dimensions = i64::from(bits.u(6)?);
     let partitions = if dimensions > 0 { bits.u(6)? } else { 0 };
     for left in (1..=i64::from(partitions)).rev() {
         let channels = if left == dimensions { 0 } else { bits.ue()? };
         dimensions -= i64::from(channels) + 1;
     }
-    Ok(())
+    Ok(partitions + 1)
 }
