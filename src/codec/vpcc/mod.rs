@@ -1,0 +1,17 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! V-PCC reconstruction: from patches and decoded pictures to points, without smoothing.
+
+mod assembler;
+mod colour;
+mod input;
+mod picture;
+mod projection;
+mod reconstruct;
+mod slot;
+
+pub use assembler::{Assembler, Frame};
+pub use input::Error;
+pub use picture::{Colours, Picture, Plane};
+pub use reconstruct::Reconstructor;
+pub use slot::{Slot, Slots};
