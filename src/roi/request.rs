@@ -2,6 +2,7 @@
 
 //! Requests, and their text form.
 
+use std::fmt;
 use std::str::FromStr;
 
 use super::region::MAX_REGIONS;
@@ -48,6 +49,16 @@ fn viewport(items: &[&str]) -> Option<Viewport> {
         near,
         far,
     })
+}
+
+/// The text that follows `viewport=` in a request.
+impl fmt::Display for Viewport {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let lens = [self.horizontal_fov, self.vertical_fov, self.near, self.far];
+        let mut numbers = self.position.iter().chain(&self.rotation).chain(&lens);
+        out.write_str(self.projection.name())?;
+        numbers.try_for_each(|number| write!(out, ",{number}"))
+    }
 }
 
 impl FromStr for Request {

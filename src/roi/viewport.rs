@@ -80,7 +80,7 @@ struct Cell {
 pub(crate) struct View {
     viewport: Viewport,
     /// Forward, left and up.
-    axes: [Vector; 3],
+    pub axes: [Vector; 3],
 }
 
 impl Viewport {
@@ -108,6 +108,27 @@ impl Viewport {
             && (f32::MIN_POSITIVE..=widest).contains(&self.horizontal_fov)
             && (f32::MIN_POSITIVE..=highest).contains(&self.vertical_fov)
             && (0.0..self.far).contains(&self.near)
+    }
+
+    /// This camera, turned so that forward, left and up are `axes`.
+    #[cfg(feature = "pointcloud")]
+    pub(crate) fn with_axes(self, [forward, left, up]: [Vector; 3]) -> Self {
+        let (wx, wy, wz) = (left[2] - up[1], up[0] - forward[2], forward[1] - left[0]);
+        let (xy, xz, yz) = (forward[1] + left[0], up[0] + forward[2], left[2] + up[1]);
+        // Each row is the quaternion times four times one of its parts. The longest is the most exact.
+        let rows = [
+            [1.0 + forward[0] + left[1] + up[2], wx, wy, wz],
+            [wx, 1.0 + forward[0] - left[1] - up[2], xy, xz],
+            [wy, xy, 1.0 - forward[0] + left[1] - up[2], yz],
+            [wz, xz, yz, 1.0 - forward[0] - left[1] + up[2]],
+        ];
+        let longest = (0..4).max_by(|&a, &b| rows[a][a].total_cmp(&rows[b][b]));
+        let [w, vector @ ..] = rows[longest.unwrap_or(0)];
+        let length = (w * w + dot(vector, vector)).sqrt().copysign(w);
+        Self {
+            rotation: vector.map(|part| (part / length) as f32),
+            ..self
+        }
     }
 
     pub(crate) fn view(self) -> View {

@@ -1,0 +1,141 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Patches through to points, and PLY files through to pictures.
+
+use gstrtppro::bitstream::nal::{self, Units};
+use gstrtppro::bitstream::v3c::patches::{AtlasFrame, PatchReader};
+use gstrtppro::bitstream::v3c::{OccupancyFormat, PointCloudFormat, Vps, size_width};
+use gstrtppro::codec::ply;
+use gstrtppro::codec::render::{Camera, Canvas, Extent, Lens};
+use gstrtppro::codec::vpcc::{Colours, Picture, Plane, Reconstructor};
+
+/// Larger atlases are parsed only, to keep the runs short.
+const MAX_SIDE: u32 = 320;
+
+/// Every picture is one row of `samples`, over and over.
+fn reconstruct(atlas: &AtlasFrame, samples: &[u8]) {
+    let Some(tile) = atlas
+        .tiles
+        .first()
+        .filter(|_| atlas.size.0.max(atlas.size.1) <= MAX_SIDE && atlas.maps <= 2)
+    else {
+        return;
+    };
+    let row: Vec<u8> = samples
+        .iter()
+        .copied()
+        .cycle()
+        .take(2 * MAX_SIDE as usize)
+        .collect();
+    let first = Plane {
+        data: &row,
+        stride: 0,
+        bits: [8, 10][samples.len() % 2],
+    };
+    let picture = Picture {
+        size: atlas.size,
+        first,
+        colours: Colours::Chroma420([first; 2]),
+    };
+    let (mut pictures, precision) = ([Some(picture); 7], 1 + samples.len() as u32 / 2 % 4);
+    pictures[0] = Some(Picture {
+        size: (atlas.size.0 / precision, atlas.size.1 / precision),
+        ..picture
+    });
+    let format = PointCloudFormat {
+        size: atlas.size,
+        maps: atlas.maps as u8,
+        occupancy: OccupancyFormat {
+            threshold: 200,
+            bits: 8,
+            msb_aligned: false,
+        },
+        geometry_bits: tile.depth_bits,
+        texture: Some(0),
+    };
+    let Ok(file) = Reconstructor::default().reconstruct(&format, atlas, &pictures) else {
+        return;
+    };
+    let boxes: Vec<_> = atlas
+        .tiles
+        .iter()
+        .filter_map(|tile| tile.bounds(u32::MAX))
+        .collect();
+    for point in ply::read(file.as_ref())
+        .unwrap()
+        .iter()
+        .step_by(17)
+        .map(ply::position)
+    {
+        assert!(
+            boxes
+                .iter()
+                .any(|bounds| (0..3).all(|axis| bounds[axis].contains(&(point[axis] as u32))))
+        );
+    }
+}
+
+/// Takes a sample stream, of which only the VPS and the atlas count.
+pub fn patches(data: &[u8]) {
+    fn units(data: &[u8]) -> impl Iterator<Item = &[u8]> {
+        let width = data.first().and_then(|&first| size_width(first).ok());
+        width
+            .into_iter()
+            .flat_map(|width| Units::new(&data[1..], width))
+    }
+    let mut reader = PatchReader::default();
+    for (header, payload) in units(data).filter_map(|unit| unit.split_first_chunk::<4>()) {
+        if header[0] == 0 {
+            Vps::parse(payload).and_then(|vps| vps.point_cloud()).ok();
+            continue;
+        }
+        // The unit header says how many NAL units make an access unit.
+        for chunk in units(payload)
+            .collect::<Vec<_>>()
+            .chunks(1 + usize::from(header[3] % 8))
+        {
+            let mut access_unit = Vec::new();
+            chunk
+                .iter()
+                .for_each(|unit| nal::append(unit, &mut access_unit));
+            if let Ok(Some(atlas)) = reader.read(&access_unit) {
+                reconstruct(&atlas, data);
+            }
+        }
+    }
+}
+
+pub fn ply(data: &[u8]) {
+    let Ok(vertices) = ply::read(data) else {
+        return;
+    };
+    let point_size = Extent::of(&vertices).map_or(1.0, |extent| extent.spacing(&vertices));
+    let [wide, high] =
+        [4, 8].map(|back| f32::from_le_bytes(*data[data.len() - back..].first_chunk().unwrap()));
+    for lens in [
+        Lens::Orthographic {
+            width: wide,
+            aspect: high,
+        },
+        Lens::Perspective {
+            angle: wide,
+            aspect: high,
+        },
+        Lens::Equirectangular {
+            longitude: wide,
+            latitude: high,
+        },
+    ] {
+        let axes = [[0.6, 0.8, 0.0], [-0.8, 0.6, 0.0], [0.0, 0.0, 1.0]];
+        let camera = Camera {
+            position: [0.0; 3],
+            axes,
+            lens,
+            near: 0.0,
+            far: f32::INFINITY,
+        };
+        let mut canvas = Canvas::default();
+        canvas.draw(&vertices, &camera, point_size, [17, 9]);
+        canvas.copy_to(&mut [0; 4 * 17 * 9], 4 * 17);
+    }
+}

@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! # vpccdec
+//!
+//! Decodes a V-PCC sample stream (ISO/IEC 23090-5) to one PLY file for each frame, without
+//! smoothing. The video components go through GStreamer's own decoders.
+//!
+//! ```sh
+//! gst-launch-1.0 filesrc location=samples/point-cloud.v3c ! vpccdec framerate=30/1 ! multifilesink location=%04d.ply
+//! ```
+
+mod imp;
+mod pictures;
+mod properties;
+mod seek;
+mod stream;
+mod timing;
+mod video;
+
+glib::wrapper! {
+    pub struct VpccDec(ObjectSubclass<imp::Imp>) @extends gst::Bin, gst::Element, gst::Object;
+}

@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Elements that turn V-PCC into points, and points into pictures.
+
+mod caps;
+mod dec;
+mod render;
+
+use gst::prelude::*;
+
+use super::base::register_elements;
+
+pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    register_elements(
+        plugin,
+        gst::Rank::NONE,
+        [
+            ("vpccdec", dec::VpccDec::static_type()),
+            ("plyrender", render::PlyRender::static_type()),
+        ],
+    )
+}
