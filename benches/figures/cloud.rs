@@ -17,7 +17,8 @@ use crate::cpu;
 
 const PATCH: usize = 256;
 const RADIUS: f32 = 120.0;
-const ROUNDS: usize = 12;
+/// Milliseconds that each job is repeated for, to outlast whatever else shares the core.
+const EFFORT: f64 = 3000.0;
 
 struct Scene {
     format: PointCloudFormat,
@@ -127,9 +128,12 @@ impl Scene {
 }
 
 fn least(mut work: impl FnMut()) -> f64 {
-    (0..ROUNDS)
-        .map(|_| cpu(&mut work) / 1e6)
-        .fold(f64::MAX, f64::min)
+    let (mut least, mut spent) = (f64::MAX, 0.0);
+    while spent < EFFORT {
+        let time = cpu(&mut work) / 1e6;
+        (least, spent) = (least.min(time), spent + time);
+    }
+    least
 }
 
 /// The milliseconds that `plyrender` takes at its default size.
@@ -144,7 +148,7 @@ pub fn run() {
         "\n| Points | Reconstruction, ms | Drawing at 1280x720, ms | Both, ms | Times the row above |\n|---|---|---|---|---|"
     );
     let (mut before, mut million) = (None, None);
-    for patches in [3, 34, 340] {
+    for patches in [4, 35, 350] {
         let (scene, mut reconstructor) = (Scene::new(patches), Reconstructor::default());
         let reconstruction = least(|| drop(black_box(scene.reconstruct(&mut reconstructor))));
         let cloud = scene.reconstruct(&mut reconstructor);

@@ -331,6 +331,22 @@ fn dragging_orbits_and_the_wheel_zooms_and_both_go_upstream() {
 }
 
 #[test]
+fn a_camera_that_the_mouse_made_keeps_to_the_shape_of_the_window() {
+    let (mut rig, cloud) = (rig(""), [([0.0; 3], RED)]);
+    draw(&mut rig, &cloud);
+    drag(&mut rig, 9.0, 0.0);
+    let lens = |rig: &mut Rig| {
+        let request = requests(rig).pop().unwrap();
+        ["horizontal-fov", "vertical-fov"].map(|name| request.get::<f64>(name).unwrap())
+    };
+    let wide = lens(&mut rig);
+    rig.harness
+        .set_sink_caps_str("video/x-raw,width=100,height=100");
+    draw(&mut rig, &cloud);
+    assert_eq!(lens(&mut rig), [wide[0] / 2.0, 1.0]);
+}
+
+#[test]
 fn other_layouts_of_ply_give_the_same_picture() {
     let mut rig = rig("");
     let expected = draw(

@@ -42,20 +42,45 @@ fn a_received_stream_gives_the_pictures_of_its_file_at_the_senders_rate() {
     );
 }
 
+/// Waits until the mouse has changed the camera, as `gst-launch-1.0 -v` prints it.
+const WINDOW_SCRIPT: &str = "
+    gst-launch-1.0 -v rtpv3csrc sdp-location=s.sdp ! vpccdec ! plyrender ! videoconvert ! autovideosink >log &
+    receiver=$!
+    gst-launch-1.0 -q -e filesrc location=in.v3c ! rtpv3csink sdp-location=s.sdp framerate=10/1 port=$1 &
+    sender=$!
+    trap 'kill $sender $receiver 2>/dev/null || true' EXIT
+    until grep -q 'viewport = ' log; do
+        xdotool mousemove 100 100 mousedown 1 sleep 0.2 mousemove 460 100 sleep 0.2 mouseup 1
+    done
+    width() { grep 'viewport = ' log | tail -n 1 | cut -d, -f8; }
+    before=$(width)
+    xdotool click 4
+    while [ $(width) = $before ]; do sleep 0.1; done
+    grep 'viewport = ' log | cut -d, -f2-";
+
 #[test]
-fn the_viewing_pipeline_runs_in_gst_launch() {
-    let text = Shell::new().succeed(&format!(
-        "unset DISPLAY WAYLAND_DISPLAY
-         gst-launch-1.0 -v rtpv3csrc sdp-location=s.sdp ! vpccdec ! plyrender ! videoconvert ! autovideosink &
-         gst-launch-1.0 -q filesrc location=samples/point-cloud.v3c ! rtpv3csink sdp-location=s.sdp start-delay=3000 port={}
-         wait $!",
+fn the_mouse_orbits_and_zooms_a_received_cloud_in_a_real_window() {
+    let shell = Shell::new();
+    if shell.run("command -v xvfb-run && command -v xdotool", 9).0 != 0 {
+        return data::missing::<()>("Xvfb or xdotool").unwrap_or_default();
+    }
+    shell.0.write("in.v3c", looped("point-cloud.v3c", 110));
+    shell.0.write("window.sh", WINDOW_SCRIPT);
+    let text = shell.succeed(&format!(
+        "xvfb-run -a -s '-screen 0 1280x720x24' bash -e window.sh {}",
         free_port()
     ));
-    let shows = |line: &str| line.contains("autovideosink") && line.contains("width=(int)1280");
-    assert!(
-        text.lines().any(shows) && text.contains("Got EOS"),
-        "{text}"
-    );
+    let numbers = |line: &str| {
+        line.split(',')
+            .map(str::parse)
+            .collect::<Result<Vec<f64>, _>>()
+            .ok()
+    };
+    let cameras: Vec<_> = text.lines().filter_map(numbers).collect();
+    let (turned, zoomed) = (&cameras[0], cameras.last().unwrap());
+    // A drag to the right takes the camera to the left of the cloud, whose x is positive.
+    assert!(turned[0] < 0.0, "{text}");
+    assert!((turned[6] / zoomed[6] - 1.1).abs() < 1e-4, "{text}");
 }
 
 #[test]

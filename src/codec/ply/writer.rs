@@ -4,37 +4,39 @@
 
 use super::vertex::{Vertex, pack};
 
-/// Room for the header, which is put right before the vertices once they are counted.
-const HEADER_ROOM: usize = 256;
+/// How many vertices' room is left for the header, which is put right before the first once they
+/// are counted.
+const HEADER_ROOM: usize = 16;
 
-pub struct Writer(Vec<u8>);
+pub struct Writer(Vec<Vertex>);
 
 /// A whole file.
 pub struct Ply {
-    data: Vec<u8>,
+    data: Vec<Vertex>,
     start: usize,
 }
 
 impl AsRef<[u8]> for Ply {
     fn as_ref(&self) -> &[u8] {
-        &self.data[self.start..]
+        &self.data.as_flattened()[self.start..]
     }
 }
 
 impl Writer {
     pub fn with_capacity(points: usize) -> Self {
-        let mut data = Vec::with_capacity(HEADER_ROOM + points * size_of::<Vertex>());
-        data.resize(HEADER_ROOM, 0);
+        let mut data = Vec::with_capacity(HEADER_ROOM + points);
+        data.resize(HEADER_ROOM, Vertex::default());
         Self(data)
     }
 
     #[inline]
-    pub fn push(&mut self, position: [f32; 3], colour: [u8; 3]) {
-        self.0.extend_from_slice(&pack(position, colour));
+    pub fn extend(&mut self, points: impl Iterator<Item = ([f32; 3], [u8; 3])>) {
+        self.0
+            .extend(points.map(|(position, colour)| pack(position, colour)));
     }
 
     pub fn points(&self) -> usize {
-        (self.0.len() - HEADER_ROOM) / size_of::<Vertex>()
+        self.0.len() - HEADER_ROOM
     }
 
     pub fn finish(mut self) -> Ply {
@@ -44,8 +46,9 @@ impl Writer {
              property uchar red\nproperty uchar green\nproperty uchar blue\nend_header\n",
             self.points()
         );
-        let start = HEADER_ROOM - header.len();
-        self.0[start..HEADER_ROOM].copy_from_slice(header.as_bytes());
+        let room = self.0[..HEADER_ROOM].as_flattened_mut();
+        let start = room.len() - header.len();
+        room[start..].copy_from_slice(header.as_bytes());
         Ply {
             data: self.0,
             start,

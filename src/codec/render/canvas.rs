@@ -5,7 +5,8 @@
 //! A point is drawn as the rectangle around its voxel, so that voxels that touch leave no gap.
 
 use super::camera::{Camera, Lens};
-use crate::codec::ply::{Vertex, colour, position};
+use super::splats::{BATCH, Splat, Splats};
+use crate::codec::ply::{Vertex, colour};
 
 /// Blue, green, red and a full fourth byte.
 const BACKGROUND: u32 = u32::from_le_bytes([0x22, 0x1a, 0x18, 0xff]);
@@ -15,15 +16,10 @@ const EMPTY: u64 = (u32::MAX as u64) << 32 | BACKGROUND as u64;
 /// get one pixel each. Real clouds stay far below; points heaped in front of the lens would not.
 const CELLS_PER_PIXEL: usize = 128;
 const CELLS_PER_POINT: usize = 16;
-/// Keeps rounding from opening a gap between rectangles that just touch, in pixels.
-const OVERLAP: f32 = 1.0 / 64.0;
-
-/// Where a point appears: in pixels from the middle of the view, with half its width and height.
-struct Splat {
-    depth: f32,
-    centre: [f32; 2],
-    half: [f32; 2],
-}
+/// It is finite so that the ends of a rectangle are always numbers.
+const LARGEST_HALF: f32 = 1e9;
+/// The side up to which rectangles are written without a branch. The buffer has that much to spare.
+const SMALL: usize = 3;
 
 #[derive(Default)]
 pub struct Canvas {
@@ -51,7 +47,8 @@ impl Canvas {
             fitted(width / aspect, size[1]),
         ];
         self.cells.clear();
-        self.cells.resize(self.view[0] * self.view[1], EMPTY);
+        self.cells
+            .resize(self.view[0] * (self.view[1] + SMALL) + SMALL, EMPTY);
 
         let [width, height] = self.view.map(|side| side as f32);
         let [ahead, aside, above] = camera.reach(point_size);
@@ -100,43 +97,63 @@ impl Canvas {
         }
     }
 
-    #[inline]
     fn fill(&mut self, vertices: &[Vertex], camera: &Camera, project: impl Fn([f32; 3]) -> Splat) {
-        let (stride, sides) = (self.view[0], self.view.map(|side| side as f32));
-        let mut budget = CELLS_PER_PIXEL * self.cells.len() + CELLS_PER_POINT * vertices.len();
-        for vertex in vertices {
-            let splat = project(camera.relative(position(vertex)));
-            if !(splat.depth >= camera.near && splat.depth <= camera.far) {
-                continue;
-            }
-            let span = |axis: usize| {
-                let half = if budget > 0 && splat.half[axis] > 0.5 {
-                    splat.half[axis]
-                } else {
-                    0.5
-                };
-                covered(splat.centre[axis], half + OVERLAP, sides[axis])
-            };
-            let ((left, right), (top, bottom)) = (span(0), span(1));
-            if left >= right {
-                continue;
-            }
-            let [red, green, blue] = colour(vertex);
-            let pixel = u32::from_le_bytes([blue, green, red, 0xff]);
-            let cell = u64::from(splat.depth.abs().to_bits()) << 32 | u64::from(pixel);
-            for y in top..bottom {
-                for old in &mut self.cells[y * stride + left..y * stride + right] {
-                    *old = cell.min(*old);
-                }
-                budget = budget.saturating_sub(right - left);
+        let sides = self.view.map(|side| side as f32);
+        let mut budget =
+            CELLS_PER_PIXEL * self.view[0] * self.view[1] + CELLS_PER_POINT * vertices.len();
+        for batch in vertices.chunks(BATCH) {
+            let largest = if budget > 0 { LARGEST_HALF } else { 0.5 };
+            let splats = Splats::of(batch, camera, (sides, largest), &project);
+            let sides = splats.width.iter().chain(&splats.height);
+            match sides.fold(0, |longest, &side| side.max(longest)) as usize {
+                0 => {}
+                1..=2 => self.write_small::<2>(batch, &splats),
+                SMALL => self.write_small::<SMALL>(batch, &splats),
+                _ => budget = budget.saturating_sub(self.write_large(batch, &splats)),
             }
         }
+    }
+
+    /// Sizes that vary by a pixel defeat the branch predictor, so this goes over a whole square of
+    /// `SIDE` and masks what is outside the rectangle.
+    fn write_small<const SIDE: usize>(&mut self, batch: &[Vertex], splats: &Splats) {
+        let (stride, cells) = (self.view[0], &mut self.cells[..]);
+        for (at, vertex) in batch.iter().take(BATCH).enumerate() {
+            let cell = cell_of(vertex, splats.depth[at]);
+            let first = splats.top[at] as usize * stride + splats.left[at] as usize;
+            let outside = |index: usize, len: u32| u64::from(index as u32 >= len).wrapping_neg();
+            for y in 0..SIDE {
+                let cell = cell | outside(y, splats.height[at]);
+                for (x, old) in cells[first + y * stride..][..SIDE].iter_mut().enumerate() {
+                    *old = (cell | outside(x, splats.width[at])).min(*old);
+                }
+            }
+        }
+    }
+
+    /// Gives the number of cells.
+    fn write_large(&mut self, batch: &[Vertex], splats: &Splats) -> usize {
+        let (stride, mut count) = (self.view[0], 0);
+        for (at, vertex) in batch.iter().take(BATCH).enumerate() {
+            let cell = cell_of(vertex, splats.depth[at]);
+            let (left, width) = (splats.left[at] as usize, splats.width[at] as usize);
+            for y in splats.top[at]..splats.top[at] + splats.height[at] {
+                for old in &mut self.cells[y as usize * stride + left..][..width] {
+                    *old = cell.min(*old);
+                }
+                count += width;
+            }
+        }
+        count
     }
 
     /// Writes what was drawn as blue, green, red and 255, with rows `stride` bytes apart.
     pub fn copy_to(&self, picture: &mut [u8], stride: usize) {
         let [left, top] = [0, 1].map(|axis| (self.size[axis] - self.view[axis]) / 2);
-        let mut drawn = self.cells.chunks_exact(self.view[0].max(1));
+        let mut drawn = self
+            .cells
+            .chunks_exact(self.view[0].max(1))
+            .take(self.view[1]);
         for (y, row) in picture.chunks_mut(stride).take(self.size[1]).enumerate() {
             let row = &mut row.as_chunks_mut().0[..self.size[0]];
             let cells = (y >= top)
@@ -152,14 +169,8 @@ impl Canvas {
     }
 }
 
-/// The first pixel whose middle is within `half` of `centre`, and the one after the last. There
-/// are none if `centre` is not a number.
 #[inline]
-fn covered(centre: f32, half: f32, side: f32) -> (usize, usize) {
-    let pixel = |edge: f32| {
-        let edge = if edge > 0.0 { edge } else { 0.0 };
-        (if edge < side { edge } else { side }) as i32 as usize
-    };
-    let centre = centre + (side + 1.0) / 2.0;
-    (pixel(centre - half), pixel(centre + half))
+fn cell_of(vertex: &Vertex, depth: u32) -> u64 {
+    let [red, green, blue] = colour(vertex);
+    u64::from(depth) << 32 | u64::from(u32::from_le_bytes([blue, green, red, 0xff]))
 }

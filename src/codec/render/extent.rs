@@ -19,25 +19,31 @@ const SAMPLED: usize = 256;
 impl Extent {
     /// `None` if no point has usable coordinates.
     pub fn of(vertices: &[Vertex]) -> Option<Self> {
-        let (mut low, mut high) = ([f32::INFINITY; 3], [f32::NEG_INFINITY; 3]);
-        for point in vertices.iter().map(position) {
-            if point[0].abs() + point[1].abs() + point[2].abs() < FARTHEST {
-                for axis in 0..3 {
-                    // Plain comparisons are one instruction each, where `min` must mind NaN.
-                    low[axis] = if point[axis] < low[axis] {
-                        point[axis]
-                    } else {
-                        low[axis]
-                    };
-                    high[axis] = if point[axis] > high[axis] {
-                        point[axis]
-                    } else {
-                        high[axis]
-                    };
-                }
+        let points = vertices.iter().map(position);
+        let is_usable = |point: &[f32; 3]| point.iter().all(|value| value.abs() < FARTHEST);
+        // Testing each point takes longer than the rest, and is seldom needed.
+        Self::around(points.clone())
+            .filter(|extent| is_usable(&extent.low) && is_usable(&extent.high))
+            .or_else(|| Self::around(points.filter(is_usable)))
+    }
+
+    fn around(points: impl Iterator<Item = [f32; 3]>) -> Option<Self> {
+        // A fourth lane makes each comparison one vector instruction. It passes over NaN.
+        let (mut low, mut high) = ([f32::INFINITY; 4], [f32::NEG_INFINITY; 4]);
+        for [x, y, z] in points {
+            for (lane, value) in [x, y, z, z].into_iter().enumerate() {
+                low[lane] = if value < low[lane] { value } else { low[lane] };
+                high[lane] = if value > high[lane] {
+                    value
+                } else {
+                    high[lane]
+                };
             }
         }
-        (low[0] <= high[0]).then_some(Self { low, high })
+        (low[0] <= high[0]).then_some(Self {
+            low: [low[0], low[1], low[2].min(low[3])],
+            high: [high[0], high[1], high[2].max(high[3])],
+        })
     }
 
     pub fn centre(&self) -> [f32; 3] {

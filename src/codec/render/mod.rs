@@ -5,6 +5,7 @@
 mod camera;
 mod canvas;
 mod extent;
+mod splats;
 
 pub use camera::{Camera, Lens};
 pub use canvas::Canvas;

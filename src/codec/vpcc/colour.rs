@@ -50,18 +50,13 @@ impl ColourRow {
         let read = columns.start.saturating_sub(1)..(columns.end + 2).min(size.0);
         let before = usize::from(columns.start == 0);
         self.halved.clear();
-        self.halved.resize(before + read.len(), 16);
-        for tap in 0..4 {
-            let row = (y.div_ceil(2) + tap).saturating_sub(2).min(size.1 - 1);
-            let weight = VERTICAL[if y.is_multiple_of(2) { tap } else { 3 - tap }];
-            plane.load(row, read.clone(), 8, &mut self.samples);
-            for (sum, &sample) in self.halved[before..].iter_mut().zip(&self.samples) {
-                *sum = sum.wrapping_add((sample as i16).wrapping_mul(weight));
-            }
+        self.halved.resize(before, 0);
+        let rows = [0, 1, 2, 3].map(|tap| (y.div_ceil(2) + tap).saturating_sub(2).min(size.1 - 1));
+        let mut weights = VERTICAL;
+        if y % 2 == 1 {
+            weights.reverse();
         }
-        self.halved
-            .iter_mut()
-            .for_each(|sum| *sum = (*sum >> 5).wrapping_sub(128));
+        plane.blend(rows, weights, read, &mut self.halved);
         // The picture's edges are repeated.
         let (first, last) = (self.halved[before], self.halved[self.halved.len() - 1]);
         self.halved[0] = first;
@@ -82,7 +77,7 @@ impl ColourRow {
             // Chroma is sited at the even columns.
             for (at, pair) in pairs.iter_mut().enumerate() {
                 let between = 9 * (b[at] + c[at]) - a[at] - d[at];
-                *pair = [b[at], (between + 8) >> 4].map(|value| value.clamp(-128, 127));
+                *pair = [b[at], (between + 8) >> 4].map(|value| value.clamp(0, 255) - 128);
             }
         }
         let [cb, cr] = self.chroma.each_ref().map(|row| &row[columns.start % 2..]);

@@ -33,13 +33,17 @@ pub struct Picture<'a> {
 }
 
 impl Plane<'_> {
-    /// Puts part of a row in `out`. Deeper video is rounded to `bits`, as the reference decoder
-    /// does: its encoder codes 8-bit maps as 10-bit video.
-    pub(super) fn load(&self, y: usize, columns: Range<usize>, bits: u32, out: &mut Vec<u16>) {
-        let row = &self.data[y * self.stride..];
+    /// Takes a sample to `bits`. Deeper video is rounded, as the reference decoder does: its encoder
+    /// codes 8-bit maps as 10-bit video.
+    fn scale(&self, bits: u32) -> impl Fn(u16) -> u16 {
         let shift = self.bits.saturating_sub(bits);
         let (half, highest) = ((1 << shift) >> 1, u16::MAX >> (16 - bits));
-        let scaled = |sample: u16| (sample.saturating_add(half) >> shift).min(highest);
+        move |sample| (sample.saturating_add(half) >> shift).min(highest)
+    }
+
+    /// Puts part of a row in `out`, at a depth of `bits`.
+    pub(super) fn load(&self, y: usize, columns: Range<usize>, bits: u32, out: &mut Vec<u16>) {
+        let (row, scaled) = (&self.data[y * self.stride..], self.scale(bits));
         out.clear();
         if self.bits > 8 {
             let samples = &row.as_chunks().0[columns];
@@ -48,10 +52,53 @@ impl Plane<'_> {
                     .iter()
                     .map(|&bytes| scaled(u16::from_le_bytes(bytes))),
             );
-        } else if shift > 0 {
+        } else if bits < 8 {
             out.extend(row[columns].iter().map(|&sample| scaled(sample.into())));
         } else {
             out.extend(row[columns].iter().map(|&sample| u16::from(sample)));
+        }
+    }
+
+    /// Appends the sum of four `rows` at 8 bits, by `weights` that add up to 32.
+    pub(super) fn blend(
+        &self,
+        rows: [usize; 4],
+        weights: [i16; 4],
+        columns: Range<usize>,
+        out: &mut Vec<i16>,
+    ) {
+        #[inline]
+        fn append<T: Copy>(
+            rows: [&[T]; 4],
+            weights: [i16; 4],
+            value: impl Fn(T) -> u16,
+            out: &mut Vec<i16>,
+        ) {
+            let term = move |sample: &T, row: usize| value(*sample) as i16 * weights[row];
+            let samples = rows[0].iter().zip(rows[1]).zip(rows[2]).zip(rows[3]);
+            out.extend(samples.map(move |(((a, b), c), d)| {
+                (term(a, 0) + term(b, 1) + term(c, 2) + term(d, 3) + 16) >> 5
+            }));
+        }
+        let rows = rows.map(|y| &self.data[y * self.stride..]);
+        if self.bits > 8 {
+            let (rows, scaled) = (
+                rows.map(|row| &row.as_chunks().0[columns.clone()]),
+                self.scale(8),
+            );
+            append(
+                rows,
+                weights,
+                move |bytes| scaled(u16::from_le_bytes(bytes)),
+                out,
+            );
+        } else {
+            append(
+                rows.map(|row| &row[columns.clone()]),
+                weights,
+                u16::from,
+                out,
+            );
         }
     }
 }

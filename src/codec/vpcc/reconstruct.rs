@@ -13,40 +13,59 @@ use crate::bitstream::v3c::PointCloudFormat;
 use crate::bitstream::v3c::patches::{AtlasFrame, RawPatch, Tile};
 use crate::codec::ply::{MAX_POINTS, Ply, Writer};
 
+/// Runs that are closer than this are loaded from the pictures in one piece.
+const SHORT_GAP: usize = 64;
+/// Loads are a multiple of this long where they can be, which vector instructions do fastest.
+const LOAD_STEP: usize = 32;
+
+/// Columns of a tile that belong to one patch.
+type Run<'a> = (Range<usize>, &'a Projection);
+
 /// Part of one row of each picture.
 #[derive(Default)]
 struct Rows {
     samples: Vec<u16>,
-    occupied: Vec<bool>,
     depths: [Vec<u16>; 2],
     colours: [ColourRow; 2],
 }
 
 impl Rows {
-    fn load_occupancy(&mut self, input: &Input, y: usize, columns: Range<usize>) {
+    /// Puts the occupied parts of `runs` in `out`, for row `y` of the atlas and a tile at `left`.
+    fn find_occupied<'a>(
+        &mut self,
+        input: &Input,
+        (left, y): (usize, usize),
+        runs: &[Run<'a>],
+        out: &mut Vec<Run<'a>>,
+    ) {
         let (format, (across, down)) = (input.format.occupancy, input.precision);
-        let reduced = columns.start / across..columns.end.div_ceil(across);
         let bits = format.bits.max(8);
-        input
-            .occupancy
-            .first
-            .load(y / down, reduced, bits, &mut self.samples);
         let shift = if format.msb_aligned {
             bits - format.bits
         } else {
             0
         };
-        self.occupied.resize(self.samples.len() * across, false);
         let is_occupied = |sample: &u16| sample >> shift > format.threshold.into();
-        if across == 1 {
-            self.occupied.clear();
-            self.occupied.extend(self.samples.iter().map(is_occupied));
-        } else {
-            for (cells, sample) in self.occupied.chunks_exact_mut(across).zip(&self.samples) {
-                cells.fill(is_occupied(sample));
+        out.clear();
+        for (columns, projection) in runs {
+            let (first, last) = (left + columns.start, left + columns.end);
+            let reduced = first / across..last.div_ceil(across);
+            let mut end = reduced.start * across;
+            input
+                .occupancy
+                .first
+                .load(y / down, reduced, bits, &mut self.samples);
+            for alike in self
+                .samples
+                .chunk_by(|a, b| is_occupied(a) == is_occupied(b))
+            {
+                let start = end;
+                end += alike.len() * across;
+                if is_occupied(&alike[0]) {
+                    out.push((start.max(first) - left..end.min(last) - left, projection));
+                }
             }
         }
-        self.occupied.drain(..columns.start % across);
     }
 
     fn load_maps(&mut self, input: &Input, y: usize, columns: Range<usize>) {
@@ -61,7 +80,7 @@ impl Rows {
 
     /// Writes the points of `columns`, of which the first is at `start` for a depth of 0.
     fn write(
-        &self,
+        &mut self,
         maps: usize,
         columns: Range<usize>,
         (start, projection): ([f32; 3], &Projection),
@@ -73,25 +92,35 @@ impl Rows {
             deepest,
             ..
         } = *projection;
-        let occupied = &self.occupied[columns.clone()];
-        // With one map the second depth is the first, and so a duplicate.
-        let [near, far] = [0, maps - 1].map(|map| &self.depths[map][columns.clone()]);
-        let colours = [0, maps - 1].map(|map| self.colours[map].channels(columns.clone()));
-        let colour = |map: usize, at: usize| {
-            [
-                colours[map][0][at],
-                colours[map][1][at],
-                colours[map][2][at],
-            ]
+        let position = move |at: u16, depth: u16| {
+            moved(
+                moved(start, across, at.into()),
+                inward,
+                depth.min(deepest).into(),
+            )
         };
-        for at in (0..occupied.len()).filter(|&at| occupied[at]) {
-            let base = moved(start, across, f32::from(at as u16));
-            let (near, far) = (near[at].min(deepest), far[at].min(deepest));
-            out.push(moved(base, inward, near.into()), colour(0, at));
-            if far != near {
-                out.push(moved(base, inward, far.into()), colour(1, at));
-            }
+        let near = &self.depths[0][columns.clone()];
+        let [red, green, blue] = self.colours[0].channels(columns.clone());
+        let samples = near.iter().zip(red).zip(green).zip(blue).enumerate();
+        out.extend(samples.map(|(at, (((&depth, &red), &green), &blue))| {
+            (position(at as u16, depth), [red, green, blue])
+        }));
+        if maps == 1 {
+            return;
         }
+        // Most of the second map repeats the first. Which samples do is too random to branch on.
+        let (far, mut count) = (&self.depths[1][columns.clone()], 0);
+        self.samples.resize(self.samples.len().max(far.len()), 0);
+        let distinct = &mut self.samples[..];
+        for (at, (&near, &far)) in near.iter().zip(far).enumerate() {
+            distinct[count] = at as u16;
+            count += usize::from(near != far);
+        }
+        let [red, green, blue] = self.colours[1].channels(columns);
+        out.extend(distinct[..count].iter().map(|&column| {
+            let at = usize::from(column);
+            (position(column, far[at]), [red[at], green[at], blue[at]])
+        }));
     }
 }
 
@@ -159,7 +188,7 @@ impl Reconstructor {
         let projections: Vec<_> = tile.patches.iter().map(projection).collect();
         let (left, top) = (tile.rectangle.x as usize, tile.rectangle.y as usize);
         let (block, maps) = (tile.block_size as usize, usize::from(input.format.maps));
-        let mut runs = Vec::new();
+        let (mut runs, mut occupied) = (Vec::new(), Vec::new());
         for (block_row, owners) in self.owners.chunks_exact(width).enumerate() {
             runs.clear();
             let mut end = 0;
@@ -174,20 +203,23 @@ impl Reconstructor {
                     runs.push((start.max(own.start)..end.min(own.end), projection));
                 }
             }
-            let Some((first, last)) = runs.first().zip(runs.last()) else {
-                continue;
-            };
-            let (first, loaded) = (first.0.start, left + first.0.start..left + last.0.end);
             for y in block_row * block..(block_row + 1) * block {
                 if y % block == 0 || (top + y).is_multiple_of(input.precision.1) {
-                    self.rows.load_occupancy(input, top + y, loaded.clone());
+                    self.rows
+                        .find_occupied(input, (left, top + y), &runs, &mut occupied);
                 }
-                self.rows.load_maps(input, top + y, loaded.clone());
-                for (columns, projection) in runs.iter().filter(|run| run.1.rows.contains(&y)) {
-                    let start = moved(projection.origin, projection.down, y as f32);
-                    let start = moved(start, projection.across, columns.start as f32);
-                    let columns = columns.start - first..columns.end - first;
-                    self.rows.write(maps, columns, (start, projection), out);
+                for near in occupied.chunk_by(|a, b| b.0.start < a.0.end + SHORT_GAP) {
+                    let (first, end) = (near[0].0.start, near[near.len() - 1].0.end);
+                    let end = (first + (end - first).next_multiple_of(LOAD_STEP))
+                        .min(tile.rectangle.width as usize);
+                    self.rows
+                        .load_maps(input, top + y, left + first..left + end);
+                    for (columns, projection) in near.iter().filter(|run| run.1.rows.contains(&y)) {
+                        let start = moved(projection.origin, projection.down, y as f32);
+                        let start = moved(start, projection.across, columns.start as f32);
+                        let columns = columns.start - first..columns.end - first;
+                        self.rows.write(maps, columns, (start, projection), out);
+                    }
                 }
                 check_count(out.points())?;
             }
@@ -218,19 +250,14 @@ impl Reconstructor {
                 .load(y, left..left + width, bits, &mut rows.samples);
             coordinates.extend_from_slice(&rows.samples);
         }
-        for point in 0..points {
-            let column = point % width;
-            if column == 0 {
-                rows.colours[0].load(map.texture, top + point / width, left..left + width);
-            }
-            let coordinate =
-                |axis: usize| patch.offset[axis] + u32::from(coordinates[axis * points + point]);
-            out.push(
-                [0, 1, 2].map(|axis| coordinate(axis) as f32),
-                rows.colours[0]
-                    .channels(0..width)
-                    .map(|channel| channel[column]),
-            );
+        for (y, first) in (top..).zip((0..points).step_by(width)) {
+            rows.colours[0].load(map.texture, y, left..left + width);
+            let channels = rows.colours[0].channels(0..width);
+            out.extend((0..width.min(points - first)).map(|column| {
+                let sample = |axis: usize| u32::from(coordinates[axis * points + first + column]);
+                let position = [0, 1, 2].map(|axis| (patch.offset[axis] + sample(axis)) as f32);
+                (position, channels.map(|channel| channel[column]))
+            }));
         }
         Ok(())
     }

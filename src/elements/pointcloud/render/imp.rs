@@ -21,7 +21,7 @@ use crate::elements::base::{Metadata, Properties, Settable, Warnings};
 use crate::elements::base::{always_pads, element_class, lock, rate_of};
 use crate::elements::pointcloud::caps;
 use crate::elements::roi::events;
-use crate::roi::Request;
+use crate::roi::{Request, Viewport};
 
 const DEFAULT_SIZE: (i32, i32) = (1280, 720);
 const MAX_SIDE: i32 = 8192;
@@ -63,6 +63,13 @@ fn video_caps() -> gst::Caps {
 impl Imp {
     fn ask(&self, request: &Request) {
         self.obj().sink_pad().push_event(events::request(request));
+    }
+
+    fn report(&self, moved: Option<Viewport>) {
+        if let Some(viewport) = moved {
+            self.ask(&Request::Viewport(viewport));
+            self.obj().notify("viewport");
+        }
     }
 
     fn set_viewport(&self, text: Option<&str>) {
@@ -189,7 +196,10 @@ impl BaseTransformImpl for Imp {
     fn set_caps(&self, _: &gst::Caps, output: &gst::Caps) -> Result<(), gst::LoggableError> {
         let info = VideoInfo::from_caps(output)
             .map_err(|_| gst::loggable_error!(gst::CAT_RUST, "Bad video caps"))?;
+        let moved =
+            lock(&self.view).resize([info.width(), info.height()].map(|side| side as usize));
         lock(&self.state).info = Some(info);
+        self.report(moved);
         Ok(())
     }
 
@@ -236,10 +246,7 @@ impl BaseTransformImpl for Imp {
             return self.parent_src_event(event);
         };
         let moved = lock(&self.view).navigate(&navigation, self.properties.get().units_per_metre);
-        if let Some(viewport) = moved {
-            self.ask(&Request::Viewport(viewport));
-            self.obj().notify("viewport");
-        }
+        self.report(moved);
         // Keys and the like go on, for the application to act on.
         moved.is_some() || self.parent_src_event(event)
     }
@@ -286,7 +293,7 @@ impl BaseTransformImpl for Imp {
             size => size as f32,
         };
         let mut view = lock(&self.view);
-        view.update(size, extent.map(|extent| (extent, point_size)));
+        view.include(extent.map(|extent| (extent, point_size)));
         let camera = view.camera(properties.units_per_metre);
         drop(view);
         state.canvas.draw(&vertices, &camera, point_size, size);

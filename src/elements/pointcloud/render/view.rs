@@ -22,6 +22,8 @@ const WHEEL_DOWN: i32 = 5;
 #[derive(Debug, Default)]
 pub struct View {
     pub chosen: Option<Viewport>,
+    /// The mouse made `chosen` from the overview, so it has the picture's shape and keeps to that.
+    fills_picture: bool,
     /// Holds every cloud so far, in their units.
     scene: Option<Extent>,
     /// Of the last picture.
@@ -35,17 +37,30 @@ impl View {
     pub fn reset(&mut self) {
         *self = Self {
             chosen: self.chosen,
+            fills_picture: self.fills_picture,
             ..Self::default()
         };
     }
 
     pub fn choose(&mut self, viewport: Option<Viewport>) {
-        (self.chosen, self.drag) = (viewport, None);
+        (self.chosen, self.fills_picture, self.drag) = (viewport, false, None);
     }
 
-    /// Takes the next picture's size, and its cloud's extent and point size.
-    pub fn update(&mut self, size: [usize; 2], cloud: Option<(Extent, f32)>) {
+    /// Takes the next picture's size, and gives the camera if that changes it.
+    pub fn resize(&mut self, size: [usize; 2]) -> Option<Viewport> {
         self.size = size;
+        let aspect = (size[0] as f64 / size[1] as f64) as f32;
+        let viewport = self
+            .chosen
+            .as_mut()
+            .filter(|viewport| self.fills_picture && viewport.vertical_fov != aspect)?;
+        viewport.horizontal_fov *= aspect / viewport.vertical_fov;
+        viewport.vertical_fov = aspect;
+        Some(*viewport)
+    }
+
+    /// Takes the next cloud's extent and point size.
+    pub fn include(&mut self, cloud: Option<(Extent, f32)>) {
         if let Some(extent) = cloud.map(|(extent, point_size)| extent.grown(point_size / 2.0))
             && self.scene.is_none_or(|scene| scene.union(&extent) != scene)
         {
@@ -141,6 +156,9 @@ impl View {
             NavigationEvent::MouseScroll { delta_y, .. } => zoomed(delta_y),
             _ => return None,
         };
-        (moved.is_valid() && moved != viewport).then(|| *self.chosen.insert(moved))
+        (moved.is_valid() && moved != viewport).then(|| {
+            self.fills_picture |= self.chosen.is_none();
+            *self.chosen.insert(moved)
+        })
     }
 }
