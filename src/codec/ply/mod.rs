@@ -9,7 +9,7 @@ mod writer;
 
 pub use reader::read;
 pub use vertex::{GREY, Vertex, colour, position};
-pub use writer::{Ply, Writer};
+pub use writer::{Ply, Spare, Writer};
 
 /// The most points in one cloud. Their PLY has 240 MiB.
 pub const MAX_POINTS: usize = 1 << 24;

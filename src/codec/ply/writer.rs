@@ -2,18 +2,39 @@
 
 //! Writes a binary PLY whose number of points is not known beforehand.
 
+use std::sync::{Arc, Mutex};
+
 use super::vertex::{Vertex, pack};
 
 /// How many vertices' room is left for the header, which is put right before the first once they
 /// are counted.
 const HEADER_ROOM: usize = 16;
 
-pub struct Writer(Vec<Vertex>);
+/// The memory of the last file that was dropped. Fresh pages would cost as much as filling them.
+#[derive(Clone, Default)]
+pub struct Spare(Arc<Mutex<Vec<Vertex>>>);
+
+impl Spare {
+    fn swap(&self, data: &mut Vec<Vertex>) {
+        if let Ok(mut spare) = self.0.lock() {
+            std::mem::swap(&mut *spare, data);
+        }
+    }
+}
+
+pub struct Writer(Vec<Vertex>, Spare);
 
 /// A whole file.
 pub struct Ply {
     data: Vec<Vertex>,
     start: usize,
+    spare: Spare,
+}
+
+impl Drop for Ply {
+    fn drop(&mut self) {
+        self.spare.swap(&mut self.data);
+    }
 }
 
 impl AsRef<[u8]> for Ply {
@@ -23,10 +44,14 @@ impl AsRef<[u8]> for Ply {
 }
 
 impl Writer {
-    pub fn with_capacity(points: usize) -> Self {
-        let mut data = Vec::with_capacity(HEADER_ROOM + points);
+    /// Makes room for `points`, in the `spare` memory if there is some.
+    pub fn new(points: usize, spare: &Spare) -> Self {
+        let mut data = Vec::new();
+        spare.swap(&mut data);
+        data.clear();
+        data.reserve_exact(HEADER_ROOM + points);
         data.resize(HEADER_ROOM, Vertex::default());
-        Self(data)
+        Self(data, spare.clone())
     }
 
     #[inline]
@@ -52,6 +77,7 @@ impl Writer {
         Ply {
             data: self.0,
             start,
+            spare: self.1,
         }
     }
 }

@@ -11,7 +11,7 @@ use super::projection::{Projection, moved};
 use super::slot::Slots;
 use crate::bitstream::v3c::PointCloudFormat;
 use crate::bitstream::v3c::patches::{AtlasFrame, RawPatch, Tile};
-use crate::codec::ply::{MAX_POINTS, Ply, Writer};
+use crate::codec::ply::{MAX_POINTS, Ply, Spare, Writer};
 
 /// Runs that are closer than this are loaded from the pictures in one piece.
 const SHORT_GAP: usize = 64;
@@ -131,6 +131,7 @@ pub struct Reconstructor {
     owners: Vec<u16>,
     rows: Rows,
     last_points: usize,
+    spare: Spare,
 }
 
 fn check_count(points: usize) -> Result<(), Error> {
@@ -149,7 +150,7 @@ impl Reconstructor {
         pictures: &Slots<Picture>,
     ) -> Result<Ply, Error> {
         let input = Input::check(format, atlas, pictures)?;
-        let mut out = Writer::with_capacity(self.last_points + self.last_points / 8);
+        let mut out = Writer::new(self.last_points + self.last_points / 8, &self.spare);
         for tile in &atlas.tiles {
             self.write_patches(&input, tile, &mut out)?;
             for patch in &tile.raw_patches {
