@@ -3,9 +3,11 @@
 //! Every figure in the documentation.
 //!
 //! `cargo bench` runs all parts, and `cargo bench -- PART` one:
-//! `link`, `codecs`, `live`, `delay`, `cost`, `engine`, `scale`, `loss`, `repair` or `regions`.
+//! `link`, `codecs`, `live`, `delay`, `cloud`, `cost`, `engine`, `scale`, `loss`, `repair` or `regions`.
 
 mod bare;
+#[cfg(feature = "pointcloud")]
+mod cloud;
 mod codecs;
 mod cost;
 mod delay;
@@ -60,6 +62,8 @@ fn main() {
         ("cost", cost::run),
         ("engine", engine_alone::run),
         ("scale", scale::run),
+        #[cfg(feature = "pointcloud")]
+        ("cloud", cloud::run),
         ("loss", network::loss),
         ("repair", repair::run),
         ("regions", network::regions),

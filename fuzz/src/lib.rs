@@ -2,11 +2,13 @@
 
 //! What the fuzz targets do.
 
+mod clouds;
 mod packets;
 mod pictures;
 mod streams;
 mod texts;
 
+pub use clouds::{patches, ply};
 pub use packets::{depay_apv, depay_nal, depay_vc2, extensions, feedback};
 pub use pictures::{decode_apv, decode_vc2};
 pub use streams::{stream_apv, stream_v3c, stream_vc2};

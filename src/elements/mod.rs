@@ -5,6 +5,8 @@
 mod apv;
 mod base;
 mod link;
+#[cfg(feature = "pointcloud")]
+mod pointcloud;
 pub mod roi;
 mod session;
 mod v3c;
@@ -17,6 +19,8 @@ pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
     vc2::register(plugin)?;
     v3c::register(plugin)?;
     vdmc::register(plugin)?;
+    #[cfg(feature = "pointcloud")]
+    pointcloud::register(plugin)?;
     roi::register(plugin)?;
     link::register(plugin)?;
     session::register(plugin)

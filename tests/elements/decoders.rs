@@ -152,6 +152,37 @@ fn every_wavelet_depth_and_sampling_that_ffmpeg_writes_decodes_as_in_ffmpeg() {
     also_without_libav();
 }
 
+/// FFmpeg's vector code is wrong for some of these, so it is the judge without that.
+#[test]
+fn pictures_of_any_width_decode_exactly() {
+    let (Some(ffmpeg), scratch, random) = (Ffmpeg::for_vc2(), Scratch::new(), &mut Random(4))
+    else {
+        return;
+    };
+    for width in [720, 328]
+        .into_iter()
+        .chain(Vec::from_iter((0..38).map(|_| 128 + 2 * random.below(200))))
+    {
+        let (file, levels, wavelet) = (
+            scratch.path("in.vc2"),
+            1 + random.below(4),
+            ["9_7", "5_3", "haar"][random.below(3)],
+        );
+        let (format, depth) = [("yuv422p10le", 10), ("yuv444p12le", 12), ("yuv420p", 8)]
+            [if width == 720 { 0 } else { random.below(3) }];
+        let settings = format!(
+            "-pix_fmt {format} -c:v vc2 -b:v 9M -wavelet_type {wavelet} -wavelet_depth {levels}"
+        );
+        ffmpeg.run(&format!("-f lavfi -i testsrc2=s={width}x{},noise=alls=50 -frames:v 1 {settings} -f dirac {file}", 128 + 2 * random.below(20)));
+        let done = decoded(&format!("filesrc location={file} ! vc2parse ! vc2dec"));
+        assert_eq!(
+            hashes(&done, depth),
+            ffmpeg.frame_hashes(&format!("-cpuflags 0 -f dirac -i {file}")),
+            "{width} {settings}"
+        );
+    }
+}
+
 #[test]
 fn concealed_frames_decode_as_other_decoders_do() {
     let (Some(ffmpeg), Some(validator), scratch) =

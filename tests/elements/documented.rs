@@ -97,7 +97,7 @@ fn factories() -> Vec<gst::ElementFactory> {
 #[test]
 fn every_element_is_in_the_readme_and_has_a_pipeline_in_its_source() {
     let (readme, sources) = (texts(&["README.md"]).concat(), texts(&["src/elements"]));
-    assert_eq!(factories().len(), 29);
+    assert_eq!(factories().len(), 31);
     for name in factories().iter().map(|factory| factory.name()) {
         let opens = |text: &&String| {
             text.lines().any(|line| {

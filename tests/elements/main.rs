@@ -24,6 +24,8 @@ mod nal_wire;
 mod parts;
 mod payloaders;
 mod peers;
+#[cfg(feature = "pointcloud")]
+mod ply_render;
 mod released;
 mod roi_feedback;
 mod roi_loop;
@@ -45,3 +47,9 @@ mod vc2_peers;
 mod vc2_streams;
 mod vc2_wire;
 mod vdmc;
+#[cfg(feature = "pointcloud")]
+mod vpcc_corpus;
+#[cfg(feature = "pointcloud")]
+mod vpcc_crafted;
+#[cfg(feature = "pointcloud")]
+mod vpcc_live;

@@ -3,7 +3,7 @@
 //! Elements for whole V3C and V-DMC bitstreams.
 
 mod atlas;
-mod demux;
+pub mod demux;
 mod mux;
 mod vps;
 

@@ -3,6 +3,7 @@
 //! What the tests share. The bitstream readers here use nothing of the plugin.
 
 pub mod apv;
+pub mod cloud;
 pub mod data;
 pub mod link;
 pub mod nal;
@@ -16,6 +17,7 @@ pub mod session;
 pub mod shell;
 pub mod tools;
 pub mod vc2;
+pub mod vpcc;
 
 use std::sync::Once;
 

@@ -5,7 +5,7 @@
 use oxideav_vc2::{EncoderConfig, PictureInput, RateControl, SequenceEncoder};
 use rayon::prelude::*;
 
-use super::{config, parse_info};
+use super::{config, parse_info, suits_libav};
 use crate::bitstream::Colour;
 use crate::bitstream::Error::{Missing, Unsupported};
 use crate::bitstream::time::Rate;
@@ -39,8 +39,9 @@ pub struct Settings {
 pub struct Vc2Encoder {
     settings: Settings,
     header: SequenceHeader,
-    /// The luma samples in a slice, across and down, and its bytes.
-    slice_size: (u32, u32),
+    /// The slices across, and the lines and bytes in each.
+    columns: u32,
+    slice_height: u32,
     slice_len: usize,
     scaler: u32,
     number: u32,
@@ -142,13 +143,17 @@ impl Vc2Encoder {
             .into_iter()
             .find(|&width| room / count(width) <= 256 && width <= shape.width)
             .unwrap_or(32);
-        let slice_len = (room / count(width)).min(settings.max_slice_len);
+        let usual = shape.width.div_ceil(width);
+        let others = (usual..=4 * usual).chain((1..usual).rev());
+        let columns = others
+            .filter(|&columns| columns <= shape.width.div_ceil(1 << DEPTH))
+            .find(|&columns| suits_libav(shape, DEPTH, columns))
+            .unwrap_or(usual);
+        let slices = (columns * shape.height.div_ceil(height)) as usize;
+        let slice_len = (room / slices).min(settings.max_slice_len);
         let scaler = slice_len.div_ceil(255).max(1);
         if slice_len < 16 {
-            return Err(Error::TooFewBytes(
-                settings.max_len,
-                OVERHEAD + 16 * count(width),
-            ));
+            return Err(Error::TooFewBytes(settings.max_len, OVERHEAD + 16 * slices));
         }
         #[cfg(feature = "libav")]
         let fast = {
@@ -163,14 +168,22 @@ impl Vc2Encoder {
                 &[("strict", "-1".into())],
             ]
             .concat();
-            let len = (slice_len * count(width)).min(room - room / 64);
-            crate::codec::video::libav::Encoder::new("vc2", shape, len, &options)
-                .filter(|_| shape.width.min(shape.height) >= 64)
+            let len = (settings.max_slice_len * count(width)).min(room - room / 64);
+            let suits = shape.width.min(shape.height) >= 64
+                && suits_libav(
+                    shape,
+                    DEPTH,
+                    shape.width.next_multiple_of(1 << DEPTH) / width,
+                );
+            suits
+                .then(|| crate::codec::video::libav::Encoder::new("vc2", shape, len, &options))
+                .flatten()
         };
         Ok(Self {
             header: sequence_header(&settings)?,
             settings,
-            slice_size: (width, height),
+            columns,
+            slice_height: height,
             slice_len,
             scaler: scaler as u32,
             number: 0,
@@ -203,9 +216,9 @@ impl Vc2Encoder {
 
     /// The library has one thread, so each gets some rows of slices, as a picture with a margin.
     fn code_in_strips(&self, planes: &[Plane], out: &mut Vec<u8>) -> Result<TransformParameters> {
-        let (shape, height) = (self.settings.shape, self.slice_size.1 as usize);
+        let (shape, height) = (self.settings.shape, self.slice_height as usize);
         let (columns, rows) = (
-            shape.width.div_ceil(self.slice_size.0) as usize,
+            self.columns as usize,
             (shape.height as usize).div_ceil(height),
         );
         let is_even = (shape.height as usize).is_multiple_of(height);

@@ -5,7 +5,7 @@
 
 use oxideav_vc2::SequenceEncoder;
 
-use super::{config, parse_info};
+use super::{config, parse_info, suits_libav};
 use crate::bitstream::vc2::{SliceLayout, TransformParameters, parse_code};
 use crate::codec::video::{Patch, Shape, libav};
 
@@ -42,14 +42,18 @@ impl Decoder {
     ) -> Option<Patch> {
         let (mut parameters, _) = TransformParameters::parse(parameters, version).ok()?;
         let (wavelet, depth, from) = (parameters.wavelet, parameters.depth, parameters.layout);
-        let is_usual = wavelet <= MAX_WAVELET
-            && (1..=MAX_DEPTH).contains(&depth)
-            && !parameters.is_asymmetric();
+        if wavelet > MAX_WAVELET || !(1..=MAX_DEPTH).contains(&depth) || parameters.is_asymmetric()
+        {
+            return None;
+        }
         let (width, height) = shape.plane_size(1);
         let has_room = from.columns as usize <= width >> depth
             && from.rows as usize <= height >> depth
             && width.min(height) >> depth >= 4;
-        if !(is_usual && has_room && [8, 10, 12].contains(&shape.depth)) {
+        if !(has_room
+            && suits_libav(shape, depth, from.columns)
+            && [8, 10, 12].contains(&shape.depth))
+        {
             return None;
         }
         self.open.take_if(|open| open.0 != shape);

@@ -13,7 +13,7 @@
 
 mod imp;
 mod outputs;
-mod reader;
+pub mod reader;
 
 glib::wrapper! {
     pub struct V3cDemux(ObjectSubclass<imp::Imp>) @extends gst::Element, gst::Object;
