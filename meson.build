@@ -7,6 +7,10 @@ foreach name : ['gstreamer', 'gstreamer-base', 'gstreamer-net', 'gstreamer-rtp',
   dependency(name + '-1.0', version: '>= 1.22', method: 'pkg-config')
 endforeach
 
+# The bindings of libavcodec are generated with libclang.
+has_libav = run_command('bash', '-c', 'source "$0"; find_libav; echo "${features[@]}"', files('scripts/setup.sh'),
+ check: true).stdout().strip() != ''
+
 manifest = meson.project_source_root() / 'Cargo.toml'
 is_debug = get_option('buildtype') == 'debug'
 
@@ -14,7 +18,7 @@ is_debug = get_option('buildtype') == 'debug'
 build = '''
   set -e
   export CARGO_TARGET_DIR="${CARGO_TARGET_DIR:-$PWD/cargo}"
-  "$1" build --locked --lib --manifest-path "$2" --profile "$3"
+  "$1" build --locked --lib --manifest-path "$2" --profile "$3" --features "$7"
   cp "$CARGO_TARGET_DIR/$4/libgstrtppro.so" "$5"
   sed "s|^[^:]*:|$5:|" "$CARGO_TARGET_DIR/$4/libgstrtppro.d" >"$6"
 '''
@@ -23,7 +27,7 @@ custom_target('rtppro',
   depfile: 'libgstrtppro.d',
   depend_files: files('Cargo.toml', 'Cargo.lock'),
   command: ['sh', '-c', build, 'sh', cargo, manifest, is_debug ? 'dev' : 'release', is_debug ? 'debug' : 'release',
-    '@OUTPUT@', '@DEPFILE@'],
+    '@OUTPUT@', '@DEPFILE@', has_libav ? 'libav' : 'default'],
   console: true,
   install: true,
   install_dir: get_option('libdir') / 'gstreamer-1.0')

@@ -1,108 +1,104 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Moves a viewer's camera past a scene of four regions, and shows what the sender makes of it.
+//! Turns `plyrender`'s camera across four objects, and prints the bit rate as it follows the view.
 //!
-//! `cargo run --example viewport [PORT]`
+//! `cargo run --example viewport [PORT]`. With a display, it shows the picture too.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::error::Error;
+use std::time::{Duration, Instant};
 
 use gst::prelude::*;
-use gstrtppro::events::{self, RegionsSent};
-use gstrtppro::roi::{Projection, Request, Viewport};
+use gstrtppro::events::RegionsSent;
 
-const SAMPLE: &[u8] = include_bytes!("../samples/four-tiles.v3c");
-const STEP: Duration = Duration::from_millis(600);
+const SAMPLE: &[u8] = include_bytes!("../samples/four-objects.v3c");
+/// What is looked at: its middle and the width of the view in metres, and the regions that hold it.
+const VIEWS: [(&str, [f32; 3], &[u16]); 5] = [
+    ("all", [0.256, 0.256, 0.7], &[0, 1, 2, 3]),
+    ("duck", [0.125, 0.125, 0.13], &[0]),
+    ("toadstool", [0.385, 0.125, 0.13], &[1]),
+    ("rocket", [0.385, 0.385, 0.13], &[3]),
+    ("fir", [0.125, 0.385, 0.13], &[2]),
+];
+/// As long as the sample, at 8 frames a second.
+const PERIOD: Duration = Duration::from_secs(1);
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
+fn element(pipeline: &gst::Element, name: &'static str) -> Result<gst::Element, &'static str> {
+    pipeline
+        .downcast_ref::<gst::Bin>()
+        .and_then(|bin| bin.by_name(name))
+        .ok_or(name)
+}
+
+/// Waits until the sender says that it sends `regions`.
+fn await_answer(bus: &gst::Bus, regions: &[u16]) -> Result<Vec<u16>, Box<dyn Error>> {
+    for message in bus.iter_timed(gst::ClockTime::from_seconds(10)) {
+        if let gst::MessageView::Error(error) = message.view() {
+            return Err(error.error().into());
+        }
+        if let Some(answer) = message
+            .structure()
+            .and_then(RegionsSent::parse)
+            .filter(|answer| answer.ids == regions)
+        {
+            return Ok(answer.ids);
+        }
+    }
+    Err("the sender has not followed the view".into())
+}
+
+fn main() -> Result<(), Box<dyn Error>> {
     let port: u16 = std::env::args()
         .nth(1)
         .map_or(Ok(5004), |port| port.parse())?;
     gst::init()?;
     gstrtppro::plugin_register_static()?;
 
-    // Tile k of the sample is the slab from y = 64k to 64k + 63. A unit is a millimetre.
-    let regions: String = (0..4)
-        .map(|id| {
-            format!(
-                "[region_id={id},position_y={},size_x=1024,size_y=64,size_z=1024]",
-                64 * id
-            )
-        })
-        .collect();
     let sender = gst::parse::launch(&format!(
-        "appsrc name=file ! rtpv3csink name=sink port={port} framerate=30/1 regions=\"{regions}\""
+        "appsrc name=file ! rtpv3csink name=sink port={port} framerate=8/1 regions=auto independent-slices=true"
     ))?;
-    let element = |pipeline: &gst::Element, name| {
-        pipeline
-            .downcast_ref::<gst::Bin>()
-            .and_then(|bin| bin.by_name(name))
-            .ok_or(name)
-    };
-    let file = element(&sender, "file")?
-        .downcast::<gst_app::AppSrc>()
-        .map_err(|_| "no appsrc")?;
+    let (sink, file) = (element(&sender, "sink")?, element(&sender, "file")?);
     sender.set_state(gst::State::Paused)?;
-    file.push_buffer(gst::Buffer::from_slice(
-        [SAMPLE, &SAMPLE[1..].repeat(100)].concat(),
-    ))?;
-    let sink = element(&sender, "sink")?;
-    let sdp = (0..500).find_map(|_| {
-        sink.property::<Option<String>>("sdp").or_else(|| {
-            std::thread::sleep(Duration::from_millis(10));
-            None
-        })
+    let looped = gst::Buffer::from_slice([SAMPLE, &SAMPLE[1..].repeat(100)].concat());
+    file.downcast::<gst_app::AppSrc>()
+        .map_err(|_| "no appsrc")?
+        .push_buffer(looped)?;
+    let sdp = (0..1000).find_map(|_| {
+        std::thread::sleep(Duration::from_millis(10));
+        sink.property::<Option<String>>("sdp")
     });
 
-    let receiver = gst::parse::launch("rtpv3csrc name=src ! fakesink name=out")?;
+    let has_display = ["DISPLAY", "WAYLAND_DISPLAY"]
+        .iter()
+        .any(|name| std::env::var_os(name).is_some());
+    let screen = if has_display {
+        "videoconvert ! autovideosink"
+    } else {
+        "fakesink"
+    };
+    let receiver = gst::parse::launch(&format!(
+        "rtpv3csrc name=src ! vpccdec ! plyrender name=camera ! video/x-raw,width=480,height=480 ! {screen}"
+    ))?;
     element(&receiver, "src")?.set_property("sdp", sdp.ok_or("the sender made no SDP")?);
-    let bytes = Arc::new(AtomicUsize::new(0));
-    let counted = Arc::clone(&bytes);
-    element(&receiver, "out")?
-        .static_pad("sink")
-        .ok_or("no pad")?
-        .add_probe(gst::PadProbeType::BUFFER, move |_, info| {
-            counted.fetch_add(
-                info.buffer().map_or(0, |buffer| buffer.size()),
-                Ordering::Relaxed,
-            );
-            gst::PadProbeReturn::Ok
-        });
+    let (camera, bus) = (
+        element(&receiver, "camera")?,
+        receiver.bus().ok_or("no bus")?,
+    );
     receiver.set_state(gst::State::Playing)?;
     sender.set_state(gst::State::Playing)?;
-    std::thread::sleep(STEP);
 
-    let (bus, mut sent) = (receiver.bus().ok_or("no bus")?, Vec::new());
-    println!("camera y  in view  sent     kbit/s");
-    for y in (32..=224).step_by(32) {
-        // It looks along x, and sees a strip that is 40 mm wide.
-        let position = [-1.0, y as f32 / 1000.0, 0.5];
-        let camera = Viewport {
-            projection: Projection::Orthographic,
-            position,
-            rotation: [0.0; 3],
-            horizontal_fov: 0.04,
-            vertical_fov: 0.04,
-            near: 0.1,
-            far: 10.0,
-        };
-        receiver.send_event(events::request(&Request::Viewport(camera)));
-        bytes.store(0, Ordering::Relaxed);
-        std::thread::sleep(STEP);
-
-        for message in bus.iter() {
-            if let gst::MessageView::Error(error) = message.view() {
-                return Err(error.error().into());
-            }
-            sent = message
-                .structure()
-                .and_then(RegionsSent::parse)
-                .map_or(sent, |answer| answer.ids);
-        }
-        let in_view = format!("{:?}", Vec::from_iter((y - 20) / 64..=(y + 20) / 64));
-        let rate = bytes.load(Ordering::Relaxed) as u128 * 8 / STEP.as_millis();
-        println!("{y:5} mm  {in_view:7}  {:7}  {rate:6}", format!("{sent:?}"));
+    let bytes = || sink.property::<gst::Structure>("stats").get::<u64>("bytes");
+    println!("in view    regions sent  kbit/s");
+    for (name, [x, y, width], regions) in VIEWS {
+        // It looks down the z axis, with y up.
+        camera.set_property(
+            "viewport",
+            format!("orthographic,{x},{y},1,-0.5,0.5,0.5,{width},1,0.1,5"),
+        );
+        let sent = await_answer(&bus, regions)?;
+        let (began, before) = (Instant::now(), bytes()?);
+        std::thread::sleep(PERIOD);
+        let rate = u128::from(bytes()? - before) * 8 / began.elapsed().as_millis();
+        println!("{name:9}  {:12}  {rate:6}", format!("{sent:?}"));
     }
     receiver.set_state(gst::State::Null)?;
     sender.set_state(gst::State::Null)?;

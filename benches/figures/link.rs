@@ -342,7 +342,7 @@ fn against_ffmpeg() {
             scratch.path("log"),
         );
         let receiver = timed(&format!(
-            "ffmpeg -nostdin -v quiet -protocol_whitelist file,udp,rtp -localaddr 127.0.0.1 -buffer_size 67108864 -listen_timeout 3 -i {sdp} -c copy -progress {log} -f null -"
+            "ffmpeg -nostdin -v quiet -protocol_whitelist file,udp,rtp -localaddr 127.0.0.1 -buffer_size 67108864 -listen_timeout 3 -i {sdp} -c copy -copyinkf -progress {log} -f null -"
         ));
         std::thread::sleep(std::time::Duration::from_millis(500));
         let sender = timed(&format!(

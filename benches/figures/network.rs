@@ -59,6 +59,34 @@ pub fn loss() {
     }
 }
 
+fn tile_shares() {
+    println!(
+        "\nRTP bytes with one object asked for, in % of all\n| Stream | Object 0 | 1 | 2 | 3 |\n|---|---|---|---|---|"
+    );
+    for name in ["stripes", "grid", "grid_loopfilter"] {
+        let Some(path) = corpus(&format!("v3c/tiled/{name}.v3c")) else {
+            continue;
+        };
+        let file = session::repeated(&std::fs::read(path).unwrap(), 50);
+        let bytes = |request: &str| {
+            let mut link = Link::new(
+                &file,
+                "regions=auto independent-slices=true framerate=100/1",
+            );
+            let receiver = link.receiver(&format!("roi={request}"));
+            link.run(receiver);
+            session::stat(&link.sender.element("sink"), "bytes") as f64
+        };
+        let all = bytes("all");
+        println!(
+            "| `{name}` | {} |",
+            [0, 1, 2, 3]
+                .map(|id| format!("{:.1}", 100.0 * bytes(&format!("\"regions={id}\"")) / all))
+                .join(" | ")
+        );
+    }
+}
+
 fn bytes_sent(file: &[u8], regions: &str, request: &str) -> u64 {
     let mut link = Link::new(file, &format!("regions=\"{regions}\" framerate=200/1"));
     let receiver = link.receiver(&format!("roi=\"{request}\""));
@@ -67,6 +95,7 @@ fn bytes_sent(file: &[u8], regions: &str, request: &str) -> u64 {
 }
 
 pub fn regions() {
+    tile_shares();
     let tiles: String = (0..4)
         .map(|id| {
             format!(

@@ -179,3 +179,15 @@ pub fn stream_v3c(data: &[u8]) {
     }
     muxer.finish();
 }
+
+/// An H.265 byte stream, cut as one access unit and then behind each eighth of it.
+pub fn slices(data: &[u8]) {
+    use gstrtppro::bitstream::video::slices::{SliceCutter, Wanted};
+    let rectangles = vec![v3c::Rectangle { x: data.len() as u32 % 100, y: 0, width: 9, height: 9 }];
+    let (mut cutter, wanted) = (SliceCutter::default(), Wanted { size: (100, 100), rectangles });
+    for part in [data].into_iter().chain(data.chunks(data.len() / 8 + 1)) {
+        if let Ok(Some(cut)) = cutter.cut(part, Some(&wanted)) {
+            cutter.cut(&cut, Some(&wanted)).ok();
+        }
+    }
+}

@@ -4,7 +4,7 @@
 
 use std::collections::VecDeque;
 
-use super::numbering::{Numbering, nearest};
+use super::numbering::{MAX_STEP, Numbering, nearest};
 use super::reorder::{Consumer, Packet, Reorder, Stored};
 use crate::bitstream::time::{MILLISECOND, Nanos, Rate, SECOND};
 
@@ -12,8 +12,7 @@ use crate::bitstream::time::{MILLISECOND, Nanos, Rate, SECOND};
 const TAKEOVER: Nanos = 500 * MILLISECOND;
 /// A path has failed when it is silent for this much longer than the latency, and the other is not.
 const PATH_TIMEOUT: Nanos = 100 * MILLISECOND;
-/// A longer step in sequence numbers counts only if the next packet bears it out.
-const MAX_STEP: u16 = 512;
+
 /// How much is kept of other senders, in case one takes over.
 const MAX_WAITING_BYTES: usize = 64 << 20;
 /// A source with fewer packets than this gives way at once to one with more.
@@ -36,6 +35,7 @@ struct Path {
     /// The number and timestamp of its last packet.
     last: Option<(u64, u32)>,
     highest: Option<u64>,
+    heard: Option<Nanos>,
     /// A packet far from the last, with its SSRC.
     suspect: Option<(u32, Stored)>,
     /// Since when only the other path has brought packets.
@@ -131,11 +131,19 @@ impl Merger {
         });
         let own = &sender.paths[path];
         match own.last {
-            Some((number, _))
+            Some((number, timestamp))
                 if own.ssrc == Some(ssrc)
                     && packet.sequence_number == (number as u16).wrapping_add(1) =>
             {
-                self.accept(path, number + 1, packet, out)
+                // The path that is behind takes the turn of each frame from the other.
+                let number =
+                    match timestamp != packet.timestamp && number < sender.numbering.highest() {
+                        true => sender
+                            .numbering
+                            .resolve(packet.sequence_number, packet.timestamp),
+                        false => number + 1,
+                    };
+                self.accept(path, number, packet, out)
             }
             _ => self.push_unexpected(path, ssrc, packet, out),
         }
@@ -150,8 +158,12 @@ impl Merger {
         let reach = self.latency + SECOND;
         let lead = sender.numbering.lead(packet.timestamp);
         let is_known = sender.paths.iter().any(|path| path.ssrc == Some(ssrc));
+        let has_other = sender
+            .paths
+            .get(path ^ 1)
+            .and_then(|other| other.heard)
+            .is_some_and(|heard| packet.arrival < heard + TAKEOVER);
         let own = &mut sender.paths[path];
-
         let is_near = |other: u16| {
             (packet.sequence_number.wrapping_sub(other) as i16).unsigned_abs() <= MAX_STEP
         };
@@ -212,6 +224,8 @@ impl Merger {
                 out,
             );
             self.accept(path, number, packet, out);
+        } else if has_other {
+            self.strays += 2;
         } else {
             self.restart(out);
             self.push(path, ssrc, first.packet(), out);
@@ -231,7 +245,8 @@ impl Merger {
             sender.heard.max(packet.arrival),
         );
         let (own, health) = (&mut sender.paths[path], &mut self.health[path]);
-        (own.last, own.missed_since) = (Some((number, packet.timestamp)), None);
+        (own.last, own.missed_since, own.heard) =
+            (Some((number, packet.timestamp)), None, Some(packet.arrival));
         self.strays += u64::from(own.suspect.take().is_some());
         match own.highest {
             Some(highest) if number <= highest => health.lost = health.lost.saturating_sub(1),

@@ -5,6 +5,8 @@
 
 use std::collections::VecDeque;
 
+/// A longer step in sequence numbers may be of a stray, or span whole turns.
+pub const MAX_STEP: u16 = 512;
 /// Two seconds at 240 fields a second.
 const MAX_MARKS: usize = 512;
 /// Leaves room for packets from before the first.
@@ -95,6 +97,10 @@ impl Numbering {
                     .max(found.high - QUARTER_TURN),
                 sequence_number,
             );
+        }
+        // A sender that has paused goes on where it was, whatever the time.
+        if (1..=MAX_STEP).contains(&sequence_number.wrapping_sub(newest.high as u16)) {
+            return nearest(newest.high, sequence_number);
         }
         let ticks = u64::try_from(-self.lead(oldest.timestamp)).unwrap_or(0);
         let expected = (newest.low.saturating_sub(oldest.low))

@@ -181,12 +181,18 @@ impl Reorder {
         self.start(out);
     }
 
-    /// When the first gap is given up. One that is being filled is not, so a stray from ahead costs nothing.
+    /// When the first gap is given up. One before a lone packet is not while it is being filled, so
+    /// that a stray from ahead costs nothing.
     #[inline]
     pub fn deadline(&self) -> Option<Nanos> {
+        let progress = if self.advances.len() == 1 {
+            self.progress
+        } else {
+            0
+        };
         self.advances
             .front()
-            .map(|&(_, seen)| seen.max(self.progress) + self.latency)
+            .map(|&(_, seen)| seen.max(progress) + self.latency)
     }
 
     pub fn expire(&mut self, now: Nanos, out: &mut impl Consumer) {

@@ -363,6 +363,29 @@ fn a_damaged_frame_costs_that_frame_alone() {
 }
 
 #[test]
+fn a_frame_with_no_raw_format_or_too_deep_a_transform_is_dropped() {
+    let [(_, _, mut apv), _] = subjects();
+    apv[2][25] = 0x26;
+    // Twelve levels of Haar in one slice, with a matrix of zeros.
+    let bits = format!("00011 0100011 001 001 1 001 1 {}", "1".repeat(44)).replace(' ', "");
+    let deep = bits
+        .as_bytes()
+        .chunks_exact(8)
+        .map(|byte| byte.iter().fold(0, |n, bit| n << 1 | bit & 1))
+        .collect::<Vec<u8>>();
+    let mut vc2 = vc2::stream(vc2::HEADER_2, 5, 9);
+    vc2[2] = vc2::unit(0xe8, &[&[0, 0, 0, 2], &deep[..8], &[0; 4]].concat());
+    for (decoder, caps, units, cause) in [
+        ("apvdec", APV, apv, "no raw format for 4:2:2 at 14 bits"),
+        ("vc2dec", "video/x-dirac", vc2, "too deep"),
+    ] {
+        let mut rig = Rig::with_caps(decoder, caps.parse().unwrap());
+        assert_eq!(milliseconds(&rig.finish(frames(&units))), [0, 40, 120, 160]);
+        assert_says(&rig.messages().warnings, &[cause]);
+    }
+}
+
+#[test]
 fn a_huge_picture_is_refused_by_its_header() {
     init();
     let mut huge = apv::stream(1, &[100]);

@@ -191,7 +191,14 @@ fn the_examples_run() {
     );
     let moves = shell.succeed(&format!("{} {}", example("viewport"), free_port()));
     assert!(
-        moves.contains("[1, 2]   [1, 2]") && moves.contains("[3]      [3]"),
+        [
+            "duck       [0]",
+            "toadstool  [1]",
+            "fir        [2]",
+            "rocket     [3]"
+        ]
+        .iter()
+        .all(|line| moves.contains(line)),
         "{moves}"
     );
 }

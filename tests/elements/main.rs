@@ -29,6 +29,7 @@ mod ply_render;
 mod released;
 mod roi_feedback;
 mod roi_loop;
+mod roi_tiles;
 mod roi_wire;
 mod sdp_drafts;
 mod sdp_model;

@@ -310,6 +310,22 @@ fn the_link_passes_all_but_the_last_part_while_that_is_withheld() {
     }
 }
 
+#[test]
+fn a_slow_consumer_of_the_link_gets_whole_frames_or_void_ones() {
+    let (film, port) = (link::Film::apv(150), free_port());
+    let receiver = link::receiver(
+        &link::sdp("APV", &[port]),
+        "latency=10 ! video/x-apv,alignment=tile ! identity sleep-time=20000 ! fakesink name=out",
+    );
+    film.sender(&format!("port={port} max-burst=3000"))
+        .succeed();
+    let (frames, sent) = (
+        frames_of(&receiver.succeed().out()),
+        apv::access_units(&film.data),
+    );
+    assert!((1..150).contains(&frames.len()) && frames.iter().all(|frame| sent.contains(frame)));
+}
+
 fn lossy(packets: &[Packet], seed: u64) -> Vec<Packet> {
     let (random, mut kept) = (&mut Random(seed), packets.to_vec());
     for _ in 0..1 + seed % 5 {

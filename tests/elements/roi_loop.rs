@@ -23,6 +23,8 @@ fn of_type(group: &Group, kind: u32) -> Vec<&Vec<u8>> {
         .iter()
         .filter(|(header, _)| *header >> 27 == kind)
         .flat_map(|(_, units)| units)
+        // A tile without patches stands for one that was left out.
+        .filter(|unit| !(kind == ATLAS && unit.len() < 9 && unit.ends_with(&[0x1f])))
         .collect()
 }
 

@@ -69,6 +69,8 @@ pub(super) struct TileStart<'a> {
     pub sequence: &'a SequenceSet,
     pub frame: &'a FrameSet,
     pub id: u16,
+    /// Where the id is in the header.
+    pub id_bits: std::ops::Range<u64>,
     pub tile_type: u32,
     pub order: OrderCount,
 }
@@ -132,12 +134,14 @@ impl AtlasSets {
         let frame = self.frame.get(&bits.ue()?).ok_or(Error::Missing(AFPS))?;
         let sequence = self.sequence_set(frame.sequence_set)?;
         bits.skip_ue(1)?;
+        let id_bits = bits.position()..bits.position() + u64::from(frame.tiles.bits);
         let (id, tile_type) = (bits.u(frame.tiles.bits)? as u16, bits.ue()?);
         bits.skip(frame.has_output_flag.into())?;
         Ok(TileStart {
             sequence,
             frame,
             id,
+            id_bits,
             tile_type,
             order: OrderCount::read(bits, sequence.order_bits)?,
         })

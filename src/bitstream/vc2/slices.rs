@@ -82,26 +82,25 @@ impl SliceLayout {
         })
     }
 
-    /// As [`Self::write_slice`], with no component of length 0.
+    /// As [`Self::write_slice`], with a byte of zero coefficients at the end of each component.
+    /// FFmpeg loses a coefficient that ends with its component, and misreads an empty one.
     pub fn write_filled_slice(self, slice: &[u8], from: Self, out: &mut Vec<u8>) {
         out.resize(out.len() + self.prefix_bytes as usize, 0);
         out.push(slice[from.prefix_bytes as usize]);
         for component in from.components(slice) {
-            self.write_component(
-                if component.is_empty() {
-                    &[NO_COEFFICIENTS]
-                } else {
-                    component
-                },
-                out,
-            );
+            let len = component.len() + usize::from(component.last() != Some(&NO_COEFFICIENTS));
+            self.write_padded(component, len, out);
         }
     }
 
     /// A component too long for the scaler loses its end, which is the finest detail.
     pub fn write_component(self, data: &[u8], out: &mut Vec<u8>) {
+        self.write_padded(data, data.len(), out);
+    }
+
+    fn write_padded(self, data: &[u8], len: usize, out: &mut Vec<u8>) {
         let scaler = self.size_scaler as usize;
-        let coded = data.len().div_ceil(scaler).min(255);
+        let coded = len.div_ceil(scaler).min(255);
         out.push(coded as u8);
         let end = out.len() + coded * scaler;
         out.extend_from_slice(data);

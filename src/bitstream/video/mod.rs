@@ -5,6 +5,7 @@
 mod h264;
 mod h265;
 mod h266;
+pub mod slices;
 
 use std::collections::BTreeMap;
 

@@ -48,7 +48,7 @@ impl Properties for RegionProperties {
             .blurb(
                 "Set it to let receivers ask for parts of the scene: sets as in a=3d-regions, like \
                  [region_id=0,position_x=0,position_y=0,position_z=0,size_x=9,size_y=9,size_z=9,tiles=0+2], \
-                 which may also have atlas, submeshes and displacements",
+                 which may also have atlas, submeshes and displacements. On rtpv3csink, auto makes one for each V-PCC tile",
             )
             .mutable_playing()
             .build();

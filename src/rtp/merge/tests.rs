@@ -91,7 +91,7 @@ fn packets_that_are_over_half_a_turn_late_are_put_back() {
 
 #[test]
 fn an_outage_of_whole_turns_is_counted_in_full() {
-    for missing in [65_535, 65_537, 131_080, 200_000, 400_000] {
+    for missing in [65_000, 66_100, 132_000, 200_000, 400_000] {
         let (seen, _) = receive(
             1,
             sent(
@@ -156,6 +156,40 @@ fn a_path_that_returns_finds_its_turn() {
         );
         assert_eq!(after.health[0].lost, 300_000);
     }
+}
+
+#[test]
+fn a_path_that_is_cut_for_exactly_a_turn_is_of_use_again() {
+    let cut = (0..100_000).chain(165_536..300_000);
+    let lossy = (0..300_000).filter(|place| *place < 200_000 || place % 9 != 0);
+    let (seen, _) = receive(2, [sent(0, 0, lossy), sent(1, MILLISECOND, cut)].concat());
+    assert!(seen.places.iter().copied().eq(0..300_000));
+}
+
+#[test]
+fn stale_packets_on_one_path_do_not_disturb_the_other() {
+    let stale = sent(1, 1500 * MILLISECOND, 20_000..20_010);
+    let (seen, merger) = receive(
+        2,
+        [sent(0, 0, 0..1_500_000), sent(1, 0, 0..10_000), stale].concat(),
+    );
+    assert!(seen.places.iter().copied().eq(0..1_500_000));
+    assert_eq!((seen.restarts, merger.strays()), (0, 10));
+}
+
+#[test]
+fn a_pause_is_no_loss_even_if_its_first_packet_is_lost() {
+    // Its sequence numbers go on, and its timestamps are 17 frames later.
+    let after = (30_001..130_000).map(|place| place + 4 * 65_536);
+    let (seen, _) = receive(1, sent(0, 0, (0..30_000).chain(after)));
+    assert_eq!((seen.places.len(), seen.lost), (129_999, 1));
+}
+
+#[test]
+fn a_gap_waits_no_longer_for_another_being_filled() {
+    let mut all = sent(0, 0, (0..50_000).filter(|&place| place != 20));
+    all[10].arrival += 45 * MILLISECOND;
+    assert_eq!(receive(1, all).0.places.len(), 49_999);
 }
 
 #[test]

@@ -403,6 +403,9 @@ fn write_part(
     } else {
         0
     };
+    let is_cloud =
+        |set: &Vec<u8>| super::Profile::parse(set).is_ok_and(|profile| profile.toolset < 64);
+    let has_patches = header.content() == Some(Content::Atlas) && vps.iter().all(is_cloud);
     let mut written = Vec::new();
     for (index, frame) in part.frames.drain(..).enumerate() {
         let mut units: Vec<_> = frame
@@ -419,6 +422,9 @@ fn write_part(
                 .into_iter()
                 .map(Vec::from)
                 .collect();
+        }
+        if has_patches {
+            part.track.filler.complete(&mut units);
         }
         if index < len && !skipped.contains(&index) {
             written.append(&mut units);

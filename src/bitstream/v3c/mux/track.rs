@@ -37,6 +37,7 @@ pub struct Track {
     pub frames: Vec<Frame>,
     /// The parameter sets in force before them.
     pub sets: SetCache,
+    pub filler: crate::bitstream::v3c::patches::TileFiller,
     /// Frames before this time are too late: their group was written without waiting for them.
     pub closed_until: Nanos,
     /// The step of its order counts, from the last group without loss.
@@ -56,6 +57,7 @@ impl Track {
             coding,
             frames: Vec::new(),
             sets: SetCache::new(coding),
+            filler: Default::default(),
             closed_until: 0,
             order_step: None,
             is_subset: false,

@@ -6,6 +6,7 @@
 //!
 //! [`Vps::point_cloud`]: crate::bitstream::v3c::Vps::point_cloud
 
+mod empty;
 mod error;
 mod header;
 mod model;
@@ -13,6 +14,7 @@ mod origin;
 mod reader;
 mod syntax;
 
+pub use empty::TileFiller;
 pub use error::PatchError;
 pub use model::{AtlasFrame, Patch, RawPatch, Tile};
 pub use origin::DepthOrigin;

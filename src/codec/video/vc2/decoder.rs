@@ -34,6 +34,13 @@ fn decode_planes(
 ) -> oxideav_vc2::Result<Vec<Vec<u16>>> {
     let parameters =
         transform::transform_parameters(&mut BitReader::new(parameters), header, HighQuality)?;
+    let (width, height) =
+        transform::padded_dims(shape.width.into(), shape.height.into(), &parameters);
+    if width * height > 2 * (shape.width as usize).max(256) * (shape.height as usize).max(256) {
+        return Err(oxideav_vc2::Error::InvalidValue(
+            "the transform is too deep for the size of the picture",
+        ));
+    }
     let data = transform::transform_data(
         &mut BitReader::new(slices),
         header,

@@ -157,11 +157,14 @@ impl Vc2Encoder {
         }
         #[cfg(feature = "libav")]
         let fast = {
+            // How far, in %, a slice may stay below its share. A narrower search takes much longer.
+            const TOLERANCE: u32 = 25;
             let options = [
                 ("wavelet_type", WAVELET as u32),
                 ("wavelet_depth", DEPTH),
                 ("slice_width", width),
                 ("slice_height", height),
+                ("tolerance", TOLERANCE),
             ];
             let options = [
                 &options.map(|(name, value)| (name, value.to_string()))[..],
@@ -239,7 +242,7 @@ impl Vc2Encoder {
             let [y, c1, c2] = [0, 1, 2].map(|plane| {
                 planes[plane].cut(shape, plane, 0..shape.width as usize, lines.clone())
             });
-            // An empty component is filled afterwards.
+            // Each component is padded afterwards.
             let len = (slice_len - 3 * scaler as usize) * columns * wide.len();
             let config = config(Shape {
                 height: lines.len() as u32,

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: MPL-2.0
 
 //! Pictures for libavcodec, which decodes one form of VC-2: progressive, of version 2, with
-//! consecutive numbers and no empty component. Each picture is put in that form, or kept from it.
+//! consecutive numbers and padded components. Each picture is put in that form, or kept from it.
 
 use oxideav_vc2::SequenceEncoder;
 
 use super::{config, parse_info, suits_libav};
-use crate::bitstream::vc2::{SliceLayout, TransformParameters, parse_code};
+use crate::bitstream::vc2::{PARSE_INFO_LEN, SliceLayout, TransformParameters, parse_code};
 use crate::codec::video::{Patch, Shape, libav};
 
 const VERSION: u32 = 2;
@@ -14,6 +14,8 @@ const VERSION: u32 = 2;
 const MAX_WAVELET: u32 = 4;
 const MAX_DEPTH: u32 = 4;
 const MAX_QUANTISER: u8 = 100;
+/// Every component is padded to a multiple of it, which takes memory.
+const MAX_SCALER: u32 = 64;
 
 /// A decoder for one shape, and the sequence header that it is given.
 type Opened = (libav::Decoder, Vec<u8>);
@@ -26,9 +28,16 @@ pub struct Decoder {
 }
 
 fn open(shape: Shape) -> Option<Opened> {
-    let header = SequenceEncoder::new(config(shape))
+    // The library's own parse info states a length that is too short.
+    let unit = SequenceEncoder::new(config(shape))
         .ok()?
         .sequence_header_unit();
+    let body = &unit[PARSE_INFO_LEN..];
+    let header = [
+        &parse_info(parse_code::SEQUENCE_HEADER, body.len(), 0),
+        body,
+    ]
+    .concat();
     Some((libav::Decoder::new("dirac")?, header))
 }
 
@@ -63,32 +72,34 @@ impl Decoder {
             .1
             .as_mut()?;
 
-        let (mut rest, mut is_plain) = (slices, true);
+        let (mut rest, mut longest) = (slices, 0);
         for _ in 0..from.count() {
             let slice = rest.split_off(..from.slice_len(rest)?)?;
             (slice[from.prefix_bytes as usize] <= MAX_QUANTISER).then_some(())?;
-            is_plain &= from
+            longest = from
                 .components(slice)
-                .all(|component| !component.is_empty());
+                .map(<[u8]>::len)
+                .fold(longest, usize::max);
         }
         let mut slices = &slices[..slices.len() - rest.len()];
-        if !is_plain {
-            (from.size_scaler <= 256).then_some(())?;
-            parameters.layout = SliceLayout {
-                prefix_bytes: 0,
-                ..from
-            };
-            self.slices.clear();
-            while let Some(slice) = from
-                .slice_len(slices)
-                .and_then(|len| slices.split_off(..len))
-            {
-                parameters
-                    .layout
-                    .write_filled_slice(slice, from, &mut self.slices);
-            }
-            slices = &self.slices;
+        let size_scaler = u32::try_from(longest / 255 + 1)
+            .ok()
+            .filter(|&scaler| scaler <= MAX_SCALER)?;
+        parameters.layout = SliceLayout {
+            prefix_bytes: 0,
+            size_scaler,
+            ..from
+        };
+        self.slices.clear();
+        while let Some(slice) = from
+            .slice_len(slices)
+            .and_then(|len| slices.split_off(..len))
+        {
+            parameters
+                .layout
+                .write_filled_slice(slice, from, &mut self.slices);
         }
+        let slices = &self.slices;
         let mut start = self.number.to_be_bytes().to_vec();
         parameters.write(VERSION, &mut start);
         let info = parse_info(
@@ -102,5 +113,37 @@ impl Decoder {
             (self.open, self.number) = (None, 0);
         }
         patch
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bitstream::Chroma;
+
+    /// Otherwise the other library would hide that it is never used.
+    #[test]
+    fn libavcodec_takes_one_usual_picture_after_another() {
+        let mut decoder = Decoder::default();
+        for (depth, chroma) in [
+            (8, Chroma::C420),
+            (8, Chroma::C420),
+            (10, Chroma::C422),
+            (10, Chroma::C422),
+            (12, Chroma::C444),
+        ] {
+            let shape = Shape {
+                width: 128,
+                height: 64,
+                chroma,
+                depth,
+            };
+            assert!(
+                decoder
+                    .decode(shape, 2, &[0x2c, 0x63, 0x90], &[0; 64])
+                    .is_some(),
+                "{depth}"
+            );
+        }
     }
 }

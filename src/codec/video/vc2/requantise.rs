@@ -58,12 +58,12 @@ pub fn shrink(
                 .iter()
                 .for_each(|&(band, value)| bits.put_sint(forward_quant(value, now[band])));
             // Set bits are zeros, and are implied behind the end.
-            (0..8).for_each(|_| bits.put_bit(1));
+            (0..16).for_each(|_| bits.put_bit(1));
             let data = bits.bytes();
             let len = data
                 .iter()
                 .rposition(|&byte| byte != 0xff)
-                .map_or(1, |last| last + 1);
+                .map_or(1, |last| last + 2);
             (len <= 255 * layout.size_scaler as usize)
                 .then(|| layout.write_component(&data[..len], &mut out))?;
         }

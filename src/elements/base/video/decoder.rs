@@ -136,25 +136,19 @@ impl<F: DecodeFormat> State<F> {
         element: &VideoDecoder,
         format: Format<F>,
         shape: Shape,
-    ) -> Result<VideoInfo, gst::FlowError> {
+    ) -> Result<Option<VideoInfo>, gst::FlowError> {
         if let Some((.., info)) = self
             .output
             .as_ref()
             .filter(|output| (&output.0, output.1) == (&format, shape))
         {
-            return Ok(info.clone());
+            return Ok(Some(info.clone()));
         }
         let Some((caps, info)) = self
             .output_caps(&format, shape)
             .and_then(|caps| Some((caps.clone(), VideoInfo::from_caps(&caps).ok()?)))
         else {
-            let (chroma, depth) = (shape.chroma.name(), shape.depth);
-            gst::element_error!(
-                element,
-                gst::StreamError::NotImplemented,
-                ("GStreamer has no raw format for {chroma} at {depth} bits")
-            );
-            return Err(gst::FlowError::NotSupported);
+            return Ok(None);
         };
         let mut state =
             element.set_output_state(info.format(), info.width(), info.height(), None)?;
@@ -182,7 +176,7 @@ impl<F: DecodeFormat> State<F> {
         })?;
         self.report_latency(element, Some(info.fps()), F::has_fields(&format));
         self.output = Some((format, shape, info.clone()));
-        Ok(info)
+        Ok(Some(info))
     }
 
     fn finish(
@@ -192,7 +186,14 @@ impl<F: DecodeFormat> State<F> {
         format: Format<F>,
         picture: &Picture,
     ) -> Flow {
-        let info = self.negotiate(element, format, picture.shape)?;
+        let Some(info) = self.negotiate(element, format, picture.shape)? else {
+            let (chroma, depth) = (picture.shape.chroma.name(), picture.shape.depth);
+            self.give_up(
+                element,
+                format!("GStreamer has no raw format for {chroma} at {depth} bits"),
+            );
+            return Ok(release(element, frame));
+        };
         if let Some(start) = self.start.take() {
             frame.set_pts(start);
             frame.set_duration(

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::sync::{Condvar, Mutex, PoisonError};
 
 use crate::bitstream::time::{MILLISECOND, Nanos};
-use crate::elements::base::lock;
+use crate::elements::base::{lock, parts};
 use crate::elements::session::error::Error;
 
 /// How long a frame is kept for downstream, beyond the latency.
@@ -36,6 +36,10 @@ struct State {
     end: Option<Stop>,
     is_flushing: bool,
     has_gap: bool,
+    /// Downstream has had the start of a frame, with this time, and not its end.
+    open: Option<Option<gst::ClockTime>>,
+    /// The start of a frame has been dropped, so its other parts go too.
+    is_dropping: bool,
 }
 
 impl State {
@@ -59,16 +63,23 @@ impl Queue {
     /// Returns how many frames have waited too long, and are dropped.
     pub fn push(&self, entry: Entry, latency: Nanos) -> u64 {
         self.change(|state| {
-            let is_stale = |first: &Entry| first.queued + latency + MAX_WAIT < entry.queued;
-            let mut dropped = 0;
-            while (state.bytes > MAX_BYTES || state.entries.front().is_some_and(is_stale))
-                && let Some(old) = state.pop()
-            {
-                dropped += u64::from(old.buffer.flags().contains(gst::BufferFlags::MARKER));
-                state.has_gap = true;
-            }
+            let (mut dropped, newest) = (0, entry.queued);
             state.bytes += entry.buffer.size() + OVERHEAD;
             state.entries.push_back(entry);
+            let must_go = |state: &State| {
+                state.is_dropping
+                    || state.bytes > MAX_BYTES
+                    || state
+                        .entries
+                        .front()
+                        .is_some_and(|first| first.queued + latency + MAX_WAIT < newest)
+            };
+            while must_go(state)
+                && let Some(old) = state.pop()
+            {
+                (state.is_dropping, state.has_gap) = (!parts::ends_frame(&old.buffer), true);
+                dropped += u64::from(!state.is_dropping);
+            }
             dropped
         })
     }
@@ -83,7 +94,12 @@ impl Queue {
     }
 
     pub fn clear(&self) {
-        self.change(|state| (state.entries, state.bytes, state.end) = Default::default());
+        self.change(|state| {
+            *state = State {
+                is_flushing: state.is_flushing,
+                ..State::default()
+            }
+        });
     }
 
     pub fn pop(&self) -> Result<Entry, Stop> {
@@ -97,12 +113,22 @@ impl Queue {
         if state.is_flushing {
             return Err(Stop::Flushing);
         }
+        if let (true, Some(pts), Some(next)) = (state.has_gap, state.open, state.entries.front()) {
+            let void = Entry {
+                buffer: parts::void(pts),
+                caps: next.caps.clone(),
+                queued: next.queued,
+            };
+            state.open = None;
+            return Ok(void);
+        }
         let Some(mut entry) = state.pop() else {
             return Err(state.end.replace(Stop::Ended).unwrap_or(Stop::Ended));
         };
         if std::mem::take(&mut state.has_gap) {
             entry.buffer.make_mut().set_flags(gst::BufferFlags::DISCONT);
         }
+        state.open = (!parts::ends_frame(&entry.buffer)).then(|| entry.buffer.pts());
         Ok(entry)
     }
 }

@@ -178,10 +178,18 @@ impl Thread {
         let handle = std::thread::Builder::new()
             .name("rtpprosrc:net".into())
             .spawn(move || {
-                let result = supervisor.run();
-                if let Some(mut receiver) = supervisor.receiver.take() {
-                    receiver.drain(&supervisor.element);
-                }
+                let work = std::panic::AssertUnwindSafe(|| {
+                    let result = supervisor.run();
+                    if let Some(mut receiver) = supervisor.receiver.take() {
+                        receiver.drain(&supervisor.element);
+                    }
+                    result
+                });
+                let result = std::panic::catch_unwind(work).unwrap_or_else(|_| {
+                    Err(Error::Receive(std::io::Error::other(
+                        "its thread has panicked",
+                    )))
+                });
                 supervisor
                     .shared
                     .queue

@@ -18,9 +18,10 @@ use super::properties::SinkProperties;
 use super::regions::Regions;
 use super::repeat::Groups;
 use super::stats::Stats;
+use super::tiles::Tiles;
 use super::transport::Network;
 use crate::bitstream::time::{MILLISECOND, Nanos};
-use crate::bitstream::v3c::Content;
+use crate::bitstream::v3c::{Content, Item};
 use crate::elements::base::rtp_session::RtpSession;
 use crate::elements::base::v3c_caps as caps;
 use crate::elements::base::{Metadata, Properties, PropertyHooks, Settable};
@@ -57,6 +58,7 @@ pub struct Imp {
     properties: Settable<SinkProperties>,
     fixed: OnceCell<Fixed>,
     regions: Arc<Regions>,
+    tiles: Arc<Tiles>,
     pacer: Arc<Pacer>,
     stats: Stats,
     /// The text, and whether it offers regions.
@@ -105,12 +107,24 @@ impl Imp {
                 );
             }
         });
-        Ok(Fixed {
-            demuxer: demuxer
-                .downcast()
-                .map_err(|_| failed("v3cdemux is another plugin's"))?,
-            rtpbin,
-        })
+        let demuxer: V3cDemux = demuxer
+            .downcast()
+            .map_err(|_| failed("v3cdemux is another plugin's"))?;
+        let this = self.downgrade();
+        demuxer.preview(move |items| this.upgrade().iter().for_each(|this| this.survey(items)));
+        Ok(Fixed { demuxer, rtpbin })
+    }
+
+    fn survey(&self, items: &[Item]) {
+        let properties = self.properties.get();
+        if properties.finds_regions() || properties.independent_slices {
+            let table = self.tiles.survey(self.obj().upcast_ref(), items);
+            if table != properties.found_regions {
+                self.properties
+                    .change(|properties| properties.found_regions = table);
+                self.regions.configure(&self.properties.get().regions());
+            }
+        }
     }
 
     fn fixed(&self) -> Result<&Fixed> {
@@ -215,7 +229,11 @@ impl Imp {
                 &stock::pad(payloader, "src")?,
             );
             self.regions.attach(branch);
+            if properties.independent_slices {
+                self.tiles.attach(&branch.source, &self.regions);
+            }
         }
+
         self.regions.configure(&self.properties.get().regions());
         stock::start_children(bin.upcast_ref(), Some(demuxer.upcast_ref()))?;
         for branch in &branches {
@@ -227,6 +245,9 @@ impl Imp {
                 .pad
                 .link(&stock::pad(branch.payloader(), "sink")?)
                 .map_err(failed)?;
+        }
+        if !properties.independent_slices {
+            self.regions.stop_waiting();
         }
         self.lingers.store(
             branches
@@ -385,6 +406,7 @@ impl ElementImpl for Imp {
         } else if transition == gst::StateChange::PausedToReady {
             stock::clear(self.obj().upcast_ref(), &[demuxer.upcast_ref(), rtpbin]);
             self.regions.clear();
+            self.tiles.clear();
             self.pacer.reset();
             (*lock(&self.sdp), *lock(&self.stage)) = Default::default();
             self.is_connected.store(false, Ordering::Relaxed);

@@ -22,6 +22,7 @@ mod regions;
 mod repeat;
 mod stats;
 mod tail;
+mod tiles;
 mod transport;
 
 glib::wrapper! {

@@ -26,7 +26,10 @@ pub struct SinkProperties {
     pub circuit_breaker: Mode,
     pub multicast_iface: Option<String>,
     pub ttl_mc: u32,
+    pub independent_slices: bool,
     regions: Option<String>,
+    /// What `regions=auto` stands for at present.
+    pub found_regions: String,
     units_per_metre: f64,
 }
 
@@ -51,6 +54,8 @@ impl Default for SinkProperties {
             circuit_breaker: Mode::Auto,
             multicast_iface: None,
             ttl_mc: 1,
+            independent_slices: false,
+            found_regions: String::new(),
             regions,
             units_per_metre,
         }
@@ -58,9 +63,17 @@ impl Default for SinkProperties {
 }
 
 impl SinkProperties {
+    pub fn finds_regions(&self) -> bool {
+        self.regions.as_deref().map(str::trim) == Some("auto")
+    }
+
     pub fn regions(&self) -> RegionProperties {
         RegionProperties {
-            regions: self.regions.clone(),
+            regions: if self.finds_regions() {
+                Some(self.found_regions.clone())
+            } else {
+                self.regions.clone()
+            },
             units_per_metre: self.units_per_metre,
         }
     }
@@ -102,6 +115,7 @@ impl Properties for SinkProperties {
             number("mtu", "The largest packet; lower it for tunnels, raise it for jumbo frames", 100, 65507, default.mtu),
             switch("vps-stream", "Send every V3C parameter set as a stream; turn it off for a receiver that takes the one in the SDP only", default.vps_stream),
             switch("retransmission", "Offer a unicast receiver lost packets again (RFC 4588); turn it off where nothing is lost, to save memory", default.retransmission),
+            switch("independent-slices", "Turn it on if no H.265 slice refers outside its own area, so that slices which no wanted tile touches are left out", default.independent_slices),
             glib::ParamSpecString::builder("answer").nick("Answer").blurb("Set it to the receiver's answer to the SDP, after pausing and before playing").mutable_paused().build(),
             stats_spec("packets, bytes, packets-lost, packets-retransmitted, frames-out and frames-dropped, in all and for each of the streams"),
             text("sdp-location", "Set it to have the SDP written to this file", None),
@@ -127,6 +141,6 @@ impl Properties for SinkProperties {
         "retransmission" => retransmission, "answer" => answer,
         "sdp-location" => sdp_location, "start-delay" => start_delay, "framerate" => framerate, "spec" => spec,
         "circuit-breaker" => circuit_breaker, "multicast-iface" => multicast_iface, "ttl-mc" => ttl_mc,
-        "regions" => regions, "units-per-metre" => units_per_metre
+        "independent-slices" => independent_slices, "regions" => regions, "units-per-metre" => units_per_metre
     );
 }

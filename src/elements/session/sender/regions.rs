@@ -2,23 +2,28 @@
 
 //! Hands region requests to every component, and pauses the video of atlases that nobody wants.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 
 use super::branch::Branch;
+use crate::bitstream::nal::Syntax;
 use crate::bitstream::v3c::{Content, HeaderField};
 use crate::elements::base::lock;
 use crate::elements::base::roi_properties::RegionProperties;
 use crate::elements::roi::events::{Action, RequestEvent};
-use crate::roi::selection::Selection;
+use crate::roi::selection::{Component, MAX_RECEIVERS, Selection};
 
 #[derive(Default)]
 struct State {
     selection: Selection,
     unwanted_atlases: BTreeSet<u8>,
     payloaders: Vec<gst::Element>,
+    /// The requests that wait, by receiver: for the payloaders to exist, and with `independent-slices`
+    /// for the next group of frames. Before that the atlas could resume a tile that the video cannot.
+    waiting: BTreeMap<Option<u32>, gst::Event>,
+    is_prompt: bool,
 }
 
 #[derive(Default)]
@@ -42,8 +47,50 @@ impl Regions {
         *lock(&self.0) = State::default();
     }
 
+    fn apply_waiting(&self) {
+        let waiting = std::mem::take(&mut lock(&self.0).waiting);
+        for event in waiting.into_values() {
+            self.apply(&event);
+        }
+    }
+
+    /// From now on no request waits for [`Self::settle`].
+    pub fn stop_waiting(&self) {
+        lock(&self.0).is_prompt = true;
+        self.apply_waiting();
+    }
+
+    /// Acts on the requests that wait, and returns the tiles of `atlas` that nobody then wants.
+    pub fn settle(&self, atlas: u8) -> BTreeSet<u16> {
+        self.apply_waiting();
+        let selection = &lock(&self.0).selection;
+        Component {
+            syntax: Syntax::Atlas,
+            atlas,
+        }
+        .unwanted_ids(selection.table(), &selection.wanted())
+    }
+
     /// Returns whether `event` was a request.
     pub fn take(&self, event: &gst::Event) -> bool {
+        if let (
+            Some(request),
+            State {
+                waiting,
+                is_prompt: false,
+                ..
+            },
+        ) = (RequestEvent::of(event), &mut *lock(&self.0))
+        {
+            if waiting.len() < MAX_RECEIVERS || waiting.contains_key(&request.receiver) {
+                waiting.insert(request.receiver, event.clone());
+            }
+            return true;
+        }
+        self.apply(event)
+    }
+
+    fn apply(&self, event: &gst::Event) -> bool {
         let Some(RequestEvent { receiver, action }) = RequestEvent::of(event) else {
             return false;
         };

@@ -6,7 +6,7 @@
 //! groups of frames before the target.
 
 use std::collections::BTreeMap;
-use std::sync::{LazyLock, Mutex};
+use std::sync::{LazyLock, Mutex, OnceLock};
 
 use gst::prelude::*;
 use gst::subclass::prelude::*;
@@ -22,6 +22,8 @@ use crate::elements::base::{
 };
 
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
+
+type Preview = Box<dyn Fn(&[Item]) + Send + Sync>;
 
 #[derive(Debug, Clone)]
 struct Seek {
@@ -49,6 +51,7 @@ struct State {
 
 pub struct Imp {
     sink_pad: gst::Pad,
+    pub(super) preview: OnceLock<Preview>,
     rate: Mutex<Option<Rate>>,
     /// The last seek, and whether upstream is yet to act on it.
     seek: Mutex<Option<(Seek, bool)>>,
@@ -81,6 +84,7 @@ impl ObjectSubclass for Imp {
             .build();
         Self {
             sink_pad,
+            preview: OnceLock::new(),
             rate: Mutex::default(),
             seek: Mutex::default(),
             state: Mutex::default(),
@@ -200,6 +204,10 @@ impl State {
             return Ok(gst::FlowSuccess::Ok);
         }
         let rate = timeline.rate();
+        imp.preview
+            .get()
+            .iter()
+            .for_each(|look| look(&timeline.items));
         self.outputs
             .add_pads(element, &timeline.items, rate, |template, name, first| {
                 lock(&imp.first_units).insert(name.clone(), first.data.clone());

@@ -20,6 +20,13 @@ glib::wrapper! {
 }
 
 impl V3cDemux {
+    /// `look` sees each run of access units, which is usually a group of frames, before it is pushed.
+    pub fn preview(&self, look: impl Fn(&[crate::bitstream::v3c::Item]) + Send + Sync + 'static) {
+        gst::subclass::prelude::ObjectSubclassIsExt::imp(self)
+            .preview
+            .get_or_init(|| Box::new(look));
+    }
+
     /// The first access unit of a source pad, which is known before any data flows.
     pub fn first_unit(&self, pad: &gst::Pad) -> Option<Vec<u8>> {
         gst::subclass::prelude::ObjectSubclassIsExt::imp(self).first_unit(pad)
