@@ -87,6 +87,9 @@ pub fn patches(data: &[u8]) {
     for (header, payload) in units(data).filter_map(|unit| unit.split_first_chunk::<4>()) {
         if header[0] == 0 {
             Vps::parse(payload).and_then(|vps| vps.point_cloud()).ok();
+            if let Ok(fewer) = gstrtppro::bitstream::v3c::without_atlases(payload, &[1].into()) {
+                assert!(Vps::parse(&fewer).unwrap().atlas_ids().all(|id| id != 1));
+            }
             continue;
         }
         // The unit header says how many NAL units make an access unit.

@@ -11,6 +11,5 @@ mod texts;
 pub use clouds::{patches, ply};
 pub use packets::{depay_apv, depay_nal, depay_vc2, extensions, feedback};
 pub use pictures::{decode_apv, decode_vc2};
-pub use streams::{slices,stream_apv, stream_v3c, stream_vc2};
+pub use streams::{slices, stream_apv, stream_v3c, stream_vc2};
 pub use texts::{properties, sdp};
-

@@ -7,12 +7,28 @@ use gstrtppro::codec::video::{Decoder, apv::ApvDecoder, vc2::Vc2Decoder};
 fn decode<D: Decoder>(data: &[u8]) {
     let (mut decoder, (first, second)) = (D::default(), data.split_at(data.len() / 2));
     for part in [data, first, second] {
-        let Ok(Some((_, picture))) = decoder.decode(part) else { continue };
+        let Ok(Some((_, picture))) = decoder.decode(part) else {
+            continue;
+        };
         for plane in 0..picture.shape.chroma.components() {
             let (width, height) = picture.shape.plane_size(plane);
             let area = |patch: &gstrtppro::codec::video::Patch| patch.shape.plane_size(plane);
-            assert_eq!(picture.patches.iter().map(area).map(|(width, height)| width * height).sum::<usize>(), width * height);
-            assert!(picture.patches.iter().flat_map(|patch| patch.rows(plane)).all(|((x, y), _)| x < width && y < height));
+            assert_eq!(
+                picture
+                    .patches
+                    .iter()
+                    .map(area)
+                    .map(|(width, height)| width * height)
+                    .sum::<usize>(),
+                width * height
+            );
+            assert!(
+                picture
+                    .patches
+                    .iter()
+                    .flat_map(|patch| patch.rows(plane))
+                    .all(|((x, y), _)| x < width && y < height)
+            );
         }
     }
 }

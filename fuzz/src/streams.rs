@@ -70,7 +70,11 @@ fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) 
             timed: data.len().is_multiple_of(2),
             wants_rate: true,
         };
-        let used = match if in_parts { framer.step_part(input).0 } else { framer.step(input) } {
+        let used = match if in_parts {
+            framer.step_part(input).0
+        } else {
+            framer.step(input)
+        } {
             Step::Need(len) => {
                 assert!(len > have && !input.at_end);
                 // Input comes in pieces, of one byte at the least.
@@ -80,8 +84,7 @@ fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) 
             Step::Fail(_) => return,
             Step::Skip { len, .. } => len,
             Step::Frame(frame) => {
-                send(frame.repaired.as_deref().unwrap_or(&data[..frame.len]))
-                    .ok();
+                send(frame.repaired.as_deref().unwrap_or(&data[..frame.len])).ok();
                 frame.len
             }
         };
@@ -183,8 +186,19 @@ pub fn stream_v3c(data: &[u8]) {
 /// An H.265 byte stream, cut as one access unit and then behind each eighth of it.
 pub fn slices(data: &[u8]) {
     use gstrtppro::bitstream::video::slices::{SliceCutter, Wanted};
-    let rectangles = vec![v3c::Rectangle { x: data.len() as u32 % 100, y: 0, width: 9, height: 9 }];
-    let (mut cutter, wanted) = (SliceCutter::default(), Wanted { size: (100, 100), rectangles });
+    let rectangles = vec![v3c::Rectangle {
+        x: data.len() as u32 % 100,
+        y: 0,
+        width: 9,
+        height: 9,
+    }];
+    let (mut cutter, wanted) = (
+        SliceCutter::default(),
+        Wanted {
+            size: (100, 100),
+            rectangles,
+        },
+    );
     for part in [data].into_iter().chain(data.chunks(data.len() / 8 + 1)) {
         if let Ok(Some(cut)) = cutter.cut(part, Some(&wanted)) {
             cutter.cut(&cut, Some(&wanted)).ok();

@@ -7,6 +7,7 @@ use bitstream_io::{BigEndian, BitRead, BitReader, BitWrite, BitWriter};
 use super::{Error, Result};
 
 /// Reads the fields of one syntax structure, and names it when the data runs out.
+#[derive(Clone)]
 pub struct Bits<'a> {
     data: &'a [u8],
     reader: BitReader<&'a [u8], BigEndian>,
@@ -149,6 +150,13 @@ impl<'a> BitSink<'a> {
 
     pub fn flag(&mut self, set: bool) {
         self.u(1, set.into());
+    }
+
+    /// `ue(v)`, for a value below `u32::MAX`.
+    pub fn ue(&mut self, value: u32) {
+        let bits = (value + 1).ilog2();
+        self.u(bits, 0);
+        self.u(bits + 1, value + 1);
     }
 
     /// The interleaved Exp-Golomb code of VC-2.

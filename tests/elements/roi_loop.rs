@@ -24,8 +24,12 @@ fn of_type(group: &Group, kind: u32) -> Vec<&Vec<u8>> {
         .filter(|(header, _)| *header >> 27 == kind)
         .flat_map(|(_, units)| units)
         // A tile without patches stands for one that was left out.
-        .filter(|unit| !(kind == ATLAS && unit.len() < 9 && unit.ends_with(&[0x1f])))
+        .filter(|unit| !is_empty_tile(unit))
         .collect()
+}
+
+fn is_empty_tile(unit: &[u8]) -> bool {
+    nal::kind(unit) < 30 && unit.len() < 9 && unit.ends_with(&[0x1f])
 }
 
 impl Loop {
@@ -120,7 +124,7 @@ impl Loop {
             group
                 .values()
                 .flatten()
-                .filter(|unit| self.place_of(unit, kind, count).is_none())
+                .filter(|unit| self.place_of(unit, kind, count).is_none() && !is_empty_tile(unit))
                 .cloned()
                 .collect::<Vec<_>>()
         };
@@ -227,7 +231,15 @@ fn an_unwanted_atlas_sends_no_video() {
         running.ask(&format!("regions={wanted}"));
         running.wait_for_answer(&[wanted]);
         let before = sequence_numbers(&running);
-        assert_eq!(video(&running.next_group()), headers);
+        let group = running.next_group();
+        assert_eq!(video(&group), headers);
+        let atlases = group
+            .keys()
+            .filter(|&header| header >> 27 == ATLAS)
+            .map(|header| (header >> 17 & 63) as u16);
+        assert_eq!(Vec::from_iter(atlases), [wanted]);
+        let vps = gstrtppro::bitstream::v3c::Vps::parse(&group[&0][0]).unwrap();
+        assert_eq!(Vec::from_iter(vps.atlas_ids()), [wanted as u8]);
         assert_eq!(
             sequence_numbers(&running)
                 .iter()

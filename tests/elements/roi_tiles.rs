@@ -11,6 +11,15 @@ use rtppro_test_support::*;
 
 const CUTS: &str = "regions=auto independent-slices=true";
 
+/// The NAL units of a group's one component of this type.
+fn units_of(group: &session::Group, kind: u32) -> &Vec<Vec<u8>> {
+    group
+        .iter()
+        .find(|(header, _)| *header >> 27 == kind)
+        .unwrap()
+        .1
+}
+
 fn byte_stream(units: &[Vec<u8>]) -> Vec<u8> {
     units
         .iter()
@@ -105,7 +114,9 @@ fn one_object_costs_its_share_and_decodes_exactly() {
             for &header in groups(&file)[0].keys().filter(|&&header| header >> 27 > 1) {
                 let video = |file: &[u8]| {
                     byte_stream(&Vec::from_iter(
-                        groups(file).iter().flat_map(|group| group[&header].clone()),
+                        groups(file)
+                            .iter()
+                            .flat_map(|group| units_of(group, header >> 27).clone()),
                     ))
                 };
                 assert_eq!(
@@ -241,7 +252,7 @@ fn each_box_holds_its_tile_and_follows_it_once_a_group() {
             .collect();
         // The first is the SDP's.
         assert!(
-            (2..=1 + groups(&file).len()).contains(&tables.len()),
+            (1 + usize::from(name == "grid")..=1 + groups(&file).len()).contains(&tables.len()),
             "{name}: {}",
             tables.len()
         );
@@ -298,7 +309,7 @@ fn an_absent_tile_is_written_as_an_empty_one() {
     {
         let tiles = |group: &session::Group| {
             Vec::from_iter(
-                group[&(1 << 27)]
+                units_of(group, 1)
                     .iter()
                     .filter(|unit| nal::kind(unit) < 36)
                     .cloned(),

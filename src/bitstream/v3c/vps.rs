@@ -7,7 +7,7 @@ use crate::bitstream::bits::Bits;
 use crate::bitstream::video::Codec;
 use crate::bitstream::{Error, Result};
 
-const STRUCTURE: &str = "V3C parameter set";
+pub(super) const STRUCTURE: &str = "V3C parameter set";
 const TEXTURE: u32 = 0;
 
 /// Profile, tier and level.
@@ -26,7 +26,7 @@ impl Profile {
         Self::read(&mut Bits::new(vps, STRUCTURE))
     }
 
-    fn read(bits: &mut Bits) -> Result<Self> {
+    pub(super) fn read(bits: &mut Bits) -> Result<Self> {
         let (tier, codec_group) = (bits.byte(1)?, bits.byte(7)?);
         let (toolset, reconstruction) = (bits.byte(8)?, bits.byte(8)?);
         bits.skip(32)?;
@@ -66,7 +66,7 @@ impl Profile {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-struct Atlas {
+pub(super) struct Atlas {
     id: u8,
     size: (u32, u32),
     maps: u32,
@@ -159,6 +159,10 @@ impl Vps {
         without_id(a) == without_id(b)
     }
 
+    pub fn atlas_ids(&self) -> impl Iterator<Item = u8> {
+        self.atlases.iter().map(|atlas| atlas.id)
+    }
+
     /// Whether frames under this set may have `component`.
     pub fn has(&self, component: UnitHeader) -> bool {
         let Some(id) = component.get(HeaderField::AtlasId) else {
@@ -241,7 +245,7 @@ impl Vps {
     }
 }
 
-fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
+pub(super) fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
     let id = bits.byte(6)?;
     let size = (bits.ue()?, bits.ue()?);
     let maps = bits.u(4)? + 1;
@@ -302,7 +306,7 @@ fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
 }
 
 /// Gives their number.
-fn skip_partitions(bits: &mut Bits) -> Result<u32> {
+pub(super) fn skip_partitions(bits: &mut Bits) -> Result<u32> {
     let mut dimensions = i64::from(bits.u(6)?);
     let partitions = if dimensions > 0 { bits.u(6)? } else { 0 };
     for left in (1..=i64::from(partitions)).rev() {

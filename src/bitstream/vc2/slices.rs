@@ -82,25 +82,32 @@ impl SliceLayout {
         })
     }
 
-    /// As [`Self::write_slice`], with a byte of zero coefficients at the end of each component.
-    /// FFmpeg loses a coefficient that ends with its component, and misreads an empty one.
+    /// As [`Self::write_slice`], in a form that FFmpeg reads exactly. Where a component leaves its last
+    /// coefficients out, FFmpeg needs a byte of zero coefficients at its end, and makes one up if the byte
+    /// after it is odd and 41 or more. So such lengths are rounded up, and the layout needs a prefix byte
+    /// to keep the quantiser away.
     pub fn write_filled_slice(self, slice: &[u8], from: Self, out: &mut Vec<u8>) {
         out.resize(out.len() + self.prefix_bytes as usize, 0);
         out.push(slice[from.prefix_bytes as usize]);
         for component in from.components(slice) {
             let len = component.len() + usize::from(component.last() != Some(&NO_COEFFICIENTS));
-            self.write_padded(component, len, out);
+            let coded = len.div_ceil(self.size_scaler as usize);
+            self.write_padded(
+                component,
+                coded + usize::from(coded >= 41 && coded % 2 == 1),
+                out,
+            );
         }
     }
 
     /// A component too long for the scaler loses its end, which is the finest detail.
     pub fn write_component(self, data: &[u8], out: &mut Vec<u8>) {
-        self.write_padded(data, data.len(), out);
+        self.write_padded(data, data.len().div_ceil(self.size_scaler as usize), out);
     }
 
-    fn write_padded(self, data: &[u8], len: usize, out: &mut Vec<u8>) {
+    fn write_padded(self, data: &[u8], coded: usize, out: &mut Vec<u8>) {
         let scaler = self.size_scaler as usize;
-        let coded = len.div_ceil(scaler).min(255);
+        let coded = coded.min(255);
         out.push(coded as u8);
         let end = out.len() + coded * scaler;
         out.extend_from_slice(data);

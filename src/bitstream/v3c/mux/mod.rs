@@ -7,6 +7,7 @@
 //! judged as a whole. It must follow one without loss or be a place to start, and it is cut after
 //! the last frame that is whole in every component.
 
+mod absence;
 mod boundary;
 mod frame;
 mod group;
@@ -18,7 +19,7 @@ mod writer;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Coding, Content, UnitHeader, Vps};
+use super::{Coding, Content, HeaderField, UnitHeader, Vps, without_atlases};
 use crate::bitstream::Result;
 use crate::bitstream::nal::Loss;
 use crate::bitstream::time::{Nanos, SAME_TIME, SECOND};
@@ -94,6 +95,8 @@ pub struct Muxer {
     /// The last group was written to its end, so the next may refer to it.
     is_decoding: bool,
     has_started: bool,
+    /// The atlases that the last group was written without.
+    absent: BTreeSet<u8>,
 }
 
 impl Muxer {
@@ -329,8 +332,35 @@ impl Muxer {
                     part.component.content() == Some(Content::Atlas)
                         && part.frames.first().is_some_and(Frame::has_sequence_set)
                 }));
+        let mut absent = match &vps {
+            Some(vps) if written > 0 && !keeps_all => {
+                absence::absent_atlases(&group, vps, &self.absent)
+            }
+            _ => self.absent.clone(),
+        };
+        let rewrite = |set: &Vec<u8>| {
+            if absent.is_empty() {
+                Ok(set.clone())
+            } else {
+                without_atlases(set, &absent)
+            }
+        };
+        let sets: Result<Vec<_>> = self.sets.in_force.iter().map(rewrite).collect();
+        let sets = sets.unwrap_or_else(|cause| {
+            self.warnings.push(format!(
+                "An atlas is absent, but stays in the V3C parameter set: {cause}"
+            ));
+            absent.clear();
+            self.sets.in_force.clone()
+        });
+        let is_absent = |component: UnitHeader| {
+            component
+                .get(HeaderField::AtlasId)
+                .is_some_and(|id| absent.contains(&id))
+        };
         let starts_anew = resumes && (whole.is_some() || !self.has_started);
-        let has_vps = has_own_vps || repeats_vps || starts_anew;
+        let is_new_sequence = starts_anew || absent != self.absent;
+        let has_vps = has_own_vps || repeats_vps || is_new_sequence;
         let mut units = Vec::new();
         for (index, part) in group.parts.iter_mut().enumerate() {
             let len = if keeps_all {
@@ -341,13 +371,10 @@ impl Muxer {
             if part.sequel == Sequel::Nothing && end != Nanos::MAX {
                 part.track.closed_until = end;
             }
-            units.extend(write_part(
-                part,
-                len,
-                starts_anew,
-                !keeps_all,
-                &self.sets.in_force,
-            ));
+            let len = if is_absent(part.component) { 0 } else { len };
+            let returns = part.atlas().is_some_and(|id| self.absent.contains(&id));
+            let drops_leading = (starts_anew || returns) && !keeps_all;
+            units.extend(write_part(part, len, is_new_sequence, drops_leading, &sets));
         }
         self.is_decoding = is_whole && !has_loss;
         if units.is_empty() {
@@ -356,22 +383,19 @@ impl Muxer {
         let is_static = |(component, _): &(&UnitHeader, _)| {
             (has_vps || opens_group)
                 && !self.tracks.contains_key(component)
+                && !is_absent(**component)
                 && component.content() != Some(Content::Video)
         };
         for (&component, nal_units) in self.out_of_band.iter().filter(is_static) {
             units.extend(
-                writer::unit(
-                    component,
-                    &self.sets.in_force,
-                    nal_units.iter().map(Vec::as_slice),
-                )
-                .map(|unit| (component, unit)),
+                writer::unit(component, &sets, nal_units.iter().map(Vec::as_slice))
+                    .map(|unit| (component, unit)),
             );
         }
         units.sort_by_key(|(component, _)| (component.content(), *component));
         let mut opening = Vec::from_iter((!self.has_started).then_some(writer::FOUR_BYTE_LENGTHS));
         if has_vps {
-            opening.extend(writer::parameter_sets(&self.sets.in_force));
+            opening.extend(writer::parameter_sets(&sets));
         }
         let units = std::iter::once(opening).chain(units.into_iter().map(|(_, unit)| unit));
         self.output.push(Output {
@@ -380,7 +404,7 @@ impl Muxer {
             discont: resumes,
             corrupted: keeps_all && !is_whole,
         });
-        self.has_started = true;
+        (self.has_started, self.absent) = (true, absent);
     }
 }
 

@@ -186,12 +186,6 @@ fn substreams(header: &SliceHeader, grid: &Grid, places: Range<usize>) -> Vec<Ve
     done
 }
 
-fn put_ue(sink: &mut BitSink, value: u32) {
-    let width = (value + 1).ilog2();
-    sink.u(width, 0);
-    sink.u(width + 1, value + 1);
-}
-
 /// The NAL unit of a slice with `header` over these `places` of the grid.
 pub fn slice(header: &SliceHeader, grid: &Grid, places: Range<usize>) -> Result<Vec<u8>> {
     let (parts, mut start) = (substreams(header, grid, places), Vec::new());
@@ -205,14 +199,14 @@ pub fn slice(header: &SliceHeader, grid: &Grid, places: Range<usize>) -> Result<
             .iter()
             .map(|part| part.len() as u32 - 1)
             .collect();
-        put_ue(&mut sink, offsets.len() as u32);
+        sink.ue(offsets.len() as u32);
         if let Some(width) = offsets.iter().map(|offset| (offset | 1).ilog2() + 1).max() {
-            put_ue(&mut sink, width - 1);
+            sink.ue(width - 1);
             offsets.iter().for_each(|&offset| sink.u(width, offset));
         }
     }
     if header.picture.header_extension {
-        put_ue(&mut sink, 0);
+        sink.ue(0);
     }
     sink.flag(true);
     sink.finish();

@@ -151,7 +151,7 @@ impl Vc2Encoder {
             .unwrap_or(usual);
         let slices = (columns * shape.height.div_ceil(height)) as usize;
         let slice_len = (room / slices).min(settings.max_slice_len);
-        let scaler = slice_len.div_ceil(255).max(1);
+        let scaler = slice_len.div_ceil(254).max(1);
         if slice_len < 16 {
             return Err(Error::TooFewBytes(settings.max_len, OVERHEAD + 16 * slices));
         }
@@ -242,8 +242,8 @@ impl Vc2Encoder {
             let [y, c1, c2] = [0, 1, 2].map(|plane| {
                 planes[plane].cut(shape, plane, 0..shape.width as usize, lines.clone())
             });
-            // Each component is padded afterwards.
-            let len = (slice_len - 3 * scaler as usize) * columns * wide.len();
+            // Each component is padded afterwards, and the slice gets a prefix byte.
+            let len = (slice_len - 6 * scaler as usize - 1) * columns * wide.len();
             let config = config(Shape {
                 height: lines.len() as u32,
                 ..shape
@@ -262,13 +262,16 @@ impl Vc2Encoder {
                     c2: &c2,
                 })
             })?;
-            let ((parameters, slices), mut kept) = (picture_in(&stream)?, Vec::new());
+            let ((mut parameters, slices), mut kept) = (picture_in(&stream)?, Vec::new());
             let layout = parameters.layout;
+            parameters.layout.prefix_bytes = 1;
             for slice in each_slice(layout, slices)
                 .skip((own.start - wide.start) * columns)
                 .take(own.len() * columns)
             {
-                layout.write_filled_slice(slice, layout, &mut kept);
+                parameters
+                    .layout
+                    .write_filled_slice(slice, layout, &mut kept);
             }
             Ok((parameters, kept))
         };

@@ -82,11 +82,11 @@ impl Decoder {
                 .fold(longest, usize::max);
         }
         let mut slices = &slices[..slices.len() - rest.len()];
-        let size_scaler = u32::try_from(longest / 255 + 1)
+        let size_scaler = u32::try_from(longest / 254 + 1)
             .ok()
             .filter(|&scaler| scaler <= MAX_SCALER)?;
         parameters.layout = SliceLayout {
-            prefix_bytes: 0,
+            prefix_bytes: 1,
             size_scaler,
             ..from
         };

@@ -57,13 +57,10 @@ pub fn shrink(
             coefficients
                 .iter()
                 .for_each(|&(band, value)| bits.put_sint(forward_quant(value, now[band])));
-            // Set bits are zeros, and are implied behind the end.
+            // FFmpeg is exact only when all coefficients are there. Set bits fill the last byte.
+            let len = bits.bytes().len() + 1;
             (0..16).for_each(|_| bits.put_bit(1));
             let data = bits.bytes();
-            let len = data
-                .iter()
-                .rposition(|&byte| byte != 0xff)
-                .map_or(1, |last| last + 2);
             (len <= 255 * layout.size_scaler as usize)
                 .then(|| layout.write_component(&data[..len], &mut out))?;
         }

@@ -101,6 +101,13 @@ impl Imp {
         cause.iter().for_each(|cause| self.fail(cause));
     }
 
+    fn scale(&self) {
+        let feedback = lock(&self.feedback).clone();
+        if let Some(feedback) = feedback {
+            feedback.set_property("units-per-metre", self.properties.get().units_per_metre);
+        }
+    }
+
     fn ask(&self) {
         let feedback = lock(&self.feedback)
             .as_ref()
@@ -158,6 +165,7 @@ impl Bin for Imp {
                 ("The property roi has no effect: the SDP offers no region feedback")
             );
         }
+        self.scale();
         self.ask();
         Ok(receiver)
     }
@@ -194,6 +202,7 @@ impl PropertyHooks for Imp {
     fn property_set(&self, name: &str) {
         match (name, self.fixed()) {
             ("roi", _) => self.ask(),
+            ("units-per-metre", _) => self.scale(),
             ("on-loss", Ok(fixed)) => fixed
                 .muxer
                 .set_property(name, self.properties.get().on_loss),

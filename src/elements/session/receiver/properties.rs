@@ -5,10 +5,11 @@
 use gst::prelude::*;
 
 use crate::elements::base::nal::SpecChoice;
-use crate::elements::base::roi_properties::roi_spec;
+use crate::elements::base::roi_properties::{roi_spec, units_spec};
 use crate::elements::base::{Properties, accessors, stats_spec};
 use crate::elements::session::stock::{interface_spec, rtpbin_spec};
 use crate::elements::v3c::OnLoss;
+use crate::roi::selection::UNITS_PER_METRE;
 
 #[derive(Debug, Clone)]
 pub struct SrcProperties {
@@ -19,6 +20,7 @@ pub struct SrcProperties {
     pub on_loss: OnLoss,
     pub spec: SpecChoice,
     pub roi: Option<String>,
+    pub units_per_metre: f64,
     pub multicast_iface: Option<String>,
 }
 
@@ -32,6 +34,7 @@ impl Default for SrcProperties {
             on_loss: OnLoss::default(),
             spec: SpecChoice::Auto,
             roi: None,
+            units_per_metre: UNITS_PER_METRE,
             multicast_iface: None,
         }
     }
@@ -77,6 +80,7 @@ impl Properties for SrcProperties {
                 "frames-out, frames-dropped, groups-whole and groups-damaged; packets, bytes, packets-lost and packets-retransmitted, in all and for each of the streams",
             ),
             roi_spec(),
+            units_spec(),
             interface_spec(),
             rtpbin_spec(),
         ]
@@ -84,6 +88,6 @@ impl Properties for SrcProperties {
 
     accessors!(
         "sdp-location" => sdp_location, "sdp" => sdp, "latency" => latency, "timeout" => timeout,
-        "on-loss" => on_loss, "spec" => spec, "roi" => roi, "multicast-iface" => multicast_iface
+        "on-loss" => on_loss, "spec" => spec, "roi" => roi, "units-per-metre" => units_per_metre, "multicast-iface" => multicast_iface
     );
 }
