@@ -9,7 +9,11 @@ endforeach
 
 # The bindings of libavcodec are generated with libclang.
 has_libav = run_command('bash', '-c', 'source "$0"; find_libav; echo "${features[@]}"', files('scripts/setup.sh'),
- check: true).stdout().strip() != ''
+  check: true).stdout().strip() != ''
+features = has_libav ? '--features=libav' : '--features=default'
+if not get_option('pictures')
+  features = '--no-default-features'
+endif
 
 manifest = meson.project_source_root() / 'Cargo.toml'
 is_debug = get_option('buildtype') == 'debug'
@@ -18,7 +22,7 @@ is_debug = get_option('buildtype') == 'debug'
 build = '''
   set -e
   export CARGO_TARGET_DIR="${CARGO_TARGET_DIR:-$PWD/cargo}"
-  "$1" build --locked --lib --manifest-path "$2" --profile "$3" --features "$7"
+  "$1" build --locked --lib --manifest-path "$2" --profile "$3" "$7"
   cp "$CARGO_TARGET_DIR/$4/libgstrtppro.so" "$5"
   sed "s|^[^:]*:|$5:|" "$CARGO_TARGET_DIR/$4/libgstrtppro.d" >"$6"
 '''
@@ -27,7 +31,7 @@ custom_target('rtppro',
   depfile: 'libgstrtppro.d',
   depend_files: files('Cargo.toml', 'Cargo.lock'),
   command: ['sh', '-c', build, 'sh', cargo, manifest, is_debug ? 'dev' : 'release', is_debug ? 'debug' : 'release',
-    '@OUTPUT@', '@DEPFILE@', has_libav ? 'libav' : 'default'],
+    '@OUTPUT@', '@DEPFILE@', features],
   console: true,
   install: true,
   install_dir: get_option('libdir') / 'gstreamer-1.0')

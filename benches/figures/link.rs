@@ -256,13 +256,14 @@ fn against_bare() {
     load.print("The link", load.link(APV, "APV", "", ""), bare);
 }
 
-/// Raises the rate until frames are lost, or the sender takes longer than the stream lasts.
-fn highest(route: &str, far: &[&str], step: f64, receives: &str) {
+/// Of all rates in steps, the highest at which no frame is lost and the sender keeps up.
+fn highest(route: &str, far: &[&str], receives: &str) {
+    const STEP: f64 = 2.0;
     let attempt = |count: u32| {
         let (load, began) = (
             Load {
                 far,
-                ..load(step * f64::from(count), 5.0)
+                ..load(STEP * f64::from(count), 5.0)
             },
             std::time::Instant::now(),
         );
@@ -271,16 +272,16 @@ fn highest(route: &str, far: &[&str], step: f64, receives: &str) {
             && began.elapsed().as_secs_f64() < load.seconds + 1.0)
             .then_some((load, outcome))
     };
-    match (1..).map_while(attempt).last() {
+    match (1..=10).rev().find_map(attempt) {
         Some((load, outcome)) => load.print(route, outcome, outcome),
-        None => println!("| {route} | Below {step} |"),
+        None => println!("| {route} | Below {STEP} |"),
     }
 }
 
 fn limits() {
     heading("The highest rate of APV without loss, for 5 s");
-    highest("Loopback", &[], 4.0, "");
-    highest("Loopback, without coalescing", &[], 2.0, "offload=false");
+    highest("Loopback", &[], "");
+    highest("Loopback, without coalescing", &[], "offload=false");
     let script = "unshare -n sleep 600 >/dev/null 2>&1 & other=$!; trap 'kill $other' EXIT; sleep 0.5
         ip link set lo up; ip link add near type veth peer name far netns $other; ip addr add 10.0.0.1/24 dev near; ip link set near up
         nsenter -t $other -n sh -c 'ip addr add 10.0.0.2/24 dev far; ip link set far up'; sleep 1; \"$0\" link veth:$other";
@@ -349,7 +350,8 @@ fn against_ffmpeg() {
             "ffmpeg -nostdin -v quiet -re -i {file} -c copy -strict experimental -f rtp rtp://127.0.0.1:{port}?pkt_size=1400"
         ));
         let cpu = [sender(), receiver()];
-        let frames = std::fs::read_to_string(&log)
+        // For each frame it counts a sequence header, a picture and an end of sequence.
+let units: Option<f64> = std::fs::read_to_string(&log)
             .unwrap()
             .lines()
             .filter_map(|line| line.strip_prefix("frame=")?.parse().ok())
@@ -357,7 +359,7 @@ fn against_ffmpeg() {
         let theirs = Outcome {
             cpu,
             memory: f64::NAN,
-            frames: frames.unwrap_or(f64::NAN),
+            frames: (units.unwrap() / 3.0).floor(),
             padding: 0.0,
         };
         load.print("`ffmpeg -c copy`", theirs, theirs);
@@ -386,7 +388,7 @@ pub fn table(name: &str) {
         ("bare", _) => against_bare(),
         ("limits", _) => limits(),
         ("ffmpeg", _) => against_ffmpeg(),
-        ("veth", process) => highest("A veth pair", &["nsenter", "-t", process, "-n"], 4.0, ""),
+        ("veth", process) => highest("A veth pair", &["nsenter", "-t", process, "-n"], ""),
         _ => panic!("the tables are stock, bare, limits and ffmpeg"),
     }
 }
