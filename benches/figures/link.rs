@@ -351,7 +351,7 @@ fn against_ffmpeg() {
         ));
         let cpu = [sender(), receiver()];
         // For each frame it counts a sequence header, a picture and an end of sequence.
-let units: Option<f64> = std::fs::read_to_string(&log)
+        let units: Option<f64> = std::fs::read_to_string(&log)
             .unwrap()
             .lines()
             .filter_map(|line| line.strip_prefix("frame=")?.parse().ok())

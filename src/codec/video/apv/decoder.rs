@@ -106,7 +106,12 @@ impl ApvDecoder {
         let patch = decoder.decode(
             &[&SIGNATURE, &size, &PRIMARY_FRAME_HEADER, frame.pbu.body],
             shape,
-        )?;
+        );
+        let Some(patch) = patch else {
+            // What it has kept of a damaged frame would spoil the next.
+            self.libav = None;
+            return None;
+        };
         self.format = Some(format);
         Some((
             format,
