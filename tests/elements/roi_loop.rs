@@ -240,6 +240,14 @@ fn an_unwanted_atlas_sends_no_video() {
         assert_eq!(Vec::from_iter(atlases), [wanted]);
         let vps = gstrtppro::bitstream::v3c::Vps::parse(&group[&0][0]).unwrap();
         assert_eq!(Vec::from_iter(vps.atlas_ids()), [wanted as u8]);
+        // The sample has two random access periods to a VPS, and each now has its own.
+        assert_eq!(
+            of_type(&group, ATLAS)
+                .iter()
+                .filter(|unit| nal::kind(unit) < 30)
+                .count(),
+            1
+        );
         assert_eq!(
             sequence_numbers(&running)
                 .iter()

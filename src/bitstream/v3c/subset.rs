@@ -133,3 +133,37 @@ pub fn without_atlases(vps: &[u8], absent: &BTreeSet<u8>) -> Result<Vec<u8>> {
     sink.finish();
     Ok(out)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each is whole, without atlas 0 and without atlas 1, as the parameter set class of TMIV 19.1 writes it.
+    const SETS: [[&str; 3]; 2] = [
+        [
+            "0140ff00003fff690140708000000000400080807040c0124810000804810080807040c0124810000804a026030003c4000080",
+            "0140ff00003fff690140708000000000010080807040c0124810000804a026030003c4000080",
+            "0140ff00003fff690140708000000000000080807040c0124810000804a026030003c4000080",
+        ],
+        [
+            "0141ff00000fff69014070800000000040008080704001008080704020406e030003c40000010065803492041204030080000000003fc06fc0000000000000040000070001fc01bc0000000000040200070001fc01bc000001c00803492041204030080000000003fc06fc0000000000000040000070001fc01bc0000000000040200070001fc01bc000001c0080",
+            "0141ff00000fff6901407080000000000100808070402040f00c000f1000000400ce00d2481048100c020000000000ff01bf000000000000001000001c0007f006f000000000001008001c0007f006f00000070002",
+            "0141ff00000fff6901407080000000000000808070402040f00c000f1000000400ce00d2481048100c020000000000ff01bf000000000000001000001c0007f006f000000000001008001c0007f006f00000070002",
+        ],
+    ];
+
+    #[test]
+    fn an_atlas_leaves_with_its_group_and_its_packing() {
+        for sets in SETS {
+            let [whole, second, first] =
+                sets.map(|hex| data_encoding::HEXLOWER.decode(hex.as_bytes()).unwrap());
+            assert_eq!(without_atlases(&whole, &[0].into()), Ok(second));
+            assert_eq!(without_atlases(&whole, &[1].into()), Ok(first));
+            assert!(without_atlases(&whole, &[0, 1].into()).is_err());
+            assert!(
+                (0..whole.len() - 1)
+                    .all(|len| without_atlases(&whole[..len], &[0].into()).is_err())
+            );
+        }
+    }
+}

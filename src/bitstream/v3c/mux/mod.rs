@@ -360,7 +360,10 @@ impl Muxer {
         };
         let starts_anew = resumes && (whole.is_some() || !self.has_started);
         let is_new_sequence = starts_anew || absent != self.absent;
-        let has_vps = has_own_vps || repeats_vps || is_new_sequence;
+        // TMIV takes the next VPS that it has read at any random access point. Were there none for this
+        // group, that might be the one with which an atlas returns.
+        let has_vps =
+            has_own_vps || repeats_vps || is_new_sequence || (opens_group && !absent.is_empty());
         let mut units = Vec::new();
         for (index, part) in group.parts.iter_mut().enumerate() {
             let len = if keeps_all {
