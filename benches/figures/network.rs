@@ -67,21 +67,33 @@ fn tile_shares() {
         let Some(path) = corpus(&format!("v3c/tiled/{name}.v3c")) else {
             continue;
         };
-        let file = session::repeated(&std::fs::read(path).unwrap(), 50);
+        let file = session::repeated(&std::fs::read(path).unwrap(), 10);
         let bytes = |request: &str| {
             let mut link = Link::new(
                 &file,
                 "regions=auto independent-slices=true framerate=100/1",
             );
-            let receiver = link.receiver(&format!("roi={request}"));
+            // It is there from the start. Over RTCP it would come after some groups had gone whole.
+            let (receiver, request) = (
+                link.receiver(""),
+                format!("GstRoiRequest, {request}").parse().unwrap(),
+            );
+            assert!(
+                link.sender
+                    .element("sink")
+                    .send_event(gst::event::CustomUpstream::new(request))
+            );
             link.run(receiver);
             session::stat(&link.sender.element("sink"), "bytes") as f64
         };
-        let all = bytes("all");
+        let all = bytes("type=all");
         println!(
             "| `{name}` | {} |",
             [0, 1, 2, 3]
-                .map(|id| format!("{:.1}", 100.0 * bytes(&format!("\"regions={id}\"")) / all))
+                .map(|id| format!(
+                    "{:.1}",
+                    100.0 * bytes(&format!("type=regions, region-ids=<{id}>")) / all
+                ))
                 .join(" | ")
         );
     }

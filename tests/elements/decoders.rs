@@ -159,17 +159,20 @@ fn pictures_of_any_width_decode_exactly() {
     else {
         return;
     };
-    for width in [720, 328]
-        .into_iter()
-        .chain(Vec::from_iter((0..38).map(|_| 128 + 2 * random.below(200))))
-    {
+    for width in [720, 328].into_iter().chain(Vec::from_iter(
+        (0..60).map(|index| 128 + [2 * random.below(200), 64 * random.below(8)][index % 2]),
+    )) {
         let (file, levels, wavelet) = (
             scratch.path("in.vc2"),
             1 + random.below(4),
             ["9_7", "5_3", "haar"][random.below(3)],
         );
-        let (format, depth) = [("yuv422p10le", 10), ("yuv444p12le", 12), ("yuv420p", 8)]
-            [if width == 720 { 0 } else { random.below(3) }];
+        let (format, depth) = [
+            ("yuv422p10le", 10),
+            ("yuv444p12le", 12),
+            ("yuv420p", 8),
+            ("yuv420p10le", 10),
+        ][if width == 720 { 0 } else { random.below(4) }];
         let settings = format!(
             "-pix_fmt {format} -c:v vc2 -b:v 9M -wavelet_type {wavelet} -wavelet_depth {levels}"
         );

@@ -147,7 +147,7 @@ impl Vc2Encoder {
         let others = (usual..=4 * usual).chain((1..usual).rev());
         let columns = others
             .filter(|&columns| columns <= shape.width.div_ceil(1 << DEPTH))
-            .find(|&columns| suits_libav(shape, DEPTH, columns))
+            .find(|&columns| suits_libav(shape, DEPTH, columns, shape.height.div_ceil(height)))
             .unwrap_or(usual);
         let slices = (columns * shape.height.div_ceil(height)) as usize;
         let slice_len = (room / slices).min(settings.max_slice_len);
@@ -177,6 +177,7 @@ impl Vc2Encoder {
                     shape,
                     DEPTH,
                     shape.width.next_multiple_of(1 << DEPTH) / width,
+                    shape.height.div_ceil(height),
                 );
             suits
                 .then(|| crate::codec::video::libav::Encoder::new("vc2", shape, len, &options))

@@ -56,11 +56,11 @@ impl Decoder {
             return None;
         }
         let (width, height) = shape.plane_size(1);
-        let has_room = from.columns as usize <= width >> depth
-            && from.rows as usize <= height >> depth
+        let has_room = from.columns as usize <= (shape.width as usize).div_ceil(1 << depth)
+            && from.rows as usize <= (shape.height as usize).div_ceil(1 << depth)
             && width.min(height) >> depth >= 4;
         if !(has_room
-            && suits_libav(shape, depth, from.columns)
+            && suits_libav(shape, depth, from.columns, from.rows)
             && [8, 10, 12].contains(&shape.depth))
         {
             return None;
@@ -143,6 +143,36 @@ mod tests {
                     .decode(shape, 2, &[0x2c, 0x63, 0x90], &[0; 64])
                     .is_some(),
                 "{depth}"
+            );
+        }
+    }
+
+    #[test]
+    fn libavcodec_takes_the_slices_of_ffmpegs_encoder() {
+        for (width, height, chroma, depth) in [
+            (1920, 1080, Chroma::C422, 10),
+            (1280, 720, Chroma::C420, 8),
+            (1280, 720, Chroma::C420, 10),
+        ] {
+            let (shape, mut coded) = (
+                Shape {
+                    width,
+                    height,
+                    chroma,
+                    depth,
+                },
+                Vec::new(),
+            );
+            let (mut parameters, _) = TransformParameters::parse(&[0x2c, 0x63, 0x90], 2).unwrap();
+            (parameters.wavelet, parameters.depth) = (0, 4);
+            (parameters.layout.columns, parameters.layout.rows) = (width / 32, height.div_ceil(16));
+            parameters.write(2, &mut coded);
+            let slices = vec![0; 4 * parameters.layout.count() as usize];
+            assert!(
+                Decoder::default()
+                    .decode(shape, 2, &coded, &slices)
+                    .is_some(),
+                "{shape:?}"
             );
         }
     }

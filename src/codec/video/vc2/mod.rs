@@ -29,18 +29,22 @@ fn config(shape: Shape) -> EncoderConfig {
     EncoderConfig::new(shape.width.into(), shape.height.into(), chroma, shape.depth)
 }
 
-/// Whether libavcodec decodes pictures with so many `columns` of slices correctly. Above 8 bits
-/// it writes four coefficients at a time, also past the edge of a subband and into the next.
-fn suits_libav(shape: Shape, depth: u32, columns: u32) -> bool {
-    let is_inside = |width: usize| {
+/// Whether libavcodec decodes pictures with so many `columns` and `rows` of slices correctly. Above
+/// 8 bits, where a slice has more than two coefficients across a subband, it writes four at a time,
+/// also past the subband's edge and into the next; and it writes a row even if the slice has none.
+fn suits_libav(shape: Shape, depth: u32, columns: u32, rows: u32) -> bool {
+    let is_right = |plane: usize, level: u32| {
+        let (width, height) = shape.plane_size(plane);
+        let [width, height] =
+            [width, height].map(|side| side.next_multiple_of(1 << depth) >> level);
         let edge = |column: u32| width * column as usize / columns as usize;
         (0..columns)
             .map(|column| (edge(column), edge(column + 1) - edge(column)))
-            .all(|(left, len)| len <= 2 || left + len.next_multiple_of(4) <= width)
+            .all(|(left, len)| {
+                len <= 2 || (left + len.next_multiple_of(4) <= width && rows as usize <= height)
+            })
     };
-    let padded = |plane: usize| shape.plane_size(plane).0.next_multiple_of(1 << depth);
-    shape.depth == 8
-        || (1..=depth).all(|level| is_inside(padded(0) >> level) && is_inside(padded(1) >> level))
+    shape.depth == 8 || (1..=depth).all(|level| is_right(0, level) && is_right(1, level))
 }
 
 /// The start of a data unit with `len` bytes behind it, after one of `previous` bytes in all.
