@@ -249,3 +249,32 @@ fn vvc_pictures_and_random_access_points_are_found_whatever_the_markers() {
         assert_eq!(session::stat(&done.element("m"), "frames-out"), 9);
     }
 }
+
+/// The first release of `rtpv3csink` sends them so.
+#[test]
+fn displacements_that_come_one_submesh_after_another_are_no_loss() {
+    let sent = groups(&sample("mesh.v3c"));
+    let running = Running::start(&format!(
+        "{} v3cmux name=m ! fakesink name=out d.vps ! queue ! m. d.atlas_0 ! queue ! m. d.basemesh_0 ! queue ! m. \
+         d.video_0 ! queue ! m. appsrc name=in format=time caps=application/x-vdmc-displacement ! m.",
+        demuxer("mesh.v3c")
+    ));
+    let source = running.element("in").downcast::<gst_app::AppSrc>().unwrap();
+    for (index, group) in sent.iter().enumerate() {
+        let (_, units) = group.iter().find(|(header, _)| *header >> 27 == 8).unwrap();
+        // Two parameter sets, and four frames of three submeshes.
+        for (place, units) in std::iter::once(&units[..3])
+            .chain(units[3..].chunks(1))
+            .enumerate()
+        {
+            let time = FRAME * (12 * index + place) as u64 / 3;
+            source
+                .push_buffer(timed(nal::access_unit(units), time))
+                .unwrap();
+        }
+    }
+    source.end_of_stream().unwrap();
+    let done = running.succeed();
+    assert_eq!(done.messages.warnings, [""; 0]);
+    assert!(groups(&joined(&done.out())) == sent);
+}

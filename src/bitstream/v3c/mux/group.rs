@@ -40,7 +40,10 @@ fn unpadded_length(parts: &[Part], start: Nanos) -> Option<usize> {
 
 impl<'a> Group<'a> {
     pub fn new(mut parts: Vec<Part<'a>>, start: Nanos) -> Self {
-        let longest = parts.iter().map(|part| part.frame_count(start)).max();
+        let longest = parts
+            .iter()
+            .map(|part| part.frame_count(start) / part.passes())
+            .max();
         let frames = unpadded_length(&parts, start).or(longest).unwrap_or(0);
         let is_short = |part: &Part| part.frame_count(start) < frames;
         // A sender pauses the video of an atlas that nobody wants: all of it, and not that of every atlas.

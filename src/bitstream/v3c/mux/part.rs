@@ -140,6 +140,22 @@ impl<'a> Part<'a> {
         self.picture_count(start).div_ceil(self.pictures_per_frame)
     }
 
+    /// How many times it goes through the group's frames. Some senders give the displacements of one
+    /// submesh after those of another, as the reference encoder writes them, and time each as a frame.
+    pub fn passes(&self) -> usize {
+        if self.component.content() != Some(Content::Displacement) || self.has_loss() {
+            return 1;
+        }
+        let orders: Option<Vec<_>> = self.frames.iter().map(|frame| frame.order).collect();
+        let orders = orders.unwrap_or_default();
+        match (1..orders.len()).find(|&at| orders[at] == orders[0]) {
+            Some(len) if len > 1 && orders.chunks(len).all(|pass| *pass == orders[..len]) => {
+                orders.len() / len
+            }
+            _ => 1,
+        }
+    }
+
     /// The stream has ended between the maps of a frame.
     pub fn lacks_last_map(&self, start: Nanos) -> bool {
         self.sequel == Sequel::Nothing
