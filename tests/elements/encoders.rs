@@ -238,3 +238,28 @@ fn a_bitrate_that_is_too_low_is_named() {
         );
     }
 }
+
+#[test]
+fn ffmpeg_decodes_vc2_at_high_frame_rates() {
+    let (Some(ffmpeg), scratch) = (Ffmpeg::for_vc2(), Scratch::new()) else {
+        return;
+    };
+    for (frames, seconds) in [
+        (48, 1),
+        (48_000, 1001),
+        (96, 1),
+        (100, 1),
+        (120_000, 1001),
+        (120, 1),
+    ] {
+        let (rate, file) = (gst::Fraction::new(frames, seconds), scratch.path("out.vc2"));
+        run(&format!("videotestsrc num-buffers=2 ! video/x-raw,format=I422_10LE,width=128,height=64,framerate={frames}/{seconds} ! vc2enc ! filesink location={file}")).succeed();
+        let ours = run(&format!("filesrc location={file} ! decodebin")).succeed();
+        assert_eq!(ours.track("out").caps[0].get("framerate"), Ok(rate));
+        assert_eq!(
+            hashes(&ours, 10),
+            ffmpeg.frame_hashes(&format!("-f dirac -i {file}")),
+            "{rate}"
+        );
+    }
+}

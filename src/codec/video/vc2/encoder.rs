@@ -66,7 +66,14 @@ fn sequence_header(settings: &Settings) -> Result<SequenceHeader> {
         settings.top_field_first.is_some().into(),
         config.base_video_format == 2,
     );
-    (video.frame_rate_numer, video.frame_rate_denom) = terms(settings.rate);
+    // FFmpeg knows the first ten preset rates. With doubled terms, the others match no preset and are written out.
+    let (frames, seconds) = terms(settings.rate);
+    let is_later_preset = oxideav_vc2::params::frame_rate_preset_index(frames, seconds) > Some(10);
+    (video.frame_rate_numer, video.frame_rate_denom) = if is_later_preset {
+        (2 * frames, 2 * seconds)
+    } else {
+        (frames, seconds)
+    };
     (
         video.pixel_aspect_ratio_numer,
         video.pixel_aspect_ratio_denom,
