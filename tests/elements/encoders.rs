@@ -252,8 +252,9 @@ fn ffmpeg_decodes_vc2_at_high_frame_rates() {
         (120_000, 1001),
         (120, 1),
     ] {
-        let (rate, file) = (gst::Fraction::new(frames, seconds), scratch.path("out.vc2"));
-        run(&format!("videotestsrc num-buffers=2 ! video/x-raw,format=I422_10LE,width=128,height=64,framerate={frames}/{seconds} ! vc2enc ! filesink location={file}")).succeed();
+        let rate = gst::Fraction::new(frames, seconds);
+        let coded = run(&format!("videotestsrc num-buffers=2 ! video/x-raw,format=I422_10LE,width=128,height=64,framerate={frames}/{seconds} ! vc2enc")).succeed();
+        let file = scratch.write("out.vc2", joined(&coded.out()));
         let ours = run(&format!("filesrc location={file} ! decodebin")).succeed();
         assert_eq!(ours.track("out").caps[0].get("framerate"), Ok(rate));
         assert_eq!(
