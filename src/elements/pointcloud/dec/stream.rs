@@ -278,9 +278,10 @@ impl Stream {
                 collect(&old, &mut self.assembler);
             }
         }
-        let pushed = self.videos[&key].push(item.data, number, slot, item.random_access);
+        let pushed = (self.videos.get_mut(&key))
+            .map(|video| video.push(item.data, number, slot, item.random_access));
         // Any other failure shows as a frame that lacks its picture.
-        if pushed == Err(gst::FlowError::NotNegotiated) {
+        if pushed == Some(Err(gst::FlowError::NotNegotiated)) {
             let text = format!("The {} video has a format that cannot be read", slot.name());
             context.warnings.post(context.bin, &text);
         }

@@ -9,7 +9,8 @@ use gst::prelude::*;
 use gst_video::VideoInfo;
 
 use super::pictures::{self, Decoded};
-use crate::bitstream::video::Codec;
+use crate::bitstream::nal::Role;
+use crate::bitstream::video::{Codec, PictureReader, byte_stream_units};
 use crate::codec::vpcc::Slot;
 use crate::elements::base::{lock, v3c_caps};
 
@@ -28,6 +29,18 @@ pub struct Video {
     src: gst::Pad,
     sink: gst::Pad,
     output: Arc<Mutex<Output>>,
+    /// The last picture refers to others.
+    is_predicting: bool,
+}
+
+/// Whether an access unit has its parameter sets, and nothing from it on needs what came before.
+fn begins_anew(codec: Codec, access_unit: &[u8]) -> bool {
+    let (mut reader, mut has_sets) = (PictureReader::new(codec), false);
+    byte_stream_units(access_unit).any(|unit| {
+        let (kind, _) = reader.read(unit);
+        has_sets |= kind.role == Role::SequenceSet;
+        has_sets && kind.role.is_coded() && reader.order(kind).restarts
+    })
 }
 
 /// A picture's frame and slot go through the decoder as its timestamp.
@@ -114,6 +127,7 @@ impl Video {
             src: gst::Pad::new(gst::PadDirection::Src),
             sink: sink_pad(&output),
             output,
+            is_predicting: false,
         };
         // The bin would stop it while the streaming thread is in it.
         this.decoder.set_locked_state(true);
@@ -143,12 +157,19 @@ impl Video {
 
     /// Takes an access unit. After an error the next ones may still decode.
     pub fn push(
-        &self,
+        &mut self,
         data: Vec<u8>,
         frame: u64,
         slot: Slot,
         random_access: bool,
     ) -> Result<(), gst::FlowError> {
+        // A decoder with threads reports a damaged picture late, and drops the one that it is then given.
+        if std::mem::replace(&mut self.is_predicting, !random_access)
+            && random_access
+            && begins_anew(self.codec, &data)
+        {
+            self.drain();
+        }
         let mut buffer = gst::Buffer::from_mut_slice(data);
         buffer.make_mut().set_pts(label(frame, slot));
         if !random_access {
