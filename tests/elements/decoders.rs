@@ -135,6 +135,8 @@ fn every_wavelet_depth_and_sampling_that_ffmpeg_writes_decodes_as_in_ffmpeg() {
         ("haar", 2, "yuv444p12le", 12),
         ("haar_noshift", 1, "yuv444p", 8),
         ("5_3", 5, "yuv422p", 8),
+        ("9_7", 5, "yuv422p10le", 10),
+        ("5_3", 5, "yuv444p12le", 12),
     ];
     for (wavelet, levels, format, depth) in cases {
         let file = scratch.path("in.vc2");

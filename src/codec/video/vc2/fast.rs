@@ -10,9 +10,9 @@ use crate::bitstream::vc2::{PARSE_INFO_LEN, SliceLayout, TransformParameters, pa
 use crate::codec::video::{Patch, Shape, libav};
 
 const VERSION: u32 = 2;
-/// Beyond these its numbers overflow, or its tables end.
+/// Beyond these its numbers overflow, or its tables end. Those for 8-bit video are shorter, and hold a level less.
 const MAX_WAVELET: u32 = 4;
-const MAX_DEPTH: u32 = 4;
+const MAX_DEPTH: u32 = 5;
 const MAX_QUANTISER: u8 = 100;
 /// Every component is padded to a multiple of it, which takes memory.
 const MAX_SCALER: u32 = 64;
@@ -51,7 +51,9 @@ impl Decoder {
     ) -> Option<Patch> {
         let (mut parameters, _) = TransformParameters::parse(parameters, version).ok()?;
         let (wavelet, depth, from) = (parameters.wavelet, parameters.depth, parameters.layout);
-        if wavelet > MAX_WAVELET || !(1..=MAX_DEPTH).contains(&depth) || parameters.is_asymmetric()
+        if wavelet > MAX_WAVELET
+            || !(1..=MAX_DEPTH - u32::from(shape.depth == 8)).contains(&depth)
+            || parameters.is_asymmetric()
         {
             return None;
         }
