@@ -252,7 +252,8 @@ fn each_box_holds_its_tile_and_follows_it_once_a_group() {
             .collect();
         // The first is the SDP's.
         assert!(
-            (1 + usize::from(name == "grid")..=1 + groups(&file).len()).contains(&tables.len()),
+            (1 + usize::from(name != "point-cloud.v3c")..=1 + groups(&file).len())
+                .contains(&tables.len()),
             "{name}: {}",
             tables.len()
         );
