@@ -7,6 +7,10 @@ use gstrtppro::codec::video::{Decoder, apv::ApvDecoder, vc2::Vc2Decoder};
 fn decode<D: Decoder>(data: &[u8]) {
     let (mut decoder, (first, second)) = (D::default(), data.split_at(data.len() / 2));
     for part in [data, first, second] {
+        if let Some(foreign) = decoder.foreign(part) {
+            assert!(foreign.ok().is_none_or(|foreign| foreign.len <= part.len()));
+            continue;
+        }
         let Ok(Some((_, picture))) = decoder.decode(part) else {
             continue;
         };

@@ -154,6 +154,32 @@ fn every_wavelet_depth_and_sampling_that_ffmpeg_writes_decodes_as_in_ffmpeg() {
     also_without_libav();
 }
 
+/// libavcodec has 16 bits for the coefficients of 8-bit video, and each level doubles them.
+#[test]
+fn five_levels_hold_the_extremes_of_eight_bits() {
+    let (Some(ffmpeg), scratch) = (Ffmpeg::for_vc2(), Scratch::new()) else {
+        return;
+    };
+    for wavelet in ["9_7", "5_3", "haar", "haar_noshift"] {
+        // Squares of black and white, with sides of 8, 16 and 32 samples.
+        let (file, squares) = (
+            scratch.path("in.vc2"),
+            "255*mod(floor(X/8/2^floor(X/86))+floor(Y/8/2^floor(X/86))\\,2)",
+        );
+        ffmpeg.run(&format!(
+            "-f lavfi -i nullsrc=s=256x128,format=yuv444p,geq={squares}:{squares} -frames:v 1 -c:v vc2 -b:v 20M -wavelet_type {wavelet} -wavelet_depth 5 -slice_height 32 -slice_width 64 -f dirac {file}"
+        ));
+        let done = decoded(&format!("filesrc location={file} ! vc2parse ! vc2dec"));
+        assert_eq!(
+            hashes(&done, 8),
+            ffmpeg.frame_hashes(&format!("-f dirac -i {file}")),
+            "{wavelet}"
+        );
+    }
+    // The crate has 64 bits.
+    also_without_libav();
+}
+
 /// FFmpeg's vector code is wrong for some of these, so it is the judge without that.
 #[test]
 fn pictures_of_any_width_decode_exactly() {

@@ -7,6 +7,7 @@ mod apv_parse;
 mod apv_wire;
 mod breaker;
 mod decoders;
+mod dirac;
 mod documented;
 mod encoders;
 mod faults;

@@ -125,20 +125,23 @@ impl Overrides<'_> {
 impl SequenceHeader {
     /// Reads the header that `data` begins with.
     pub fn parse(data: &[u8]) -> Result<Self> {
+        let mut bits = Bits::new(data, STRUCTURE);
+        let [_major_version, _minor_version, profile] = [bits.uint()?, bits.uint()?, bits.uint()?];
+        match profile {
+            PROFILE_HIGH_QUALITY => Self::parse_any_profile(data),
+            PROFILE_LOW_DELAY => Err(LOW_DELAY),
+            _ => Err(Error::Unsupported(
+                "the stream is Dirac or VC-2 of a profile other than High Quality (HQ)",
+            )),
+        }
+    }
+
+    pub fn parse_any_profile(data: &[u8]) -> Result<Self> {
         let mut header = Overrides {
             bits: Bits::new(data, STRUCTURE),
             needs_version_3: false,
         };
-        let [major_version, _minor_version, profile, level, base] = header.numbers()?;
-        match profile {
-            PROFILE_HIGH_QUALITY => {}
-            PROFILE_LOW_DELAY => return Err(LOW_DELAY),
-            _ => {
-                return Err(Error::Unsupported(
-                    "the stream is Dirac or VC-2 of a profile other than High Quality (HQ)",
-                ));
-            }
-        }
+        let [major_version, _minor_version, _profile, level, base] = header.numbers()?;
         let base = presets::BASE_FORMATS
             .get(base as usize)
             .ok_or(Error::Invalid("VC-2 base video format", base.into()))?;

@@ -44,8 +44,23 @@ fn guarded<T, E: std::fmt::Display>(work: impl FnOnce() -> std::result::Result<T
     }
 }
 
+/// Data of a profile that the libraries do not decode.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Foreign {
+    /// So many bytes are whole units, whose headers keep to the limits.
+    pub len: usize,
+    pub has_picture: bool,
+    /// Nothing before it is needed any more.
+    pub begins_sequence: bool,
+}
+
 pub trait Decoder: Default + Send + 'static {
     type Format: Clone + PartialEq + Send;
+
+    /// Sees all data first. What it answers for is not for [`Self::decode`].
+    fn foreign(&mut self, _data: &[u8]) -> Option<Result<Foreign>> {
+        None
+    }
 
     /// Takes a frame or its next part, and returns the picture that this completes. After an error
     /// the next frame is due.

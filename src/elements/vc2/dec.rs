@@ -2,7 +2,8 @@
 
 //! # vc2dec
 //!
-//! Decodes VC-2 High Quality: frames and fields, pictures and fragments.
+//! Decodes VC-2 High Quality: frames and fields, pictures and fragments. Dirac and the other
+//! profiles go through gst-libav's `avdec_dirac`, where that exists.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/progressive.vc2 ! vc2parse ! vc2dec ! videoconvert ! fakesink
@@ -24,6 +25,7 @@ impl DecodeFormat for Vc2 {
         description: "Decodes VC-2 High Quality video (SMPTE ST 2042-1)",
     };
     const TAKES_FIELDS: bool = true;
+    const DELEGATE: Option<&str> = Some("avdec_dirac");
 
     fn sink_caps() -> gst::Caps {
         caps::any()

@@ -9,14 +9,16 @@ use oxideav_vc2::bitio::BitReader;
 use oxideav_vc2::{params, transform};
 use rayon::prelude::*;
 
+use super::profiles::Profiles;
 use crate::bitstream::Error::{Invalid, Missing, TooLarge, Truncated, Unsupported};
 use crate::bitstream::MAX_UNIT_SIZE;
 use crate::bitstream::vc2::{Coded, Content, Format, ReadError, Reader};
 use crate::codec::video::picture::Storage;
-use crate::codec::video::{Decoder, Patch, Picture, Result, Shape, guarded};
+use crate::codec::video::{Decoder, Foreign, Patch, Picture, Result, Shape, guarded};
 
 #[derive(Default)]
 pub struct Vc2Decoder {
+    profiles: Profiles,
     reader: Reader,
     header: Option<params::SequenceHeader>,
     /// The transform parameters of a picture that comes in fragments, and its slices so far.
@@ -80,13 +82,7 @@ impl Vc2Decoder {
             self.header.ok_or(Missing("VC-2 sequence header"))?,
             coded.format,
         );
-        let frame = Shape {
-            width: format.size.0,
-            height: format.size.1,
-            chroma: format.chroma,
-            depth: format.bit_depth,
-        }
-        .check()?;
+        let frame = super::frame_shape(&format)?;
         let (rows, (across, down)) = (
             1 + u32::from(format.pictures_are_fields),
             frame.subsampling(1),
@@ -232,6 +228,10 @@ impl Vc2Decoder {
 
 impl Decoder for Vc2Decoder {
     type Format = Format;
+
+    fn foreign(&mut self, data: &[u8]) -> Option<Result<Foreign>> {
+        self.profiles.foreign(data)
+    }
 
     fn decode(&mut self, data: &[u8]) -> Result<Option<(Format, Picture)>> {
         self.read(data, true).inspect_err(|_| self.abandon())

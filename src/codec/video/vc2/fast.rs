@@ -10,7 +10,7 @@ use crate::bitstream::vc2::{PARSE_INFO_LEN, SliceLayout, TransformParameters, pa
 use crate::codec::video::{Patch, Shape, libav};
 
 const VERSION: u32 = 2;
-/// Beyond these its numbers overflow, or its tables end. Those for 8-bit video are shorter, and hold a level less.
+/// Beyond these its numbers overflow, or its tables end.
 const MAX_WAVELET: u32 = 4;
 const MAX_DEPTH: u32 = 5;
 const MAX_QUANTISER: u8 = 100;
@@ -51,9 +51,7 @@ impl Decoder {
     ) -> Option<Patch> {
         let (mut parameters, _) = TransformParameters::parse(parameters, version).ok()?;
         let (wavelet, depth, from) = (parameters.wavelet, parameters.depth, parameters.layout);
-        if wavelet > MAX_WAVELET
-            || !(1..=MAX_DEPTH - u32::from(shape.depth == 8)).contains(&depth)
-            || parameters.is_asymmetric()
+        if wavelet > MAX_WAVELET || !(1..=MAX_DEPTH).contains(&depth) || parameters.is_asymmetric()
         {
             return None;
         }
@@ -151,10 +149,11 @@ mod tests {
 
     #[test]
     fn libavcodec_takes_the_slices_of_ffmpegs_encoder() {
-        for (width, height, chroma, depth) in [
-            (1920, 1080, Chroma::C422, 10),
-            (1280, 720, Chroma::C420, 8),
-            (1280, 720, Chroma::C420, 10),
+        for (width, height, chroma, depth, levels) in [
+            (1920, 1080, Chroma::C422, 10, 4),
+            (1280, 720, Chroma::C420, 8, 4),
+            (1280, 720, Chroma::C420, 8, 5),
+            (1280, 720, Chroma::C420, 10, 4),
         ] {
             let (shape, mut coded) = (
                 Shape {
@@ -165,9 +164,16 @@ mod tests {
                 },
                 Vec::new(),
             );
-            let (mut parameters, _) = TransformParameters::parse(&[0x2c, 0x63, 0x90], 2).unwrap();
-            (parameters.wavelet, parameters.depth) = (0, 4);
-            (parameters.layout.columns, parameters.layout.rows) = (width / 32, height.div_ceil(16));
+            // Five levels have no default quantisation matrix.
+            let start: &[u8] = if levels == 5 {
+                &[0xa4, 0x99, 0xff, 0xff, 0x80]
+            } else {
+                &[0x2c, 0x63, 0x90]
+            };
+            let (mut parameters, _) = TransformParameters::parse(start, 2).unwrap();
+            (parameters.wavelet, parameters.depth) = (0, levels);
+            (parameters.layout.columns, parameters.layout.rows) =
+                (width / 32, height.div_ceil(1 << levels));
             parameters.write(2, &mut coded);
             let slices = vec![0; 4 * parameters.layout.count() as usize];
             assert!(

@@ -6,6 +6,7 @@ mod decoder;
 mod encoder;
 #[cfg(feature = "libav")]
 mod fast;
+mod profiles;
 #[cfg(feature = "libav")]
 mod requantise;
 
@@ -15,9 +16,20 @@ pub use encoder::{Settings, Vc2Encoder};
 use oxideav_vc2::EncoderConfig;
 use oxideav_vc2::params::ColorDiffFormat;
 
-use super::Shape;
+use super::{Result, Shape};
 use crate::bitstream::Chroma;
-use crate::bitstream::vc2::{PARSE_INFO_LEN, PREFIX, parse_code};
+use crate::bitstream::vc2::{Format, PARSE_INFO_LEN, PREFIX, parse_code};
+
+/// Of a frame within the limits.
+fn frame_shape(format: &Format) -> Result<Shape> {
+    Shape {
+        width: format.size.0,
+        height: format.size.1,
+        chroma: format.chroma,
+        depth: format.bit_depth,
+    }
+    .check()
+}
 
 /// The library's settings for pictures of `shape`, with presets that version 2 has.
 fn config(shape: Shape) -> EncoderConfig {

@@ -4,14 +4,14 @@
 
 use std::sync::Mutex;
 
-use gst::prelude::*;
 use gst_video::prelude::*;
 use gst_video::video_codec_state::Readable;
 use gst_video::{VideoCodecFrame, VideoCodecState, VideoDecoder, VideoFrameRef, VideoInfo};
 
+use super::foreign::{Fault, ForeignFrames};
 use super::raw;
 use crate::bitstream::time::Rate;
-use crate::codec::video::{Decoder, Picture, Shape};
+use crate::codec::video::{Decoder, Foreign, Picture, Shape};
 use crate::elements::base::{Metadata, Warnings, lock, parts, rate_of};
 
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
@@ -23,6 +23,8 @@ pub trait DecodeFormat: 'static {
     const METADATA: Metadata;
     /// A first field may be a buffer of its own.
     const TAKES_FIELDS: bool;
+    /// The element for what [`Decoder::foreign`] finds.
+    const DELEGATE: Option<&str> = None;
 
     fn sink_caps() -> gst::Caps;
     /// The caps that a parser gives such a stream.
@@ -35,6 +37,7 @@ pub trait DecodeFormat: 'static {
 
 struct State<F: DecodeFormat> {
     decoder: F::Decoder,
+    foreign: ForeignFrames,
     input: Option<VideoCodecState<'static, Readable>>,
     in_parts: bool,
     /// What the output caps were made from.
@@ -43,7 +46,7 @@ struct State<F: DecodeFormat> {
     start: Option<Option<gst::ClockTime>>,
     /// The parts of that frame are passed over.
     is_skipping: bool,
-    /// Why no frame has come out yet, if one has failed.
+    /// Why the first frame that failed did so.
     failure: Option<String>,
     warnings: Warnings,
 }
@@ -60,6 +63,7 @@ impl<F: DecodeFormat> State<F> {
     fn new() -> Self {
         Self {
             decoder: F::Decoder::default(),
+            foreign: ForeignFrames::default(),
             input: None,
             in_parts: false,
             output: None,
@@ -150,9 +154,6 @@ impl<F: DecodeFormat> State<F> {
         else {
             return Ok(None);
         };
-        let mut state =
-            element.set_output_state(info.format(), info.width(), info.height(), None)?;
-        state.set_info(info.clone());
         // Through the info, they have every field that raw video needs.
         let mut full = info.to_caps().map_err(|_| gst::FlowError::NotNegotiated)?;
         for (name, value) in caps
@@ -162,18 +163,7 @@ impl<F: DecodeFormat> State<F> {
         {
             full.make_mut().set_value(name, value.clone());
         }
-        state.set_caps(&full);
-        element.negotiate(state).map_err(|cause| {
-            if element
-                .src_pad()
-                .pad_flags()
-                .contains(gst::PadFlags::FLUSHING)
-            {
-                gst::FlowError::Flushing
-            } else {
-                cause
-            }
-        })?;
+        raw::negotiate(element, &info, &full)?;
         self.report_latency(element, Some(info.fps()), F::has_fields(&format));
         self.output = Some((format, shape, info.clone()));
         Ok(Some(info))
@@ -186,6 +176,7 @@ impl<F: DecodeFormat> State<F> {
         format: Format<F>,
         picture: &Picture,
     ) -> Flow {
+        self.drain(element)?;
         let Some(info) = self.negotiate(element, format, picture.shape)? else {
             let (chroma, depth) = (picture.shape.chroma.name(), picture.shape.depth);
             self.give_up(
@@ -219,7 +210,6 @@ impl<F: DecodeFormat> State<F> {
         output
             .and_then(|mut output| raw::write(picture, full_range, &mut output))
             .ok_or(gst::FlowError::Error)?;
-        self.failure = None;
         element.finish_frame(frame)
     }
 
@@ -228,14 +218,50 @@ impl<F: DecodeFormat> State<F> {
         self.start = None;
         self.warnings
             .post(element, &format!("A frame cannot be decoded: {cause}"));
-        if self.output.is_none() {
-            self.failure.get_or_insert(cause.to_string());
+        self.failure.get_or_insert_with(|| cause.to_string());
+    }
+
+    fn report(&mut self, element: &VideoDecoder, outcome: Result<(), Fault>) -> Flow {
+        match outcome {
+            Err(Fault::Flow(flow)) => return Err(flow),
+            Err(Fault::Frame(cause)) => self.give_up(element, cause),
+            Ok(()) => {}
         }
+        Ok(gst::FlowSuccess::Ok)
+    }
+
+    fn drain(&mut self, element: &VideoDecoder) -> Flow {
+        let outcome = self.foreign.drain(element);
+        self.report(element, outcome)
+    }
+
+    /// Other pictures may depend on this one, so it is decoded however late it is.
+    fn delegate(
+        &mut self,
+        element: &VideoDecoder,
+        factory: &str,
+        frame: VideoCodecFrame,
+        foreign: Foreign,
+    ) -> Flow {
+        if foreign.begins_sequence {
+            self.drain(element)?;
+        }
+        self.output = None;
+        let outcome = self.foreign.decode(element, factory, frame, foreign);
+        self.report(element, outcome)
     }
 
     fn handle_frame(&mut self, element: &VideoDecoder, frame: VideoCodecFrame) -> Flow {
         let input = frame.input_buffer_owned().ok_or(gst::FlowError::Error)?;
         let data = input.map_readable().map_err(|_| gst::FlowError::Error)?;
+        match F::DELEGATE.zip(self.decoder.foreign(&data)) {
+            Some((factory, Ok(foreign))) => return self.delegate(element, factory, frame, foreign),
+            Some((_, Err(cause))) => {
+                self.give_up(element, cause);
+                return Ok(release(element, frame));
+            }
+            None => {}
+        }
         let ends = !self.in_parts || parts::ends_frame(&input);
         let is_new = self.in_parts
             && self
@@ -317,12 +343,19 @@ impl<F: DecodeFormat> DecoderCore<F> {
     pub fn flush(&self) {
         let mut state = lock(&self.0);
         state.decoder.abandon();
+        state.foreign = ForeignFrames::default();
         (state.start, state.is_skipping) = (None, false);
+    }
+
+    pub fn drain(&self, element: &VideoDecoder) -> Flow {
+        lock(&self.0).drain(element)
     }
 
     /// The base class would say that there was no frame, and not why.
     pub fn finish(&self, element: &VideoDecoder) -> Flow {
-        let Some(cause) = lock(&self.0).failure.take() else {
+        self.drain(element)?;
+        let failure = lock(&self.0).failure.take();
+        let Some(cause) = failure.filter(|_| element.output_state().is_none()) else {
             return Ok(gst::FlowSuccess::Ok);
         };
         gst::element_error!(
@@ -397,6 +430,10 @@ macro_rules! decoder {
                 fn flush(&self) -> bool {
                     self.0.flush();
                     true
+                }
+
+                fn drain(&self) -> Result<gst::FlowSuccess, gst::FlowError> {
+                    self.0.drain(self.obj().upcast_ref())
                 }
 
                 fn finish(&self) -> Result<gst::FlowSuccess, gst::FlowError> {

@@ -37,6 +37,28 @@ pub fn raw_caps(names: &[&str]) -> gst::Caps {
         .build()
 }
 
+/// Gives a decoder's output these caps.
+pub fn negotiate(
+    element: &gst_video::VideoDecoder,
+    info: &gst_video::VideoInfo,
+    caps: &gst::Caps,
+) -> Result<(), gst::FlowError> {
+    let mut state = element.set_output_state(info.format(), info.width(), info.height(), None)?;
+    state.set_info(info.clone());
+    state.set_caps(caps);
+    element.negotiate(state).map_err(|cause| {
+        if element
+            .src_pad()
+            .pad_flags()
+            .contains(gst::PadFlags::FLUSHING)
+        {
+            gst::FlowError::Flushing
+        } else {
+            cause
+        }
+    })
+}
+
 pub fn shape_of(info: &gst_video::VideoInfo) -> Shape {
     let format = info.format_info();
     let chroma = match (

@@ -1,0 +1,201 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! `vc2dec` with the profiles other than High Quality, against FFmpeg.
+//!
+//! The `.drc` files are FFmpeg's `testsrc2` at 96x64, coded for this project with Schroedinger 1.0.11.
+//! `long-gop.drc` has 12 pictures, B pictures among them, and a second sequence header before the sixth.
+
+use rtppro_test_support::data::{Scratch, case, case_path};
+use rtppro_test_support::picture::{hashes, md5};
+use rtppro_test_support::tools::{Ffmpeg, assert_distinct};
+use rtppro_test_support::*;
+
+fn rig() -> Rig {
+    init();
+    Rig::with_caps("vc2dec", "video/x-dirac".parse().unwrap())
+}
+
+/// Each picture, with the units before it.
+fn pictures(name: &str) -> Vec<Vec<u8>> {
+    let (file, mut pictures) = (case(name), vec![Vec::new()]);
+    let mut rest = &file[..];
+    while !rest.is_empty() {
+        let len = u32::from_be_bytes(rest[5..9].try_into().unwrap()).max(13);
+        let unit = rest.split_off(..len as usize).unwrap();
+        pictures.last_mut().unwrap().extend(unit);
+        if unit[4] & 8 != 0 {
+            pictures.push(Vec::new());
+        }
+    }
+    pictures
+}
+
+fn expected(ffmpeg: &Ffmpeg, name: &str) -> Vec<String> {
+    ffmpeg.frame_hashes(&format!("-f dirac -i {}", case_path(name)))
+}
+
+/// Rows of these widths have no padding.
+fn each_md5(frames: &[gst::Buffer]) -> Vec<String> {
+    each_bytes(frames).iter().map(|frame| md5(frame)).collect()
+}
+
+#[test]
+fn every_profile_decodes_from_every_container_or_the_error_names_the_missing_element() {
+    let (Some(ffmpeg), scratch) = (Ffmpeg::for_vc2(), Scratch::new()) else {
+        return;
+    };
+    init();
+    for (name, count) in [
+        ("low-delay-profile.drc", 3),
+        ("simple-profile.drc", 3),
+        ("main-profile.drc", 3),
+        ("long-gop.drc", 12),
+    ] {
+        let wanted = expected(&ffmpeg, name);
+        assert_distinct(&wanted, count);
+        for (extension, demuxer) in [
+            ("drc", "diracparse"),
+            ("mkv", "matroskademux"),
+            ("mov", "qtdemux"),
+            ("ts", "tsdemux"),
+        ] {
+            let mut file = case_path(name);
+            if extension != "drc" {
+                file = scratch.path(&format!("in.{extension}"));
+                ffmpeg.run(&format!(
+                    "-fflags +genpts -r 25 -f dirac -i {} -c copy {file}",
+                    case_path(name)
+                ));
+            }
+            let done = run(&format!("filesrc location={file} ! {demuxer} ! vc2dec"));
+            if gst::ElementFactory::find("avdec_dirac").is_none() {
+                assert_says(
+                    &done.finish().messages.errors,
+                    &["needs the element avdec_dirac"],
+                );
+                continue;
+            }
+            let done = done.succeed();
+            assert_eq!(hashes(&done, 8), wanted, "{name} {demuxer}");
+            assert!(
+                done.messages.warnings.is_empty(),
+                "{name} {demuxer}: {:?}",
+                done.messages
+            );
+            // FFmpeg gives the pictures no sensible times in a container.
+            if extension == "drc" {
+                assert_eq!(
+                    milliseconds(&done.out()),
+                    Vec::from_iter((0..count as u64).map(|index| 40 * index))
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn profiles_and_sequences_follow_each_other() {
+    let Some(ffmpeg) = Ffmpeg::for_vc2() else {
+        return;
+    };
+    let high = path_of("progressive.vc2");
+    let high = (
+        each_bytes(
+            &run(&format!("filesrc location={high} ! vc2parse"))
+                .succeed()
+                .out(),
+        ),
+        ffmpeg.frame_hashes(&format!("-f dirac -i {high}")),
+    );
+    let [long, low] = ["long-gop.drc", "low-delay-profile.drc"]
+        .map(|name| (pictures(name), expected(&ffmpeg, name)));
+    let (units, wanted): (Vec<_>, Vec<_>) = [&high, &long, &long, &high, &low]
+        .into_iter()
+        .cloned()
+        .unzip();
+    let mut rig = rig();
+    assert_eq!(
+        each_md5(&rig.finish(frames(&units.concat()))),
+        wanted.concat()
+    );
+    let widths =
+        std::iter::from_fn(|| rig.harness.try_pull_event()).filter_map(|event| {
+            match event.view() {
+                gst::EventView::Caps(caps) => caps.caps().structure(0)?.get::<i32>("width").ok(),
+                _ => None,
+            }
+        });
+    assert_eq!(Vec::from_iter(widths), [320, 96, 320, 96]);
+}
+
+#[test]
+fn reordered_pictures_keep_their_times_and_a_flush_drops_them() {
+    let Some(ffmpeg) = Ffmpeg::for_vc2() else {
+        return;
+    };
+    let numbers = [0, 4, 1, 2, 3, 6, 5, 10, 7, 8, 9, 11];
+    let units = pictures("long-gop.drc").into_iter().zip(numbers);
+    let (mut rig, units) = (
+        rig(),
+        Vec::from_iter(units.map(|(unit, number)| timed(&unit[..], FRAME * (25 + number)))),
+    );
+    rig.push(units[..7].to_vec());
+    rig.flush();
+    let out = rig.finish(units);
+    assert_eq!(each_md5(&out), expected(&ffmpeg, "long-gop.drc"));
+    assert_eq!(
+        milliseconds(&out),
+        Vec::from_iter((25..37).map(|number| 40 * number))
+    );
+}
+
+#[test]
+fn damage_does_not_end_the_stream() {
+    let Some(ffmpeg) = Ffmpeg::for_vc2() else {
+        return;
+    };
+    let (good, wanted) = (pictures("long-gop.drc"), expected(&ffmpeg, "long-gop.drc"));
+    for seed in 0..100 {
+        let (random, mut units) = (&mut Random(seed), [&good[..], &good[..]].concat());
+        for _ in 0..1 + seed % 4 {
+            let unit = &mut units[random.below(11)];
+            let at = random.below(if seed % 2 == 0 { 40 } else { unit.len() });
+            unit[at] = random.below(256) as u8;
+        }
+        let mut rig = rig();
+        let out = each_md5(&rig.finish(frames(&units)));
+        assert!(
+            rig.flow.is_ok() && rig.messages().errors.is_empty(),
+            "{seed}: {:?}",
+            rig.messages()
+        );
+        assert!(out.ends_with(&wanted), "{seed}");
+    }
+}
+
+#[test]
+fn huge_pictures_and_fields_are_refused_by_their_header() {
+    // Version 2.0 of the low-delay profile, in interleaved exp-Golomb codes.
+    let side = format!("{}011", "00".repeat(13));
+    for (rest, cause) in [
+        (format!("1{side}{side} 0000000 1"), "16384x16384"),
+        ("0 0000000 001".into(), "fields"),
+    ] {
+        let bits = format!("011 1 1 1 1 {rest} 0000000").replace(' ', "");
+        let header = bits
+            .as_bytes()
+            .chunks_exact(8)
+            .map(|byte| byte.iter().fold(0, |n, bit| n << 1 | bit & 1));
+        let units = [[
+            vc2::unit(0, &Vec::from_iter(header)),
+            vc2::unit(0xc8, &[0; 20]),
+        ]
+        .concat()];
+        let mut rig = rig();
+        assert!(rig.finish(frames(&units)).is_empty());
+        assert_says(
+            &rig.messages().errors,
+            &["No frame could be decoded", cause],
+        );
+    }
+}
