@@ -10,6 +10,9 @@ use rtppro_test_support::picture::{hashes, md5};
 use rtppro_test_support::tools::{Ffmpeg, assert_distinct};
 use rtppro_test_support::*;
 
+/// The picture numbers of `long-gop.drc`.
+const CODED_ORDER: [u64; 12] = [0, 4, 1, 2, 3, 6, 5, 10, 7, 8, 9, 11];
+
 fn rig() -> Rig {
     init();
     Rig::with_caps("vc2dec", "video/x-dirac".parse().unwrap())
@@ -133,8 +136,8 @@ fn reordered_pictures_keep_their_times_and_a_flush_drops_them() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let numbers = [0, 4, 1, 2, 3, 6, 5, 10, 7, 8, 9, 11];
-    let units = pictures("long-gop.drc").into_iter().zip(numbers);
+
+    let units = pictures("long-gop.drc").into_iter().zip(CODED_ORDER);
     let (mut rig, units) = (
         rig(),
         Vec::from_iter(units.map(|(unit, number)| timed(&unit[..], FRAME * (25 + number)))),
@@ -147,6 +150,51 @@ fn reordered_pictures_keep_their_times_and_a_flush_drops_them() {
         milliseconds(&out),
         Vec::from_iter((25..37).map(|number| 40 * number))
     );
+}
+
+#[test]
+fn each_frame_has_the_metas_of_its_picture() {
+    let (mut rig, clock) = (rig(), gst::Caps::new_empty_simple("timestamp/x-ntp"));
+    let high = run(&format!(
+        "filesrc location={} ! vc2parse",
+        path_of("progressive.vc2")
+    ))
+    .succeed()
+    .out();
+    let mut units = frames(&[&pictures("long-gop.drc")[..12], &each_bytes(&high)[..4]].concat());
+    for (unit, number) in units.iter_mut().zip(CODED_ORDER.into_iter().chain(12..)) {
+        gst::ReferenceTimestampMeta::add(unit.make_mut(), &clock, FRAME * number, None);
+    }
+    let times = |frame: &gst::Buffer| {
+        Vec::from_iter(
+            frame
+                .iter_meta::<gst::ReferenceTimestampMeta>()
+                .map(|meta| meta.timestamp()),
+        )
+    };
+    assert_eq!(
+        Vec::from_iter(rig.finish(units).iter().map(times)),
+        Vec::from_iter((0..16).map(|number| [FRAME * number]))
+    );
+}
+
+#[test]
+fn input_that_gives_no_picture_is_not_kept() {
+    let (mut rig, padding) = (
+        rig(),
+        std::sync::Arc::<[u8]>::from(vc2::unit(0x30, &[0; 20])),
+    );
+    rig.push(frames(&pictures("long-gop.drc")[..1]));
+    rig.push((0..1000).map(|_| gst::Buffer::from_slice(padding.clone())));
+    assert!(rig.flow.is_ok() && rig.messages().warnings.is_empty());
+    assert!(std::sync::Arc::strong_count(&padding) <= 100);
+}
+
+#[test]
+fn a_late_joiner_waits_for_a_sequence_header() {
+    let mut rig = rig();
+    assert!(rig.push(frames(&pictures("long-gop.drc")[2..5])).is_empty());
+    assert_says(&rig.messages().warnings, &["sequence header"]);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 //! Tells Dirac and the other profiles of VC-2 from High Quality, by headers and parse codes.
 
-use crate::bitstream::Error::{Truncated, Unsupported};
+use crate::bitstream::Error::{Missing, Truncated, Unsupported};
 use crate::bitstream::be32;
 use crate::bitstream::vc2::{PARSE_INFO_LEN, PREFIX, SequenceHeader, parse_code};
 use crate::codec::video::{Foreign, Result};
@@ -12,7 +12,8 @@ const PICTURE_BIT: u8 = 0x08;
 
 #[derive(Default)]
 pub struct Profiles {
-    is_foreign: bool,
+    /// What the last sequence header said.
+    is_foreign: Option<bool>,
     is_in_sequence: bool,
 }
 
@@ -46,12 +47,12 @@ impl Profiles {
                 match SequenceHeader::parse(body) {
                     Err(Unsupported(_)) => checked = checked.and(check(body)),
                     own => {
-                        self.is_foreign &= own.is_err();
+                        self.is_foreign = own.map_or(self.is_foreign, |_| Some(false));
                         return None;
                     }
                 }
                 found.begins_sequence |= !self.is_in_sequence && !found.has_picture;
-                self.is_foreign = true;
+                self.is_foreign = Some(true);
                 self.is_in_sequence |= checked.is_ok();
             }
             self.is_in_sequence &= code != parse_code::END_OF_SEQUENCE;
@@ -61,6 +62,11 @@ impl Profiles {
         if found.len < data.len() && !found.has_picture {
             checked = checked.and(Err(Truncated("VC-2 data unit").into()));
         }
-        self.is_foreign.then(|| checked.map(|()| found))
+        match self.is_foreign {
+            Some(is_foreign) => is_foreign.then(|| checked.map(|()| found)),
+            None => found
+                .has_picture
+                .then(|| Err(Missing("VC-2 sequence header").into())),
+        }
     }
 }

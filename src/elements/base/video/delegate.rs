@@ -9,12 +9,17 @@ use gst::prelude::*;
 /// A raw frame and its caps.
 pub type Output = (gst::Caps, gst::Buffer);
 
+/// A decoder keeps its input until it next gives a frame.
+const MAX_IDLE: usize = 100;
+
 pub struct Delegate {
     element: gst::Element,
     feed: gst::Pad,
     /// A link does not keep a pad alive.
     _collector: gst::Pad,
     outputs: mpsc::Receiver<Output>,
+    /// Buffers since the last frame.
+    idle: usize,
 }
 
 /// Answers for a decoder that does not know what it takes: `avdec_dirac` has `unknown/unknown`.
@@ -64,6 +69,7 @@ impl Delegate {
             feed,
             _collector: collector,
             outputs,
+            idle: 0,
         };
         delegate.element.set_state(gst::State::Paused).ok()?;
         delegate
@@ -72,8 +78,8 @@ impl Delegate {
         Some(delegate)
     }
 
-    /// The frames that `buffer` lets out, or `None` if the element has failed for good.
-    pub fn push(&self, caps: &gst::Caps, buffer: gst::Buffer) -> Option<Vec<Output>> {
+    /// The frames that `buffer` lets out, or `None` if the element has failed or has long given none.
+    pub fn push(&mut self, caps: &gst::Caps, buffer: gst::Buffer) -> Option<Vec<Output>> {
         let before = self.feed.current_caps();
         if before.as_ref() != Some(caps) {
             self.feed.push_event(gst::event::Caps::new(caps));
@@ -84,7 +90,9 @@ impl Delegate {
             self.feed.push_event(gst::event::Segment::new(&all));
         }
         self.feed.push(buffer).ok()?;
-        Some(self.outputs.try_iter().collect())
+        let outputs = Vec::from_iter(self.outputs.try_iter());
+        self.idle = if outputs.is_empty() { self.idle + 1 } else { 0 };
+        (self.idle < MAX_IDLE).then_some(outputs)
     }
 
     /// The frames that it has held back.

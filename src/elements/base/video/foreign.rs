@@ -34,13 +34,36 @@ pub struct ForeignFrames {
     caps: Option<gst::Caps>,
 }
 
+/// The first `len` bytes, with the frame's number as their only meta. A decoder copies that to the
+/// picture, which comes in the order of display. The other metas then come from our own frame.
+fn tagged(input: &gst::BufferRef, len: usize, number: u32) -> Option<gst::Buffer> {
+    let parts = gst::BufferCopyFlags::FLAGS
+        | gst::BufferCopyFlags::TIMESTAMPS
+        | gst::BufferCopyFlags::MEMORY;
+    let mut copy = input.copy_region(parts, ..len).ok()?;
+    let (reference, number) = (
+        gst::Caps::new_empty_simple("timestamp/x-frame-number"),
+        gst::ClockTime::from_nseconds(number.into()),
+    );
+    gst::ReferenceTimestampMeta::add(copy.make_mut(), &reference, number, None);
+    Some(copy)
+}
+
+fn take_tag(picture: &mut gst::BufferRef) -> Option<i32> {
+    let meta = picture.meta_mut::<gst::ReferenceTimestampMeta>()?;
+    let number = meta.timestamp().nseconds() as i32;
+    meta.remove().ok().map(|()| number)
+}
+
 impl ForeignFrames {
-    /// Pictures come in the order of display, so each takes the oldest frame, and brings its own time.
     fn send(&mut self, element: &VideoDecoder, outputs: Vec<Output>) -> Result<(), gst::FlowError> {
         for (caps, mut buffer) in outputs {
+            // The delegate may still refer to it.
+            let tag = take_tag(buffer.make_mut());
+            let place = self.pending.iter().position(|&number| Some(number) == tag);
             let Some(mut frame) = self
                 .pending
-                .pop_front()
+                .remove(place.unwrap_or(0))
                 .and_then(|number| element.frame(number))
             else {
                 continue;
@@ -53,8 +76,6 @@ impl ForeignFrames {
             }
             frame.set_pts(buffer.pts());
             frame.set_duration(buffer.duration());
-            // The delegate may still refer to it.
-            buffer.make_mut();
             frame.set_output_buffer(buffer);
             element.finish_frame(frame)?;
         }
@@ -91,11 +112,12 @@ impl ForeignFrames {
         frame: VideoCodecFrame,
         foreign: Foreign,
     ) -> Result<(), Fault> {
+        let number = frame.system_frame_number();
         let input = frame
             .input_buffer()
-            .and_then(|input| input.copy_region(gst::BUFFER_COPY_ALL, ..foreign.len).ok());
+            .and_then(|input| tagged(input, foreign.len, number));
         if foreign.has_picture {
-            self.pending.push_back(frame.system_frame_number() as i32);
+            self.pending.push_back(number as i32);
             drop(frame);
         } else {
             element.release_frame(frame);
@@ -104,7 +126,7 @@ impl ForeignFrames {
             .zip(element.sink_pad().current_caps())
             .ok_or(gst::FlowError::NotNegotiated)?;
         self.delegate = self.delegate.take().or_else(|| Delegate::new(factory));
-        let Some(delegate) = &self.delegate else {
+        let Some(delegate) = &mut self.delegate else {
             self.release(element, 0);
             return Err(Fault::Frame(format!(
                 "its profile needs the element {factory}, from gst-libav 1.24 or earlier"
