@@ -66,8 +66,9 @@ fn the_mouse_orbits_and_zooms_a_received_cloud_in_a_real_window() {
     }
     shell.0.write("in.v3c", looped("point-cloud.v3c", 110));
     shell.0.write("window.sh", WINDOW_SCRIPT);
+    // Otherwise the server resets whenever its last client leaves, and turns away one that comes then.
     let text = shell.succeed(&format!(
-        "xvfb-run -a -s '-screen 0 1280x720x24' bash -e window.sh {}",
+        "xvfb-run -a -s '-screen 0 1280x720x24 -noreset' bash -e window.sh {}",
         free_port()
     ));
     let numbers = |line: &str| {
