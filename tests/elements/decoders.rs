@@ -341,6 +341,23 @@ fn subjects() -> [(&'static str, &'static str, Vec<Vec<u8>>); 2] {
 }
 
 #[test]
+fn bytes_before_a_vc2_frame_are_passed_over() {
+    let (Some(ffmpeg), [_, (decoder, caps, units)]) = (Ffmpeg::for_vc2(), subjects()) else {
+        return;
+    };
+    let mut units = Vec::from_iter(units.iter().map(|unit| [&[0; 4], &unit[..]].concat()));
+    // A picture whose prefix is damaged, and an end of sequence.
+    units.push([&vc2::unit(0xe8, &[0; 20])[1..], &vc2::unit(0x10, &[])].concat());
+    let mut rig = Rig::with_caps(decoder, caps.parse().unwrap());
+    let out = each_bytes(&rig.finish(frames(&units)));
+    assert_eq!(
+        Vec::from_iter(out.iter().map(|frame| md5(frame))),
+        ffmpeg.frame_hashes(&format!("-f dirac -i {}", path_of("progressive.vc2")))
+    );
+    assert_says(&rig.messages().warnings, &["BBCD"]);
+}
+
+#[test]
 fn late_frames_are_not_decoded() {
     for (decoder, caps, units) in subjects() {
         let mut rig = Rig::with_caps(decoder, caps.parse().unwrap());

@@ -191,6 +191,22 @@ fn input_that_gives_no_picture_is_not_kept() {
 }
 
 #[test]
+fn bytes_before_a_picture_are_passed_over() {
+    let Some(ffmpeg) = Ffmpeg::for_vc2() else {
+        return;
+    };
+    let units = Vec::from_iter(
+        pictures("long-gop.drc")
+            .iter()
+            .map(|unit| [&[0; 4], &unit[..]].concat()),
+    );
+    assert_eq!(
+        each_md5(&rig().finish(frames(&units))),
+        expected(&ffmpeg, "long-gop.drc")
+    );
+}
+
+#[test]
 fn a_late_joiner_waits_for_a_sequence_header() {
     let mut rig = rig();
     assert!(rig.push(frames(&pictures("long-gop.drc")[2..5])).is_empty());

@@ -47,7 +47,7 @@ fn guarded<T, E: std::fmt::Display>(work: impl FnOnce() -> std::result::Result<T
 /// Data of a profile that the libraries do not decode.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Foreign {
-    /// So many bytes are whole units, whose headers keep to the limits.
+    /// Up to here the units are whole, and their headers keep to the limits.
     pub len: usize,
     pub has_picture: bool,
     /// Nothing before it is needed any more.

@@ -199,7 +199,8 @@ impl Vc2Decoder {
         )))
     }
 
-    fn read(&mut self, mut data: &[u8], decodes: bool) -> Result<Option<(Format, Picture)>> {
+    fn read(&mut self, data: &[u8], decodes: bool) -> Result<Option<(Format, Picture)>> {
+        let (passed, mut data) = data.split_at(super::leading_bytes(data));
         let mut frame = None;
         while !data.is_empty() {
             let found = self.reader.read(data, true).map_err(ReadError::at_end)?;
@@ -221,6 +222,10 @@ impl Vc2Decoder {
                 Content::Coded(coded) if decodes => frame = self.add(&coded, unit)?,
                 _ => {}
             }
+        }
+        if frame.is_none() && !passed.is_empty() {
+            // Those bytes may have been the picture.
+            return Err(Missing("VC-2 parse info prefix (BBCD)").into());
         }
         Ok(frame)
     }

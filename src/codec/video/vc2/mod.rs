@@ -20,6 +20,13 @@ use super::{Result, Shape};
 use crate::bitstream::Chroma;
 use crate::bitstream::vc2::{Format, PARSE_INFO_LEN, PREFIX, parse_code};
 
+/// How many bytes stand before a buffer's first data unit, if it has one.
+fn leading_bytes(data: &[u8]) -> usize {
+    data.windows(PREFIX.len())
+        .position(|bytes| bytes == PREFIX)
+        .unwrap_or(0)
+}
+
 /// Of a frame within the limits.
 fn frame_shape(format: &Format) -> Result<Shape> {
     Shape {

@@ -28,7 +28,11 @@ fn check(header: &[u8]) -> Result<()> {
 
 impl Profiles {
     pub fn foreign(&mut self, data: &[u8]) -> Option<Result<Foreign>> {
-        let (mut found, mut checked) = (Foreign::default(), Ok(()));
+        let mut found = Foreign {
+            len: super::leading_bytes(data),
+            ..Foreign::default()
+        };
+        let mut checked = Ok(());
         while let Some(info) = data[found.len..].first_chunk::<PARSE_INFO_LEN>() {
             let (rest, code) = (&data[found.len..], info[PREFIX.len()]);
             if !info.starts_with(&PREFIX) {
