@@ -22,9 +22,7 @@ use crate::bitstream::vc2::{Format, PARSE_INFO_LEN, PREFIX, parse_code};
 
 /// How many bytes stand before a buffer's first data unit, if it has one.
 fn leading_bytes(data: &[u8]) -> usize {
-    data.windows(PREFIX.len())
-        .position(|bytes| bytes == PREFIX)
-        .unwrap_or(0)
+    memchr::memmem::find(data, &PREFIX).unwrap_or(0)
 }
 
 /// Of a frame within the limits.
