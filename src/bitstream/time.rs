@@ -42,6 +42,25 @@ impl Rate {
         })
     }
 
+    /// The frame rate that has `interval` between its frames, if it is a whole number, an NTSC rate
+    /// or a simple fraction. The interval may be off by a tick of the 90 kHz RTP clock.
+    pub fn nearest_common(interval: Nanos) -> Option<Self> {
+        const TICK: Nanos = SECOND.div_ceil(90_000);
+        let with_denominator = |denominator: u32, unit: u32| {
+            let step = interval.checked_mul(unit.into()).filter(|&step| step > 0)?;
+            let count = (SECOND * Nanos::from(denominator) + step / 2) / step;
+            Self::new(u32::try_from(count).ok()?.checked_mul(unit)?, denominator)
+        };
+        let error = |rate: &Self| rate.time_of(1).abs_diff(interval);
+        let whole_or_ntsc = [with_denominator(1, 1), with_denominator(1001, 1000)];
+        let nearest = whole_or_ntsc.into_iter().flatten().min_by_key(error);
+        let fractions = (2..=10).filter_map(|denominator| with_denominator(denominator, 1));
+        nearest
+            .into_iter()
+            .chain(fractions)
+            .find(|rate| error(rate) <= TICK)
+    }
+
     pub fn terms(self) -> (i32, i32) {
         (self.numerator as i32, self.denominator as i32)
     }
@@ -74,4 +93,22 @@ pub fn shifted(time: Nanos, ticks: i64, clock_rate: u32) -> Nanos {
     let rate = i128::from(clock_rate.max(1));
     let shift = (i128::from(ticks) * i128::from(SECOND) + rate - 1).div_euclid(rate);
     (i128::from(time) + shift).clamp(0, MAX_TIME.into()) as Nanos
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frame_rates_are_recognised_from_intervals_in_rtp_ticks() {
+        let rate = |ticks| Rate::nearest_common(shifted(0, ticks, 90_000)).map(Rate::terms);
+        assert_eq!(rate(6000), Some((15, 1)));
+        assert_eq!(rate(3003), Some((30_000, 1001)));
+        assert_eq!(rate(3753), Some((24_000, 1001)));
+        assert_eq!(rate(12_857), Some((7, 1)));
+        assert_eq!(rate(7200), Some((25, 2)));
+        assert_eq!(rate(180_000), Some((1, 2)));
+        assert_eq!(rate(6012), None);
+        assert_eq!(rate(0), None);
+    }
 }

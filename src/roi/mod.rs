@@ -11,6 +11,7 @@ pub mod answers;
 pub mod feedback;
 #[doc(hidden)]
 pub mod region;
+pub(crate) mod relay;
 pub(crate) mod request;
 #[doc(hidden)]
 pub mod selection;

@@ -160,7 +160,16 @@ impl Stream {
         if self.history.len() < count || packets * longest_silence <= duration {
             return Ok(());
         }
-        let loss = sum(|p| p.loss * p.duration) / duration;
+        // One outage or burst shows in one report, and is not congestion. So the worst period does not count.
+        let lost_time = |period: &Period| period.loss * period.duration;
+        let mut periods: Vec<_> = self.history.iter().take(count).collect();
+        periods.sort_by(|a, b| lost_time(a).total_cmp(&lost_time(b)));
+        periods.pop();
+        let other_time: f64 = periods.iter().map(|period| period.duration).sum();
+        if other_time <= 0.0 {
+            return Ok(());
+        }
+        let loss = periods.into_iter().map(lost_time).sum::<f64>() / other_time;
         let tcp_rate = bytes / packets / (round_trip * (2.0 * loss / 3.0).sqrt());
         if bytes / duration > 10.0 * tcp_rate {
             Err(Trip::Congestion { loss, tcp_rate })

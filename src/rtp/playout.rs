@@ -67,6 +67,19 @@ impl Playout {
         self.last = Some((sent, time.saturating_sub(sent)));
         time as Nanos
     }
+
+    /// Like [`Self::time`], for data that has arrived by `now`. If the sender's times jump ahead,
+    /// the result does not, because a sink would wait for it.
+    pub fn time_of_arrived(&mut self, sent: i64, transit: i64, now: Nanos) -> Nanos {
+        let before = self.last.map_or(0, |(sent, offset)| sent + offset);
+        let time = self.time(sent, transit);
+        if time <= now + MAX_LEAD {
+            return time;
+        }
+        let time = sent.saturating_add(transit).min(now as i64).max(before);
+        self.last = Some((sent, time - sent));
+        time as Nanos
+    }
 }
 
 /// Our times for the timestamps of one stream.

@@ -177,6 +177,20 @@ fn it_trips_above_ten_times_the_rate_of_tcp() {
 }
 
 #[test]
+fn one_burst_of_loss_is_not_congestion() {
+    for (losses, trips) in [([0, 250, 0, 0, 0], false), ([0, 250, 250, 0, 0], true)] {
+        let mut bench = Bench::new("strict");
+        for (lost, highest) in losses.into_iter().zip(1..) {
+            bench.send(4300, 500);
+            bench.report(lost, highest, 200, 500);
+        }
+        let errors = bench.errors();
+        let has_tripped = errors.iter().any(|error| error.contains("congestion"));
+        assert_eq!(has_tripped, trips, "{losses:?}");
+    }
+}
+
+#[test]
 fn a_sink_stops_when_its_receiver_reports_that_nothing_arrives() {
     let mut link = Link::new(&looped("four-tiles.v3c", 1000), "bundle=true");
     let socket = UdpSocket::bind(("127.0.0.1", link.port)).unwrap();

@@ -57,7 +57,7 @@ fn every_pipeline_runs() {
                 "videotestsrc num-buffers=45 is-live",
             );
         let first = free_port();
-        let script = (0..6).fold(
+        let script = (0..24).fold(
             ["rtpv3csink ", "rtpprosink "]
                 .iter()
                 .fold(block, |text, sink| {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The bins' ports, answers, encryption and timing.
+//! The bins' ports, answers and timing.
 
 use std::net::{Ipv4Addr, UdpSocket};
 use std::sync::{Arc, Mutex};
@@ -263,66 +263,4 @@ fn in_multicast_the_sink_hears_the_groups_rtcp() {
             .unwrap();
         stat(&sink, "packets-lost") == 42
     });
-}
-
-/// Gives the `rtpbin` of `bin` one SRTP element for each session, as an application would.
-fn protect(bin: &gst::Element, factory: &'static str, signals: [&str; 2]) {
-    let (key, made) = (
-        gst::Buffer::from_slice([7; 30]),
-        Arc::new(Mutex::new(std::collections::BTreeMap::new())),
-    );
-    for signal in signals {
-        let (key, made) = (key.clone(), Arc::clone(&made));
-        bin.property::<gst::Element>("rtpbin").connect(signal, false, move |arguments| {
-            let make = || {
-                let element = gst::ElementFactory::make(factory).property_if("key", &key, factory == "srtpenc").build().unwrap();
-                let caps = format!("application/x-srtp,srtp-key=(buffer){},srtp-cipher=aes-128-icm,srtp-auth=hmac-sha1-80,srtcp-cipher=aes-128-icm,srtcp-auth=hmac-sha1-80", "07".repeat(30));
-                if factory == "srtpdec" {
-element.connect("request-key", false, move |_| Some(caps.parse::<gst::Caps>().unwrap().to_value()));
-} else {
-for kind in ["rtp", "rtcp"] {
-element.request_pad_simple(&format!("{kind}_sink_{}", arguments[1].get::<u32>().unwrap())).unwrap(); } }
-element
-};
-Some(made.lock().unwrap().entry(arguments[1].get::<u32>().unwrap()).or_insert_with(make).to_value())
-});
-    }
-}
-
-#[test]
-fn srtp_goes_through_both_bins_and_is_repaired() {
-    let file = looped("point-cloud.v3c", 6);
-    for settings in ["", "bundle=true"] {
-        let mut link = Link::new(&file, settings);
-        let receiver = Running::new("rtpv3csrc name=src latency=2000 ! fakesink name=out");
-        let (sink, src) = (link.sender.element("sink"), receiver.element("src"));
-        src.set_property("sdp", link.sdp().replace("RTP/AVPF", "RTP/SAVPF"));
-        for bin in [&sink, &src] {
-            protect(
-                bin,
-                "srtpenc",
-                ["request-rtp-encoder", "request-rtcp-encoder"],
-            );
-            protect(
-                bin,
-                "srtpdec",
-                ["request-rtp-decoder", "request-rtcp-decoder"],
-            );
-        }
-        let (vps, count) = (
-            groups(&file)[0][&0][0].clone(),
-            std::sync::atomic::AtomicUsize::new(0),
-        );
-        on_sockets(&src, move |packet| {
-            assert!(!packet.windows(vps.len()).any(|bytes| bytes == vps));
-            packet[1] & 127 != 98 || count.fetch_add(1, std::sync::atomic::Ordering::Relaxed) != 20
-        });
-        let receiver = link.run(receiver);
-        assert!(
-            groups(&joined(&receiver.out())) == groups(&file),
-            "{settings} {:?}",
-            receiver.messages
-        );
-        assert!(stat(&src, "packets-retransmitted") >= 1);
-    }
 }

@@ -167,6 +167,27 @@ fn a_sparse_atlas_is_timed_by_the_video_at_the_streams_own_rate() {
 }
 
 #[test]
+fn a_new_frame_rate_in_the_caps_applies_from_the_next_group() {
+    let running = Running::start("appsrc name=in ! v3cdemux name=every");
+    let source = running.element("in").downcast::<gst_app::AppSrc>().unwrap();
+    // The sample has two groups of four frames, and only its first copy needs the header byte.
+    let file = sample("four-objects.v3c");
+    for (data, rate) in [(&file[..], 25), (&file[1..], 10)] {
+        let caps = format!("application/x-v3c, framerate={rate}/1");
+        source.set_caps(Some(&caps.parse().unwrap()));
+        let buffer = gst::Buffer::from_slice(data.to_vec());
+        source.push_buffer(buffer).unwrap();
+    }
+    source.end_of_stream().unwrap();
+    let done = running.succeed();
+    assert_eq!(milliseconds(&done.track("vps").buffers), [0, 160, 320, 720]);
+    let rates = done.track("video_0").caps.into_iter();
+    let mut rates = Vec::from_iter(rates.map(|caps| caps.get::<gst::Fraction>("framerate")));
+    rates.dedup();
+    assert_eq!(rates, [Ok(25.into()), Ok(10.into())]);
+}
+
+#[test]
 fn video_pads_link_to_the_stock_payloader() {
     let source = format!(
         "filesrc location={} ! v3cdemux name=d d.video_1",

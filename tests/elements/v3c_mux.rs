@@ -44,6 +44,36 @@ fn demuxing_and_muxing_keeps_every_group() {
     }
 }
 
+/// Behind `rtspsrc`, each stream has its own jitter buffer, and so its own error in time.
+#[test]
+fn a_skew_of_ten_milliseconds_on_any_input_changes_nothing() {
+    let scratch = data::Scratch::new();
+    let file = looped("four-objects.v3c", 3);
+    let location = scratch.write("in.v3c", &file);
+    let inputs = ["vps", "atlas_0", "video_0", "video_1", "video_2"];
+    let branches = inputs.map(|input| format!("d.{input} ! queue name={input} ! m."));
+    for skewed in inputs {
+        for skew in [-10, 10] {
+            let running = Running::new(&format!(
+                "filesrc location={location} ! v3cdemux framerate=30/1 name=d \
+                 v3cmux name=m ! fakesink name=out {}",
+                branches.join(" ")
+            ));
+            for input in inputs {
+                let milliseconds = if input == skewed { 1000 + skew } else { 1000 };
+                running.element(input).src_pads()[0].set_offset(milliseconds * 1_000_000);
+            }
+            let done = running.play().succeed();
+            assert!(
+                groups(&joined(&done.out())) == groups(&file),
+                "{skewed} {skew:+} ms"
+            );
+            assert_eq!(done.messages.warnings, [""; 0]);
+            assert_eq!(session::stat(&done.element("m"), "frames-out"), 24);
+        }
+    }
+}
+
 #[test]
 fn properties_stand_in_for_caps_behind_a_stock_depayloader() {
     let sent = groups(&sample("four-tiles.v3c"));

@@ -12,7 +12,7 @@ use super::component::{FrameNumbers, Numbered, PictureNumbers};
 use super::frames::{self, Frames};
 use super::{Content, UnitHeader, Vps};
 use crate::bitstream::nal::{self, HeaderReader};
-use crate::bitstream::time::{Nanos, Rate};
+use crate::bitstream::time::{MAX_TIME, Nanos, Rate};
 use crate::bitstream::video::{Codec, PictureReader};
 use crate::bitstream::{Error, MAX_UNIT_SIZE, Result};
 
@@ -72,7 +72,11 @@ pub struct Timeline<D> {
     batch: Vec<Unit<D>>,
     new_vps: Vec<Arc<[u8]>>,
     has_begun: bool,
+    /// The time from which `group_start` counts frames. It moves when the frame rate changes.
+    origin: Nanos,
     group_start: u64,
+    /// The frame rate from the next group on.
+    next_rate: Option<Rate>,
     last_length: u64,
     video_starts: BTreeSet<u64>,
     /// What is ready to be sent, in order.
@@ -90,7 +94,9 @@ impl<D: AsRef<[u8]>> Timeline<D> {
             batch: Vec::new(),
             new_vps: Vec::new(),
             has_begun: false,
+            origin: 0,
             group_start: 0,
+            next_rate: None,
             last_length: 0,
             video_starts: BTreeSet::new(),
             items: Vec::new(),
@@ -101,6 +107,11 @@ impl<D: AsRef<[u8]>> Timeline<D> {
     /// The frame rate, known once there are items.
     pub fn rate(&self) -> Rate {
         self.rate.unwrap_or(Rate::FALLBACK)
+    }
+
+    /// Changes the frame rate, from the next group of frames on.
+    pub fn change_rate(&mut self, rate: Rate) {
+        self.next_rate = Some(rate);
     }
 
     /// Takes a unit with its header. `cut` says that its end is missing.
@@ -202,6 +213,11 @@ impl<D: AsRef<[u8]>> Timeline<D> {
         self.group_start += length;
         if length > 0 {
             self.last_length = length;
+        }
+        if let Some(rate) = self.next_rate.take() {
+            let elapsed = self.rate().time_of(std::mem::take(&mut self.group_start));
+            self.origin = (self.origin + elapsed).min(MAX_TIME);
+            self.rate = Some(rate);
         }
         self.video_starts.clear();
     }
@@ -338,6 +354,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
         }
         self.has_begun = true;
         let rate = self.choose_rate();
+        let origin = self.origin;
         let (first, start) = (self.items.len(), rate.time_of(self.group_start));
         self.items.extend(self.new_vps.drain(..).map(|vps| Item {
             header: UnitHeader::VPS,
@@ -348,8 +365,8 @@ impl<D: AsRef<[u8]>> Timeline<D> {
             pictures_per_frame: 1,
             data: vps.to_vec(),
             random_access: true,
-            pts: start,
-            dts: start,
+            pts: origin + start,
+            dts: origin + start,
             duration: rate.time_of(self.group_start + 1) - start,
         }));
 
@@ -360,7 +377,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
                 .map(|set| set.0.clone());
             let parts = component.pictures_per_frame;
             let base = self.group_start.saturating_mul(parts.into());
-            let time = |index: u64| rate.time_of_part(base.saturating_add(index), parts);
+            let time = |index: u64| origin + rate.time_of_part(base.saturating_add(index), parts);
             component.reordered |= component.ready.iter().any(|f| f.index != f.decode_index);
             self.items
                 .extend(component.ready.drain(..).map(|frame| Item {

@@ -142,6 +142,24 @@ impl UnitHeader {
     }
 }
 
+impl std::fmt::Display for UnitHeader {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let name = match self.kind() {
+            0 => "parameter set",
+            1 => "atlas",
+            OCCUPANCY => "occupancy",
+            GEOMETRY => "geometry",
+            ATTRIBUTE => "attribute",
+            5 => "packed video",
+            COMMON_ATLAS => "common atlas",
+            7 => "basemesh",
+            8 => "displacement",
+            _ => "reserved",
+        };
+        write!(out, "the {name} stream {:08X}", u32::from_be_bytes(self.0))
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -64,11 +64,20 @@ impl RtpSession {
         }
     }
 
-    /// The session that `pad` leads to, through any bins and filters.
+    /// The session that `pad` leads to, through any bins and filters that pass RTP on. A session
+    /// behind a payloader or depayloader is of another stream, as in a relay.
     pub fn linked_to(pad: &gst::Pad) -> Option<Self> {
-        let onward = |peer: &gst::Pad| peer.iterate_internal_links().next().ok()??.peer();
+        let rtp = gst::Caps::from_iter(
+            ["application/x-rtp", "application/x-srtp"].map(gst::Structure::new_empty),
+        );
+        let carries_rtp = |pad: &gst::Pad| pad.pad_template_caps().can_intersect(&rtp);
+        let onward = |peer: &gst::Pad| {
+            let next = peer.iterate_internal_links().next().ok()?;
+            next.filter(carries_rtp)?.peer()
+        };
         let mut elements = std::iter::successors(pad.peer(), onward)
             .take(MAX_HOPS)
+            .take_while(carries_rtp)
             .filter_map(|pad| pad.parent_element());
         let session = elements.find(|element| {
             element

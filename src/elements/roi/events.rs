@@ -22,6 +22,8 @@ use crate::roi::{Bounds, Projection, Region, Request, Viewport};
 const REQUEST: &str = "GstRoiRequest";
 const SENT: &str = "GstRoiRegionsSent";
 const CHANGED: &str = "GstRoiRegionsChanged";
+/// A private upstream event, with which `rtpv3csink` tells `rtpv3csrc` that it relays the stream.
+const RELAY_JOINED: &str = "GstRtpProRelayJoined";
 const AXES: [&str; 3] = ["x", "y", "z"];
 const LENS: [&str; 4] = [
     "horizontal-fov",
@@ -111,6 +113,20 @@ pub fn request(request: &Request) -> gst::Event {
         action: Action::Request(request.clone()),
     }
     .event()
+}
+
+/// Says that the sender with this id relays the stream, and wants everything until it asks for less.
+/// A request for everything would not do, because it would replace the request of a depayloader.
+pub(crate) fn relay_joined(relay: u32) -> gst::Event {
+    let fields = gst::Structure::builder(RELAY_JOINED).field("receiver", relay);
+    gst::event::CustomUpstream::new(fields.build())
+}
+
+pub(crate) fn joining_relay(event: &gst::EventRef) -> Option<u32> {
+    let fields = event
+        .structure()
+        .filter(|fields| fields.has_name(RELAY_JOINED))?;
+    fields.get("receiver").ok()
 }
 
 #[derive(Debug, Clone)]

@@ -99,6 +99,38 @@ pub fn on_sockets(bin: &gst::Element, passes: impl Fn(&[u8]) -> bool + Send + Sy
         });
 }
 
+/// Replaces each packet that reaches a socket of `bin` with the packets that `rewrite` returns. The
+/// first argument of `rewrite` is the name of the socket's element.
+pub fn rewrite_packets(
+    bin: &gst::Element,
+    rewrite: impl FnMut(&str, &[u8]) -> Vec<Vec<u8>> + Send + 'static,
+) {
+    let rewrite = std::sync::Arc::new(std::sync::Mutex::new(rewrite));
+    let bin = bin.downcast_ref::<gst::Bin>().unwrap();
+    bin.connect_element_added(move |_, element| {
+        if element
+            .factory()
+            .is_none_or(|factory| factory.name() != "udpsrc")
+        {
+            return;
+        }
+        let rewrite = std::sync::Arc::clone(&rewrite);
+        let socket = element.name();
+        element.src_pads()[0].add_probe(gst::PadProbeType::BUFFER, move |pad, info| {
+            let original = info.buffer().unwrap();
+            let packets = rewrite.lock().unwrap()(&socket, &bytes_of(original));
+            for packet in packets {
+                // The copy keeps the arrival time and the sender's address.
+                let mut buffer = original.copy();
+                let memory = gst::Memory::from_mut_slice(packet);
+                buffer.make_mut().replace_all_memory(memory);
+                pad.peer().unwrap().chain(buffer).ok();
+            }
+            gst::PadProbeReturn::Drop
+        });
+    });
+}
+
 /// Drops `percent` of the packets that reach the sockets of `bin`, if `applies` to them.
 pub fn lose(bin: &gst::Element, percent: usize, applies: fn(&[u8]) -> bool) {
     let random = std::sync::Mutex::new(Random(percent as u64));

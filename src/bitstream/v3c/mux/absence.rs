@@ -24,7 +24,7 @@ pub fn absent_atlases(group: &Group, vps: &Vps, before: &BTreeSet<u8>) -> BTreeS
     let lacks_tiles = |id| {
         let has_tiles = |part: &Part| match part.frames.first() {
             Some(first) => first.coded_units() > 0,
-            None => !before.contains(&id),
+            None => !before.contains(&id) && !part.track.has_dropped_last_frame,
         };
         !parts(id, Content::Atlas).any(has_tiles)
     };

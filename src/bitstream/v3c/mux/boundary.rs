@@ -9,6 +9,35 @@ use super::track::Track;
 use crate::bitstream::time::{Nanos, SAME_TIME};
 use crate::bitstream::v3c::{Content, UnitHeader, Vps};
 
+/// What ends a group of frames.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum End {
+    /// The next group begins at this time.
+    Boundary(Nanos),
+    /// The group is too long, so the frames before this time are written as a piece of it.
+    SpanLimit(Nanos),
+    /// The group is too large, so all its frames so far are written as a piece of it.
+    SizeLimit,
+    /// The timestamps have jumped back.
+    Rewind,
+    /// Every input has ended.
+    Stream,
+}
+
+impl End {
+    pub fn known_time(self) -> Option<Nanos> {
+        match self {
+            Self::Boundary(time) | Self::SpanLimit(time) => Some(time),
+            Self::SizeLimit | Self::Rewind | Self::Stream => None,
+        }
+    }
+
+    /// The frames before this time are of the group.
+    pub fn time(self) -> Nanos {
+        self.known_time().unwrap_or(Nanos::MAX)
+    }
+}
+
 /// What decides which random access points open a group.
 #[derive(Debug, Clone, Copy)]
 pub struct Rule<'a> {
@@ -24,11 +53,25 @@ impl Rule<'_> {
 
     /// V-PCC and V-DMC decoders count a group's atlas frames from 0, so they cannot start at
     /// every random access point. MIV decoders can.
+    pub fn counts_frames_from_zero(self) -> bool {
+        self.has_atlas && !self.is_miv()
+    }
+
+    /// Whether `frame` can be the first of a group, if a VPS says that one begins there.
+    pub fn may_open_group(self, component: UnitHeader, frame: &Frame) -> bool {
+        if self.counts_frames_from_zero() && component.content() == Some(Content::Atlas) {
+            frame.may_begin_sequence()
+        } else {
+            frame.is_random_access()
+        }
+    }
+
+    /// Whether `frame` shows by itself that a group begins.
     pub fn opens_group(self, component: UnitHeader, frame: &Frame) -> bool {
         let is_first = frame.order.map(|order| order.low == 0);
         frame.is_random_access()
             && match component.content() {
-                _ if self.is_miv() || !self.has_atlas => true,
+                _ if !self.counts_frames_from_zero() => true,
                 Some(Content::Atlas) if self.has_vps_stream => {
                     frame.has_sequence_set() && is_first != Some(false)
                 }
@@ -79,9 +122,13 @@ impl Rule<'_> {
                 next.time <= time + SAME_TIME && self.opens_group(component, next)
             }) && is_first_map
         };
-        tracks.iter().any(opens)
-            && tracks
-                .iter()
-                .all(|(&component, track)| self.allows(component, track, time))
+        tracks.iter().any(opens) && self.all_allow(tracks, time)
+    }
+
+    /// Whether every component could start at `time`, or has lost the data that would tell.
+    pub fn all_allow(self, tracks: &BTreeMap<UnitHeader, Track>, time: Nanos) -> bool {
+        tracks
+            .iter()
+            .all(|(&component, track)| self.allows(component, track, time))
     }
 }

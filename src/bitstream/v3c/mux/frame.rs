@@ -18,6 +18,12 @@ pub struct Unit {
     pub source: usize,
 }
 
+impl Unit {
+    pub fn size(&self) -> usize {
+        size_of::<Self>() + self.data.len()
+    }
+}
+
 #[derive(Debug)]
 pub struct Frame {
     pub header: UnitHeader,
@@ -34,6 +40,8 @@ pub struct Frame {
     pub after_gap: bool,
     /// Units are missing from it.
     pub damaged: bool,
+    /// It holds the slices behind a gap in the picture before it, and is no picture of its own.
+    pub is_remainder: bool,
 }
 
 impl Frame {
@@ -48,16 +56,12 @@ impl Frame {
             parts: None,
             after_gap,
             damaged: false,
+            is_remainder: false,
         }
     }
 
     pub fn size(&self) -> usize {
-        size_of::<Self>()
-            + self
-                .units
-                .iter()
-                .map(|unit| size_of::<Unit>() + unit.data.len())
-                .sum::<usize>()
+        size_of::<Self>() + self.units.iter().map(Unit::size).sum::<usize>()
     }
 
     pub fn coded_units(&self) -> usize {
@@ -79,6 +83,16 @@ impl Frame {
                     random_access: false,
                 }
         })
+    }
+
+    pub fn is_coded_random_access(&self) -> bool {
+        self.is_random_access() && self.coded_units() > 0 && !self.is_remainder
+    }
+
+    /// Whether this is a random access point that nothing shows to be from the middle of a sequence.
+    pub fn may_begin_sequence(&self) -> bool {
+        self.is_random_access()
+            && (self.has_sequence_set() || self.order.is_none_or(|order| order.low == 0))
     }
 
     pub fn has_sequence_set(&self) -> bool {

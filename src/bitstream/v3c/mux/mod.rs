@@ -2,38 +2,61 @@
 
 //! Writes a V3C sample stream from the timed access units of its components.
 //!
-//! Decoders want a group of frames as one unit for each component, so frames are held until the
-//! next boundary: a V3C parameter set, or a place where every component can start. A group is then
-//! judged as a whole. It must follow one without loss or be a place to start, and it is cut after
-//! the last frame that is whole in every component.
+//! Decoders want a group of frames as one V3C unit for each component, so the muxer holds frames
+//! until the next boundary: a V3C parameter set (VPS), or a time at which every component can
+//! start. Each group then takes four steps:
+//!
+//! 1. `boundary` finds the end of the group, after `skew` and `anchor` have corrected its times.
+//! 2. `group` and `part` work out how many of its frames are complete in every component.
+//! 3. The state machine in `state` decides what is written.
+//! 4. `writer` produces the bytes.
+//!
+//! The muxer has no clock. In a live pipeline, [`Scheduler`] decides when to stop waiting for an input.
 
 mod absence;
+mod anchor;
 mod boundary;
 mod frame;
 mod group;
+mod overlap;
 mod parameter_sets;
 mod part;
 mod pictures;
+mod schedule;
+mod skew;
+mod state;
+#[cfg(test)]
+mod tests;
 mod track;
 mod writer;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Coding, Content, HeaderField, UnitHeader, Vps, without_atlases};
+use super::{Coding, Content, UnitHeader, Vps};
 use crate::bitstream::Result;
 use crate::bitstream::nal::Loss;
 use crate::bitstream::time::{Nanos, SAME_TIME, SECOND};
-use boundary::Rule;
-use frame::Frame;
+use boundary::{End, Rule};
 use group::Group;
 use parameter_sets::ParameterSets;
-use part::{Part, Sequel};
-use track::Track;
+use part::Part;
+pub use schedule::{InputStatus, MAX_LAG, Round, Scheduler};
+use state::{Decision, Entry, Evidence, Join, State, VpsStatus};
+use track::{Closed, Placement, Track};
+pub use writer::Output;
+use writer::{Job, Writer};
 
-/// A group that is longer or larger is written in several units for each component.
+/// A group that exceeds one of these limits is written in several units for each component.
 const MAX_SPAN: Nanos = 10 * SECOND;
 const MAX_SIZE: usize = 64 << 20;
 const MAX_FRAMES: usize = 4096;
+/// Late frames that last this long, with no current frame among them, are not a burst of stale
+/// packets: the timestamps of the sender have jumped back.
+const REWIND_AFTER: Nanos = SECOND;
+
+const DAMAGE_DROPPED: &str = "Data is missing, so frames are dropped until every component can start again; stats counts them";
+const DAMAGE_KEPT: &str =
+    "Data is missing, so some groups of frames may not decode; they are flagged as corrupted";
 
 /// One buffer of a component: an access unit, or for video any number of whole NAL units.
 #[derive(Debug, Clone, Copy, Default)]
@@ -44,86 +67,87 @@ pub struct Chunk<'a> {
     /// The decoding order number of each unit, where it has one.
     pub dons: &'a [Option<u16>],
     pub loss: Loss,
-    /// The sender says that an access unit ends with it.
+    /// The sender says that an access unit ends with this chunk.
     pub marker: bool,
 }
 
-/// How far the inputs have come. A stream that has ended or is overdue does not hold them back.
+/// The time that all inputs have reached. An input that has ended or is overdue does not count.
 #[derive(Debug, Clone, Copy)]
 pub struct Horizon {
     /// Every component has begun a frame at this time or later.
     pub frames: Nanos,
-    /// Every V3C parameter set up to this time has come.
+    /// Every V3C parameter set up to this time has arrived.
     pub parameter_sets: Nanos,
 }
 
-/// A stretch of the sample stream.
-#[derive(Debug)]
-pub struct Output {
-    /// The times of its first frame, and of the frame after its last if that is known.
-    pub span: (Nanos, Option<Nanos>),
-    pub units: Vec<Vec<u8>>,
-    /// Frames are missing before it.
-    pub discont: bool,
-    /// It may not decode.
-    pub corrupted: bool,
+impl Horizon {
+    const END: Self = Self {
+        frames: Nanos::MAX,
+        parameter_sets: Nanos::MAX,
+    };
 }
 
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Statistics {
     pub frames_out: u64,
     pub frames_dropped: u64,
     pub groups_whole: u64,
     pub groups_damaged: u64,
+    /// Access units that belong to no group, because they were late or had an impossible time.
+    pub access_units_discarded: u64,
 }
 
 #[derive(Debug, Default)]
 pub struct Muxer {
     /// Whether frames that may not decode are written too.
     pub keeps_damage: bool,
+    /// The caller takes the output, the warnings for the user and the lines for the debug log.
     pub output: Vec<Output>,
     pub warnings: Vec<String>,
+    pub log: Vec<String>,
     pub statistics: Statistics,
+    state: State,
     tracks: BTreeMap<UnitHeader, Track>,
     sets: ParameterSets,
-    /// NAL units from the session description, by component.
-    out_of_band: BTreeMap<UnitHeader, Vec<Vec<u8>>>,
+    writer: Writer,
     /// The times of random access points that may yet prove to be boundaries.
     candidates: BTreeSet<Nanos>,
-    /// Where a limit, and not a boundary, ended the last group.
-    split_at: Option<Nanos>,
-    /// The last group was written to its end, so the next may refer to it.
-    is_decoding: bool,
-    has_started: bool,
-    /// The atlases that the last group was written without.
-    absent: BTreeSet<u8>,
+    closed: Closed,
+    /// The start of the open group, if a limit and not a boundary ended the group before it.
+    continues_from: Option<Nanos>,
+    /// The time from one frame to the next, in the last group that has shown it.
+    frame_interval: Option<Nanos>,
+    /// The earliest and latest time of the late frames since the last frame that was in time.
+    late_span: Option<(Nanos, Nanos)>,
 }
 
 impl Muxer {
+    /// Takes a VPS from a stream of parameter sets.
     pub fn add_parameter_set(&mut self, time: Nanos, set: &[u8], after_gap: bool) {
-        self.sets.add(time, set, after_gap);
+        self.sets.add(time, set, after_gap, self.closed.until);
     }
 
-    /// A component's caps have this set for its frame at `time`.
+    /// Takes the VPS that a component's caps have for its frame at `time`.
     pub fn state_parameter_set(&mut self, time: Nanos, set: &[u8]) {
         self.sets.state(time, set);
     }
 
-    /// Without a stream, the component is these units in every group. With one, their parameter
-    /// sets stand in for those that were sent before a receiver joined.
+    /// Takes NAL units from the session description. A component without a stream consists of these
+    /// units in every group. In one with a stream, they replace the parameter sets that were sent
+    /// before the receiver joined.
     pub fn add_out_of_band(&mut self, component: UnitHeader, units: Vec<Vec<u8>>) {
         let component = component.component();
-        if !units.is_empty() && !self.out_of_band.contains_key(&component) {
-            self.tracks
-                .get_mut(&component)
-                .into_iter()
-                .for_each(|track| track.state_sets(&units));
-            self.out_of_band.insert(component, units);
+        if units.is_empty() || self.writer.out_of_band.contains_key(&component) {
+            return;
         }
+        if let Some(track) = self.tracks.get_mut(&component) {
+            track.state_sets(&units);
+        }
+        self.writer.out_of_band.insert(component, units);
     }
 
-    /// Returns the latest time of the frames that `chunk` begins. `source` tells apart the streams
-    /// of one component.
+    /// Returns the time that the input has reached, if `chunk` begins a frame. `source` tells apart
+    /// the streams of one component.
     pub fn add(
         &mut self,
         header: UnitHeader,
@@ -131,40 +155,83 @@ impl Muxer {
         source: usize,
         chunk: &Chunk,
     ) -> Result<Option<Nanos>> {
-        let track = self.tracks.entry(header.component()).or_insert_with(|| {
+        let component = header.component();
+        let track = self.tracks.entry(component).or_insert_with(|| {
             let mut track = Track::new(coding);
-            self.out_of_band
-                .get(&header.component())
-                .into_iter()
-                .for_each(|units| track.state_sets(units));
+            if let Some(units) = self.writer.out_of_band.get(&component) {
+                track.state_sets(units);
+            }
             track
         });
-        if track.coding != coding {
-            (track.coding, track.sets) = (coding, super::SetCache::new(coding));
+        track.set_coding(coding);
+        let mut reached = None;
+        for placement in track.add(header, source, chunk, self.closed, MAX_SIZE)? {
+            reached = self.note_placement(placement).or(reached);
         }
-        let begun = track.add(header, source, chunk, MAX_SIZE)?;
-        let is_candidate = |time: &Nanos| {
-            track
-                .frames
-                .iter()
-                .rev()
-                .find(|frame| frame.time.abs_diff(*time) <= SAME_TIME)
-                .is_some_and(Frame::is_random_access)
-        };
-        self.candidates.extend(begun.filter(is_candidate));
-        Ok(begun)
+        self.count_discarded();
+        Ok(reached)
+    }
+
+    /// Returns the time that the input has reached with this frame, if the frame shows that.
+    fn note_placement(&mut self, placement: Placement) -> Option<Nanos> {
+        match placement {
+            Placement::Late(time) => {
+                let (earliest, latest) = self.late_span.unwrap_or((time, time));
+                self.late_span = Some((earliest.min(time), latest.max(time)));
+                return Some(time);
+            }
+            Placement::RandomAccess(time) => self.add_candidate(time),
+            Placement::Leading | Placement::Trailing(_) => {}
+        }
+        self.late_span = None;
+        placement.time()
+    }
+
+    fn add_candidate(&mut self, time: Nanos) {
+        self.candidates.insert(time);
+        if self.candidates.len() > 2 * MAX_FRAMES {
+            self.candidates.pop_last();
+        }
+    }
+
+    fn count_discarded(&mut self) {
+        for (component, track) in &mut self.tracks {
+            for (time, reason) in track.discarded.drain(..) {
+                self.statistics.access_units_discarded += 1;
+                self.log.push(format!(
+                    "Discarded the access unit of {component} at {}: {reason}",
+                    seconds(time)
+                ));
+                // The discarded frame may be the one that a VPS was matched with.
+                self.sets.forget_anchors(self.closed.until);
+                self.sets.doubt_anchor(time);
+            }
+        }
     }
 
     pub fn has_started(&self) -> bool {
-        self.has_started
+        self.state != State::Starting
     }
 
+    /// The memory that the waiting frames take, in bytes.
+    pub fn held_bytes(&self) -> usize {
+        self.tracks.values().map(Track::held_bytes).sum()
+    }
+
+    /// The time of the earliest waiting frame that decodes without an earlier group. Common atlas
+    /// data is no frame by itself, so it counts only if nothing else waits.
     fn first_time(&self) -> Option<Nanos> {
         let frames = self.tracks.values().flat_map(|track| &track.frames);
+        let is_common = |header: UnitHeader| header.content() == Some(Content::CommonAtlas);
         frames
             .filter(|frame| !frame.skipped_leading)
+            .min_by_key(|frame| (is_common(frame.header), frame.time))
             .map(|frame| frame.time)
-            .min()
+    }
+
+    /// The time after which the end of the open group lies. It never precedes a closed boundary.
+    fn open_group_start(&self) -> Option<Nanos> {
+        Some(self.first_time()?.max(self.closed.until))
     }
 
     fn vps_at(&self, time: Nanos) -> Option<Vps> {
@@ -183,282 +250,324 @@ impl Muxer {
         }
     }
 
-    /// The end of the first group that is complete.
+    /// Moves the frames and parameter sets of all inputs onto one grid of frame times.
+    fn correct_times(&mut self, horizon: Horizon) {
+        let Some(start) = self.open_group_start() else {
+            return;
+        };
+        let vps = self.vps_at(start);
+        let tolerance = self
+            .frame_interval
+            .or_else(|| skew::frame_interval(&self.tracks, vps.as_ref()))
+            .map(skew::tolerance);
+        let conditions = skew::Conditions {
+            tolerance: tolerance.unwrap_or(0),
+            reached: horizon.frames,
+            is_starting: !self.has_started(),
+        };
+        // The distance between two timelines must not be taken for skew.
+        let corrections = if self.tracks.values().any(|track| track.overlap.is_some()) {
+            Vec::new()
+        } else {
+            skew::correct(&mut self.tracks, vps.as_ref(), conditions)
+        };
+        for correction in &corrections {
+            self.log.push(format!(
+                "Moved the times of {} by {} us to meet the other components",
+                correction.component,
+                correction.shift / 1000
+            ));
+        }
+        if !corrections.is_empty() {
+            // The candidates and the parameter sets have the times of frames that have moved.
+            let frames = self.tracks.values().flat_map(|track| &track.frames);
+            let starts = frames.filter(|frame| frame.is_random_access());
+            self.candidates = starts.map(|frame| frame.time).collect();
+            self.sets.forget_anchors(self.closed.until);
+        }
+        let rule = self.rule(vps.as_ref());
+        let misplaced = self.sets.anchor(|time, ids| {
+            anchor::find(&self.tracks, rule, time, ids, horizon.frames, tolerance)
+        });
+        for time in misplaced {
+            self.log.push(format!(
+                "Discarded the V3C parameter set at {}: no group of frames begins there",
+                seconds(time)
+            ));
+        }
+    }
+
+    /// Finds the end of the open group, once all of the group has arrived.
     fn next_boundary(&mut self, horizon: Horizon) -> Option<Nanos> {
-        let start = self.first_time()?;
-        let start = start.max(self.split_at.unwrap_or(0));
+        let start = self.open_group_start()?;
         let vps = self.vps_at(start);
         let rule = self.rule(vps.as_ref());
-        let next_set = self.sets.times().find(|&time| time > start + SAME_TIME);
-        let until = horizon.frames.saturating_add(SAME_TIME);
-        let mut end = next_set.filter(|&time| time <= until);
-        while let Some(&time) = self
-            .candidates
-            .first()
-            .filter(|&&time| time <= until && end.is_none_or(|end| time + SAME_TIME < end))
-        {
+        let reached = horizon.frames.saturating_add(SAME_TIME);
+        let next_set = self
+            .sets
+            .next_boundary(start)
+            .filter(|&time| time <= reached);
+        let mut end = next_set;
+        // Each pass ends the search or consumes a candidate.
+        while let Some(&time) = self.candidates.first() {
+            if time > reached || next_set.is_some_and(|set| set <= time + SAME_TIME) {
+                break;
+            }
             if time > start + SAME_TIME && rule.is_boundary(&self.tracks, time) {
                 end = Some(time);
                 break;
             }
             self.candidates.pop_first();
         }
-        // A group's own VPS may be late. Only the next one shows whether it is lost.
-        let awaited = if rule.is_miv() { start } else { end? };
-        end.filter(|_| {
-            self.sets.opens_at(start) || horizon.parameter_sets.saturating_add(SAME_TIME) >= awaited
-        })
+        let end = end.filter(|&end| !self.sets.awaits_anchor_before(end))?;
+        // Skew cannot be told from a very short first group before the frame rate is known.
+        if !self.has_started()
+            && end <= start + skew::MAX_SKEW
+            && horizon.frames < end + anchor::MAX_OFFSET
+            && skew::frame_interval(&self.tracks, vps.as_ref()).is_none()
+        {
+            return None;
+        }
+        // The group's own VPS may be late, and only the next VPS shows whether it is lost.
+        let awaited = if rule.is_miv() { start } else { end };
+        let has_vps_or_never_will = self.sets.opens_at(start)
+            || horizon.parameter_sets.saturating_add(SAME_TIME) >= awaited;
+        has_vps_or_never_will.then_some(end)
     }
 
     /// Writes the groups that are complete.
     pub fn write(&mut self, horizon: Horizon) {
+        self.write_complete_groups(horizon);
+        self.enforce_limits(horizon);
+    }
+
+    fn write_complete_groups(&mut self, horizon: Horizon) {
+        self.correct_times(horizon);
+        // Each pass consumes one boundary. The next lies after `closed.until`, which the pass moves
+        // up to this one, and only input adds boundaries.
         while let Some(end) = self.next_boundary(horizon) {
-            self.write_group(end);
-            self.split_at = None;
+            self.close_group(End::Boundary(end));
         }
-        let size: usize = self.tracks.values().map(|track| track.size).sum();
-        let start = self
-            .first_time()
-            .map(|start| start.max(self.split_at.unwrap_or(0)));
-        if size > MAX_SIZE
-            || self
-                .tracks
-                .values()
-                .any(|track| track.frames.len() > MAX_FRAMES)
-        {
-            self.warnings.push(format!("A group of frames exceeds the limit of {} MiB or {MAX_FRAMES} pictures, and is written in pieces", MAX_SIZE >> 20));
-            self.write_group(Nanos::MAX);
-            self.split_at = start;
-        } else if horizon.frames != Nanos::MAX
-            && start.is_some_and(|start| horizon.frames > start + MAX_SPAN)
-        {
+    }
+
+    fn enforce_limits(&mut self, horizon: Horizon) {
+        if self.held_bytes() > MAX_SIZE {
+            self.discard_late_frames();
+        }
+        let has_too_many = |track: &Track| track.frames.len() > MAX_FRAMES;
+        if self.held_bytes() > MAX_SIZE || self.tracks.values().any(has_too_many) {
+            self.warnings.push(format!(
+                "A group of frames exceeds the limit of {} MiB or {MAX_FRAMES} pictures, and is written in pieces",
+                MAX_SIZE >> 20
+            ));
+            self.close_group(End::SizeLimit);
+            return;
+        }
+        let is_too_long = |start: Nanos| horizon.frames > start + MAX_SPAN;
+        if horizon.frames == Nanos::MAX || !self.open_group_start().is_some_and(is_too_long) {
+            return;
+        }
+        // A late VPS may yet open a group in the last second.
+        let end = horizon.frames - SECOND;
+        let is_recent = |time: Nanos| (end - MAX_SPAN / 2..end).contains(&time);
+        let mut frames = self.tracks.values().flat_map(|track| &track.frames);
+        if frames.any(|frame| is_recent(frame.time)) {
             self.warnings.push(format!(
                 "A group of frames exceeds the limit of {} s, and is written in pieces",
                 MAX_SPAN / SECOND
             ));
-            // A late VPS may yet open a group in the last second.
-            let end = horizon.frames - SECOND;
-            self.write_group(end);
-            self.split_at = Some(end);
+            self.close_group(End::SpanLimit(end));
+        } else {
+            // The time has passed in an outage, and the group is no longer than others.
+            self.close_group(End::Boundary(end));
         }
     }
 
-    /// Writes all that is held.
-    pub fn finish(&mut self) {
-        self.tracks
-            .iter_mut()
-            .for_each(|(&component, track)| track.finish(component));
-        self.write(Horizon {
-            frames: Nanos::MAX,
-            parameter_sets: Nanos::MAX,
-        });
-        self.write_group(Nanos::MAX);
+    fn discard_late_frames(&mut self) {
+        for track in self.tracks.values_mut() {
+            track.discard_late_frames();
+        }
+        self.late_span = None;
+        self.count_discarded();
     }
 
-    fn write_group(&mut self, end: Nanos) {
-        self.candidates.retain(|&time| time > end);
-        let Some(first) = self.first_time() else {
-            return self
-                .tracks
-                .values_mut()
-                .for_each(|track| drop(track.take(track.frames.len())));
-        };
-        let start = self.split_at.unwrap_or(first);
-        let has_own_vps = self.sets.advance(start);
-        let vps = self.vps_at(start);
+    /// If the timestamps have jumped back, this ends the old timeline and begins the new one with
+    /// the frames that seemed to be late. It then returns the time that the new timeline has reached.
+    pub fn rewind_after_jump(&mut self) -> Option<Nanos> {
+        let (earliest, latest) = self.late_span?;
+        let late_tracks = self.tracks.values().filter(|track| track.has_late_frames());
+        if latest - earliest < REWIND_AFTER || 2 * late_tracks.count() <= self.tracks.len() {
+            return None;
+        }
+        self.log.push(format!(
+            "The timestamps have jumped back from {} to {}",
+            seconds(self.closed.until),
+            seconds(earliest)
+        ));
+        self.write_complete_groups(Horizon::END);
+        self.close_group(End::Rewind);
+        self.state = self.state.interrupted();
+        self.closed = Closed::default();
+        self.late_span = None;
+        self.sets.rewind();
+        let placements: Vec<_> = self.tracks.values_mut().flat_map(Track::rewind).collect();
+        for placement in placements {
+            self.note_placement(placement);
+        }
+        self.count_discarded();
+        Some(latest)
+    }
+
+    /// Writes all that is held, at the end of the stream.
+    pub fn finish(&mut self) {
+        for (&component, track) in &mut self.tracks {
+            track.finish(component, self.closed);
+        }
+        self.discard_late_frames();
+        self.write_complete_groups(Horizon::END);
+        self.close_group(End::Stream);
+    }
+
+    /// Takes the open group out of the tracks, and writes as much of it as the state machine allows.
+    fn close_group(&mut self, end: End) {
+        let continues_from = self.continues_from.take();
+        let group_start = self.open_group_start();
+        let vps = self.vps_at(group_start.unwrap_or(self.closed.until));
         let rule = self.rule(vps.as_ref());
-        let parts = self
+        // Only where groups end at any random access point can leading pictures precede the boundary.
+        let earliest = if rule.counts_frames_from_zero() {
+            group_start
+        } else {
+            self.first_time()
+        };
+        let start = continues_from.or(earliest).unwrap_or(self.closed.until);
+        let vps_time = start.max(self.closed.until);
+
+        self.candidates.retain(|&time| time > end.time());
+        self.closed = Closed {
+            previous_start: start,
+            until: end.known_time().unwrap_or(vps_time),
+        };
+        self.continues_from = match end {
+            End::SpanLimit(time) => Some(time),
+            End::SizeLimit => group_start,
+            End::Boundary(_) | End::Rewind | End::Stream => None,
+        };
+
+        self.frame_interval =
+            skew::frame_interval(&self.tracks, vps.as_ref()).or(self.frame_interval);
+        let vps_id = self
+            .tracks
+            .values()
+            .find_map(|track| track.current_vps_id(end.time()));
+        let vps_status = self.sets.activate(vps_time, vps_id);
+        let vps = self.sets.parsed();
+        let rule = self.rule(vps.as_ref());
+        let streamed = self.tracks.keys().copied().collect();
+        let mut parts: Vec<_> = self
             .tracks
             .iter_mut()
-            .map(|(&component, track)| Part::take(component, track, end, vps.as_ref()));
-        let mut group = Group::new(parts.collect(), start);
-
-        let opens = |part: &Part| {
-            part.frames
-                .first()
-                .is_some_and(|first| rule.opens_group(part.component, first))
-        };
-        let opens_group = self.split_at.is_none() && group.parts.iter().any(opens);
-        let needs_own_vps = opens_group && rule.has_atlas && !rule.is_miv();
-        // Only the next VPS would show a gap, and that may be late or never come.
-        let is_outdated = |vps: &Vps| {
-            self.sets.has_stream && group.parts.iter().any(|part| part.contradicts(vps))
-        };
-        let lacks_vps = self.sets.in_force.is_empty()
-            || (needs_own_vps
-                && !has_own_vps
-                && (self.sets.has_gap() || vps.as_ref().is_some_and(is_outdated)));
-        let resumes = !self.is_decoding || group.parts.iter().any(Part::begins_after_gap);
-        let can_start = || {
-            (has_own_vps || opens_group)
-                && group
-                    .parts
-                    .iter()
-                    .all(|part| part.can_start(start, self.sets.is_as_stated()))
-        };
-        let has_loss = group.has_loss();
-        let whole = match (lacks_vps || (resumes && !can_start()), has_loss) {
-            (true, _) => None,
-            (false, true) => group.whole_frames(),
-            (false, false) => Some((
-                group.frames,
-                group.parts.iter().map(|part| part.frames.len()).collect(),
-            )),
-        };
-        let count = whole.as_ref().map_or(0, |(count, _)| *count);
-        let is_whole = whole.is_some() && count == group.frames;
-        let keeps_all = self.keeps_damage && !self.sets.in_force.is_empty();
-        let written = if keeps_all { group.frames } else { count };
-        self.statistics.frames_out += written as u64;
-        self.statistics.frames_dropped += (group.frames - written) as u64;
-        self.statistics.groups_whole += u64::from(is_whole);
-        self.statistics.groups_damaged += u64::from(!is_whole);
-        if !is_whole || (resumes && self.has_started) {
-            self.warnings.push(
-                if keeps_all {
-                    DAMAGE_KEPT
-                } else {
-                    DAMAGE_DROPPED
-                }
-                .into(),
-            );
-        }
-
-        let repeats_vps = opens_group
-            && !self.sets.has_stream
-            && (!rule.is_miv()
-                || !rule.has_atlas
-                || group.parts.iter().any(|part| {
-                    part.component.content() == Some(Content::Atlas)
-                        && part.frames.first().is_some_and(Frame::has_sequence_set)
-                }));
-        let mut absent = match &vps {
-            Some(vps) if written > 0 && !keeps_all => {
-                absence::absent_atlases(&group, vps, &self.absent)
-            }
-            _ => self.absent.clone(),
-        };
-        let rewrite = |set: &Vec<u8>| {
-            if absent.is_empty() {
-                Ok(set.clone())
-            } else {
-                without_atlases(set, &absent)
-            }
-        };
-        let sets: Result<Vec<_>> = self.sets.in_force.iter().map(rewrite).collect();
-        let sets = sets.unwrap_or_else(|cause| {
-            self.warnings.push(format!(
-                "An atlas is absent, but stays in the V3C parameter set: {cause}"
-            ));
-            absent.clear();
-            self.sets.in_force.clone()
-        });
-        let is_absent = |component: UnitHeader| {
-            component
-                .get(HeaderField::AtlasId)
-                .is_some_and(|id| absent.contains(&id))
-        };
-        let starts_anew = resumes && (whole.is_some() || !self.has_started);
-        let is_new_sequence = starts_anew || absent != self.absent;
-        // TMIV takes the next VPS that it has read at any random access point. Were there none for this
-        // group, that might be the one with which an atlas returns.
-        let has_vps =
-            has_own_vps || repeats_vps || is_new_sequence || (opens_group && !absent.is_empty());
-        let mut units = Vec::new();
-        for (index, part) in group.parts.iter_mut().enumerate() {
-            let len = if keeps_all {
-                part.frames.len()
-            } else {
-                whole.as_ref().map_or(0, |(_, lens)| lens[index])
-            };
-            if part.sequel == Sequel::Nothing && end != Nanos::MAX {
-                part.track.closed_until = end;
-            }
-            let len = if is_absent(part.component) { 0 } else { len };
-            let returns = part.atlas().is_some_and(|id| self.absent.contains(&id));
-            let drops_leading = (starts_anew || returns) && !keeps_all;
-            units.extend(write_part(part, len, is_new_sequence, drops_leading, &sets));
-        }
-        self.is_decoding = is_whole && !has_loss;
-        if units.is_empty() {
+            .map(|(&component, track)| Part::take(component, track, end.time(), vps.as_ref()))
+            .collect();
+        overlap::flag_outdated_frames(&mut parts, end.time());
+        if group_start.is_none() || parts.iter().all(|part| part.frames.is_empty()) {
             return;
         }
-        let is_static = |(component, _): &(&UnitHeader, _)| {
-            (has_vps || opens_group)
-                && !self.tracks.contains_key(component)
-                && !is_absent(**component)
-                && component.content() != Some(Content::Video)
+        let mut group = Group::new(
+            parts,
+            start..end.time(),
+            continues_from.is_some() || self.continues_from.is_some(),
+            self.frame_interval,
+        );
+        let opens_group = continues_from.is_none() && group.opens(rule);
+        let evidence = Evidence {
+            vps: check_vps(vps_status, &self.sets, &group, rule, opens_group),
+            join: if group.begins_after_gap() {
+                Join::AfterGap
+            } else {
+                Join::Seamless
+            },
+            entry: if (vps_status == VpsStatus::Own || opens_group)
+                && group.can_start(self.sets.is_as_stated())
+            {
+                Entry::RandomAccess
+            } else {
+                Entry::Dependent
+            },
+            extent: group.extent(end),
         };
-        for (&component, nal_units) in self.out_of_band.iter().filter(is_static) {
-            units.extend(
-                writer::unit(component, &sets, nal_units.iter().map(Vec::as_slice))
-                    .map(|unit| (component, unit)),
-            );
+        let decision = self.state.decide(evidence);
+        // Damage cannot be kept before the first VPS, because no unit can be written without one.
+        let keeps_damage = self.keeps_damage && !self.sets.in_force.is_empty();
+        let written = match decision {
+            _ if keeps_damage => group.frames,
+            Decision::Drop(_) => 0,
+            Decision::Continue(_) | Decision::Restart(_) => group.complete_frames(),
+        };
+        self.statistics.count(decision, written, group.frames);
+        self.log.push(format!(
+            "Group at {} in state {:?}: {decision}; writing {written} of {} frames",
+            seconds(start),
+            self.state,
+            group.frames
+        ));
+        if self.state.reports_damage(decision) {
+            let text = if keeps_damage {
+                DAMAGE_KEPT
+            } else {
+                DAMAGE_DROPPED
+            };
+            self.warnings.push(text.into());
         }
-        units.sort_by_key(|(component, _)| (component.content(), *component));
-        let mut opening = Vec::from_iter((!self.has_started).then_some(writer::FOUR_BYTE_LENGTHS));
-        if has_vps {
-            opening.extend(writer::parameter_sets(&sets));
-        }
-        let units = std::iter::once(opening).chain(units.into_iter().map(|(_, unit)| unit));
-        self.output.push(Output {
-            span: (start, (end != Nanos::MAX).then_some(end)),
-            units: units.filter(|unit| !unit.is_empty()).collect(),
-            discont: resumes,
-            corrupted: keeps_all && !is_whole,
-        });
-        (self.has_started, self.absent) = (true, absent);
+
+        let job = Job {
+            decision,
+            keeps_damage,
+            is_resuming: self.state.must_restart(evidence.join),
+            has_own_vps: vps_status == VpsStatus::Own,
+            opens_group,
+            rule,
+            sets: &self.sets.in_force,
+            streamed,
+            end: end.known_time(),
+        };
+        let output = self.writer.write(&mut group, &job, &mut self.warnings);
+        self.state = self.state.after(decision, output.is_some());
+        self.output.extend(output);
     }
 }
 
-const DAMAGE_DROPPED: &str = "Data is missing, so frames are dropped until every component can start again; stats counts them";
-const DAMAGE_KEPT: &str =
-    "Data is missing, so some groups of frames may not decode; they are flagged as corrupted";
-
-/// The unit that holds the first `len` access units of `part`. Where decoding `starts`, it gets the
-/// parameter sets that it lacks, and with `drops_leading` loses the pictures that cannot be decoded.
-fn write_part(
-    part: &mut Part,
-    len: usize,
-    starts: bool,
-    drops_leading: bool,
-    vps: &[Vec<u8>],
-) -> Option<(UnitHeader, Vec<u8>)> {
-    let header = part.frames.first()?.header;
-    let skipped = 1..=if starts && drops_leading {
-        part.skipped_len()
+/// An inherited VPS does not do for a group that should have had one of its own, if there is a sign
+/// that this VPS is lost.
+fn check_vps(
+    status: VpsStatus,
+    sets: &ParameterSets,
+    group: &Group,
+    rule: Rule,
+    opens_group: bool,
+) -> VpsStatus {
+    let needs_own = opens_group && rule.counts_frames_from_zero();
+    // Only the next VPS would show a gap, and that VPS may be late or never come.
+    let is_outdated = || sets.has_stream && rule.vps.is_some_and(|vps| group.contradicts(vps));
+    if status == VpsStatus::Inherited && needs_own && (sets.has_gap() || is_outdated()) {
+        VpsStatus::Missing
     } else {
-        0
-    };
-    let is_cloud =
-        |set: &Vec<u8>| super::Profile::parse(set).is_ok_and(|profile| profile.toolset < 64);
-    let has_patches = header.content() == Some(Content::Atlas) && vps.iter().all(is_cloud);
-    let mut written = Vec::new();
-    for (index, frame) in part.frames.drain(..).enumerate() {
-        let mut units: Vec<_> = frame
-            .into_units()
-            .into_iter()
-            .map(|unit| unit.data)
-            .collect();
-        part.track.sets.update(units.iter().map(Vec::as_slice));
-        if starts && index == 0 {
-            units = part
-                .track
-                .sets
-                .complete(units.iter().map(Vec::as_slice))
-                .into_iter()
-                .map(Vec::from)
-                .collect();
-        }
-        if has_patches {
-            part.track.filler.complete(&mut units);
-        }
-        if index < len && !skipped.contains(&index) {
-            written.append(&mut units);
+        status
+    }
+}
+
+impl Statistics {
+    fn count(&mut self, decision: Decision, written: usize, frames: usize) {
+        self.frames_out += written as u64;
+        self.frames_dropped += (frames - written) as u64;
+        if decision.is_whole() {
+            self.groups_whole += 1;
+        } else {
+            self.groups_damaged += 1;
         }
     }
-    Some((
-        part.component,
-        writer::unit(header, vps, written.iter().map(Vec::as_slice))?,
-    ))
+}
+
+fn seconds(time: Nanos) -> String {
+    format!("{:.3} s", time as f64 / SECOND as f64)
 }

@@ -11,9 +11,9 @@ use crate::bitstream::time::{Nanos, SAME_TIME};
 use crate::bitstream::v3c::{Coding, Content, HeaderField, UnitHeader, Vps};
 use crate::bitstream::video::Codec;
 
-/// What follows a part in its component.
+/// What follows the last frame of a part in its component.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Sequel {
+pub enum Follower {
     Frame,
     Gap,
     /// The stream has ended, or is overdue.
@@ -26,11 +26,13 @@ pub struct Part<'a> {
     pub track: &'a mut Track,
     /// In decoding order.
     pub frames: Vec<Frame>,
-    pub sequel: Sequel,
+    pub follower: Follower,
     /// Above 1 with interleaved maps.
     pictures_per_frame: usize,
-    /// It need not have data for every frame.
+    /// The component need not have data for every frame.
     pub sparse: bool,
+    /// The part lacks its last frames or pictures, although no packet is missing.
+    pub is_cut_off: bool,
 }
 
 /// A place where a part can end so that it holds exactly the first frames.
@@ -55,10 +57,10 @@ impl<'a> Part<'a> {
     ) -> Self {
         track.apply_gaps(end);
         let frames = track.take(track.index_of(end));
-        let sequel = match track.frames.first() {
-            Some(next) if next.after_gap => Sequel::Gap,
-            Some(_) => Sequel::Frame,
-            None => Sequel::Nothing,
+        let follower = match track.frames.first() {
+            Some(next) if next.after_gap => Follower::Gap,
+            Some(_) => Follower::Frame,
+            None => Follower::Nothing,
         };
         let is_miv = vps.is_some_and(|vps| vps.profile.is_miv());
         let is_unused = frames.is_empty() && vps.is_some_and(|vps| !vps.has(component));
@@ -70,7 +72,8 @@ impl<'a> Part<'a> {
                 _ => is_miv || track.is_subset,
             },
             pictures_per_frame: vps.map_or(1, |vps| vps.pictures_per_frame(component)) as usize,
-            sequel: if is_unused { Sequel::Frame } else { sequel },
+            follower: if is_unused { Follower::Frame } else { follower },
+            is_cut_off: false,
             component,
             track,
             frames,
@@ -109,7 +112,7 @@ impl<'a> Part<'a> {
     }
 
     pub fn has_loss(&self) -> bool {
-        self.sequel == Sequel::Gap || self.whole_len() < self.frames.len()
+        self.follower == Follower::Gap || self.whole_len() < self.frames.len()
     }
 
     pub fn begins_after_gap(&self) -> bool {
@@ -126,7 +129,7 @@ impl<'a> Part<'a> {
     }
 
     fn counts(frame: &Frame, start: Nanos) -> bool {
-        frame.coded_units() > 0 && frame.time + SAME_TIME >= start
+        frame.coded_units() > 0 && !frame.is_remainder && frame.time + SAME_TIME >= start
     }
 
     fn picture_count(&self, start: Nanos) -> usize {
@@ -140,7 +143,60 @@ impl<'a> Part<'a> {
         self.picture_count(start).div_ceil(self.pictures_per_frame)
     }
 
-    /// How many times it goes through the group's frames. Some senders give the displacements of one
+    pub fn frames_with_all_maps(&self, start: Nanos) -> usize {
+        self.picture_count(start) / self.pictures_per_frame
+    }
+
+    /// Whether the next frame of the component is from the middle of a group. The boundary before
+    /// it then comes from a wrong timestamp, or from another component.
+    pub fn is_followed_by_mid_group_frame(&self) -> bool {
+        self.track
+            .frames
+            .first()
+            .is_some_and(|next| !next.may_begin_sequence())
+    }
+
+    /// Whether the last picture of a video begins a sequence that goes on after the part. A wrong
+    /// timestamp has then put the boundary too late.
+    pub fn ends_in_next_sequence(&self) -> bool {
+        let next = self.track.frames.first();
+        self.is_video()
+            && self.frames.len() > 1
+            && self.frames.last().is_some_and(Frame::may_begin_sequence)
+            && next.is_some_and(|next| !next.is_random_access() && !next.after_gap)
+    }
+
+    /// Whether the next random access picture may have leading pictures, which are decoded after
+    /// it but take the last frame times of this part.
+    pub fn is_followed_by_open_gop(&self) -> bool {
+        self.track
+            .frames
+            .first()
+            .is_some_and(|next| next.is_random_access() && !next.restarts_order)
+    }
+
+    /// Whether pictures are further apart in time than the frame rate allows. A video with B pictures
+    /// looks like that when it is cut off in decoding order.
+    pub fn skips_times(&self, start: Nanos, frame_interval: Option<Nanos>) -> bool {
+        let counted = self
+            .frames
+            .iter()
+            .filter(|frame| Self::counts(frame, start));
+        let mut times: Vec<_> = counted.map(|frame| frame.time).collect();
+        times.sort_unstable();
+        frame_interval.is_some_and(|interval| {
+            let limit = interval / self.pictures_per_frame as Nanos / 2 * 3;
+            times.windows(2).any(|pair| pair[1] - pair[0] > limit)
+        })
+    }
+
+    /// Whether the order counts show that no picture is missing before the last one.
+    pub fn has_no_order_holes(&self, start: Nanos) -> bool {
+        self.cuts(start, true)
+            .contains_key(&self.frame_count(start))
+    }
+
+    /// How many times the part goes through the group's frames. Some senders give the displacements of one
     /// submesh after those of another, as the reference encoder writes them, and time each as a frame.
     pub fn passes(&self) -> usize {
         if self.component.content() != Some(Content::Displacement) || self.has_loss() {
@@ -158,7 +214,7 @@ impl<'a> Part<'a> {
 
     /// The stream has ended between the maps of a frame.
     pub fn lacks_last_map(&self, start: Nanos) -> bool {
-        self.sequel == Sequel::Nothing
+        self.follower == Follower::Nothing
             && !self
                 .picture_count(start)
                 .is_multiple_of(self.pictures_per_frame)
@@ -180,7 +236,7 @@ impl<'a> Part<'a> {
             // An atlas frame stays in force, but only for a decoder that has had it.
             return self.component.content() != Some(Content::Atlas)
                 || !self.sparse
-                || self.sequel == Sequel::Frame;
+                || self.follower == Follower::Frame;
         };
         let skipped = &self.frames[1..][..self.skipped_len()];
         if first.damaged

@@ -161,6 +161,13 @@ impl Pictures {
                 continue;
             }
             let opens = std::mem::take(&mut self.header_seen);
+            // A later slice of a picture has that picture's time, unless one of the times is wrong.
+            if !opens && !is_suffix && self.open.is_some_and(|open| open.time != time) {
+                self.gap.0 = true;
+                if self.is_complete() != Some(true) {
+                    self.damage(&mut steps);
+                }
+            }
             let (slices, has_gap) = (usize::from(!is_suffix), self.gap != (false, false));
             let goes_on =
                 !opens && !has_gap && self.open.is_some_and(|open| open.time == time || is_suffix);
@@ -174,12 +181,14 @@ impl Pictures {
                 steps.push(Step::Extend(units));
                 continue;
             }
-            if !opens && self.open.is_some_and(|open| open.time == time) {
+            let is_remainder = !opens && self.open.is_some_and(|open| open.time == time);
+            if is_remainder {
                 self.damage(&mut steps);
             }
             let (mut frame, order) = (self.begin(header, time), self.reader.order(kind));
             frame.units.push(unit);
             frame.damaged |= has_gap && !opens;
+            frame.is_remainder = is_remainder;
             (frame.order, frame.restarts_order) = (order.count, order.restarts);
             frame.skipped_leading = kind.skipped_leading;
             self.open = Some(Open {

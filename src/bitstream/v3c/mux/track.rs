@@ -3,23 +3,75 @@
 //! The frames of one component that wait to be written, from one stream or several.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
-use super::Chunk;
 use super::frame::{Frame, Unit};
 use super::pictures::{Pictures, Step};
+use super::{Chunk, REWIND_AFTER};
 use crate::bitstream::nal::{HeaderReader, LENGTH_LEN, NalHeader, Syntax, Units};
-use crate::bitstream::time::{Nanos, SAME_TIME};
-use crate::bitstream::v3c::{Coding, SetCache, UnitHeader};
+use crate::bitstream::time::{MAX_TIME, MILLISECOND, Nanos, SAME_TIME};
+use crate::bitstream::v3c::patches::TileFiller;
+use crate::bitstream::v3c::{Coding, HeaderField, SetCache, UnitHeader};
 use crate::bitstream::{Error, Result};
+
+/// The number of late frames that one stream keeps for a rewind.
+const MAX_LATE_FRAMES: usize = 1024;
+/// The number of gaps that are remembered until their groups are closed.
+const MAX_GAPS: usize = 8192;
+/// After this many frames in a row with times of their own, a sender is known not to give several
+/// frames one timestamp.
+const DISTINCT_TIMES: usize = 4;
+/// A last frame that is further than this from the frame before may have a corrupted timestamp.
+const MAX_FRAME_INTERVAL: Nanos = 100 * MILLISECOND;
+
+/// The part of the timeline whose groups have been written.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Closed {
+    pub until: Nanos,
+    /// The start of the last closed group. No leading picture of the open group is earlier.
+    pub previous_start: Nanos,
+}
+
+/// What has become of a new frame.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Placement {
+    RandomAccess(Nanos),
+    /// A leading picture is earlier than its random access point, so it shows no progress.
+    Leading,
+    Trailing(Nanos),
+    /// The group of the frame is closed. The frame is kept aside, in case the timestamps have jumped back.
+    Late(Nanos),
+}
+
+impl Placement {
+    pub fn time(self) -> Option<Nanos> {
+        match self {
+            Self::RandomAccess(time) | Self::Trailing(time) | Self::Late(time) => Some(time),
+            Self::Leading => None,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum DiscardReason {
+    #[error("its group of frames has already been written")]
+    Late,
+    #[error("its time contradicts the random access point that follows it")]
+    Mistimed,
+}
 
 /// One of the streams that carry the component.
 #[derive(Debug, Default)]
 struct Source {
     pictures: Option<Pictures>,
-    /// The time of its last frame.
-    last: Option<Nanos>,
+    /// The time and the unit header of its last frame.
+    last: Option<(Nanos, UnitHeader)>,
+    /// The number of frames in a row that had another time than the frame before.
+    distinct_times: usize,
     /// Its next frame follows a gap, whatever its flags say.
     interrupted: bool,
+    /// Its latest frames, if all of them were late.
+    late: Vec<Frame>,
 }
 
 /// What one of several streams lacks: its part of every frame between two times.
@@ -33,19 +85,32 @@ struct Gap {
 #[derive(Debug)]
 pub struct Track {
     pub coding: Coding,
-    /// In decoding order.
+    /// The waiting frames, in decoding order.
     pub frames: Vec<Frame>,
-    /// The parameter sets in force before them.
+    /// The parameter sets in force before the waiting frames.
     pub sets: SetCache,
-    pub filler: crate::bitstream::v3c::patches::TileFiller,
-    /// Frames before this time are too late: their group was written without waiting for them.
-    pub closed_until: Nanos,
-    /// The step of its order counts, from the last group without loss.
+    pub filler: TileFiller,
+    /// The step of the order counts, from the last group without loss.
     pub order_step: Option<i64>,
-    /// It has had fewer frames than other components without losing any.
+    /// The number of frames in the last group without loss.
+    pub group_length: Option<usize>,
+    /// The component has had fewer frames than the others without losing any.
     pub is_subset: bool,
     pub has_inter_frames: bool,
-    pub size: usize,
+    /// The decoder lacks the last frame that has left the track. An MIV atlas frame would have stayed in force.
+    pub has_dropped_last_frame: bool,
+    /// The VPS id in the unit headers has changed, so it comes from the bitstream and not from an SDP.
+    pub has_current_vps_ids: bool,
+    /// The time of a random access point that was off the other components' times, and by how much.
+    pub unconfirmed_skew: Option<(Nanos, i64)>,
+    /// The times that have had frames both before and after a short jump back.
+    pub overlap: Option<RangeInclusive<Nanos>>,
+    /// The times of discarded frames, for the muxer to take and count.
+    pub discarded: Vec<(Nanos, DiscardReason)>,
+    /// The bytes of the waiting and the late frames.
+    size: usize,
+    /// The nanoseconds that are added to the time of each new frame, to remove skew.
+    shift: i64,
     headers: HeaderReader,
     sources: BTreeMap<usize, Source>,
     gaps: Vec<Gap>,
@@ -57,15 +122,28 @@ impl Track {
             coding,
             frames: Vec::new(),
             sets: SetCache::new(coding),
-            filler: Default::default(),
-            closed_until: 0,
+            filler: TileFiller::default(),
             order_step: None,
+            group_length: None,
             is_subset: false,
             has_inter_frames: false,
+            has_dropped_last_frame: false,
+            has_current_vps_ids: false,
+            unconfirmed_skew: None,
+            overlap: None,
+            discarded: Vec::new(),
             size: 0,
+            shift: 0,
             headers: HeaderReader::default(),
             sources: BTreeMap::new(),
             gaps: Vec::new(),
+        }
+    }
+
+    pub fn set_coding(&mut self, coding: Coding) {
+        if self.coding != coding {
+            self.coding = coding;
+            self.sets = SetCache::new(coding);
         }
     }
 
@@ -73,20 +151,48 @@ impl Track {
     pub fn state_sets(&mut self, units: &[Vec<u8>]) {
         self.sets.state(units);
         if let Coding::Nal(syntax) = self.coding {
-            units
-                .iter()
-                .for_each(|unit| drop(self.headers.read(syntax, unit)));
+            for unit in units {
+                self.headers.read(syntax, unit).ok();
+            }
         }
     }
 
-    /// Returns the latest time of the frames that `chunk` begins.
+    pub fn held_bytes(&self) -> usize {
+        self.size
+    }
+
+    fn recount_size(&mut self) {
+        let late = self.sources.values().flat_map(|source| &source.late);
+        self.size = self.frames.iter().chain(late).map(Frame::size).sum();
+    }
+
+    /// The VPS id of the first waiting frame, if that frame is before `end` and its id can be trusted.
+    pub fn current_vps_id(&self, end: Nanos) -> Option<u8> {
+        let first = self.frames[..self.index_of(end)].first()?;
+        first
+            .header
+            .get(HeaderField::VpsId)
+            .filter(|_| self.has_current_vps_ids)
+    }
+
+    /// Adds `shift` nanoseconds to the frames from index `first` on, and to all that are yet to come.
+    pub fn shift_from(&mut self, first: usize, shift: i64) {
+        self.shift = self.shift.saturating_add(shift);
+        for frame in &mut self.frames[first..] {
+            frame.time = frame.time.saturating_add_signed(shift);
+        }
+    }
+
+    /// Returns what has become of each frame that `chunk` begins. `max_prefix` bounds the bytes that
+    /// may wait for a video slice.
     pub fn add(
         &mut self,
         header: UnitHeader,
         source: usize,
         chunk: &Chunk,
+        closed: Closed,
         max_prefix: usize,
-    ) -> Result<Option<Nanos>> {
+    ) -> Result<Vec<Placement>> {
         let steps = match self.coding {
             Coding::Nal(syntax) => {
                 let frame = self.read_frame(syntax, header, source, chunk);
@@ -104,8 +210,8 @@ impl Track {
         };
         Ok(steps
             .into_iter()
-            .filter_map(|step| self.apply(header, source, step))
-            .max())
+            .filter_map(|step| self.apply(header, source, step, closed))
+            .collect())
     }
 
     fn read_frame(
@@ -139,48 +245,182 @@ impl Track {
         Ok(frame)
     }
 
-    fn apply(&mut self, header: UnitHeader, source: usize, step: Step) -> Option<Nanos> {
-        let last = self
-            .frames
-            .iter_mut()
-            .rev()
-            .find(|frame| frame.has_source(source));
-        match (step, last) {
-            (Step::Begin(frame), _) => return Some(self.insert(source, frame)),
-            (Step::Damage, last) => last?.damaged = true,
-            (Step::Extend(units), Some(last)) => {
-                self.size += units
-                    .iter()
-                    .map(|unit| size_of::<Unit>() + unit.data.len())
-                    .sum::<usize>();
-                last.units.extend(units);
+    fn last_frame(&mut self, source: usize) -> Option<&mut Frame> {
+        let late = self.sources.get_mut(&source)?.late.last_mut();
+        late.or_else(|| {
+            self.frames
+                .iter_mut()
+                .rfind(|frame| frame.has_source(source))
+        })
+    }
+
+    fn apply(
+        &mut self,
+        header: UnitHeader,
+        source: usize,
+        step: Step,
+        closed: Closed,
+    ) -> Option<Placement> {
+        match step {
+            Step::Begin(mut frame) => {
+                frame.time = frame.time.saturating_add_signed(self.shift).min(MAX_TIME);
+                return Some(self.place(source, frame, closed));
             }
-            // A limit has had the start of the picture written.
-            (Step::Extend(units), None) => {
-                let time = self.sources.get(&source)?.last?;
-                self.insert(
-                    source,
-                    Frame {
+            Step::Damage => self.last_frame(source)?.damaged = true,
+            Step::Extend(units) => match self.last_frame(source) {
+                Some(last) => {
+                    let added: usize = units.iter().map(Unit::size).sum();
+                    last.units.extend(units);
+                    self.size += added;
+                }
+                // The start of the picture has been written, because its group reached a limit.
+                None => {
+                    let (time, _) = self.sources.get(&source)?.last?;
+                    let rest = Frame {
                         units,
                         ..Frame::new(header, time, false)
-                    },
-                );
-            }
+                    };
+                    self.place(source, rest, closed);
+                }
+            },
         }
         None
     }
 
-    fn insert(&mut self, source: usize, mut frame: Frame) -> Nanos {
-        let (time, own) = (frame.time, self.sources.entry(source).or_default());
-        let before = own.last.replace(time);
+    /// Puts a frame among the waiting ones, or aside if its group is closed.
+    fn place(&mut self, source: usize, mut frame: Frame, closed: Closed) -> Placement {
+        let time = frame.time;
+        let own = self.sources.entry(source).or_default();
+        let before = own.last.replace((time, frame.header));
         frame.after_gap |= std::mem::take(&mut own.interrupted) || before.is_none();
-        if self.frames.is_empty() && time + SAME_TIME < self.closed_until {
-            own.interrupted = true;
-            return time;
+        self.has_current_vps_ids |= before.is_some_and(|(_, header)| header != frame.header);
+        let before = before.map(|(time, _)| time);
+        let has_distinct_times = own.distinct_times >= DISTINCT_TIMES;
+        own.distinct_times = match before {
+            Some(before) if before.abs_diff(time) <= SAME_TIME => 0,
+            _ => own.distinct_times + 1,
+        };
+
+        let may_be_leading = !frame.is_random_access()
+            && !frame.after_gap
+            && own.late.is_empty()
+            && !self.frames.is_empty();
+        let earliest = if may_be_leading {
+            closed.previous_start
+        } else {
+            closed.until
+        };
+        if time + SAME_TIME < earliest {
+            if own.late.len() == MAX_LATE_FRAMES {
+                self.discard_late_of(source);
+            }
+            self.size += frame.size();
+            self.sources.entry(source).or_default().late.push(frame);
+            return Placement::Late(time);
         }
+        frame.after_gap |= self.discard_late_of(source);
+        let placement = if frame.is_random_access() {
+            Placement::RandomAccess(time)
+        } else if frame.skipped_leading {
+            Placement::Leading
+        } else {
+            Placement::Trailing(time)
+        };
+        if frame.is_coded_random_access() {
+            frame.after_gap |= self.discard_mistimed(source, time, has_distinct_times, closed);
+        }
+        self.insert(source, frame, before);
+        placement
+    }
+
+    /// Returns whether the stream had any late frames.
+    fn discard_late_of(&mut self, source: usize) -> bool {
+        let late = std::mem::take(&mut self.sources.entry(source).or_default().late);
+        for frame in &late {
+            self.size -= frame.size();
+            self.discarded.push((frame.time, DiscardReason::Late));
+        }
+        !late.is_empty()
+    }
+
+    pub fn has_late_frames(&self) -> bool {
+        self.sources.values().any(|source| !source.late.is_empty())
+    }
+
+    pub fn discard_late_frames(&mut self) {
+        for source in Vec::from_iter(self.sources.keys().copied()) {
+            let had_late_frames = self.discard_late_of(source);
+            self.sources.entry(source).or_default().interrupted |= had_late_frames;
+        }
+    }
+
+    /// The timestamps have jumped back, so the late frames become the waiting ones.
+    pub fn rewind(&mut self) -> Vec<Placement> {
+        self.overlap = None;
+        let mut placements = Vec::new();
+        for source in Vec::from_iter(self.sources.keys().copied()) {
+            let own = self.sources.entry(source).or_default();
+            own.interrupted = true;
+            for frame in std::mem::take(&mut own.late) {
+                placements.push(self.place(source, frame, Closed::default()));
+            }
+        }
+        self.recount_size();
+        placements
+    }
+
+    /// In every codec, a random access point is presented after all frames that are decoded before
+    /// it. This discards the frames of `source` that break that rule for one at `time`, because they
+    /// would hide the boundaries behind them. It returns whether the last waiting frame was one.
+    fn discard_mistimed(
+        &mut self,
+        source: usize,
+        time: Nanos,
+        has_distinct_times: bool,
+        closed: Closed,
+    ) -> bool {
+        let opens_group = time <= closed.until + SAME_TIME;
+        let is_mistimed = |frame: &Frame| {
+            let is_misplaced = if frame.time.abs_diff(time) <= SAME_TIME {
+                has_distinct_times
+            } else {
+                frame.time > time || opens_group
+            };
+            is_misplaced && frame.has_source(source)
+        };
+        if !self.frames.iter().any(is_mistimed) {
+            return false;
+        }
+        // One frame alone shows no jump, because its timestamp may be corrupted.
+        let mistimed = self.frames.iter().filter(|frame| is_mistimed(frame));
+        let mut times: Vec<_> = mistimed.map(|frame| frame.time).collect();
+        times.retain(|&other| other + SAME_TIME >= time);
+        times.sort_unstable();
+        if let [.., second_latest, latest] = times[..] {
+            let is_plausible = latest <= second_latest + MAX_FRAME_INTERVAL;
+            let end = if is_plausible { latest } else { second_latest };
+            self.overlap = Some(time..=end.min(time + REWIND_AFTER));
+        }
+        let mut follows_discarded = false;
+        for mut frame in std::mem::take(&mut self.frames) {
+            if is_mistimed(&frame) {
+                self.discarded.push((frame.time, DiscardReason::Mistimed));
+                follows_discarded = true;
+            } else {
+                frame.after_gap |= std::mem::take(&mut follows_discarded);
+                self.frames.push(frame);
+            }
+        }
+        self.recount_size();
+        follows_discarded
+    }
+
+    /// Inserts a frame in decoding order. `before` is the time of the stream's previous frame.
+    fn insert(&mut self, source: usize, mut frame: Frame, before: Option<Nanos>) {
+        let time = frame.time;
         self.size += frame.size();
         self.has_inter_frames |= !frame.is_random_access();
-        if frame.after_gap {
+        if frame.after_gap && self.gaps.len() < MAX_GAPS {
             self.gaps.push(Gap {
                 source,
                 after: before,
@@ -204,8 +444,9 @@ impl Track {
             .iter_mut()
             .find(|other| other.time.abs_diff(time) <= SAME_TIME)
         {
+            self.size -= size_of::<Frame>();
             same.merge(frame);
-            return time;
+            return;
         }
         // Without numbers, frames are taken to be decoded in the order of their times.
         let follows = |other: &Frame| match other.first_don().zip(frame.first_don()) {
@@ -214,7 +455,6 @@ impl Track {
         };
         let place = first + later.iter().position(follows).unwrap_or(later.len());
         self.frames.insert(place, frame);
-        time
     }
 
     /// Marks the frames of which one stream's part may be lost, though other streams' have come.
@@ -226,10 +466,9 @@ impl Track {
                     && !frame.has_source(gap.source)
                     && !frame.has_all_parts()
             };
-            self.frames
-                .iter_mut()
-                .filter(is_within)
-                .for_each(|frame| frame.damaged = true);
+            for frame in self.frames.iter_mut().filter(is_within) {
+                frame.damaged = true;
+            }
         }
         self.gaps.retain(|gap| gap.before > until);
     }
@@ -245,12 +484,12 @@ impl Track {
 
     pub fn take(&mut self, count: usize) -> Vec<Frame> {
         let frames = self.frames.drain(..count).collect();
-        self.size = self.frames.iter().map(Frame::size).sum();
+        self.recount_size();
         frames
     }
 
     /// No more data follows.
-    pub fn finish(&mut self, header: UnitHeader) {
+    pub fn finish(&mut self, header: UnitHeader, closed: Closed) {
         let mut steps = Vec::new();
         for (&source, own) in &mut self.sources {
             if let Some(pictures) = &mut own.pictures {
@@ -265,7 +504,7 @@ impl Track {
             }
         }
         for (source, step) in steps {
-            self.apply(header, source, step);
+            self.apply(header, source, step, closed);
         }
     }
 }

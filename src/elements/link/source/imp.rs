@@ -16,7 +16,7 @@ use super::queue::{Entry, MAX_WAIT, Stop};
 use super::shared::Shared;
 use super::supervisor::Thread;
 use crate::bitstream::time::{Nanos, Rate, SECOND};
-use crate::elements::base::{Metadata, Properties, PropertyHooks};
+use crate::elements::base::{CAT, Metadata, Properties, PropertyHooks};
 use crate::elements::base::{element_class, lock, object_properties, pad_template, parts, rate_of};
 
 #[derive(Default)]
@@ -117,6 +117,30 @@ impl ElementImpl for Imp {
             lock(&self.thread).iter().for_each(Thread::wake);
         }
         self.parent_change_state(transition)
+    }
+
+    /// For these events the base class would wait for the streaming thread, and so for downstream.
+    fn send_event(&self, event: gst::Event) -> bool {
+        match event.type_() {
+            gst::EventType::Eos => {
+                self.queue.set_closed(true);
+                return true;
+            }
+            gst::EventType::FlushStop => {
+                let flags = self.obj().src_pad().pad_flags();
+                if !flags.contains(gst::PadFlags::FLUSHING) {
+                    gst::debug!(
+                        CAT,
+                        imp = self,
+                        "Refusing a flush-stop without a flush-start"
+                    );
+                    return false;
+                }
+                self.queue.set_closed(false);
+            }
+            _ => {}
+        }
+        self.parent_send_event(event)
     }
 }
 

@@ -35,6 +35,8 @@ struct State {
     bytes: usize,
     end: Option<Stop>,
     is_flushing: bool,
+    /// The application has sent EOS, so no further frame goes out.
+    is_closed: bool,
     has_gap: bool,
     /// Downstream has had the start of a frame, with this time, and not its end.
     open: Option<Option<gst::ClockTime>>,
@@ -89,6 +91,10 @@ impl Queue {
         self.change(|state| state.end = Some(end));
     }
 
+    pub fn set_closed(&self, is_closed: bool) {
+        self.change(|state| state.is_closed = is_closed);
+    }
+
     pub fn set_flushing(&self, is_flushing: bool) {
         self.change(|state| state.is_flushing = is_flushing);
     }
@@ -104,7 +110,10 @@ impl Queue {
 
     pub fn pop(&self) -> Result<Entry, Stop> {
         let is_idle = |state: &mut State| {
-            state.entries.is_empty() && state.end.is_none() && !state.is_flushing
+            state.entries.is_empty()
+                && state.end.is_none()
+                && !state.is_flushing
+                && !state.is_closed
         };
         let mut state = self
             .1
@@ -112,6 +121,9 @@ impl Queue {
             .unwrap_or_else(PoisonError::into_inner);
         if state.is_flushing {
             return Err(Stop::Flushing);
+        }
+        if state.is_closed {
+            return Err(Stop::Ended);
         }
         if let (true, Some(pts), Some(next)) = (state.has_gap, state.open, state.entries.front()) {
             let void = Entry {

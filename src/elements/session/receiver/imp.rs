@@ -11,14 +11,15 @@ use gst_base::prelude::*;
 use once_cell::sync::OnceCell;
 
 use super::properties::SrcProperties;
+use super::requests::Requests;
 use super::session::{Parts, Receiver};
 use super::stats::Stats;
 use super::supervisor::{Bin, Supervisor};
 use super::wake::{Next, Waker, Worker};
 use crate::elements::base::roi_properties::requested;
 use crate::elements::base::v3c_caps as caps;
-use crate::elements::base::{Metadata, Properties, PropertyHooks, Settable};
-use crate::elements::base::{element_class, ghost_pad, lock, object_properties, pad_template};
+use crate::elements::base::{CAT, Metadata, Properties, PropertyHooks, Settable};
+use crate::elements::base::{element_class, lock, object_properties, pad_template};
 use crate::elements::roi::events;
 use crate::elements::session::error::{Error, Result, failed};
 use crate::elements::session::{stock, workarounds};
@@ -40,6 +41,7 @@ pub struct Imp {
     waker: Waker,
     stats: Stats,
     feedback: Mutex<Option<gst::Element>>,
+    requests: Mutex<Requests>,
     is_end_wanted: AtomicBool,
     error_at_end: Mutex<Option<Error>>,
 }
@@ -108,16 +110,73 @@ impl Imp {
         }
     }
 
+    fn read_roi_property(&self) {
+        let request = requested(&*self.obj(), self.properties.get().roi.as_deref());
+        if request.is_some() {
+            lock(&self.requests).set_own(request);
+        }
+    }
+
+    /// Gives the session the current region request, if that has changed.
     fn ask(&self) {
         let feedback = lock(&self.feedback)
             .as_ref()
             .and_then(|feedback| feedback.static_pad("src"));
-        if let Some((pad, request)) = feedback.zip(requested(
-            &*self.obj(),
-            self.properties.get().roi.as_deref(),
-        )) {
+        let Some(pad) = feedback else {
+            return;
+        };
+        // The lock keeps the requests of two threads in order.
+        let mut requests = lock(&self.requests);
+        if let Some(request) = requests.take_change() {
+            gst::debug!(CAT, imp = self, "Asking the sender for {request:?}");
             pad.send_event(events::request(&request));
         }
+    }
+
+    fn src_event(&self, pad: &gst::GhostPad, event: gst::Event) -> bool {
+        if self.refuses(&event) {
+            return false;
+        }
+        if lock(&self.requests).take_event(&event) {
+            self.ask();
+            return true;
+        }
+        gst::Pad::event_default(pad, Some(&*self.obj()), event)
+    }
+
+    /// A live stream cannot seek. A flush would reach the muxer, the jitter buffers and the sockets
+    /// in no fixed order, and leave some of their threads stopped.
+    fn refuses(&self, event: &gst::Event) -> bool {
+        use gst::EventType::{FlushStart, FlushStop, Seek};
+        let is_refused = matches!(event.type_(), Seek | FlushStart | FlushStop);
+        if is_refused {
+            gst::debug!(
+                CAT,
+                imp = self,
+                "Refusing a {:?} event: the stream is live",
+                event.type_()
+            );
+        }
+        is_refused
+    }
+
+    fn add_src_pad(&self) {
+        let bin = self.obj();
+        let template = bin.pad_template("src").expect("the bin has this template");
+        let pad = gst::GhostPad::builder_from_template(&template)
+            .event_function(|pad, parent, event| {
+                Self::catch_panic_pad_function(parent, || false, |this| this.src_event(pad, event))
+            })
+            .query_function(|pad, parent, query| {
+                if let gst::QueryViewMut::Seeking(seeking) = query.view_mut() {
+                    let unknown = gst::GenericFormattedValue::none_for_format(seeking.format());
+                    seeking.set(false, unknown, unknown);
+                    return true;
+                }
+                gst::Pad::query_default(pad, parent, query)
+            });
+        bin.add_pad(&pad.build())
+            .expect("the pad is the first of its name");
     }
 
     fn start_worker(&self) -> Result<Worker> {
@@ -166,6 +225,7 @@ impl Bin for Imp {
             );
         }
         self.scale();
+        lock(&self.requests).start_session();
         self.ask();
         Ok(receiver)
     }
@@ -188,9 +248,14 @@ impl Bin for Imp {
     }
 
     fn end_empty(&self) {
-        for pad in self.obj().src_pads() {
-            pad.push_event(gst::event::Eos::new());
-        }
+        // The event may wait for downstream, and this thread must be free to stop.
+        self.obj().call_async(|bin| {
+            if bin.imp().is_end_wanted() {
+                for pad in bin.src_pads() {
+                    pad.push_event(gst::event::Eos::new());
+                }
+            }
+        });
     }
 
     fn fail_at_end(&self, cause: Error) {
@@ -201,7 +266,10 @@ impl Bin for Imp {
 impl PropertyHooks for Imp {
     fn property_set(&self, name: &str) {
         match (name, self.fixed()) {
-            ("roi", _) => self.ask(),
+            ("roi", _) => {
+                self.read_roi_property();
+                self.ask();
+            }
             ("units-per-metre", _) => self.scale(),
             ("on-loss", Ok(fixed)) => fixed
                 .muxer
@@ -230,7 +298,7 @@ impl ObjectImpl for Imp {
     fn constructed(&self) {
         self.parent_constructed();
         let bin = self.obj();
-        ghost_pad(&*bin, "src");
+        self.add_src_pad();
         bin.set_suppressed_flags(gst::ElementFlags::SOURCE | gst::ElementFlags::SINK);
         bin.set_element_flags(gst::ElementFlags::SOURCE);
         // A missing element is reported at the first change of state.
@@ -265,8 +333,10 @@ impl ElementImpl for Imp {
         self.fixed().map_err(refuse)?;
         let worker = lock(&self.worker).take();
         drop(worker);
-        if transition == gst::StateChange::PausedToReady {
-            lock(&self.supervisor).release();
+        match transition {
+            gst::StateChange::ReadyToPaused => self.read_roi_property(),
+            gst::StateChange::PausedToReady => lock(&self.supervisor).release(),
+            _ => {}
         }
         let result = self.parent_change_state(transition)?;
         match (transition, transition.next()) {
@@ -277,6 +347,7 @@ impl ElementImpl for Imp {
             (gst::StateChange::PausedToReady, _) => {
                 (*lock(&self.supervisor), *lock(&self.error_at_end)) = Default::default();
                 self.is_end_wanted.store(false, Ordering::Relaxed);
+                lock(&self.requests).set_own(None);
                 self.tear_down().map_err(refuse)?;
             }
             _ => {}
@@ -290,7 +361,11 @@ impl ElementImpl for Imp {
             self.waker.wake();
             return true;
         }
-        self.parent_send_event(event)
+        if event.is_upstream() && lock(&self.requests).take_event(&event) {
+            self.ask();
+            return true;
+        }
+        !self.refuses(&event) && self.parent_send_event(event)
     }
 }
 

@@ -18,9 +18,10 @@ mod plan;
 mod properties;
 mod repair;
 mod replies;
+mod requests;
 mod routes;
-
 mod session;
+mod srtp_streams;
 mod stats;
 mod supervisor;
 mod timeline;

@@ -77,7 +77,7 @@ impl Properties for SrcProperties {
             OnLoss::spec(),
             SpecChoice::spec(),
             stats_spec(
-                "frames-out, frames-dropped, groups-whole and groups-damaged; packets, bytes, packets-lost and packets-retransmitted, in all and for each of the streams",
+                "frames-out, frames-dropped, groups-whole, groups-damaged and access-units-discarded; packets, bytes, packets-lost, packets-retransmitted and packets-discarded, in all and for each of the streams",
             ),
             roi_spec(),
             units_spec(),

@@ -15,10 +15,10 @@ use gst_rtp::RTPBuffer;
 use super::nacks::Nacks;
 use super::plan::Plan;
 use crate::bitstream::time::{MILLISECOND, Nanos};
-use crate::elements::base::{Metadata, Passthrough, Timer, element_class, lock};
+use crate::elements::base::{CAT, Metadata, Passthrough, Timer, element_class, lock};
 use crate::elements::session::error::{Result, failed};
 use crate::elements::session::stock::{add_row, make, pad, retransmission_map};
-use crate::rtp::repair::RepairQueue;
+use crate::rtp::repair::{PacketId, RepairQueue};
 
 /// `GST_RTP_BUFFER_FLAG_RETRANSMISSION`. A jitter buffer drops such packets unless it has asked.
 const RETRANSMISSION: gst::BufferFlags =
@@ -43,6 +43,43 @@ struct Source {
     heard: Nanos,
     /// Its payload type has a retransmission format.
     is_repeated: bool,
+    /// The sequence number of the last packet that was released.
+    last_number: Option<u16>,
+    /// How often the sequence numbers have gone back.
+    restarts: u64,
+}
+
+/// What the statistics count of a packet.
+#[derive(Debug, Clone, Copy)]
+pub enum Outcome {
+    /// It is a retransmission that has come in time.
+    Repaired,
+    Discarded,
+}
+
+type Observer = Box<dyn Fn(u32, Outcome) + Send>;
+
+impl Source {
+    /// Moves the packets that are due to `out`. Without a time, that is all of them.
+    ///
+    /// After a restart, a jitter buffer drops packets up to its old sequence number and then shows no
+    /// gap. So each packet carries the count of restarts as its offset.
+    fn release(&mut self, now: Option<Nanos>, out: &mut Vec<gst::Buffer>) {
+        let first = out.len();
+        match now {
+            Some(now) => self.queue.release(now, out),
+            None => self.queue.drain(out),
+        }
+        for packet in &mut out[first..] {
+            let mut bytes = [0; 2];
+            packet.copy_to_slice(2, &mut bytes).ok();
+            let number = u16::from_be_bytes(bytes);
+            let last = self.last_number.replace(number);
+            self.restarts +=
+                u64::from(last.is_some_and(|last| number.wrapping_sub(last) as i16 <= 0));
+            packet.make_mut().set_offset(self.restarts);
+        }
+    }
 }
 
 #[derive(Default)]
@@ -53,7 +90,7 @@ struct State {
     /// By SSRC. The packets of others pass.
     sources: BTreeMap<u32, Source>,
     timer: Timer,
-    on_repair: Option<Box<dyn Fn(u32) + Send>>,
+    observer: Option<Observer>,
 }
 
 pub struct Imp {
@@ -121,16 +158,30 @@ impl Imp {
             .push_event(gst::event::CustomUpstream::new(fields.build()));
     }
 
+    fn count_discarded(&self, ssrc: u32, source: &mut Source, observer: Option<&Observer>) {
+        for (number, reason) in source.queue.discarded.drain(..) {
+            gst::debug!(
+                CAT,
+                imp = self,
+                "Discarded packet {number} of SSRC {ssrc:#010x}: {reason}"
+            );
+            if let Some(observer) = observer {
+                observer(ssrc, Outcome::Discarded);
+            }
+        }
+    }
+
     /// Makes the requests and releases that are due, and sets the timer for the next.
     fn serve(&self, state: &mut State, now: Nanos, out: &mut Vec<gst::Buffer>) {
         for (&ssrc, source) in &mut state.sources {
-            source.queue.release(now, out);
-            source
-                .queue
-                .requests(now)
-                .into_iter()
-                .filter(|_| source.is_repeated)
-                .for_each(|number| self.request(ssrc, number));
+            source.release(Some(now), out);
+            self.count_discarded(ssrc, source, state.observer.as_ref());
+            let requests = source.queue.requests(now);
+            if source.is_repeated {
+                for number in requests {
+                    self.request(ssrc, number);
+                }
+            }
         }
         if let Some(due) = state
             .sources
@@ -142,10 +193,9 @@ impl Imp {
                 &self.sink_pad,
                 due.saturating_sub(now).max(MILLISECOND),
                 |element, id| {
-                    element
-                        .downcast_ref::<Repair>()
-                        .into_iter()
-                        .for_each(|repair| repair.imp().expire(id));
+                    if let Some(repair) = element.downcast_ref::<Repair>() {
+                        repair.imp().expire(id);
+                    }
                 },
             );
         }
@@ -161,45 +211,58 @@ impl Imp {
     }
 
     fn chain(&self, mut packet: gst::Buffer) -> Flow {
-        let header = RTPBuffer::from_buffer_readable(&packet)
-            .map(|rtp| (rtp.payload_type(), rtp.ssrc(), rtp.seq()));
+        let header = RTPBuffer::from_buffer_readable(&packet).map(|rtp| {
+            let id = PacketId {
+                is_retransmission: is_retransmission(&packet),
+                ..PacketId::new(
+                    rtp.seq(),
+                    rtp.timestamp(),
+                    rtp.payload().unwrap_or_default(),
+                )
+            };
+            (rtp.payload_type(), rtp.ssrc(), id)
+        });
         let mut guard = lock(&self.state);
         let state = &mut *guard;
         let is_known = |(payload_type, ssrc, _): &_| {
             state.payload_types.contains_key(payload_type) || state.sources.contains_key(ssrc)
         };
-        let Some((payload_type, ssrc, number)) = header.ok().filter(is_known) else {
+        let Some((payload_type, ssrc, id)) = header.ok().filter(is_known) else {
             drop(guard);
             return self.src_pad.push(packet);
         };
-        let (now, is_repeat, mut out) = (self.now(), is_retransmission(&packet), Vec::new());
+        let now = self.now();
+        let mut out = Vec::new();
         if state.sources.len() >= MAX_SOURCES && !state.sources.contains_key(&ssrc) {
             let oldest = state
                 .sources
                 .iter()
                 .min_by_key(|(_, source)| source.heard)
                 .map(|(&ssrc, _)| ssrc);
-            oldest
-                .and_then(|ssrc| state.sources.remove(&ssrc))
-                .into_iter()
-                .for_each(|mut source| source.queue.release(Nanos::MAX, &mut out));
+            if let Some(mut source) = oldest.and_then(|ssrc| state.sources.remove(&ssrc)) {
+                source.release(None, &mut out);
+            }
         }
-        if is_repeat {
+        if id.is_retransmission {
             packet.make_mut().unset_flags(RETRANSMISSION);
         }
-        let Source { queue, heard, .. } = state.sources.entry(ssrc).or_insert_with(|| Source {
+        let source = state.sources.entry(ssrc).or_insert_with(|| Source {
             queue: RepairQueue::new(state.wait),
             heard: now,
             is_repeated: state.payload_types.get(&payload_type) == Some(&true),
+            last_number: None,
+            restarts: 0,
         });
-        let backlog = queue.backlog();
-        *heard = now;
-        if queue.push(now, number, packet, &mut out) && is_repeat {
-            state.on_repair.iter().for_each(|call| call(ssrc));
+        source.heard = now;
+        if source.queue.push(now, id, packet)
+            && id.is_retransmission
+            && let Some(observer) = &state.observer
+        {
+            observer(ssrc, Outcome::Repaired);
         }
-        let has_new_gap = queue.backlog() > backlog + 1;
-        queue.release(now, &mut out);
-        if has_new_gap {
+        source.release(Some(now), &mut out);
+        self.count_discarded(ssrc, source, state.observer.as_ref());
+        if source.queue.take_new_timeout() {
             self.serve(state, now, &mut out);
         }
         drop(guard);
@@ -207,10 +270,13 @@ impl Imp {
     }
 
     fn drain(&self) {
-        let (sources, mut out) = (std::mem::take(&mut lock(&self.state).sources), Vec::new());
-        sources
-            .into_values()
-            .for_each(|mut source| source.queue.release(Nanos::MAX, &mut out));
+        let mut state = lock(&self.state);
+        let mut out = Vec::new();
+        for (ssrc, mut source) in std::mem::take(&mut state.sources) {
+            source.release(None, &mut out);
+            self.count_discarded(ssrc, &mut source, state.observer.as_ref());
+        }
+        drop(state);
         self.push(out).ok();
     }
 }
@@ -258,14 +324,14 @@ fn unwrapper(payload_types: &gst::Structure, nacks: Nacks) -> Result<gst::Elemen
     Ok(unwrapper)
 }
 
-/// The auxiliary receiver of RTP session `id`, which has the streams of `plans`. `on_repair` gets
-/// the SSRC of each retransmission that comes in time.
+/// The auxiliary receiver of RTP session `id`, which has the streams of `plans`. `observer` gets
+/// the SSRC of each packet that is repaired or discarded.
 pub fn aux_receiver(
     id: u32,
     plans: &[&Plan],
     wait: Nanos,
     nacks: Nacks,
-    on_repair: impl Fn(u32) + Send + 'static,
+    observer: impl Fn(u32, Outcome) + Send + 'static,
 ) -> Result<gst::Element> {
     let (bin, repair) = (gst::Bin::new(), glib::Object::new::<Repair>());
     let map = retransmission_map(&Vec::from_iter(plans.iter().map(|plan| &plan.media)));
@@ -281,7 +347,7 @@ pub fn aux_receiver(
     *lock(&repair.imp().state) = State {
         wait,
         payload_types,
-        on_repair: Some(Box::new(on_repair)),
+        observer: Some(Box::new(observer)),
         ..State::default()
     };
     let row: Vec<_> = map

@@ -237,6 +237,10 @@ impl Routes {
         self.claim(id, stream).map(|()| Some(stream))
     }
 
+    pub fn has_source(&self, id: SourceId) -> bool {
+        self.sources.contains_key(&id)
+    }
+
     pub fn stream_of(&self, id: SourceId) -> Option<usize> {
         self.sources.get(&id)?.stream
     }

@@ -11,7 +11,7 @@ use super::lane::Lane;
 use super::nacks::Nacks;
 use super::plan::Plan;
 use super::properties::SrcProperties;
-use super::repair;
+use super::repair::{self, Outcome};
 use super::routes::Routes;
 use super::stats::Stats;
 use super::timeline::Timeline;
@@ -19,8 +19,8 @@ use super::transport::{Network, Transport};
 use super::wake::Waker;
 use crate::bitstream::time::MILLISECOND;
 use crate::bitstream::{be16, be32};
-use crate::elements::base::lock;
 use crate::elements::base::nal::SpecChoice;
+use crate::elements::base::{CAT, lock};
 use crate::elements::session::error::{Result, failed};
 use crate::elements::session::stock::{self, make, pad};
 use crate::rtp::align::SourceId;
@@ -49,6 +49,15 @@ struct Streams {
     waker: Waker,
     muxer: gst::Element,
     spec: SpecChoice,
+}
+
+/// The pad on which the `rtpbin` gives the packets of one SSRC and payload type.
+struct SourcePad {
+    id: SourceId,
+    payload_type: u8,
+    stream: Option<usize>,
+    /// The sequence number of the last packet, and the count of restarts in its offset.
+    last: Option<(u16, u64)>,
 }
 
 impl Streams {
@@ -82,6 +91,48 @@ impl Streams {
         Some(stream)
     }
 
+    /// Times and counts a packet that leaves its jitter buffer. `None` drops it.
+    fn forward(
+        &self,
+        pad: &gst::Pad,
+        source: &mut SourcePad,
+        packet: &mut gst::Buffer,
+    ) -> Option<()> {
+        // A sender may get its lane back from one that took it during a pause.
+        if !pad.is_linked() {
+            source.stream = self.link(pad, source.id, source.payload_type);
+        }
+        let stream = source.stream?;
+        let mut header = [0; 8];
+        packet.copy_to_slice(0, &mut header).ok()?;
+        let number = be16(&header, 2)?;
+        let timestamp = be32(&header, 4)?;
+        self.backlog.take(packet);
+        let Some(time) = self.timeline.time(source.id, timestamp) else {
+            gst::debug!(
+                CAT,
+                obj = pad,
+                "Discarded packet {number}: the next packet contradicts its timestamp {timestamp}"
+            );
+            self.stats.discard(stream);
+            return None;
+        };
+        let last = source.last.replace((number, packet.offset()));
+        let step = last.map(|(last, _)| number.wrapping_sub(last));
+        self.stats.packet(stream, packet.size(), step);
+        let packet = packet.make_mut();
+        if last.is_some_and(|(_, restarts)| restarts != packet.offset()) {
+            packet.set_flags(gst::BufferFlags::DISCONT);
+        } else if step == Some(1) {
+            // A socket flags its first packet, which need not be the stream's first.
+            packet.unset_flags(gst::BufferFlags::DISCONT);
+        }
+        packet.set_pts(time);
+        packet.set_dts(None);
+        // A pad that is not linked, or no longer, must not stop the session.
+        pad.is_linked().then_some(())
+    }
+
     fn follow(self: &Arc<Self>, pad: &gst::Pad) -> Option<()> {
         let numbers: Vec<u32> = pad
             .name()
@@ -93,36 +144,19 @@ impl Streams {
             return None;
         };
         let (id, payload_type) = ((session, ssrc), payload_type as u8);
-        let (this, state) = (
-            Arc::downgrade(self),
-            Mutex::new((self.link(pad, id, payload_type), None::<u16>)),
-        );
+        let this = Arc::downgrade(self);
+        let state = Mutex::new(SourcePad {
+            id,
+            payload_type,
+            stream: self.link(pad, id, payload_type),
+            last: None,
+        });
         pad.add_probe(gst::PadProbeType::BUFFER, move |pad, info| {
-            let (stream, last_number) = &mut *lock(&state);
-            let mut pass = || {
-                let (this, packet, mut header) = (this.upgrade()?, info.buffer_mut()?, [0; 8]);
-                // A sender may get its lane back from one that took it during a pause.
-                if !pad.is_linked() {
-                    *stream = this.link(pad, id, payload_type);
-                }
-                packet.copy_to_slice(0, &mut header).ok()?;
-                let number = be16(&header, 2)?;
-                let step = last_number
-                    .replace(number)
-                    .map(|last| number.wrapping_sub(last));
-                this.stats.packet((*stream)?, packet.size(), step);
-                this.backlog.take(packet);
-                let packet = packet.make_mut();
-                // A socket flags its first packet, which need not be the stream's first.
-                if step == Some(1) {
-                    packet.unset_flags(gst::BufferFlags::DISCONT);
-                }
-                packet.set_pts(this.timeline.time(id, be32(&header, 4)?));
-                packet.set_dts(None);
-                // What is not linked, or no longer, must not stop the session.
-                pad.is_linked().then_some(())
-            };
-            stock::pass_if(pass().is_some())
+            let passed = this
+                .upgrade()
+                .zip(info.buffer_mut())
+                .and_then(|(this, packet)| this.forward(pad, &mut lock(&state), packet));
+            stock::pass_if(passed.is_some())
         });
         // A gap would be on the jitter buffer's timeline.
         pad.add_probe(gst::PadProbeType::EVENT_DOWNSTREAM, |_, info| {
@@ -158,11 +192,13 @@ impl Streams {
             .filter(|plan| plan.session == session)
             .collect();
         let (routes, stats) = (Arc::clone(&self.routes), self.stats.clone());
-        let count = move |ssrc| {
-            lock(&routes)
-                .stream_of((session, ssrc))
-                .into_iter()
-                .for_each(|stream| stats.retransmission(stream))
+        let count = move |ssrc, outcome| {
+            let stream = lock(&routes).stream_of((session, ssrc));
+            match (stream, outcome) {
+                (Some(stream), Outcome::Repaired) => stats.retransmission(stream),
+                (Some(stream), Outcome::Discarded) => stats.discard(stream),
+                (None, _) => {}
+            }
         };
         Some(repair::aux_receiver(
             session,

@@ -17,6 +17,7 @@ struct Counts {
     bytes: u64,
     lost: u64,
     retransmitted: u64,
+    discarded: u64,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -49,6 +50,13 @@ impl Stats {
         }
     }
 
+    /// A packet is a duplicate, is too late, or has a corrupted header.
+    pub fn discard(&self, stream: usize) {
+        if let Some(counts) = lock(&self.0).get_mut(stream) {
+            counts.discarded += 1;
+        }
+    }
+
     /// `frames` are the muxer's statistics.
     pub fn structure(&self, frames: &gst::StructureRef) -> gst::Structure {
         let mut all = statistics(lock(&self.0).iter().map(|counts| {
@@ -57,6 +65,7 @@ impl Stats {
                 ("bytes", counts.bytes),
                 ("packets-lost", counts.lost),
                 ("packets-retransmitted", counts.retransmitted),
+                ("packets-discarded", counts.discarded),
             ];
             (counts.mid.clone(), numbers)
         }));

@@ -13,14 +13,10 @@ use gst::prelude::*;
 use crate::bitstream::time::{Nanos, SECOND};
 use crate::elements::base::lock;
 use crate::rtp::align::{Aligner, MAX_HELD, MAX_WAIT, SourceId};
-use crate::rtp::playout::Playout;
 
 #[derive(Debug)]
 struct State {
     aligner: Aligner,
-    playout: Playout,
-    /// The last that was known.
-    transit: i64,
     /// The session is ending, so that nothing more will become known.
     is_released: bool,
     has_warned: bool,
@@ -38,8 +34,6 @@ impl Timeline {
     pub fn new(bin: &gst::Element, is_common: bool) -> Self {
         let state = State {
             aligner: Aligner::new(is_common),
-            playout: Playout::default(),
-            transit: 0,
             is_released: false,
             has_warned: false,
         };
@@ -87,12 +81,14 @@ impl Timeline {
         self.changed.notify_all();
     }
 
-    /// The time of a packet. It waits until that can be known, while later ones gather in the jitter buffer.
-    pub fn time(&self, id: SourceId, timestamp: u32) -> gst::ClockTime {
+    /// The time of a packet, or `None` if its timestamp is corrupted. The call waits until the time
+    /// can be known, while later packets gather in the jitter buffer.
+    pub fn time(&self, id: SourceId, timestamp: u32) -> Option<gst::ClockTime> {
         let mut state = lock(&self.state);
-        while !state.is_released && state.aligner.wait_until(id, 0).is_some() {
+        let is_new = state.aligner.is_new_timestamp(id, timestamp);
+        while is_new && !state.is_released {
             let now = self.now();
-            let Some(deadline) = state.aligner.wait_until(id, now) else {
+            let Some(deadline) = state.aligner.wait_until(id, timestamp, now) else {
                 break;
             };
             let waited = self
@@ -103,6 +99,9 @@ impl Timeline {
         let time = state.aligner.time(id, timestamp);
         let warns = state.aligner.has_guessed && !std::mem::replace(&mut state.has_warned, true);
         drop(state);
+        if is_new {
+            self.changed.notify_all();
+        }
         if let Some(bin) = warns.then(|| self.bin.upgrade()).flatten() {
             let limit = format!("{} s or {} MiB", MAX_WAIT / SECOND, MAX_HELD >> 20);
             gst::element_warning!(
@@ -111,13 +110,13 @@ impl Timeline {
                 ("A stream has had no sender report within the limit of {limit}, so it is aligned by arrival until one comes")
             );
         }
-        gst::ClockTime::from_nseconds(time)
+        time.map(gst::ClockTime::from_nseconds)
     }
 
     /// The running time at which a frame of this time arrives when it is not held up.
     pub fn running_time(&self, time: gst::ClockTime) -> gst::ClockTime {
-        let state = &mut *lock(&self.state);
-        state.transit = state.aligner.transit().unwrap_or(state.transit);
-        gst::ClockTime::from_nseconds(state.playout.time(time.nseconds() as i64, state.transit))
+        let now = self.now();
+        let running_time = lock(&self.state).aligner.running_time(time.nseconds(), now);
+        gst::ClockTime::from_nseconds(running_time)
     }
 }

@@ -14,6 +14,7 @@ use super::nacks::Nacks;
 use super::plan::Plan;
 use super::replies::Replies;
 use super::routes::Routes;
+use super::srtp_streams;
 use super::timeline::Timeline;
 use crate::bitstream::be32;
 use crate::elements::base::lock;
@@ -48,7 +49,7 @@ impl Transport {
     }
 }
 
-/// Decides what enters the session.
+/// Decides what enters the session. With SRTP it sees only packets that the decoder has authenticated.
 struct Gate {
     id: u32,
     routes: Arc<Mutex<Routes>>,
@@ -210,8 +211,18 @@ impl Network<'_> {
             has_one_socket: sources.len() == 1 || self.session.common_timeline,
         });
         for source in &sources {
+            srtp_streams::limit(&pad(source, "src")?, id, self.routes);
+        }
+        // The gate stands behind any SRTP decoder, so that a forged packet changes nothing.
+        let session_element = self
+            .rtpbin
+            .emit_by_name::<Option<gst::Element>>("get-session", &[&id])
+            .ok_or_else(|| failed("rtpbin has no session"))?;
+        let inputs =
+            ["recv_rtp_sink", "recv_rtcp_sink"].map(|name| session_element.static_pad(name));
+        for input in inputs.into_iter().flatten() {
             let gate = Arc::clone(&gate);
-            pad(source, "src")?.add_probe(gst::PadProbeType::BUFFER, move |_, info| {
+            input.add_probe(gst::PadProbeType::BUFFER, move |_, info| {
                 stock::pass_if(
                     info.buffer_mut()
                         .and_then(|buffer| gate.admit(buffer.make_mut()))

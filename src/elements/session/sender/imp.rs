@@ -24,8 +24,9 @@ use crate::bitstream::time::{MILLISECOND, Nanos};
 use crate::bitstream::v3c::{Content, Item};
 use crate::elements::base::rtp_session::RtpSession;
 use crate::elements::base::v3c_caps as caps;
-use crate::elements::base::{Metadata, Properties, PropertyHooks, Settable};
+use crate::elements::base::{CAT, Metadata, Properties, PropertyHooks, Settable};
 use crate::elements::base::{element_class, ghost_pad, lock, object_properties, pad_template};
+use crate::elements::roi::events::RegionsChanged;
 use crate::elements::session::address::address_of;
 use crate::elements::session::error::{Error, Result, failed};
 use crate::elements::session::sdp_file::write_sdp;
@@ -87,6 +88,14 @@ impl Imp {
         ghost
             .set_target(demuxer.static_pad("sink").as_ref())
             .map_err(failed)?;
+        let regions = Arc::clone(&self.regions);
+        ghost.add_probe(gst::PadProbeType::EVENT_DOWNSTREAM, move |_, info| {
+            let fields = info.event().and_then(|event| event.structure());
+            if let Some(changed) = fields.and_then(RegionsChanged::parse) {
+                regions.set_upstream_table(changed.regions);
+            }
+            gst::PadProbeReturn::Ok
+        });
         workarounds::report_without_latency(&rtpbin);
         let this = self.downgrade();
         demuxer.connect_no_more_pads(move |_| {
@@ -118,7 +127,11 @@ impl Imp {
     fn survey(&self, items: &[Item]) {
         let properties = self.properties.get();
         if properties.finds_regions() || properties.independent_slices {
-            let table = self.tiles.survey(self.obj().upcast_ref(), items);
+            let table = self.tiles.survey(
+                self.obj().upcast_ref(),
+                items,
+                &self.regions.upstream_table(),
+            );
             if table != properties.found_regions {
                 self.properties
                     .change(|properties| properties.found_regions = table);
@@ -234,6 +247,8 @@ impl Imp {
             }
         }
 
+        self.regions
+            .join_upstream(&stock::pad(bin.upcast_ref(), "sink")?);
         self.regions.configure(&self.properties.get().regions());
         stock::start_children(bin.upcast_ref(), Some(demuxer.upcast_ref()))?;
         for branch in &branches {
@@ -284,6 +299,15 @@ impl Imp {
             .and_then(|fixed| fixed.demuxer.src_pads().pop());
         let loops =
             flags.contains(gst::SeekFlags::SEGMENT) || !flags.contains(gst::SeekFlags::FLUSH);
+        // Upstream would wait for the streaming thread, which waits for this bin to play.
+        if !flags.contains(gst::SeekFlags::FLUSH) && self.pacer.holds_segment() {
+            gst::debug!(
+                CAT,
+                imp = self,
+                "Refusing a seek without a flush, because the bin is paused"
+            );
+            return false;
+        }
         loops && pad.is_some_and(|pad| pad.send_event(event))
     }
 }
@@ -395,7 +419,10 @@ impl ElementImpl for Imp {
         match transition {
             gst::StateChange::ReadyToPaused => self.stats.clear(),
             // The streaming thread may be adding elements, which would miss this change.
-            gst::StateChange::PausedToReady => *lock(&self.stage) = Stage::Idle,
+            gst::StateChange::PausedToReady => {
+                *lock(&self.stage) = Stage::Idle;
+                self.regions.leave_upstream();
+            }
             _ => {}
         }
         // This bin does not preroll. If it did, it could not play before all other sinks had
@@ -417,6 +444,15 @@ impl ElementImpl for Imp {
     fn send_event(&self, event: gst::Event) -> bool {
         match event.view() {
             gst::EventView::Seek(seek) => self.seek(event.clone(), seek.get().1),
+            // The bin would flush its own sink pad, and upstream would send no new segment.
+            gst::EventView::FlushStart(_) | gst::EventView::FlushStop(_) => {
+                gst::debug!(
+                    CAT,
+                    imp = self,
+                    "Refusing a flush that is not from upstream"
+                );
+                false
+            }
             _ => self.regions.take(&event) || self.parent_send_event(event),
         }
     }

@@ -106,8 +106,9 @@ pub fn attach<S: Sender>(pad: &gst::Pad, sender: Arc<S>, pacer: Arc<Pacer>) {
             match info.event().map(|event| event.view()) {
                 Some(gst::EventView::FlushStart(_)) => pacer.set_flushing(true),
                 Some(gst::EventView::FlushStop(_)) => pacer.set_flushing(false),
-                Some(gst::EventView::SegmentDone(_)) => {}
+                Some(gst::EventView::SegmentDone(_)) => pacer.end_segment(),
                 Some(gst::EventView::Segment(event)) => {
+                    pacer.start_segment(event.seqnum());
                     *lock(&segment) = event.segment().downcast_ref().cloned().unwrap_or_default();
                     info.data = Some(gst::PadProbeData::Event(gst::event::Segment::new(
                         &Segment::new(),

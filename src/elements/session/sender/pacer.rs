@@ -20,8 +20,20 @@ struct Offsets {
     session: i64,
 }
 
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+enum SegmentState {
+    /// No data of the segment has been paced yet.
+    #[default]
+    Starting,
+    Running,
+    /// All data of a segment seek has been sent.
+    Done,
+}
+
 #[derive(Debug, Default)]
 struct State {
+    segment: SegmentState,
+    segment_seqnum: Option<gst::Seqnum>,
     is_playing: bool,
     is_flushing: bool,
     is_stopping: bool,
@@ -64,6 +76,24 @@ impl Pacer {
         self.change(|state| (state.is_flushing, state.offsets) = (is_flushing, None));
     }
 
+    /// Every pad reports the same segment, each just before its first buffer of that segment.
+    pub fn start_segment(&self, seqnum: gst::Seqnum) {
+        let mut state = lock(&self.state);
+        if state.segment_seqnum.replace(seqnum) != Some(seqnum) {
+            state.segment = SegmentState::Starting;
+        }
+    }
+
+    pub fn end_segment(&self) {
+        lock(&self.state).segment = SegmentState::Done;
+    }
+
+    /// Whether the streaming thread has data that cannot leave before the bin plays.
+    pub fn holds_segment(&self) -> bool {
+        let state = lock(&self.state);
+        !state.is_playing && state.segment != SegmentState::Done
+    }
+
     /// Waits until `element` plays and has reached `running_time`. False if data is to be dropped instead.
     pub fn wait(&self, element: &gst::Element, running_time: Nanos) -> bool {
         let mut state = lock(&self.state);
@@ -103,9 +133,20 @@ impl Pacer {
     ) -> Option<i64> {
         let mut state = lock(&self.state);
         let last_end = state.end;
+        // Whole milliseconds are whole clock ticks, so timestamps stay exact.
+        let whole = |time: i64| (time.div_euclid(MILLISECOND as i64) + 1) * MILLISECOND as i64;
+        // A segment that begins or ends inside a group has frames outside its limits. Their times
+        // must not overlap those of the next segment.
+        if std::mem::replace(&mut state.segment, SegmentState::Running) == SegmentState::Starting
+            && let Some((offsets, last_end)) = state.offsets.as_mut().zip(last_end)
+        {
+            let overlap = last_end - due.saturating_add(offsets.session);
+            if overlap > MILLISECOND as i64 {
+                offsets.clock += whole(overlap - 1);
+                offsets.session += whole(overlap - 1);
+            }
+        }
         let offsets = *state.offsets.get_or_insert_with(|| {
-            // Whole milliseconds are whole clock ticks, so timestamps stay exact.
-            let whole = |time: i64| (time.div_euclid(MILLISECOND as i64) + 1) * MILLISECOND as i64;
             let now = element
                 .current_running_time()
                 .map_or(0, gst::ClockTime::nseconds);

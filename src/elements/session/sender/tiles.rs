@@ -18,12 +18,16 @@ use crate::bitstream::video::Codec;
 use crate::bitstream::video::slices::{SliceCutter, Wanted};
 use crate::elements::base::lock;
 use crate::roi::region::MAX_REGIONS;
+use crate::roi::relay::has_same_ids;
+use crate::roi::{Bounds, Region};
 
 #[derive(Default)]
 struct State {
     survey: Survey,
     /// By atlas and tile.
     region_ids: BTreeMap<(u8, u16), u16>,
+    /// The last box that each region's patches had.
+    last_bounds: BTreeMap<u16, Bounds>,
     /// The tiles of each atlas that are left out of this group of frames.
     left_out: BTreeMap<u8, BTreeSet<u16>>,
     /// The atlases whose first frame of the group has passed.
@@ -35,8 +39,9 @@ struct State {
 pub struct Tiles(Mutex<State>);
 
 impl State {
-    /// A tile that a group lacks keeps its region, with no size.
-    fn table(&mut self) -> String {
+    /// A tile without patches keeps its region, with no size. But in a relay, which has an `upstream`
+    /// table, such a tile may only be left out, and a viewer must be able to ask for it by its box.
+    fn table(&mut self, upstream: &[Region]) -> String {
         let has_one_atlas = self.survey.atlases.len() == 1
             && self
                 .region_ids
@@ -58,20 +63,36 @@ impl State {
                     .extend(if has_one_atlas { Some(key.1) } else { next }.map(|id| (key, id)));
             }
         }
+        let is_same_table = has_same_ids(self.region_ids.values().copied(), upstream);
         let mut text = String::new();
-        for (&(atlas, tile), id) in &self.region_ids {
+        for (&(atlas, tile), &id) in &self.region_ids {
             write!(text, "[region_id={id},atlas={atlas},tiles={tile}").ok();
             let places = self.survey.atlases.get(&atlas);
             let extent = places.and_then(|places| places.tiles.get(&tile)?.extent.as_ref());
+            let bounds = match extent {
+                _ if places.is_some_and(|places| places.is_uncertain) => Bounds {
+                    position: [0; 3],
+                    size: [i32::MAX as u32; 3],
+                },
+                Some(extent) => {
+                    let bounds = Bounds {
+                        position: extent.each_ref().map(|axis| *axis.start() as i32),
+                        size: extent.each_ref().map(|axis| axis.end() - axis.start() + 1),
+                    };
+                    self.last_bounds.insert(id, bounds);
+                    bounds
+                }
+                None if upstream.is_empty() => Bounds::default(),
+                None => upstream
+                    .iter()
+                    .find(|region| is_same_table && region.id == id)
+                    .map(|region| region.bounds)
+                    .or(self.last_bounds.get(&id).copied())
+                    .unwrap_or_default(),
+            };
             for (axis, name) in ["x", "y", "z"].iter().enumerate() {
-                let (position, size) = match extent {
-                    _ if places.is_some_and(|places| places.is_uncertain) => (0, i32::MAX as u32),
-                    Some(extent) => (
-                        *extent[axis].start(),
-                        extent[axis].end() - extent[axis].start() + 1,
-                    ),
-                    None => (0, 0),
-                };
+                let position = bounds.position[axis];
+                let size = bounds.size[axis];
                 write!(text, ",position_{name}={position},size_{name}={size}").ok();
             }
             text.push(']');
@@ -110,7 +131,7 @@ impl Tiles {
     }
 
     /// Takes what the demuxer is about to push, and returns the table of regions for it.
-    pub fn survey(&self, bin: &gst::Element, items: &[Item]) -> String {
+    pub fn survey(&self, bin: &gst::Element, items: &[Item], upstream: &[Region]) -> String {
         let mut state = lock(&self.0);
         if items
             .first()
@@ -123,7 +144,7 @@ impl Tiles {
             .read(items)
             .err()
             .filter(|_| !std::mem::replace(&mut state.has_warned[0], true));
-        let table = state.table();
+        let table = state.table(upstream);
         drop(state);
         if let Some(cause) = failure {
             let cause = if let PatchError::Unsupported(tool) = cause {

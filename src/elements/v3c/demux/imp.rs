@@ -308,7 +308,15 @@ impl Imp {
                     .caps()
                     .structure(0)
                     .and_then(|caps| caps.get("framerate").ok());
-                lock(&self.state).caps_rate = rate.and_then(rate_of);
+                let rate = rate.and_then(rate_of);
+                let state = &mut *lock(&self.state);
+                let has_changed = std::mem::replace(&mut state.caps_rate, rate) != rate;
+                if let Some((reader, rate)) = state.reader.as_mut().zip(rate)
+                    && has_changed
+                    && lock(&self.rate).is_none()
+                {
+                    reader.timeline.change_rate(rate);
+                }
                 return true;
             }
             gst::EventView::StreamStart(_) => return true,

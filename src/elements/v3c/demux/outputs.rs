@@ -15,15 +15,23 @@ use crate::elements::base::fraction;
 use crate::elements::base::v3c_caps::{self as caps, Identity};
 
 /// What a pad's caps are made from.
-type Format = (UnitHeader, Option<Codec>, Option<Arc<[u8]>>, bool, u32);
+type Format = (
+    UnitHeader,
+    Option<Codec>,
+    Option<Arc<[u8]>>,
+    bool,
+    u32,
+    Rate,
+);
 
-fn format_of(item: &Item) -> Format {
+fn format_of(item: &Item, rate: Rate) -> Format {
     (
         item.header,
         item.codec,
         item.vps.clone(),
         item.reordered,
         item.pictures_per_frame,
+        rate,
     )
 }
 
@@ -78,7 +86,7 @@ fn caps_of(item: &Item, rate: Rate) -> gst::Caps {
 
 impl Output {
     fn update_caps(&mut self, item: &Item, rate: Rate) {
-        let format = Some(format_of(item));
+        let format = Some(format_of(item, rate));
         if self.format != format {
             self.format = format;
             let caps = caps_of(item, rate);

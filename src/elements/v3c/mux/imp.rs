@@ -9,19 +9,15 @@ use gst_base::prelude::*;
 use gst_base::subclass::prelude::*;
 
 use super::OnLoss;
-use super::overdue::Overdue;
 use super::pad::MuxPad;
-use crate::bitstream::time::{MILLISECOND, Nanos};
+use crate::bitstream::time::{Nanos, Rate};
 use crate::bitstream::v3c::Content;
-use crate::bitstream::v3c::mux::{Horizon, Muxer, Output, Statistics};
+use crate::bitstream::v3c::mux::{MAX_LAG, Muxer, Output, Scheduler, Statistics};
 use crate::elements::base::v3c_caps as caps;
-use crate::elements::base::{Metadata, Properties, PropertyHooks, Settable, Warnings};
+use crate::elements::base::{CAT, Metadata, Properties, PropertyHooks, Settable, Warnings};
 use crate::elements::base::{
-    accessors, element_class, lock, object_properties, pad_template, stats_spec,
+    accessors, element_class, fraction, lock, object_properties, pad_template, stats_spec,
 };
-
-/// In a live pipeline a silent stream is waited for this long, beyond the upstream latency.
-const MAX_LAG: Nanos = 200 * MILLISECOND;
 
 #[derive(Debug, Clone, Default)]
 struct MuxProperties {
@@ -32,7 +28,9 @@ impl Properties for MuxProperties {
     fn specs() -> Vec<glib::ParamSpec> {
         vec![
             OnLoss::spec(),
-            stats_spec("frames-out, frames-dropped, groups-whole and groups-damaged"),
+            stats_spec(
+                "frames-out, frames-dropped, groups-whole, groups-damaged and access-units-discarded",
+            ),
         ]
     }
 
@@ -42,7 +40,7 @@ impl Properties for MuxProperties {
 #[derive(Default)]
 struct State {
     muxer: Muxer,
-    overdue: Overdue,
+    scheduler: Scheduler,
     /// The time spent waiting for downstream, which does not count against a silent stream.
     blocked: Nanos,
     /// The longest that a group has been held, which is reported as latency.
@@ -59,6 +57,8 @@ pub struct Imp {
     statistics: Mutex<Statistics>,
     /// What `next_time` returns while no buffer waits. The base class holds its locks while it asks.
     wake_time: Mutex<Option<gst::ClockTime>>,
+    /// The frame rate that the timestamps have shown.
+    rate: Mutex<Option<Rate>>,
 }
 
 #[glib::object_subclass]
@@ -156,7 +156,30 @@ impl Imp {
         }
     }
 
+    /// The caps state the frame rate, unless downstream insists on another.
+    fn set_output_caps(&self) {
+        let plain = caps::sample_stream();
+        let with_rate = lock(&self.rate).map(|rate| {
+            let mut caps = plain.clone();
+            caps.make_mut().set("framerate", fraction(Some(rate)));
+            caps
+        });
+        let element = self.obj();
+        let caps = with_rate
+            .filter(|caps| element.src_pad().peer_query_accept_caps(caps))
+            .unwrap_or(plain);
+        gst::debug!(CAT, imp = self, "Setting the output caps {caps}");
+        element.set_src_caps(&caps);
+    }
+
     fn push(&self, output: Output) -> Result<(), gst::FlowError> {
+        // A damaged group may have wrong timestamps, so it does not change a rate that is known.
+        let rate = output.frame_interval.and_then(Rate::nearest_common);
+        let known = *lock(&self.rate);
+        if rate.is_some() && rate != known && (known.is_none() || output.is_whole) {
+            *lock(&self.rate) = rate;
+            self.set_output_caps();
+        }
         let (start, end) = output.span;
         for (index, data) in output.units.into_iter().enumerate() {
             let mut buffer = gst::Buffer::from_mut_slice(data);
@@ -188,29 +211,6 @@ impl Imp {
     }
 }
 
-/// How far the pads have come. One that is silent counts as having come to `overdue`.
-fn horizon(
-    pads: &[MuxPad],
-    overdue: Option<Nanos>,
-    is_silent: impl Fn(&MuxPad) -> bool,
-) -> Horizon {
-    let slowest = |of_sets: bool| {
-        let open = pads
-            .iter()
-            .filter(|pad| !pad.is_eos() && pad.has_parameter_sets() == of_sets);
-        let progress = open.map(|pad| {
-            pad.progress()
-                .max(overdue.filter(|_| is_silent(pad)))
-                .unwrap_or(0)
-        });
-        progress.min().unwrap_or(Nanos::MAX)
-    };
-    Horizon {
-        frames: slowest(false),
-        parameter_sets: slowest(true),
-    }
-}
-
 impl AggregatorImpl for Imp {
     fn aggregate(&self, timeout: bool) -> Result<gst::FlowSuccess, gst::FlowError> {
         let (element, pads) = (self.obj(), self.pads());
@@ -226,24 +226,12 @@ impl AggregatorImpl for Imp {
             }
         }
 
-        let lead = pads.iter().filter_map(MuxPad::progress).max();
+        let inputs: Vec<_> = pads.iter().map(MuxPad::status).collect();
+        let has_ended = inputs.iter().all(|input| input.has_ended);
         let wait = state.base_latency.map(|latency| latency + MAX_LAG);
-        let overdue = wait.and_then(|wait| state.overdue.update(now, lead, wait));
-        let silent_at = |pad: &MuxPad| {
-            Some(
-                pad.last_heard()
-                    .map_or(0, |heard| heard + wait.unwrap_or(0)),
-            )
-        };
-        let has_ended = pads.iter().all(|pad| pad.is_eos());
-        state.muxer.write(horizon(&pads, None, |_| false));
-        let on_time = state.muxer.output.len();
-        if has_ended {
-            state.muxer.finish();
-        } else if overdue.is_some() {
-            state
-                .muxer
-                .write(horizon(&pads, overdue, |pad| silent_at(pad) <= Some(now)));
+        let round = state.scheduler.run(&mut state.muxer, &inputs, now, wait);
+        for line in state.muxer.log.drain(..) {
+            gst::debug!(CAT, imp = self, "{line}");
         }
         *lock(&self.statistics) = state.muxer.statistics;
         for text in std::mem::take(&mut state.muxer.warnings) {
@@ -256,25 +244,17 @@ impl AggregatorImpl for Imp {
             .enumerate()
         {
             if let (Some(wait), (start, end)) = (wait, output.span) {
-                let span = end.or(lead).unwrap_or(start).saturating_sub(start);
-                self.report_latency(
-                    state,
-                    span + if index < on_time {
-                        MAX_LAG
-                    } else {
-                        MAX_LAG + wait
-                    },
-                );
+                let span = end.or(round.lead).unwrap_or(start).saturating_sub(start);
+                let overdue = if index < round.on_time { 0 } else { wait };
+                self.report_latency(state, span + MAX_LAG + overdue);
             }
             self.push(output)?;
         }
         state.blocked += self.now().saturating_sub(before);
 
         // The base class adds the latency to the time that it is given.
-        let silences = pads.iter().filter_map(silent_at).filter(|&time| time > now);
-        let wake_time = wait.and_then(|wait| silences.chain(state.overdue.next_change(wait)).min());
         let total_latency = state.base_latency.unwrap_or(0) + state.own_latency;
-        *lock(&self.wake_time) = wake_time.map(|time| {
+        *lock(&self.wake_time) = round.timeout.map(|time| {
             gst::ClockTime::from_nseconds((time + state.blocked).saturating_sub(total_latency))
         });
         if has_ended {
@@ -301,17 +281,27 @@ impl AggregatorImpl for Imp {
     }
 
     fn negotiate(&self) -> bool {
-        self.obj().set_src_caps(&caps::sample_stream());
+        self.set_output_caps();
         true
+    }
+
+    /// The base class would make an allocation query wait behind the buffers, and so for downstream.
+    fn sink_query_pre_queue(
+        &self,
+        pad: &gst_base::AggregatorPad,
+        query: &mut gst::QueryRef,
+    ) -> bool {
+        !matches!(query.view(), gst::QueryView::Allocation(_))
+            && self.parent_sink_query_pre_queue(pad, query)
     }
 
     fn flush(&self) -> Result<gst::FlowSuccess, gst::FlowError> {
         self.reset();
         for pad in self.pads() {
             pad.reset();
-            pad.current_caps()
-                .into_iter()
-                .for_each(|caps| pad.set_caps(caps));
+            if let Some(caps) = pad.current_caps() {
+                pad.set_caps(caps);
+            }
         }
         self.parent_flush()
     }
@@ -323,7 +313,10 @@ impl AggregatorImpl for Imp {
 
     fn stop(&self) -> Result<(), gst::ErrorMessage> {
         self.reset();
-        self.pads().iter().for_each(MuxPad::reset);
+        *lock(&self.rate) = None;
+        for pad in self.pads() {
+            pad.reset();
+        }
         self.parent_stop()
     }
 }
@@ -336,6 +329,7 @@ impl PropertyHooks for Imp {
             .field("frames-dropped", counts.frames_dropped)
             .field("groups-whole", counts.groups_whole)
             .field("groups-damaged", counts.groups_damaged)
+            .field("access-units-discarded", counts.access_units_discarded)
             .build()
             .to_value()
     }

@@ -12,7 +12,6 @@
 //! ```
 
 mod imp;
-mod overdue;
 mod pad;
 
 use gst::prelude::*;

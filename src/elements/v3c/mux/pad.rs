@@ -5,10 +5,11 @@
 use std::sync::Mutex;
 
 use gst::prelude::*;
+use gst_base::prelude::AggregatorPadExt;
 use gst_base::subclass::prelude::*;
 
-use crate::bitstream::time::{MAX_TIME, Nanos, SAME_TIME};
-use crate::bitstream::v3c::mux::{Chunk, Muxer};
+use crate::bitstream::time::{MAX_TIME, Nanos};
+use crate::bitstream::v3c::mux::{Chunk, InputStatus, Muxer};
 use crate::bitstream::v3c::{Coding, Content, HeaderField, UnitHeader};
 use crate::elements::base::depay::{dons, loss};
 use crate::elements::base::v3c_caps as caps;
@@ -54,10 +55,7 @@ struct Input {
 struct State {
     caps: Option<gst::Caps>,
     input: Option<Input>,
-    /// It has begun a frame at this time, or has none up to it.
-    progress: Option<Nanos>,
-    /// The muxer's time when its last buffer was taken.
-    last_heard: Option<Nanos>,
+    status: InputStatus,
 }
 
 glib::wrapper! {
@@ -160,19 +158,20 @@ impl MuxPad {
         (state.caps, state.input) = (Some(caps), None);
     }
 
-    pub fn progress(&self) -> Option<Nanos> {
-        lock(&self.imp().state).progress
-    }
-
-    pub fn last_heard(&self) -> Option<Nanos> {
-        lock(&self.imp().state).last_heard
+    pub fn status(&self) -> InputStatus {
+        let status = lock(&self.imp().state).status;
+        InputStatus {
+            carries_parameter_sets: self.has_parameter_sets(),
+            has_ended: self.is_eos(),
+            ..status
+        }
     }
 
     pub fn set_stated_sets(&self, units: Vec<Vec<u8>>) {
         *lock(&self.imp().stated_sets) = units;
     }
 
-    pub fn has_parameter_sets(&self) -> bool {
+    fn has_parameter_sets(&self) -> bool {
         let is_vps = |caps: &gst::Caps| {
             caps.structure(0)
                 .is_some_and(|fields| fields.has_name(caps::VPS))
@@ -188,7 +187,8 @@ impl MuxPad {
         let time = segment
             .downcast_ref::<gst::ClockTime>()
             .and_then(|segment| segment.to_running_time_full(buffer.pts().or(buffer.dts())));
-        time.map_or(self.progress().unwrap_or(0), |time| {
+        let progress = lock(&self.imp().state).status.progress;
+        time.map_or(progress.unwrap_or(0), |time| {
             time.positive().unwrap_or_default().nseconds().min(MAX_TIME)
         })
     }
@@ -203,14 +203,12 @@ impl MuxPad {
     ) -> Result<(), InputError> {
         let time = self.time_of(buffer);
         let state = &mut *lock(&self.imp().state);
-        state.last_heard = Some(now);
         if buffer.size() == 0 {
-            // A gap says nothing of the frame at its end.
             let end = time
                 + buffer
                     .duration()
                     .map_or(0, |duration| duration.nseconds().min(MAX_TIME));
-            state.progress = state.progress.max(end.checked_sub(SAME_TIME + 1));
+            state.status.note_gap(now, end);
             return Ok(());
         }
         let (Some(fields), Ok(data)) = (
@@ -223,10 +221,9 @@ impl MuxPad {
             Some(input) => input,
             None => {
                 let input = state.input.insert(self.imp().input(fields, muxer)?);
-                input
-                    .vps
-                    .iter()
-                    .for_each(|set| muxer.state_parameter_set(time, set));
+                if let Some(set) = &input.vps {
+                    muxer.state_parameter_set(time, set);
+                }
                 &*input
             }
         };
@@ -249,7 +246,7 @@ impl MuxPad {
                 Some(time)
             }
         };
-        state.progress = state.progress.max(begun);
+        state.status.note_data(now, begun);
         Ok(())
     }
 }
