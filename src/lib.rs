@@ -13,25 +13,20 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-#![deny(unsafe_code)]
 #![warn(missing_docs)]
 
-// Hidden modules are public for this project's benchmarks and fuzz targets only. They are not part
-// of the API, and any release may change them.
-#[doc(hidden)]
-pub mod bitstream;
-#[doc(hidden)]
-pub mod codec;
-mod elements;
-#[doc(hidden)]
-pub mod engine;
-mod net;
+mod apv;
+mod base;
+pub mod events;
+mod link;
+#[cfg(feature = "pointcloud")]
+mod pointcloud;
 pub mod roi;
-#[doc(hidden)]
-pub mod rtp;
 pub mod sdp;
-
-pub use elements::roi::events;
+mod session;
+mod v3c;
+mod vc2;
+mod vdmc;
 
 /// Registers the plugin with the GStreamer of this process, which must be initialised.
 pub fn plugin_register_static() -> Result<(), glib::BoolError> {
@@ -39,7 +34,18 @@ pub fn plugin_register_static() -> Result<(), glib::BoolError> {
 }
 
 mod plugin {
-    use crate::elements::register as plugin_init;
+    fn plugin_init(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+        crate::base::depay::register_meta();
+        crate::apv::register(plugin)?;
+        crate::vc2::register(plugin)?;
+        crate::v3c::register(plugin)?;
+        crate::vdmc::register(plugin)?;
+        #[cfg(feature = "pointcloud")]
+        crate::pointcloud::register(plugin)?;
+        crate::roi::register(plugin)?;
+        crate::link::register(plugin)?;
+        crate::session::register(plugin)
+    }
 
     gst::plugin_define!(
         rtppro,
@@ -50,7 +56,7 @@ mod plugin {
         "MPL",
         env!("CARGO_PKG_NAME"),
         env!("CARGO_PKG_NAME"),
-        "Unknown package origin",
+        env!("RTPPRO_PACKAGE_ORIGIN"),
         env!("BUILD_REL_DATE")
     );
 }

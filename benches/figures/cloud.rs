@@ -7,9 +7,9 @@
 
 use std::hint::black_box;
 
-use gstrtppro::bitstream::v3c::patches::PatchReader;
-use gstrtppro::bitstream::v3c::{PointCloudFormat, Vps};
-use gstrtppro::codec::vpcc::{Colours, Picture, Plane, Reconstructor};
+use rtppro_bitstream::v3c::patches::PatchReader;
+use rtppro_bitstream::v3c::{PointCloudFormat, Vps};
+use rtppro_pointcloud::vpcc::{Colours, Picture, Plane, Reconstructor};
 use rtppro_test_support::vpcc::Atlas;
 use rtppro_test_support::*;
 

@@ -4,10 +4,11 @@
 
 use std::cell::RefCell;
 
+use rtppro_bitstream::nal::Syntax;
+use rtppro_bitstream::time::Nanos;
+use rtppro_engine::*;
+
 use crate::{cpu, inputs, least_cpu};
-use gstrtppro::bitstream::nal::Syntax;
-use gstrtppro::bitstream::time::Nanos;
-use gstrtppro::engine::*;
 
 const ROOM: usize = 1388;
 

@@ -4,7 +4,7 @@
 
 #![no_main]
 
-#[path = "../../tests/simulation/v3c/mod.rs"]
+#[path = "../../crates/session/tests/simulation/v3c/mod.rs"]
 mod simulation;
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {

@@ -2,12 +2,12 @@
 
 //! Patches through to points, and PLY files through to pictures.
 
-use gstrtppro::bitstream::nal::{self, Units};
-use gstrtppro::bitstream::v3c::patches::{AtlasFrame, PatchReader};
-use gstrtppro::bitstream::v3c::{OccupancyFormat, PointCloudFormat, Vps, size_width};
-use gstrtppro::codec::ply;
-use gstrtppro::codec::render::{Camera, Canvas, Extent, Lens};
-use gstrtppro::codec::vpcc::{Colours, Picture, Plane, Reconstructor};
+use rtppro_bitstream::nal::{self, Units};
+use rtppro_bitstream::v3c::patches::{AtlasFrame, PatchReader};
+use rtppro_bitstream::v3c::{OccupancyFormat, PointCloudFormat, Vps, size_width};
+use rtppro_pointcloud::ply;
+use rtppro_pointcloud::render::{Camera, Canvas, Extent, Lens};
+use rtppro_pointcloud::vpcc::{Colours, Picture, Plane, Reconstructor};
 
 /// Larger atlases are parsed only, to keep the runs short.
 const MAX_SIDE: u32 = 320;
@@ -87,7 +87,7 @@ pub fn patches(data: &[u8]) {
     for (header, payload) in units(data).filter_map(|unit| unit.split_first_chunk::<4>()) {
         if header[0] == 0 {
             Vps::parse(payload).and_then(|vps| vps.point_cloud()).ok();
-            if let Ok(fewer) = gstrtppro::bitstream::v3c::without_atlases(payload, &[1].into()) {
+            if let Ok(fewer) = rtppro_bitstream::v3c::without_atlases(payload, &[1].into()) {
                 assert!(Vps::parse(&fewer).unwrap().atlas_ids().all(|id| id != 1));
             }
             continue;

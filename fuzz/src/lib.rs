@@ -5,6 +5,9 @@
 mod clouds;
 mod packets;
 mod pictures;
+#[allow(dead_code, reason = "only its parsers are fuzzed")]
+#[path = "../../src/sdp/value.rs"]
+mod sdp_value;
 mod streams;
 mod texts;
 

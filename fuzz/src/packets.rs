@@ -3,12 +3,12 @@
 //! Sequences of packets. An input is a byte of settings, then packets behind 2-byte lengths, so
 //! a capture is one. A packet whose sequence number does not follow comes after a gap.
 
-use gstrtppro::bitstream::nal::{LENGTH_LEN, Syntax, Units};
-use gstrtppro::bitstream::{apv::AccessUnit, be16, be32, vc2::Reader};
-use gstrtppro::engine::{Depacketizer, OnLoss, Output, Packet, Part, Stamp, apv, nal, vc2, vps};
-use gstrtppro::roi::answers::{Answers, Kind};
-use gstrtppro::roi::selection::Selection;
-use gstrtppro::roi::{Request, region};
+use rtppro_bitstream::nal::{LENGTH_LEN, Syntax, Units};
+use rtppro_bitstream::{apv::AccessUnit, be16, be32, vc2::Reader};
+use rtppro_engine::roi::answers::{Answers, Kind};
+use rtppro_engine::roi::selection::Selection;
+use rtppro_engine::roi::{Request, region};
+use rtppro_engine::{Depacketizer, OnLoss, Output, Packet, Part, Stamp, apv, nal, vc2, vps};
 
 fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync::Arc<Vec<u8>>> {
     let (mut depacketizer, mut out, mut last) = (D::new(settings), Output::new(1 << 20), 0u16);
@@ -43,7 +43,7 @@ fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync:
     }
     depacketizer.drain(&mut out);
     let mut start = Vec::new();
-    let whole = |(frame, _): (gstrtppro::engine::Frame<D::Format>, bool)| {
+    let whole = |(frame, _): (rtppro_engine::Frame<D::Format>, bool)| {
         match frame.part {
             Part::First | Part::Inner => start.extend_from_slice(&frame.data),
             Part::Void => start.clear(),
@@ -143,13 +143,13 @@ pub fn feedback(data: &[u8]) {
     selection.set_table(region::parse_list("[region_id=0,size_x=9,size_y=9,size_z=9][region_id=1,position_x=-999,size_x=4294967295,size_y=1,size_z=0]").unwrap(), 1000.0);
     for message in Units::new(data, 1) {
         let Some(request) =
-            gstrtppro::roi::feedback::read(18 + message[0] % 2, &message[1..], before)
+            rtppro_engine::roi::feedback::read(18 + message[0] % 2, &message[1..], before)
         else {
             continue;
         };
-        let (format, written) = gstrtppro::roi::feedback::write(&request);
+        let (format, written) = rtppro_engine::roi::feedback::write(&request);
         assert!(
-            gstrtppro::roi::feedback::read(format, &written, None).is_some_and(|again| {
+            rtppro_engine::roi::feedback::read(format, &written, None).is_some_and(|again| {
                 std::mem::discriminant(&again) == std::mem::discriminant(&request)
             })
         );

@@ -2,7 +2,9 @@
 
 //! Frames for the decoders, whole and in two parts.
 
-use gstrtppro::codec::video::{Decoder, apv::ApvDecoder, vc2::Vc2Decoder};
+use rtppro_apv::ApvDecoder;
+use rtppro_picture::Decoder;
+use rtppro_vc2::Vc2Decoder;
 
 fn decode<D: Decoder>(data: &[u8]) {
     let (mut decoder, (first, second)) = (D::default(), data.split_at(data.len() / 2));
@@ -16,7 +18,7 @@ fn decode<D: Decoder>(data: &[u8]) {
         };
         for plane in 0..picture.shape.chroma.components() {
             let (width, height) = picture.shape.plane_size(plane);
-            let area = |patch: &gstrtppro::codec::video::Patch| patch.shape.plane_size(plane);
+            let area = |patch: &rtppro_picture::Patch| patch.shape.plane_size(plane);
             assert_eq!(
                 picture
                     .patches

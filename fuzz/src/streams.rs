@@ -2,15 +2,13 @@
 
 //! Files: through their parsers and on through the packetizers and the muxer.
 
-use gstrtppro::bitstream::framer::{Framer, Input, Step};
-use gstrtppro::bitstream::nal::{Loss, Units};
-use gstrtppro::bitstream::time::Nanos;
-use gstrtppro::bitstream::v3c::mux::{Chunk, Horizon, Muxer};
-use gstrtppro::bitstream::v3c::{self, Coding, Timeline};
-use gstrtppro::bitstream::{apv::ApvFramer, vc2::Vc2Framer};
-use gstrtppro::engine::{
-    Interval, PacketSink, Packetizer, Payload, SendError, Timing, apv, nal, vc2,
-};
+use rtppro_bitstream::framer::{Framer, Input, Step};
+use rtppro_bitstream::nal::{Loss, Units};
+use rtppro_bitstream::time::Nanos;
+use rtppro_bitstream::v3c::mux::{Chunk, Horizon, Muxer};
+use rtppro_bitstream::v3c::{self, Coding, Timeline};
+use rtppro_bitstream::{apv::ApvFramer, vc2::Vc2Framer};
+use rtppro_engine::{Interval, PacketSink, Packetizer, Payload, SendError, Timing, apv, nal, vc2};
 
 /// Checks that packets are filled exactly.
 struct Bin(usize);
@@ -185,7 +183,7 @@ pub fn stream_v3c(data: &[u8]) {
 
 /// An H.265 byte stream, cut as one access unit and then behind each eighth of it.
 pub fn slices(data: &[u8]) {
-    use gstrtppro::bitstream::video::slices::{SliceCutter, Wanted};
+    use rtppro_bitstream::video::slices::{SliceCutter, Wanted};
     let rectangles = vec![v3c::Rectangle {
         x: data.len() as u32 % 100,
         y: 0,

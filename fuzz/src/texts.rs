@@ -2,8 +2,10 @@
 
 //! SDP and property strings.
 
-use gstrtppro::roi::{Request, region, selection};
-use gstrtppro::sdp::{Capabilities, Session, value};
+use gstrtppro::sdp::{Capabilities, Session};
+use rtppro_engine::roi::{Request, region, selection};
+
+use crate::sdp_value as value;
 
 pub fn sdp(data: &[u8]) {
     gst::init().unwrap();

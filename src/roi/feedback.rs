@@ -1,183 +1,333 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Requests as payload-specific RTCP feedback.
+//! # rtproifeedback
+//!
+//! Joins region requests to an RTP session. Behind a session it turns request events into RTCP
+//! feedback; before one it turns that feedback into events for the payloader.
+//!
+//! ```sh
+//! gst-launch-1.0 rtpbin name=r rtp-profile=avpf filesrc location=samples/four-tiles.v3c \
+//!     ! v3cdemux framerate=30/1 name=d d.atlas_0 ! rtpv3cpay regions="[region_id=0,size_x=9,size_y=9,size_z=9]" \
+//!     ! rtproifeedback ! r.send_rtp_sink_0 r.send_rtp_src_0 ! udpsink host=127.0.0.1 port=5004 \
+//!     r.send_rtcp_src_0 ! udpsink host=127.0.0.1 port=5005 sync=false async=false \
+//!     udpsrc address=127.0.0.1 port=5007 ! r.recv_rtcp_sink_0
+//! ```
 
-use super::region::MAX_REGIONS;
-use super::{Bounds, Projection, Region, Request, Viewport, selection};
+use std::collections::BTreeMap;
+use std::sync::Mutex;
 
-pub const FORMAT_REGIONS: u8 = 18;
-pub const FORMAT_VIEWPORT: u8 = 19;
-const STATIC_MODE: [u8; 2] = [0xff; 2];
-const VIEWPORT_LEN: usize = 44;
-const ROTATION_ONE: f64 = (1 << 30) as f64;
-/// So that a request and the reports before it fit a packet of 1400 bytes.
-const MAX_IDS_SENT: usize = 500;
+use gst::prelude::*;
+use gst::subclass::prelude::*;
+use gst_rtp::RTPBuffer;
+use rtcp_types::{Packet, RtcpPacketWriterExt, Unknown};
+use rtppro_engine::roi::selection::{MAX_RECEIVERS, UNITS_PER_METRE};
+use rtppro_engine::roi::{Request, Viewport, feedback};
 
-/// The `a=rtcp-fb ... ack` names of static regions, a box and a viewport.
-pub const KINDS: [&str; 3] = [
-    "static-3d-regions",
-    "arbitrary-spatial-region",
-    "3d-viewport",
-];
+use super::requester::Requester;
+use crate::base::roi_properties::units_spec;
+use crate::base::rtp_session::{PAYLOAD_FEEDBACK, RtpSession, SessionObject, for_each_rtcp};
+use crate::base::{
+    Metadata, PacketProbe, Passthrough, Properties, PropertyHooks, Settable, Warnings,
+};
+use crate::base::{accessors, element_class, lock, object_properties, stats_spec};
+use crate::events::{Action, RequestEvent};
+use crate::sdp::FEEDBACK_PREFIX;
 
-/// `request` as one of the kinds that `allowed` has, in the order of [`KINDS`], if it can be.
-pub fn expressed(
-    request: &Request,
-    allowed: [bool; 3],
-    table: &[Region],
+#[derive(Debug, Clone)]
+struct FeedbackProperties {
     units_per_metre: f64,
-) -> Option<Request> {
-    let [ids, boxes, viewports] = allowed;
-    let as_ids = |list: Vec<u16>| {
-        (ids && (1..=MAX_IDS_SENT).contains(&list.len())).then_some(Request::Regions(list))
-    };
-    let selected = || {
-        as_ids(
-            selection::select(request, table, units_per_metre)
-                .into_iter()
-                .collect(),
-        )
-    };
-    match request {
-        Request::Regions(list) => as_ids(list.clone()),
-        Request::Box(_) if boxes => Some(request.clone()),
-        Request::Viewport(_) if viewports => Some(request.clone()),
-        Request::Box(_) | Request::Viewport(_) => selected(),
-        Request::All => selected()
-            .or(boxes.then_some(Request::Box(Bounds::LARGEST)))
-            .or(viewports.then_some(Request::Viewport(Viewport::EVERYTHING))),
-    }
 }
 
-/// The message's FMT and its feedback control information.
-pub fn write(request: &Request) -> (u8, Vec<u8>) {
-    let mut data = Vec::new();
-    match request {
-        Request::All => Bounds::LARGEST.write(&mut data),
-        Request::Box(bounds) => {
-            // A box that would read as nine or ten ids is widened until it does not.
-            let mut bounds = *bounds;
-            if matches!(bounds.position[0].to_be_bytes(), [0xff, 0xff, 0, 9 | 10]) {
-                (bounds.position[0], bounds.size[0]) =
-                    (bounds.position[0] - 2, bounds.size[0].saturating_add(2));
-            }
-            bounds.write(&mut data);
-        }
-        Request::Regions(ids) => {
-            data.extend(STATIC_MODE);
-            data.extend(
-                [ids.len() as u16]
-                    .iter()
-                    .chain(ids)
-                    .flat_map(|number| number.to_be_bytes()),
-            );
-        }
-        Request::Viewport(camera) => {
-            data.extend(camera.position.iter().flat_map(|value| value.to_be_bytes()));
-            data.extend(camera.rotation.iter().flat_map(|&value| {
-                ((f64::from(value) * ROTATION_ONE).round() as i32).to_be_bytes()
-            }));
-            data.push(camera.projection as u8);
-            data.extend(
-                [
-                    camera.horizontal_fov,
-                    camera.vertical_fov,
-                    camera.near,
-                    camera.far,
-                ]
-                .iter()
-                .flat_map(|value| value.to_be_bytes()),
-            );
+impl Default for FeedbackProperties {
+    fn default() -> Self {
+        Self {
+            units_per_metre: UNITS_PER_METRE,
         }
     }
-    data.resize(data.len().next_multiple_of(4), 0);
-    (
-        if matches!(request, Request::Viewport(_)) {
-            FORMAT_VIEWPORT
-        } else {
-            FORMAT_REGIONS
-        },
-        data,
-    )
 }
 
-fn take<const N: usize>(data: &mut &[u8]) -> Option<[u8; N]> {
-    data.split_off(..N)?.try_into().ok()
-}
-
-fn three<const N: usize>(data: &mut &[u8], value: impl Fn([u8; N]) -> f32) -> Option<[f32; 3]> {
-    Some([value(take(data)?), value(take(data)?), value(take(data)?)])
-}
-
-fn float(data: &mut &[u8]) -> Option<f32> {
-    take(data).map(f32::from_be_bytes)
-}
-
-fn projection(number: u8) -> Option<Projection> {
-    Projection::ALL
-        .get(usize::from(number))
-        .map(|known| known.0)
-}
-
-fn read_viewport(mut data: &[u8]) -> Option<Viewport> {
-    let data = &mut data;
-    Some(Viewport {
-        position: three(data, f32::from_be_bytes)?,
-        rotation: three(data, |bytes| {
-            (f64::from(i32::from_be_bytes(bytes)) / ROTATION_ONE) as f32
-        })?,
-        projection: projection(*data.split_off_first()?)?,
-        horizontal_fov: float(data)?,
-        vertical_fov: float(data)?,
-        near: float(data)?,
-        far: float(data)?,
-    })
-}
-
-/// The form of draft-ietf-avtcore-rtp-volumetric-media-roi-01, which may leave out what is as
-/// in the viewport before. Without one, the camera is at the origin and sees all around.
-fn read_short_viewport(mut data: &[u8], before: Option<Viewport>) -> Option<Viewport> {
-    let data = &mut data;
-    let flags = *data.split_off_first()?;
-    let (has_pose, has_lens, equal_fov) = (flags & 0x80 != 0, flags & 0x20 != 0, flags & 0x10 != 0);
-    let mut camera = before.unwrap_or(Viewport::EVERYTHING);
-    let projection = projection(flags & 7)?;
-    if has_pose {
-        camera.position = three(data, f32::from_be_bytes)?;
-        camera.rotation = three(data, |bytes| f32::from(i16::from_be_bytes(bytes)) / 16384.0)?;
+impl Properties for FeedbackProperties {
+    fn specs() -> Vec<glib::ParamSpec> {
+        vec![
+            units_spec(),
+            stats_spec("requests-sent, requests-received and requests-malformed"),
+        ]
     }
-    if has_lens {
-        (camera.projection, camera.horizontal_fov) = (projection, float(data)?);
-        camera.vertical_fov = match projection {
-            _ if !equal_fov => float(data)?,
-            Projection::Equirectangular => camera.horizontal_fov.min(std::f32::consts::PI),
-            Projection::Perspective | Projection::Orthographic => 1.0,
-        };
-        (camera.near, camera.far) = (float(data)?, float(data)?);
-    }
-    Some(camera)
+
+    accessors!("units-per-metre" => units_per_metre);
 }
 
-/// Reads a message. `before` is the last viewport from its sender.
-pub fn read(format: u8, data: &[u8], before: Option<Viewport>) -> Option<Request> {
-    match (format, data) {
-        (FORMAT_REGIONS, [0xff, 0xff, high, low, ids @ ..])
-            if ids.len()
-                == (2 * usize::from(u16::from_be_bytes([*high, *low]))).next_multiple_of(4) =>
+#[derive(Default)]
+struct State {
+    /// With whether it is upstream, which makes this a receiver.
+    session: Option<(RtpSession, bool)>,
+    ssrc: Option<u32>,
+    requester: Requester,
+    /// Those that have sent requests, each with its last viewport.
+    receivers: BTreeMap<u32, Option<Viewport>>,
+    warnings: Warnings,
+    sent: u64,
+    received: u64,
+    malformed: u64,
+}
+
+glib::wrapper! {
+    pub struct RtpRoiFeedback(ObjectSubclass<Imp>) @extends gst::Element, gst::Object;
+}
+
+pub struct Imp {
+    passthrough: Passthrough,
+    properties: Settable<FeedbackProperties>,
+    state: Mutex<State>,
+}
+
+#[glib::object_subclass]
+impl ObjectSubclass for Imp {
+    const NAME: &'static str = "GstRtpProRoiFeedback";
+    type Type = RtpRoiFeedback;
+    type ParentType = gst::Element;
+
+    fn with_class(class: &Self::Class) -> Self {
+        Self {
+            passthrough: Passthrough::new::<Self>(class.upcast_ref()),
+            properties: Settable::default(),
+            state: Mutex::default(),
+        }
+    }
+}
+
+impl Imp {
+    /// The feedback packet to add to `compound`, if one is due.
+    fn feedback_for(&self, compound: &gst::BufferRef, is_early: bool) -> Option<Vec<u8>> {
+        let (mut own_ssrc, mut is_bye) = (None, false);
+        for_each_rtcp(compound, |packet| match packet {
+            Packet::Rr(report) => own_ssrc = Some(report.ssrc()),
+            Packet::Sr(report) => own_ssrc = Some(report.ssrc()),
+            other => is_bye |= matches!(other, Packet::Bye(_)),
+        });
+        let mut state = lock(&self.state);
+        state.requester.note_packet(is_early);
+        let media_ssrc = state.ssrc.filter(|_| !is_bye)?;
+        let (format, information) = match state
+            .requester
+            .take_message(self.properties.get().units_per_metre)
         {
-            let count = usize::from(u16::from_be_bytes([*high, *low]));
-            let ids = ids.as_chunks().0[..count]
-                .iter()
-                .map(|id| u16::from_be_bytes(*id));
-            (count <= MAX_REGIONS).then(|| Request::Regions(ids.collect()))
+            Ok(message) => message?,
+            Err(cause) => {
+                let mut warnings = std::mem::take(&mut state.warnings);
+                drop(state);
+                warnings.post(&*self.obj(), &cause.to_string());
+                lock(&self.state).warnings = warnings;
+                return None;
+            }
+        };
+        state.sent += 1;
+        let session = state.session.as_ref()?.0.object().clone();
+        drop(state);
+        // A reduced-size packet has no report to take it from.
+        let own_ssrc = own_ssrc.unwrap_or_else(|| session.ssrc());
+        let body = [
+            &own_ssrc.to_be_bytes(),
+            &media_ssrc.to_be_bytes(),
+            &information[..],
+        ]
+        .concat();
+        let builder = Unknown::builder(PAYLOAD_FEEDBACK, &body).count(format);
+        let mut packet = vec![0; 4 + body.len()];
+        builder.write_into(&mut packet).ok().map(|_| packet)
+    }
+
+    fn take_feedback(&self, format: u8, receiver: u32, media_ssrc: u32, information: &[u8]) {
+        let session = lock(&self.state)
+            .session
+            .as_ref()
+            .map(|(session, _)| session.object().clone());
+        let is_member = session.is_some_and(|session| session.has_member(receiver));
+        let mut state = lock(&self.state);
+        // Some receivers leave the media SSRC at 0, as they must in a FIR.
+        if (media_ssrc != 0 && state.ssrc != Some(media_ssrc))
+            || ![feedback::FORMAT_REGIONS, feedback::FORMAT_VIEWPORT].contains(&format)
+        {
+            return;
         }
-        (FORMAT_REGIONS, _) => Some(Request::Box(Bounds::read(data.try_into().ok()?))),
-        (FORMAT_VIEWPORT, _) if data.len() == VIEWPORT_LEN => {
-            read_viewport(data).map(Request::Viewport)
+        let before = state.receivers.get(&receiver).copied();
+        let request = feedback::read(format, information, before.flatten());
+        state.received += 1;
+        state.malformed += u64::from(request.is_none());
+        // Any other request could never be withdrawn.
+        let is_followed = is_member && (before.is_some() || state.receivers.len() < MAX_RECEIVERS);
+        if is_followed {
+            let viewport = if let Some(Request::Viewport(viewport)) = request {
+                Some(viewport)
+            } else {
+                before.flatten()
+            };
+            state.receivers.insert(receiver, viewport);
         }
-        (FORMAT_VIEWPORT, _) if data.len() <= 36 => {
-            read_short_viewport(data, before).map(Request::Viewport)
+        drop(state);
+        self.passthrough.sink_pad.push_event(
+            RequestEvent {
+                receiver: Some(receiver),
+                action: request
+                    .filter(|_| is_followed)
+                    .map_or(Action::Invalid, Action::Request),
+            }
+            .event(),
+        );
+    }
+
+    fn forget(&self, receiver: u32) {
+        let known = lock(&self.state).receivers.remove(&receiver).is_some();
+        if known {
+            self.passthrough.sink_pad.push_event(
+                RequestEvent {
+                    receiver: Some(receiver),
+                    action: Action::Withdraw,
+                }
+                .event(),
+            );
         }
-        _ => None,
+    }
+
+    fn join_session(&self) -> Result<(), gst::FlowError> {
+        let this = self.downgrade();
+        let joined = if let Some(mut session) = RtpSession::linked_to(&self.passthrough.sink_pad) {
+            session.on_sending(move |compound, is_early| {
+                this.upgrade()?.feedback_for(compound, is_early)
+            });
+            (session, true)
+        } else if let Some(mut session) = RtpSession::linked_to(&self.passthrough.src_pad) {
+            for signal in ["on-bye-ssrc", "on-timeout"] {
+                let this = this.clone();
+                session.on_source(signal, move |ssrc| {
+                    this.upgrade().iter().for_each(|this| this.forget(ssrc))
+                });
+            }
+            session.on_feedback(move |format, from, about, data| {
+                this.upgrade()
+                    .iter()
+                    .for_each(|this| this.take_feedback(format, from, about, data))
+            });
+            (session, false)
+        } else {
+            gst::element_imp_error!(
+                self,
+                gst::CoreError::Failed,
+                ("rtproifeedback must be linked before or behind an rtpbin or rtpsession")
+            );
+            return Err(gst::FlowError::NotLinked);
+        };
+        lock(&self.state).session = Some(joined);
+        Ok(())
+    }
+
+    /// The session may refuse an early packet. Then the request goes with the next regular one.
+    fn request_early_rtcp(&self) {
+        let state = lock(&self.state);
+        let session = state
+            .session
+            .as_ref()
+            .filter(|(_, is_receiver)| *is_receiver && state.requester.wants_early_packet());
+        let session = session.map(|(session, _)| session.object().clone());
+        drop(state);
+        session.iter().for_each(SessionObject::request_rtcp);
+    }
+}
+
+impl PacketProbe for Imp {
+    fn passthrough(&self) -> &Passthrough {
+        &self.passthrough
+    }
+
+    fn packet(&self, packet: &gst::BufferRef) -> Result<bool, gst::FlowError> {
+        if lock(&self.state).session.is_none() {
+            self.join_session()?;
+        }
+        if let Ok(packet) = RTPBuffer::from_buffer_readable(packet) {
+            let mut state = lock(&self.state);
+            if state.ssrc.replace(packet.ssrc()) != Some(packet.ssrc()) {
+                state.requester.restart();
+            }
+            let changes = state.requester.reader.read(&packet);
+            if changes.table {
+                // The request may now mean other regions, or be one that the sender had ignored.
+                state.requester.restart();
+            } else if changes.sent {
+                state
+                    .requester
+                    .note_answer(self.properties.get().units_per_metre);
+            }
+        }
+        self.request_early_rtcp();
+        Ok(true)
+    }
+
+    fn caps(&self, caps: &gst::StructureRef) {
+        let requester = &mut lock(&self.state).requester;
+        requester.allowed =
+            feedback::KINDS.map(|kind| caps.has_field(format!("{FEEDBACK_PREFIX}ack-{kind}")));
+        requester.reader.configure(caps);
+    }
+
+    fn upstream_event(&self, event: &gst::Event) -> bool {
+        let Some(demand) = RequestEvent::of(event) else {
+            return false;
+        };
+        let mut state = lock(&self.state);
+        // Until the first packet it is not known which side this is.
+        let is_receiver = state.session.as_ref().map(|(_, is_receiver)| *is_receiver);
+        match demand.action {
+            Action::Request(request) => state.requester.set(request),
+            Action::Withdraw => state.requester.set(Request::All),
+            Action::Invalid => state.malformed += u64::from(is_receiver != Some(false)),
+        }
+        drop(state);
+        self.request_early_rtcp();
+        is_receiver.unwrap_or_else(|| RtpSession::linked_to(&self.passthrough.src_pad).is_none())
+    }
+}
+
+impl PropertyHooks for Imp {
+    fn read_only_property(&self, _name: &str) -> glib::Value {
+        let state = lock(&self.state);
+        gst::Structure::builder("application/x-rtp-roi-feedback-stats")
+            .field("requests-sent", state.sent)
+            .field("requests-received", state.received)
+            .field("requests-malformed", state.malformed)
+            .build()
+            .to_value()
+    }
+}
+
+impl ObjectImpl for Imp {
+    object_properties!(FeedbackProperties);
+
+    fn constructed(&self) {
+        self.parent_constructed();
+        self.passthrough.add_to(&*self.obj());
+    }
+}
+
+impl GstObjectImpl for Imp {}
+
+impl ElementImpl for Imp {
+    element_class!(
+        Metadata {
+            long_name: "RTP region-of-interest feedback",
+            description: "Carries requests for 3D regions and viewports as RTCP feedback"
+        },
+        "Filter/Network/RTP",
+        Passthrough::templates()
+    );
+
+    fn change_state(
+        &self,
+        transition: gst::StateChange,
+    ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
+        let result = self.parent_change_state(transition);
+        if transition == gst::StateChange::PausedToReady {
+            *lock(&self.state) = State::default();
+        }
+        result
     }
 }

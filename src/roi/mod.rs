@@ -5,23 +5,25 @@
 //! A receiver asks for part of a scene with a [`Request`], which travels upstream as an event.
 //! The events, and the answers that come back, are in [`crate::events`].
 
-#[doc(hidden)]
-pub mod answers;
-#[doc(hidden)]
-pub mod feedback;
-#[doc(hidden)]
-pub mod region;
-pub(crate) mod relay;
-pub(crate) mod request;
-#[doc(hidden)]
-pub mod selection;
-mod viewport;
+mod depayloader;
+pub(crate) mod extension;
+mod feedback;
+mod payloader;
+mod reader;
+mod requester;
 
-pub use region::{Bounds, Region};
-pub use request::Request;
-pub use viewport::{Projection, Viewport};
+use gst::prelude::*;
 
-/// Why a text is not a request or a list of regions.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct ParseError(pub(crate) String);
+pub(crate) use depayloader::RegionObserver;
+pub(crate) use payloader::RegionControl;
+pub use rtppro_engine::roi::{Bounds, ParseError, Projection, Region, Request, Viewport};
+
+pub(crate) fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    gst::Element::register(
+        Some(plugin),
+        "rtproifeedback",
+        gst::Rank::NONE,
+        feedback::RtpRoiFeedback::static_type(),
+    )?;
+    extension::register(plugin)
+}

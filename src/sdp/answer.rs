@@ -4,11 +4,12 @@
 
 use std::net::IpAddr;
 
+use rtppro_engine::roi::{answers, feedback};
+
 use super::model::{Connection, Direction, Extension, Format, Group, MID_URI, Media, VPS_ENCODING};
 use super::parameters::Parameters;
 use super::v3c::V3cParameters;
 use super::{Error, Session};
-use crate::roi::{answers, feedback};
 
 const LEVEL: &str = "v3c-ptl-level-idc";
 /// They must be the same in an offer and its answer.

@@ -4,10 +4,11 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use rtppro_bitstream::time::Rate;
+
 use super::model::{Connection, Direction, Format, Group, Media};
 use super::parameters::{Parameters, quoted};
 use super::{Error, Session};
-use crate::bitstream::time::Rate;
 
 /// Which senders a receiver listens to (RFC 4570).
 #[derive(Debug, Clone, Default, PartialEq, Eq)]

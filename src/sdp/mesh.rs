@@ -2,12 +2,13 @@
 
 //! The parameters that `application/bmesh` and `application/vdmcd` add to those of V3C.
 
+use rtppro_bitstream::nal::Syntax;
+use rtppro_bitstream::vdmc::MeshProfile;
+use rtppro_engine::nal::IdPlace;
+
 use super::parameters::{Parameter, Reader};
 use super::v3c::read_id_place;
 use super::value::{Encoding, Value};
-use crate::bitstream::nal::Syntax;
-use crate::bitstream::vdmc::MeshProfile;
-use crate::engine::nal::IdPlace;
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct MeshParameters {

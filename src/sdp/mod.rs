@@ -29,8 +29,7 @@ mod read;
 mod retransmission;
 mod streams;
 pub(crate) mod v3c;
-#[doc(hidden)]
-pub mod value;
+pub(crate) mod value;
 pub(crate) mod video;
 mod write;
 

@@ -5,8 +5,9 @@
 use std::fmt;
 use std::net::IpAddr;
 
+use rtppro_engine::roi::Region;
+
 use super::parameters::Parameters;
-use crate::roi::Region;
 
 pub const MAX_STREAMS: usize = 256;
 /// Says that all streams of the session have the same RTP timestamp for the same time.

@@ -5,8 +5,9 @@
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
+use rtppro_bitstream::nal::HEADER_LEN;
+
 use super::value::{self, Value};
-use crate::bitstream::nal::HEADER_LEN;
 
 /// The attribute that a parameter belongs in.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

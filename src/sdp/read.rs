@@ -4,6 +4,9 @@
 
 use std::str::FromStr;
 
+use rtppro_bitstream::nal::Syntax;
+use rtppro_engine::roi::region;
+
 use super::lines::{self, Line};
 use super::mesh::MeshParameters;
 use super::model::{
@@ -12,8 +15,6 @@ use super::model::{
 use super::parameters::{Parameters, quoted};
 use super::v3c::V3cParameters;
 use super::{Error, Session};
-use crate::bitstream::nal::Syntax;
-use crate::roi::region;
 
 /// Bounds the lists of one line, and the groups of a session.
 const MAX_ITEMS: usize = 256;

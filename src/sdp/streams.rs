@@ -3,14 +3,14 @@
 //! Between media lines and caps.
 
 use gst::prelude::*;
+use rtppro_bitstream::v3c::UnitHeader;
+use rtppro_engine::roi::region;
 
 use super::caps::{self, V3C_FMTP_FIELD};
 use super::model::{Direction, Extension, Format, Group, MAX_STREAMS, Media, VPS_ENCODING};
 use super::parameters::{Parameters, quoted};
 use super::v3c::V3cParameters;
 use super::{Error, Session};
-use crate::bitstream::v3c::UnitHeader;
-use crate::roi::region;
 
 pub const REGIONS_FIELD: &str = "a-3d-regions";
 pub const FEEDBACK_PREFIX: &str = "rtcp-fb-";

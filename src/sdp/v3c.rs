@@ -2,10 +2,11 @@
 
 //! The parameters of `application/v3c`, which video and V-DMC streams share.
 
+use rtppro_bitstream::v3c::{HeaderField, Profile, UnitHeader, Vps};
+use rtppro_engine::nal::{IdPlace, MAX_DON_DIFF, Spec};
+
 use super::parameters::{Line, Parameter, Reader};
 use super::value::{self, Encoding, Value};
-use crate::bitstream::v3c::{HeaderField, Profile, UnitHeader, Vps};
-use crate::engine::nal::{IdPlace, MAX_DON_DIFF, Spec};
 
 /// How many RTP streams and transports carry one bitstream. Only draft-00 has it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

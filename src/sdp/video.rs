@@ -2,10 +2,11 @@
 
 //! The format parameters of H.264, H.265 and H.266 components (RFC 6184, RFC 7798, RFC 9328).
 
+use rtppro_bitstream::v3c::{SetCache, SetKind};
+use rtppro_bitstream::video::{Codec, unescape};
+
 use super::parameters::{Parameter, Parameters};
 use super::value::{self, Encoding, Value};
-use crate::bitstream::v3c::{SetCache, SetKind};
-use crate::bitstream::video::{Codec, unescape};
 
 const H264_SETS: &str = "sprop-parameter-sets";
 const SETS: [(&str, SetKind); 3] = [

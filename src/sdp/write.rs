@@ -4,10 +4,11 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use rtppro_engine::roi::region;
+
 use super::Session;
 use super::model::{COMMON_TIMELINE, Connection, Media};
 use super::parameters::Parameters;
-use crate::roi::region;
 
 /// Everything is written through this, so no text can begin a line of its own.
 fn line(f: &mut Formatter, text: fmt::Arguments) -> fmt::Result {

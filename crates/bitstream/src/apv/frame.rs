@@ -1,0 +1,189 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The frame header.
+
+use crate::bits::{BitSink, Bits};
+use crate::{Chroma, Colour, Error, Result};
+
+const MB_SIZE: u32 = 16;
+/// `tile_index` has 16 bits.
+const MAX_TILES: usize = 1 << 16;
+const STRUCTURE: &str = "APV frame header";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct FrameInfo {
+    pub profile: u8,
+    pub level: u8,
+    pub band: u8,
+    pub width: u32,
+    pub height: u32,
+    pub chroma: Chroma,
+    pub bit_depth: u8,
+}
+
+#[derive(Debug, Clone)]
+pub struct FrameHeader<'a> {
+    /// The header as coded.
+    pub bytes: &'a [u8],
+    pub info: FrameInfo,
+    /// Milliseconds since the frame before; most encoders write 0.
+    pub capture_time_distance: u8,
+    pub colour: Option<Colour>,
+    /// Where the quantisation matrices begin, in bits.
+    matrices: Option<u64>,
+    tile_width_in_mbs: u32,
+    tile_height_in_mbs: u32,
+    /// Where the table of tile sizes begins, in bits.
+    size_table: Option<u64>,
+}
+
+impl<'a> FrameHeader<'a> {
+    /// The byte that holds `capture_time_distance`.
+    pub const CAPTURE_TIME_AT: usize = 10;
+
+    /// Reads the header that `data` begins with.
+    pub fn parse(data: &'a [u8]) -> Result<Self> {
+        let mut bits = Bits::new(data, STRUCTURE);
+        let (profile, level, band) = (bits.byte(8)?, bits.byte(8)?, bits.byte(3)?);
+        bits.skip(5)?;
+        let width = above_zero(bits.u(24)?, "APV frame width")?;
+        let height = above_zero(bits.u(24)?, "APV frame height")?;
+        let chroma = match bits.u(4)? {
+            0 => Chroma::C400,
+            2 => Chroma::C422,
+            3 => Chroma::C444,
+            4 => Chroma::C4444,
+            other => return Err(Error::Invalid("APV chroma format", other.into())),
+        };
+        let bit_depth = bits.byte(4)? + 8;
+        let capture_time_distance = bits.byte(8)?;
+        bits.skip(16)?;
+
+        let mut colour = None;
+        if bits.flag()? {
+            colour = Some(Colour {
+                primaries: bits.byte(8)?,
+                transfer: bits.byte(8)?,
+                matrix: bits.byte(8)?,
+                full_range: bits.flag()?,
+            });
+        }
+        let matrices = bits.flag()?.then_some(bits.position());
+        if matrices.is_some() {
+            bits.skip(512 * chroma.components() as u64)?;
+        }
+
+        let mut header = Self {
+            bytes: data,
+            info: FrameInfo {
+                profile,
+                level,
+                band,
+                width,
+                height,
+                chroma,
+                bit_depth,
+            },
+            capture_time_distance,
+            colour,
+            matrices,
+            tile_width_in_mbs: above_zero(bits.u(20)?, "APV tile width")?,
+            tile_height_in_mbs: above_zero(bits.u(20)?, "APV tile height")?,
+            size_table: bits.flag()?.then_some(bits.position()),
+        };
+        if header.tile_count() > MAX_TILES {
+            return Err(Error::TooLarge {
+                what: "the number of tiles in an APV frame",
+                limit: MAX_TILES,
+            });
+        }
+        if header.size_table.is_some() {
+            bits.skip(32 * header.tile_count() as u64)?;
+        }
+        bits.skip(8)?;
+        header.bytes = &data[..bits.byte_len()];
+        Ok(header)
+    }
+
+    pub fn has_size_table(&self) -> bool {
+        self.size_table.is_some()
+    }
+
+    /// What the table of sizes says of a tile, with its size field.
+    pub fn stated_tile_len(&self, index: usize) -> Option<usize> {
+        let mut bits = Bits::new(self.bytes, STRUCTURE);
+        bits.skip(self.size_table? + 32 * index as u64).ok()?;
+        Some(bits.u(32).ok()? as usize + 4)
+    }
+
+    fn size_in_mbs(&self) -> (u32, u32) {
+        let FrameInfo { width, height, .. } = self.info;
+        (width.div_ceil(MB_SIZE), height.div_ceil(MB_SIZE))
+    }
+
+    fn tile_columns(&self) -> usize {
+        self.size_in_mbs().0.div_ceil(self.tile_width_in_mbs) as usize
+    }
+
+    pub fn tile_count(&self) -> usize {
+        let rows = self.size_in_mbs().1.div_ceil(self.tile_height_in_mbs) as usize;
+        self.tile_columns().saturating_mul(rows)
+    }
+
+    /// The macroblocks in tile `index`; those at the right and lower edges have fewer.
+    pub fn mbs_in_tile(&self, index: usize) -> u64 {
+        let extent = |whole: u32, tile: u32, place: usize| {
+            u64::from(whole)
+                .saturating_sub(u64::from(tile) * place as u64)
+                .min(tile.into())
+        };
+        let (width, height) = self.size_in_mbs();
+        let columns = self.tile_columns();
+        extent(width, self.tile_width_in_mbs, index % columns)
+            * extent(height, self.tile_height_in_mbs, index / columns)
+    }
+
+    fn matrix_words(&self) -> impl Iterator<Item = u32> {
+        let mut bits = Bits::new(self.bytes, STRUCTURE);
+        let words = match self.matrices.map(|at| bits.skip(at)) {
+            Some(Ok(())) => 16 * self.info.chroma.components(),
+            _ => 0,
+        };
+        (0..words).map_while(move |_| bits.u(32).ok())
+    }
+
+    /// Whether a tile coded under `other` decodes to the same samples under this header.
+    pub fn shares_tiles_with(&self, other: &FrameHeader) -> bool {
+        let shape = |header: &FrameHeader| {
+            let info = header.info;
+            let tile = (header.tile_width_in_mbs, header.tile_height_in_mbs);
+            (info.width, info.height, info.chroma, info.bit_depth, tile)
+        };
+        shape(self) == shape(other) && self.matrix_words().eq(other.matrix_words())
+    }
+
+    /// Appends the header, with `tile_sizes` in its size table if it has one.
+    pub fn write(&self, tile_sizes: impl Iterator<Item = u32>, out: &mut Vec<u8>) -> Result<()> {
+        let Some(table) = self.size_table else {
+            out.extend_from_slice(self.bytes);
+            return Ok(());
+        };
+        let mut source = Bits::new(self.bytes, STRUCTURE);
+        let mut sink = BitSink::new(out);
+        sink.copy(&mut source, table)?;
+        for size in tile_sizes {
+            source.skip(32)?;
+            sink.u(32, size);
+        }
+        sink.copy(&mut source, 8)?;
+        sink.finish();
+        Ok(())
+    }
+}
+
+fn above_zero(value: u32, field: &'static str) -> Result<u32> {
+    match value {
+        0 => Err(Error::Invalid(field, 0)),
+        _ => Ok(value),
+    }
+}

@@ -1,0 +1,86 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The items of a metadata PBU.
+
+use super::Format;
+use crate::{be16, be32, take_sum};
+
+const MASTERING_DISPLAY: usize = 5;
+const CONTENT_LIGHT: usize = 6;
+const USER_DEFINED: usize = 170;
+/// The UUID under which OpenAPV stores a hash of the decoded picture.
+const PICTURE_HASH: [u8; 16] = 0xf872_1b3e_cdee_4721_980d_9b9e_3920_2849_u128.to_be_bytes();
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct MasteringDisplay {
+    /// x and y of red, green, blue and white, in 1/65536.
+    pub chromaticities: [[u16; 2]; 4],
+    /// In 1/256 cd/m².
+    pub max_luminance: u32,
+    /// In 1/16384 cd/m².
+    pub min_luminance: u32,
+}
+
+/// Light levels in cd/m².
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct ContentLight {
+    pub max: u16,
+    pub max_frame_average: u16,
+}
+
+struct Item<'a> {
+    kind: usize,
+    data: &'a [u8],
+    /// With its type and size.
+    coded: &'a [u8],
+}
+
+/// The items of a PBU body, up to the first damaged one.
+fn items(body: &[u8]) -> impl Iterator<Item = Item<'_>> {
+    let mut rest = be32(body, 0)
+        .and_then(|size| body[4..].get(..size as usize))
+        .unwrap_or_default();
+    std::iter::from_fn(move || {
+        let start = rest;
+        let kind = take_sum(&mut rest)?;
+        let size = take_sum(&mut rest)?;
+        let data = rest.split_off(..size)?;
+        let coded = &start[..start.len() - rest.len()];
+        Some(Item { kind, data, coded })
+    })
+}
+
+fn mastering_display(data: &[u8]) -> Option<MasteringDisplay> {
+    let point = |at| Some([be16(data, at)?, be16(data, at + 2)?]);
+    Some(MasteringDisplay {
+        chromaticities: [point(0)?, point(4)?, point(8)?, point(12)?],
+        max_luminance: be32(data, 16)?,
+        min_luminance: be32(data, 20)?,
+    })
+}
+
+fn content_light(data: &[u8]) -> Option<ContentLight> {
+    Some(ContentLight {
+        max: be16(data, 0)?,
+        max_frame_average: be16(data, 2)?,
+    })
+}
+
+pub(super) fn read_hdr(body: &[u8], format: &mut Format) {
+    for item in items(body) {
+        match item.kind {
+            MASTERING_DISPLAY => format.mastering_display = mastering_display(item.data),
+            CONTENT_LIGHT => format.content_light = content_light(item.data),
+            _ => {}
+        }
+    }
+}
+
+/// A metadata PBU's body less the picture hash, or `None` if nothing else is in it.
+pub fn without_picture_hash(body: &[u8]) -> Option<Vec<u8>> {
+    let kept: Vec<u8> = items(body)
+        .filter(|item| !(item.kind == USER_DEFINED && item.data.starts_with(&PICTURE_HASH)))
+        .flat_map(|item| item.coded.iter().copied())
+        .collect();
+    (!kept.is_empty()).then(|| [&(kept.len() as u32).to_be_bytes(), &kept[..]].concat())
+}

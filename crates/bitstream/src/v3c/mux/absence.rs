@@ -1,0 +1,42 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The atlases that a sender has left out of a group. Decoders stop at one that the VPS names and
+//! that has no video.
+
+use std::collections::BTreeSet;
+
+use super::group::Group;
+use super::part::Part;
+use crate::v3c::{Content, Vps};
+
+/// An atlas that was absent `before` needs a new atlas frame to return.
+pub fn absent_atlases(group: &Group, vps: &Vps, before: &BTreeSet<u8>) -> BTreeSet<u8> {
+    let parts = |id: u8, content: Content| {
+        let is_own = move |part: &&Part| {
+            part.atlas() == Some(id)
+                && part.component.content() == Some(content)
+                && vps.has(part.component)
+        };
+        group.parts.iter().filter(is_own)
+    };
+    let has_video = |id| parts(id, Content::Video).next().is_some();
+    let is_paused = |id| has_video(id) && parts(id, Content::Video).all(|part| part.sparse);
+    let lacks_tiles = |id| {
+        let has_tiles = |part: &Part| match part.frames.first() {
+            Some(first) => first.coded_units() > 0,
+            None => !before.contains(&id) && !part.track.has_dropped_last_frame,
+        };
+        !parts(id, Content::Atlas).any(has_tiles)
+    };
+    let absent: BTreeSet<_> = vps
+        .atlas_ids()
+        .filter(|&id| is_paused(id) || lacks_tiles(id))
+        .collect();
+    match vps
+        .atlas_ids()
+        .any(|id| has_video(id) && !absent.contains(&id))
+    {
+        true => absent,
+        false => BTreeSet::new(),
+    }
+}

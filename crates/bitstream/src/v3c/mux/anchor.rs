@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Finds the group of frames that a V3C parameter set (VPS) belongs to.
+//!
+//! The VPS id in a unit header says which VPS the unit needs, and time only chooses between groups
+//! with the same id. But a unit header that comes from an SDP has the first group's id for ever, so
+//! the ids count only once they have been seen to change. Until then, time alone decides.
+
+use std::collections::BTreeMap;
+
+use super::boundary::Rule;
+use super::frame::Frame;
+use super::track::Track;
+use crate::time::{MILLISECOND, Nanos, SAME_TIME};
+use crate::v3c::{Content, HeaderField, UnitHeader};
+
+/// The largest offset between a VPS and its group that is corrected.
+pub const MAX_OFFSET: Nanos = 250 * MILLISECOND;
+
+type Tracks = BTreeMap<UnitHeader, Track>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Anchor {
+    /// The VPS opens a group at this time. If the group's first frames are lost, that is the time of the VPS.
+    At(Nanos),
+    /// The frames that would decide have not arrived yet.
+    Undecided,
+    /// The VPS lies inside a group, so its timestamp is wrong.
+    Misplaced,
+}
+
+/// Finds the group for the parameter sets with `ids` that arrived with the timestamp `time`. Every
+/// component has arrived up to `reached`. `tolerance` is about half a frame, once the frame rate is known.
+pub fn find(
+    tracks: &Tracks,
+    rule: Rule,
+    time: Nanos,
+    ids: &[u8],
+    reached: Nanos,
+    tolerance: Option<Nanos>,
+) -> Anchor {
+    let has_arrived = |until: Nanos| reached.saturating_add(SAME_TIME) >= until;
+    if !has_arrived(time) {
+        return Anchor::Undecided;
+    }
+    // The atlases show where a group begins. Without one, any random access point may begin a group.
+    let leaders = || {
+        tracks
+            .iter()
+            .filter(|(component, _)| !rule.has_atlas || component.content() == Some(Content::Atlas))
+    };
+    let mut openers = Vec::new();
+    for (&component, track) in leaders() {
+        for (index, frame) in track.frames.iter().enumerate() {
+            let has_id = |id: u8| !track.has_current_vps_ids || ids.contains(&id);
+            if frame.time.abs_diff(time) <= MAX_OFFSET
+                && rule.may_open_group(component, frame)
+                && frame.header.get(HeaderField::VpsId).is_none_or(has_id)
+            {
+                openers.push((frame.time.abs_diff(time), frame.time, track, index));
+            }
+        }
+    }
+    let nearest = openers.into_iter().min_by_key(|opener| opener.0);
+    if let Some((..=SAME_TIME, opener_time, ..)) = nearest {
+        return Anchor::At(opener_time);
+    }
+    if tolerance.is_none() && !has_arrived(time + MAX_OFFSET) {
+        return Anchor::Undecided;
+    }
+
+    let tolerance = tolerance.unwrap_or(SAME_TIME);
+    // An MIV atlas has too few frames to show the inside of a group.
+    let mut dense_tracks = tracks
+        .iter()
+        .filter(|(component, _)| match component.content() {
+            Some(Content::Atlas) => true,
+            Some(Content::Video) => !rule.counts_frames_from_zero(),
+            _ => !rule.has_atlas,
+        });
+    let is_inside_group = dense_tracks.any(|(&component, track)| {
+        let next = track
+            .frames
+            .get(track.index_of(time.saturating_sub(tolerance)));
+        next.is_some_and(|frame| {
+            !frame.after_gap && !frame.damaged && !rule.may_open_group(component, frame)
+        })
+    });
+    if let Some((distance, opener_time, track, index)) = nearest {
+        // If the units name another VPS, a later group may yet show that their ids do change.
+        let named = track.frames[index].header.get(HeaderField::VpsId);
+        let is_doubtful = distance > tolerance && named.is_some_and(|id| !ids.contains(&id));
+        if !has_arrived(time + if is_doubtful { MAX_OFFSET } else { distance }) {
+            return Anchor::Undecided;
+        }
+        let is_certain = || {
+            rule.all_allow(tracks, opener_time) && !may_have_lost_nearer_opener(track, index, time)
+        };
+        if distance <= tolerance || is_certain() {
+            return Anchor::At(opener_time);
+        }
+    }
+    if is_inside_group {
+        return if has_arrived(time + MAX_OFFSET) {
+            Anchor::Misplaced
+        } else {
+            Anchor::Undecided
+        };
+    }
+    // The atlas is lost or left out here, but another component may show the exact time.
+    let frames = tracks.values().flat_map(|track| &track.frames);
+    let starts = frames
+        .filter(|frame| frame.is_coded_random_access() && frame.has_sequence_set())
+        .map(|frame| frame.time)
+        .filter(|start| start.abs_diff(time) <= tolerance);
+    Anchor::At(
+        starts
+            .min_by_key(|start| start.abs_diff(time))
+            .unwrap_or(time),
+    )
+}
+
+/// Whether a frame that is nearer to `time` than the opener at `index` may be missing from `track`.
+fn may_have_lost_nearer_opener(track: &Track, index: usize, time: Nanos) -> bool {
+    let opener = track.frames[index].time;
+    let distance = opener.abs_diff(time);
+    let (frames, has_other_side): (&[Frame], bool) = if opener < time {
+        let after = &track.frames[index + 1..];
+        match after.iter().position(|frame| frame.time >= time + distance) {
+            Some(last) => (&after[..=last], true),
+            None => (after, !after.is_empty()),
+        }
+    } else {
+        let before = &track.frames[..index];
+        let first = before
+            .iter()
+            .rposition(|frame| frame.time + distance <= time);
+        (
+            &track.frames[first.map_or(0, |first| first + 1)..=index],
+            true,
+        )
+    };
+    // An atlas that the sender leaves out lacks frames without a gap, so a frame must lie in between.
+    let has_frame_between = track
+        .frames
+        .iter()
+        .any(|frame| frame.time != opener && frame.time.abs_diff(time) < distance);
+    !has_other_side || !has_frame_between || frames.iter().any(|frame| frame.after_gap)
+}

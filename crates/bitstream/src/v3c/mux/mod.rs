@@ -1,0 +1,573 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Writes a V3C sample stream from the timed access units of its components.
+//!
+//! Decoders want a group of frames as one V3C unit for each component, so the muxer holds frames
+//! until the next boundary: a V3C parameter set (VPS), or a time at which every component can
+//! start. Each group then takes four steps:
+//!
+//! 1. `boundary` finds the end of the group, after `skew` and `anchor` have corrected its times.
+//! 2. `group` and `part` work out how many of its frames are complete in every component.
+//! 3. The state machine in `state` decides what is written.
+//! 4. `writer` produces the bytes.
+//!
+//! The muxer has no clock. In a live pipeline, [`Scheduler`] decides when to stop waiting for an input.
+
+mod absence;
+mod anchor;
+mod boundary;
+mod frame;
+mod group;
+mod overlap;
+mod parameter_sets;
+mod part;
+mod pictures;
+mod schedule;
+mod skew;
+mod state;
+#[cfg(test)]
+mod tests;
+mod track;
+mod writer;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Coding, Content, UnitHeader, Vps};
+use crate::Result;
+use crate::nal::Loss;
+use crate::time::{Nanos, SAME_TIME, SECOND};
+use boundary::{End, Rule};
+use group::Group;
+use parameter_sets::ParameterSets;
+use part::Part;
+pub use schedule::{InputStatus, MAX_LAG, Round, Scheduler};
+use state::{Decision, Entry, Evidence, Join, State, VpsStatus};
+use track::{Closed, Placement, Track};
+pub use writer::Output;
+use writer::{Job, Writer};
+
+/// A group that exceeds one of these limits is written in several units for each component.
+const MAX_SPAN: Nanos = 10 * SECOND;
+const MAX_SIZE: usize = 64 << 20;
+const MAX_FRAMES: usize = 4096;
+/// Late frames that last this long, with no current frame among them, are not a burst of stale
+/// packets: the timestamps of the sender have jumped back.
+const REWIND_AFTER: Nanos = SECOND;
+
+const DAMAGE_DROPPED: &str = "Data is missing, so frames are dropped until every component can start again; stats counts them";
+const DAMAGE_KEPT: &str =
+    "Data is missing, so some groups of frames may not decode; they are flagged as corrupted";
+
+/// One buffer of a component: an access unit, or for video any number of whole NAL units.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Chunk<'a> {
+    pub time: Nanos,
+    /// NAL units behind 4-byte lengths, or for video behind start codes.
+    pub data: &'a [u8],
+    /// The decoding order number of each unit, where it has one.
+    pub dons: &'a [Option<u16>],
+    pub loss: Loss,
+    /// The sender says that an access unit ends with this chunk.
+    pub marker: bool,
+}
+
+/// The time that all inputs have reached. An input that has ended or is overdue does not count.
+#[derive(Debug, Clone, Copy)]
+pub struct Horizon {
+    /// Every component has begun a frame at this time or later.
+    pub frames: Nanos,
+    /// Every V3C parameter set up to this time has arrived.
+    pub parameter_sets: Nanos,
+}
+
+impl Horizon {
+    const END: Self = Self {
+        frames: Nanos::MAX,
+        parameter_sets: Nanos::MAX,
+    };
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Statistics {
+    pub frames_out: u64,
+    pub frames_dropped: u64,
+    pub groups_whole: u64,
+    pub groups_damaged: u64,
+    /// Access units that belong to no group, because they were late or had an impossible time.
+    pub access_units_discarded: u64,
+}
+
+#[derive(Debug, Default)]
+pub struct Muxer {
+    /// Whether frames that may not decode are written too.
+    pub keeps_damage: bool,
+    /// The caller takes the output, the warnings for the user and the lines for the debug log.
+    pub output: Vec<Output>,
+    pub warnings: Vec<String>,
+    pub log: Vec<String>,
+    pub statistics: Statistics,
+    state: State,
+    tracks: BTreeMap<UnitHeader, Track>,
+    sets: ParameterSets,
+    writer: Writer,
+    /// The times of random access points that may yet prove to be boundaries.
+    candidates: BTreeSet<Nanos>,
+    closed: Closed,
+    /// The start of the open group, if a limit and not a boundary ended the group before it.
+    continues_from: Option<Nanos>,
+    /// The time from one frame to the next, in the last group that has shown it.
+    frame_interval: Option<Nanos>,
+    /// The earliest and latest time of the late frames since the last frame that was in time.
+    late_span: Option<(Nanos, Nanos)>,
+}
+
+impl Muxer {
+    /// Takes a VPS from a stream of parameter sets.
+    pub fn add_parameter_set(&mut self, time: Nanos, set: &[u8], after_gap: bool) {
+        self.sets.add(time, set, after_gap, self.closed.until);
+    }
+
+    /// Takes the VPS that a component's caps have for its frame at `time`.
+    pub fn state_parameter_set(&mut self, time: Nanos, set: &[u8]) {
+        self.sets.state(time, set);
+    }
+
+    /// Takes NAL units from the session description. A component without a stream consists of these
+    /// units in every group. In one with a stream, they replace the parameter sets that were sent
+    /// before the receiver joined.
+    pub fn add_out_of_band(&mut self, component: UnitHeader, units: Vec<Vec<u8>>) {
+        let component = component.component();
+        if units.is_empty() || self.writer.out_of_band.contains_key(&component) {
+            return;
+        }
+        if let Some(track) = self.tracks.get_mut(&component) {
+            track.state_sets(&units);
+        }
+        self.writer.out_of_band.insert(component, units);
+    }
+
+    /// Returns the time that the input has reached, if `chunk` begins a frame. `source` tells apart
+    /// the streams of one component.
+    pub fn add(
+        &mut self,
+        header: UnitHeader,
+        coding: Coding,
+        source: usize,
+        chunk: &Chunk,
+    ) -> Result<Option<Nanos>> {
+        let component = header.component();
+        let track = self.tracks.entry(component).or_insert_with(|| {
+            let mut track = Track::new(coding);
+            if let Some(units) = self.writer.out_of_band.get(&component) {
+                track.state_sets(units);
+            }
+            track
+        });
+        track.set_coding(coding);
+        let mut reached = None;
+        for placement in track.add(header, source, chunk, self.closed, MAX_SIZE)? {
+            reached = self.note_placement(placement).or(reached);
+        }
+        self.count_discarded();
+        Ok(reached)
+    }
+
+    /// Returns the time that the input has reached with this frame, if the frame shows that.
+    fn note_placement(&mut self, placement: Placement) -> Option<Nanos> {
+        match placement {
+            Placement::Late(time) => {
+                let (earliest, latest) = self.late_span.unwrap_or((time, time));
+                self.late_span = Some((earliest.min(time), latest.max(time)));
+                return Some(time);
+            }
+            Placement::RandomAccess(time) => self.add_candidate(time),
+            Placement::Leading | Placement::Trailing(_) => {}
+        }
+        self.late_span = None;
+        placement.time()
+    }
+
+    fn add_candidate(&mut self, time: Nanos) {
+        self.candidates.insert(time);
+        if self.candidates.len() > 2 * MAX_FRAMES {
+            self.candidates.pop_last();
+        }
+    }
+
+    fn count_discarded(&mut self) {
+        for (component, track) in &mut self.tracks {
+            for (time, reason) in track.discarded.drain(..) {
+                self.statistics.access_units_discarded += 1;
+                self.log.push(format!(
+                    "Discarded the access unit of {component} at {}: {reason}",
+                    seconds(time)
+                ));
+                // The discarded frame may be the one that a VPS was matched with.
+                self.sets.forget_anchors(self.closed.until);
+                self.sets.doubt_anchor(time);
+            }
+        }
+    }
+
+    pub fn has_started(&self) -> bool {
+        self.state != State::Starting
+    }
+
+    /// The memory that the waiting frames take, in bytes.
+    pub fn held_bytes(&self) -> usize {
+        self.tracks.values().map(Track::held_bytes).sum()
+    }
+
+    /// The time of the earliest waiting frame that decodes without an earlier group. Common atlas
+    /// data is no frame by itself, so it counts only if nothing else waits.
+    fn first_time(&self) -> Option<Nanos> {
+        let frames = self.tracks.values().flat_map(|track| &track.frames);
+        let is_common = |header: UnitHeader| header.content() == Some(Content::CommonAtlas);
+        frames
+            .filter(|frame| !frame.skipped_leading)
+            .min_by_key(|frame| (is_common(frame.header), frame.time))
+            .map(|frame| frame.time)
+    }
+
+    /// The time after which the end of the open group lies. It never precedes a closed boundary.
+    fn open_group_start(&self) -> Option<Nanos> {
+        Some(self.first_time()?.max(self.closed.until))
+    }
+
+    fn vps_at(&self, time: Nanos) -> Option<Vps> {
+        Vps::parse(self.sets.at(time)?).ok()
+    }
+
+    fn rule<'a>(&self, vps: Option<&'a Vps>) -> Rule<'a> {
+        let has_atlas = self
+            .tracks
+            .keys()
+            .any(|component| component.content() == Some(Content::Atlas));
+        Rule {
+            vps,
+            has_vps_stream: self.sets.has_stream,
+            has_atlas,
+        }
+    }
+
+    /// Moves the frames and parameter sets of all inputs onto one grid of frame times.
+    fn correct_times(&mut self, horizon: Horizon) {
+        let Some(start) = self.open_group_start() else {
+            return;
+        };
+        let vps = self.vps_at(start);
+        let tolerance = self
+            .frame_interval
+            .or_else(|| skew::frame_interval(&self.tracks, vps.as_ref()))
+            .map(skew::tolerance);
+        let conditions = skew::Conditions {
+            tolerance: tolerance.unwrap_or(0),
+            reached: horizon.frames,
+            is_starting: !self.has_started(),
+        };
+        // The distance between two timelines must not be taken for skew.
+        let corrections = if self.tracks.values().any(|track| track.overlap.is_some()) {
+            Vec::new()
+        } else {
+            skew::correct(&mut self.tracks, vps.as_ref(), conditions)
+        };
+        for correction in &corrections {
+            self.log.push(format!(
+                "Moved the times of {} by {} us to meet the other components",
+                correction.component,
+                correction.shift / 1000
+            ));
+        }
+        if !corrections.is_empty() {
+            // The candidates and the parameter sets have the times of frames that have moved.
+            let frames = self.tracks.values().flat_map(|track| &track.frames);
+            let starts = frames.filter(|frame| frame.is_random_access());
+            self.candidates = starts.map(|frame| frame.time).collect();
+            self.sets.forget_anchors(self.closed.until);
+        }
+        let rule = self.rule(vps.as_ref());
+        let misplaced = self.sets.anchor(|time, ids| {
+            anchor::find(&self.tracks, rule, time, ids, horizon.frames, tolerance)
+        });
+        for time in misplaced {
+            self.log.push(format!(
+                "Discarded the V3C parameter set at {}: no group of frames begins there",
+                seconds(time)
+            ));
+        }
+    }
+
+    /// Finds the end of the open group, once all of the group has arrived.
+    fn next_boundary(&mut self, horizon: Horizon) -> Option<Nanos> {
+        let start = self.open_group_start()?;
+        let vps = self.vps_at(start);
+        let rule = self.rule(vps.as_ref());
+        let reached = horizon.frames.saturating_add(SAME_TIME);
+        let next_set = self
+            .sets
+            .next_boundary(start)
+            .filter(|&time| time <= reached);
+        let mut end = next_set;
+        // Each pass ends the search or consumes a candidate.
+        while let Some(&time) = self.candidates.first() {
+            if time > reached || next_set.is_some_and(|set| set <= time + SAME_TIME) {
+                break;
+            }
+            if time > start + SAME_TIME && rule.is_boundary(&self.tracks, time) {
+                end = Some(time);
+                break;
+            }
+            self.candidates.pop_first();
+        }
+        let end = end.filter(|&end| !self.sets.awaits_anchor_before(end))?;
+        // Skew cannot be told from a very short first group before the frame rate is known.
+        if !self.has_started()
+            && end <= start + skew::MAX_SKEW
+            && horizon.frames < end + anchor::MAX_OFFSET
+            && skew::frame_interval(&self.tracks, vps.as_ref()).is_none()
+        {
+            return None;
+        }
+        // The group's own VPS may be late, and only the next VPS shows whether it is lost.
+        let awaited = if rule.is_miv() { start } else { end };
+        let has_vps_or_never_will = self.sets.opens_at(start)
+            || horizon.parameter_sets.saturating_add(SAME_TIME) >= awaited;
+        has_vps_or_never_will.then_some(end)
+    }
+
+    /// Writes the groups that are complete.
+    pub fn write(&mut self, horizon: Horizon) {
+        self.write_complete_groups(horizon);
+        self.enforce_limits(horizon);
+    }
+
+    fn write_complete_groups(&mut self, horizon: Horizon) {
+        self.correct_times(horizon);
+        // Each pass consumes one boundary. The next lies after `closed.until`, which the pass moves
+        // up to this one, and only input adds boundaries.
+        while let Some(end) = self.next_boundary(horizon) {
+            self.close_group(End::Boundary(end));
+        }
+    }
+
+    fn enforce_limits(&mut self, horizon: Horizon) {
+        if self.held_bytes() > MAX_SIZE {
+            self.discard_late_frames();
+        }
+        let has_too_many = |track: &Track| track.frames.len() > MAX_FRAMES;
+        if self.held_bytes() > MAX_SIZE || self.tracks.values().any(has_too_many) {
+            self.warnings.push(format!(
+                "A group of frames exceeds the limit of {} MiB or {MAX_FRAMES} pictures, and is written in pieces",
+                MAX_SIZE >> 20
+            ));
+            self.close_group(End::SizeLimit);
+            return;
+        }
+        let is_too_long = |start: Nanos| horizon.frames > start + MAX_SPAN;
+        if horizon.frames == Nanos::MAX || !self.open_group_start().is_some_and(is_too_long) {
+            return;
+        }
+        // A late VPS may yet open a group in the last second.
+        let end = horizon.frames - SECOND;
+        let is_recent = |time: Nanos| (end - MAX_SPAN / 2..end).contains(&time);
+        let mut frames = self.tracks.values().flat_map(|track| &track.frames);
+        if frames.any(|frame| is_recent(frame.time)) {
+            self.warnings.push(format!(
+                "A group of frames exceeds the limit of {} s, and is written in pieces",
+                MAX_SPAN / SECOND
+            ));
+            self.close_group(End::SpanLimit(end));
+        } else {
+            // The time has passed in an outage, and the group is no longer than others.
+            self.close_group(End::Boundary(end));
+        }
+    }
+
+    fn discard_late_frames(&mut self) {
+        for track in self.tracks.values_mut() {
+            track.discard_late_frames();
+        }
+        self.late_span = None;
+        self.count_discarded();
+    }
+
+    /// If the timestamps have jumped back, this ends the old timeline and begins the new one with
+    /// the frames that seemed to be late. It then returns the time that the new timeline has reached.
+    pub fn rewind_after_jump(&mut self) -> Option<Nanos> {
+        let (earliest, latest) = self.late_span?;
+        let late_tracks = self.tracks.values().filter(|track| track.has_late_frames());
+        if latest - earliest < REWIND_AFTER || 2 * late_tracks.count() <= self.tracks.len() {
+            return None;
+        }
+        self.log.push(format!(
+            "The timestamps have jumped back from {} to {}",
+            seconds(self.closed.until),
+            seconds(earliest)
+        ));
+        self.write_complete_groups(Horizon::END);
+        self.close_group(End::Rewind);
+        self.state = self.state.interrupted();
+        self.closed = Closed::default();
+        self.late_span = None;
+        self.sets.rewind();
+        let placements: Vec<_> = self.tracks.values_mut().flat_map(Track::rewind).collect();
+        for placement in placements {
+            self.note_placement(placement);
+        }
+        self.count_discarded();
+        Some(latest)
+    }
+
+    /// Writes all that is held, at the end of the stream.
+    pub fn finish(&mut self) {
+        for (&component, track) in &mut self.tracks {
+            track.finish(component, self.closed);
+        }
+        self.discard_late_frames();
+        self.write_complete_groups(Horizon::END);
+        self.close_group(End::Stream);
+    }
+
+    /// Takes the open group out of the tracks, and writes as much of it as the state machine allows.
+    fn close_group(&mut self, end: End) {
+        let continues_from = self.continues_from.take();
+        let group_start = self.open_group_start();
+        let vps = self.vps_at(group_start.unwrap_or(self.closed.until));
+        let rule = self.rule(vps.as_ref());
+        // Only where groups end at any random access point can leading pictures precede the boundary.
+        let earliest = if rule.counts_frames_from_zero() {
+            group_start
+        } else {
+            self.first_time()
+        };
+        let start = continues_from.or(earliest).unwrap_or(self.closed.until);
+        let vps_time = start.max(self.closed.until);
+
+        self.candidates.retain(|&time| time > end.time());
+        self.closed = Closed {
+            previous_start: start,
+            until: end.known_time().unwrap_or(vps_time),
+        };
+        self.continues_from = match end {
+            End::SpanLimit(time) => Some(time),
+            End::SizeLimit => group_start,
+            End::Boundary(_) | End::Rewind | End::Stream => None,
+        };
+
+        self.frame_interval =
+            skew::frame_interval(&self.tracks, vps.as_ref()).or(self.frame_interval);
+        let vps_id = self
+            .tracks
+            .values()
+            .find_map(|track| track.current_vps_id(end.time()));
+        let vps_status = self.sets.activate(vps_time, vps_id);
+        let vps = self.sets.parsed();
+        let rule = self.rule(vps.as_ref());
+        let streamed = self.tracks.keys().copied().collect();
+        let mut parts: Vec<_> = self
+            .tracks
+            .iter_mut()
+            .map(|(&component, track)| Part::take(component, track, end.time(), vps.as_ref()))
+            .collect();
+        overlap::flag_outdated_frames(&mut parts, end.time());
+        if group_start.is_none() || parts.iter().all(|part| part.frames.is_empty()) {
+            return;
+        }
+        let mut group = Group::new(
+            parts,
+            start..end.time(),
+            continues_from.is_some() || self.continues_from.is_some(),
+            self.frame_interval,
+        );
+        let opens_group = continues_from.is_none() && group.opens(rule);
+        let evidence = Evidence {
+            vps: check_vps(vps_status, &self.sets, &group, rule, opens_group),
+            join: if group.begins_after_gap() {
+                Join::AfterGap
+            } else {
+                Join::Seamless
+            },
+            entry: if (vps_status == VpsStatus::Own || opens_group)
+                && group.can_start(self.sets.is_as_stated())
+            {
+                Entry::RandomAccess
+            } else {
+                Entry::Dependent
+            },
+            extent: group.extent(end),
+        };
+        let decision = self.state.decide(evidence);
+        // Damage cannot be kept before the first VPS, because no unit can be written without one.
+        let keeps_damage = self.keeps_damage && !self.sets.in_force.is_empty();
+        let written = match decision {
+            _ if keeps_damage => group.frames,
+            Decision::Drop(_) => 0,
+            Decision::Continue(_) | Decision::Restart(_) => group.complete_frames(),
+        };
+        self.statistics.count(decision, written, group.frames);
+        self.log.push(format!(
+            "Group at {} in state {:?}: {decision}; writing {written} of {} frames",
+            seconds(start),
+            self.state,
+            group.frames
+        ));
+        if self.state.reports_damage(decision) {
+            let text = if keeps_damage {
+                DAMAGE_KEPT
+            } else {
+                DAMAGE_DROPPED
+            };
+            self.warnings.push(text.into());
+        }
+
+        let job = Job {
+            decision,
+            keeps_damage,
+            is_resuming: self.state.must_restart(evidence.join),
+            has_own_vps: vps_status == VpsStatus::Own,
+            opens_group,
+            rule,
+            sets: &self.sets.in_force,
+            streamed,
+            end: end.known_time(),
+        };
+        let output = self.writer.write(&mut group, &job, &mut self.warnings);
+        self.state = self.state.after(decision, output.is_some());
+        self.output.extend(output);
+    }
+}
+
+/// An inherited VPS does not do for a group that should have had one of its own, if there is a sign
+/// that this VPS is lost.
+fn check_vps(
+    status: VpsStatus,
+    sets: &ParameterSets,
+    group: &Group,
+    rule: Rule,
+    opens_group: bool,
+) -> VpsStatus {
+    let needs_own = opens_group && rule.counts_frames_from_zero();
+    // Only the next VPS would show a gap, and that VPS may be late or never come.
+    let is_outdated = || sets.has_stream && rule.vps.is_some_and(|vps| group.contradicts(vps));
+    if status == VpsStatus::Inherited && needs_own && (sets.has_gap() || is_outdated()) {
+        VpsStatus::Missing
+    } else {
+        status
+    }
+}
+
+impl Statistics {
+    fn count(&mut self, decision: Decision, written: usize, frames: usize) {
+        self.frames_out += written as u64;
+        self.frames_dropped += (frames - written) as u64;
+        if decision.is_whole() {
+            self.groups_whole += 1;
+        } else {
+            self.groups_damaged += 1;
+        }
+    }
+}
+
+fn seconds(time: Nanos) -> String {
+    format!("{:.3} s", time as f64 / SECOND as f64)
+}

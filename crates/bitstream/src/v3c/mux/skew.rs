@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Removes a constant offset between the timestamps of the components.
+//!
+//! Behind `rtspsrc`, each component has its own jitter buffer, so the parts of one frame differ in
+//! time by some milliseconds. An offset of less than half a frame can be measured against the
+//! nearest frame of a reference component. Loss cannot cause a false measurement, because the
+//! remaining frames stay on the same grid of frame times.
+
+use std::collections::BTreeMap;
+
+use super::track::Track;
+use crate::time::{MILLISECOND, Nanos, SAME_TIME};
+use crate::v3c::{Content, UnitHeader, Vps};
+
+/// Smaller offsets are rounding errors.
+const MIN_SKEW: Nanos = MILLISECOND / 2;
+pub const MAX_SKEW: Nanos = 50 * MILLISECOND;
+
+type Tracks = BTreeMap<UnitHeader, Track>;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Correction {
+    pub component: UnitHeader,
+    /// The nanoseconds that were added to the component's times.
+    pub shift: i64,
+}
+
+/// The usual time between the pictures of a track. Lost and mistimed pictures do not change it.
+fn picture_interval(track: &Track) -> Option<Nanos> {
+    let mut steps = Vec::new();
+    for run in track.frames.chunk_by(|_, next| !next.after_gap) {
+        let coded = run.iter().filter(|frame| frame.coded_units() > 0);
+        let mut times: Vec<_> = coded.map(|frame| frame.time).collect();
+        times.sort_unstable();
+        steps.extend(times.windows(2).map(|pair| pair[1] - pair[0]));
+    }
+    steps.retain(|&step| step > SAME_TIME);
+    steps.sort_unstable();
+    let median = *steps.get(steps.len().checked_sub(1)? / 2)?;
+    // The mean evens out the rounding to ticks of the RTP clock.
+    steps.retain(|step| step.abs_diff(median) <= median / 10);
+    Some(steps.iter().sum::<Nanos>() / steps.len() as Nanos)
+}
+
+/// The time from one frame to the next, as the waiting atlas and video frames show it.
+pub fn frame_interval(tracks: &Tracks, vps: Option<&Vps>) -> Option<Nanos> {
+    let interval_of = |(&component, track): (&UnitHeader, &Track)| {
+        let maps = vps.map_or(1, |vps| vps.pictures_per_frame(component));
+        match component.content()? {
+            Content::Atlas | Content::Video => picture_interval(track)?.checked_mul(maps.into()),
+            _ => None,
+        }
+    };
+    tracks.iter().filter_map(interval_of).min()
+}
+
+/// The largest difference in time at which two access units are still of the same frame.
+pub fn tolerance(frame_interval: Nanos) -> Nanos {
+    (frame_interval / 2)
+        .saturating_sub(MILLISECOND)
+        .clamp(SAME_TIME, MAX_SKEW)
+}
+
+/// The component whose times count: the first atlas, or else the first that has every frame.
+fn reference(tracks: &Tracks) -> Option<UnitHeader> {
+    let components = || tracks.keys().copied();
+    components()
+        .find(|component| component.content() == Some(Content::Atlas))
+        .or_else(|| components().find(|other| other.content() != Some(Content::CommonAtlas)))
+}
+
+/// What must be added to `time` to meet the nearest frame of `reference`.
+fn distance_to(reference: &Track, time: Nanos) -> Option<i64> {
+    let distances = reference
+        .frames
+        .iter()
+        .map(|frame| frame.time as i64 - time as i64);
+    distances.min_by_key(|distance| distance.abs())
+}
+
+/// An offset that was seen at one random access point.
+#[derive(Debug, Clone, Copy)]
+struct Measurement {
+    /// The index of the first frame that has the offset.
+    first: usize,
+    shift: i64,
+    time: Nanos,
+}
+
+/// What the muxer knows when it looks for skew.
+#[derive(Debug, Clone, Copy)]
+pub struct Conditions {
+    /// The largest offset that can be told from a difference of one frame.
+    pub tolerance: Nanos,
+    /// Every input has arrived up to this time.
+    pub reached: Nanos,
+    /// No group has been written yet, so no earlier time shows whether an offset is real.
+    pub is_starting: bool,
+}
+
+fn measure(
+    reference: &Track,
+    track: &Track,
+    has_times_between_frames: bool,
+    conditions: Conditions,
+) -> Option<Measurement> {
+    let Conditions { tolerance, .. } = conditions;
+    // After a seek, a time beyond the reference's last frame may be near it by chance.
+    let margin = if conditions.is_starting { tolerance } else { 0 };
+    let reached = reference.frames.last()?.time.min(conditions.reached) + margin;
+    // An access unit that lies between two frames does not carry the parameter sets.
+    let index = track.frames.iter().rposition(|frame| {
+        frame.time <= reached
+            && frame.is_coded_random_access()
+            && (!has_times_between_frames || frame.has_sequence_set())
+    })?;
+    let time = track.frames[index].time;
+    let shift = distance_to(reference, time)
+        .filter(|shift| (MIN_SKEW..=tolerance).contains(&shift.unsigned_abs()))?;
+    let is_whole_track_off = distance_to(reference, track.frames[0].time)
+        .is_some_and(|first| first.abs_diff(shift) <= SAME_TIME.min(shift.unsigned_abs() / 2));
+    Some(Measurement {
+        first: if is_whole_track_off { 0 } else { index },
+        shift,
+        time,
+    })
+}
+
+/// Moves each track whose latest random access point is slightly off the reference's frame times.
+pub fn correct(tracks: &mut Tracks, vps: Option<&Vps>, conditions: Conditions) -> Vec<Correction> {
+    let Some(reference) = reference(tracks) else {
+        return Vec::new();
+    };
+    let measurements: Vec<_> = tracks
+        .iter()
+        .filter(|(component, _)| **component != reference)
+        .filter_map(|(&component, track)| {
+            let maps = vps.map_or(1, |vps| vps.pictures_per_frame(component));
+            // Some senders spread the displacements of a frame's submeshes over its duration.
+            let is_spread = maps > 1 || component.content() == Some(Content::Displacement);
+            let measurement = measure(&tracks[&reference], track, is_spread, conditions)?;
+            Some((component, measurement))
+        })
+        .collect();
+    let mut corrections = Vec::new();
+    for (component, measurement) in measurements {
+        let Measurement { first, shift, time } = measurement;
+        let Some(track) = tracks.get_mut(&component) else {
+            continue;
+        };
+        // A sudden large offset may be one corrupted timestamp, so it must be seen twice.
+        let earlier = track.unconfirmed_skew.replace((time, shift));
+        let is_confirmed = earlier.is_some_and(|(other_time, other)| {
+            other_time != time && other.abs_diff(shift) <= SAME_TIME
+        });
+        if conditions.is_starting || shift.unsigned_abs() <= SAME_TIME || is_confirmed {
+            track.unconfirmed_skew = None;
+            track.shift_from(first, shift);
+            corrections.push(Correction { component, shift });
+        }
+    }
+    corrections
+}

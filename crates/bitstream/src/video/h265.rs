@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! H.265.
+
+use super::{MAX_REORDER, MAX_SET_ID, PictureSet, PictureStart, SequenceSet, Sets, UnitType};
+use crate::Result;
+use crate::bits::Bits;
+use crate::nal::{NalHeader, OrderCount, Role};
+
+pub fn unit_type(first: u8, second: u8, first_byte: u8) -> UnitType {
+    let header = NalHeader([first, second]);
+    let (kind, base_layer) = (header.kind(), header.layer() == 0);
+    UnitType {
+        role: match kind {
+            ..=31 => Role::Coded {
+                random_access: (16..=23).contains(&kind),
+            },
+            33 if base_layer => Role::SequenceSet,
+            34 if base_layer => Role::FrameSet,
+            35 => Role::Delimiter,
+            32..=34 | 39 | 41..=44 | 48..=55 => Role::Prefix,
+            _ => Role::Suffix,
+        },
+        opens_picture: kind <= 31 && base_layer && first_byte & 0x80 != 0,
+        skipped_leading: matches!(kind, 8 | 9),
+        ends_sequence: kind == 36,
+        restarts_order: (16..=20).contains(&kind),
+    }
+}
+
+pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
+    match bits.u(16)? >> 9 & 0x3f {
+        33 => read_sequence_set(bits, sets)?,
+        34 => {
+            let id = bits.ue_up_to(MAX_SET_ID, "H.265 PPS id")?;
+            let set = PictureSet {
+                sequence_set: bits.ue()?,
+                bits_after_type: (bits.u(2)? & 1).into(),
+                bits_before_type: bits.u(3)?.into(),
+            };
+            sets.picture.insert(id, set);
+        }
+        kind => {
+            bits.skip(1 + u64::from((16..=23).contains(&kind)))?;
+            let (sequence, picture) = sets.of_picture(bits.ue()?)?;
+            bits.skip(picture.bits_before_type)?;
+            bits.skip_ue(1)?;
+            bits.skip(picture.bits_after_type + sequence.bits_before_order)?;
+            let count = sequence.order_bits.map(|width| match kind {
+                19 | 20 => Ok(OrderCount {
+                    low: 0,
+                    bits: width,
+                }),
+                _ => OrderCount::read(bits, width),
+            });
+            return Ok(Some((sequence, count.transpose()?)));
+        }
+    }
+    Ok(None)
+}
+
+fn read_sequence_set(bits: &mut Bits, sets: &mut Sets) -> Result<()> {
+    let upper_layers = bits.u(8)? >> 1 & 7;
+    bits.skip(96)?;
+    if upper_layers > 0 {
+        let mut layer_bits = 0;
+        for _ in 0..upper_layers {
+            layer_bits += 88 * bits.u(1)? + 8 * bits.u(1)?;
+        }
+        bits.skip((2 * (8 - upper_layers) + layer_bits).into())?;
+    }
+    let id = bits.ue_up_to(MAX_SET_ID, "H.265 SPS id")?;
+    let mut set = SequenceSet::default();
+    if bits.ue()? == 3 && bits.flag()? {
+        set.bits_before_order = 2;
+    }
+    bits.skip_ue(2)?;
+    if bits.flag()? {
+        bits.skip_ue(4)?;
+    }
+    bits.skip_ue(2)?;
+    set.order_bits = Some(OrderCount::read_width(bits)?);
+    if bits.flag()? {
+        bits.skip_ue(3 * u64::from(upper_layers))?;
+    }
+    bits.skip_ue(1)?;
+    set.reorder = (bits.ue()? as usize).min(MAX_REORDER);
+    sets.sequence.insert(id, set);
+    Ok(())
+}

@@ -1,0 +1,242 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Builds a valid access unit from the pieces of a damaged one and the one before.
+
+use std::ops::Range;
+
+use rtppro_bitstream::apv::{self, AccessUnit, Frame, FrameHeader, PBU_PREFIX_LEN, pbu_type};
+use rtppro_bitstream::apv::{Format, SIGNATURE};
+use rtppro_bitstream::be16;
+
+use super::salvage::{self, Kind, Piece};
+use crate::Output;
+
+/// What has arrived of an access unit.
+#[derive(Debug, Clone, Copy)]
+pub struct Damaged<'a> {
+    pub data: &'a [u8],
+    pub gaps: &'a [usize],
+    /// Repeated frame headers, each with the place in `data` of the unit that it came with.
+    pub copies: &'a [(usize, Vec<u8>)],
+    /// The sender says that the frame headers are not those of the access unit before.
+    pub headers_changed: bool,
+}
+
+/// What has arrived of one frame.
+#[derive(Debug, Default)]
+struct PartialFrame<'a> {
+    pbu_header: Option<[u8; 4]>,
+    header: Option<FrameHeader<'a>>,
+    /// The run that its start is in.
+    run: Option<usize>,
+    /// Where its first piece is.
+    offset: usize,
+    /// In rising order of index.
+    tiles: Vec<&'a Piece>,
+}
+
+fn tile_index(piece: &Piece) -> usize {
+    match piece.kind {
+        Kind::Tile(tile) => tile.index,
+        _ => 0,
+    }
+}
+
+fn sort_into_frames<'a>(data: &'a [u8], pieces: &'a [Piece]) -> Vec<PartialFrame<'a>> {
+    let mut frames: Vec<PartialFrame> = Vec::new();
+    for piece in pieces {
+        let offset = piece.range.start;
+        match piece.kind {
+            Kind::FrameStart(start) => frames.push(PartialFrame {
+                pbu_header: Some(start.header),
+                header: FrameHeader::parse(&data[piece.range.clone()][PBU_PREFIX_LEN..]).ok(),
+                run: Some(piece.run),
+                offset,
+                tiles: Vec::new(),
+            }),
+            Kind::Tile(tile) => {
+                let goes_on = |frame: &&mut PartialFrame| {
+                    frame
+                        .tiles
+                        .last()
+                        .is_none_or(|last| tile_index(last) < tile.index)
+                };
+                match frames.last_mut().filter(goes_on) {
+                    Some(frame) => frame.tiles.push(piece),
+                    None => frames.push(PartialFrame {
+                        offset,
+                        tiles: vec![piece],
+                        ..PartialFrame::default()
+                    }),
+                }
+            }
+            Kind::Other(_) => {}
+        }
+    }
+    frames
+}
+
+/// With fewer frames than before, a tile after a gap may be of any of them. Only the tiles
+/// that came in one run with their header are kept, and the other frames are repeated whole.
+fn fill_in_frames(frames: &mut Vec<PartialFrame>, before: &[Frame]) {
+    frames.retain(|frame| frame.run.is_some());
+    for frame in frames.iter_mut() {
+        let run = frame.run;
+        frame.tiles.retain(|tile| Some(tile.run) == run);
+    }
+    for (place, old) in before.iter().enumerate() {
+        let pbu_header = Some(old.pbu.start.header);
+        if frames.len() < before.len() && frames.iter().all(|f| f.pbu_header != pbu_header) {
+            let place = place.min(frames.len());
+            let offset = place.checked_sub(1).map_or(0, |last| frames[last].offset);
+            frames.insert(
+                place,
+                PartialFrame {
+                    pbu_header,
+                    offset,
+                    ..PartialFrame::default()
+                },
+            );
+        }
+    }
+}
+
+impl<'a> Damaged<'a> {
+    fn header(&self, frame: &PartialFrame<'a>, old: Option<&Frame<'a>>) -> Option<FrameHeader<'a>> {
+        let copy = || {
+            let within = frame.tiles.first()?.range.start..=frame.tiles.last()?.range.start;
+            let (_, bytes) = self.copies.iter().find(|(at, _)| within.contains(at))?;
+            FrameHeader::parse(bytes).ok()
+        };
+        // A table of tile sizes changes the header with every frame, so then S tells nothing.
+        let earlier = || {
+            let header = old.map(|old| old.header.clone());
+            header.filter(|header| !self.headers_changed || header.has_size_table())
+        };
+        frame.header.clone().or_else(copy).or_else(earlier)
+    }
+
+    /// The access unit with every lost tile replaced, unless too little is known of it.
+    pub fn conceal(
+        &self,
+        before: Option<AccessUnit<'a>>,
+        out: &mut Output<Format>,
+    ) -> Option<Vec<u8>> {
+        let pieces = salvage::pieces(self.data, self.gaps);
+        let before: Vec<Frame> = before.into_iter().flat_map(AccessUnit::frames).collect();
+        let mut frames = sort_into_frames(self.data, &pieces);
+        if frames.len() < before.len() {
+            fill_in_frames(&mut frames, &before);
+        }
+
+        let mut unit = out.memory();
+        unit.extend([0; 4].into_iter().chain(SIGNATURE));
+        let mut others = pieces.iter().peekable();
+        for (place, frame) in frames.iter().enumerate() {
+            while let Some(piece) = others.next_if(|piece| piece.range.start < frame.offset) {
+                self.write_other(piece, frames.len(), &mut unit);
+            }
+            let old = match frame.pbu_header {
+                Some(header) => before.iter().find(|old| old.pbu.start.header == header),
+                None => before.get(place),
+            };
+            let pbu_header = (frame.pbu_header)
+                .or(old.map(|old| old.pbu.start.header))
+                .or((place == 0).then_some(apv::PRIMARY_FRAME_HEADER))?;
+            let header = self.header(frame, old)?;
+            let tiles = self.choose_tiles(frame, &header, old, out)?;
+            write_frame(pbu_header, &header, &tiles, &mut unit, out)?;
+        }
+        others.for_each(|piece| self.write_other(piece, frames.len(), &mut unit));
+        let size = u32::try_from(unit.len() - 4).ok()?;
+        unit[..4].copy_from_slice(&size.to_be_bytes());
+        (!frames.is_empty()).then_some(unit)
+    }
+
+    /// For each tile its bytes, or `None` where it is to be grey.
+    fn choose_tiles(
+        &self,
+        frame: &PartialFrame,
+        header: &FrameHeader,
+        old: Option<&Frame<'a>>,
+        out: &mut Output<Format>,
+    ) -> Option<Vec<Option<&'a [u8]>>> {
+        let mut tiles = vec![None; header.tile_count()];
+        for piece in &frame.tiles {
+            let components = header.info.chroma.components();
+            let fits = matches!(piece.kind, Kind::Tile(tile) if tile.components == components);
+            // A tile that does not fit the header shows that it is the wrong header.
+            *tiles.get_mut(tile_index(piece)).filter(|_| fits)? =
+                self.data.get(piece.range.clone());
+        }
+        let old = old.filter(|old| header.shares_tiles_with(&old.header));
+        let mut stale = old.into_iter().flat_map(|old| {
+            let body_at = old.pbu.offset + PBU_PREFIX_LEN;
+            old.tiles()
+                .map(move |Range { start, end }| &old.pbu.body[start - body_at..end - body_at])
+        });
+        let mut synthesised: u64 = 0;
+        for (index, tile) in tiles.iter_mut().enumerate() {
+            let stale = stale.next();
+            if tile.is_none() {
+                *tile = stale;
+                synthesised = synthesised.saturating_add(tile_len(*tile, header, index));
+            }
+        }
+        out.charge_concealment(usize::try_from(synthesised).ok()?)
+            .then_some(tiles)
+    }
+
+    fn write_other(&self, piece: &Piece, frame_count: usize, unit: &mut Vec<u8>) {
+        let Kind::Other(start) = piece.kind else {
+            return;
+        };
+        let pbu = &self.data[piece.range.clone()];
+        match start.kind() {
+            Some(pbu_type::METADATA) => {
+                if let Some(body) = apv::without_picture_hash(&pbu[PBU_PREFIX_LEN..]) {
+                    unit.extend((body.len() as u32 + 4).to_be_bytes());
+                    unit.extend(start.header.into_iter().chain(body));
+                }
+            }
+            Some(pbu_type::AU_INFO)
+                if be16(pbu, PBU_PREFIX_LEN).map(usize::from) != Some(frame_count) => {}
+            _ => unit.extend_from_slice(pbu),
+        }
+    }
+}
+
+fn tile_len(tile: Option<&[u8]>, header: &FrameHeader, index: usize) -> u64 {
+    tile.map_or_else(
+        || apv::grey_tile_len(header, index),
+        |tile| tile.len() as u64,
+    )
+}
+
+fn write_frame(
+    pbu_header: [u8; 4],
+    header: &FrameHeader,
+    tiles: &[Option<&[u8]>],
+    unit: &mut Vec<u8>,
+    out: &mut Output<Format>,
+) -> Option<()> {
+    let lens = || {
+        tiles
+            .iter()
+            .enumerate()
+            .map(|(index, &tile)| tile_len(tile, header, index))
+    };
+    let start = unit.len();
+    let len =
+        u32::try_from(lens().sum::<u64>() + (PBU_PREFIX_LEN + header.bytes.len()) as u64).ok()?;
+    out.admits(start.checked_add(len as usize)?).then_some(())?;
+    unit.extend((len - 4).to_be_bytes().into_iter().chain(pbu_header));
+    header.write(lens().map(|len| len as u32 - 4), unit).ok()?;
+    for (index, tile) in tiles.iter().enumerate() {
+        match tile {
+            Some(tile) => unit.extend_from_slice(tile),
+            None => apv::write_grey_tile(header, index, unit),
+        }
+    }
+    Some(())
+}

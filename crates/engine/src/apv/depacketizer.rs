@@ -1,0 +1,383 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Packets to access units.
+//!
+//! The marker bit is never read, because the drafts disagree on it. An access unit begins with
+//! its size and signature, and ends when that many bytes are in.
+
+use std::sync::Arc;
+
+use rtppro_bitstream::Error;
+use rtppro_bitstream::apv::{AU_PREFIX_LEN, Cursor, PBU_PREFIX_LEN, Progress};
+use rtppro_bitstream::apv::{AccessUnit, Format, FrameHeader, PbuStart, TileStart, signed_len};
+
+use super::conceal::Damaged;
+use super::form::Form;
+use super::header::{Mode, PayloadHeader, Position};
+use super::remainder::Remainder;
+use super::salvage;
+use crate::{Condition, Depacketizer, Frame, OnLoss, Output, Packet, Stamp};
+
+/// An access unit with more gaps than this is not worth concealing.
+const MAX_GAPS: usize = 1 << 16;
+/// How many different repeated frame headers are kept for one access unit.
+const MAX_COPIES: usize = 16;
+
+/// The access unit that is arriving.
+#[derive(Debug)]
+struct Assembly {
+    stamp: Stamp,
+    data: Vec<u8>,
+    /// Known if its start has arrived.
+    len: Option<usize>,
+    /// Its start has arrived, but without some fields.
+    form: Option<Form>,
+    gaps: Vec<usize>,
+    copies: Vec<(usize, Vec<u8>)>,
+    /// The fragment counter of the last packet.
+    remaining: u16,
+    /// Where the current low-delay unit began, or else the last gap.
+    unit_start: usize,
+    unit_has_copy: bool,
+    same_header: bool,
+    /// How far it has been put out in parts, and how long it must be for the next.
+    cursor: Cursor,
+    next_part: usize,
+}
+
+impl Assembly {
+    fn note_gap(&mut self) {
+        self.gaps.push(self.data.len());
+        (self.unit_start, self.unit_has_copy) = (self.data.len(), false);
+    }
+
+    /// Takes the repeated frame header off the unit that has just ended.
+    fn remove_copy(&mut self) -> Option<()> {
+        let at = self.unit_start + salvage::copy_offset(&self.data[self.unit_start..])?;
+        let copy = &self.data[at..];
+        if self.copies.len() < MAX_COPIES && self.copies.last().is_none_or(|last| last.1 != copy) {
+            self.copies.push((self.unit_start, copy.to_vec()));
+        }
+        self.data.truncate(at);
+        Some(())
+    }
+
+    fn own_tile_count(&self) -> Option<usize> {
+        let start = &self.data[..self.gaps.first().copied().unwrap_or(self.data.len())];
+        PbuStart::parse(start.get(AU_PREFIX_LEN..)?).filter(|pbu| pbu.is_frame())?;
+        let header = FrameHeader::parse(&start[AU_PREFIX_LEN + PBU_PREFIX_LEN..]).ok()?;
+        Some(header.tile_count())
+    }
+}
+
+/// The last access unit, which lost tiles are taken from.
+#[derive(Debug)]
+struct Reference {
+    data: Arc<Vec<u8>>,
+    /// If it has one frame only.
+    tile_count: Option<usize>,
+}
+
+#[derive(Debug)]
+pub struct ApvDepacketizer {
+    on_loss: OnLoss,
+    assembly: Option<Assembly>,
+    /// The timestamp of the access unit that was put out or given up last.
+    finished: Option<u32>,
+    reference: Option<Reference>,
+    format: Option<Format>,
+    /// The S bit has been seen set, so it means something when it is not.
+    sender_sets_s: bool,
+    /// An access unit has begun with its size and signature, so one that does not has lost its start.
+    sender_signs: bool,
+    /// A malformed packet is as good as lost.
+    after_malformed: bool,
+}
+
+impl ApvDepacketizer {
+    fn begin(
+        &mut self,
+        stamp: Stamp,
+        len: Option<usize>,
+        form: Option<Form>,
+        out: &mut Output<Format>,
+    ) {
+        self.finish(out);
+        self.assembly = Some(Assembly {
+            stamp,
+            data: out.memory(),
+            len,
+            form,
+            gaps: if len.is_none() && form.is_none() {
+                vec![0]
+            } else {
+                Vec::new()
+            },
+            copies: Vec::new(),
+            remaining: 0,
+            unit_start: 0,
+            unit_has_copy: false,
+            same_header: false,
+            cursor: Cursor::new(self.format),
+            next_part: 0,
+        });
+        if len.is_some_and(|len| !out.admits(len)) {
+            self.give_up(out);
+        }
+    }
+
+    fn give_up(&mut self, out: &mut Output<Format>) {
+        if let Some(assembly) = self.assembly.take() {
+            self.finished = Some(assembly.stamp.timestamp);
+            out.recycle(assembly.data);
+            out.drop_frame();
+        }
+    }
+
+    /// Puts out the access unit as it is, or concealed, or not at all.
+    fn finish(&mut self, out: &mut Output<Format>) {
+        let Some(assembly) = &mut self.assembly else {
+            return;
+        };
+        if let Some(form) = assembly.form.filter(|_| assembly.gaps.is_empty()) {
+            form.complete(&mut assembly.data);
+            assembly.len = Some(assembly.data.len());
+        }
+        let (stamp, complete) = (assembly.stamp, assembly.len == Some(assembly.data.len()));
+        if complete && assembly.gaps.is_empty() {
+            let data = out.share(std::mem::take(&mut assembly.data));
+            match self.emit(&data, stamp, Condition::Whole, out) {
+                Ok(()) => return,
+                Err(cause) => out.malformed(cause),
+            }
+        } else if self.on_loss == OnLoss::Conceal
+            && assembly.form.is_none()
+            && out.can_conceal(self.reference.as_ref().map_or(0, |last| {
+                last.data.len().saturating_sub(assembly.data.len())
+            }))
+        {
+            let damaged = Damaged {
+                data: &assembly.data,
+                gaps: &assembly.gaps,
+                copies: &assembly.copies,
+                headers_changed: self.sender_sets_s && !assembly.same_header,
+            };
+            let before = self
+                .reference
+                .as_ref()
+                .map(|last| AccessUnit::parse(&last.data));
+            let mut concealed = damaged.conceal(before.and_then(Result::ok), out);
+            if out.released() > 0 {
+                let Assembly {
+                    data, gaps, cursor, ..
+                } = &*assembly;
+                concealed = concealed
+                    .filter(|_| out.charge_concealment(cursor.len.saturating_sub(data.len())))
+                    .and_then(|concealed| {
+                        Remainder {
+                            data,
+                            gaps,
+                            concealed: &concealed,
+                            cursor,
+                        }
+                        .complete(out.memory())
+                    });
+            }
+            let headers_changed = damaged.headers_changed;
+            if let Some(data) = concealed.map(|data| out.share(data))
+                && self.emit(&data, stamp, Condition::Concealed, out).is_ok()
+            {
+                return;
+            }
+            // The next S bit would speak of headers that have not been seen.
+            self.reference.take_if(|_| headers_changed);
+        }
+        self.give_up(out);
+    }
+
+    fn emit(
+        &mut self,
+        data: &Arc<Vec<u8>>,
+        stamp: Stamp,
+        condition: Condition,
+        out: &mut Output<Format>,
+    ) -> Result<(), Error> {
+        let access_unit = AccessUnit::parse(data)?;
+        self.format = access_unit.format(self.format);
+        let format = self.format.ok_or(Error::Missing("first APV frame"))?;
+        let mut counts = access_unit.frames().map(|frame| frame.header.tile_count());
+        self.reference = (self.on_loss == OnLoss::Conceal).then(|| Reference {
+            data: Arc::clone(data),
+            tile_count: counts.next().filter(|_| counts.next().is_none()),
+        });
+        (self.assembly, self.finished) = (None, Some(stamp.timestamp));
+        out.emit(Frame::new(Arc::clone(data), format, stamp, condition));
+        Ok(())
+    }
+
+    /// Adds a packet, and returns whether the access unit has ended; `None` if it is of no use.
+    #[inline]
+    fn add(
+        &mut self,
+        header: PayloadHeader,
+        data: &[u8],
+        after_gap: bool,
+        out: &mut Output<Format>,
+    ) -> Option<bool> {
+        let assembly = self.assembly.as_mut()?;
+        let miscounted = assembly
+            .remaining
+            .checked_sub(1)
+            .is_some_and(|due| due != header.remaining);
+        if after_gap || miscounted {
+            assembly.note_gap();
+        }
+        if miscounted && !after_gap {
+            out.malformed(Error::Invalid(
+                "next APV fragment counter",
+                header.remaining.into(),
+            ));
+        }
+        let tolerated = if self.on_loss == OnLoss::Conceal {
+            MAX_GAPS
+        } else {
+            0
+        };
+        if assembly.gaps.len() > tolerated || !out.admits(assembly.data.len() + data.len()) {
+            return None;
+        }
+        assembly.data.extend_from_slice(data);
+        assembly.remaining = header.remaining;
+        assembly.same_header = header.same_header;
+        assembly.unit_has_copy |= header.has_copy;
+
+        let mut ended = false;
+        if header.remaining == 0 {
+            let tile = TileStart::parse(&assembly.data[assembly.unit_start..]);
+            if assembly.unit_has_copy && assembly.remove_copy().is_none() {
+                if assembly.gaps.is_empty() {
+                    out.malformed(Error::Missing("repeated APV frame header"));
+                }
+                assembly.note_gap();
+            }
+            (assembly.unit_start, assembly.unit_has_copy) = (assembly.data.len(), false);
+            // Sizes cannot tell where a damaged access unit ends, but its last tile can.
+            let is_last_tile = || {
+                let count = self.reference.as_ref()?.tile_count?;
+                Some(tile?.index + 1 == assembly.own_tile_count().unwrap_or(count))
+            };
+            ended = header.mode == Mode::Simple
+                || (!assembly.gaps.is_empty() && is_last_tile() == Some(true));
+        }
+        let received = assembly.data.len();
+        let counted = assembly
+            .len
+            .filter(|_| assembly.gaps.is_empty() && !assembly.unit_has_copy);
+        if let Some(len) = counted.filter(|&len| received > len || (ended && received < len)) {
+            out.malformed(Error::Invalid("au_size for the bytes sent", len as u64 - 4));
+            return Some(true);
+        }
+        Some(ended || counted == Some(received))
+    }
+}
+
+impl Depacketizer for ApvDepacketizer {
+    type Settings = OnLoss;
+    type Format = Format;
+
+    fn new(on_loss: OnLoss) -> Self {
+        Self {
+            on_loss,
+            assembly: None,
+            finished: None,
+            reference: None,
+            format: None,
+            sender_sets_s: false,
+            sender_signs: false,
+            after_malformed: false,
+        }
+    }
+
+    fn configure(&mut self, on_loss: OnLoss, _out: &mut Output<Format>) {
+        self.on_loss = on_loss;
+    }
+
+    #[inline]
+    fn push(&mut self, packet: Packet, out: &mut Output<Format>) {
+        let (header, data) = match PayloadHeader::parse(packet.payload) {
+            Ok(parsed) => parsed,
+            Err(cause) => {
+                self.after_malformed = true;
+                return out.malformed(cause);
+            }
+        };
+        self.sender_sets_s |= header.same_header;
+        let mut after_gap = std::mem::take(&mut self.after_malformed) || packet.after_gap;
+
+        let timestamp = Some(packet.stamp.timestamp);
+        let current = self.assembly.as_ref();
+        let is_new = timestamp != current.map(|a| a.stamp.timestamp).or(self.finished);
+        // The signature may also occur in the data of a packet that continues a unit.
+        let continues = !is_new && !after_gap && current.is_some_and(|a| a.remaining > 0);
+        let may_open = header.position == Position::First
+            || (header.position == Position::LastOrOnly && !continues);
+        let len = may_open.then(|| signed_len(data)).flatten();
+        self.sender_signs |= len.is_some();
+        if is_new || len.is_some() {
+            let form = (may_open && !self.sender_signs)
+                .then(|| Form::of(data))
+                .flatten();
+            form.iter().for_each(|form| out.warn(form.warning()));
+            self.begin(packet.stamp, len, form, out);
+            after_gap = false;
+        }
+        match self.add(header, data, after_gap, out) {
+            Some(false) => {}
+            Some(true) => self.finish(out),
+            None => self.give_up(out),
+        }
+    }
+
+    #[inline]
+    fn release_parts(&mut self, out: &mut Output<Format>) {
+        let Some(assembly) = self
+            .assembly
+            .as_mut()
+            .filter(|assembly| assembly.len.is_some())
+        else {
+            return;
+        };
+        // After a gap only the end of the access unit shows what is missing.
+        let whole = if assembly.unit_has_copy {
+            assembly.unit_start
+        } else {
+            assembly.data.len()
+        };
+        let data = &assembly.data[..assembly.gaps.first().map_or(whole, |&gap| gap.min(whole))];
+        while data.len() >= assembly.next_part {
+            let mut cursor = assembly.cursor;
+            match cursor.advance(&data[cursor.at..]) {
+                Ok(Progress::Unit(_)) if !cursor.is_done() => {
+                    (assembly.cursor, assembly.next_part) = (cursor, cursor.at)
+                }
+                Ok(Progress::Need(len)) => assembly.next_part = cursor.at + len,
+                _ => assembly.next_part = usize::MAX,
+            }
+        }
+        if let Some(format) = assembly
+            .cursor
+            .format
+            .filter(|_| assembly.cursor.at > out.released())
+        {
+            out.emit_part(&data[..assembly.cursor.at], format, assembly.stamp);
+        }
+    }
+
+    fn opens_stream(payload: &[u8]) -> bool {
+        PayloadHeader::parse(payload).is_ok_and(|(_, data)| signed_len(data).is_some())
+    }
+
+    fn drain(&mut self, out: &mut Output<Format>) {
+        self.finish(out);
+    }
+}

@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Access units to packets.
+
+use rtppro_bitstream::apv::{AccessUnit, PBU_PREFIX_LEN};
+use rtppro_bitstream::time::Nanos;
+
+use super::header::Mode;
+use super::parts::Parts;
+use super::wire::{Description, Headers, Settings, Stretch, Unit, check_count};
+use crate::{PacketSink, Packetizer, SendError};
+
+/// A unit, as ranges of its access unit.
+#[derive(Debug, Clone, Default)]
+struct Place {
+    body: std::ops::Range<usize>,
+    copy: std::ops::Range<usize>,
+}
+
+impl Place {
+    fn unit<'a>(&self, data: &'a [u8]) -> Unit<'a> {
+        Unit {
+            body: &data[self.body.clone()],
+            copy: &data[self.copy.clone()],
+            header_end: self.copy.end.saturating_sub(self.body.start),
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct ApvPacketizer {
+    headers: Headers,
+    places: Vec<Place>,
+    parts: Parts,
+}
+
+impl ApvPacketizer {
+    fn divide(&mut self, access_unit: AccessUnit, len: usize, settings: &Settings) {
+        self.places.clear();
+        for frame in access_unit
+            .frames()
+            .filter(|_| settings.mode == Mode::LowDelay)
+        {
+            // What lies between two frames goes with the last tile of the first.
+            if let Some(last) = self.places.last_mut() {
+                last.body.end = frame.pbu.offset;
+            }
+            let header_at = frame.pbu.offset + PBU_PREFIX_LEN;
+            for (index, tile) in frame.tiles().enumerate() {
+                let repeat = (index + 1).is_multiple_of(settings.header_interval);
+                self.places.push(Place {
+                    body: self.places.last().map_or(0, |last| last.body.end)..tile.end,
+                    copy: if repeat {
+                        header_at..header_at + frame.header.bytes.len()
+                    } else {
+                        0..0
+                    },
+                });
+            }
+        }
+        match self.places.last_mut() {
+            Some(last) => last.body.end = len,
+            None => self.places.push(Place {
+                body: 0..len,
+                copy: 0..0,
+            }),
+        }
+    }
+}
+
+impl Packetizer for ApvPacketizer {
+    type Settings = Settings;
+    type Description = Description;
+
+    fn packetize(
+        &mut self,
+        data: &[u8],
+        time: Nanos,
+        settings: &Settings,
+        sink: &mut impl PacketSink<Description>,
+    ) -> Result<(), SendError> {
+        let access_unit = AccessUnit::parse(data)?;
+        self.headers.begin();
+        access_unit
+            .frames()
+            .for_each(|frame| self.headers.add(&frame.header));
+        let room = self.headers.announce(sink)?;
+        self.divide(access_unit, data.len(), settings);
+        let most = self
+            .places
+            .iter()
+            .map(|place| place.unit(data).packet_count(room))
+            .max();
+        check_count(most.unwrap_or(0), settings.mode)?;
+        let same_header = self.headers.are_as_before(true);
+        self.places.iter().try_for_each(|place| {
+            let stretch = Stretch {
+                time,
+                opens: place.body.start == 0,
+                ends: place.body.end == data.len(),
+                same_header,
+            };
+            place.unit(data).send(room, stretch, settings, sink)
+        })
+    }
+
+    fn packetize_part(
+        &mut self,
+        data: &[u8],
+        time: Nanos,
+        settings: &Settings,
+        sink: &mut impl PacketSink<Description>,
+    ) -> Result<(), SendError> {
+        self.parts
+            .packetize(data, time, &mut self.headers, settings, sink)
+    }
+
+    fn flush(&mut self) {
+        self.headers.forget();
+        self.parts.abandon();
+    }
+}

@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Sends an access unit that comes a few tiles at a time.
+
+use rtppro_bitstream::Error;
+use rtppro_bitstream::apv::{Cursor, FrameHeader, Progress, signed_len};
+use rtppro_bitstream::time::Nanos;
+
+use super::header::Mode;
+use super::wire::{self, Description, Headers, Settings, Stretch, Unit};
+use crate::{PacketSink, SendError};
+
+#[derive(Debug, Default)]
+pub struct Parts {
+    /// The open access unit, and its time.
+    open: Option<(Cursor, Nanos)>,
+    /// What has come of the next unit.
+    unread: Vec<u8>,
+    header: Vec<u8>,
+    /// In simple mode: the room in each packet, and the bytes that do not yet fill one.
+    room: usize,
+    unsent: Vec<u8>,
+}
+
+impl Parts {
+    pub fn abandon(&mut self) {
+        self.open = None;
+        self.unread.clear();
+        self.unsent.clear();
+    }
+
+    pub fn packetize(
+        &mut self,
+        data: &[u8],
+        time: Nanos,
+        headers: &mut Headers,
+        settings: &Settings,
+        sink: &mut impl PacketSink<Description>,
+    ) -> Result<(), SendError> {
+        if self
+            .open
+            .is_some_and(|(_, own)| own != time || signed_len(data).is_some())
+        {
+            sink.warn(&format!(
+                "A damaged frame was dropped: {}",
+                Error::Truncated("APV access unit")
+            ));
+            self.abandon();
+        }
+        if self.open.is_none() {
+            headers.begin();
+        }
+        let (mut cursor, mut unread) = (
+            self.open.map_or_else(Cursor::default, |open| open.0),
+            std::mem::take(&mut self.unread),
+        );
+        let is_joined = !unread.is_empty();
+        if is_joined {
+            unread.extend_from_slice(data);
+        }
+        let mut rest = if is_joined { &unread[..] } else { data };
+        let result = self.send_units(&mut cursor, &mut rest, time, headers, settings, sink);
+        self.unread.extend_from_slice(rest);
+        self.open = Some((cursor, time));
+        if result.is_err() || cursor.is_done() {
+            self.abandon();
+        }
+        result?;
+        if cursor.is_done() && !rest.is_empty() {
+            return Err(Error::Invalid("au_size", cursor.len as u64 - 4).into());
+        }
+        Ok(())
+    }
+
+    fn send_units(
+        &mut self,
+        cursor: &mut Cursor,
+        rest: &mut &[u8],
+        time: Nanos,
+        headers: &mut Headers,
+        settings: &Settings,
+        sink: &mut impl PacketSink<Description>,
+    ) -> Result<(), SendError> {
+        while !cursor.is_done()
+            && let Progress::Unit(unit) = cursor.advance(rest)?
+        {
+            let body;
+            (body, *rest) = rest.split_at(unit.len);
+            if let Some(range) = unit.header.clone() {
+                headers.add(&FrameHeader::parse(&body[range.clone()])?);
+                body[range].clone_into(&mut self.header);
+            }
+            let (room, opens) = (headers.announce(sink)?, cursor.at == unit.len);
+            let stretch = Stretch {
+                time,
+                opens,
+                ends: cursor.is_done(),
+                same_header: headers.are_as_before(cursor.is_done()),
+            };
+            if opens {
+                self.room = if settings.mode == Mode::Simple {
+                    room
+                } else {
+                    0
+                };
+            }
+            if self.room > 0 {
+                self.send_full_packets(
+                    body,
+                    cursor,
+                    stretch,
+                    &Settings {
+                        mode: Mode::Simple,
+                        ..*settings
+                    },
+                    sink,
+                )?;
+            } else {
+                let repeats = unit
+                    .tile
+                    .is_some_and(|(index, _)| (index + 1).is_multiple_of(settings.header_interval));
+                let copy = if repeats { &self.header[..] } else { &[] };
+                let unit = Unit {
+                    body,
+                    copy,
+                    header_end: unit.header.map_or(0, |header| header.end),
+                };
+                unit.send(
+                    room,
+                    stretch,
+                    &Settings {
+                        mode: Mode::LowDelay,
+                        ..*settings
+                    },
+                    sink,
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    /// `au_size` tells the number of packets, so all but the last must be full.
+    fn send_full_packets(
+        &mut self,
+        mut body: &[u8],
+        cursor: &Cursor,
+        stretch: Stretch,
+        settings: &Settings,
+        sink: &mut impl PacketSink<Description>,
+    ) -> Result<(), SendError> {
+        let (room, count) = (self.room, cursor.len.div_ceil(self.room));
+        wire::check_count(count, Mode::Simple)?;
+        let mut index = (cursor.at - body.len()) / room;
+        while !body.is_empty() && (self.unsent.len() + body.len() >= room || stretch.ends) {
+            let now;
+            (now, body) = body.split_at(body.len().min(room - self.unsent.len()));
+            let (header, timing) = wire::label(
+                index,
+                count,
+                false,
+                Stretch {
+                    opens: true,
+                    ends: true,
+                    ..stretch
+                },
+                settings,
+            );
+            sink.send(&[&header, &self.unsent, now], timing)?;
+            self.unsent.clear();
+            index += 1;
+        }
+        self.unsent.extend_from_slice(body);
+        Ok(())
+    }
+}

@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Completes a damaged access unit whose start has been passed on, and with it its sizes.
+
+use std::collections::BTreeSet;
+
+use rtppro_bitstream::apv::{
+    self, AccessUnit, Cursor, FILLER_BYTE, FrameHeader, OpenFrame, PBU_PREFIX_LEN, TileStart,
+    pbu_type,
+};
+
+use super::salvage::{self, Kind};
+
+/// Makes a tile `len` bytes long. FFmpeg refuses dummy bytes behind the components, and reads no
+/// further into the last than it needs.
+fn lengthen(tile: &mut Vec<u8>, len: usize) -> Option<()> {
+    let (start, more) = (
+        TileStart::parse(tile)?,
+        u32::try_from(len.checked_sub(tile.len())?).ok()?,
+    );
+    for at in [0, 4 + 4 * start.components] {
+        let size = rtppro_bitstream::be32(tile, at)?.checked_add(more)?;
+        tile[at..at + 4].copy_from_slice(&size.to_be_bytes());
+    }
+    tile.resize(len, 0);
+    Some(())
+}
+
+/// What has arrived of the access unit, and the same concealed without regard for its sizes.
+#[derive(Debug, Clone, Copy)]
+pub struct Remainder<'a> {
+    pub data: &'a [u8],
+    pub gaps: &'a [usize],
+    pub concealed: &'a [u8],
+    /// How far it has been passed on.
+    pub cursor: &'a Cursor,
+}
+
+impl Remainder<'_> {
+    fn finish_frame(
+        &self,
+        open: OpenFrame,
+        stand_in: Option<apv::Frame>,
+        unit: &mut Vec<u8>,
+    ) -> Option<()> {
+        let header = FrameHeader::parse(&self.data[open.offset + PBU_PREFIX_LEN..]).ok()?;
+        let end = open.offset + open.start.len;
+        let received: BTreeSet<_> = (salvage::pieces(self.data, self.gaps).iter())
+            .filter_map(|piece| {
+                if let Kind::Tile(tile) = piece.kind {
+                    Some((tile.index, tile.len))
+                } else {
+                    None
+                }
+            })
+            .collect();
+        let stand_in = stand_in.filter(|frame| frame.header.shares_tiles_with(&header));
+        let tiles: Vec<_> = stand_in
+            .iter()
+            .flat_map(|frame| frame.tiles())
+            .map(|tile| &self.concealed[tile])
+            .collect();
+        let least = |index: usize| match tiles
+            .get(index)
+            .filter(|tile| received.contains(&(index, tile.len())))
+        {
+            Some(tile) => tile.len() as u64,
+            None => apv::grey_tile_len(&header, index),
+        };
+        let indices = open.next_tile..header.tile_count();
+        // The room that tiles from the frame before may take, beyond that of grey ones.
+        let mut spare =
+            ((end - unit.len()) as u64).checked_sub(indices.clone().map(least).sum())?;
+        for index in indices {
+            let stated = header.stated_tile_len(index);
+            let room = stated.map_or(least(index) + spare, |len| len as u64);
+            let mut tile = tiles
+                .get(index)
+                .filter(|tile| tile.len() as u64 <= room)
+                .map_or_else(Vec::new, |tile| tile.to_vec());
+            if tile.is_empty() {
+                apv::write_grey_tile(&header, index, &mut tile);
+            }
+            if let Some(len) = stated {
+                (unit.len() + len <= end).then_some(())?;
+                lengthen(&mut tile, len)?;
+            }
+            spare = (spare + least(index)).saturating_sub(tile.len() as u64);
+            unit.extend(tile);
+        }
+        (unit.len() <= end).then(|| unit.resize(end, FILLER_BYTE))
+    }
+
+    /// The whole access unit, in `unit`.
+    pub fn complete(&self, mut unit: Vec<u8>) -> Option<Vec<u8>> {
+        let (cursor, concealed) = (self.cursor, AccessUnit::parse(self.concealed).ok()?);
+        unit.extend_from_slice(&self.data[..cursor.at]);
+        let last = concealed.frames().nth(cursor.frames.checked_sub(1)?);
+        let last_offset = last.as_ref().map_or(usize::MAX, |frame| frame.pbu.offset);
+        if let Some(open) = cursor.frame {
+            self.finish_frame(open, last, &mut unit)?;
+        }
+        // What follows a finished frame has gone with its last tile.
+        let later = concealed.pbus().filter(|pbu| pbu.offset > last_offset);
+        for pbu in later.skip_while(|pbu| cursor.frame.is_none() && !pbu.start.is_frame()) {
+            let left = (cursor.len - unit.len()).checked_sub(pbu.start.len);
+            if left.is_some_and(|left| left == 0 || left >= PBU_PREFIX_LEN) {
+                unit.extend_from_slice(&self.concealed[pbu.offset..][..pbu.start.len]);
+            }
+        }
+        if unit.len() < cursor.len {
+            let size = (cursor.len - unit.len()).checked_sub(PBU_PREFIX_LEN)? as u32 + 4;
+            unit.extend(
+                size.to_be_bytes()
+                    .into_iter()
+                    .chain([pbu_type::FILLER, 0, 0, 0]),
+            );
+            unit.resize(cursor.len, FILLER_BYTE);
+        }
+        Some(unit)
+    }
+}

@@ -1,0 +1,262 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Gathers NAL units, in decoding order, into access units.
+//!
+//! A timestamp and a marker are enough for a conforming sender. uvgRTP sets the marker at the end of
+//! every fragmented unit and nowhere else, and gives a whole group of frames one timestamp, so
+//! the units' own headers decide until the markers have proved right.
+
+use rtppro_bitstream::nal::{
+    FrameTracker, HeaderReader, LENGTH_LEN, MAX_UNITS, NalHeader, Role, Syntax,
+};
+
+use super::gate::{AccessUnit, Gate};
+use crate::{Output, Stamp, UnitIds};
+
+/// What a packet says of whether a unit ends its access unit.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    No,
+    /// A multi-time packet has one marker for several access units.
+    Unknown,
+    /// The marker, on a packet that uvgRTP would also set it on.
+    Perhaps,
+    Yes,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Arrived {
+    pub stamp: Stamp,
+    pub label: UnitIds,
+    pub ending: Ending,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Markers {
+    Untried,
+    Right,
+    Wrong,
+}
+
+#[derive(Debug)]
+pub struct Assembler {
+    syntax: Syntax,
+    pub gate: Gate,
+    pub headers: HeaderReader,
+    tracker: FrameTracker,
+    markers: Markers,
+    open: Option<AccessUnit>,
+    /// The bytes and units that are surely of the open access unit. The rest may be of the next.
+    committed: (usize, usize),
+    /// The timestamp and ending of the last unit.
+    last: Option<(u32, Ending)>,
+    /// Packets are missing since the last unit, and whether it is only one.
+    gap: Option<bool>,
+    /// The open access unit is beyond a limit.
+    refused: bool,
+    last_unit_count: usize,
+}
+
+impl Assembler {
+    pub fn new(syntax: Syntax, gate: Gate) -> Self {
+        Self {
+            syntax,
+            gate,
+            headers: HeaderReader::default(),
+            tracker: FrameTracker::default(),
+            markers: Markers::Untried,
+            open: None,
+            committed: (0, 0),
+            last: None,
+            gap: None,
+            refused: false,
+            last_unit_count: 0,
+        }
+    }
+
+    pub fn note_gap(&mut self, single_packet: bool) {
+        self.gap = Some(single_packet && self.gap.is_none());
+    }
+
+    /// A unit with this stamp is lost.
+    pub fn note_lost_unit(&mut self, stamp: Stamp, out: &mut Output<()>) {
+        self.enter(stamp, out).damaged = true;
+        self.last = Some((stamp.timestamp, Ending::No));
+    }
+
+    /// Makes the access unit with this stamp the open one.
+    fn enter(&mut self, stamp: Stamp, out: &mut Output<()>) -> &mut AccessUnit {
+        let gap = self.gap.take();
+        let mut after_gap = gap.is_some();
+        let ending = self.last.map(|(_, ending)| ending);
+        let same_time = self
+            .last
+            .is_some_and(|(timestamp, _)| timestamp == stamp.timestamp);
+        if ending == Some(Ending::Perhaps) && gap.is_none() && self.markers == Markers::Untried {
+            self.markers = match (same_time, &self.open) {
+                (true, _) => Markers::Wrong,
+                (false, Some(_)) => Markers::Right,
+                (false, None) => Markers::Untried,
+            };
+        }
+        if let Some(open) = &mut self.open {
+            open.damaged |= gap.is_some() && same_time;
+            open.lacks_end |= gap.is_some() && ending != Some(Ending::Perhaps);
+            if open.stamp.timestamp != stamp.timestamp {
+                // A single lost packet was the one with the missing marker.
+                after_gap &= !(gap == Some(true) && self.lacks_marker());
+                self.finish(out);
+            }
+        }
+        self.open.get_or_insert_with(|| AccessUnit {
+            stamp,
+            data: out.memory(),
+            labels: Vec::with_capacity(self.last_unit_count),
+            random_access: None,
+            damaged: false,
+            after_gap,
+            lacks_end: false,
+        })
+    }
+
+    fn lacks_marker(&self) -> bool {
+        self.markers == Markers::Right && matches!(self.last, Some((_, Ending::No)))
+    }
+
+    /// Begins a unit, and tells where it is. [`Self::extend`] adds its bytes.
+    pub fn begin_unit(&mut self, stamp: Stamp, out: &mut Output<()>) -> usize {
+        let start = self.enter(stamp, out).data.len();
+        self.last = Some((stamp.timestamp, Ending::No));
+        self.extend(&[0; LENGTH_LEN], out);
+        start
+    }
+
+    #[inline]
+    pub fn extend(&mut self, bytes: &[u8], out: &mut Output<()>) {
+        if let Some(open) = &mut self.open {
+            self.refused = self.refused || !out.admits(open.data.len() + bytes.len());
+            if !self.refused {
+                open.data.extend_from_slice(bytes);
+            }
+        }
+    }
+
+    pub fn cancel_unit(&mut self, start: usize) {
+        if let Some(open) = &mut self.open {
+            open.data.truncate(start);
+            open.damaged = true;
+        }
+    }
+
+    pub fn end_unit(&mut self, start: usize, arrived: Arrived, out: &mut Output<()>) {
+        let Some(open) = &mut self.open else {
+            return;
+        };
+        if open.labels.len() == MAX_UNITS && !std::mem::replace(&mut self.refused, true) {
+            out.warn(format!(
+                "A frame beyond the limit of {MAX_UNITS} NAL units was dropped"
+            ));
+        }
+        if !self.refused {
+            let len = (open.data.len() - start - LENGTH_LEN) as u32;
+            open.data[start..][..LENGTH_LEN].copy_from_slice(&len.to_be_bytes());
+            open.labels.push(arrived.label);
+            self.sort_unit(start + LENGTH_LEN, arrived.stamp, out);
+        }
+        self.last = Some((arrived.stamp.timestamp, arrived.ending));
+        if arrived.ending == Ending::Yes {
+            self.markers = Markers::Right;
+        }
+        if arrived.ending == Ending::Yes
+            || (arrived.ending == Ending::Perhaps && self.believes_marker())
+        {
+            self.finish(out);
+        }
+    }
+
+    pub fn add_unit(&mut self, parts: &[&[u8]], arrived: Arrived, out: &mut Output<()>) {
+        let start = self.begin_unit(arrived.stamp, out);
+        parts.iter().for_each(|part| self.extend(part, out));
+        self.end_unit(start, arrived, out);
+    }
+
+    fn believes_marker(&self) -> bool {
+        let has_coded = self
+            .open
+            .as_ref()
+            .is_some_and(|open| open.random_access.is_some());
+        match (self.markers, self.tracker.is_complete()) {
+            (Markers::Right, _) => true,
+            (markers, Some(complete)) => complete && markers == Markers::Untried,
+            (_, None) => has_coded,
+        }
+    }
+
+    /// Reads the unit at `at`, and begins a new access unit if it is of the next frame.
+    fn sort_unit(&mut self, at: usize, stamp: Stamp, out: &mut Output<()>) {
+        let Some(open) = &mut self.open else {
+            return;
+        };
+        let unit = &open.data[at..];
+        let role =
+            NalHeader::parse(unit).map_or(Role::Prefix, |header| self.syntax.role(header.kind()));
+        let header = self.headers.read(self.syntax, unit).ok().flatten();
+        if self.markers != Markers::Right
+            && header.is_some_and(|h| self.tracker.is_of_next_frame(h))
+        {
+            self.markers = Markers::Wrong;
+            let mut data = out.memory();
+            data.extend(open.data.drain(self.committed.0..));
+            let labels = open.labels.split_off(self.committed.1);
+            let after_gap = open.damaged;
+            self.finish(out);
+            self.open = Some(AccessUnit {
+                stamp,
+                data,
+                labels,
+                random_access: None,
+                damaged: false,
+                after_gap,
+                lacks_end: false,
+            });
+        }
+        let Some(open) = &mut self.open else {
+            return;
+        };
+        header
+            .into_iter()
+            .for_each(|header| self.tracker.add(header));
+        if let Role::Coded { random_access } = role.given(header) {
+            open.random_access = Some(random_access && open.random_access != Some(false));
+        }
+        if role.is_coded() || (role == Role::Suffix && self.committed.1 + 1 == open.labels.len()) {
+            self.committed = (open.data.len(), open.labels.len());
+        }
+    }
+
+    /// Whether the open access unit seems to have ended, though no trusted marker says so.
+    pub fn seems_finished(&self) -> bool {
+        self.open.is_some()
+            && match self.last {
+                Some((_, Ending::Perhaps)) => true,
+                _ => self.markers != Markers::Right && self.tracker.is_complete() == Some(true),
+            }
+    }
+
+    pub fn finish(&mut self, out: &mut Output<()>) {
+        let Some(mut open) = self.open.take() else {
+            return;
+        };
+        // With a marker, missing tiles are those that the sender has left out.
+        let lacks_parts = self.tracker.is_complete() == Some(false);
+        open.lacks_end |=
+            self.lacks_marker() || (lacks_parts && matches!(self.last, Some((_, Ending::No))));
+        if std::mem::take(&mut self.refused) {
+            open.damaged = true;
+            open.data.clear();
+        }
+        self.tracker.clear();
+        (self.committed, self.last_unit_count) = ((0, 0), open.labels.len());
+        self.gate.pass(open, lacks_parts, out);
+    }
+}

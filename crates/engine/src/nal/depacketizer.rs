@@ -1,0 +1,333 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Packets to NAL units in decoding order.
+
+use rtppro_bitstream::Error;
+use rtppro_bitstream::nal::NalHeader;
+use rtppro_bitstream::time::shifted;
+use rtppro_bitstream::time::{MILLISECOND, Nanos};
+
+use super::assembler::{Arrived, Assembler, Ending};
+use super::gate::Gate;
+use super::parse::{self, Aggregated, Contents, Piece};
+use super::reorder::Reorder;
+use super::wire::{Spec, Wire};
+use crate::{CLOCK_RATE, Depacketizer, Output, Packet, Stamp};
+
+/// How long an access unit that seems complete waits for more units.
+const END_WAIT: Nanos = 20 * MILLISECOND;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ReceiveSettings {
+    pub wire: Wire,
+    /// NAL units from the session description, in decoding order.
+    pub out_of_band: Vec<Vec<u8>>,
+    pub wait_for_keyframe: bool,
+    /// The version of the format is a guess, so type 57 may be draft-00's multi-time packet.
+    pub may_be_multi_time: bool,
+}
+
+/// Where a unit's bytes are gathered.
+#[derive(Debug)]
+enum Place {
+    /// In the open access unit, from here on.
+    Frame(usize),
+    /// Apart, until this number is due.
+    Aside(i64, Vec<u8>),
+}
+
+/// A unit whose last fragment is still to come.
+#[derive(Debug)]
+struct OpenUnit {
+    header: NalHeader,
+    arrived: Arrived,
+    place: Place,
+}
+
+#[derive(Debug)]
+pub struct NalDepacketizer {
+    settings: ReceiveSettings,
+    assembler: Assembler,
+    reorder: Reorder,
+    open: Option<OpenUnit>,
+    last_sequence_number: u16,
+}
+
+fn check(header: NalHeader, wire: Wire) -> Result<(), Error> {
+    match header.kind() {
+        kind if wire.is_reserved(kind) => Err(Error::Invalid("NAL unit type", kind.into())),
+        _ if header.forbidden() => Err(Error::Invalid("forbidden bit (F)", 1)),
+        _ if header.temporal_id_plus1() == 0 => Err(Error::Invalid("nal_temporal_id_plus1", 0)),
+        _ => Ok(()),
+    }
+}
+
+/// The packet as a multi-time one, if it is exactly that. A fragment is so only by a remote chance.
+fn as_multi_time(payload: &[u8], wire: Wire) -> Option<Contents<'_>> {
+    let wire = Wire {
+        spec: Spec::Draft00,
+        ..wire
+    };
+    let Ok(Contents::Aggregation(units)) = parse::parse(payload, wire) else {
+        return None;
+    };
+    let count = units.clone().try_fold(0, |count, piece| {
+        check(piece?.header, wire).map(|()| count + 1)
+    });
+    (units.multi_time && count.is_ok_and(|count| count >= 2))
+        .then_some(Contents::Aggregation(units))
+}
+
+impl NalDepacketizer {
+    fn take_out_of_band(&mut self) {
+        let ReceiveSettings {
+            wire, out_of_band, ..
+        } = &self.settings;
+        let mut units = out_of_band.clone();
+        units.retain(|unit| {
+            NalHeader::parse(unit)
+                .and_then(|header| check(header, *wire))
+                .is_ok()
+        });
+        for unit in &units {
+            // An unreadable unit is for the decoder to judge.
+            self.assembler.headers.read(wire.syntax, unit).ok();
+        }
+        self.assembler.gate.out_of_band = units;
+    }
+
+    /// Gives up the unit that lacks fragments.
+    #[inline]
+    fn abandon(&mut self) {
+        match self.open.take().map(|open| open.place) {
+            Some(Place::Frame(start)) => self.assembler.cancel_unit(start),
+            Some(Place::Aside(..)) => self.reorder.note_gap(),
+            None => {}
+        }
+    }
+
+    fn lose_unit(&mut self, stamp: Stamp, out: &mut Output<()>) {
+        self.abandon();
+        if self.reorder.is_empty() {
+            self.assembler.note_lost_unit(stamp, out);
+        } else {
+            self.reorder.note_gap();
+        }
+    }
+
+    fn release(&mut self, out: &mut Output<()>) {
+        let max_don_diff = self.settings.wire.max_don_diff;
+        while let Some((next, after_loss)) = self.reorder.release(max_don_diff, out.max_unit_size) {
+            if after_loss {
+                self.assembler.note_gap(false);
+            }
+            self.assembler.add_unit(&[&next.unit], next.arrived, out);
+        }
+    }
+
+    fn begin(&mut self, piece: Piece, stamp: Stamp, ending: Ending, out: &mut Output<()>) {
+        self.abandon();
+        if let Err(cause) = check(piece.header, self.settings.wire) {
+            out.malformed(cause);
+            return self.lose_unit(stamp, out);
+        }
+        let number = piece
+            .label
+            .don
+            .map(|don| self.reorder.extend(don, self.settings.wire.max_don_diff));
+        if number.is_some_and(|n| self.reorder.is_restart(n, self.settings.wire.max_don_diff)) {
+            self.reorder.stop_waiting();
+            self.release(out);
+            self.reorder.restart();
+            self.reorder.note_gap();
+        }
+        let place = match number.filter(|&number| !self.reorder.passes(number)) {
+            Some(number) => Place::Aside(number, Vec::new()),
+            None => Place::Frame(self.assembler.begin_unit(stamp, out)),
+        };
+        let arrived = Arrived {
+            stamp,
+            label: piece.label,
+            ending,
+        };
+        self.open = Some(OpenUnit {
+            header: piece.header,
+            arrived,
+            place,
+        });
+        self.extend(&piece.header.0, out);
+        self.extend(piece.body, out);
+    }
+
+    #[inline]
+    fn extend(&mut self, bytes: &[u8], out: &mut Output<()>) {
+        match self.open.as_mut().map(|open| &mut open.place) {
+            Some(Place::Frame(_)) => self.assembler.extend(bytes, out),
+            Some(Place::Aside(_, unit)) if out.admits(unit.len() + bytes.len()) => {
+                unit.extend_from_slice(bytes);
+            }
+            _ => self.abandon(),
+        }
+    }
+
+    fn end(&mut self, out: &mut Output<()>) {
+        let Some(OpenUnit { arrived, place, .. }) = self.open.take() else {
+            return;
+        };
+        match place {
+            Place::Frame(start) => self.assembler.end_unit(start, arrived, out),
+            Place::Aside(number, unit) => self.reorder.hold(number, unit, arrived),
+        }
+    }
+
+    fn add_aggregated(&mut self, mut units: Aggregated, packet: &Packet, out: &mut Output<()>) {
+        while let Some(piece) = units.next() {
+            let piece = match piece {
+                Ok(piece) => piece,
+                Err(cause) => {
+                    out.malformed(cause);
+                    return self.lose_unit(packet.stamp, out);
+                }
+            };
+            let stamp = Stamp {
+                timestamp: packet.stamp.timestamp.wrapping_add(piece.offset.into()),
+                time: shifted(packet.stamp.time, piece.offset.into(), CLOCK_RATE),
+                ..packet.stamp
+            };
+            let ending = match (units.multi_time, packet.marker && units.is_at_end()) {
+                (true, true) => Ending::Perhaps,
+                (true, false) => Ending::Unknown,
+                (false, true) => Ending::Yes,
+                (false, false) => Ending::No,
+            };
+            self.begin(piece, stamp, ending, out);
+            self.end(out);
+        }
+    }
+
+    #[inline]
+    fn add_fragment(&mut self, piece: Piece, last: bool, packet: &Packet, out: &mut Output<()>) {
+        let continued = self.open.as_mut().filter(|open| {
+            open.header == piece.header && open.arrived.stamp.timestamp == packet.stamp.timestamp
+        });
+        let Some(open) = continued else {
+            // Its start is lost, even if the sequence numbers do not show it.
+            if !packet.after_gap && self.reorder.is_empty() {
+                self.assembler.note_gap(false);
+            }
+            return self.lose_unit(packet.stamp, out);
+        };
+        open.arrived.ending = if packet.marker {
+            Ending::Perhaps
+        } else {
+            Ending::No
+        };
+        self.extend(piece.body, out);
+        if last {
+            self.end(out);
+        }
+    }
+}
+
+impl Depacketizer for NalDepacketizer {
+    type Settings = ReceiveSettings;
+    type Format = ();
+
+    fn new(settings: ReceiveSettings) -> Self {
+        let mut gate = Gate::new(settings.wire.syntax);
+        gate.wait_for_keyframe = settings.wait_for_keyframe;
+        let mut this = Self {
+            assembler: Assembler::new(settings.wire.syntax, gate),
+            settings,
+            reorder: Reorder::default(),
+            open: None,
+            last_sequence_number: 0,
+        };
+        this.take_out_of_band();
+        this
+    }
+
+    fn configure(&mut self, settings: ReceiveSettings, out: &mut Output<()>) {
+        let new_units = settings.out_of_band != self.settings.out_of_band;
+        if new_units || settings.wire != self.settings.wire {
+            self.drain(out);
+            self.reorder = Reorder::default();
+        }
+        self.assembler.gate.wait_for_keyframe = settings.wait_for_keyframe;
+        self.settings = settings;
+        if new_units {
+            self.take_out_of_band();
+        }
+    }
+
+    #[inline]
+    fn push(&mut self, packet: Packet, out: &mut Output<()>) {
+        let before = std::mem::replace(&mut self.last_sequence_number, packet.sequence_number);
+        if packet.after_gap {
+            self.abandon();
+            if self.settings.wire.is_numbered() {
+                self.reorder.note_gap();
+            } else {
+                self.assembler
+                    .note_gap(packet.sequence_number.wrapping_sub(before) == 2);
+            }
+        }
+        let multi_time = (self.settings.may_be_multi_time && self.open.is_none())
+            .then(|| as_multi_time(packet.payload, self.settings.wire))
+            .flatten();
+        match multi_time.map_or_else(|| parse::parse(packet.payload, self.settings.wire), Ok) {
+            Ok(Contents::Fragment {
+                first: false,
+                last,
+                piece,
+            }) => self.add_fragment(piece, last, &packet, out),
+            Ok(Contents::Fragment { piece, .. }) => {
+                self.begin(piece, packet.stamp, Ending::No, out)
+            }
+            Ok(Contents::Single(piece)) => {
+                let ending = if packet.marker {
+                    Ending::Yes
+                } else {
+                    Ending::No
+                };
+                self.begin(piece, packet.stamp, ending, out);
+                self.end(out);
+            }
+            Ok(Contents::Aggregation(units)) => self.add_aggregated(units, &packet, out),
+            Err(cause) => {
+                out.malformed(cause);
+                self.lose_unit(packet.stamp, out);
+            }
+        }
+        if !self.reorder.is_empty() {
+            self.release(out);
+        }
+    }
+
+    fn drain(&mut self, out: &mut Output<()>) {
+        self.abandon();
+        self.reorder.stop_waiting();
+        self.release(out);
+        self.assembler.finish(out);
+    }
+
+    fn poll_timeout(&self) -> Option<Nanos> {
+        if !self.reorder.is_empty() {
+            return Some(Self::latency(&self.settings) / 2);
+        }
+        (self.open.is_none() && self.assembler.seems_finished()).then_some(END_WAIT)
+    }
+
+    fn handle_timeout(&mut self, idle: bool, out: &mut Output<()>) {
+        self.reorder.tick();
+        self.release(out);
+        if idle && self.open.is_none() && self.reorder.is_empty() && self.assembler.seems_finished()
+        {
+            self.assembler.finish(out);
+        }
+    }
+
+    fn latency(settings: &ReceiveSettings) -> Nanos {
+        Reorder::latency(settings.wire.max_don_diff)
+    }
+}

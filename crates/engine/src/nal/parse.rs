@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Reads single, aggregation and fragment packets.
+
+use rtppro_bitstream::nal::{HEADER_LEN, NalHeader};
+use rtppro_bitstream::{Error, Result, be16};
+
+use super::wire::{FIRST_FRAGMENT, IdPlace, LAST_FRAGMENT, Structure, Wire};
+use crate::UnitIds;
+
+const SHORT: Error = Error::Truncated("NAL unit packet");
+
+/// A NAL unit, or the part of one that a fragment holds.
+#[derive(Debug, Clone, Copy)]
+pub struct Piece<'a> {
+    pub header: NalHeader,
+    pub body: &'a [u8],
+    pub label: UnitIds,
+    /// Clock ticks after the packet's timestamp.
+    pub offset: u16,
+}
+
+#[derive(Debug, Clone)]
+pub enum Contents<'a> {
+    Single(Piece<'a>),
+    Aggregation(Aggregated<'a>),
+    Fragment {
+        first: bool,
+        last: bool,
+        piece: Piece<'a>,
+    },
+}
+
+fn take16(data: &mut &[u8]) -> Result<u16> {
+    let number = be16(data, 0).ok_or(SHORT)?;
+    *data = &data[2..];
+    Ok(number)
+}
+
+fn take16_if(present: bool, data: &mut &[u8]) -> Result<Option<u16>> {
+    present.then(|| take16(data)).transpose()
+}
+
+/// The units of an aggregation packet of either kind. It ends after an error.
+#[derive(Debug, Clone)]
+pub struct Aggregated<'a> {
+    wire: Wire,
+    pub multi_time: bool,
+    rest: &'a [u8],
+    /// What the next DOND counts from.
+    base: Option<u16>,
+    id: Option<u16>,
+}
+
+impl<'a> Aggregated<'a> {
+    pub fn is_at_end(&self) -> bool {
+        self.rest.is_empty()
+    }
+
+    fn read(&mut self) -> Result<Piece<'a>> {
+        let (wire, rest) = (self.wire, &mut self.rest);
+        let offset = take16_if(self.multi_time, rest)?.unwrap_or(0);
+        let don = match self.base {
+            Some(base) => {
+                let distance = *rest.split_off_first().ok_or(SHORT)?;
+                Some(base.wrapping_add(distance.into()).wrapping_add(1))
+            }
+            None => take16_if(wire.is_numbered(), rest)?,
+        };
+        self.base = if self.multi_time { self.base } else { don };
+
+        let size_is_second =
+            be16(rest, 2).is_some_and(|n| n < Wire::lowest_header_without_id(wire.syntax));
+        let own_id = take16_if(wire.id_place == IdPlace::Unit && size_is_second, rest)?;
+        let size = take16(rest)?;
+        let unit = rest.split_off(..size.into()).ok_or(SHORT)?;
+        let header = NalHeader::parse(unit)?;
+        if own_id.is_some() != wire.has_unit_id(header.kind()) {
+            return Err(Error::Invalid(
+                "NAL unit type for its id field",
+                header.kind().into(),
+            ));
+        }
+        let id = own_id
+            .or(self.id)
+            .filter(|_| wire.syntax.has_id(header.kind()));
+        Ok(Piece {
+            header,
+            body: &unit[HEADER_LEN..],
+            label: UnitIds { id, don },
+            offset,
+        })
+    }
+}
+
+impl<'a> Iterator for Aggregated<'a> {
+    type Item = Result<Piece<'a>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let piece = (!self.is_at_end()).then(|| self.read())?;
+        if piece.is_err() {
+            self.rest = &[];
+        }
+        Some(piece)
+    }
+}
+
+#[inline]
+fn piece(header: NalHeader, labelled: bool, mut body: &[u8], wire: Wire) -> Result<Piece<'_>> {
+    let don = take16_if(labelled && wire.is_numbered(), &mut body)?;
+    let id = take16_if(labelled && wire.has_packet_id(header.kind()), &mut body)?;
+    Ok(Piece {
+        header,
+        body,
+        label: UnitIds { id, don },
+        offset: 0,
+    })
+}
+
+#[inline]
+pub fn parse(payload: &[u8], wire: Wire) -> Result<Contents<'_>> {
+    let header = NalHeader::parse(payload)?;
+    let mut rest = &payload[HEADER_LEN..];
+    match wire.structure(header.kind()) {
+        Structure::Single => piece(header, true, rest, wire).map(Contents::Single),
+        Structure::Fragment => {
+            let flags = *rest.split_off_first().ok_or(SHORT)?;
+            let (first, last) = (flags & FIRST_FRAGMENT != 0, flags & LAST_FRAGMENT != 0);
+            if first && last {
+                return Err(Error::Invalid(
+                    "fragment header (it has both S and E)",
+                    flags.into(),
+                ));
+            }
+            let piece = piece(header.with_kind(flags), first, rest, wire)?;
+            if piece.body.is_empty() {
+                return Err(Error::Missing("payload of a fragment"));
+            }
+            Ok(Contents::Fragment { first, last, piece })
+        }
+        structure @ (Structure::Aggregation | Structure::MultiTime) => {
+            let multi_time = structure == Structure::MultiTime;
+            let base = take16_if(multi_time && wire.is_numbered(), &mut rest)?;
+            let id = take16_if(wire.id_place == IdPlace::Packet, &mut rest)?;
+            if rest.is_empty() {
+                return Err(SHORT);
+            }
+            Ok(Contents::Aggregation(Aggregated {
+                wire,
+                multi_time,
+                rest,
+                base,
+                id,
+            }))
+        }
+        Structure::Reserved => Err(Error::Invalid("packet type", header.kind().into())),
+    }
+}

@@ -1,0 +1,21 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Region-of-interest delivery (draft-gudumasu-avtcore-rtp-volumetric-media-roi): regions, requests,
+//! their wire formats, and the choice of the regions to send.
+
+pub mod answers;
+pub mod feedback;
+pub mod region;
+pub mod relay;
+pub mod request;
+pub mod selection;
+mod viewport;
+
+pub use region::{Bounds, Region};
+pub use request::Request;
+pub use viewport::{Projection, ProjectionNames, Viewport, ViewportGeometry};
+
+/// Why a text is not a request or a list of regions.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ParseError(pub(crate) String);

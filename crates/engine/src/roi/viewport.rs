@@ -1,0 +1,305 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Cameras, and which boxes they may see.
+
+use std::f64::consts::{FRAC_PI_2, PI, TAU};
+
+use super::Bounds;
+
+/// How a camera projects the scene.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Projection {
+    /// The fields of view are ranges of longitude and latitude in radians.
+    Equirectangular,
+    /// The horizontal field of view is in radians; the vertical one is width over height.
+    Perspective,
+    /// The horizontal field of view is a width in metres; the vertical one is width over height.
+    Orthographic,
+}
+
+impl Projection {
+    /// In the order of their numbers on the wire.
+    pub(crate) const ALL: [(Self, &str); 3] = [
+        (Self::Equirectangular, "erp"),
+        (Self::Perspective, "perspective"),
+        (Self::Orthographic, "orthographic"),
+    ];
+}
+
+/// The names of the projections in properties and events. The plugin exports [`Projection`] but not
+/// this trait, so these methods stay out of its API.
+pub trait ProjectionNames: Sized {
+    /// Ignores the case of letters.
+    fn named(name: &str) -> Option<Self>;
+    fn name(self) -> &'static str;
+}
+
+impl ProjectionNames for Projection {
+    fn named(name: &str) -> Option<Self> {
+        Self::ALL
+            .iter()
+            .find(|known| known.1.eq_ignore_ascii_case(name))
+            .map(|known| known.0)
+    }
+
+    fn name(self) -> &'static str {
+        Self::ALL[self as usize].1
+    }
+}
+
+/// A camera. Unrotated it looks along x, with y to its left and z up.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Viewport {
+    /// It gives the fields of view their meaning.
+    pub projection: Projection,
+    /// In metres.
+    pub position: [f32; 3],
+    /// The x, y and z of a unit quaternion whose w is not negative.
+    pub rotation: [f32; 3],
+    /// See [`Projection`].
+    pub horizontal_fov: f32,
+    /// See [`Projection`].
+    pub vertical_fov: f32,
+    /// The nearest distance that is seen, in metres.
+    pub near: f32,
+    /// The farthest distance that is seen, in metres.
+    pub far: f32,
+}
+
+type Vector = [f64; 3];
+
+fn dot(a: Vector, b: Vector) -> f64 {
+    a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+}
+
+/// How often a box is halved before it counts as seen. What is kept for this reason is within
+/// 1/64 of its size of the view.
+const DEPTH: u32 = 18;
+/// Bounds the work for one box.
+const MAX_STEPS: u32 = 600;
+
+/// A box relative to the camera, along the scene's axes.
+#[derive(Debug, Clone, Copy)]
+struct Cell {
+    centre: Vector,
+    half: Vector,
+}
+
+/// A viewport with its rotation worked out.
+pub(crate) struct View {
+    viewport: Viewport,
+    /// Forward, left and up.
+    pub axes: [Vector; 3],
+}
+
+impl Viewport {
+    /// Everything around the origin.
+    pub(crate) const EVERYTHING: Self = Self {
+        projection: Projection::Equirectangular,
+        position: [0.0; 3],
+        rotation: [0.0; 3],
+        horizontal_fov: std::f32::consts::TAU,
+        vertical_fov: std::f32::consts::PI,
+        near: 0.0,
+        far: f32::MAX,
+    };
+}
+
+/// Calculations on a camera. The plugin exports [`Viewport`] but not this trait, so these methods
+/// stay out of its API.
+pub trait ViewportGeometry {
+    /// Whether all numbers are in their ranges, which NaN never is.
+    fn is_valid(&self) -> bool;
+    /// The forward, left and up directions of the camera.
+    fn axes(self) -> [[f64; 3]; 3];
+    /// This camera, turned so that its forward, left and up directions are `axes`.
+    fn with_axes(self, axes: [[f64; 3]; 3]) -> Self;
+}
+
+impl ViewportGeometry for Viewport {
+    fn is_valid(&self) -> bool {
+        const ROUNDING: f32 = 1.001;
+        let (widest, highest) = match self.projection {
+            Projection::Equirectangular => (TAU as f32 * ROUNDING, PI as f32 * ROUNDING),
+            Projection::Perspective => (PI as f32 * ROUNDING, f32::MAX),
+            Projection::Orthographic => (f32::MAX, f32::MAX),
+        };
+        self.position.iter().all(|value| value.is_finite())
+            && self.rotation.iter().map(|value| value * value).sum::<f32>() <= ROUNDING
+            && (f32::MIN_POSITIVE..=widest).contains(&self.horizontal_fov)
+            && (f32::MIN_POSITIVE..=highest).contains(&self.vertical_fov)
+            && (0.0..self.far).contains(&self.near)
+    }
+
+    fn axes(self) -> [Vector; 3] {
+        self.view().axes
+    }
+
+    fn with_axes(self, [forward, left, up]: [Vector; 3]) -> Self {
+        let (wx, wy, wz) = (left[2] - up[1], up[0] - forward[2], forward[1] - left[0]);
+        let (xy, xz, yz) = (forward[1] + left[0], up[0] + forward[2], left[2] + up[1]);
+        // Each row is the quaternion times four times one of its parts. The longest is the most exact.
+        let rows = [
+            [1.0 + forward[0] + left[1] + up[2], wx, wy, wz],
+            [wx, 1.0 + forward[0] - left[1] - up[2], xy, xz],
+            [wy, xy, 1.0 - forward[0] + left[1] - up[2], yz],
+            [wz, xz, yz, 1.0 - forward[0] - left[1] + up[2]],
+        ];
+        let longest = (0..4).max_by(|&a, &b| rows[a][a].total_cmp(&rows[b][b]));
+        let [w, vector @ ..] = rows[longest.unwrap_or(0)];
+        let length = (w * w + dot(vector, vector)).sqrt().copysign(w);
+        Self {
+            rotation: vector.map(|part| (part / length) as f32),
+            ..self
+        }
+    }
+}
+
+impl Viewport {
+    pub(crate) fn view(self) -> View {
+        let vector = self.rotation.map(f64::from);
+        let [x, y, z] = vector.map(|value| value / dot(vector, vector).sqrt().max(1.0));
+        let w = (1.0 - x * x - y * y - z * z).max(0.0).sqrt();
+        let axes = [
+            [
+                1.0 - 2.0 * (y * y + z * z),
+                2.0 * (x * y + w * z),
+                2.0 * (x * z - w * y),
+            ],
+            [
+                2.0 * (x * y - w * z),
+                1.0 - 2.0 * (x * x + z * z),
+                2.0 * (y * z + w * x),
+            ],
+            [
+                2.0 * (x * z + w * y),
+                2.0 * (y * z - w * x),
+                1.0 - 2.0 * (x * x + y * y),
+            ],
+        ];
+        View {
+            viewport: self,
+            axes,
+        }
+    }
+}
+
+impl View {
+    /// Whether any of `bounds` may be in view. It errs only towards true.
+    pub fn may_see(&self, bounds: &Bounds, units_per_metre: f64) -> bool {
+        let of_axes = |value: &dyn Fn(f64, f64, usize) -> f64| {
+            [0, 1, 2].map(|axis| {
+                let (low, high) = bounds.span(axis);
+                value(
+                    low as f64 / units_per_metre,
+                    high as f64 / units_per_metre,
+                    axis,
+                )
+            })
+        };
+        let centre = of_axes(&|low, high, axis| {
+            (low + high) / 2.0 - f64::from(self.viewport.position[axis])
+        });
+        let cell = Cell {
+            centre,
+            half: of_axes(&|low, high, _| (high - low) / 2.0),
+        };
+        self.search(cell, DEPTH, &mut { MAX_STEPS })
+    }
+
+    /// Halves the cell until every piece is out of view or one is in it.
+    fn search(&self, cell: Cell, depth: u32, steps: &mut u32) -> bool {
+        if self.excludes(cell) {
+            return false;
+        }
+        if depth == 0
+            || *steps == 0
+            || !self.excludes(Cell {
+                half: [0.0; 3],
+                ..cell
+            })
+        {
+            return true;
+        }
+        *steps -= 1;
+        let longest = (0..3)
+            .max_by(|&a, &b| cell.half[a].total_cmp(&cell.half[b]))
+            .unwrap_or(0);
+        [-0.5, 0.5].into_iter().any(|side| {
+            let mut piece = cell;
+            piece.centre[longest] += side * cell.half[longest];
+            piece.half[longest] /= 2.0;
+            self.search(piece, depth - 1, steps)
+        })
+    }
+
+    /// The least and greatest value in the cell of a linear function of forward, left and up.
+    fn range(&self, cell: Cell, factors: Vector) -> (f64, f64) {
+        let direction = [0, 1, 2].map(|axis| dot(factors, self.axes.map(|vector| vector[axis])));
+        let (middle, reach) = (
+            dot(direction, cell.centre),
+            dot(direction.map(f64::abs), cell.half),
+        );
+        (middle - reach, middle + reach)
+    }
+
+    /// Whether all of the cell is certainly out of view.
+    fn excludes(&self, cell: Cell) -> bool {
+        let Viewport {
+            projection,
+            horizontal_fov,
+            vertical_fov,
+            near,
+            far,
+            ..
+        } = self.viewport;
+        let [width, height, near, far] = [horizontal_fov, vertical_fov, near, far].map(f64::from);
+        let beyond = |factors: Vector, limit: f64| self.range(cell, factors).0 > limit;
+        let either_side = |test: &dyn Fn(f64) -> bool| test(1.0) || test(-1.0);
+        let clipped = || beyond([1.0, 0.0, 0.0], far) || beyond([-1.0, 0.0, 0.0], -near);
+        let (sine, cosine) = (width / 2.0).min(PI).sin_cos();
+        match projection {
+            Projection::Orthographic => {
+                clipped()
+                    || either_side(&|side| {
+                        beyond([0.0, side, 0.0], width / 2.0)
+                            || beyond([0.0, 0.0, side], width / height / 2.0)
+                    })
+            }
+            Projection::Perspective => {
+                let cosine = cosine.max(0.0);
+                clipped()
+                    || either_side(&|side| {
+                        beyond([-sine, side * cosine, 0.0], 0.0)
+                            || beyond([-sine, 0.0, side * cosine * height], 0.0)
+                    })
+            }
+            Projection::Equirectangular => {
+                let distance = |gap: fn(f64, f64) -> f64| {
+                    (0..3)
+                        .map(|axis| gap(cell.centre[axis].abs(), cell.half[axis]).powi(2))
+                        .sum::<f64>()
+                        .sqrt()
+                };
+                let (nearest, farthest) = (
+                    distance(|centre, half| (centre - half).max(0.0)),
+                    distance(|centre, half| centre + half),
+                );
+                let [left, right] =
+                    [1.0, -1.0].map(|side| beyond([-sine, side * cosine, 0.0], 0.0));
+                let beside = if width <= PI {
+                    left || right
+                } else {
+                    left && right && width < TAU
+                };
+                let steepest = farthest * (height / 2.0).sin();
+                nearest > far
+                    || farthest < near
+                    || beside
+                    || (height / 2.0 < FRAC_PI_2
+                        && either_side(&|side| beyond([0.0, 0.0, side], steepest)))
+            }
+        }
+    }
+}

@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The payload headers. Each begins with these four bytes:
+//!
+//! ```text
+//! | extended sequence number (16) | flags (8) | parse code (8) |
+//! ```
+
+use rtppro_bitstream::vc2::parse_code;
+use rtppro_bitstream::{Error, Result, be16, be32};
+
+pub const COMMON_LEN: usize = 4;
+/// Auxiliary data and padding add a length.
+pub const DATA_LEN: usize = 8;
+pub const PARAMETERS_LEN: usize = 16;
+pub const SLICES_LEN: usize = 20;
+
+pub mod flag {
+    pub const BEGINS: u8 = 0x80;
+    pub const ENDS: u8 = 0x40;
+    pub const INTERLACED: u8 = 0x02;
+    pub const SECOND_FIELD: u8 = 0x01;
+}
+
+#[inline]
+pub fn pack_common(sequence_number: u32, flags: u8, code: u8) -> [u8; COMMON_LEN] {
+    let [high, low, ..] = sequence_number.to_be_bytes();
+    [high, low, flags, code]
+}
+
+/// What all packets of a picture repeat.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct PictureFields {
+    pub number: u32,
+    pub prefix_bytes: u16,
+    pub size_scaler: u16,
+}
+
+impl PictureFields {
+    /// The header from the picture number to the slice count.
+    #[inline]
+    pub fn pack(self, data_len: u16, slice_count: u16) -> [u8; PARAMETERS_LEN - COMMON_LEN] {
+        let mut bytes = [0; PARAMETERS_LEN - COMMON_LEN];
+        bytes[..4].copy_from_slice(&self.number.to_be_bytes());
+        let fields = [self.prefix_bytes, self.size_scaler, data_len, slice_count];
+        for (place, field) in bytes[4..].chunks_exact_mut(2).zip(fields) {
+            place.copy_from_slice(&field.to_be_bytes());
+        }
+        bytes
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Slices<'a> {
+    pub count: u16,
+    pub x: u16,
+    pub y: u16,
+    pub data: &'a [u8],
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum Body<'a> {
+    SequenceHeader(&'a [u8]),
+    EndOfSequence,
+    AuxiliaryData {
+        begins: bool,
+        ends: bool,
+        data: &'a [u8],
+    },
+    Padding {
+        ends: bool,
+        len: usize,
+    },
+    Parameters(PictureFields, &'a [u8]),
+    Slices(PictureFields, Slices<'a>),
+}
+
+/// Reads a payload: the high half of its sequence number, and the rest.
+#[inline]
+pub fn parse(payload: &[u8]) -> Result<(u16, Body<'_>)> {
+    const SHORT: Error = Error::Truncated("VC-2 packet");
+    let [high, low, flags, code, rest @ ..] = payload else {
+        return Err(SHORT);
+    };
+    let field = |at| be16(rest, at).ok_or(SHORT);
+    let first = || be32(rest, 0).ok_or(SHORT);
+    let data = |at: usize, len: usize| rest.get(at..).and_then(|data| data.get(..len)).ok_or(SHORT);
+    let (begins, ends) = (flags & flag::BEGINS != 0, flags & flag::ENDS != 0);
+
+    let body = match *code {
+        parse_code::FRAGMENT => {
+            let picture = PictureFields {
+                number: first()?,
+                prefix_bytes: field(4)?,
+                size_scaler: field(6)?,
+            };
+            let len = field(8)?.into();
+            match field(10)? {
+                0 => Body::Parameters(picture, data(12, len)?),
+                count => {
+                    let (x, y, data) = (field(12)?, field(14)?, data(16, len)?);
+                    Body::Slices(picture, Slices { count, x, y, data })
+                }
+            }
+        }
+        parse_code::SEQUENCE_HEADER => Body::SequenceHeader(rest),
+        parse_code::END_OF_SEQUENCE => Body::EndOfSequence,
+        parse_code::AUXILIARY_DATA => {
+            let data = data(4, first()? as usize)?;
+            Body::AuxiliaryData { begins, ends, data }
+        }
+        parse_code::PADDING => Body::Padding {
+            ends,
+            len: first()? as usize,
+        },
+        other => return Err(Error::Invalid("parse code of a VC-2 packet", other.into())),
+    };
+    Ok((u16::from_be_bytes([*high, *low]), body))
+}

@@ -1,0 +1,255 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Puts the slices of one picture in place, and stands in for those that are lost.
+
+use std::sync::Arc;
+
+use rtppro_bitstream::Error;
+use rtppro_bitstream::vc2::{Format, PARSE_INFO_LEN, SliceLayout, TransformParameters};
+
+use super::header::Slices;
+use super::writer::Writer;
+use crate::Output;
+
+/// What a fragment adds to its slices.
+const FRAGMENT_OVERHEAD: usize = PARSE_INFO_LEN + 12;
+
+/// Slices that follow one another in a frame's data.
+#[derive(Debug, Clone, Copy)]
+struct Run {
+    first: u32,
+    count: u32,
+    at: usize,
+}
+
+/// Where the slices of a picture are in its frame's data.
+#[derive(Debug)]
+pub struct SliceMap {
+    format: Format,
+    parameters: TransformParameters,
+    runs: Vec<Run>,
+}
+
+impl SliceMap {
+    /// Slices are noted only while concealment is on, which may have begun in mid-picture.
+    pub fn is_whole(&self) -> bool {
+        self.runs.iter().map(|run| run.count).sum::<u32>() == self.parameters.layout.count()
+    }
+}
+
+/// An earlier picture of the same parity.
+#[derive(Debug)]
+pub struct Reference {
+    pub data: Arc<Vec<u8>>,
+    pub map: SliceMap,
+}
+
+impl Reference {
+    pub fn run_count(&self) -> usize {
+        self.map.runs.len()
+    }
+
+    fn suits(&self, picture: &SliceMap) -> bool {
+        let shape = |f: &Format| (f.size, f.chroma, f.bit_depth, f.pictures_are_fields);
+        shape(&self.map.format) == shape(&picture.format)
+            && self.map.parameters.shares_slices_with(&picture.parameters)
+    }
+
+    fn slices_from(&self, index: u32) -> impl Iterator<Item = &[u8]> {
+        let (layout, runs) = (self.map.parameters.layout, &self.map.runs);
+        let runs = &runs[runs.partition_point(|run| run.first + run.count <= index)..];
+        let skipped = runs.first().map_or(0, |run| index - run.first);
+        let of_run = move |run: &Run| {
+            let mut rest = &self.data[run.at..];
+            (0..run.count).map_while(move |_| rest.split_off(..layout.slice_len(rest)?))
+        };
+        runs.iter().flat_map(of_run).skip(skipped as usize)
+    }
+}
+
+/// What a picture is written to.
+#[derive(Debug)]
+pub struct Target<'a> {
+    pub writer: &'a mut Writer,
+    pub data: &'a mut Vec<u8>,
+    pub out: &'a mut Output<Format>,
+    /// `None` if lost slices are not concealed.
+    pub references: Option<&'a [Option<Reference>; 2]>,
+}
+
+#[derive(Debug)]
+pub enum Failure {
+    /// This packet is of no use, but the picture may go on.
+    Packet(Error),
+    /// The picture cannot be completed.
+    Picture,
+}
+
+#[derive(Debug)]
+pub struct Picture {
+    pub number: u32,
+    pub map: SliceMap,
+    /// Its own parameters were lost, so those of the picture before stand in.
+    pub assumed: bool,
+    pub concealed: bool,
+    /// A packet is missing since its start.
+    pub after_gap: bool,
+    next_slice: u32,
+    /// The start of a slice that goes on in the next packet.
+    carry: Vec<u8>,
+}
+
+impl Picture {
+    /// `rest` is what followed the parameters in their packet; `None` if that was lost.
+    pub fn new(
+        number: u32,
+        format: Format,
+        parameters: TransformParameters,
+        rest: Option<&[u8]>,
+        expected_runs: usize,
+    ) -> Self {
+        Self {
+            number,
+            map: SliceMap {
+                format,
+                parameters,
+                runs: Vec::with_capacity(expected_runs),
+            },
+            assumed: rest.is_none(),
+            concealed: false,
+            after_gap: rest.is_none(),
+            next_slice: 0,
+            carry: rest.unwrap_or_default().to_vec(),
+        }
+    }
+
+    pub fn parameters(&self) -> &TransformParameters {
+        &self.map.parameters
+    }
+
+    pub fn layout(&self) -> SliceLayout {
+        self.map.parameters.layout
+    }
+
+    pub fn is_second_field(&self) -> bool {
+        self.map.format.is_second_field(self.number)
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.next_slice == self.layout().count()
+    }
+
+    #[inline]
+    fn append(&mut self, count: u16, data: &[u8], target: &mut Target) -> Result<(), Failure> {
+        if !target
+            .out
+            .admits(target.data.len() + FRAGMENT_OVERHEAD + data.len())
+        {
+            return Err(Failure::Picture);
+        }
+        let (first, layout) = (self.next_slice, self.layout());
+        target
+            .writer
+            .slices(layout, first, count, data, target.data);
+        self.next_slice += u32::from(count);
+        if target.references.is_some() {
+            let at = target.data.len() - data.len();
+            self.map.runs.push(Run {
+                first,
+                count: count.into(),
+                at,
+            });
+        }
+        Ok(())
+    }
+
+    /// Adds a packet. `unaligned_slices` remembers that the sender is like FFmpeg, which cuts a
+    /// picture with no regard for slices and labels every packet as holding the first one.
+    #[inline]
+    pub fn add(
+        &mut self,
+        slices: Slices,
+        unaligned_slices: &mut bool,
+        target: &mut Target,
+    ) -> Result<(), Failure> {
+        let Slices { count, x, y, data } = slices;
+        let layout = self.layout();
+        let exact = layout.whole_slices(data, count.into()) == (count.into(), data.len());
+        if (count, x, y) != (1, 0, 0) {
+            *unaligned_slices = false;
+            self.carry.clear();
+        } else if !exact || self.next_slice > 0 || !self.carry.is_empty() || *unaligned_slices {
+            *unaligned_slices = true;
+            return self.add_bytes(data, target);
+        }
+
+        let first = layout.index(x, y).filter(|&first| first >= self.next_slice);
+        let first = first.filter(|first| first + u32::from(count) <= layout.count());
+        let invalid = |field, value: u16| Failure::Packet(Error::Invalid(field, value.into()));
+        let first = first.ok_or(invalid("next VC-2 slice row", y))?;
+        if !exact {
+            return Err(invalid("number of VC-2 slices for the bytes sent", count));
+        }
+        self.conceal_up_to(first, target)?;
+        self.append(count, data, target)
+    }
+
+    /// After a gap nothing tells where a slice begins, so the rest of the picture is lost.
+    fn add_bytes(&mut self, data: &[u8], target: &mut Target) -> Result<(), Failure> {
+        if self.after_gap {
+            return target.references.map(drop).ok_or(Failure::Picture);
+        }
+        if !target.out.admits(self.carry.len() + data.len()) {
+            return Err(Failure::Picture);
+        }
+        let mut carry = std::mem::take(&mut self.carry);
+        carry.extend_from_slice(data);
+        let left = (self.layout().count() - self.next_slice).min(u16::MAX.into());
+        let (count, len) = self.layout().whole_slices(&carry, left);
+        if count > 0 {
+            self.append(count as u16, &carry[..len], target)?;
+            carry.drain(..len);
+        }
+        if self.is_complete() && !carry.is_empty() {
+            target
+                .out
+                .malformed("it has more bytes than the slices of its VC-2 picture");
+            return Err(Failure::Picture);
+        }
+        self.carry = carry;
+        Ok(())
+    }
+
+    /// Stands in for the slices that are missing before `end`.
+    #[inline]
+    pub fn conceal_up_to(&mut self, end: u32, target: &mut Target) -> Result<(), Failure> {
+        if self.next_slice == end {
+            return Ok(());
+        }
+        let references = target.references.ok_or(Failure::Picture)?;
+        let reference = references[usize::from(self.is_second_field())].as_ref();
+        let reference = reference.filter(|reference| reference.suits(&self.map));
+        let (layout, first) = (self.layout(), self.next_slice);
+        let mut stale = reference.into_iter().flat_map(|reference| {
+            let from = reference.map.parameters.layout;
+            reference.slices_from(first).map(move |slice| (slice, from))
+        });
+        self.concealed = true;
+        let mut slice = Vec::new();
+        while self.next_slice < end {
+            slice.clear();
+            match stale.next() {
+                Some((old, from)) => layout.write_slice(old, from, &mut slice),
+                None => layout.write_empty_slice(&mut slice),
+            }
+            if !target
+                .out
+                .charge_concealment(FRAGMENT_OVERHEAD + slice.len())
+            {
+                return Err(Failure::Picture);
+            }
+            self.append(1, &slice, target)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,218 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Writes data units so that they make a valid stream, whatever was lost on the way.
+
+use std::sync::Arc;
+
+use rtppro_bitstream::vc2::{FRAGMENT_VERSION, PARSE_INFO_LEN, PREFIX, parse_code};
+use rtppro_bitstream::vc2::{SequenceHeader, SliceLayout, TransformParameters};
+
+const PICTURE_VERSION: u32 = 2;
+
+/// Which data units hold the slices.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum OutputForm {
+    /// Whichever is valid under the version that was sent.
+    Auto,
+    Pictures,
+    Fragments,
+}
+
+/// A data unit that stands between pictures.
+#[derive(Debug)]
+pub enum Extra {
+    /// The sequence header, once more.
+    Header,
+    AuxiliaryData(Vec<u8>),
+    Padding(usize),
+}
+
+#[derive(Debug, Clone)]
+struct Sequence {
+    header: Arc<SequenceHeader>,
+    form: OutputForm,
+    version: u32,
+    fragments: bool,
+    next_number: u32,
+}
+
+impl Sequence {
+    /// A sequence must have the lowest version that it needs. Fragments need version 3.
+    fn new(header: &Arc<SequenceHeader>, first: &TransformParameters, form: OutputForm) -> Self {
+        let sent = header.format.major_version;
+        let needs_3 = header.needs_version_3 || first.is_asymmetric();
+        let (version, fragments) = match form {
+            OutputForm::Fragments => (sent.max(FRAGMENT_VERSION), true),
+            _ if sent < FRAGMENT_VERSION || needs_3 => (sent, false),
+            OutputForm::Auto => (sent, true),
+            OutputForm::Pictures => (PICTURE_VERSION, false),
+        };
+        let header = Arc::clone(header);
+        Self {
+            header,
+            form,
+            version,
+            fragments,
+            next_number: 0,
+        }
+    }
+}
+
+/// The start of a picture.
+#[derive(Debug, Clone, Copy)]
+pub struct PictureStart<'a> {
+    pub header: &'a Arc<SequenceHeader>,
+    pub parameters: &'a TransformParameters,
+    pub number: u32,
+    pub form: OutputForm,
+}
+
+/// A copy of the writer, and the length of its output then, undo what was written since.
+#[derive(Debug, Clone, Default)]
+pub struct Writer {
+    sequence: Option<Sequence>,
+    previous_len: u32,
+    /// Where the picture unit that is being written begins.
+    picture_at: Option<usize>,
+}
+
+impl Writer {
+    /// Whether all that it has written is whole data units.
+    pub fn is_between_units(&self) -> bool {
+        self.picture_at.is_none()
+    }
+
+    pub fn is_in_sequence(&self) -> bool {
+        self.sequence.is_some()
+    }
+
+    #[inline]
+    fn open_unit(&self, code: u8, out: &mut Vec<u8>) -> usize {
+        let mut info = [0; PARSE_INFO_LEN];
+        info[..4].copy_from_slice(&PREFIX);
+        info[4] = code;
+        info[9..].copy_from_slice(&self.previous_len.to_be_bytes());
+        out.extend_from_slice(&info);
+        out.len() - PARSE_INFO_LEN
+    }
+
+    #[inline]
+    fn close_unit(&mut self, at: usize, out: &mut [u8]) {
+        self.previous_len = (out.len() - at) as u32;
+        out[at + 5..at + 9].copy_from_slice(&self.previous_len.to_be_bytes());
+    }
+
+    /// Writes nothing outside a sequence.
+    pub fn extra(&mut self, extra: &Extra, out: &mut Vec<u8>) {
+        let Some(sequence) = &self.sequence else {
+            return;
+        };
+        let at = match extra {
+            Extra::Header => self.open_unit(parse_code::SEQUENCE_HEADER, out),
+            Extra::AuxiliaryData(_) => self.open_unit(parse_code::AUXILIARY_DATA, out),
+            Extra::Padding(_) => self.open_unit(parse_code::PADDING, out),
+        };
+        match extra {
+            Extra::Header => sequence.header.write(sequence.version, out),
+            Extra::AuxiliaryData(data) => out.extend_from_slice(data),
+            Extra::Padding(len) => out.resize(out.len() + len, 0),
+        }
+        self.close_unit(at, out);
+    }
+
+    pub fn end_sequence(&mut self, out: &mut Vec<u8>) {
+        if self.sequence.take().is_some() {
+            self.open_unit(parse_code::END_OF_SEQUENCE, out);
+            self.previous_len = 0;
+        }
+    }
+
+    /// Whether the picture can be the next of the open sequence.
+    pub fn continues_with(&self, picture: PictureStart) -> bool {
+        self.sequence.as_ref().is_some_and(|sequence| {
+            (sequence.next_number, sequence.form) == (picture.number, picture.form)
+                && sequence.header == *picture.header
+                && (sequence.version >= FRAGMENT_VERSION || !picture.parameters.is_asymmetric())
+        })
+    }
+
+    /// Writes `extras` and the start of a picture, in a new sequence if need be.
+    pub fn begin_picture(
+        &mut self,
+        picture: PictureStart,
+        mut extras: &[Extra],
+        out: &mut Vec<u8>,
+    ) {
+        if !self.continues_with(picture) {
+            self.end_sequence(out);
+            self.sequence = Some(Sequence::new(
+                picture.header,
+                picture.parameters,
+                picture.form,
+            ));
+            self.extra(&Extra::Header, out);
+            if let [Extra::Header, rest @ ..] = extras {
+                extras = rest;
+            }
+        }
+        extras.iter().for_each(|extra| self.extra(extra, out));
+        let Some(sequence) = &mut self.sequence else {
+            return;
+        };
+        sequence.next_number = picture.number.wrapping_add(1);
+
+        let version = sequence.version;
+        if sequence.fragments {
+            let mut parameters = Vec::new();
+            picture.parameters.write(version, &mut parameters);
+            self.fragment(picture.number, 0, &[], &parameters, out);
+        } else {
+            self.picture_at = Some(self.open_unit(parse_code::PICTURE, out));
+            out.extend(picture.number.to_be_bytes());
+            picture.parameters.write(version, out);
+        }
+    }
+
+    fn fragment(
+        &mut self,
+        number: u32,
+        count: u16,
+        offsets: &[u8],
+        data: &[u8],
+        out: &mut Vec<u8>,
+    ) {
+        let at = self.open_unit(parse_code::FRAGMENT, out);
+        out.extend(number.to_be_bytes());
+        // 0 says that the length is not given.
+        out.extend(u16::try_from(data.len()).unwrap_or(0).to_be_bytes());
+        out.extend(count.to_be_bytes());
+        out.extend_from_slice(offsets);
+        out.extend_from_slice(data);
+        self.close_unit(at, out);
+    }
+
+    /// Writes `count` whole slices from index `first` on. They end where `out` then does.
+    #[inline]
+    pub fn slices(
+        &mut self,
+        layout: SliceLayout,
+        first: u32,
+        count: u16,
+        data: &[u8],
+        out: &mut Vec<u8>,
+    ) {
+        match (&self.sequence, self.picture_at) {
+            (Some(sequence), None) => {
+                let number = sequence.next_number.wrapping_sub(1);
+                self.fragment(number, count, &layout.offsets(first), data, out);
+            }
+            _ => out.extend_from_slice(data),
+        }
+    }
+
+    pub fn end_picture(&mut self, out: &mut [u8]) {
+        if let Some(at) = self.picture_at.take() {
+            self.close_unit(at, out);
+        }
+    }
+}

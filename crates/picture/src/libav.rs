@@ -1,0 +1,152 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The one adapter over libavcodec. Each call takes one picture and gives one back.
+
+use ffmpeg_next::codec::{Context, threading};
+use ffmpeg_next::format::Pixel;
+use ffmpeg_next::{Dictionary, Packet, decoder, encoder, frame};
+use rtppro_bitstream::Chroma;
+
+use super::picture::{Rows, Storage};
+use super::{Patch, Plane, Shape};
+
+struct Frame(frame::Video);
+
+impl Rows for Frame {
+    fn row(&self, plane: usize, y: usize, len: usize) -> &[u8] {
+        &self.0.data(plane)[y * self.0.stride(plane)..][..len]
+    }
+}
+
+fn pixel_format(shape: Shape) -> Option<Pixel> {
+    let layout = match shape.chroma {
+        Chroma::C400 => "gray",
+        Chroma::C420 => "yuv420p",
+        Chroma::C422 => "yuv422p",
+        Chroma::C444 => "yuv444p",
+        Chroma::C4444 => "yuva444p",
+    };
+    match shape.depth {
+        8 => layout.parse().ok(),
+        depth => format!("{layout}{depth}le").parse().ok(),
+    }
+}
+
+/// `RTPPRO_LIBAV=0` leaves all pictures to the other libraries.
+fn context(codec: ffmpeg_next::Codec) -> Option<Context> {
+    if std::env::var_os("RTPPRO_LIBAV").is_some_and(|value| value == "0") {
+        return None;
+    }
+    let mut context = Context::new_with_codec(codec);
+    context.set_threading(threading::Config {
+        count: rayon::current_num_threads(),
+        ..threading::Config::kind(threading::Type::Slice)
+    });
+    Some(context)
+}
+
+/// Its complaints are not printed: the other library gets the picture, and names the cause.
+fn options<'a>(more: &[(&str, String)]) -> Dictionary<'a> {
+    let mut options = Dictionary::new();
+    options.set("log_level_offset", "100");
+    more.iter()
+        .for_each(|(name, value)| options.set(name, value));
+    options
+}
+
+pub struct Decoder(decoder::Video);
+
+impl Decoder {
+    pub fn new(name: &str) -> Option<Self> {
+        let codec = decoder::find_by_name(name)?;
+        let options = options(&[("err_detect", "explode".into())]);
+        context(codec)?
+            .decoder()
+            .open_as_with(codec, options)
+            .ok()?
+            .video()
+            .ok()
+            .map(Self)
+    }
+
+    /// `None` unless the result is a picture of `shape`.
+    pub fn decode(&mut self, parts: &[&[u8]], shape: Shape) -> Option<Patch> {
+        let mut packet = Packet::new(parts.iter().map(|part| part.len()).sum());
+        let mut room = packet.data_mut()?;
+        parts
+            .iter()
+            .try_for_each(|part| std::io::Write::write_all(&mut room, part))
+            .ok()?;
+        self.0.send_packet(&packet).ok()?;
+        let mut frame = frame::Video::empty();
+        self.0.receive_frame(&mut frame).ok()?;
+        let is_right = (frame.width(), frame.height(), Some(frame.format()))
+            == (shape.width, shape.height, pixel_format(shape));
+        is_right.then(|| Patch {
+            shape,
+            chroma_depth: shape.depth,
+            origin: (0, 0),
+            is_field: false,
+            storage: Storage::Lent(Box::new(Frame(frame))),
+        })
+    }
+}
+
+pub struct Encoder {
+    context: encoder::video::Encoder,
+    frame: frame::Video,
+    shape: Shape,
+    count: i64,
+}
+
+impl Encoder {
+    /// It aims at `len` bytes for each picture.
+    pub fn new(name: &str, shape: Shape, len: usize, settings: &[(&str, String)]) -> Option<Self> {
+        let (codec, format) = (encoder::find_by_name(name)?, pixel_format(shape)?);
+        let mut context = context(codec)?.encoder().video().ok()?;
+        context.set_width(shape.width);
+        context.set_height(shape.height);
+        context.set_format(format);
+        context.set_time_base((1, 1));
+        context.set_bit_rate(8 * len);
+        let context = context.open_as_with(codec, options(settings)).ok()?;
+        Some(Self {
+            context,
+            frame: frame::Video::new(format, shape.width, shape.height),
+            shape,
+            count: 0,
+        })
+    }
+
+    pub fn encode(&mut self, planes: &[Plane]) -> Option<Packet> {
+        for (index, plane) in planes.iter().enumerate() {
+            let ((width, height), stride) =
+                (self.shape.plane_size(index), self.frame.stride(index));
+            let len = width << usize::from(self.shape.depth > 8);
+            for (to, from) in self
+                .frame
+                .data_mut(index)
+                .chunks_mut(stride)
+                .zip(plane.data.chunks(plane.stride))
+                .take(height)
+            {
+                to[..len].copy_from_slice(&from[..len]);
+            }
+            // Stray high bits would overrun the encoder's tables.
+            if self.shape.depth > 8 {
+                let mask = ((1u32 << self.shape.depth) - 1) as u16;
+                for sample in self.frame.data_mut(index).as_chunks_mut().0 {
+                    *sample = u16::from_le_bytes(*sample).min(mask).to_le_bytes();
+                }
+            }
+        }
+        self.count += 1;
+        self.frame.set_pts(Some(self.count));
+        self.context.send_frame(&self.frame).ok()?;
+        let mut packet = Packet::empty();
+        self.context
+            .receive_packet(&mut packet)
+            .ok()
+            .map(|()| packet)
+    }
+}

@@ -1,0 +1,99 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! What a sender learns from RTCP: how its stream arrives, and whether it must stop.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use rtcp_types::{Packet, ReportBlock};
+use rtppro_bitstream::time::{Nanos, SECOND};
+
+use super::breaker::{Breaker, Report, Trip};
+
+/// How many of our sender reports a round trip is measured against.
+const KEPT_REPORTS: usize = 256;
+const MAX_STREAMS: usize = 256;
+
+#[derive(Debug, Default)]
+pub struct Monitor {
+    pub breaker: Breaker,
+    /// The middle of each one's NTP time, and when it left.
+    sender_reports: VecDeque<(u32, Nanos)>,
+    /// By SSRC, the time at which the newest sender report left that a receiver has referred to.
+    acknowledged: BTreeMap<u32, Nanos>,
+    receiver: Option<u32>,
+}
+
+impl Monitor {
+    pub fn sender_report_sent(&mut self, now: Nanos, ntp_time: u64) {
+        self.sender_reports.truncate(KEPT_REPORTS - 1);
+        self.sender_reports
+            .push_front(((ntp_time >> 16) as u32, now));
+    }
+
+    /// When the sender report left that `block` refers to.
+    fn departure(&self, block: &ReportBlock) -> Option<Nanos> {
+        self.sender_reports
+            .iter()
+            .find(|(time, _)| *time == block.last_sender_report_timestamp())
+            .map(|&(_, sent)| sent)
+    }
+
+    pub fn round_trip(&self, now: Nanos, block: &ReportBlock) -> Option<Nanos> {
+        let held = (Nanos::from(block.delay_since_last_sender_report_timestamp()) * SECOND) >> 16;
+        now.checked_sub(self.departure(block)? + held)
+    }
+
+    /// Whether `block` refers to an older sender report than an earlier block did. The network has
+    /// then delivered one of the two reports again, and the delay of that copy is no round trip.
+    fn is_stale(&mut self, block: &ReportBlock) -> bool {
+        let Some(sent) = self.departure(block) else {
+            return false;
+        };
+        if self.acknowledged.len() == MAX_STREAMS && !self.acknowledged.contains_key(&block.ssrc())
+        {
+            self.acknowledged.pop_first();
+        }
+        let newest = self.acknowledged.entry(block.ssrc()).or_default();
+        *newest = sent.max(*newest);
+        sent < *newest
+    }
+
+    pub fn receive(&mut self, now: Nanos, packet: &Packet) -> Result<(), Trip> {
+        match packet {
+            Packet::Rr(report) => return self.reports(now, report.ssrc(), report.report_blocks()),
+            Packet::Sr(report) => return self.reports(now, report.ssrc(), report.report_blocks()),
+            Packet::TransportFeedback(feedback) => {
+                self.breaker.feedback(now, feedback.media_ssrc())
+            }
+            Packet::PayloadFeedback(feedback) => self.breaker.feedback(now, feedback.media_ssrc()),
+            Packet::Bye(bye) if bye.ssrcs().any(|ssrc| Some(ssrc) == self.receiver) => {
+                self.breaker.receiver_left()
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn reports<'a>(
+        &mut self,
+        now: Nanos,
+        from: u32,
+        mut blocks: impl Iterator<Item = ReportBlock<'a>>,
+    ) -> Result<(), Trip> {
+        self.receiver = Some(from);
+        self.breaker.receiver_heard();
+        blocks.try_for_each(|block| {
+            let report = Report {
+                ssrc: block.ssrc(),
+                fraction_lost: block.fraction_lost(),
+                highest_sequence_number: block.extended_sequence_number(),
+                round_trip: if self.is_stale(&block) {
+                    None
+                } else {
+                    self.round_trip(now, &block)
+                },
+            };
+            self.breaker.report(now, report)
+        })
+    }
+}

@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Spreads the packets of a frame over a time.
+
+use rtppro_bitstream::time::Nanos;
+
+/// How late a timer may wake without slowing the stream.
+const TIMER_SLACK: Nanos = 200_000;
+
+#[derive(Debug, Default)]
+pub struct Pacer {
+    start: Nanos,
+    spread: Nanos,
+    len: usize,
+    sent: usize,
+    /// Holds a sender that is late to twice its rate, so that it catches up without a burst.
+    earliest: Nanos,
+}
+
+impl Pacer {
+    /// About `len` bytes are to go in the time `spread` from `start`.
+    pub fn begin(&mut self, start: Nanos, spread: Nanos, len: usize) {
+        (self.start, self.spread, self.len, self.sent) = (start, spread, len.max(1), 0);
+    }
+
+    fn time_for(&self, len: usize) -> Nanos {
+        (self.spread as f64 * (len as f64 / self.len.max(1) as f64).min(1.0)) as Nanos
+    }
+
+    /// When the next burst may leave; `None` if at once.
+    pub fn due(&self) -> Option<Nanos> {
+        (self.spread > 0).then(|| (self.start + self.time_for(self.sent)).max(self.earliest))
+    }
+
+    pub fn sent(&mut self, now: Nanos, len: usize) {
+        self.sent += len;
+        self.earliest = self.earliest.max(now.saturating_sub(TIMER_SLACK)) + self.time_for(len) / 2;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use rtppro_bitstream::time::MILLISECOND;
+
+    /// When each of ten bursts leaves, in microseconds, if the first cannot before `now`.
+    fn departures(mut now: Nanos) -> Vec<Nanos> {
+        let mut pacer = Pacer::default();
+        pacer.begin(100 * MILLISECOND, 10 * MILLISECOND, 1000);
+        let send = |_| {
+            now = now.max(pacer.due().unwrap());
+            pacer.sent(now, 100);
+            now / 1000
+        };
+        (0..10).map(send).collect()
+    }
+
+    #[test]
+    fn bursts_leave_evenly() {
+        assert_eq!(
+            departures(0),
+            Vec::from_iter((100..110).map(|ms| ms * 1000))
+        );
+    }
+
+    #[test]
+    fn a_late_frame_goes_at_twice_the_rate() {
+        assert_eq!(departures(200 * MILLISECOND)[9], 200_000 + 9 * 500 - 200);
+    }
+}

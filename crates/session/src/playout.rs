@@ -1,0 +1,200 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Turns a sender's times into ours, following its clock as that drifts.
+
+use rtppro_bitstream::time::{MILLISECOND, Nanos, Rate, SECOND};
+
+/// A timestamp that is further than this from its place has jumped.
+const MAX_LEAD: Nanos = SECOND;
+
+/// The least transit time is taken over one or two of these.
+const WINDOW: Nanos = SECOND;
+/// A larger error is a pause or a change of path, and not drift.
+const MAX_DRIFT: i64 = 200 * MILLISECOND as i64;
+/// The time constant with which drift is followed.
+const SMOOTHING: i64 = 10 * SECOND as i64;
+
+/// Arrival time less sender's time, as it was for the quickest of the recent packets. Queues and
+/// retransmissions only ever add to it.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Transit {
+    current: Option<i64>,
+    previous: Option<i64>,
+    since: Nanos,
+}
+
+impl Transit {
+    pub fn add(&mut self, arrival: Nanos, sent: i64) {
+        let age = arrival.saturating_sub(self.since);
+        if age >= WINDOW {
+            (self.previous, self.since) =
+                (self.current.take().filter(|_| age < 2 * WINDOW), arrival);
+        }
+        let transit = (arrival as i64).saturating_sub(sent);
+        self.current = Some(self.current.map_or(transit, |least| least.min(transit)));
+    }
+
+    pub fn least(&self) -> Option<i64> {
+        self.current.into_iter().chain(self.previous).min()
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Playout {
+    /// The last time that was given, and what was added to it.
+    last: Option<(i64, i64)>,
+}
+
+impl Playout {
+    /// Our time for the sender's time `sent`. It never goes back.
+    pub fn time(&mut self, sent: i64, transit: i64) -> Nanos {
+        let (before, offset) = self.last.unwrap_or((sent, transit));
+        let (elapsed, error) = (sent.saturating_sub(before), transit.saturating_sub(offset));
+        let step = match error {
+            _ if elapsed == 0 => 0,
+            MAX_DRIFT.. => error,
+            _ if error <= -MAX_DRIFT => error.max(-elapsed.max(0) / 2),
+            _ => {
+                (i128::from(error) * i128::from(elapsed.clamp(0, SMOOTHING))
+                    / i128::from(SMOOTHING)) as i64
+            }
+        };
+        let time = sent
+            .saturating_add(offset)
+            .saturating_add(step)
+            .max(before.saturating_add(offset))
+            .max(0);
+        self.last = Some((sent, time.saturating_sub(sent)));
+        time as Nanos
+    }
+
+    /// Like [`Self::time`], for data that has arrived by `now`. If the sender's times jump ahead,
+    /// the result does not, because a sink would wait for it.
+    pub fn time_of_arrived(&mut self, sent: i64, transit: i64, now: Nanos) -> Nanos {
+        let before = self.last.map_or(0, |(sent, offset)| sent + offset);
+        let time = self.time(sent, transit);
+        if time <= now + MAX_LEAD {
+            return time;
+        }
+        let time = sent.saturating_add(transit).min(now as i64).max(before);
+        self.last = Some((sent, time - sent));
+        time as Nanos
+    }
+}
+
+/// Our times for the timestamps of one stream.
+#[derive(Debug, Default)]
+pub struct StreamClock {
+    transit: Transit,
+    playout: Playout,
+    /// The latest timestamp, and its distance in ticks from the first.
+    latest: Option<(u32, u64)>,
+    time: Nanos,
+}
+
+impl StreamClock {
+    /// The time of a frame whose first packet came at `arrival`. It never goes back.
+    pub fn time(&mut self, timestamp: u32, arrival: Nanos, clock: Rate) -> Nanos {
+        let (last, ticks) = self.latest.unwrap_or((timestamp, 0));
+        let step = timestamp.wrapping_sub(last) as i32;
+        if step < 0 && clock.time_of(step.unsigned_abs().into()) < MAX_LEAD {
+            return self.time;
+        }
+        let ticks = ticks + u64::from(step.unsigned_abs());
+        let sent = clock.time_of(ticks) as i64;
+        self.transit.add(arrival, sent);
+        let time = self.playout.time(sent, self.transit.least().unwrap_or(0));
+        if self.latest.is_some() && (step < 0 || time > arrival + MAX_LEAD) {
+            self.restart();
+            return self.time(timestamp, arrival, clock);
+        }
+        (self.latest, self.time) = (Some((timestamp, ticks)), self.time.max(time));
+        self.time
+    }
+
+    /// The next timestamp has nothing to do with the last.
+    pub fn restart(&mut self) {
+        *self = Self {
+            time: self.time,
+            ..Self::default()
+        };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const FRAME: i64 = 40 * MILLISECOND as i64;
+
+    /// The output time of each frame, given when it arrives.
+    fn play(count: i64, arrival: impl Fn(i64) -> i64) -> impl Iterator<Item = (i64, i64)> {
+        let (mut transit, mut playout) = (Transit::default(), Playout::default());
+        (0..count).map(move |index| {
+            transit.add(arrival(index) as Nanos, index * FRAME);
+            (
+                index,
+                playout.time(index * FRAME, transit.least().unwrap()) as i64,
+            )
+        })
+    }
+
+    #[test]
+    fn a_day_of_drift_and_jitter_adds_no_delay_and_makes_no_jump() {
+        for ppm in [-100, 100] {
+            let ideal = |index: i64| index * (FRAME + FRAME / 1_000_000 * ppm);
+            let mut before = -FRAME;
+            for (index, time) in play(25 * 86_400, |index| {
+                ideal(index) + index * 7919 % 20_000 * 1000
+            }) {
+                assert!((time - ideal(index)).abs() < 5_000_000, "{index}");
+                assert!((time - before - FRAME).abs() < 100_000, "{index}");
+                before = time;
+            }
+        }
+    }
+
+    #[test]
+    fn timestamps_that_drift_and_wrap_for_a_day_keep_their_distance_from_arrival() {
+        for ppm in [-100, 100] {
+            let (mut clock, mut before) = (StreamClock::default(), -FRAME);
+            for index in 0..25 * 86_400 {
+                let ideal = index * (FRAME + FRAME / 1_000_000 * ppm);
+                let arrival = (ideal + index * 7919 % 20_000 * 1000) as Nanos;
+                let time =
+                    clock.time((index * 3600) as u32, arrival, Rate::per_second(90_000)) as i64;
+                assert!(
+                    (time - ideal).abs() < 5_000_000 && (time - before - FRAME).abs() < 100_000,
+                    "{index}"
+                );
+                before = time;
+            }
+        }
+    }
+
+    #[test]
+    fn a_jump_in_timestamps_is_none_in_time() {
+        for jump in [-900_000_000, 900_000_000] {
+            let mut clock = StreamClock::default();
+            for index in 0..100 {
+                let timestamp = index * 3600 + if index < 50 { 0 } else { jump };
+                let arrival = (index * FRAME) as Nanos;
+                assert_eq!(
+                    clock.time(timestamp as u32, arrival, Rate::per_second(90_000)),
+                    arrival
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn times_follow_a_pause_and_return_after_a_stall() {
+        let paused = play(100, |index| {
+            (index + if index < 50 { 0 } else { 100 }) * FRAME
+        });
+        assert_eq!(paused.last(), Some((99, 199 * FRAME)));
+        let stalled = play(2000, |index| if (50..150).contains(&index) { 150 } else { index } * FRAME);
+        let late: Vec<_> = stalled.map(|(index, time)| time - index * FRAME).collect();
+        assert!(late[400] <= MAX_DRIFT && late[1999] < 1_000_000, "{late:?}");
+    }
+}

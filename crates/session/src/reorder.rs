@@ -1,0 +1,203 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Puts numbered packets in order. A packet that is due passes without being copied.
+
+use std::collections::VecDeque;
+
+use rtppro_bitstream::time::Nanos;
+
+/// The most that is held, in bytes and in places: 200 ms at 10 Gbit/s.
+const MAX_BYTES: usize = 256 << 20;
+const MAX_PLACES: u64 = 1 << 18;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Packet<'a> {
+    pub payload: &'a [u8],
+    pub sequence_number: u16,
+    pub timestamp: u32,
+    pub marker: bool,
+    pub arrival: Nanos,
+}
+
+/// A packet with a payload of its own.
+#[derive(Debug)]
+pub struct Stored(Packet<'static>, Vec<u8>);
+
+impl Stored {
+    pub fn new(packet: Packet, mut memory: Vec<u8>) -> Self {
+        memory.clear();
+        memory.reserve_exact(packet.payload.len());
+        memory.extend_from_slice(packet.payload);
+        Self(
+            Packet {
+                payload: &[],
+                ..packet
+            },
+            memory,
+        )
+    }
+
+    pub fn packet(&self) -> Packet<'_> {
+        Packet {
+            payload: &self.1,
+            ..self.0
+        }
+    }
+
+    pub fn memory(&self) -> usize {
+        self.1.capacity() + size_of::<Self>()
+    }
+}
+
+/// Takes packets in order.
+pub trait Consumer {
+    /// `lost` packets before it have been given up.
+    fn packet(&mut self, packet: Packet, lost: u64);
+    /// What follows is of another sender.
+    fn restart(&mut self);
+}
+
+#[derive(Debug)]
+pub struct Reorder {
+    latency: Nanos,
+    /// The number that is due, and what has come of it and those behind it.
+    next: u64,
+    held: VecDeque<Option<Stored>>,
+    /// The number and arrival of each held packet that was the highest when it came.
+    advances: VecDeque<(u64, Nanos)>,
+    /// Packets of before `next` are still welcome.
+    is_starting: bool,
+    /// When a packet came last that was due.
+    progress: Nanos,
+    lost: u64,
+    bytes: usize,
+    spare: Vec<Vec<u8>>,
+}
+
+impl Reorder {
+    /// It holds all packets until [`Self::start`], or for `latency`.
+    pub fn new(latency: Nanos, first: u64) -> Self {
+        Self {
+            latency,
+            next: first,
+            held: VecDeque::new(),
+            advances: VecDeque::new(),
+            is_starting: true,
+            progress: 0,
+            lost: 0,
+            bytes: 0,
+            spare: Vec::new(),
+        }
+    }
+
+    /// The first packet, while an earlier one is waited for.
+    #[inline]
+    pub fn first(&self) -> Option<Packet<'_>> {
+        self.held
+            .front()
+            .filter(|_| self.is_starting)?
+            .as_ref()
+            .map(Stored::packet)
+    }
+
+    pub fn start(&mut self, out: &mut impl Consumer) {
+        self.is_starting = false;
+        self.release(out);
+    }
+
+    /// Returns false for a packet that has come before, or is too late.
+    #[inline]
+    pub fn push(&mut self, number: u64, packet: Packet, out: &mut impl Consumer) -> bool {
+        if number != self.next || self.is_starting {
+            return self.hold(number, packet, out);
+        }
+        (self.next, self.progress) = (number + 1, packet.arrival);
+        out.packet(packet, std::mem::take(&mut self.lost));
+        if self.held.pop_front().is_some() {
+            self.release(out);
+        }
+        true
+    }
+
+    fn hold(&mut self, number: u64, packet: Packet, out: &mut impl Consumer) -> bool {
+        if self.is_starting
+            && self.next.saturating_sub(number) + (self.held.len() as u64) < MAX_PLACES
+        {
+            (number..self.next).for_each(|_| self.held.push_front(None));
+            self.next = self.next.min(number);
+        }
+        while !self.held.is_empty() && (number >= self.next + MAX_PLACES || self.bytes > MAX_BYTES)
+        {
+            self.give_up(out);
+        }
+        if number >= self.next + MAX_PLACES {
+            self.lost += number - std::mem::replace(&mut self.next, number);
+        }
+        let Some(place) = number.checked_sub(self.next).map(|place| place as usize) else {
+            return false;
+        };
+        if place >= self.held.len() {
+            self.held.resize_with(place + 1, || None);
+            self.advances.push_back((number, packet.arrival));
+        } else if self.held[place].is_some() {
+            return false;
+        }
+        let stored = Stored::new(packet, self.spare.pop().unwrap_or_default());
+        self.bytes += stored.memory();
+        self.held[place] = Some(stored);
+        if !self.is_starting {
+            self.release(out);
+        }
+        true
+    }
+
+    fn release(&mut self, out: &mut impl Consumer) {
+        // Memory is kept only of the usual size, so that large packets cannot pile it up.
+        const MAX_SPARE_LEN: usize = 9000;
+        while let Some(stored) = self.held.front_mut().and_then(Option::take) {
+            self.held.pop_front();
+            (self.next, self.bytes) = (self.next + 1, self.bytes - stored.memory());
+            out.packet(stored.packet(), std::mem::take(&mut self.lost));
+            if stored.1.capacity() <= MAX_SPARE_LEN && self.spare.len() < MAX_BYTES / MAX_SPARE_LEN
+            {
+                self.spare.push(stored.1);
+            }
+        }
+        while self
+            .advances
+            .front()
+            .is_some_and(|&(number, _)| number < self.next)
+        {
+            self.advances.pop_front();
+        }
+    }
+
+    /// Goes on behind the first gap.
+    fn give_up(&mut self, out: &mut impl Consumer) {
+        while self.held.front().is_some_and(Option::is_none) {
+            self.held.pop_front();
+            (self.next, self.lost) = (self.next + 1, self.lost + 1);
+        }
+        self.start(out);
+    }
+
+    /// When the first gap is given up. One before a lone packet is not while it is being filled, so
+    /// that a stray from ahead costs nothing.
+    #[inline]
+    pub fn deadline(&self) -> Option<Nanos> {
+        let progress = if self.advances.len() == 1 {
+            self.progress
+        } else {
+            0
+        };
+        self.advances
+            .front()
+            .map(|&(_, seen)| seen.max(progress) + self.latency)
+    }
+
+    pub fn expire(&mut self, now: Nanos, out: &mut impl Consumer) {
+        while self.deadline().is_some_and(|deadline| deadline <= now) {
+            self.give_up(out);
+        }
+    }
+}

@@ -1,0 +1,258 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Gathers the slices of pictures and fields, and decodes them.
+
+use std::borrow::Cow;
+
+use oxideav_vc2::PictureKind::HighQuality;
+use oxideav_vc2::bitio::BitReader;
+use oxideav_vc2::{params, transform};
+use rayon::prelude::*;
+use rtppro_bitstream::Error::{Invalid, Missing, TooLarge, Truncated, Unsupported};
+use rtppro_bitstream::MAX_UNIT_SIZE;
+use rtppro_bitstream::vc2::{Coded, Content, Format, ReadError, Reader};
+use rtppro_picture::Storage;
+use rtppro_picture::{Decoder, Foreign, Patch, Picture, Result, Shape, guarded};
+
+use super::profiles::Profiles;
+
+#[derive(Default)]
+pub struct Vc2Decoder {
+    profiles: Profiles,
+    reader: Reader,
+    header: Option<params::SequenceHeader>,
+    /// The transform parameters of a picture that comes in fragments, and its slices so far.
+    fragments: Option<(Vec<u8>, Vec<u8>)>,
+    first_field: Option<(u32, Format, Patch)>,
+    #[cfg(feature = "libav")]
+    fast: super::fast::Decoder,
+}
+
+fn decode_planes(
+    header: &params::SequenceHeader,
+    parameters: &[u8],
+    slices: &[u8],
+    shape: Shape,
+) -> oxideav_vc2::Result<Vec<Vec<u16>>> {
+    let parameters =
+        transform::transform_parameters(&mut BitReader::new(parameters), header, HighQuality)?;
+    let (width, height) =
+        transform::padded_dims(shape.width.into(), shape.height.into(), &parameters);
+    if width * height > 2 * (shape.width as usize).max(256) * (shape.height as usize).max(256) {
+        return Err(oxideav_vc2::Error::InvalidValue(
+            "the transform is too deep for the size of the picture",
+        ));
+    }
+    let data = transform::transform_data(
+        &mut BitReader::new(slices),
+        header,
+        &parameters,
+        HighQuality,
+    )?;
+    let depths = [
+        header.coding_parameters.luma_depth,
+        header.coding_parameters.color_diff_depth,
+    ];
+    let plane = |(index, coefficients): (usize, transform::ComponentCoeffs)| {
+        let (padded, (width, height)) = (
+            transform::idwt(&coefficients, &parameters)?,
+            shape.plane_size(index),
+        );
+        let half = 1i64 << (depths[index.min(1)] - 1);
+        let mut samples = Vec::with_capacity(width * height);
+        for row in padded.data.chunks(padded.width).take(height) {
+            samples.extend(
+                row[..width]
+                    .iter()
+                    .map(|sample| (sample.clamp(&-half, &(half - 1)) + half) as u16),
+            );
+        }
+        Ok(samples)
+    };
+    [data.y, data.c1, data.c2]
+        .into_par_iter()
+        .enumerate()
+        .map(plane)
+        .collect()
+}
+
+impl Vc2Decoder {
+    fn decode_picture(&mut self, coded: &Coded, parameters: &[u8], slices: &[u8]) -> Result<Patch> {
+        let (header, format) = (
+            self.header.ok_or(Missing("VC-2 sequence header"))?,
+            coded.format,
+        );
+        let frame = super::frame_shape(&format)?;
+        let (rows, (across, down)) = (
+            1 + u32::from(format.pictures_are_fields),
+            frame.subsampling(1),
+        );
+        if !frame.width.is_multiple_of(across as u32)
+            || !frame.height.is_multiple_of(rows * down as u32)
+        {
+            return Err(
+                Unsupported("the VC-2 frame size is no multiple of its subsampling").into(),
+            );
+        }
+        let (shape, chroma_depth) = (
+            Shape {
+                height: frame.height / rows,
+                ..frame
+            },
+            header.coding_parameters.color_diff_depth,
+        );
+        if let Some(depth) = [shape.depth, chroma_depth]
+            .into_iter()
+            .find(|depth| !(1..=16).contains(depth))
+        {
+            return Err(Invalid("number of bits in a VC-2 sample", depth.into()).into());
+        }
+        if coded.layout.whole_slices(slices, coded.layout.count()).0 < coded.layout.count() {
+            return Err(Truncated("VC-2 picture").into());
+        }
+        #[cfg(feature = "libav")]
+        if chroma_depth == shape.depth
+            && let Some(patch) = self
+                .fast
+                .decode(shape, format.major_version, parameters, slices)
+        {
+            return Ok(patch);
+        }
+        let planes = guarded(|| decode_planes(&header, parameters, slices, shape))?;
+        Ok(Patch {
+            shape,
+            chroma_depth,
+            origin: (0, 0),
+            is_field: false,
+            storage: Storage::Words(planes),
+        })
+    }
+
+    /// Returns the frame that the unit completes.
+    fn add(&mut self, coded: &Coded, unit: &[u8]) -> Result<Option<(Format, Picture)>> {
+        let (format, own) = (coded.format, &unit[coded.slices_at..]);
+        let (parameters, slices): (Cow<[u8]>, Cow<[u8]>) =
+            match (coded.parameters.clone(), self.fragments.take()) {
+                (Some(range), _) => (
+                    unit[range].into(),
+                    own[..if coded.slices.is_empty() {
+                        0
+                    } else {
+                        own.len()
+                    }]
+                        .into(),
+                ),
+                (None, Some((parameters, mut slices)))
+                    if slices.len() + own.len() <= MAX_UNIT_SIZE =>
+                {
+                    slices.extend_from_slice(
+                        &own[..coded.layout.whole_slices(own, coded.slices.len() as u32).1],
+                    );
+                    (parameters.into(), slices.into())
+                }
+                (None, Some(_)) => {
+                    return Err(TooLarge {
+                        what: "the size of a VC-2 picture",
+                        limit: MAX_UNIT_SIZE,
+                    }
+                    .into());
+                }
+                (None, None) => return Err(Missing("start of a fragmented VC-2 picture").into()),
+            };
+        if !coded.ends_picture() {
+            self.fragments = Some((parameters.into_owned(), slices.into_owned()));
+            return Ok(None);
+        }
+        let (first, is_second) = (
+            self.first_field.take(),
+            format.is_second_field(coded.picture_number),
+        );
+        let first = first
+            .filter(|first| is_second && (first.0 + 1, first.1) == (coded.picture_number, format));
+        if is_second && first.is_none() {
+            return Err(Missing("first field of a VC-2 frame").into());
+        }
+        let mut patch = self.decode_picture(coded, &parameters, &slices)?;
+        let shape = Shape {
+            height: format.size.1,
+            depth: patch.shape.depth.max(patch.chroma_depth),
+            ..patch.shape
+        };
+        if format.pictures_are_fields {
+            (patch.is_field, patch.origin.1) =
+                (true, usize::from(is_second == format.top_field_first));
+            if !is_second {
+                self.first_field = Some((coded.picture_number, format, patch));
+                return Ok(None);
+            }
+        }
+        Ok(Some((
+            format,
+            Picture {
+                shape,
+                patches: first
+                    .map(|first| first.2)
+                    .into_iter()
+                    .chain([patch])
+                    .collect(),
+            },
+        )))
+    }
+
+    fn read(&mut self, data: &[u8], decodes: bool) -> Result<Option<(Format, Picture)>> {
+        let (passed, mut data) = data.split_at(super::leading_bytes(data));
+        let mut frame = None;
+        while !data.is_empty() {
+            let found = self.reader.read(data, true).map_err(ReadError::at_end)?;
+            let unit;
+            (unit, data) = data.split_at(found.len);
+            match found.content {
+                Content::SequenceHeader(range) => {
+                    self.header = None;
+                    self.header = Some(guarded(|| {
+                        params::sequence_header(&mut BitReader::new(&unit[range]))
+                    })?);
+                }
+                Content::Coded(_) if frame.is_some() => {
+                    return Err(Unsupported(
+                        "a buffer has more than one frame; put vc2parse before the decoder",
+                    )
+                    .into());
+                }
+                Content::Coded(coded) if decodes => frame = self.add(&coded, unit)?,
+                _ => {}
+            }
+        }
+        if frame.is_none() && !passed.is_empty() {
+            // Those bytes may have been the picture.
+            return Err(Missing("VC-2 parse info prefix (BBCD)").into());
+        }
+        Ok(frame)
+    }
+}
+
+impl Decoder for Vc2Decoder {
+    type Format = Format;
+
+    fn foreign(&mut self, data: &[u8]) -> Option<Result<Foreign>> {
+        self.profiles.foreign(data)
+    }
+
+    fn decode(&mut self, data: &[u8]) -> Result<Option<(Format, Picture)>> {
+        self.read(data, true).inspect_err(|_| self.abandon())
+    }
+
+    fn skip(&mut self, data: &[u8]) {
+        // What is wrong with a frame that is not shown does not matter.
+        self.read(data, false).ok();
+    }
+
+    fn is_in_frame(&self) -> bool {
+        self.fragments.is_some() || self.first_field.is_some()
+    }
+
+    fn abandon(&mut self) {
+        (self.reader, self.fragments, self.first_field) =
+            (self.reader.between_pictures(), None, None);
+    }
+}

@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Makes a slice smaller. libavcodec gives all spare bytes to the busiest slices, which then
+//! exceed a packet.
+
+use oxideav_vc2::bitio::{BitReader, BitWriter};
+use oxideav_vc2::quant::{forward_quant, inverse_quant};
+use oxideav_vc2::transform::{self, TransformParameters};
+use rtppro_bitstream::vc2::SliceLayout;
+use rtppro_picture::Shape;
+
+/// The slice at `index`, with the finest quantiser that keeps it within `most` bytes.
+pub fn shrink(
+    slice: &[u8],
+    index: u32,
+    layout: SliceLayout,
+    parameters: &TransformParameters,
+    shape: Shape,
+    most: usize,
+) -> Option<Vec<u8>> {
+    let (own, depth) = (*slice.first()?, parameters.dwt_depth);
+    let before = transform::slice_quantizers(own.into(), parameters);
+    let read = |(plane, data): (usize, &[u8])| {
+        let ((width, height), mut bits, mut coefficients) =
+            (shape.plane_size(plane), BitReader::new(data), Vec::new());
+        bits.set_bits_left(8 * data.len() as u64);
+        for (band, (level, _)) in transform::subband_layout(0, depth).into_iter().enumerate() {
+            let size = (
+                transform::subband_width(width as u64, 0, depth, level),
+                transform::subband_height(height as u64, 0, depth, level),
+            );
+            let (x, y) = (index % layout.columns, index / layout.columns);
+            let (left, right, top, bottom) = transform::slice_bounds(
+                size.0,
+                size.1,
+                parameters.slices_x,
+                parameters.slices_y,
+                x.into(),
+                y.into(),
+            );
+            coefficients.extend(
+                (0..(right - left) * (bottom - top))
+                    .map(|_| (band, inverse_quant(bits.read_sintb(), before[band]))),
+            );
+        }
+        coefficients
+    };
+    let components: Vec<_> = layout.components(slice).enumerate().map(read).collect();
+    let code = |quantiser: u8| {
+        let (now, mut out) = (
+            transform::slice_quantizers(quantiser.into(), parameters),
+            vec![quantiser],
+        );
+        for coefficients in &components {
+            let mut bits = BitWriter::new();
+            coefficients
+                .iter()
+                .for_each(|&(band, value)| bits.put_sint(forward_quant(value, now[band])));
+            // FFmpeg is exact only when all coefficients are there. Set bits fill the last byte.
+            let len = bits.bytes().len() + 1;
+            (0..16).for_each(|_| bits.put_bit(1));
+            let data = bits.bytes();
+            (len <= 255 * layout.size_scaler as usize)
+                .then(|| layout.write_component(&data[..len], &mut out))?;
+        }
+        (out.len() <= most).then_some(out)
+    };
+    // Four steps take two bits from each coefficient.
+    let count: usize = components.iter().map(Vec::len).sum();
+    let least = (16 * slice.len().saturating_sub(most) / count.max(1)).clamp(1, 64) as u8;
+    (own.checked_add(least)?..=100).find_map(code)
+}

@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Feeds a depacketizer the packets of one sender, noting gaps and restarts.
+
+use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
+use rtppro_engine::{Depacketizer, Output, Packet, Stamp};
+use rtppro_session::sequence::{Arrival, SequenceTracker, Timeline};
+
+pub struct Stream<D: Depacketizer> {
+    pub depacketizer: D,
+    pub out: Output<D::Format>,
+    settings: D::Settings,
+    clock_rate: u32,
+    ssrc: Option<u32>,
+    sequence: SequenceTracker,
+    timeline: Timeline,
+    epoch: u32,
+    /// A packet from far behind, until the next one shows whether the sender has restarted.
+    on_probation: Option<gst::Buffer>,
+    /// Packets were lost before one of padding alone.
+    has_gap: bool,
+}
+
+impl<D: Depacketizer> Stream<D> {
+    pub fn new(settings: D::Settings, clock_rate: u32, max_unit_size: usize) -> Self {
+        Self {
+            depacketizer: D::new(settings.clone()),
+            out: Output::new(max_unit_size),
+            settings,
+            clock_rate,
+            ssrc: None,
+            sequence: SequenceTracker::default(),
+            timeline: Timeline::default(),
+            epoch: 0,
+            on_probation: None,
+            has_gap: false,
+        }
+    }
+
+    pub fn configure(&mut self, settings: D::Settings, clock_rate: u32, max_unit_size: usize) {
+        (self.clock_rate, self.out.max_unit_size) = (clock_rate, max_unit_size);
+        if settings != self.settings {
+            self.settings = settings.clone();
+            self.depacketizer.configure(settings, &mut self.out);
+        }
+    }
+
+    /// Forgets the sender and all that is held of it.
+    pub fn reset(&mut self) {
+        self.depacketizer = D::new(self.settings.clone());
+        self.out.void();
+        self.sequence = SequenceTracker::default();
+        (self.ssrc, self.on_probation, self.has_gap) = (None, None, false);
+        self.timeline.restart();
+        self.epoch = self.epoch.wrapping_add(1);
+    }
+
+    pub fn drain(&mut self) {
+        self.depacketizer.drain(&mut self.out);
+    }
+
+    #[inline]
+    pub fn receive(&mut self, rtp: &RTPBuffer<Readable>) {
+        let ssrc = Some(rtp.ssrc());
+        let is_first = self.ssrc != ssrc;
+        if is_first {
+            self.drain();
+            self.reset();
+            self.ssrc = ssrc;
+        }
+        let after_gap = match self.sequence.arrive(rtp.seq()) {
+            Arrival::InOrder => {
+                !is_first && rtp.buffer().flags().contains(gst::BufferFlags::DISCONT)
+            }
+            Arrival::Resumed => false,
+            Arrival::Returned => {
+                self.timeline.restart();
+                true
+            }
+            Arrival::After(missing) => {
+                self.out.statistics.packets_lost += u64::from(missing);
+                true
+            }
+            Arrival::Behind => return self.on_probation = Some(rtp.buffer().to_owned()),
+            Arrival::Restarted => {
+                self.timeline.restart();
+                let first = self.on_probation.take();
+                let first = first
+                    .as_ref()
+                    .and_then(|first| RTPBuffer::from_buffer_readable(first).ok());
+                first.inspect(|first| self.feed(first, true)).is_none()
+            }
+        };
+        self.feed(rtp, after_gap);
+    }
+
+    #[inline]
+    fn feed(&mut self, rtp: &RTPBuffer<Readable>, after_gap: bool) {
+        let (after_gap, payload) = (
+            std::mem::take(&mut self.has_gap) || after_gap,
+            rtp.payload().unwrap_or_default(),
+        );
+        if payload.is_empty() && rtp.has_padding() {
+            return self.has_gap = after_gap;
+        }
+        self.epoch = self.epoch.wrapping_add(after_gap.into());
+        let (timestamp, buffer) = (rtp.timestamp(), rtp.buffer());
+        let given = buffer.pts().or(buffer.dts()).map(gst::ClockTime::nseconds);
+        let time = self.timeline.time(timestamp, given, self.clock_rate);
+        self.out.count_received(payload.len());
+        let packet = Packet {
+            payload,
+            marker: rtp.is_marker(),
+            sequence_number: rtp.seq(),
+            stamp: Stamp {
+                timestamp,
+                time,
+                epoch: self.epoch,
+            },
+            arrival: buffer.dts().map(gst::ClockTime::nseconds).max(given),
+            after_gap,
+        };
+        self.depacketizer.push(packet, &mut self.out);
+        if self.out.in_parts {
+            self.depacketizer.release_parts(&mut self.out);
+        }
+    }
+}

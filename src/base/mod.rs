@@ -1,0 +1,91 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! What the elements are built on: the payloader, depayloader and parser cores, the NAL unit
+//! elements, and shared properties and caps.
+
+mod caps;
+pub mod depay;
+mod latency;
+mod messages;
+pub mod nal;
+mod negotiation;
+pub mod parse;
+pub mod parts;
+mod passthrough;
+pub mod pay;
+mod properties;
+pub mod roi_properties;
+pub mod rtp_session;
+mod stats;
+mod timer;
+pub mod transport;
+pub mod v3c_caps;
+#[cfg(feature = "codecs")]
+pub mod video;
+
+pub use caps::{
+    always_pads, colorimetry, fraction, ghost_pad, header_extension, pad_template, rate_of,
+};
+pub use latency::Latency;
+pub use messages::Warnings;
+pub use negotiation::NegotiationError;
+pub use passthrough::{PacketProbe, Passthrough};
+pub use properties::{Properties, PropertyHooks, Settable, config_interval, framerate_spec};
+pub(crate) use properties::{accessors, object_properties};
+pub use stats::{base_stats, stats_spec};
+pub use timer::Timer;
+
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+
+pub const AUTHOR: &str = "The gst-plugin-rtppro developers";
+
+pub static CAT: LazyLock<gst::DebugCategory> = LazyLock::new(|| {
+    let description = Some("Professional and volumetric video over RTP");
+    gst::DebugCategory::new("rtppro", gst::DebugColorFlags::empty(), description)
+});
+
+/// The bindings turn a panic into an error message, so a poisoned lock needs no second one.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub fn register_elements<const N: usize>(
+    plugin: &gst::Plugin,
+    rank: gst::Rank,
+    elements: [(&str, glib::Type); N],
+) -> Result<(), glib::BoolError> {
+    elements
+        .into_iter()
+        .try_for_each(|(name, kind)| gst::Element::register(Some(plugin), name, rank, kind))
+}
+
+/// What `gst-inspect-1.0` says of an element.
+#[derive(Debug, Clone, Copy)]
+pub struct Metadata {
+    pub long_name: &'static str,
+    pub description: &'static str,
+}
+
+/// Implements the methods of `ElementImpl` that describe an element.
+macro_rules! element_class {
+    ($metadata:expr, $class:expr, $templates:expr) => {
+        fn metadata() -> Option<&'static gst::subclass::ElementMetadata> {
+            static METADATA: std::sync::LazyLock<gst::subclass::ElementMetadata> =
+                std::sync::LazyLock::new(|| $metadata.metadata($class));
+            Some(&METADATA)
+        }
+
+        fn pad_templates() -> &'static [gst::PadTemplate] {
+            static TEMPLATES: std::sync::LazyLock<Vec<gst::PadTemplate>> =
+                std::sync::LazyLock::new(|| $templates.into());
+            &TEMPLATES
+        }
+    };
+}
+pub(crate) use element_class;
+
+impl Metadata {
+    pub fn metadata(self, class: &str) -> gst::subclass::ElementMetadata {
+        gst::subclass::ElementMetadata::new(self.long_name, class, self.description, AUTHOR)
+    }
+}

@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The depayloader that V3C atlas, V-DMC basemesh and V-DMC displacement streams share.
+
+use std::marker::PhantomData;
+
+use gst::prelude::*;
+use rtppro_bitstream::nal::{Syntax, sort_by_role};
+use rtppro_engine::nal::{IdPlace, NalDepacketizer, ReceiveSettings, Wire};
+
+use super::{Kind, SpecChoice, StreamParameters};
+use crate::base::NegotiationError;
+use crate::base::depay::{DepayFormat, Observer};
+use crate::base::roi_properties::roi_spec;
+use crate::base::v3c_caps::{self as component, Identity};
+use crate::base::{Metadata, Properties, accessors};
+use crate::sdp::mesh;
+use crate::sdp::parameters::Parameters;
+use crate::sdp::value::Value;
+
+#[derive(Debug, Clone, Default)]
+pub struct DepayProperties<K> {
+    spec: SpecChoice,
+    wait_for_keyframe: bool,
+    request_keyframe: bool,
+    pub roi: Option<String>,
+    kind: PhantomData<K>,
+}
+
+impl<K: Kind> Properties for DepayProperties<K> {
+    fn specs() -> Vec<glib::ParamSpec> {
+        let mut specs = vec![
+            glib::ParamSpecBoolean::builder("wait-for-keyframe")
+                .nick("Wait for a key frame")
+                .blurb("At the start and after a loss, put out nothing before a random access point; for decoders that fail on missing references")
+                .mutable_playing()
+                .build(),
+            glib::ParamSpecBoolean::builder("request-keyframe")
+                .nick("Request a key frame")
+                .blurb("At the start and after a loss, ask the sender for a random access point; for sessions with RTCP feedback")
+                .mutable_playing()
+                .build(),
+        ];
+        specs.push(roi_spec());
+        specs.extend((K::SYNTAX == Syntax::Atlas).then(SpecChoice::spec));
+        specs
+    }
+
+    accessors!("spec" => spec, "wait-for-keyframe" => wait_for_keyframe, "request-keyframe" => request_keyframe, "roi" => roi);
+}
+
+/// What a kind of NAL unit stream adds to this depayloader.
+pub trait DepayKind: Kind {
+    type Observer: Observer<NalDepay<Self>>;
+
+    const METADATA: Metadata;
+}
+
+#[derive(Default)]
+pub struct NalDepay<K>(PhantomData<K>);
+
+/// The NAL units that the session description gives for this stream, in decoding order.
+fn out_of_band(stated: StreamParameters, syntax: Syntax) -> Vec<Vec<u8>> {
+    let mut units = match syntax {
+        Syntax::Atlas => [
+            stated.v3c.common_atlas_data,
+            stated.v3c.atlas_data,
+            stated.v3c.sei,
+        ]
+        .concat(),
+        Syntax::Basemesh | Syntax::Displacement => stated.mesh.sei,
+    };
+    // Prefix SEI has its own list, but must come before the coded units of the others.
+    sort_by_role(syntax, &mut units);
+    units
+}
+
+impl<K: DepayKind> DepayFormat for NalDepay<K> {
+    type Depacketizer = NalDepacketizer;
+    type Properties = DepayProperties<K>;
+    type Observer = K::Observer;
+    const METADATA: Metadata = K::METADATA;
+    const MEDIA: &[&str] = &["application", "video"];
+    const ENCODING_NAMES: &[&str] = K::ENCODING_NAMES;
+    const MAX_UNIT_SIZE: u32 = 64 << 20;
+
+    fn src_caps() -> gst::Caps {
+        gst::Caps::new_empty_simple(component::name_of(K::SYNTAX))
+    }
+
+    fn negotiate(
+        properties: &DepayProperties<K>,
+        parameters: &Parameters,
+        warnings: &mut Vec<String>,
+    ) -> Result<ReceiveSettings, NegotiationError> {
+        let syntax = K::SYNTAX;
+        let mut stated = StreamParameters::read(parameters, syntax);
+        if let Some(bad) = stated.bad.iter().find(|bad| bad.essential) {
+            return Err(bad.clone().into());
+        }
+        warnings.extend(
+            stated
+                .bad
+                .iter()
+                .map(|bad| format!("A parameter is ignored: {bad}")),
+        );
+        let wire = Wire {
+            syntax,
+            spec: properties
+                .spec
+                .resolve(syntax, stated.v3c.tx_mode.is_some()),
+            max_don_diff: stated.v3c.max_don_diff.unwrap_or(0),
+            id_place: stated.ids(syntax).1.unwrap_or(IdPlace::Nowhere),
+        };
+        Ok(ReceiveSettings {
+            wire,
+            out_of_band: out_of_band(stated, syntax),
+            wait_for_keyframe: properties.wait_for_keyframe,
+            // `tx-mode` is optional in draft-00, and uvgRTP is described with that draft's names too.
+            may_be_multi_time: syntax == Syntax::Atlas
+                && properties.spec == SpecChoice::Auto
+                && !parameters
+                    .iter()
+                    .any(|(name, _)| name.starts_with("sprop-v3c-")),
+        })
+    }
+
+    fn caps(parameters: &Parameters, _: Option<&()>) -> Option<gst::Caps> {
+        let mut stated = StreamParameters::read(parameters, K::SYNTAX);
+        let (stream, ids_name) = mesh::names(K::SYNTAX);
+        let ids = std::mem::take(stated.ids(K::SYNTAX).0);
+        let mut caps = gst::Structure::builder(component::name_of(K::SYNTAX))
+            .field_if(
+                ids_name,
+                Value::Ids(ids.clone()).to_string(),
+                !ids.is_empty(),
+            )
+            .field_if_some(
+                format!("{stream}-lod"),
+                stated.mesh.level_of_detail.map(i32::from),
+            )
+            .build();
+        Identity {
+            header: stated.v3c.unit_header,
+            vps: stated.v3c.parameter_set,
+        }
+        .add_to(&mut caps);
+        Some(caps.into())
+    }
+
+    fn requests_key_frames(properties: &DepayProperties<K>) -> bool {
+        properties.request_keyframe
+    }
+}

@@ -1,0 +1,96 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Payloaders and depayloaders for the three kinds of NAL unit stream.
+
+mod depay;
+mod pay;
+mod pay_properties;
+
+pub use depay::{DepayKind, DepayProperties, NalDepay};
+pub use pay::{NalPay, PayKind};
+pub use pay_properties::PayProperties;
+
+use gst::prelude::*;
+use rtppro_bitstream::nal::Syntax;
+use rtppro_engine::nal::Spec;
+
+use crate::sdp::mesh::MeshParameters;
+use crate::sdp::parameters::{BadValue, Parameters};
+use crate::sdp::v3c::V3cParameters;
+
+/// One kind of NAL unit stream.
+pub trait Kind: Default + Clone + Send + 'static {
+    const SYNTAX: Syntax;
+    const ENCODING_NAMES: &[&str];
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
+#[enum_type(name = "GstRtpProV3cSpec")]
+pub enum SpecChoice {
+    #[default]
+    #[enum_value(
+        name = "draft-00 if the peer's caps have tx-mode, else rfc10034",
+        nick = "auto"
+    )]
+    Auto,
+    #[enum_value(
+        name = "draft-ietf-avtcore-rtp-v3c-16, which is the same as rfc10034",
+        nick = "draft-16"
+    )]
+    Draft16,
+    #[enum_value(name = "draft-ilola-avtcore-rtp-v3c-00", nick = "draft-00")]
+    Draft00,
+    #[enum_value(name = "RFC 10034", nick = "rfc10034")]
+    Rfc10034,
+}
+
+impl SpecChoice {
+    pub fn spec() -> glib::ParamSpec {
+        glib::ParamSpecEnum::builder::<Self>("spec")
+            .nick("Specification")
+            .blurb("The version of the payload format; set it when the peer has draft-00 and its caps do not show that")
+            .mutable_ready()
+            .build()
+    }
+
+    /// Only `tx-mode` tells the versions apart: the V-DMC draft mixes their parameter names.
+    pub fn resolve(self, syntax: Syntax, peer_has_tx_mode: bool) -> Spec {
+        match (syntax, self, peer_has_tx_mode) {
+            (Syntax::Atlas, Self::Draft00, _) | (Syntax::Atlas, Self::Auto, true) => Spec::Draft00,
+            _ => Spec::Rfc10034,
+        }
+    }
+}
+
+/// All parameters of one stream.
+#[derive(Debug, Clone, Default)]
+struct StreamParameters {
+    v3c: V3cParameters,
+    mesh: MeshParameters,
+    bad: Vec<BadValue>,
+}
+
+impl StreamParameters {
+    fn read(parameters: &Parameters, syntax: Syntax) -> Self {
+        let mut reader = parameters.reader();
+        let (v3c, mesh) = (
+            V3cParameters::read(&mut reader),
+            MeshParameters::read(&mut reader, syntax),
+        );
+        Self {
+            v3c,
+            mesh,
+            bad: reader.bad,
+        }
+    }
+
+    /// The tile, submesh or displacement ids, and where packets have them.
+    fn ids(&mut self, syntax: Syntax) -> (&mut Vec<u16>, &mut Option<rtppro_engine::nal::IdPlace>) {
+        match syntax {
+            Syntax::Atlas => (&mut self.v3c.tile_ids, &mut self.v3c.tile_id_place),
+            Syntax::Basemesh | Syntax::Displacement => {
+                (&mut self.mesh.ids, &mut self.mesh.id_place)
+            }
+        }
+    }
+}

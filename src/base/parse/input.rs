@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Prepares a parser's input: it puts parts together, and adds what a container has left out.
+
+use std::sync::Mutex;
+
+use gst::prelude::*;
+use gst_base::BaseParse;
+use gst_base::prelude::*;
+use rtppro_bitstream::time::Rate;
+
+use super::ParseFormat;
+use crate::base::parts::{Gatherer, are_parts, wants_parts};
+use crate::base::{Latency, Warnings, lock, rate_of};
+
+#[derive(Default)]
+struct State {
+    gatherer: Option<Gatherer>,
+    lacks_size: bool,
+    warnings: Warnings,
+    latency: Latency,
+}
+
+impl State {
+    fn event<F: ParseFormat>(&mut self, element: &BaseParse, event: &gst::Event) {
+        match event.view() {
+            gst::EventView::Caps(caps) => {
+                let Some(fields) = caps.caps().structure(0) else {
+                    return;
+                };
+                let gathers = are_parts(fields) && !wants_parts(element.src_pad());
+                self.gatherer = gathers.then(|| self.gatherer.take().unwrap_or_default());
+                self.lacks_size = F::lacks_size(fields);
+                let rate = fields
+                    .get("framerate")
+                    .ok()
+                    .and_then(rate_of)
+                    .unwrap_or(Rate::FALLBACK);
+                self.latency
+                    .set(element, if gathers { rate.time_of(1) } else { 0 });
+            }
+            gst::EventView::FlushStop(_) | gst::EventView::StreamStart(_) => self
+                .gatherer
+                .iter_mut()
+                .for_each(|gatherer| *gatherer = Gatherer::default()),
+            _ => {}
+        }
+    }
+
+    /// Returns whether there is a buffer to parse.
+    fn buffer(&mut self, element: &BaseParse, buffer: &mut gst::Buffer) -> bool {
+        if self.lacks_size {
+            let size = gst::Memory::from_slice((buffer.size() as u32).to_be_bytes());
+            buffer.make_mut().prepend_memory(size);
+        }
+        let Some(gatherer) = &mut self.gatherer else {
+            return true;
+        };
+        let frame = gatherer.push(buffer);
+        if std::mem::take(&mut gatherer.has_dropped) {
+            self.warnings.post(
+                element,
+                "A frame was dropped: its last part is missing, or it is too large",
+            );
+        }
+        frame.map(|frame| *buffer = frame).is_some()
+    }
+}
+
+pub fn attach<F: ParseFormat>(element: &BaseParse) {
+    let state = State::default();
+    state.latency.report_on(element.src_pad());
+    let state = Mutex::new(state);
+    let kinds = gst::PadProbeType::PUSH
+        | gst::PadProbeType::BUFFER
+        | gst::PadProbeType::EVENT_DOWNSTREAM
+        | gst::PadProbeType::EVENT_FLUSH;
+    element.sink_pad().add_probe(kinds, move |pad, info| {
+        let Some(element) = pad.parent().and_downcast::<BaseParse>() else {
+            return gst::PadProbeReturn::Ok;
+        };
+        if let Some(event) = info.event().filter(|event| event.is_serialized()) {
+            lock(&state).event::<F>(&element, event);
+        }
+        match info
+            .buffer_mut()
+            .is_none_or(|buffer| lock(&state).buffer(&element, buffer))
+        {
+            true => gst::PadProbeReturn::Ok,
+            false => gst::PadProbeReturn::Handled,
+        }
+    });
+}

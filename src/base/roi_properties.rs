@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The properties for regions of interest, which payloaders, depayloaders and bins share.
+
+use gst::prelude::*;
+use rtppro_engine::roi::selection::{UNITS_PER_METRE, with_default_tiles};
+use rtppro_engine::roi::{ParseError, Region, Request, region};
+
+use super::{Properties, accessors};
+
+/// The properties of an element that sends regions.
+#[derive(Debug, Clone, PartialEq)]
+pub struct RegionProperties {
+    pub regions: Option<String>,
+    pub units_per_metre: f64,
+}
+
+impl Default for RegionProperties {
+    fn default() -> Self {
+        Self {
+            regions: None,
+            units_per_metre: UNITS_PER_METRE,
+        }
+    }
+}
+
+impl RegionProperties {
+    pub fn table(&self) -> Result<Vec<Region>, ParseError> {
+        region::parse_list(self.regions.as_deref().unwrap_or_default()).map(with_default_tiles)
+    }
+}
+
+pub fn units_spec() -> glib::ParamSpec {
+    glib::ParamSpecDouble::builder("units-per-metre")
+        .nick("Units per metre")
+        .blurb("The scale of the regions' coordinates; set it so that viewports, which are in metres, meet them")
+        .minimum(1e-6)
+        .maximum(1e9)
+        .default_value(UNITS_PER_METRE)
+        .mutable_playing()
+        .build()
+}
+
+impl Properties for RegionProperties {
+    fn specs() -> Vec<glib::ParamSpec> {
+        let regions = glib::ParamSpecString::builder("regions")
+            .nick("Regions")
+            .blurb(
+                "Set it to let receivers ask for parts of the scene: sets as in a=3d-regions, like \
+                 [region_id=0,position_x=0,position_y=0,position_z=0,size_x=9,size_y=9,size_z=9,tiles=0+2], \
+                 which may also have atlas, submeshes and displacements. On rtpv3csink, auto makes one for each V-PCC tile",
+            )
+            .mutable_playing()
+            .build();
+        vec![regions, units_spec()]
+    }
+
+    accessors!("regions" => regions, "units-per-metre" => units_per_metre);
+}
+
+pub fn roi_spec() -> glib::ParamSpec {
+    glib::ParamSpecString::builder("roi")
+        .nick("Region of interest")
+        .blurb(
+            "Set it to ask the sender for part of the scene: all, regions=0,2, box=X,Y,Z,SX,SY,SZ or \
+             viewport=CAMERA,X,Y,Z,QX,QY,QZ,HFOV,VFOV,NEAR,FAR with perspective, orthographic or erp",
+        )
+        .mutable_playing()
+        .build()
+}
+
+/// The request in an `roi` property. A bad one is a warning.
+pub fn requested(element: &impl IsA<gst::Element>, roi: Option<&str>) -> Option<Request> {
+    let warn = |cause: &ParseError| {
+        gst::element_warning!(
+            element.as_ref(),
+            gst::LibraryError::Settings,
+            ("The property roi is ignored: {cause}")
+        )
+    };
+    roi?.parse().inspect_err(warn).ok()
+}

@@ -1,0 +1,100 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The caps of V3C sample streams and of their components.
+
+use rtppro_bitstream::nal::Syntax;
+use rtppro_bitstream::v3c::{Content, UnitHeader};
+use rtppro_bitstream::video::Codec;
+
+use crate::sdp::caps;
+use crate::sdp::v3c::V3cParameters;
+
+pub const SAMPLE_STREAM: &str = "application/x-v3c";
+pub const VPS: &str = "application/x-v3c-vps";
+pub const UNIT_HEADER: &str = "v3c-unit-header";
+pub const PARAMETER_SET: &str = "v3c-parameter-set";
+pub const CODECS: [Codec; 3] = [Codec::H264, Codec::H265, Codec::H266];
+
+pub fn sample_stream() -> gst::Caps {
+    gst::Caps::new_empty_simple(SAMPLE_STREAM)
+}
+
+pub fn name_of(syntax: Syntax) -> &'static str {
+    match syntax {
+        Syntax::Atlas => "application/x-v3c-atlas",
+        Syntax::Basemesh => "application/x-vdmc-basemesh",
+        Syntax::Displacement => "application/x-vdmc-displacement",
+    }
+}
+
+pub fn video(codec: Codec) -> gst::Structure {
+    let name = match codec {
+        Codec::H264 => "video/x-h264",
+        Codec::H265 => "video/x-h265",
+        Codec::H266 => "video/x-h266",
+    };
+    gst::Structure::builder(name)
+        .field("stream-format", "byte-stream")
+        .field("alignment", "au")
+        .build()
+}
+
+/// Video with one NAL unit in each buffer.
+pub fn video_units(codec: Codec) -> gst::Structure {
+    let mut fields = video(codec);
+    fields.set("alignment", "nal");
+    fields
+}
+
+/// The unit header that a stream of this media type has if nothing says otherwise.
+pub fn usual_header(name: &str) -> Option<UnitHeader> {
+    let mut headers = [
+        UnitHeader::VPS,
+        UnitHeader::ATLAS,
+        UnitHeader::BASEMESH,
+        UnitHeader::DISPLACEMENT,
+    ]
+    .into_iter();
+    headers.find(|header| {
+        header
+            .content()
+            .and_then(Content::syntax)
+            .map_or(VPS, name_of)
+            == name
+    })
+}
+
+/// All that a stream with this content may have.
+pub fn of_content(content: Content) -> gst::Caps {
+    match (content, content.syntax()) {
+        (_, Some(syntax)) => gst::Caps::new_empty_simple(name_of(syntax)),
+        (Content::Video, _) => CODECS.into_iter().map(video).collect(),
+        _ => gst::Caps::new_empty_simple(VPS),
+    }
+}
+
+/// Which component a stream is, and of what.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Identity {
+    pub header: Option<UnitHeader>,
+    pub vps: Option<Vec<u8>>,
+}
+
+impl Identity {
+    /// The fields may be buffers, or text as in SDP.
+    pub fn of(caps: &gst::StructureRef) -> Self {
+        let parameters = V3cParameters::read(&mut caps::read(caps).reader());
+        Self {
+            header: parameters.unit_header,
+            vps: parameters.parameter_set,
+        }
+    }
+
+    pub fn add_to(self, caps: &mut gst::StructureRef) {
+        caps.set_if_some(
+            UNIT_HEADER,
+            self.header.map(|header| gst::Buffer::from_slice(header.0)),
+        );
+        caps.set_if_some(PARAMETER_SET, self.vps.map(gst::Buffer::from_slice));
+    }
+}

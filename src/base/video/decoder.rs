@@ -1,0 +1,462 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The decoder core. A decoder is a [`DecodeFormat`] and one call of [`decoder!`].
+
+use std::sync::Mutex;
+
+use gst_video::prelude::*;
+use gst_video::video_codec_state::Readable;
+use gst_video::{VideoCodecFrame, VideoCodecState, VideoDecoder, VideoFrameRef, VideoInfo};
+use rtppro_bitstream::time::Rate;
+use rtppro_picture::{Decoder, Foreign, Picture, Shape};
+
+use super::foreign::{Fault, ForeignFrames};
+use super::raw;
+use crate::base::{Metadata, Warnings, lock, parts, rate_of};
+
+type Flow = Result<gst::FlowSuccess, gst::FlowError>;
+type Format<F> = <<F as DecodeFormat>::Decoder as Decoder>::Format;
+
+pub trait DecodeFormat: 'static {
+    type Decoder: Decoder;
+
+    const METADATA: Metadata;
+    /// A first field may be a buffer of its own.
+    const TAKES_FIELDS: bool;
+    /// The element for what [`Decoder::foreign`] finds.
+    const DELEGATE: Option<&str> = None;
+
+    fn sink_caps() -> gst::Caps;
+    /// The caps that a parser gives such a stream.
+    fn caps(format: &Format<Self>) -> gst::Caps;
+
+    fn has_fields(_format: &Format<Self>) -> bool {
+        false
+    }
+}
+
+struct State<F: DecodeFormat> {
+    decoder: F::Decoder,
+    foreign: ForeignFrames,
+    input: Option<VideoCodecState<'static, Readable>>,
+    in_parts: bool,
+    /// What the output caps were made from.
+    output: Option<(Format<F>, Shape, VideoInfo)>,
+    /// The time of the frame whose start has come.
+    start: Option<Option<gst::ClockTime>>,
+    /// The parts of that frame are passed over.
+    is_skipping: bool,
+    /// Why the first frame that failed did so.
+    failure: Option<String>,
+    warnings: Warnings,
+}
+
+pub struct DecoderCore<F: DecodeFormat>(Mutex<State<F>>);
+
+impl<F: DecodeFormat> Default for DecoderCore<F> {
+    fn default() -> Self {
+        Self(Mutex::new(State::new()))
+    }
+}
+
+impl<F: DecodeFormat> State<F> {
+    fn new() -> Self {
+        Self {
+            decoder: F::Decoder::default(),
+            foreign: ForeignFrames::default(),
+            input: None,
+            in_parts: false,
+            output: None,
+            start: None,
+            is_skipping: false,
+            failure: None,
+            warnings: Warnings::default(),
+        }
+    }
+
+    fn input_fields(&self) -> Option<&gst::StructureRef> {
+        self.input.as_ref()?.caps()?.structure(0)
+    }
+
+    /// A frame comes out when its last part, or its second field, is there.
+    fn report_latency(
+        &self,
+        element: &VideoDecoder,
+        rate: Option<gst::Fraction>,
+        has_fields: bool,
+    ) {
+        let rate = rate.and_then(rate_of).unwrap_or(Rate::FALLBACK);
+        let latency = gst::ClockTime::from_nseconds(
+            rate.time_of_part(if self.in_parts { 2 } else { has_fields.into() }, 2),
+        );
+        if element.latency().0 != latency {
+            element.set_latency(latency, latency);
+        }
+    }
+
+    /// What the stream says wins over the container, but for the frame rate and the aspect ratio.
+    fn output_caps(&self, format: &Format<F>, shape: Shape) -> Option<gst::Caps> {
+        let (stream, mut fields) = (F::caps(format), gst::Structure::new_empty("video/x-raw"));
+        let (own, given) = (stream.structure(0), self.input_fields());
+        let coded = [
+            "colorimetry",
+            "mastering-display-info",
+            "content-light-level",
+            "interlace-mode",
+            "field-order",
+        ];
+        let names = coded
+            .map(|name| (name, [own, given]))
+            .into_iter()
+            .chain(["framerate", "pixel-aspect-ratio"].map(|name| (name, [given, own])));
+        for (name, sources) in names {
+            let is_known = |value: &&glib::SendValue| {
+                value
+                    .get::<gst::Fraction>()
+                    .ok()
+                    .is_none_or(|fraction| fraction.numer() > 0)
+            };
+            if let Some(value) = sources
+                .into_iter()
+                .find_map(|source| source?.value(name).ok().filter(is_known))
+            {
+                fields.set_value(name, value.clone());
+            }
+        }
+        let colorimetry = fields
+            .get::<&str>("colorimetry")
+            .ok()
+            .and_then(|text| text.parse::<gst_video::VideoColorimetry>().ok());
+        let is_rgb = colorimetry
+            .is_some_and(|colorimetry| colorimetry.matrix() == gst_video::VideoColorMatrix::Rgb);
+        fields.set("format", raw::format_for(shape, is_rgb)?.to_str());
+        fields.set("width", shape.width as i32);
+        fields.set("height", shape.height as i32);
+        Some(fields.into())
+    }
+
+    fn negotiate(
+        &mut self,
+        element: &VideoDecoder,
+        format: Format<F>,
+        shape: Shape,
+    ) -> Result<Option<VideoInfo>, gst::FlowError> {
+        if let Some((.., info)) = self
+            .output
+            .as_ref()
+            .filter(|output| (&output.0, output.1) == (&format, shape))
+        {
+            return Ok(Some(info.clone()));
+        }
+        let Some((caps, info)) = self
+            .output_caps(&format, shape)
+            .and_then(|caps| Some((caps.clone(), VideoInfo::from_caps(&caps).ok()?)))
+        else {
+            return Ok(None);
+        };
+        // Through the info, they have every field that raw video needs.
+        let mut full = info.to_caps().map_err(|_| gst::FlowError::NotNegotiated)?;
+        for (name, value) in caps
+            .iter()
+            .flat_map(|fields| fields.iter())
+            .filter(|(name, _)| name.contains("-display-") || name.contains("-light-"))
+        {
+            full.make_mut().set_value(name, value.clone());
+        }
+        raw::negotiate(element, &info, &full)?;
+        self.report_latency(element, Some(info.fps()), F::has_fields(&format));
+        self.output = Some((format, shape, info.clone()));
+        Ok(Some(info))
+    }
+
+    fn finish(
+        &mut self,
+        element: &VideoDecoder,
+        mut frame: VideoCodecFrame,
+        format: Format<F>,
+        picture: &Picture,
+    ) -> Flow {
+        self.drain(element)?;
+        let Some(info) = self.negotiate(element, format, picture.shape)? else {
+            let (chroma, depth) = (picture.shape.chroma.name(), picture.shape.depth);
+            self.give_up(
+                element,
+                format!("GStreamer has no raw format for {chroma} at {depth} bits"),
+            );
+            return Ok(release(element, frame));
+        };
+        if let Some(start) = self.start.take() {
+            frame.set_pts(start);
+            frame.set_duration(
+                rate_of(info.fps()).map(|rate| gst::ClockTime::from_nseconds(rate.time_of(1))),
+            );
+        }
+        let is_concealed = frame
+            .input_buffer()
+            .is_some_and(|input| input.flags().contains(gst::BufferFlags::CORRUPTED));
+        element.allocate_output_frame(&mut frame, None)?;
+        let buffer = frame.output_buffer_mut().ok_or(gst::FlowError::Error)?;
+        if is_concealed {
+            buffer.set_flags(gst::BufferFlags::CORRUPTED);
+        }
+        if info.is_interlaced() {
+            buffer.set_video_flags(gst_video::VideoBufferFlags::INTERLACED);
+            if info.field_order() == gst_video::VideoFieldOrder::TopFieldFirst {
+                buffer.set_video_flags(gst_video::VideoBufferFlags::TFF);
+            }
+        }
+        let full_range = info.colorimetry().range() == gst_video::VideoColorRange::Range0_255;
+        let output = VideoFrameRef::from_buffer_ref_writable(buffer, &info).ok();
+        output
+            .and_then(|mut output| raw::write(picture, full_range, &mut output))
+            .ok_or(gst::FlowError::Error)?;
+        element.finish_frame(frame)
+    }
+
+    fn give_up(&mut self, element: &VideoDecoder, cause: impl std::fmt::Display) {
+        self.decoder.abandon();
+        self.start = None;
+        self.warnings
+            .post(element, &format!("A frame cannot be decoded: {cause}"));
+        self.failure.get_or_insert_with(|| cause.to_string());
+    }
+
+    fn report(&mut self, element: &VideoDecoder, outcome: Result<(), Fault>) -> Flow {
+        match outcome {
+            Err(Fault::Flow(flow)) => return Err(flow),
+            Err(Fault::Frame(cause)) => self.give_up(element, cause),
+            Ok(()) => {}
+        }
+        Ok(gst::FlowSuccess::Ok)
+    }
+
+    fn drain(&mut self, element: &VideoDecoder) -> Flow {
+        let outcome = self.foreign.drain(element);
+        self.report(element, outcome)
+    }
+
+    /// Other pictures may depend on this one, so it is decoded however late it is.
+    fn delegate(
+        &mut self,
+        element: &VideoDecoder,
+        factory: &str,
+        frame: VideoCodecFrame,
+        foreign: Foreign,
+    ) -> Flow {
+        if foreign.begins_sequence {
+            self.drain(element)?;
+        }
+        self.output = None;
+        let outcome = self.foreign.decode(element, factory, frame, foreign);
+        self.report(element, outcome)
+    }
+
+    fn handle_frame(&mut self, element: &VideoDecoder, frame: VideoCodecFrame) -> Flow {
+        let input = frame.input_buffer_owned().ok_or(gst::FlowError::Error)?;
+        let data = input.map_readable().map_err(|_| gst::FlowError::Error)?;
+        match F::DELEGATE.zip(self.decoder.foreign(&data)) {
+            Some((factory, Ok(foreign))) => return self.delegate(element, factory, frame, foreign),
+            Some((_, Err(cause))) => {
+                self.give_up(element, cause);
+                return Ok(release(element, frame));
+            }
+            None => {}
+        }
+        let ends = !self.in_parts || parts::ends_frame(&input);
+        let is_new = self.in_parts
+            && self
+                .start
+                .is_some_and(|start| input.pts().is_some() && input.pts() != start);
+        if is_new && self.decoder.is_in_frame() {
+            self.give_up(element, "its last part is missing");
+        }
+        if is_new || parts::is_void(&input) {
+            self.decoder.abandon();
+            (self.start, self.is_skipping) = (None, false);
+        }
+        let is_field = !self.in_parts
+            && self
+                .output
+                .as_ref()
+                .is_some_and(|output| F::has_fields(&output.0));
+        let is_late = self.start.is_none()
+            && !is_field
+            && !data.is_empty()
+            && element.max_decode_time(&frame) < 0;
+        if is_late || self.is_skipping {
+            self.decoder.skip(&data);
+            (self.start, self.is_skipping) = ((!ends).then(|| input.pts()), !ends);
+            return match is_late {
+                true => element.drop_frame(frame),
+                false => Ok(release(element, frame)),
+            };
+        }
+        match if data.is_empty() {
+            Ok(None)
+        } else {
+            self.decoder.decode(&data)
+        } {
+            Ok(Some((format, picture))) => return self.finish(element, frame, format, &picture),
+            Ok(None)
+                if self.decoder.is_in_frame() && ends && (self.in_parts || !F::TAKES_FIELDS) =>
+            {
+                self.give_up(element, "it is cut short")
+            }
+            Ok(None) => {
+                self.start = self
+                    .decoder
+                    .is_in_frame()
+                    .then(|| self.start.filter(|_| self.in_parts).unwrap_or(frame.pts()))
+            }
+            Err(cause) => {
+                self.give_up(element, cause);
+                (self.start, self.is_skipping) = ((!ends).then(|| input.pts()), !ends);
+            }
+        }
+        Ok(release(element, frame))
+    }
+}
+
+fn release(element: &VideoDecoder, frame: VideoCodecFrame) -> gst::FlowSuccess {
+    element.release_frame(frame);
+    gst::FlowSuccess::Ok
+}
+
+impl<F: DecodeFormat> DecoderCore<F> {
+    pub fn stop(&self) {
+        *lock(&self.0) = State::new();
+    }
+
+    pub fn set_format(&self, element: &VideoDecoder, input: &VideoCodecState<'static, Readable>) {
+        let mut state = lock(&self.0);
+        (state.input, state.output) = (Some(input.clone()), None);
+        state.in_parts = state.input_fields().is_some_and(parts::are_parts);
+        state.report_latency(
+            element,
+            state
+                .input_fields()
+                .and_then(|fields| fields.get("framerate").ok()),
+            false,
+        );
+    }
+
+    pub fn flush(&self) {
+        let mut state = lock(&self.0);
+        state.decoder.abandon();
+        state.foreign = ForeignFrames::default();
+        (state.start, state.is_skipping) = (None, false);
+    }
+
+    pub fn drain(&self, element: &VideoDecoder) -> Flow {
+        lock(&self.0).drain(element)
+    }
+
+    /// The base class would say that there was no frame, and not why.
+    pub fn finish(&self, element: &VideoDecoder) -> Flow {
+        self.drain(element)?;
+        let failure = lock(&self.0).failure.take();
+        let Some(cause) = failure.filter(|_| element.output_state().is_none()) else {
+            return Ok(gst::FlowSuccess::Ok);
+        };
+        gst::element_error!(
+            element,
+            gst::StreamError::Decode,
+            ("No frame could be decoded: {cause}")
+        );
+        Err(gst::FlowError::Error)
+    }
+
+    pub fn handle_frame(&self, element: &VideoDecoder, frame: VideoCodecFrame) -> Flow {
+        lock(&self.0).handle_frame(element, frame)
+    }
+}
+
+/// Defines the element type `$element` for `$format`. GObject types cannot be generic.
+macro_rules! decoder {
+    ($element:ident, $type_name:literal, $format:ty) => {
+        glib::wrapper! {
+            pub struct $element(ObjectSubclass<imp::Imp>) @extends gst_video::VideoDecoder, gst::Element, gst::Object;
+        }
+
+        mod imp {
+            use gst::prelude::*;
+            use gst_video::prelude::*;
+            use gst_video::subclass::prelude::*;
+            use gst_video::video_codec_state::{Readable, VideoCodecState};
+
+            use super::*;
+            use $crate::base::always_pads;
+            use $crate::base::video::decoder::DecoderCore;
+
+            #[derive(Default)]
+            pub struct Imp(DecoderCore<$format>);
+
+            #[glib::object_subclass]
+            impl ObjectSubclass for Imp {
+                const NAME: &'static str = $type_name;
+                type Type = $element;
+                type ParentType = gst_video::VideoDecoder;
+            }
+
+            impl ObjectImpl for Imp {
+                fn constructed(&self) {
+                    self.parent_constructed();
+                    self.obj().set_use_default_pad_acceptcaps(true);
+                    self.obj().sink_pad().set_pad_flags(gst::PadFlags::ACCEPT_TEMPLATE);
+                }
+            }
+
+            impl GstObjectImpl for Imp {}
+
+            impl ElementImpl for Imp {
+                $crate::base::element_class!(
+                    <$format>::METADATA,
+                    "Codec/Decoder/Video",
+                    always_pads(&<$format>::sink_caps(), &gst::Caps::new_empty_simple("video/x-raw"))
+                );
+            }
+
+            impl VideoDecoderImpl for Imp {
+                fn stop(&self) -> Result<(), gst::ErrorMessage> {
+                    self.0.stop();
+                    self.parent_stop()
+                }
+
+                fn set_format(&self, state: &VideoCodecState<'static, Readable>) -> Result<(), gst::LoggableError> {
+                    self.0.set_format(self.obj().upcast_ref(), state);
+                    self.parent_set_format(state)
+                }
+
+                fn flush(&self) -> bool {
+                    self.0.flush();
+                    true
+                }
+
+                fn drain(&self) -> Result<gst::FlowSuccess, gst::FlowError> {
+                    self.0.drain(self.obj().upcast_ref())
+                }
+
+                fn finish(&self) -> Result<gst::FlowSuccess, gst::FlowError> {
+                    self.0.finish(self.obj().upcast_ref())
+                }
+
+                fn handle_frame(&self, frame: gst_video::VideoCodecFrame) -> Result<gst::FlowSuccess, gst::FlowError> {
+                    self.0.handle_frame(self.obj().upcast_ref(), frame)
+                }
+
+                fn decide_allocation(&self, query: &mut gst::query::Allocation) -> Result<(), gst::LoggableError> {
+                    self.parent_decide_allocation(query)?;
+                    let takes_meta = query.find_allocation_meta::<gst_video::VideoMeta>().is_some();
+                    if let Some((Some(pool), ..)) = query.allocation_pools().next().filter(|_| takes_meta) {
+                        let mut config = pool.config();
+                        config.add_option(gst_video::BUFFER_POOL_OPTION_VIDEO_META);
+                        // A pool that is in use keeps its settings.
+                        pool.set_config(config).ok();
+                    }
+                    Ok(())
+                }
+            }
+        }
+    };
+}
+pub(crate) use decoder;

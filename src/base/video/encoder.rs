@@ -1,0 +1,316 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The encoder core. An encoder is an [`EncodeFormat`] and one call of [`encoder!`].
+
+use std::sync::Mutex;
+
+use gst::prelude::*;
+use gst_video::prelude::*;
+use gst_video::video_codec_state::Readable;
+use gst_video::{
+    VideoCodecFrame, VideoCodecFrameFlags, VideoCodecState, VideoEncoder, VideoFrameRef, VideoInfo,
+};
+use rtppro_bitstream::time::Rate;
+use rtppro_bitstream::{Colour, MAX_UNIT_SIZE};
+use rtppro_picture::{Error, Plane, Shape};
+
+use super::raw;
+use crate::base::{Metadata, Properties, Settable, fraction, lock, parts, rate_of};
+
+type Flow = Result<gst::FlowSuccess, gst::FlowError>;
+
+/// By default a frame gets this part of its raw size.
+const COMPRESSION: u64 = 5;
+
+/// What the input caps say.
+pub struct Input {
+    pub info: VideoInfo,
+    pub caps: gst::Caps,
+    pub shape: Shape,
+    pub rate: Rate,
+}
+
+impl Input {
+    /// The bytes that a frame may have at `bitrate` kbit/s; 0 is the default for its size.
+    pub fn max_len(&self, bitrate: u32) -> usize {
+        let (frames, seconds) = self.rate.terms();
+        let len = match bitrate {
+            0 => u128::from(self.shape.bits() / 8 / COMPRESSION).max(4096),
+            _ => u128::from(bitrate) * 125 * seconds as u128 / frames as u128,
+        };
+        len.min(MAX_UNIT_SIZE as u128) as usize
+    }
+
+    pub fn colour(&self) -> Colour {
+        let colorimetry = self.info.colorimetry();
+        Colour {
+            primaries: colorimetry.primaries().to_iso() as u8,
+            transfer: colorimetry.transfer().to_iso() as u8,
+            matrix: colorimetry.matrix().to_iso() as u8,
+            full_range: colorimetry.range() == gst_video::VideoColorRange::Range0_255,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub enum Failure {
+    Codec(Error),
+    Flow(gst::FlowError),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Codec(error)
+    }
+}
+
+pub trait EncodeFormat: Sized + Send + 'static {
+    type Properties: Properties;
+
+    const METADATA: Metadata;
+    const RAW_FORMATS: &[&str];
+
+    fn src_caps() -> gst::Caps;
+    /// It takes over from `earlier`, when the caps or the properties have changed.
+    fn new(
+        input: &Input,
+        properties: &Self::Properties,
+        earlier: Option<Self>,
+    ) -> Result<Self, Error>;
+    fn caps(&self) -> gst::Caps;
+    /// Gives `put` the frame or each of its parts, and whether that ends it.
+    fn encode(
+        &mut self,
+        planes: &[Plane],
+        in_parts: bool,
+        put: impl FnMut(Vec<u8>, bool) -> Result<(), Failure>,
+    ) -> Result<(), Failure>;
+    /// What ends the stream.
+    fn end(&mut self) -> Vec<u8> {
+        Vec::new()
+    }
+}
+
+pub fn bitrate_spec() -> glib::ParamSpec {
+    glib::ParamSpecUInt::builder("bitrate")
+        .nick("Bit rate")
+        .blurb("kbit/s that no frame exceeds; raise it for a better picture (0: a fifth of the raw video's)")
+        .mutable_playing()
+        .build()
+}
+
+struct State<F> {
+    reference: VideoCodecState<'static, Readable>,
+    input: Input,
+    encoder: Option<F>,
+    in_parts: bool,
+    /// Where the last frame ends.
+    end: Option<gst::ClockTime>,
+}
+
+pub struct EncoderCore<F: EncodeFormat> {
+    pub properties: Settable<F::Properties>,
+    state: Mutex<Option<State<F>>>,
+}
+
+impl<F: EncodeFormat> Default for EncoderCore<F> {
+    fn default() -> Self {
+        Self {
+            properties: Settable::default(),
+            state: Mutex::default(),
+        }
+    }
+}
+
+fn fail(element: &VideoEncoder, cause: &Error) -> gst::FlowError {
+    gst::element_error!(
+        element,
+        gst::StreamError::Encode,
+        ("Cannot encode: {cause}")
+    );
+    gst::FlowError::Error
+}
+
+impl<F: EncodeFormat> EncoderCore<F> {
+    pub fn stop(&self) {
+        *lock(&self.state) = None;
+    }
+
+    pub fn set_format(&self, reference: &VideoCodecState<'static, Readable>) {
+        let (info, mut state) = (reference.info(), lock(&self.state));
+        let (shape, rate) = (
+            raw::shape_of(info),
+            rate_of(info.fps()).unwrap_or(Rate::FALLBACK),
+        );
+        let input = Input {
+            caps: reference.caps_owned().unwrap_or_else(gst::Caps::new_empty),
+            info: info.clone(),
+            shape,
+            rate,
+        };
+        let encoder = state.take().and_then(|state| state.encoder);
+        *state = Some(State {
+            reference: reference.clone(),
+            input,
+            encoder,
+            in_parts: false,
+            end: None,
+        });
+        self.properties.touch();
+    }
+
+    fn configure(
+        &self,
+        element: &VideoEncoder,
+        state: &mut State<F>,
+    ) -> Result<(), gst::FlowError> {
+        let encoder = F::new(&state.input, &self.properties.get(), state.encoder.take())
+            .map_err(|cause| fail(element, &cause))?;
+        let mut caps = encoder.caps();
+        state.in_parts = parts::wants_parts(element.src_pad());
+        caps.make_mut()
+            .set("framerate", fraction(rate_of(state.input.info.fps())));
+        state.encoder = Some(encoder);
+        element.negotiate(
+            element
+                .set_output_state(parts::aligned(caps, state.in_parts), Some(&state.reference))?,
+        )
+    }
+
+    pub fn handle_frame(&self, element: &VideoEncoder, mut frame: VideoCodecFrame) -> Flow {
+        let mut state = lock(&self.state);
+        let state = state.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
+        if self.properties.take_change() || state.encoder.is_none() {
+            self.configure(element, state)?;
+        }
+        let buffer = frame.input_buffer_owned().ok_or(gst::FlowError::Error)?;
+        let picture = VideoFrameRef::from_buffer_ref_readable(&buffer, &state.input.info)
+            .map_err(|_| gst::FlowError::Error)?;
+        let (planes, encoder) = raw::planes(&picture)
+            .zip(state.encoder.as_mut())
+            .ok_or(gst::FlowError::Error)?;
+        state.end = frame
+            .pts()
+            .opt_add(frame.duration().or(Some(gst::ClockTime::ZERO)));
+        frame.set_flags(VideoCodecFrameFlags::SYNC_POINT);
+        let put = |data: Vec<u8>, ends: bool| {
+            let mut output = gst::Buffer::from_mut_slice(data);
+            if ends {
+                output.make_mut().set_flags(gst::BufferFlags::MARKER);
+            }
+            frame.set_output_buffer(output);
+            if ends {
+                Ok(())
+            } else {
+                element
+                    .finish_subframe(&frame)
+                    .map(drop)
+                    .map_err(Failure::Flow)
+            }
+        };
+        match encoder.encode(&planes, state.in_parts, put) {
+            Ok(()) => element.finish_frame(frame),
+            Err(Failure::Codec(cause)) => Err(fail(element, &cause)),
+            Err(Failure::Flow(flow)) => {
+                // Without an output buffer it is dropped.
+                element.finish_frame(frame).ok();
+                Err(flow)
+            }
+        }
+    }
+
+    pub fn finish(&self, element: &VideoEncoder) -> Flow {
+        let end = lock(&self.state)
+            .as_mut()
+            .and_then(|state| Some((state.encoder.as_mut()?.end(), state.end)));
+        let Some((data, pts)) = end.filter(|(data, _)| !data.is_empty()) else {
+            return Ok(gst::FlowSuccess::Ok);
+        };
+        let mut buffer = gst::Buffer::from_mut_slice(data);
+        let own = buffer.make_mut();
+        own.set_pts(pts);
+        own.set_dts(pts);
+        own.set_duration(gst::ClockTime::ZERO);
+        own.set_flags(gst::BufferFlags::DELTA_UNIT | gst::BufferFlags::MARKER);
+        element.src_pad().push(buffer)
+    }
+}
+
+/// Defines the element type `$element` for `$format`. GObject types cannot be generic.
+macro_rules! encoder {
+    ($element:ident, $type_name:literal, $format:ty) => {
+        glib::wrapper! {
+            pub struct $element(ObjectSubclass<imp::Imp>) @extends gst_video::VideoEncoder, gst::Element, gst::Object;
+        }
+
+        mod imp {
+            use gst::prelude::*;
+            use gst_video::subclass::prelude::*;
+            use gst_video::video_codec_state::{Readable, VideoCodecState};
+
+            use super::*;
+            use $crate::base::video::encoder::EncoderCore;
+            use $crate::base::video::raw_caps;
+            use $crate::base::{PropertyHooks, always_pads};
+
+            #[derive(Default)]
+            pub struct Imp(EncoderCore<$format>);
+
+            impl std::ops::Deref for Imp {
+                type Target = EncoderCore<$format>;
+
+                fn deref(&self) -> &Self::Target {
+                    &self.0
+                }
+            }
+
+            #[glib::object_subclass]
+            impl ObjectSubclass for Imp {
+                const NAME: &'static str = $type_name;
+                type Type = $element;
+                type ParentType = gst_video::VideoEncoder;
+            }
+
+            impl ObjectImpl for Imp {
+                $crate::base::object_properties!(<$format as EncodeFormat>::Properties);
+            }
+
+            impl PropertyHooks for Imp {}
+            impl GstObjectImpl for Imp {}
+
+            impl ElementImpl for Imp {
+                $crate::base::element_class!(
+                    <$format>::METADATA,
+                    "Codec/Encoder/Video",
+                    always_pads(&raw_caps(<$format>::RAW_FORMATS), &<$format>::src_caps())
+                );
+            }
+
+            impl VideoEncoderImpl for Imp {
+                fn stop(&self) -> Result<(), gst::ErrorMessage> {
+                    self.0.stop();
+                    self.parent_stop()
+                }
+
+                fn set_format(&self, state: &VideoCodecState<'static, Readable>) -> Result<(), gst::LoggableError> {
+                    self.0.set_format(state);
+                    self.parent_set_format(state)
+                }
+
+                fn finish(&self) -> Result<gst::FlowSuccess, gst::FlowError> {
+                    self.0.finish(self.obj().upcast_ref())
+                }
+
+                fn handle_frame(&self, frame: gst_video::VideoCodecFrame) -> Result<gst::FlowSuccess, gst::FlowError> {
+                    self.0.handle_frame(self.obj().upcast_ref(), frame)
+                }
+
+                fn propose_allocation(&self, query: &mut gst::query::Allocation) -> Result<(), gst::LoggableError> {
+                    query.add_allocation_meta::<gst_video::VideoMeta>(None);
+                    self.parent_propose_allocation(query)
+                }
+            }
+        }
+    };
+}
+pub(crate) use encoder;

@@ -1,0 +1,259 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Runs either format's packetizer on the wire.
+
+use gst_base::BaseSink;
+use rtppro_bitstream::time::{Nanos, Rate};
+use rtppro_engine::{CLOCK_RATE, PacketSink, Packetizer, Payload, SendError, Timing};
+
+use super::properties::SinkProperties;
+use super::wire::{HEADER_LEN, Wire};
+use crate::base::pay::{Context, Description, PayFormat, Settings};
+use crate::base::{NegotiationError, parts};
+use crate::sdp::model::Format;
+use crate::sdp::parameters::Parameters;
+use crate::{apv::pay::Apv, vc2::pay::Vc2};
+
+trait LinkFormat: PayFormat {
+    /// Its packets differ in size.
+    const NEEDS_PADDING: bool;
+
+    fn properties(all: &SinkProperties) -> &Self::Properties;
+}
+
+impl LinkFormat for Apv {
+    const NEEDS_PADDING: bool = false;
+
+    fn properties(all: &SinkProperties) -> &Self::Properties {
+        &all.apv
+    }
+}
+
+impl LinkFormat for Vc2 {
+    const NEEDS_PADDING: bool = true;
+
+    fn properties(all: &SinkProperties) -> &Self::Properties {
+        &all.vc2
+    }
+}
+
+pub fn sink_caps() -> gst::Caps {
+    [Apv::sink_caps(), Vc2::sink_caps()].into_iter().collect()
+}
+
+pub trait Payloader: Send {
+    fn configure(
+        &mut self,
+        properties: &SinkProperties,
+        input: &gst::StructureRef,
+    ) -> Result<(), NegotiationError>;
+    fn needs_padding(&self) -> bool;
+    /// Learns what the SDP needs from a frame, without sending it.
+    fn preview(&mut self, data: &[u8], sink: &BaseSink, wire: &mut Wire);
+    /// The format for the SDP, if it is known and has changed since the last call.
+    fn take_format(&mut self) -> Option<Format>;
+    fn send(
+        &mut self,
+        data: &[u8],
+        time: Nanos,
+        sink: &BaseSink,
+        wire: &mut Wire,
+    ) -> Result<(), SendError>;
+    fn flush(&mut self);
+    fn resend_configuration(&mut self);
+}
+
+pub fn new(
+    properties: &SinkProperties,
+    input: &gst::StructureRef,
+) -> Result<Box<dyn Payloader>, NegotiationError> {
+    Ok(
+        match Apv::sink_caps()
+            .iter()
+            .any(|apv| apv.name() == input.name())
+        {
+            true => Box::new(Of::<Apv>::new(properties, input)?),
+            false => Box::new(Of::<Vc2>::new(properties, input)?),
+        },
+    )
+}
+
+struct Of<F: PayFormat> {
+    packetizer: F::Packetizer,
+    properties: F::Properties,
+    input: gst::Structure,
+    payload_type: u8,
+    settings: Settings<F>,
+    description: Option<Description<F>>,
+    described: Option<Description<F>>,
+}
+
+fn context<'a, F: PayFormat>(
+    properties: &'a F::Properties,
+    input: &'a gst::StructureRef,
+    peer: &'a Parameters,
+) -> Context<'a, F> {
+    Context {
+        properties,
+        input,
+        peer,
+        reordered: false,
+        max_ptime: None,
+        running: None,
+    }
+}
+
+impl<F: LinkFormat> Of<F> {
+    fn new(all: &SinkProperties, input: &gst::StructureRef) -> Result<Self, NegotiationError> {
+        let properties = F::properties(all).clone();
+        Ok(Self {
+            packetizer: F::Packetizer::default(),
+            settings: F::negotiate(&context(&properties, input, &Parameters::default()))?,
+            properties,
+            input: input.to_owned(),
+            payload_type: all.link.pt as u8,
+            description: None,
+            described: None,
+        })
+    }
+}
+
+impl<F: LinkFormat> Payloader for Of<F> {
+    fn configure(
+        &mut self,
+        properties: &SinkProperties,
+        input: &gst::StructureRef,
+    ) -> Result<(), NegotiationError> {
+        let Self {
+            properties,
+            input,
+            settings,
+            ..
+        } = Self::new(properties, input)?;
+        // The frame rate in the SDP may have changed.
+        self.described.take_if(|_| input != self.input);
+        (self.properties, self.input, self.settings) = (properties, input, settings);
+        Ok(())
+    }
+
+    fn needs_padding(&self) -> bool {
+        F::NEEDS_PADDING
+    }
+
+    fn preview(&mut self, data: &[u8], sink: &BaseSink, wire: &mut Wire) {
+        let mut packets = Packets {
+            sink,
+            wire,
+            description: &mut self.description,
+            is_preview: true,
+        };
+        // What is wrong with the frame is told when it is sent.
+        F::Packetizer::default()
+            .packetize_part(data, 0, &self.settings, &mut packets)
+            .ok();
+    }
+
+    fn take_format(&mut self) -> Option<Format> {
+        if self.description.is_none() || self.description == self.described {
+            return None;
+        }
+        self.described = self.description.clone();
+        let (none, mut parameters) = (Parameters::default(), Parameters::default());
+        for parameter in F::parameters(
+            &context(&self.properties, &self.input, &none),
+            &self.settings,
+            self.description.as_ref(),
+        ) {
+            parameters.set(&parameter.name, &parameter.value.to_string());
+        }
+        Some(Format {
+            payload_type: self.payload_type,
+            encoding: F::ENCODING_NAMES[0].into(),
+            clock_rate: CLOCK_RATE,
+            parameters,
+        })
+    }
+
+    fn send(
+        &mut self,
+        data: &[u8],
+        time: Nanos,
+        sink: &BaseSink,
+        wire: &mut Wire,
+    ) -> Result<(), SendError> {
+        let mut packets = Packets {
+            sink,
+            wire,
+            description: &mut self.description,
+            is_preview: false,
+        };
+        let result = match parts::are_parts(&self.input) {
+            true => self
+                .packetizer
+                .packetize_part(data, time, &self.settings, &mut packets),
+            false => self
+                .packetizer
+                .packetize(data, time, &self.settings, &mut packets),
+        };
+        wire.flush(sink).and(result)
+    }
+
+    fn flush(&mut self) {
+        self.packetizer.flush();
+    }
+
+    fn resend_configuration(&mut self) {
+        self.packetizer.resend_configuration();
+    }
+}
+
+/// The packetizer's view of the wire.
+struct Packets<'a, D> {
+    sink: &'a BaseSink,
+    wire: &'a mut Wire,
+    description: &'a mut Option<D>,
+    is_preview: bool,
+}
+
+impl<D> PacketSink<D> for Packets<'_, D> {
+    fn announce(&mut self, description: D) -> Result<(), SendError> {
+        *self.description = Some(description);
+        if self.is_preview {
+            Err(SendError::Stopped)
+        } else {
+            Ok(())
+        }
+    }
+
+    #[inline]
+    fn max_payload(&self) -> usize {
+        self.wire.mtu - HEADER_LEN
+    }
+
+    fn clock(&self) -> Box<dyn Fn(Nanos) -> u64> {
+        Box::new(|time| Rate::per_second(CLOCK_RATE).count_in(time))
+    }
+
+    fn overhead(&self) -> usize {
+        HEADER_LEN
+    }
+
+    #[inline]
+    fn sequence_number(&self) -> u32 {
+        self.wire.sequence_number
+    }
+
+    #[inline]
+    fn send_with(
+        &mut self,
+        len: usize,
+        timing: Timing,
+        fill: impl FnOnce(&mut Payload),
+    ) -> Result<(), SendError> {
+        self.wire.write(self.sink, len, timing, fill)
+    }
+
+    fn warn(&mut self, text: &str) {
+        self.wire.warnings.post(self.sink, text);
+    }
+}

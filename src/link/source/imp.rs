@@ -1,0 +1,214 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! `rtpprosrc` as a live `GstPushSrc`.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+use gst::prelude::*;
+use gst_base::prelude::*;
+use gst_base::subclass::base_src::CreateSuccess;
+use gst_base::subclass::prelude::*;
+use rtppro_bitstream::time::{Nanos, Rate, SECOND};
+
+use super::depayloader::src_caps;
+use super::properties::SrcProperties;
+use super::queue::{Entry, MAX_WAIT, Stop};
+use super::shared::Shared;
+use super::supervisor::Thread;
+use crate::base::{CAT, Metadata, Properties, PropertyHooks};
+use crate::base::{element_class, lock, object_properties, pad_template, parts, rate_of};
+
+#[derive(Default)]
+pub struct Imp {
+    shared: Arc<Shared>,
+    thread: Mutex<Option<Thread>>,
+    /// How long a frame takes to arrive: its duration, from a sender that paces. 0 before the first, and for parts.
+    frame_duration: AtomicU64,
+}
+
+impl std::ops::Deref for Imp {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
+}
+
+#[glib::object_subclass]
+impl ObjectSubclass for Imp {
+    const NAME: &'static str = "GstRtpProSrc";
+    type Type = super::RtpProSrc;
+    type ParentType = gst_base::PushSrc;
+}
+
+impl Imp {
+    fn set_output_caps(&self, caps: &gst::Caps) -> Result<(), gst::FlowError> {
+        let element = self.obj();
+        if element.src_pad().current_caps().as_ref() == Some(caps) {
+            return Ok(());
+        }
+        let rate = caps
+            .structure(0)
+            .and_then(|fields| rate_of(fields.get("framerate").ok()?));
+        let duration: Nanos = match caps.structure(0).is_some_and(parts::are_parts) {
+            true => 0,
+            false => rate.unwrap_or(Rate::per_second(24)).time_of(1).min(SECOND),
+        };
+        if self.frame_duration.swap(duration, Ordering::Relaxed) != duration {
+            element
+                .post_message(gst::message::Latency::builder().src(&*element).build())
+                .ok();
+        }
+        element.set_caps(caps).map_err(|_| {
+            match element
+                .src_pad()
+                .pad_flags()
+                .contains(gst::PadFlags::FLUSHING)
+            {
+                true => gst::FlowError::Flushing,
+                false => gst::FlowError::NotNegotiated,
+            }
+        })
+    }
+}
+
+impl ObjectImpl for Imp {
+    object_properties!(SrcProperties);
+
+    fn constructed(&self) {
+        self.parent_constructed();
+        self.obj().set_live(true);
+        self.obj().set_format(gst::Format::Time);
+    }
+}
+
+impl PropertyHooks for Imp {
+    fn read_only_property(&self, _name: &str) -> glib::Value {
+        lock(&self.counts).structure().to_value()
+    }
+}
+
+impl GstObjectImpl for Imp {}
+
+impl ElementImpl for Imp {
+    element_class!(
+        Metadata {
+            long_name: "RTP source for APV and VC-2",
+            description: "Receives the APV or VC-2 video that an SDP describes, on one path or two"
+        },
+        "Source/Network/RTP",
+        [pad_template("src", gst::PadPresence::Always, &src_caps())]
+    );
+
+    fn change_state(
+        &self,
+        transition: gst::StateChange,
+    ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
+        if matches!(
+            transition,
+            gst::StateChange::PausedToPlaying | gst::StateChange::PlayingToPaused
+        ) {
+            let is_playing = transition == gst::StateChange::PausedToPlaying;
+            self.in_parts
+                .store(parts::wants_parts(self.obj().src_pad()), Ordering::Relaxed);
+            self.is_playing.store(is_playing, Ordering::Relaxed);
+            self.plays.fetch_add(is_playing.into(), Ordering::Release);
+            lock(&self.thread).iter().for_each(Thread::wake);
+        }
+        self.parent_change_state(transition)
+    }
+
+    /// For these events the base class would wait for the streaming thread, and so for downstream.
+    fn send_event(&self, event: gst::Event) -> bool {
+        match event.type_() {
+            gst::EventType::Eos => {
+                self.queue.set_closed(true);
+                return true;
+            }
+            gst::EventType::FlushStop => {
+                let flags = self.obj().src_pad().pad_flags();
+                if !flags.contains(gst::PadFlags::FLUSHING) {
+                    gst::debug!(
+                        CAT,
+                        imp = self,
+                        "Refusing a flush-stop without a flush-start"
+                    );
+                    return false;
+                }
+                self.queue.set_closed(false);
+            }
+            _ => {}
+        }
+        self.parent_send_event(event)
+    }
+}
+
+impl BaseSrcImpl for Imp {
+    fn start(&self) -> Result<(), gst::ErrorMessage> {
+        self.queue.clear();
+        *lock(&self.counts) = Default::default();
+        self.plays.store(0, Ordering::Relaxed);
+        self.frame_duration.store(0, Ordering::Relaxed);
+        let thread = Thread::start(&*self.obj(), &self.shared);
+        *lock(&self.thread) = Some(
+            thread.map_err(|cause| gst::error_msg!(gst::ResourceError::OpenRead, ("{cause}")))?,
+        );
+        Ok(())
+    }
+
+    fn stop(&self) -> Result<(), gst::ErrorMessage> {
+        let thread = lock(&self.thread).take();
+        drop(thread);
+        self.queue.clear();
+        Ok(())
+    }
+
+    /// The caps come with the frames.
+    fn negotiate(&self) -> Result<(), gst::LoggableError> {
+        Ok(())
+    }
+
+    fn query(&self, query: &mut gst::QueryRef) -> bool {
+        let gst::QueryViewMut::Latency(latency) = query.view_mut() else {
+            return BaseSrcImplExt::parent_query(self, query);
+        };
+        let wait =
+            self.properties.get().link.latency() + self.frame_duration.load(Ordering::Relaxed);
+        latency.set(
+            true,
+            gst::ClockTime::from_nseconds(wait),
+            gst::ClockTime::from_nseconds(wait + MAX_WAIT),
+        );
+        true
+    }
+
+    fn unlock(&self) -> Result<(), gst::ErrorMessage> {
+        self.queue.set_flushing(true);
+        Ok(())
+    }
+
+    fn unlock_stop(&self) -> Result<(), gst::ErrorMessage> {
+        self.queue.set_flushing(false);
+        Ok(())
+    }
+}
+
+impl PushSrcImpl for Imp {
+    fn create(
+        &self,
+        _buffer: Option<&mut gst::BufferRef>,
+    ) -> Result<CreateSuccess, gst::FlowError> {
+        match self.queue.pop() {
+            Ok(Entry { buffer, caps, .. }) => self
+                .set_output_caps(&caps)
+                .map(|()| CreateSuccess::NewBuffer(buffer)),
+            Err(Stop::Flushing) => Err(gst::FlowError::Flushing),
+            Err(Stop::Ended) => Err(gst::FlowError::Eos),
+            Err(Stop::Failed(cause)) => {
+                gst::element_imp_error!(self, gst::ResourceError::Read, ("{cause}"));
+                Err(gst::FlowError::Error)
+            }
+        }
+    }
+}

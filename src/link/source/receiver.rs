@@ -1,0 +1,374 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Reads the sockets of one session, and queues its frames.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use gst::prelude::*;
+use rtp_types::RtpPacket;
+use rtppro_bitstream::Error::Missing;
+use rtppro_bitstream::time::{MILLISECOND, Nanos, SECOND};
+use rtppro_engine::Depacketizer;
+use rtppro_session::merge::Merger;
+use rtppro_session::reorder::Packet;
+use rtppro_session::reports::{self, Member};
+use rtppro_udp::Slab;
+
+use super::depayloader::{Depayloader, LinkFormat};
+use super::path::Path;
+use super::queue::Entry;
+use super::shared::Shared;
+use crate::base::transport::error::{Error, Result, failed};
+use crate::base::{Warnings, lock};
+use crate::link::member::{new_member, next_report, now};
+use crate::sdp::Session;
+use crate::{apv::depay::Apv, vc2::depay::Vc2};
+
+/// A socket buffer must hold this much of the stream, for the times that the thread is not running.
+const LEAST_BUFFER: Nanos = 10 * MILLISECOND;
+const REMEDY: &str =
+    "Raise the limit, as with sysctl -w net.core.rmem_max=67108864, or the property buffer-size";
+
+pub const RTP: mio::Token = mio::Token(0);
+pub const RTCP: mio::Token = mio::Token(1);
+
+pub trait Receiver: Send {
+    /// Takes what has arrived, and returns when it is to be called again if nothing more does.
+    /// `has_rtcp` says that a socket for RTCP has something too.
+    fn step(&mut self, element: &gst::Element, has_rtcp: bool) -> Result<Nanos>;
+    /// When the sender's last packet came.
+    fn heard(&self) -> Option<Nanos>;
+    fn has_left(&self) -> bool;
+    /// Passes on all that is held.
+    fn drain(&mut self, element: &gst::Element);
+}
+
+pub fn open(
+    session: &Session,
+    shared: &Arc<Shared>,
+    registry: &mio::Registry,
+) -> Result<Box<dyn Receiver>> {
+    let link = session
+        .link(&super::depayloader::ENCODINGS)
+        .map_err(Error::BadSdp)?;
+    let mut paths = Path::open_all(&link.paths, &shared.properties.get().link)?;
+    for (inlet, token) in paths
+        .iter_mut()
+        .flat_map(|path| path.inlets.iter_mut().zip([RTP, RTCP]))
+    {
+        registry
+            .register(&mut inlet.socket, token, mio::Interest::READABLE)
+            .map_err(failed)?;
+    }
+    Ok(
+        match link.format.encoding == super::depayloader::ENCODINGS[0] {
+            true => Box::new(Of::<Apv>::new(&link.format, paths, shared)?),
+            false => Box::new(Of::<Vc2>::new(&link.format, paths, shared)?),
+        },
+    )
+}
+
+struct Of<F: LinkFormat> {
+    shared: Arc<Shared>,
+    paths: Vec<Path>,
+    slab: Slab,
+    merger: Merger,
+    depayloader: Depayloader<F>,
+    latency: Nanos,
+    member: Member,
+    report_due: Nanos,
+    /// When the last report was made, and the bytes until then.
+    reported: (Nanos, u64),
+    has_rtcp: bool,
+    plays: u32,
+    strays: u64,
+    overruns: Vec<u64>,
+    has_failed: Vec<bool>,
+    warnings: Warnings,
+}
+
+impl<F: LinkFormat> Of<F> {
+    fn new(
+        format: &crate::sdp::model::Format,
+        paths: Vec<Path>,
+        shared: &Arc<Shared>,
+    ) -> Result<Self> {
+        let properties = shared.properties.get();
+        let (depayloader, latency) = (
+            Depayloader::<F>::new(format, &properties)?,
+            properties.link.latency(),
+        );
+        Ok(Self {
+            shared: Arc::clone(shared),
+            slab: Slab::default(),
+            merger: Merger::new(
+                paths.len(),
+                latency,
+                depayloader.clock_rate,
+                F::Depacketizer::opens_stream,
+            ),
+            depayloader,
+            latency,
+            member: new_member(),
+            report_due: next_report(now()),
+            reported: (now(), 0),
+            has_rtcp: true,
+            plays: 0,
+            strays: 0,
+            overruns: vec![0; paths.len()],
+            has_failed: vec![false; paths.len()],
+            warnings: Warnings::default(),
+            paths,
+        })
+    }
+
+    /// Returns whether more may be there.
+    fn read(&mut self, index: usize, inlet: usize) -> Result<bool> {
+        let Self {
+            paths,
+            slab,
+            merger,
+            depayloader,
+            ..
+        } = self;
+        let path = &mut paths[index];
+        let has_more = path.inlets[inlet].receive(slab).map_err(Error::Receive)?;
+        let arrival = now();
+        for (data, origin) in slab.packets() {
+            if !path.filter.admits(origin.ip()) {
+                self.strays += 1;
+            } else if inlet > 0 || reports::is_rtcp(data) {
+                read_rtcp(data, origin, merger.ssrc(index), path, merger, depayloader);
+            } else if let Ok(rtp) = RtpPacket::parse(data) {
+                let (payload, sequence_number) = (rtp.payload(), rtp.sequence_number());
+                let packet = Packet {
+                    payload,
+                    sequence_number,
+                    timestamp: rtp.timestamp(),
+                    marker: rtp.marker_bit(),
+                    arrival,
+                };
+                match rtp.payload_type() == path.payload_type {
+                    true => merger.push(index, rtp.ssrc(), packet, depayloader),
+                    false => self.strays += 1,
+                }
+            } else {
+                depayloader.out.malformed(Missing("RTP header"));
+            }
+        }
+        Ok(has_more)
+    }
+
+    fn follow_element(&mut self, element: &gst::Element) -> Result<()> {
+        if self.shared.properties.take_change() {
+            self.depayloader.configure(&self.shared.properties.get())?;
+        }
+        if self.depayloader.packets == 0 {
+            self.depayloader.out.in_parts = self.shared.in_parts.load(Ordering::Relaxed);
+        }
+        let plays = self.shared.plays.load(Ordering::Acquire);
+        if std::mem::replace(&mut self.plays, plays) != plays {
+            self.depayloader.resume();
+        }
+        // An element without a clock counts from its first packet.
+        let (offset, is_playing) = (
+            &mut self.depayloader.running_offset,
+            self.shared.is_playing.load(Ordering::Relaxed),
+        );
+        let measured = element
+            .current_running_time()
+            .map(|time| time.nseconds() as i64 - now() as i64);
+        *offset = is_playing.then(|| measured.or(*offset).unwrap_or(-(now() as i64)));
+        Ok(())
+    }
+
+    fn deliver(&mut self, element: &gst::Element) {
+        let (is_playing, mut stale) = (self.depayloader.running_offset.is_some(), 0);
+        let frames: Vec<_> = self.depayloader.take().collect();
+
+        // An application that sees a frame finds it counted.
+        self.publish();
+        for (buffer, caps) in frames.into_iter().filter(|_| is_playing) {
+            stale += self.shared.queue.push(
+                Entry {
+                    buffer,
+                    caps,
+                    queued: now(),
+                },
+                self.latency,
+            );
+        }
+        let out = &mut self.depayloader.out;
+        if stale > 0 {
+            out.statistics.frames_dropped += stale;
+            out.statistics.frames_out = out.statistics.frames_out.saturating_sub(stale);
+            out.warn(
+                "Frames were dropped, because downstream takes them more slowly than they arrive"
+                    .into(),
+            );
+        }
+        out.warnings
+            .drain(..)
+            .for_each(|text| self.warnings.post(element, &text));
+        for (index, (told, health)) in self
+            .has_failed
+            .iter_mut()
+            .zip(&self.merger.health)
+            .enumerate()
+        {
+            if std::mem::replace(told, health.has_failed) != health.has_failed {
+                let fields = gst::Structure::builder("GstRtpProPath")
+                    .field("path", index as u32)
+                    .field("address", self.paths[index].address.to_string())
+                    .field("up", !health.has_failed);
+                element
+                    .post_message(
+                        gst::message::Element::builder(fields.build())
+                            .src(element)
+                            .build(),
+                    )
+                    .ok();
+            }
+        }
+    }
+
+    fn publish(&self) {
+        let (mut counts, own) = (lock(&self.shared.counts), &self.depayloader);
+        (counts.frames, counts.packets, counts.bytes, counts.lost) =
+            (own.statistics(), own.packets, own.bytes, own.lost);
+        counts.strays = self.strays + self.merger.strays();
+        counts.paths.clear();
+        counts.paths.extend(
+            self.merger
+                .health
+                .iter()
+                .copied()
+                .zip(self.overruns.iter().copied()),
+        );
+    }
+
+    fn check_buffers(&mut self, now: Nanos) {
+        let (then, bytes) = std::mem::replace(&mut self.reported, (now, self.depayloader.bytes));
+        let rate =
+            (self.depayloader.bytes - bytes) as f64 / (now - then).max(10 * LEAST_BUFFER) as f64;
+        for (path, overruns) in self.paths.iter().zip(&mut self.overruns) {
+            let (size, needed) = (
+                path.inlets[0].buffer_size,
+                (rate * LEAST_BUFFER as f64) as usize,
+            );
+            if size < needed {
+                let megabits = (rate * SECOND as f64 / 125_000.0) as u64;
+                self.depayloader.out.warn(format!(
+                    "The system grants a socket buffer of {size} bytes, but {megabits} Mbit/s need at least {needed}. {REMEDY}"
+                ));
+            }
+            // The system is asked only after a loss, as its answer takes long.
+            let has_lost = self.merger.health.iter().any(|health| health.lost > 0)
+                || self.depayloader.out.statistics.frames_dropped > 0;
+            if has_lost && std::mem::replace(overruns, path.inlets[0].drops()) < *overruns {
+                self.depayloader.out.warn(format!(
+                    "The system has dropped packets, because the socket buffer of {size} bytes was full. {REMEDY}"
+                ));
+            }
+        }
+    }
+
+    fn report(&mut self, now: Nanos, leaves: bool) {
+        let block = self.depayloader.reception.take_block(now);
+        for (index, path) in self.paths.iter().enumerate() {
+            let own = self.merger.ssrc(index).or(self.merger.ssrc(0)).map(&block);
+            path.reply(&self.member.receiver_report(own, leaves));
+        }
+    }
+}
+
+fn read_rtcp<F: LinkFormat>(
+    data: &[u8],
+    origin: SocketAddr,
+    sender: Option<u32>,
+    path: &mut Path,
+    merger: &mut Merger,
+    depayloader: &mut Depayloader<F>,
+) {
+    for packet in reports::packets(data) {
+        match packet {
+            // A sender whose packets do not arrive must hear so, for its circuit breakers.
+            rtcp_types::Packet::Sr(report) if sender.is_none_or(|ssrc| ssrc == report.ssrc()) => {
+                path.reply_to = Some(origin);
+                depayloader
+                    .reception
+                    .sender_report(now(), report.ntp_timestamp());
+            }
+            rtcp_types::Packet::Bye(bye) => bye.ssrcs().for_each(|ssrc| merger.bye(ssrc)),
+            _ => {}
+        }
+    }
+}
+
+impl<F: LinkFormat> Receiver for Of<F> {
+    fn step(&mut self, element: &gst::Element, has_rtcp: bool) -> Result<Nanos> {
+        self.follow_element(element)?;
+        let (began, mut has_more) = (now(), false);
+        for index in 0..self.paths.len() {
+            has_more |= self.read(index, 0)?;
+        }
+        let is_report_due = began >= self.report_due;
+        // After RTP, so that a BYE does not overtake the packets before it.
+        self.has_rtcp |= has_rtcp;
+        if self.has_rtcp && (!has_more || is_report_due) {
+            self.has_rtcp = false;
+            for index in 0..self.paths.len() {
+                self.has_rtcp |= self.paths[index].inlets.len() > 1 && self.read(index, 1)?;
+            }
+        }
+        // What a gap lacks may be in a socket still, but not for long.
+        let settled = if has_more {
+            began.saturating_sub(self.latency)
+        } else {
+            began
+        };
+        self.merger.expire(settled, &mut self.depayloader);
+        let silence_ends = |this: &Self| Some(this.merger.heard()? + this.depayloader.patience()?);
+        if silence_ends(self).is_some_and(|end| end <= settled) {
+            self.depayloader.handle_silence();
+        }
+        if is_report_due {
+            self.report_due = next_report(began);
+            self.report(now(), false);
+            self.check_buffers(began);
+        }
+        self.deliver(element);
+        let deadlines = [
+            (has_more || self.has_rtcp).then_some(0),
+            self.merger.deadline(),
+            silence_ends(self),
+        ];
+        Ok(deadlines
+            .into_iter()
+            .flatten()
+            .fold(self.report_due, Nanos::min))
+    }
+
+    fn heard(&self) -> Option<Nanos> {
+        self.merger.heard()
+    }
+
+    fn has_left(&self) -> bool {
+        self.merger.has_left()
+    }
+
+    fn drain(&mut self, element: &gst::Element) {
+        self.merger.drain(&mut self.depayloader);
+        self.depayloader.drain();
+        self.check_buffers(now());
+        self.deliver(element);
+    }
+}
+
+impl<F: LinkFormat> Drop for Of<F> {
+    fn drop(&mut self) {
+        self.report(now(), true);
+    }
+}

@@ -1,0 +1,42 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The raw video that reconstruction can read.
+
+use gst_video::prelude::*;
+use gst_video::video_frame::Readable;
+use gst_video::{VideoCapsBuilder, VideoFormat, VideoFrame};
+use rtppro_pointcloud::vpcc::{Colours, Picture, Plane};
+
+pub type Decoded = VideoFrame<Readable>;
+
+pub fn caps() -> gst::Caps {
+    use VideoFormat::*;
+    let formats = [
+        I420, I42010le, I42012le, Gray8, Gbr, Gbr10le, Gbr12le, Y42b, I42210le, I42212le, Y444,
+        Y44410le, Y44412le,
+    ];
+    VideoCapsBuilder::new().format_list(formats).build()
+}
+
+/// `frame` must be in one of the formats of [`caps`].
+pub fn view(frame: &Decoded) -> Option<Picture<'_>> {
+    let plane = |component: u32| {
+        Some(Plane {
+            data: frame.comp_data(component).ok()?,
+            stride: frame.comp_stride(component).try_into().ok()?,
+            bits: frame.comp_depth(component),
+        })
+    };
+    let format = frame.format_info();
+    let (first, colours) = match format {
+        _ if format.is_gray() => (0, Colours::Monochrome),
+        _ if format.is_rgb() => (1, Colours::Rgb([plane(0)?, plane(2)?])),
+        _ if format.h_sub()[1] == 1 => (0, Colours::Chroma420([plane(1)?, plane(2)?])),
+        _ => (0, Colours::Ambiguous),
+    };
+    Some(Picture {
+        size: (frame.width(), frame.height()),
+        first: plane(first)?,
+        colours,
+    })
+}

@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The properties of `vpccdec`.
+
+use gst::prelude::*;
+use rtppro_bitstream::v3c::patches;
+
+use crate::base::{Properties, accessors, framerate_spec};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
+#[enum_type(name = "GstRtpProDepthOrigin")]
+pub enum DepthOrigin {
+    #[default]
+    #[enum_value(
+        name = "Zero, unless the patches fit together only from the top",
+        nick = "auto"
+    )]
+    Auto,
+    #[enum_value(
+        name = "Zero, as in TMC2 since May 2023 and in uvgVPCCenc",
+        nick = "zero"
+    )]
+    Zero,
+    #[enum_value(
+        name = "The top of the coordinate range, as in earlier TMC2",
+        nick = "top"
+    )]
+    Top,
+}
+
+impl DepthOrigin {
+    pub fn stated(self) -> Option<patches::DepthOrigin> {
+        match self {
+            Self::Auto => None,
+            Self::Zero => Some(patches::DepthOrigin::Zero),
+            Self::Top => Some(patches::DepthOrigin::Top),
+        }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct DecoderProperties {
+    pub framerate: gst::Fraction,
+    pub depth_origin: DepthOrigin,
+}
+
+impl Default for DecoderProperties {
+    fn default() -> Self {
+        Self {
+            framerate: gst::Fraction::new(0, 1),
+            depth_origin: DepthOrigin::Auto,
+        }
+    }
+}
+
+impl Properties for DecoderProperties {
+    fn specs() -> Vec<glib::ParamSpec> {
+        let depth_origin = glib::ParamSpecEnum::builder::<DepthOrigin>("depth-origin")
+            .nick("Depth origin")
+            .blurb(
+                "Where the offsets of patches that face +x, +y and +z count from; \
+                 set it to top if those sides of an old stream's cloud float apart",
+            )
+            .mutable_ready()
+            .build();
+        vec![framerate_spec(), depth_origin]
+    }
+
+    accessors!("framerate" => framerate, "depth-origin" => depth_origin);
+}

@@ -1,0 +1,307 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The element: caps, buffers, and the requests that it sends.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{LazyLock, Mutex};
+
+use gst::prelude::*;
+use gst::subclass::prelude::*;
+use gst_base::prelude::*;
+use gst_base::subclass::BaseTransformMode;
+use gst_base::subclass::prelude::*;
+use gst_video::{NavigationEvent, VideoCapsBuilder, VideoFormat, VideoInfo};
+use rtppro_bitstream::time::Rate;
+use rtppro_engine::roi::{Request, Viewport};
+use rtppro_pointcloud::ply;
+use rtppro_pointcloud::render::{Canvas, Extent};
+
+use super::properties::RenderProperties;
+use super::view::View;
+use crate::base::{Metadata, Properties, Settable, Warnings};
+use crate::base::{always_pads, element_class, lock, rate_of};
+use crate::events;
+use crate::pointcloud::caps;
+
+const DEFAULT_SIZE: (i32, i32) = (1280, 720);
+const MAX_SIDE: i32 = 8192;
+
+#[derive(Default)]
+struct State {
+    info: Option<VideoInfo>,
+    canvas: Canvas,
+    warnings: Warnings,
+    /// How many buffers have come, if the input has no times.
+    counted: Option<u64>,
+}
+
+#[derive(Default)]
+pub struct Imp {
+    properties: Settable<RenderProperties>,
+    view: Mutex<View>,
+    /// Upstream may have had no session yet when the camera was set, so the first frame asks again.
+    has_asked: AtomicBool,
+    state: Mutex<State>,
+}
+
+#[glib::object_subclass]
+impl ObjectSubclass for Imp {
+    const NAME: &'static str = "GstRtpProPlyRender";
+    type Type = super::PlyRender;
+    type ParentType = gst_base::BaseTransform;
+}
+
+fn video_caps() -> gst::Caps {
+    VideoCapsBuilder::new()
+        .format_list([VideoFormat::Bgrx, VideoFormat::Bgra])
+        .width_range(1..=MAX_SIDE)
+        .height_range(1..=MAX_SIDE)
+        .pixel_aspect_ratio(gst::Fraction::new(1, 1))
+        .build()
+}
+
+impl Imp {
+    fn ask(&self, request: &Request) {
+        self.obj().sink_pad().push_event(events::request(request));
+    }
+
+    fn report(&self, moved: Option<Viewport>) {
+        if let Some(viewport) = moved {
+            self.ask(&Request::Viewport(viewport));
+            self.obj().notify("viewport");
+        }
+    }
+
+    fn set_viewport(&self, text: Option<&str>) {
+        let request = match text.filter(|text| !text.is_empty()) {
+            Some(text) => format!("viewport={text}").parse(),
+            None => Ok(Request::All),
+        };
+        let chosen = match request {
+            Ok(Request::Viewport(viewport)) => Some(viewport),
+            Ok(_) => None,
+            Err(cause) => {
+                gst::element_imp_warning!(
+                    self,
+                    gst::LibraryError::Settings,
+                    ("The property viewport is ignored: {cause}")
+                );
+                return;
+            }
+        };
+        let mut view = lock(&self.view);
+        let has_changed = view.chosen != chosen;
+        view.choose(chosen);
+        drop(view);
+        if has_changed || chosen.is_some() {
+            self.ask(&chosen.map_or(Request::All, Request::Viewport));
+        }
+    }
+}
+
+impl ObjectImpl for Imp {
+    fn properties() -> &'static [glib::ParamSpec] {
+        static SPECS: LazyLock<Vec<glib::ParamSpec>> = LazyLock::new(RenderProperties::specs);
+        &SPECS
+    }
+
+    fn set_property(&self, _id: usize, value: &glib::Value, spec: &glib::ParamSpec) {
+        match spec.name() {
+            "viewport" => self.set_viewport(value.get().ok().flatten()),
+            name => drop(
+                self.properties
+                    .change(|properties| properties.set(name, value)),
+            ),
+        }
+    }
+
+    fn property(&self, _id: usize, spec: &glib::ParamSpec) -> glib::Value {
+        self.properties.get().get(spec.name()).unwrap_or_else(|| {
+            let chosen = lock(&self.view).chosen;
+            chosen.map(|viewport| viewport.to_string()).to_value()
+        })
+    }
+
+    fn constructed(&self) {
+        self.parent_constructed();
+        self.obj().set_qos(true);
+    }
+}
+
+impl GstObjectImpl for Imp {}
+
+impl ElementImpl for Imp {
+    element_class!(
+        Metadata {
+            long_name: "Point cloud renderer",
+            description: "Draws PLY point clouds as video, from a camera that the mouse can move"
+        },
+        "Filter/Converter/Video",
+        always_pads(&caps::ply(), &video_caps())
+    );
+}
+
+impl BaseTransformImpl for Imp {
+    const MODE: BaseTransformMode = BaseTransformMode::NeverInPlace;
+    const PASSTHROUGH_ON_SAME_CAPS: bool = false;
+    const TRANSFORM_IP_ON_PASSTHROUGH: bool = false;
+
+    fn stop(&self) -> Result<(), gst::ErrorMessage> {
+        *lock(&self.state) = State::default();
+        lock(&self.view).reset();
+        self.has_asked.store(false, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Only the frame rate carries over, and only downstream: a file's is not negotiable.
+    fn transform_caps(
+        &self,
+        direction: gst::PadDirection,
+        caps: &gst::Caps,
+        filter: Option<&gst::Caps>,
+    ) -> Option<gst::Caps> {
+        let mut other = caps::ply();
+        if direction == gst::PadDirection::Sink {
+            other = video_caps();
+            let rate = caps
+                .structure(0)
+                .and_then(|caps| caps.get::<gst::Fraction>("framerate").ok());
+            if let Some(rate) = rate.filter(|&rate| rate_of(rate).is_some()) {
+                other.make_mut().set("framerate", rate);
+            }
+        }
+        let filtered =
+            filter.map(|filter| filter.intersect_with_mode(&other, gst::CapsIntersectMode::First));
+        Some(filtered.unwrap_or(other))
+    }
+
+    fn fixate_caps(&self, _: gst::PadDirection, _: &gst::Caps, mut other: gst::Caps) -> gst::Caps {
+        other.truncate();
+        if let Some(fields) = other.make_mut().structure_mut(0) {
+            // A side that is left open follows the other.
+            let (width, height) = DEFAULT_SIZE;
+            let wanted = fields
+                .get::<i32>("height")
+                .map_or(width, |fixed| fixed * width / height);
+            fields.fixate_field_nearest_int("width", wanted);
+            let wanted = fields
+                .get::<i32>("width")
+                .map_or(height, |fixed| fixed * height / width);
+            fields.fixate_field_nearest_int("height", wanted);
+        }
+        other.fixate();
+        other
+    }
+
+    fn set_caps(&self, _: &gst::Caps, output: &gst::Caps) -> Result<(), gst::LoggableError> {
+        let info = VideoInfo::from_caps(output)
+            .map_err(|_| gst::loggable_error!(gst::CAT_RUST, "Bad video caps"))?;
+        let moved =
+            lock(&self.view).resize([info.width(), info.height()].map(|side| side as usize));
+        lock(&self.state).info = Some(info);
+        self.report(moved);
+        Ok(())
+    }
+
+    fn transform_size(
+        &self,
+        _: gst::PadDirection,
+        _: &gst::Caps,
+        _: usize,
+        other: &gst::Caps,
+    ) -> Option<usize> {
+        VideoInfo::from_caps(other).ok().map(|info| info.size())
+    }
+
+    /// A downstream pool may have its own row length, which only a `VideoMeta` would tell.
+    fn decide_allocation(
+        &self,
+        query: &mut gst::query::Allocation,
+    ) -> Result<(), gst::LoggableError> {
+        let size = lock(&self.state).info.as_ref().map_or(0, VideoInfo::size) as u32;
+        while query.allocation_pools().len() > 0 {
+            query.remove_nth_allocation_pool(0);
+        }
+        query.add_allocation_pool(Some(&gst::BufferPool::new()), size, 0, 0);
+        self.parent_decide_allocation(query)
+    }
+
+    fn sink_event(&self, mut event: gst::Event) -> bool {
+        if let gst::EventView::Segment(segment) = event.view() {
+            let is_timed = segment.segment().format() == gst::Format::Time;
+            let mut state = lock(&self.state);
+            state.counted = (!is_timed).then(|| state.counted.unwrap_or(0));
+            if !is_timed {
+                let segment = gst::FormattedSegment::<gst::ClockTime>::new();
+                event = gst::event::Segment::builder(&segment)
+                    .seqnum(event.seqnum())
+                    .build();
+            }
+        }
+        self.parent_sink_event(event)
+    }
+
+    fn src_event(&self, event: gst::Event) -> bool {
+        let Ok(navigation) = NavigationEvent::parse(&event) else {
+            return self.parent_src_event(event);
+        };
+        let moved = lock(&self.view).navigate(&navigation, self.properties.get().units_per_metre);
+        self.report(moved);
+        // Keys and the like go on, for the application to act on.
+        moved.is_some() || self.parent_src_event(event)
+    }
+
+    fn transform(
+        &self,
+        input: &gst::Buffer,
+        output: &mut gst::BufferRef,
+    ) -> Result<gst::FlowSuccess, gst::FlowError> {
+        let chosen = lock(&self.view).chosen;
+        if !self.has_asked.swap(true, Ordering::Relaxed) {
+            chosen
+                .into_iter()
+                .for_each(|viewport| self.ask(&Request::Viewport(viewport)));
+        }
+        let state = &mut *lock(&self.state);
+        let info = state.info.as_ref().ok_or(gst::FlowError::NotNegotiated)?;
+        if let Some(count) = &mut state.counted {
+            let rate = rate_of(info.fps()).unwrap_or(Rate::FALLBACK);
+            let [start, end] = [*count, *count + 1]
+                .map(|count| gst::ClockTime::from_nseconds(rate.time_of(count)));
+            output.set_pts(start);
+            output.set_duration(end - start);
+            *count += 1;
+        }
+        let file = input.map_readable().map_err(|_| gst::FlowError::Error)?;
+        let vertices = match ply::read(&file) {
+            Ok(vertices) => vertices,
+            Err(cause) => {
+                state
+                    .warnings
+                    .post(&*self.obj(), &format!("A PLY was skipped: {cause}"));
+                return Ok(gst_base::BASE_TRANSFORM_FLOW_DROPPED);
+            }
+        };
+
+        let (properties, size) = (
+            self.properties.get(),
+            [info.width(), info.height()].map(|side| side as usize),
+        );
+        let extent = Extent::of(&vertices);
+        let point_size = match properties.point_size {
+            0.0 => extent.map_or(1.0, |extent| extent.spacing(&vertices)),
+            size => size as f32,
+        };
+        let mut view = lock(&self.view);
+        view.include(extent.map(|extent| (extent, point_size)));
+        let camera = view.camera(properties.units_per_metre);
+        drop(view);
+        state.canvas.draw(&vertices, &camera, point_size, size);
+        let mut picture = output.map_writable().map_err(|_| gst::FlowError::Error)?;
+        let picture = picture
+            .get_mut(..info.size())
+            .ok_or(gst::FlowError::NotNegotiated)?;
+        state.canvas.copy_to(picture, info.stride()[0] as usize);
+        Ok(gst::FlowSuccess::Ok)
+    }
+}

@@ -1,0 +1,161 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The camera of `plyrender`: the one that was chosen, or else one that holds the whole cloud.
+
+use gst_video::NavigationEvent;
+use rtppro_engine::roi::{Projection, Viewport, ViewportGeometry};
+use rtppro_pointcloud::render::{Camera, Extent, Lens};
+
+use super::orbit;
+
+/// Room around the cloud, as a part of its diagonal, so that the view need not follow each move.
+const MARGIN: f32 = 0.04;
+/// The angle that a drag over the picture's height turns by.
+const DRAG_ANGLE: f64 = std::f64::consts::PI;
+/// How much nearer one step of the wheel gets.
+const ZOOM_STEP: f64 = 1.1;
+const LEFT_BUTTON: i32 = 1;
+/// X11 reports the wheel as buttons.
+const WHEEL_UP: i32 = 4;
+const WHEEL_DOWN: i32 = 5;
+
+#[derive(Debug, Default)]
+pub struct View {
+    pub chosen: Option<Viewport>,
+    /// The mouse made `chosen` from the overview, so it has the picture's shape and keeps to that.
+    fills_picture: bool,
+    /// Holds every cloud so far, in their units.
+    scene: Option<Extent>,
+    /// Of the last picture.
+    size: [usize; 2],
+    /// Where the pointer was when the drag began, and the camera then.
+    drag: Option<([f64; 2], Viewport)>,
+}
+
+impl View {
+    /// Forgets the stream, but not the camera.
+    pub fn reset(&mut self) {
+        *self = Self {
+            chosen: self.chosen,
+            fills_picture: self.fills_picture,
+            ..Self::default()
+        };
+    }
+
+    pub fn choose(&mut self, viewport: Option<Viewport>) {
+        (self.chosen, self.fills_picture, self.drag) = (viewport, false, None);
+    }
+
+    /// Takes the next picture's size, and gives the camera if that changes it.
+    pub fn resize(&mut self, size: [usize; 2]) -> Option<Viewport> {
+        self.size = size;
+        let aspect = (size[0] as f64 / size[1] as f64) as f32;
+        let viewport = self
+            .chosen
+            .as_mut()
+            .filter(|viewport| self.fills_picture && viewport.vertical_fov != aspect)?;
+        viewport.horizontal_fov *= aspect / viewport.vertical_fov;
+        viewport.vertical_fov = aspect;
+        Some(*viewport)
+    }
+
+    /// Takes the next cloud's extent and point size.
+    pub fn include(&mut self, cloud: Option<(Extent, f32)>) {
+        if let Some(extent) = cloud.map(|(extent, point_size)| extent.grown(point_size / 2.0))
+            && self.scene.is_none_or(|scene| scene.union(&extent) != scene)
+        {
+            let extent = extent.grown(MARGIN * extent.diagonal());
+            self.scene = Some(self.scene.map_or(extent, |scene| scene.union(&extent)));
+        }
+    }
+
+    /// The scene's centre and size in metres.
+    fn scene(&self, units_per_metre: f64) -> Option<[[f64; 3]; 2]> {
+        let in_metres = |vector: [f32; 3]| vector.map(|part| f64::from(part) / units_per_metre);
+        self.scene
+            .map(|scene| [scene.centre(), scene.size()].map(in_metres))
+    }
+
+    fn viewport(&self, units_per_metre: f64) -> Viewport {
+        self.chosen.unwrap_or_else(|| {
+            let [centre, size] = self.scene(units_per_metre).unwrap_or([[0.0; 3], [1.0; 3]]);
+            orbit::overview(centre, size, self.size[0] as f64 / self.size[1] as f64)
+        })
+    }
+
+    pub fn camera(&self, units_per_metre: f64) -> Camera {
+        let viewport = self.viewport(units_per_metre);
+        let in_units = |metres: f32| (f64::from(metres) * units_per_metre) as f32;
+        let (width, height) = (viewport.horizontal_fov, viewport.vertical_fov);
+        Camera {
+            position: viewport.position.map(in_units),
+            axes: viewport.axes().map(|axis| axis.map(|part| part as f32)),
+            lens: match viewport.projection {
+                Projection::Orthographic => Lens::Orthographic {
+                    width: in_units(width),
+                    aspect: height,
+                },
+                Projection::Equirectangular => Lens::Equirectangular {
+                    longitude: width,
+                    latitude: height,
+                },
+                _ => Lens::Perspective {
+                    angle: width,
+                    aspect: height,
+                },
+            },
+            near: in_units(viewport.near),
+            far: in_units(viewport.far),
+        }
+    }
+
+    /// Follows the mouse, and gives the camera if it has moved. Before the first cloud there is
+    /// nothing to turn around.
+    pub fn navigate(&mut self, event: &NavigationEvent, units_per_metre: f64) -> Option<Viewport> {
+        let ([centre, _], viewport) =
+            (self.scene(units_per_metre)?, self.viewport(units_per_metre));
+        let zoomed =
+            |steps: f64| orbit::zoom(viewport, ZOOM_STEP.powf(-steps.clamp(-10.0, 10.0)) as f32);
+        let moved = match *event {
+            NavigationEvent::MouseButtonPress {
+                button: LEFT_BUTTON,
+                x,
+                y,
+                ..
+            } => {
+                self.drag = Some(([x, y], viewport));
+                return None;
+            }
+            NavigationEvent::MouseButtonRelease {
+                button: LEFT_BUTTON,
+                ..
+            } => {
+                self.drag = None;
+                return None;
+            }
+            NavigationEvent::MouseMove { x, y, .. } => {
+                let (from, start) = self.drag?;
+                let angles = [x - from[0], y - from[1]]
+                    .map(|pixels| pixels * DRAG_ANGLE / self.size[1] as f64);
+                // The wheel may have turned since the drag began.
+                Viewport {
+                    horizontal_fov: viewport.horizontal_fov,
+                    vertical_fov: viewport.vertical_fov,
+                    ..orbit::orbit(start, centre, angles)
+                }
+            }
+            NavigationEvent::MouseButtonPress {
+                button: WHEEL_UP, ..
+            } => zoomed(1.0),
+            NavigationEvent::MouseButtonPress {
+                button: WHEEL_DOWN, ..
+            } => zoomed(-1.0),
+            NavigationEvent::MouseScroll { delta_y, .. } => zoomed(delta_y),
+            _ => return None,
+        };
+        (moved.is_valid() && moved != viewport).then(|| {
+            self.fills_picture |= self.chosen.is_none();
+            *self.chosen.insert(moved)
+        })
+    }
+}

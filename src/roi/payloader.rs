@@ -1,0 +1,265 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! A payloader's part in region-of-interest delivery: it acts on requests, and answers them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex};
+
+use gst::prelude::*;
+use gst_rtp::prelude::*;
+use gst_rtp::{RTPBasePayload, RTPBuffer, RTPHeaderExtension};
+use rtppro_bitstream::v3c::HeaderField;
+use rtppro_engine::nal::{Description, NalPacketizer};
+use rtppro_engine::roi::answers;
+use rtppro_engine::roi::selection::{Component, RegionIds, RequestError, Selection};
+
+use crate::base::nal::{NalPay, PayKind, PayProperties};
+use crate::base::pay::Control;
+use crate::base::roi_properties::RegionProperties;
+use crate::base::v3c_caps::Identity;
+use crate::base::{CAT, header_extension, lock};
+use crate::events::{self, Action, RegionsSent, RequestEvent};
+use crate::roi::extension::{Schedule, schedule_of};
+
+/// The bytes of a packet that are kept for its header, other extensions and payload.
+const RESERVED_BYTES: usize = 128;
+
+#[derive(Default)]
+struct State {
+    properties: RegionProperties,
+    selection: Selection,
+    /// The selection has changed since the last frame.
+    changed: bool,
+    /// What it was then.
+    wanted: Option<(Component, RegionIds)>,
+    withheld: BTreeSet<u16>,
+    /// The stopped ids that the extensions were last told of.
+    answered: Option<BTreeSet<u16>>,
+    sent: Option<RegionsSent>,
+    /// By id.
+    extensions: BTreeMap<u32, (answers::Kind, Arc<Mutex<Schedule>>)>,
+    supplied: Vec<RTPHeaderExtension>,
+    accepted: u64,
+    ignored: u64,
+}
+
+#[derive(Default)]
+pub struct RegionControl(Mutex<State>);
+
+impl RegionControl {
+    fn add_extension(&self, extension: &RTPHeaderExtension) {
+        let mut state = lock(&self.0);
+        state
+            .extensions
+            .extend(schedule_of(extension).map(|schedule| (extension.id(), schedule)));
+        state.answered = None;
+    }
+
+    /// Sets the S and E bits, which the base class leaves at 0, in the packets that carry the table.
+    fn set_appbits(&self, info: &mut gst::PadProbeInfo) -> Option<()> {
+        let state = lock(&self.0);
+        let (&id, (_, schedule)) = state
+            .extensions
+            .iter()
+            .find(|(_, (kind, _))| *kind == answers::Kind::Dynamic)?;
+        let mut schedule = lock(schedule);
+        schedule.appbits.front()?;
+        let mut set = |packet: &mut gst::BufferRef| {
+            let readable = RTPBuffer::from_buffer_readable(packet).ok()?;
+            readable.extension_twobytes_header(id as u8, 0)?;
+            let at = 12 + 4 * usize::from(readable.csrc_count()) + 1;
+            drop(readable);
+            packet
+                .copy_from_slice(at, &[schedule.appbits.pop_front()?])
+                .ok()
+        };
+        if let Some(packet) = info.buffer_mut() {
+            return set(packet.make_mut());
+        }
+        let list = info.buffer_list_mut()?.make_mut();
+        for index in 0..list.len() {
+            set(list.get_mut(index)?);
+        }
+        Some(())
+    }
+}
+
+impl<K: PayKind> Control<NalPay<K>> for RegionControl {
+    fn attach(self: &Arc<Self>, element: &RTPBasePayload) {
+        let this = Arc::clone(self);
+        // The typed handler of the bindings would take a reference that it is not given.
+        element.connect("add-extension", false, move |arguments| {
+            this.add_extension(arguments.get(1)?.get().ok()?);
+            None
+        });
+        let this = Arc::clone(self);
+        element.connect_clear_extensions(move |_| lock(&this.0).extensions.clear());
+        let this = Arc::clone(self);
+        element.connect_request_extension(move |element, id, uri| {
+            let uri = answers::Kind::of_uri(uri)
+                .filter(|_| element.is_auto_header_extension())?
+                .uri();
+            let extension = header_extension(uri)?;
+            extension.set_id(id);
+            this.add_extension(&extension);
+            let supplied = &mut lock(&this.0).supplied;
+            supplied.retain(|other| other.id() != id);
+            supplied.push(extension.clone());
+            Some(extension)
+        });
+        let this = Arc::clone(self);
+        element.src_pad().add_probe(
+            gst::PadProbeType::BUFFER | gst::PadProbeType::BUFFER_LIST,
+            move |_, info| {
+                this.set_appbits(info);
+                gst::PadProbeReturn::Ok
+            },
+        );
+    }
+
+    fn configure(&self, properties: &PayProperties<K>) {
+        let mut state = lock(&self.0);
+        // Negotiation reports a bad table.
+        if state.properties != properties.regions
+            && let Ok(table) = properties.regions.table()
+        {
+            state.properties = properties.regions.clone();
+            state
+                .selection
+                .set_table(table, properties.regions.units_per_metre);
+            state.changed = true;
+        }
+    }
+
+    fn src_event(&self, element: &RTPBasePayload, event: &gst::Event) -> bool {
+        let mut state = lock(&self.0);
+        let Some(RequestEvent { receiver, action }) =
+            RequestEvent::of(event).filter(|_| !state.selection.table().is_empty())
+        else {
+            return false;
+        };
+        let result = match action {
+            Action::Request(request) => state.selection.request(receiver, request),
+            Action::Invalid => Err(RequestError::Malformed),
+            Action::Withdraw => {
+                state.selection.forget(receiver);
+                Ok(())
+            }
+        };
+        result
+            .iter()
+            .for_each(|()| (state.accepted, state.changed) = (state.accepted + 1, true));
+        if let Err(cause) = result {
+            state.ignored += 1;
+            gst::debug!(CAT, obj = element, "A region request is ignored: {cause}");
+        }
+        true
+    }
+
+    fn before_frame(
+        &self,
+        element: &RTPBasePayload,
+        input: &gst::StructureRef,
+        packetizer: &mut NalPacketizer,
+    ) {
+        let mut state = lock(&self.0);
+        if !std::mem::take(&mut state.changed) {
+            return;
+        }
+        let atlas = Identity::of(input)
+            .header
+            .and_then(|header| header.get(HeaderField::AtlasId))
+            .unwrap_or(0);
+        let (component, wanted) = (
+            Component {
+                syntax: K::SYNTAX,
+                atlas,
+            },
+            state.selection.wanted(),
+        );
+        let withheld = component.unwanted_ids(state.selection.table(), &wanted);
+        let is_waiting = packetizer.withhold(withheld.clone());
+        let has_grown = !state.withheld.is_subset(&withheld);
+        state.withheld = withheld;
+        (state.wanted, state.answered) = (Some((component, wanted)), None);
+        drop(state);
+        if is_waiting && has_grown {
+            element.sink_pad().push_event(
+                gst_video::UpstreamForceKeyUnitEvent::builder()
+                    .all_headers(true)
+                    .build(),
+            );
+        }
+    }
+
+    fn announce(&self, element: &RTPBasePayload, description: Option<&Description>) {
+        let mut guard = lock(&self.0);
+        let state = &mut *guard;
+        let (Some((component, wanted)), Some(Description { stopped, .. })) =
+            (&state.wanted, description)
+        else {
+            return;
+        };
+        let mut changes = None;
+        if state.answered.as_ref() != Some(stopped) {
+            state.answered = Some(stopped.clone());
+            let table = state.selection.table();
+            let flows = |region: &&rtppro_engine::roi::Region| {
+                wanted.contains(&region.id)
+                    && component.ids(region).iter().all(|id| !stopped.contains(id))
+            };
+            let sent: Vec<_> = table.iter().filter(flows).cloned().collect();
+            // Each extension has a fixed share, so that no request can leave the payload without room.
+            let room = (element.mtu() as usize).saturating_sub(RESERVED_BYTES)
+                / state.extensions.len().max(1);
+            let has_ids = state
+                .extensions
+                .values()
+                .any(|(kind, _)| *kind == answers::Kind::Static);
+            for (kind, schedule) in state.extensions.values() {
+                let regions = match kind {
+                    answers::Kind::Static => Some(&sent[..]),
+                    answers::Kind::Arbitrary => {
+                        Some(&sent[..]).filter(|_| state.selection.has_box_request() || !has_ids)
+                    }
+                    answers::Kind::Dynamic => Some(table),
+                };
+                lock(schedule).set(*kind, regions, room);
+            }
+            let sent = RegionsSent::new(sent.iter().map(|region| region.id).collect(), &sent);
+            changes = (state.sent.replace(sent.clone()).as_ref() != Some(&sent)).then_some(sent);
+        }
+        state
+            .extensions
+            .values()
+            .for_each(|(kind, schedule)| lock(schedule).begin_frame(*kind));
+        // Without an extension, only the event tells a depayloader in the same pipeline.
+        let has_extensions = !state.extensions.is_empty();
+        drop(guard);
+        match changes.map(|changes| changes.structure()) {
+            Some(fields) if has_extensions => drop(
+                element.post_message(gst::message::Element::builder(fields).src(element).build()),
+            ),
+            Some(fields) => events::push_and_post(element.src_pad(), fields),
+            None => {}
+        }
+    }
+
+    fn extensions(&self) -> Vec<RTPHeaderExtension> {
+        lock(&self.0).supplied.clone()
+    }
+
+    fn add_statistics(&self, stats: &mut gst::StructureRef) {
+        let state = lock(&self.0);
+        stats.set("requests-accepted", state.accepted);
+        stats.set("requests-ignored", state.ignored);
+    }
+
+    fn stop(&self) {
+        let mut state = lock(&self.0);
+        state.selection.forget_all();
+        state.withheld.clear();
+        state.changed = !state.selection.table().is_empty();
+        (state.wanted, state.sent, state.accepted, state.ignored) = (None, None, 0, 0);
+    }
+}

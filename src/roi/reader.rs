@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Reads a sender's answers from RTP packets.
+//!
+//! The depayloader base class shows extensions only the last packet of a frame, and never the
+//! `appbits`, so elements that need the answers read the packets themselves.
+
+use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
+use rtppro_engine::roi::answers::{Answers, Changes, Kind};
+use rtppro_engine::roi::region;
+
+use crate::sdp::{REGIONS_FIELD, caps};
+
+#[derive(Debug, Default)]
+pub struct AnswerReader {
+    /// The negotiated extensions.
+    ids: Vec<(Kind, u8)>,
+    stated_table: Option<String>,
+    pub answers: Answers,
+}
+
+impl AnswerReader {
+    pub fn configure(&mut self, fields: &gst::StructureRef) {
+        self.ids = caps::extensions(fields)
+            .filter_map(|(id, uri)| Some((Kind::of_uri(uri)?, id)))
+            .collect();
+        let stated = fields.get::<String>(REGIONS_FIELD).ok();
+        // Once a sender has its own way to tell of changes, the caps only give the start.
+        if self.stated_table != stated
+            && (self.stated_table.is_none()
+                || self.ids.iter().all(|(kind, _)| *kind != Kind::Dynamic))
+        {
+            self.answers.table = stated
+                .as_deref()
+                .and_then(|list| region::parse_list(list).ok())
+                .unwrap_or_default();
+            self.stated_table = stated;
+        }
+    }
+
+    #[inline]
+    pub fn read(&mut self, packet: &RTPBuffer<Readable>) -> Changes {
+        if self.ids.is_empty() {
+            return Changes::default();
+        }
+        let element = |wanted: Kind| {
+            let id = self
+                .ids
+                .iter()
+                .find(|(kind, _)| *kind == wanted)
+                .filter(|_| packet.is_extension())?
+                .1;
+            let one_byte = || {
+                Some((
+                    0,
+                    packet.extension_onebyte_header(Some(id).filter(|&id| id < 15)?, 0)?,
+                ))
+            };
+            packet.extension_twobytes_header(id, 0).or_else(one_byte)
+        };
+        let appbits = element(Kind::Dynamic).map_or(0, |(appbits, _)| appbits);
+        self.answers.read(packet.seq(), appbits, |kind| {
+            element(kind).map(|(_, data)| data)
+        })
+    }
+}

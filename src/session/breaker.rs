@@ -1,0 +1,214 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! # rtpcircuitbreaker
+//!
+//! Stops an RTP stream when the circuit breakers of RFC 8083 say so, with an error that tells
+//! why. It goes before a unicast session, whose reports it reads.
+//!
+//! ```sh
+//! gst-launch-1.0 rtpbin name=r filesrc location=samples/progressive.vc2 ! vc2parse ! rtpvc2hqpay \
+//!     ! rtpcircuitbreaker ! r.send_rtp_sink_0 r.send_rtp_src_0 ! udpsink host=127.0.0.1 port=5004 \
+//!     r.send_rtcp_src_0 ! udpsink host=127.0.0.1 port=5005 sync=false async=false \
+//!     udpsrc address=127.0.0.1 port=5007 ! r.recv_rtcp_sink_0
+//! ```
+
+use std::sync::Mutex;
+
+use gst::prelude::*;
+use gst::subclass::prelude::*;
+use rtcp_types::Packet;
+use rtppro_bitstream::be32;
+use rtppro_bitstream::time::Nanos;
+use rtppro_session::breaker::Trip;
+use rtppro_session::monitor::Monitor;
+
+use crate::base::rtp_session::{RtpSession, for_each_rtcp};
+use crate::base::transport::BreakerMode;
+use crate::base::{
+    Metadata, PacketProbe, Passthrough, Properties, PropertyHooks, Settable, accessors,
+    element_class, lock, object_properties,
+};
+
+#[derive(Debug, Clone, Default)]
+struct BreakerProperties {
+    mode: BreakerMode,
+}
+
+impl Properties for BreakerProperties {
+    fn specs() -> Vec<glib::ParamSpec> {
+        let blurb = "When the breakers apply; choose auto if the receiver may send no RTCP";
+        vec![
+            glib::ParamSpecEnum::builder::<BreakerMode>("mode")
+                .nick("BreakerMode")
+                .blurb(blurb)
+                .mutable_playing()
+                .build(),
+        ]
+    }
+
+    accessors!("mode" => mode);
+}
+
+#[derive(Default)]
+struct State {
+    session: Option<RtpSession>,
+    monitor: Monitor,
+    tripped: bool,
+}
+
+glib::wrapper! {
+    pub struct RtpCircuitBreaker(ObjectSubclass<Imp>) @extends gst::Element, gst::Object;
+}
+
+pub struct Imp {
+    passthrough: Passthrough,
+    properties: Settable<BreakerProperties>,
+    state: Mutex<State>,
+}
+
+#[glib::object_subclass]
+impl ObjectSubclass for Imp {
+    const NAME: &'static str = "GstRtpProCircuitBreaker";
+    type Type = RtpCircuitBreaker;
+    type ParentType = gst::Element;
+
+    fn with_class(class: &Self::Class) -> Self {
+        Self {
+            passthrough: Passthrough::new::<Self>(class.upcast_ref()),
+            properties: Settable::default(),
+            state: Mutex::default(),
+        }
+    }
+}
+
+impl Imp {
+    fn now(&self) -> Nanos {
+        self.obj()
+            .current_running_time()
+            .map_or(0, gst::ClockTime::nseconds)
+    }
+
+    /// Runs `step` unless the breakers are off, and returns whether the stream may go on.
+    fn check(&self, step: impl FnOnce(&mut State, Nanos, BreakerMode) -> Result<(), Trip>) -> bool {
+        let (mode, now) = (self.properties.get().mode, self.now());
+        let mut state = lock(&self.state);
+        if mode == BreakerMode::Off || state.tripped {
+            return !state.tripped;
+        }
+        let Err(trip) = step(&mut state, now, mode) else {
+            return true;
+        };
+        state.tripped = true;
+        drop(state);
+        gst::element_imp_error!(
+            self,
+            gst::ResourceError::Write,
+            ("The RTP circuit breaker has stopped the stream: {trip}")
+        );
+        false
+    }
+
+    fn receive(&self, buffer: &gst::BufferRef) {
+        for_each_rtcp(buffer, |packet| {
+            self.check(|state, now, _| state.monitor.receive(now, &packet));
+        });
+    }
+
+    fn note_sent(&self, buffer: &gst::BufferRef) {
+        for_each_rtcp(buffer, |packet| {
+            if let Packet::Sr(report) = packet {
+                let now = self.now();
+                lock(&self.state)
+                    .monitor
+                    .sender_report_sent(now, report.ntp_timestamp());
+            }
+        });
+    }
+
+    fn join_session(&self) -> Result<(), gst::FlowError> {
+        let Some(mut session) = RtpSession::linked_to(&self.passthrough.src_pad) else {
+            gst::element_imp_error!(
+                self,
+                gst::CoreError::Failed,
+                ("rtpcircuitbreaker must be linked to the send_rtp_sink of an rtpbin or rtpsession")
+            );
+            return Err(gst::FlowError::NotLinked);
+        };
+        let this = self.downgrade();
+        session.on_receiving(move |buffer| {
+            this.upgrade().iter().for_each(|this| this.receive(buffer))
+        });
+        let this = self.downgrade();
+        session.on_sending(move |buffer, _| {
+            this.upgrade()?.note_sent(buffer);
+            None
+        });
+        lock(&self.state).session = Some(session);
+        Ok(())
+    }
+}
+
+impl PacketProbe for Imp {
+    fn passthrough(&self) -> &Passthrough {
+        &self.passthrough
+    }
+
+    fn packet(&self, packet: &gst::BufferRef) -> Result<bool, gst::FlowError> {
+        if lock(&self.state).session.is_none() {
+            self.join_session()?;
+        }
+        let mut header = [0; 12];
+        let ssrc = packet
+            .copy_to_slice(0, &mut header)
+            .ok()
+            .and_then(|()| be32(&header, 8));
+        let send = |state: &mut State, now, mode| {
+            ssrc.map_or(Ok(()), |ssrc| {
+                state.monitor.breaker.send(
+                    now,
+                    ssrc,
+                    (1, packet.size()),
+                    mode == BreakerMode::Strict,
+                )
+            })
+        };
+        self.check(send)
+            .then_some(true)
+            .ok_or(gst::FlowError::Error)
+    }
+}
+
+impl ObjectImpl for Imp {
+    object_properties!(BreakerProperties);
+
+    fn constructed(&self) {
+        self.parent_constructed();
+        self.passthrough.add_to(&*self.obj());
+    }
+}
+
+impl PropertyHooks for Imp {}
+
+impl GstObjectImpl for Imp {}
+
+impl ElementImpl for Imp {
+    element_class!(
+        Metadata {
+            long_name: "RTP circuit breaker",
+            description: "Stops an RTP stream that does not arrive or congests the network (RFC 8083)"
+        },
+        "Filter/Network/RTP",
+        Passthrough::templates()
+    );
+
+    fn change_state(
+        &self,
+        transition: gst::StateChange,
+    ) -> Result<gst::StateChangeSuccess, gst::StateChangeError> {
+        let result = self.parent_change_state(transition);
+        if transition == gst::StateChange::PausedToReady {
+            *lock(&self.state) = State::default();
+        }
+        result
+    }
+}

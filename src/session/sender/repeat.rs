@@ -1,0 +1,71 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Repeats parameter sets that the file has only once, for receivers that join later.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+use gst::prelude::*;
+use rtppro_bitstream::nal;
+use rtppro_bitstream::v3c::{Coding, SetCache};
+
+use super::describe::Source;
+use crate::base::lock;
+
+/// Counts the groups of frames, each of which a V3C parameter set opens.
+#[derive(Debug, Clone, Default)]
+pub struct Groups(Arc<AtomicU64>);
+
+fn with_sets(coding: Coding, sets: &SetCache, data: &[u8]) -> Option<Vec<u8>> {
+    let units = sets.complete(coding.units(data));
+    let mut out = Vec::new();
+    for unit in &units {
+        match coding {
+            Coding::Nal(_) => nal::append(unit, &mut out),
+            Coding::Video(_) => out.extend([&[0, 0, 0, 1], *unit].concat()),
+        }
+    }
+    (units.len() > coding.units(data).count()).then_some(out)
+}
+
+impl Groups {
+    /// Where a decoder could start, `source` gets the sets that neither it nor the SDP has.
+    pub fn watch(&self, source: &Source) {
+        let groups = Arc::clone(&self.0);
+        let Some(coding) = source.coding else {
+            source
+                .pad
+                .add_probe(gst::PadProbeType::BUFFER, move |_, _| {
+                    groups.fetch_add(1, Ordering::Relaxed);
+                    gst::PadProbeReturn::Ok
+                });
+            return;
+        };
+        let (mut sets, is_miv) = (SetCache::new(coding), source.is_miv());
+        if source.states_sets() {
+            sets.state(&source.first_units);
+        }
+        let state = Mutex::new((sets, 0));
+        source
+            .pad
+            .add_probe(gst::PadProbeType::BUFFER, move |_, info| {
+                let (sets, last_group) = &mut *lock(&state);
+                let group = groups.load(Ordering::Relaxed);
+                let may_start = std::mem::replace(last_group, group) != group || is_miv;
+                let completed = info.buffer().and_then(|buffer| {
+                    let data = buffer.map_readable().ok()?;
+                    sets.update(coding.units(&data));
+                    let is_due = may_start
+                        && !buffer.flags().contains(gst::BufferFlags::DELTA_UNIT)
+                        && !sets.is_as_stated();
+                    is_due.then(|| with_sets(coding, sets, &data))?
+                });
+                if let Some((data, buffer)) = completed.zip(info.buffer_mut()) {
+                    buffer
+                        .make_mut()
+                        .replace_all_memory(gst::Memory::from_mut_slice(data));
+                }
+                gst::PadProbeReturn::Ok
+            });
+    }
+}

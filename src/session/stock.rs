@@ -1,0 +1,302 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The stock elements that both bins are built from.
+
+use std::net::{IpAddr, SocketAddr};
+
+use gio::prelude::*;
+use gst::prelude::*;
+use rtppro_bitstream::v3c::{Content, UnitHeader};
+
+use crate::base::rtp_session::RtpSession;
+use crate::base::transport::error::{Error, Result, failed};
+use crate::sdp::model::Media;
+
+/// The least time between regular reports in a session with region requests, which sometimes have
+/// to wait for a regular report.
+pub const FEEDBACK_REPORT_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(100);
+/// The same with retransmission. RFC 4585 allows one early packet between two regular ones, so
+/// this is how long a NACK may have to wait.
+pub const REPAIR_REPORT_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(15);
+const SOCKET_BUFFER_SIZE: i32 = 4 << 20;
+
+pub const PACKETS: gst::PadProbeType =
+    gst::PadProbeType::BUFFER.union(gst::PadProbeType::BUFFER_LIST);
+
+pub fn missing(name: &str) -> Error {
+    if name.starts_with("rtph266") {
+        Error::NoVvc(name.into())
+    } else {
+        Error::MissingElement(name.into())
+    }
+}
+
+pub fn make(name: &str) -> Result<gst::Element> {
+    gst::ElementFactory::make(name)
+        .build()
+        .map_err(|_| missing(name))
+}
+
+pub fn pad(element: &gst::Element, name: &str) -> Result<gst::Pad> {
+    element
+        .static_pad(name)
+        .ok_or_else(|| failed(format!("{} has no pad {name}", element.name())))
+}
+
+/// The buffer that a probe sees, or those of its list.
+pub fn packets_of<'a>(info: &'a gst::PadProbeInfo) -> impl Iterator<Item = &'a gst::BufferRef> {
+    let list = info.buffer_list().into_iter().flat_map(|list| list.iter());
+    info.buffer()
+        .map(|buffer| buffer.as_ref())
+        .into_iter()
+        .chain(list)
+}
+
+/// With `Drop`, GStreamer 1.22 would free some data again that the bindings have freed.
+pub fn pass_if(condition: bool) -> gst::PadProbeReturn {
+    if condition {
+        gst::PadProbeReturn::Ok
+    } else {
+        gst::PadProbeReturn::Handled
+    }
+}
+
+pub fn is_rtcp(buffer: &gst::BufferRef) -> bool {
+    let mut start = [0; 2];
+    buffer.copy_to_slice(0, &mut start).is_ok() && rtppro_session::reports::is_rtcp(&start)
+}
+
+/// Where a packet from a `udpsrc` came from.
+pub fn origin(buffer: &gst::BufferRef) -> Option<SocketAddr> {
+    let address = buffer.meta::<gst_net::NetAddressMeta>()?.addr();
+    address
+        .downcast::<gio::InetSocketAddress>()
+        .ok()
+        .map(SocketAddr::from)
+}
+
+/// The `payload-type-map` for the retransmissions of `media`, if they have any.
+pub fn retransmission_map(media: &[&Media]) -> Option<gst::Structure> {
+    let mut map = gst::Structure::new_empty("application/x-rtp-pt-map");
+    for (original, own) in media.iter().flat_map(|media| media.retransmissions()) {
+        map.set(original.to_string(), u32::from(own));
+    }
+    (map.n_fields() > 0).then_some(map)
+}
+
+/// The value of a bin's `stats`: each stream's mid and numbers, and the sums of those.
+pub fn statistics<const N: usize>(
+    streams: impl Iterator<Item = (Option<String>, [(&'static str, u64); N])>,
+) -> gst::Structure {
+    let (mut all, mut list) = (
+        gst::Structure::new_empty("application/x-rtp-v3c-stats"),
+        Vec::new(),
+    );
+    for (mid, numbers) in streams {
+        let mut own = gst::Structure::builder("stream")
+            .field_if_some("mid", mid)
+            .build();
+        for (name, number) in numbers {
+            own.set(name, number);
+            let sum = all.get::<u64>(name).unwrap_or(0) + number;
+            all.set(name, sum);
+        }
+        list.push(own);
+    }
+    all.set("streams", gst::Array::new(list));
+    all
+}
+
+/// The start of the names of a stream's payloader and depayloader.
+pub fn element_prefix(encoding: &str, header: Option<UnitHeader>) -> Option<&'static str> {
+    Some(match encoding {
+        "RTX" | "RED" | "ULPFEC" | "FLEXFEC" => return None,
+        _ if header.and_then(UnitHeader::content) == Some(Content::Vps) => "rtpv3cvps",
+        "V3C" => "rtpv3c",
+        "BMESH" => "rtpbmesh",
+        "VDMCD" | "VMDCD" | "DISP" => "rtpvdmcd",
+        "H264" => "rtph264",
+        "H265" => "rtph265",
+        "H266" => "rtph266",
+        _ => return None,
+    })
+}
+
+pub fn new_rtpbin() -> Result<gst::Element> {
+    let rtpbin = make("rtpbin")?;
+    rtpbin.set_property("name", "rtpbin");
+    rtpbin.set_property_from_str("rtp-profile", "avpf");
+    Ok(rtpbin)
+}
+
+/// Sets a session's timing up, once it exists.
+pub fn internal_session(
+    rtpbin: &gst::Element,
+    id: u32,
+    media: &[&Media],
+    interval: gst::ClockTime,
+) -> Result<RtpSession> {
+    let session = rtpbin
+        .emit_by_name::<Option<glib::Object>>("get-internal-session", &[&id])
+        .ok_or_else(|| failed("rtpbin has no session"))?;
+
+    session.set_property("rtcp-min-interval", interval.nseconds());
+    // A source's first packet would wait for a second, which a sparse stream may not have.
+    session.set_property("probation", 0u32);
+    for (index, name) in ["rtcp-rs-bandwidth", "rtcp-rr-bandwidth"]
+        .into_iter()
+        .enumerate()
+    {
+        // The lines of a bundle add up (RFC 8859).
+        if let Some(bits) = media
+            .iter()
+            .filter_map(|media| media.rtcp_bandwidth[index])
+            .reduce(u32::saturating_add)
+        {
+            session.set_property(name, i32::try_from(bits).unwrap_or(i32::MAX));
+        }
+    }
+    Ok(RtpSession::new(session))
+}
+
+/// A `udpsrc` whose socket is open. Port 0 takes a free one.
+pub fn listen(
+    address: IpAddr,
+    port: u16,
+    interface: Option<&str>,
+    caps: &gst::Caps,
+) -> Result<gst::Element> {
+    let source = make("udpsrc")?;
+    source.set_property("address", address.to_string());
+    source.set_property("port", i32::from(port));
+    source.set_property("reuse", address.is_multicast());
+    source.set_property("buffer-size", SOCKET_BUFFER_SIZE);
+    source.set_property("caps", caps);
+    if interface.is_some() {
+        source.set_property("multicast-iface", interface);
+    }
+    // On a bus of its own, its error can be put in our words, and its warning that the system
+    // grants a smaller buffer stays off the application's.
+    let bus = gst::Bus::new();
+    source.set_bus(Some(&bus));
+    let opened = source.set_state(gst::State::Ready);
+    source.set_bus(None);
+    if opened.is_err() {
+        source.set_state(gst::State::Null).ok();
+        let detail = bus.iter().find_map(|message| match message.view() {
+            gst::MessageView::Error(error) => Some(error.debug()?.lines().last()?.to_owned()),
+            _ => None,
+        });
+        return Err(Error::Listen {
+            address,
+            port,
+            detail: detail.unwrap_or_default(),
+        });
+    }
+    Ok(source)
+}
+
+/// A `multiudpsink` that sends from the socket of `source`, as symmetric RTCP needs.
+pub fn reply_sink(source: &gst::Element, is_ipv6: bool) -> Result<gst::Element> {
+    let sink = make("multiudpsink")?;
+    sink.set_property_from_value(
+        if is_ipv6 { "socket-v6" } else { "socket" },
+        &source.property_value("used-socket"),
+    );
+    for name in [
+        "close-socket",
+        "auto-multicast",
+        "sync",
+        "async",
+        "send-duplicates",
+    ] {
+        sink.set_property(name, false);
+    }
+    Ok(sink)
+}
+
+pub fn link(from: &gst::Element, from_pad: &str, to: &gst::Element, to_pad: &str) -> Result<()> {
+    from.link_pads(Some(from_pad), to, Some(to_pad))
+        .map_err(failed)
+}
+
+/// Links a source of RTCP to the `rtpbin`, as SRTCP if the application has put a decoder there.
+pub fn link_input(from: &gst::Element, rtpbin: &gst::Element, name: &str) -> Result<()> {
+    let input = rtpbin
+        .request_pad_simple(name)
+        .ok_or_else(|| failed(format!("rtpbin has no pad {name}")))?;
+    let (plain, secure) = (
+        gst::Caps::new_empty_simple("application/x-rtcp"),
+        gst::Caps::new_empty_simple("application/x-srtcp"),
+    );
+    if from.has_property("caps") && !input.query_caps(None).can_intersect(&plain) {
+        from.set_property("caps", secure);
+    }
+    pad(from, "src")?.link(&input).map(drop).map_err(failed)
+}
+
+/// Sends a packet from the socket of a sink that [`reply_sink`] has made, outside its stream.
+pub fn send_beside(sink: &gst::Element, packet: &[u8], to: SocketAddr) {
+    if let Some(socket) =
+        sink.property::<Option<gio::Socket>>(if to.is_ipv6() { "socket-v6" } else { "socket" })
+    {
+        socket
+            .send_to(
+                Some(&gio::InetSocketAddress::from(to)),
+                packet,
+                gio::Cancellable::NONE,
+            )
+            .ok();
+    }
+}
+
+/// Adds a row of linked elements.
+pub fn add_row(bin: &gst::Bin, row: &[gst::Element]) -> Result<()> {
+    bin.add_many(row).map_err(failed)?;
+    row.windows(2)
+        .try_for_each(|pair| pair[0].link(&pair[1]))
+        .map_err(failed)
+}
+
+/// Starts the elements of `bin`, from its sinks up, but for one that is `running` this call.
+pub fn start_children(bin: &gst::Bin, running: Option<&gst::Element>) -> Result<()> {
+    let children = bin
+        .iterate_sorted()
+        .into_iter()
+        .flatten()
+        .filter(|child| Some(child) != running);
+    let (sources, others): (Vec<_>, Vec<_>) =
+        children.partition(|child| child.num_sink_pads() == 0);
+    others
+        .iter()
+        .chain(&sources)
+        .try_for_each(gst::Element::sync_state_with_parent)
+        .map_err(failed)
+}
+
+/// Takes every element out of `bin` but `kept`, and gives their request pads back.
+pub fn clear(bin: &gst::Bin, kept: &[&gst::Element]) {
+    for child in bin.children().iter().filter(|child| !kept.contains(child)) {
+        child.set_state(gst::State::Null).ok();
+        bin.remove(child).ok();
+    }
+    for element in kept {
+        let requested = |pad: &gst::Pad| {
+            pad.pad_template()
+                .is_some_and(|template| template.presence() == gst::PadPresence::Request)
+        };
+        element
+            .pads()
+            .into_iter()
+            .filter(requested)
+            .for_each(|pad| element.release_request_pad(&pad));
+    }
+}
+
+pub fn rtpbin_spec() -> glib::ParamSpec {
+    glib::ParamSpecObject::builder::<gst::Element>("rtpbin")
+        .nick("RTP bin")
+        .blurb("The rtpbin inside; connect to its signals before the start to add retransmission, FEC or SRTP")
+        .read_only()
+        .build()
+}

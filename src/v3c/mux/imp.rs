@@ -1,0 +1,386 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The element: which buffer to take next, and how long to wait for a stream.
+
+use std::sync::Mutex;
+
+use gst::prelude::*;
+use gst_base::prelude::*;
+use gst_base::subclass::prelude::*;
+use rtppro_bitstream::time::{Nanos, Rate};
+use rtppro_bitstream::v3c::Content;
+use rtppro_bitstream::v3c::mux::{MAX_LAG, Muxer, Output, Scheduler, Statistics};
+
+use super::OnLoss;
+use super::pad::MuxPad;
+use crate::base::v3c_caps as caps;
+use crate::base::{CAT, Metadata, Properties, PropertyHooks, Settable, Warnings};
+use crate::base::{
+    accessors, element_class, fraction, lock, object_properties, pad_template, stats_spec,
+};
+
+#[derive(Debug, Clone, Default)]
+struct MuxProperties {
+    on_loss: OnLoss,
+}
+
+impl Properties for MuxProperties {
+    fn specs() -> Vec<glib::ParamSpec> {
+        vec![
+            OnLoss::spec(),
+            stats_spec(
+                "frames-out, frames-dropped, groups-whole, groups-damaged and access-units-discarded",
+            ),
+        ]
+    }
+
+    accessors!("on-loss" => on_loss);
+}
+
+#[derive(Default)]
+struct State {
+    muxer: Muxer,
+    scheduler: Scheduler,
+    /// The time spent waiting for downstream, which does not count against a silent stream.
+    blocked: Nanos,
+    /// The longest that a group has been held, which is reported as latency.
+    own_latency: Nanos,
+    /// The latency of upstream and of the base class's properties, which is known only with ours added.
+    base_latency: Option<Nanos>,
+    warnings: Warnings,
+}
+
+#[derive(Default)]
+pub struct Imp {
+    properties: Settable<MuxProperties>,
+    state: Mutex<State>,
+    statistics: Mutex<Statistics>,
+    /// What `next_time` returns while no buffer waits. The base class holds its locks while it asks.
+    wake_time: Mutex<Option<gst::ClockTime>>,
+    /// The frame rate that the timestamps have shown.
+    rate: Mutex<Option<Rate>>,
+}
+
+#[glib::object_subclass]
+impl ObjectSubclass for Imp {
+    const NAME: &'static str = "GstRtpProV3cMux";
+    type Type = super::V3cMux;
+    type ParentType = gst_base::Aggregator;
+    type Interfaces = (gst::ChildProxy,);
+}
+
+fn templates() -> Vec<gst::PadTemplate> {
+    let inputs: gst::Caps = Content::ALL
+        .into_iter()
+        .filter(|&content| content != Content::CommonAtlas)
+        .map(caps::of_content)
+        .chain(caps::CODECS.map(|codec| caps::video_units(codec).into()))
+        .collect();
+    let sink = gst::PadTemplate::with_gtype(
+        "sink_%u",
+        gst::PadDirection::Sink,
+        gst::PadPresence::Request,
+        &inputs,
+        MuxPad::static_type(),
+    );
+    vec![
+        sink.expect("the template's name suits its presence"),
+        pad_template("src", gst::PadPresence::Always, &caps::sample_stream()),
+    ]
+}
+
+impl Imp {
+    fn pads(&self) -> Vec<MuxPad> {
+        self.obj()
+            .sink_pads()
+            .into_iter()
+            .filter_map(|pad| pad.downcast().ok())
+            .collect()
+    }
+
+    fn reset(&self) {
+        let state = &mut *lock(&self.state);
+        // The base class keeps the latency that it was given.
+        *state = State {
+            own_latency: state.own_latency,
+            ..State::default()
+        };
+        *lock(&self.wake_time) = None;
+    }
+
+    fn now(&self) -> Nanos {
+        self.obj()
+            .current_running_time()
+            .map_or(0, gst::ClockTime::nseconds)
+    }
+
+    /// Takes the earliest buffer that is waiting, and returns whether there was one.
+    fn take_next(
+        &self,
+        pads: &[MuxPad],
+        now: Nanos,
+        muxer: &mut Muxer,
+    ) -> Result<bool, gst::FlowError> {
+        let waiting = pads
+            .iter()
+            .enumerate()
+            .filter_map(|(index, pad)| Some((pad.time_of(&pad.peek_buffer()?), index)));
+        let Some((source, buffer)) = waiting
+            .min()
+            .and_then(|(_, index)| Some((index, pads[index].pop_buffer()?)))
+        else {
+            return Ok(false);
+        };
+        pads[source]
+            .feed(&buffer, source, now, muxer)
+            .map_err(|cause| {
+                gst::element_imp_error!(
+                    self,
+                    gst::StreamError::Mux,
+                    (
+                        "Cannot write the stream of {}: {cause}",
+                        pads[source].name()
+                    )
+                );
+                gst::FlowError::NotNegotiated
+            })?;
+        Ok(true)
+    }
+
+    /// Reports more latency before a group that has needed it is pushed.
+    fn report_latency(&self, state: &mut State, held: Nanos) {
+        if held > state.own_latency {
+            state.own_latency = held + MAX_LAG / 2;
+            self.obj()
+                .set_latency(gst::ClockTime::from_nseconds(state.own_latency), None);
+        }
+    }
+
+    /// The caps state the frame rate, unless downstream insists on another.
+    fn set_output_caps(&self) {
+        let plain = caps::sample_stream();
+        let with_rate = lock(&self.rate).map(|rate| {
+            let mut caps = plain.clone();
+            caps.make_mut().set("framerate", fraction(Some(rate)));
+            caps
+        });
+        let element = self.obj();
+        let caps = with_rate
+            .filter(|caps| element.src_pad().peer_query_accept_caps(caps))
+            .unwrap_or(plain);
+        gst::debug!(CAT, imp = self, "Setting the output caps {caps}");
+        element.set_src_caps(&caps);
+    }
+
+    fn push(&self, output: Output) -> Result<(), gst::FlowError> {
+        // A damaged group may have wrong timestamps, so it does not change a rate that is known.
+        let rate = output.frame_interval.and_then(Rate::nearest_common);
+        let known = *lock(&self.rate);
+        if rate.is_some() && rate != known && (known.is_none() || output.is_whole) {
+            *lock(&self.rate) = rate;
+            self.set_output_caps();
+        }
+        let (start, end) = output.span;
+        for (index, data) in output.units.into_iter().enumerate() {
+            let mut buffer = gst::Buffer::from_mut_slice(data);
+            let writable = buffer.make_mut();
+            writable.set_pts(gst::ClockTime::from_nseconds(start));
+            writable.set_duration(
+                end.map(|end| gst::ClockTime::from_nseconds(end.saturating_sub(start))),
+            );
+            let mut flags = gst::BufferFlags::empty();
+            flags.set(gst::BufferFlags::DISCONT, output.discont && index == 0);
+            flags.set(gst::BufferFlags::CORRUPTED, output.corrupted);
+            writable.set_flags(flags);
+            self.obj().finish_buffer(buffer)?;
+        }
+        Ok(())
+    }
+
+    fn end(&self, muxer: &Muxer) -> gst::FlowError {
+        if muxer.has_started() || muxer.statistics.groups_damaged == 0 {
+            return gst::FlowError::Eos;
+        }
+        let cause = "no group of frames began with a V3C parameter set and a random access point in every component";
+        gst::element_imp_error!(
+            self,
+            gst::StreamError::Mux,
+            ("Nothing could be written: {cause}")
+        );
+        gst::FlowError::Error
+    }
+}
+
+impl AggregatorImpl for Imp {
+    fn aggregate(&self, timeout: bool) -> Result<gst::FlowSuccess, gst::FlowError> {
+        let (element, pads) = (self.obj(), self.pads());
+        let latency = element.latency().map(gst::ClockTime::nseconds);
+        let state = &mut *lock(&self.state);
+        state.base_latency = latency.map(|latency| latency.saturating_sub(state.own_latency));
+        state.muxer.keeps_damage = self.properties.get().on_loss == OnLoss::Keep;
+        let now = self.now().saturating_sub(state.blocked);
+        // Without a timeout every pad has a buffer, but only until one is taken.
+        for _ in 0..if timeout { pads.len() } else { 1 } {
+            if !self.take_next(&pads, now, &mut state.muxer)? {
+                break;
+            }
+        }
+
+        let inputs: Vec<_> = pads.iter().map(MuxPad::status).collect();
+        let has_ended = inputs.iter().all(|input| input.has_ended);
+        let wait = state.base_latency.map(|latency| latency + MAX_LAG);
+        let round = state.scheduler.run(&mut state.muxer, &inputs, now, wait);
+        for line in state.muxer.log.drain(..) {
+            gst::debug!(CAT, imp = self, "{line}");
+        }
+        *lock(&self.statistics) = state.muxer.statistics;
+        for text in std::mem::take(&mut state.muxer.warnings) {
+            state.warnings.post(&*element, &text);
+        }
+
+        let before = self.now();
+        for (index, output) in std::mem::take(&mut state.muxer.output)
+            .into_iter()
+            .enumerate()
+        {
+            if let (Some(wait), (start, end)) = (wait, output.span) {
+                let span = end.or(round.lead).unwrap_or(start).saturating_sub(start);
+                let overdue = if index < round.on_time { 0 } else { wait };
+                self.report_latency(state, span + MAX_LAG + overdue);
+            }
+            self.push(output)?;
+        }
+        state.blocked += self.now().saturating_sub(before);
+
+        // The base class adds the latency to the time that it is given.
+        let total_latency = state.base_latency.unwrap_or(0) + state.own_latency;
+        *lock(&self.wake_time) = round.timeout.map(|time| {
+            gst::ClockTime::from_nseconds((time + state.blocked).saturating_sub(total_latency))
+        });
+        if has_ended {
+            Err(self.end(&state.muxer))
+        } else {
+            Ok(gst::FlowSuccess::Ok)
+        }
+    }
+
+    fn next_time(&self) -> Option<gst::ClockTime> {
+        let has_buffer = self.pads().iter().any(|pad| pad.has_buffer());
+        has_buffer
+            .then_some(gst::ClockTime::ZERO)
+            .or(*lock(&self.wake_time))
+    }
+
+    fn sink_event(&self, pad: &gst_base::AggregatorPad, event: gst::Event) -> bool {
+        if let (gst::EventView::Caps(event), Some(pad)) =
+            (event.view(), pad.downcast_ref::<MuxPad>())
+        {
+            pad.set_caps(event.caps_owned());
+        }
+        self.parent_sink_event(pad, event)
+    }
+
+    fn negotiate(&self) -> bool {
+        self.set_output_caps();
+        true
+    }
+
+    /// The base class would make an allocation query wait behind the buffers, and so for downstream.
+    fn sink_query_pre_queue(
+        &self,
+        pad: &gst_base::AggregatorPad,
+        query: &mut gst::QueryRef,
+    ) -> bool {
+        !matches!(query.view(), gst::QueryView::Allocation(_))
+            && self.parent_sink_query_pre_queue(pad, query)
+    }
+
+    fn flush(&self) -> Result<gst::FlowSuccess, gst::FlowError> {
+        self.reset();
+        for pad in self.pads() {
+            pad.reset();
+            if let Some(caps) = pad.current_caps() {
+                pad.set_caps(caps);
+            }
+        }
+        self.parent_flush()
+    }
+
+    fn start(&self) -> Result<(), gst::ErrorMessage> {
+        *lock(&self.statistics) = Statistics::default();
+        self.parent_start()
+    }
+
+    fn stop(&self) -> Result<(), gst::ErrorMessage> {
+        self.reset();
+        *lock(&self.rate) = None;
+        for pad in self.pads() {
+            pad.reset();
+        }
+        self.parent_stop()
+    }
+}
+
+impl PropertyHooks for Imp {
+    fn read_only_property(&self, _name: &str) -> glib::Value {
+        let counts = *lock(&self.statistics);
+        gst::Structure::builder("application/x-v3c-stats")
+            .field("frames-out", counts.frames_out)
+            .field("frames-dropped", counts.frames_dropped)
+            .field("groups-whole", counts.groups_whole)
+            .field("groups-damaged", counts.groups_damaged)
+            .field("access-units-discarded", counts.access_units_discarded)
+            .build()
+            .to_value()
+    }
+}
+
+impl ObjectImpl for Imp {
+    object_properties!(MuxProperties);
+}
+
+impl GstObjectImpl for Imp {}
+
+impl ElementImpl for Imp {
+    element_class!(
+        Metadata {
+            long_name: "V3C muxer",
+            description: "Writes V3C or V-DMC components as a sample stream"
+        },
+        "Codec/Muxer",
+        templates()
+    );
+
+    fn request_new_pad(
+        &self,
+        template: &gst::PadTemplate,
+        name: Option<&str>,
+        caps: Option<&gst::Caps>,
+    ) -> Option<gst::Pad> {
+        let pad = self.parent_request_new_pad(template, name, caps)?;
+        self.obj().child_added(&pad, &pad.name());
+        Some(pad)
+    }
+
+    fn release_pad(&self, pad: &gst::Pad) {
+        self.obj().child_removed(pad, &pad.name());
+        self.parent_release_pad(pad);
+    }
+}
+
+impl ChildProxyImpl for Imp {
+    fn child_by_name(&self, name: &str) -> Option<glib::Object> {
+        self.obj().static_pad(name).map(Cast::upcast)
+    }
+
+    fn child_by_index(&self, index: u32) -> Option<glib::Object> {
+        self.pads()
+            .into_iter()
+            .nth(index as usize)
+            .map(Cast::upcast)
+    }
+
+    fn children_count(&self) -> u32 {
+        self.obj().num_sink_pads().into()
+    }
+}

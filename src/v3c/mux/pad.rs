@@ -1,0 +1,250 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! A sink pad: which component it is, and its buffers as parts of that.
+
+use std::sync::Mutex;
+
+use gst::prelude::*;
+use gst_base::prelude::AggregatorPadExt;
+use gst_base::subclass::prelude::*;
+use rtppro_bitstream::time::{MAX_TIME, Nanos};
+use rtppro_bitstream::v3c::mux::{Chunk, InputStatus, Muxer};
+use rtppro_bitstream::v3c::{Coding, Content, HeaderField, UnitHeader};
+
+use crate::base::depay::{dons, loss};
+use crate::base::v3c_caps as caps;
+use crate::base::{Properties, PropertyHooks, Settable, accessors, lock, object_properties};
+use crate::sdp;
+use crate::sdp::parameters::BadValue;
+use crate::sdp::v3c::V3cParameters;
+
+#[derive(Debug, Clone, Default)]
+struct PadProperties {
+    unit_header: Option<String>,
+    parameter_set: Option<String>,
+    atlas_data: Option<String>,
+    common_atlas_data: Option<String>,
+}
+
+impl Properties for PadProperties {
+    fn specs() -> Vec<glib::ParamSpec> {
+        [
+            ("unit-header", "The component's V3C unit header in base16 or base64; set it behind a stock depayloader, whose caps have none"),
+            ("parameter-set", "The V3C parameter set in base16 or base64; set it when no pad and no caps have one"),
+            ("atlas-data", "Static atlas NAL units, as in sprop-v3c-atlas-data; set it when this video's atlas has no stream"),
+            ("common-atlas-data", "Static common atlas NAL units, as in sprop-v3c-common-atlas-data; set it when they have no stream"),
+        ]
+        .map(|(name, blurb)| glib::ParamSpecString::builder(name).nick(name).blurb(blurb).mutable_ready().build())
+        .into()
+    }
+
+    accessors!("unit-header" => unit_header, "parameter-set" => parameter_set, "atlas-data" => atlas_data, "common-atlas-data" => common_atlas_data);
+}
+
+#[derive(Debug)]
+struct Input {
+    header: UnitHeader,
+    /// `None` for V3C parameter sets.
+    coding: Option<Coding>,
+    vps: Option<Vec<u8>>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    caps: Option<gst::Caps>,
+    input: Option<Input>,
+    status: InputStatus,
+}
+
+glib::wrapper! {
+    pub struct MuxPad(ObjectSubclass<Imp>) @extends gst_base::AggregatorPad, gst::Pad, gst::Object;
+}
+
+#[derive(Default)]
+pub struct Imp {
+    properties: Settable<PadProperties>,
+    state: Mutex<State>,
+    /// The component's parameter sets in the session description.
+    stated_sets: Mutex<Vec<Vec<u8>>>,
+}
+
+#[glib::object_subclass]
+impl ObjectSubclass for Imp {
+    const NAME: &'static str = "GstRtpProV3cMuxPad";
+    type Type = MuxPad;
+    type ParentType = gst_base::AggregatorPad;
+}
+
+impl PropertyHooks for Imp {}
+
+impl ObjectImpl for Imp {
+    object_properties!(PadProperties);
+}
+
+impl GstObjectImpl for Imp {}
+
+impl PadImpl for Imp {}
+
+impl AggregatorPadImpl for Imp {}
+
+/// Why a pad's stream cannot be written.
+#[derive(Debug, thiserror::Error)]
+pub enum InputError {
+    #[error(transparent)]
+    BadValue(#[from] BadValue),
+    #[error("its caps have no V3C unit header: set the pad's property unit-header")]
+    NoUnitHeader,
+    #[error("a unit of type {0} cannot hold {1}")]
+    WrongUnitType(u8, String),
+}
+
+impl Imp {
+    /// What caps and properties say. Properties win.
+    fn input(&self, fields: &gst::StructureRef, muxer: &mut Muxer) -> Result<Input, InputError> {
+        let (mut parameters, properties) = (sdp::caps::read(fields), self.properties.get());
+        for spec in PadProperties::specs() {
+            if let Some(Ok(Some(text))) = properties
+                .get(spec.name())
+                .map(|value| value.get::<Option<String>>())
+            {
+                parameters.set(&format!("v3c-{}", spec.name()), &text);
+            }
+        }
+        let mut reader = parameters.reader();
+        let stated = V3cParameters::read(&mut reader);
+        reader.bad.first().map_or(Ok(()), |bad| Err(bad.clone()))?;
+
+        let header = stated.unit_header.or(caps::usual_header(fields.name()));
+        let header = header.ok_or(InputError::NoUnitHeader)?;
+        if !header.content().is_some_and(|content| {
+            caps::of_content(content)
+                .iter()
+                .any(|allowed| allowed.name() == fields.name())
+        }) {
+            return Err(InputError::WrongUnitType(
+                header.kind(),
+                fields.name().to_string(),
+            ));
+        }
+        let atlas = header.get(HeaderField::AtlasId).unwrap_or(0);
+        muxer.add_out_of_band(
+            UnitHeader::ATLAS.with(HeaderField::AtlasId, atlas),
+            stated.atlas_data,
+        );
+        muxer.add_out_of_band(UnitHeader::COMMON_ATLAS, stated.common_atlas_data);
+        let codec = caps::CODECS
+            .into_iter()
+            .find(|&codec| caps::video(codec).name() == fields.name());
+        muxer.add_out_of_band(header, lock(&self.stated_sets).clone());
+        Ok(Input {
+            header,
+            coding: codec
+                .map(Coding::Video)
+                .or(header.content().and_then(Content::syntax).map(Coding::Nal)),
+            vps: stated.parameter_set,
+        })
+    }
+}
+
+impl MuxPad {
+    pub fn reset(&self) {
+        *lock(&self.imp().state) = State::default();
+    }
+
+    pub fn set_caps(&self, caps: gst::Caps) {
+        let mut state = lock(&self.imp().state);
+        (state.caps, state.input) = (Some(caps), None);
+    }
+
+    pub fn status(&self) -> InputStatus {
+        let status = lock(&self.imp().state).status;
+        InputStatus {
+            carries_parameter_sets: self.has_parameter_sets(),
+            has_ended: self.is_eos(),
+            ..status
+        }
+    }
+
+    pub fn set_stated_sets(&self, units: Vec<Vec<u8>>) {
+        *lock(&self.imp().stated_sets) = units;
+    }
+
+    fn has_parameter_sets(&self) -> bool {
+        let is_vps = |caps: &gst::Caps| {
+            caps.structure(0)
+                .is_some_and(|fields| fields.has_name(caps::VPS))
+        };
+        let header = || sdp::value::binary(self.imp().properties.get().unit_header.as_deref()?);
+        lock(&self.imp().state).caps.as_ref().is_some_and(is_vps)
+            || header().is_some_and(|header| header == UnitHeader::VPS.0)
+    }
+
+    /// When `buffer` is presented. One without a time goes with the one before.
+    pub fn time_of(&self, buffer: &gst::Buffer) -> Nanos {
+        let segment = gst_base::prelude::AggregatorPadExtManual::segment(self);
+        let time = segment
+            .downcast_ref::<gst::ClockTime>()
+            .and_then(|segment| segment.to_running_time_full(buffer.pts().or(buffer.dts())));
+        let progress = lock(&self.imp().state).status.progress;
+        time.map_or(progress.unwrap_or(0), |time| {
+            time.positive().unwrap_or_default().nseconds().min(MAX_TIME)
+        })
+    }
+
+    /// Gives `buffer` to the muxer at the time `now`.
+    pub fn feed(
+        &self,
+        buffer: &gst::Buffer,
+        source: usize,
+        now: Nanos,
+        muxer: &mut Muxer,
+    ) -> Result<(), InputError> {
+        let time = self.time_of(buffer);
+        let state = &mut *lock(&self.imp().state);
+        if buffer.size() == 0 {
+            let end = time
+                + buffer
+                    .duration()
+                    .map_or(0, |duration| duration.nseconds().min(MAX_TIME));
+            state.status.note_gap(now, end);
+            return Ok(());
+        }
+        let (Some(fields), Ok(data)) = (
+            state.caps.as_ref().and_then(|caps| caps.structure(0)),
+            buffer.map_readable(),
+        ) else {
+            return Ok(());
+        };
+        let Input { header, coding, .. } = match &state.input {
+            Some(input) => input,
+            None => {
+                let input = state.input.insert(self.imp().input(fields, muxer)?);
+                if let Some(set) = &input.vps {
+                    muxer.state_parameter_set(time, set);
+                }
+                &*input
+            }
+        };
+        let chunk = Chunk {
+            time,
+            data: &data,
+            dons: &dons(buffer).unwrap_or_default(),
+            loss: loss(buffer),
+            marker: buffer.flags().contains(gst::BufferFlags::MARKER),
+        };
+        let begun = match coding {
+            Some(coding) => muxer
+                .add(*header, *coding, source, &chunk)
+                .unwrap_or_else(|cause| {
+                    muxer.warnings.push(format!("A frame was dropped: {cause}"));
+                    None
+                }),
+            None => {
+                muxer.add_parameter_set(time, &data, chunk.loss.before);
+                Some(time)
+            }
+        };
+        state.status.note_data(now, begun);
+        Ok(())
+    }
+}

@@ -1,0 +1,7 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The APV and VC-2 encoders and decoders.
+
+mod decoders;
+mod dirac;
+mod encoders;

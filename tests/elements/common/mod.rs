@@ -1,0 +1,13 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Behaviour that all formats or all elements share.
+
+mod blocked;
+mod faults;
+pub mod life_cycle;
+pub mod limits;
+mod live;
+mod parts;
+pub mod payloaders;
+mod peers;
+mod stock;

@@ -1,0 +1,7 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! The link: `rtpprosink` and `rtpprosrc`.
+
+mod network;
+mod peers;
+mod streams;

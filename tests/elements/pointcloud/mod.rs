@@ -1,0 +1,8 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! `vpccdec` and `plyrender`.
+
+mod ply_render;
+mod vpcc_corpus;
+mod vpcc_crafted;
+mod vpcc_live;

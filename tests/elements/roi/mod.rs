@@ -1,0 +1,8 @@
+// SPDX-License-Identifier: MPL-2.0
+
+//! Region-of-interest delivery.
+
+mod feedback;
+mod round_trip;
+mod tiles;
+pub mod wire;
