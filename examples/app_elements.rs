@@ -26,7 +26,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .ok_or("no appsink")?;
     pipeline.set_state(gst::State::Playing)?;
 
-    let (mut rest, mut sent, mut intact) = (&file[..], 0, 0);
+    let mut rest = &file[..];
+    let mut sent = 0;
+    let mut intact = 0;
     // Each access unit begins with its size.
     while let Some(&size) = rest.first_chunk() {
         let unit = rest

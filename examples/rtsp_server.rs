@@ -28,9 +28,9 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             .downcast::<gst::Bin>()
             .ok()
             .and_then(|bin| bin.by_name("file"));
-        source
-            .iter()
-            .for_each(|source| source.set_property("location", &file));
+        if let Some(source) = &source {
+            source.set_property("location", &file);
+        }
     });
 
     let server = gst_rtsp_server::RTSPServer::new();

@@ -56,7 +56,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let sender = gst::parse::launch(&format!(
         "appsrc name=file ! rtpv3csink name=sink port={port} framerate=8/1 regions=auto independent-slices=true"
     ))?;
-    let (sink, file) = (element(&sender, "sink")?, element(&sender, "file")?);
+    let sink = element(&sender, "sink")?;
+    let file = element(&sender, "file")?;
     sender.set_state(gst::State::Paused)?;
     let looped = gst::Buffer::from_slice([SAMPLE, &SAMPLE[1..].repeat(100)].concat());
     file.downcast::<gst_app::AppSrc>()
@@ -79,10 +80,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         "rtpv3csrc name=src ! vpccdec ! plyrender name=camera ! video/x-raw,width=480,height=480 ! {screen}"
     ))?;
     element(&receiver, "src")?.set_property("sdp", sdp.ok_or("the sender made no SDP")?);
-    let (camera, bus) = (
-        element(&receiver, "camera")?,
-        receiver.bus().ok_or("no bus")?,
-    );
+    let camera = element(&receiver, "camera")?;
+    let bus = receiver.bus().ok_or("no bus")?;
     receiver.set_state(gst::State::Playing)?;
     sender.set_state(gst::State::Playing)?;
 
@@ -95,7 +94,8 @@ fn main() -> Result<(), Box<dyn Error>> {
             format!("orthographic,{x},{y},1,-0.5,0.5,0.5,{width},1,0.1,5"),
         );
         let sent = await_answer(&bus, regions)?;
-        let (began, before) = (Instant::now(), bytes()?);
+        let began = Instant::now();
+        let before = bytes()?;
         std::thread::sleep(PERIOD);
         let rate = u128::from(bytes()? - before) * 8 / began.elapsed().as_millis();
         println!("{name:9}  {:12}  {rate:6}", format!("{sent:?}"));

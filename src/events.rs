@@ -61,9 +61,9 @@ fn set_vector<T: Into<glib::Value> + Send>(
     name: &str,
     vector: [T; 3],
 ) {
-    AXES.iter()
-        .zip(vector)
-        .for_each(|(axis, value)| fields.set(format!("{name}-{axis}"), value));
+    for (axis, value) in AXES.iter().zip(vector) {
+        fields.set(format!("{name}-{axis}"), value);
+    }
 }
 
 /// A missing part is 0.
@@ -199,9 +199,9 @@ impl RequestEvent {
                     camera.near,
                     camera.far,
                 ];
-                LENS.iter()
-                    .zip(lens)
-                    .for_each(|(name, value)| fields.set(*name, f64::from(value)));
+                for (name, value) in LENS.iter().zip(lens) {
+                    fields.set(*name, f64::from(value));
+                }
                 "viewport"
             }
             Action::Invalid | Action::Request(_) => "invalid",

@@ -24,14 +24,13 @@ fn places() -> impl Iterator<Item = std::ops::Range<usize>> {
 }
 
 pub fn send(port: u16, gigabits: f64, seconds: f64) {
-    let (socket, frames, mut slab) = (
-        UdpSocket::bind("127.0.0.1:0").unwrap(),
-        vec![1u8; FRAMES],
-        vec![0; BURST * PACKET],
-    );
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let frames = vec![1u8; FRAMES];
+    let mut slab = vec![0; BURST * PACKET];
     socket.connect(("127.0.0.1", port)).unwrap();
     setsockopt(&socket, sockopt::UdpGsoSegment, &(PACKET as i32)).unwrap();
-    let (start, mut places) = (Instant::now(), places());
+    let start = Instant::now();
+    let mut places = places();
     let step = (BURST * (PACKET - HEADER) * 8) as f64 / gigabits / 1e9;
     for burst in 0..(seconds / step) as u64 {
         std::thread::sleep(
@@ -54,8 +53,10 @@ pub fn receive(port: u16, is_listening: impl FnOnce()) -> usize {
     socket
         .set_read_timeout(Some(Duration::from_secs(2)))
         .unwrap();
-    let (mut frames, mut slab, mut places, mut total) =
-        (vec![1u8; FRAMES], vec![0; 32 << 16], places(), 0);
+    let mut frames = vec![1u8; FRAMES];
+    let mut slab = vec![0; 32 << 16];
+    let mut places = places();
+    let mut total = 0;
     let mut headers = MultiHeaders::<()>::preallocate(32, None);
     is_listening();
     loop {

@@ -42,14 +42,13 @@ impl Scene {
         let (width, height) = (PATCH * columns, PATCH * patches.div_ceil(columns));
         let across = (patches as f64 / 6.0).sqrt().ceil() as usize;
         let patch = |index: usize| {
-            let (sphere, projection) = (index / 6, index % 6);
+            let sphere = index / 6;
+            let projection = index % 6;
             let (x, y) = (PATCH * (sphere % across), PATCH * (sphere / across));
             let [u, v, normal] = [[0, y, x], [0, x, y], [x, y, 0]][projection % 3];
-            let (column, row, normal) = (
-                16 * (index % columns),
-                16 * (index / columns),
-                normal + projection / 3 * PATCH,
-            );
+            let column = 16 * (index % columns);
+            let row = 16 * (index / columns);
+            let normal = normal + projection / 3 * PATCH;
             format!(
                 "u0 u{column} u{row} u15 u15 12:{u} 12:{v} 12:{normal} 3:{projection} 3:{} ",
                 index % 2
@@ -128,10 +127,12 @@ impl Scene {
 }
 
 fn least(mut work: impl FnMut()) -> f64 {
-    let (mut least, mut spent) = (f64::MAX, 0.0);
+    let mut least = f64::MAX;
+    let mut spent = 0.0;
     while spent < EFFORT {
         let time = cpu(&mut work) / 1e6;
-        (least, spent) = (least.min(time), spent + time);
+        least = least.min(time);
+        spent += time;
     }
     least
 }
@@ -147,12 +148,15 @@ pub fn run() {
     println!(
         "\n| Points | Reconstruction, ms | Drawing at 1280x720, ms | Both, ms | Times the row above |\n|---|---|---|---|---|"
     );
-    let (mut before, mut million) = (None, None);
+    let mut before = None;
+    let mut million = None;
     for patches in [4, 35, 350] {
-        let (scene, mut reconstructor) = (Scene::new(patches), Reconstructor::default());
+        let scene = Scene::new(patches);
+        let mut reconstructor = Reconstructor::default();
         let reconstruction = least(|| drop(black_box(scene.reconstruct(&mut reconstructor))));
         let cloud = scene.reconstruct(&mut reconstructor);
-        let (points, drawing) = (cloud::points(&bytes_of(&cloud)).len(), drawing(&cloud, ""));
+        let points = cloud::points(&bytes_of(&cloud)).len();
+        let drawing = drawing(&cloud, "");
         let both = reconstruction + drawing;
         let growth = before
             .replace(both)

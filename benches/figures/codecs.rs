@@ -38,7 +38,8 @@ fn run(description: &str) {
 /// With `RTPPRO_LIBAV=0` the figures are those of the Rust libraries.
 pub fn speed() {
     const COUNT: u32 = 50;
-    let (scratch, ffmpeg) = (Scratch::new(), tools::Ffmpeg::for_apv().unwrap());
+    let scratch = Scratch::new();
+    let ffmpeg = tools::Ffmpeg::for_apv().unwrap();
     let raw = scratch.path("raw");
     ffmpeg.run(&format!("-f lavfi -i testsrc2=s=1920x1080:r=25,noise=alls=6:allf=t -frames:v {COUNT} -pix_fmt yuv422p10le -f rawvideo {raw}"));
     let rate = |work: &dyn Fn() -> bool| {
@@ -94,14 +95,13 @@ pub fn live() {
         "\n720p25 from `videotestsrc` to a sink with `sync=true`, for 60 s\n| Format | Frames shown | CPU of both ends, % of a core |\n|---|---|---|"
     );
     for name in ["apv", "vc2"] {
-        let (scratch, port) = (Scratch::new(), free_port());
-        let (sdp, mut shown) = (
-            scratch.write(
-                "s.sdp",
-                link::sdp(&name.to_uppercase(), &[port]) + "a=framerate:25\r\n",
-            ),
-            0,
+        let scratch = Scratch::new();
+        let port = free_port();
+        let sdp = scratch.write(
+            "s.sdp",
+            link::sdp(&name.to_uppercase(), &[port]) + "a=framerate:25\r\n",
         );
+        let mut shown = 0;
         let cpu = cpu_on(ClockId::ProcessCPUTime, || {
             // The limits are those of a video sink.
             let receiver = start(&format!(

@@ -23,11 +23,9 @@ impl Bare {
     pub fn new(description: &str, caps: &gst::Caps) -> Self {
         let element = gst::parse::launch(description).unwrap();
         let kept: Arc<Mutex<Option<Vec<gst::Buffer>>>> = Arc::default();
-        let (single, listed, is_depayloader) = (
-            Arc::clone(&kept),
-            Arc::clone(&kept),
-            description.contains("depay") || description.contains("parse"),
-        );
+        let single = Arc::clone(&kept);
+        let listed = Arc::clone(&kept);
+        let is_depayloader = description.contains("depay") || description.contains("parse");
         let wanted = if description.contains("h265depay") {
             "video/x-h265,stream-format=byte-stream,alignment=au"
         } else {
@@ -44,19 +42,15 @@ impl Bare {
                 if is_depayloader {
                     std::hint::black_box(buffer.map_readable().unwrap().len());
                 }
-                single
-                    .lock()
-                    .unwrap()
-                    .iter_mut()
-                    .for_each(|kept| kept.push(buffer.clone()));
+                for kept in single.lock().unwrap().iter_mut() {
+                    kept.push(buffer.clone());
+                }
                 Ok(gst::FlowSuccess::Ok)
             })
             .chain_list_function(move |_, _, list| {
-                listed
-                    .lock()
-                    .unwrap()
-                    .iter_mut()
-                    .for_each(|kept| kept.extend(list.iter_owned()));
+                for kept in listed.lock().unwrap().iter_mut() {
+                    kept.extend(list.iter_owned());
+                }
                 Ok(gst::FlowSuccess::Ok)
             })
             .event_function(|_, _, _| true)
@@ -64,9 +58,9 @@ impl Bare {
         let input = gst::Pad::builder(gst::PadDirection::Src).build();
         input.link(&element.static_pad("sink").unwrap()).unwrap();
         element.static_pad("src").unwrap().link(&output).unwrap();
-        [&input, &output]
-            .iter()
-            .for_each(|pad| pad.set_active(true).unwrap());
+        for pad in &[&input, &output] {
+            pad.set_active(true).unwrap();
+        }
         element.set_state(gst::State::Playing).unwrap();
         let segment = gst::FormattedSegment::<ClockTime>::new();
         for event in [
@@ -102,9 +96,9 @@ impl Bare {
 
     pub fn cost(&self, buffers: Vec<gst::Buffer>) -> f64 {
         cpu(|| {
-            buffers
-                .into_iter()
-                .for_each(|buffer| assert!(self.input.push(buffer).is_ok()))
+            for buffer in buffers {
+                assert!(self.input.push(buffer).is_ok());
+            }
         })
     }
 
@@ -277,12 +271,13 @@ fn table(title: &str, len: usize, mtu: usize, count: u64) {
         });
         println!("| `{}` | {pay} | {depay} |", pair.name);
     }
-    let (from, mut to) = (vec![1; len], vec![0; mtu - 12]);
+    let from = vec![1; len];
+    let mut to = vec![0; mtu - 12];
     let copy = || {
         cpu(|| {
-            (0..count)
-                .flat_map(|_| from.chunks(mtu - 12))
-                .for_each(|part| std::hint::black_box(&mut to[..part.len()]).copy_from_slice(part))
+            for part in (0..count).flat_map(|_| from.chunks(mtu - 12)) {
+                std::hint::black_box(&mut to[..part.len()]).copy_from_slice(part);
+            }
         })
     };
     println!(

@@ -14,13 +14,11 @@ use crate::codecs::finish;
 type Passages = Arc<Mutex<Vec<(Instant, usize)>>>;
 
 fn launch(description: &str, pad: &str) -> (gst::Pipeline, Passages) {
-    let (pipeline, passages) = (
-        gst::parse::launch(description)
-            .unwrap()
-            .downcast::<gst::Pipeline>()
-            .unwrap(),
-        Passages::default(),
-    );
+    let pipeline = gst::parse::launch(description)
+        .unwrap()
+        .downcast::<gst::Pipeline>()
+        .unwrap();
+    let passages = Passages::default();
     let own = Arc::clone(&passages);
     pipeline
         .by_name("timed")
@@ -39,7 +37,8 @@ fn launch(description: &str, pad: &str) -> (gst::Pipeline, Passages) {
 
 /// The median and 99th percentile, in ms, from a buffer's entering one element to its bytes' leaving another.
 fn measure(sender: &str, receiver: &str, feed: impl FnOnce(&gst::Pipeline)) -> String {
-    let (scratch, port) = (Scratch::new(), free_port());
+    let scratch = Scratch::new();
+    let port = free_port();
     let sdp = scratch.write("s.sdp", link::sdp("APV", &[port]));
     let (receiver, left) = launch(
         &format!("rtpprosrc sdp-location={sdp} {receiver} ! fakesink"),
@@ -52,7 +51,8 @@ fn measure(sender: &str, receiver: &str, feed: impl FnOnce(&gst::Pipeline)) -> S
         finish(&pipeline);
         pipeline.set_state(gst::State::Null).unwrap();
     }
-    let (entered, left) = (entered.lock().unwrap(), left.lock().unwrap());
+    let entered = entered.lock().unwrap();
+    let left = left.lock().unwrap();
     assert_eq!(
         entered.last().unwrap().1,
         left.last().unwrap().1,
@@ -98,7 +98,8 @@ fn transport(alignment: &str, settings: &str) -> String {
             .by_name("in")
             .and_downcast::<gst_app::AppSrc>()
             .unwrap();
-        let (began, mut pts) = (Instant::now(), None);
+        let began = Instant::now();
+        let mut pts = None;
         for (index, part) in parts.iter().cycle().take(600 * parts.len()).enumerate() {
             std::thread::sleep(
                 (Duration::from_secs(index as u64) / (60 * parts.len() as u32))

@@ -68,9 +68,11 @@ fn row<P: Packetizer, D: Depacketizer>(
         memory: vec![0; 2 * frame.len()],
         packets: Vec::new(),
     });
-    let (mut packetizer, mut depacketizer, mut out) =
-        (P::default(), D::new(receive), Output::new(1 << 28));
-    let (mut time, mut copy) = (0, vec![0; frame.len()]);
+    let mut packetizer = P::default();
+    let mut depacketizer = D::new(receive);
+    let mut out = Output::new(1 << 28);
+    let mut time = 0;
+    let mut copy = vec![0; frame.len()];
     let sending = || {
         shelf.borrow_mut().packets.clear();
         cpu(|| {
@@ -80,14 +82,12 @@ fn row<P: Packetizer, D: Depacketizer>(
         })
     };
     let receiving = || {
-        let (shelf, stamp) = (
-            shelf.borrow(),
-            Stamp {
-                timestamp: time as u32,
-                time,
-                epoch: 0,
-            },
-        );
+        let shelf = shelf.borrow();
+        let stamp = Stamp {
+            timestamp: time as u32,
+            time,
+            epoch: 0,
+        };
         time += 1;
         cpu(|| {
             for (index, (memory, &(len, marker))) in
@@ -110,10 +110,9 @@ fn row<P: Packetizer, D: Depacketizer>(
     };
     let copying = || {
         cpu(|| {
-            frame
-                .chunks(ROOM)
-                .zip(copy.chunks_mut(ROOM))
-                .for_each(|(from, to)| std::hint::black_box(to).copy_from_slice(from))
+            for (from, to) in frame.chunks(ROOM).zip(copy.chunks_mut(ROOM)) {
+                std::hint::black_box(to).copy_from_slice(from);
+            }
         })
     };
     let least = least_cpu(

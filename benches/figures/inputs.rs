@@ -11,7 +11,8 @@ pub fn apv(len: usize) -> Vec<u8> {
 
 /// One sequence, with slices of about 200 bytes as FFmpeg's 1080p has them.
 pub fn vc2(len: usize) -> Vec<u8> {
-    let (rows, random) = (len / 200 / 100, &mut Random(1));
+    let rows = len / 200 / 100;
+    let random = &mut Random(1);
     let mut slice = |_| {
         [
             vec![0],

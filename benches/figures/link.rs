@@ -45,8 +45,10 @@ pub fn end(arguments: &[&str]) {
     let [description, gigabits, seconds] = arguments[..] else {
         panic!("{arguments:?}")
     };
-    let (gigabits, seconds) = (gigabits.parse().unwrap(), seconds.parse().unwrap());
-    let (mut frames, mut padding) = (0, 0.0);
+    let gigabits = gigabits.parse().unwrap();
+    let seconds = seconds.parse().unwrap();
+    let mut frames = 0;
+    let mut padding = 0.0;
     let cpu = match description.split_once(' ').unwrap() {
         ("bare-send", port) => {
             println!();
@@ -67,7 +69,9 @@ pub fn end(arguments: &[&str]) {
             let cpu = cpu_on(ClockId::ProcessCPUTime, || {
                 pipeline.set_state(gst::State::Playing).unwrap();
                 println!();
-                feed.into_iter().for_each(|feed| feed());
+                if let Some(feed) = feed {
+                    feed();
+                }
                 // A udpsrc has no end.
                 let kinds = [gst::MessageType::Eos, gst::MessageType::Error];
                 let end = pipeline
@@ -85,11 +89,9 @@ pub fn end(arguments: &[&str]) {
                 .map(|element| element.property::<gst::Structure>("stats"))
             {
                 let count = |name| stats.get::<u64>(name).unwrap_or(0);
-                (frames, padding) = (
-                    count("frames-out"),
-                    count("padding-bytes") as f64
-                        / (count("bytes") - count("padding-bytes")).max(1) as f64,
-                );
+                frames = count("frames-out");
+                padding = count("padding-bytes") as f64
+                    / (count("bytes") - count("padding-bytes")).max(1) as f64;
             }
             pipeline.set_state(gst::State::Null).unwrap();
             cpu
@@ -178,7 +180,8 @@ impl Load<'_> {
     }
 
     fn link(self, source: &str, encoding: &str, sends: &str, receives: &str) -> Outcome {
-        let (port, scratch) = (free_port(), Scratch::new());
+        let port = free_port();
+        let scratch = Scratch::new();
         let host = if self.far.is_empty() {
             "127.0.0.1"
         } else {
@@ -232,7 +235,8 @@ fn heading(title: &str) {
 }
 
 fn against_stock() {
-    let (load, port) = (load(0.95, 20.0), free_port());
+    let load = load(0.95, 20.0);
+    let port = free_port();
     heading("APV at 60 frames a second, against the stock sockets");
     let stock = load.run(
         &format!("{APV} ! rtpapvpay pacing=0.9 ! udpsink host=127.0.0.1 port={port}"),
@@ -260,13 +264,11 @@ fn against_bare() {
 fn highest(route: &str, far: &[&str], receives: &str) {
     const STEP: f64 = 2.0;
     let attempt = |count: u32| {
-        let (load, began) = (
-            Load {
-                far,
-                ..load(STEP * f64::from(count), 5.0)
-            },
-            std::time::Instant::now(),
-        );
+        let load = Load {
+            far,
+            ..load(STEP * f64::from(count), 5.0)
+        };
+        let began = std::time::Instant::now();
         let outcome = load.link(APV, "APV", "circuit-breaker=off", receives);
         (outcome.frames == load.seconds * RATE as f64
             && began.elapsed().as_secs_f64() < load.seconds + 1.0)
@@ -315,17 +317,13 @@ fn timed(command: &str) -> impl FnOnce() -> f64 + use<> {
 }
 
 fn against_ffmpeg() {
-    let (scratch, ffmpeg, load) = (
-        Scratch::new(),
-        tools::Ffmpeg::for_vc2().unwrap(),
-        load(0.95, 10.0),
-    );
+    let scratch = Scratch::new();
+    let ffmpeg = tools::Ffmpeg::for_vc2().unwrap();
+    let load = load(0.95, 10.0);
     for size in ["3840x2160", "1920x1080"] {
-        let (short, file, port) = (
-            scratch.path("short.mkv"),
-            scratch.path("in.mkv"),
-            free_port(),
-        );
+        let short = scratch.path("short.mkv");
+        let file = scratch.path("in.mkv");
+        let port = free_port();
         ffmpeg.run(&format!("-f lavfi -i testsrc2=s={size}:r=60,noise=alls=40:allf=t -frames:v 6 -pix_fmt yuv422p10le -c:v vc2 -b:v 960M {short}"));
         let list = scratch.write("list", format!("file {short}\n").repeat(100));
         ffmpeg.run(&format!("-f concat -safe 0 -i {list} -c copy {file}"));
@@ -338,10 +336,8 @@ fn against_ffmpeg() {
         heading(&format!(
             "VC-2 of {size} from a Matroska file, against FFmpeg"
         ));
-        let (sdp, log) = (
-            scratch.write("s.sdp", link::sdp("VC2", &[port])),
-            scratch.path("log"),
-        );
+        let sdp = scratch.write("s.sdp", link::sdp("VC2", &[port]));
+        let log = scratch.path("log");
         let receiver = timed(&format!(
             "ffmpeg -nostdin -v quiet -protocol_whitelist file,udp,rtp -localaddr 127.0.0.1 -buffer_size 67108864 -listen_timeout 3 -i {sdp} -c copy -copyinkf -progress {log} -f null -"
         ));
@@ -394,7 +390,7 @@ pub fn table(name: &str) {
 }
 
 pub fn run() {
-    ["stock", "bare", "limits", "ffmpeg"]
-        .into_iter()
-        .for_each(table);
+    for name in ["stock", "bare", "limits", "ffmpeg"] {
+        table(name);
+    }
 }

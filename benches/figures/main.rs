@@ -36,9 +36,9 @@ fn cpu_on(clock: ClockId, work: impl FnOnce()) -> f64 {
 fn least_cpu(rounds: usize, jobs: &mut [Box<dyn FnMut() -> f64 + '_>]) -> Vec<f64> {
     let mut least = vec![f64::MAX; jobs.len()];
     for _ in 0..rounds {
-        jobs.iter_mut()
-            .zip(&mut least)
-            .for_each(|(job, least)| *least = least.min(job()));
+        for (job, least) in jobs.iter_mut().zip(&mut least) {
+            *least = least.min(job());
+        }
     }
     least
 }
@@ -69,13 +69,18 @@ fn main() {
         ("regions", network::regions),
     ];
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        [] => parts.iter().for_each(|(_, run)| run()),
+        [] => {
+            for (_, run) in parts {
+                run();
+            }
+        }
         ["link", table] => link::table(table),
         ["end", ref rest @ ..] => link::end(rest),
-        [name] if parts.iter().any(|part| part.0 == name) => parts
-            .iter()
-            .filter(|part| part.0 == name)
-            .for_each(|(_, run)| run()),
+        [name] if parts.iter().any(|part| part.0 == name) => {
+            for (_, run) in parts.iter().filter(|part| part.0 == name) {
+                run();
+            }
+        }
         _ => panic!(
             "the parts are {:?}",
             Vec::from_iter(parts.iter().map(|part| part.0))

@@ -38,10 +38,8 @@ pub fn loss() {
         let packets = Rig::new(payloader, "").finish(frames(&data));
         for on_loss in ["drop", "conceal"] {
             let shown = [1, 10, 100, 500].map(|share| {
-                let (random, name) = (
-                    &mut Random(1),
-                    payloader.split(' ').next().unwrap().replace("pay", "depay"),
-                );
+                let random = &mut Random(1);
+                let name = payloader.split(' ').next().unwrap().replace("pay", "depay");
                 let mut rig = Rig::new(&format!("{name} on-loss={on_loss}"), "");
                 rig.finish(
                     packets
@@ -74,10 +72,8 @@ fn tile_shares() {
                 "regions=auto independent-slices=true framerate=100/1",
             );
             // It is there from the start. Over RTCP it would come after some groups had gone whole.
-            let (receiver, request) = (
-                link.receiver(""),
-                format!("GstRoiRequest, {request}").parse().unwrap(),
-            );
+            let receiver = link.receiver("");
+            let request = format!("GstRoiRequest, {request}").parse().unwrap();
             assert!(
                 link.sender
                     .element("sink")
@@ -122,7 +118,8 @@ pub fn regions() {
     );
     let receiver = listening(link.receiver(""));
     link.play();
-    let (bus, random) = (receiver.pipeline.bus().unwrap(), &mut Random(1));
+    let bus = receiver.pipeline.bus().unwrap();
+    let random = &mut Random(1);
     let mut delay = |request: &str, count: usize| {
         std::thread::sleep(Duration::from_millis(150 + random.below(100) as u64));
         let started = Instant::now();

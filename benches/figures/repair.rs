@@ -31,7 +31,9 @@ fn stream(filler: usize) -> Vec<u8> {
 }
 
 fn whole_groups(file: &[u8], settings: &str) -> u64 {
-    let (mut link, port, mut random) = (Link::new(file, settings), free_port(), Random(1));
+    let mut link = Link::new(file, settings);
+    let port = free_port();
+    let mut random = Random(1);
     let _relay = Relay::new(link.port, port, 10, Duration::from_millis(20), move |_| {
         random.below(100) >= 2
     });

@@ -59,12 +59,10 @@ fn regions() {
             &format!("rtpv3cpay regions=\"{table}\""),
             &rig::input_caps("rtpv3cpay").parse().unwrap(),
         );
-        let (frame, request) = (
-            gst::Buffer::from_slice(inputs::nal_units(1, 100)),
-            "viewport=perspective,-9,9,0,0,0,0,1,1,0.1,99"
-                .parse()
-                .unwrap(),
-        );
+        let frame = gst::Buffer::from_slice(inputs::nal_units(1, 100));
+        let request = "viewport=perspective,-9,9,0,0,0,0,1,1,0.1,99"
+            .parse()
+            .unwrap();
         Box::new(move || {
             let frames = payloader.timed_copies(&frame, 1);
             (cpu(|| payloader.send_upstream(gstrtppro::events::request(&request)))

@@ -37,7 +37,8 @@ fn reconstruct(atlas: &AtlasFrame, samples: &[u8]) {
         first,
         colours: Colours::Chroma420([first; 2]),
     };
-    let (mut pictures, precision) = ([Some(picture); 7], 1 + samples.len() as u32 / 2 % 4);
+    let mut pictures = [Some(picture); 7];
+    let precision = 1 + samples.len() as u32 / 2 % 4;
     pictures[0] = Some(Picture {
         size: (atlas.size.0 / precision, atlas.size.1 / precision),
         ..picture
@@ -98,9 +99,9 @@ pub fn patches(data: &[u8]) {
             .chunks(1 + usize::from(header[3] % 8))
         {
             let mut access_unit = Vec::new();
-            chunk
-                .iter()
-                .for_each(|unit| nal::append(unit, &mut access_unit));
+            for unit in chunk.iter() {
+                nal::append(unit, &mut access_unit);
+            }
             if let Ok(Some(atlas)) = reader.read(&access_unit) {
                 reconstruct(&atlas, data);
             }

@@ -11,10 +11,13 @@ use rtppro_engine::roi::{Request, region};
 use rtppro_engine::{Depacketizer, OnLoss, Output, Packet, Part, Stamp, apv, nal, vc2, vps};
 
 fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync::Arc<Vec<u8>>> {
-    let (mut depacketizer, mut out, mut last) = (D::new(settings), Output::new(1 << 20), 0u16);
+    let mut depacketizer = D::new(settings);
+    let mut out = Output::new(1 << 20);
+    let mut last = 0u16;
     out.in_parts = data.len().is_multiple_of(3);
     for packet in Units::new(data, 2).filter(|packet| packet.len() >= 12) {
-        let (sequence_number, timestamp) = (be16(packet, 2).unwrap(), be32(packet, 4).unwrap());
+        let sequence_number = be16(packet, 2).unwrap();
+        let timestamp = be32(packet, 4).unwrap();
         let after_gap =
             std::mem::replace(&mut last, sequence_number).wrapping_add(1) != sequence_number;
         let stamp = Stamp {
@@ -67,9 +70,9 @@ fn on_loss(settings: u8) -> OnLoss {
 
 pub fn depay_apv(data: &[u8]) {
     if let [settings, data @ ..] = data {
-        frames::<apv::ApvDepacketizer>(on_loss(*settings), data)
-            .iter()
-            .for_each(|frame| assert!(AccessUnit::parse(frame).is_ok()));
+        for frame in frames::<apv::ApvDepacketizer>(on_loss(*settings), data).iter() {
+            assert!(AccessUnit::parse(frame).is_ok());
+        }
     }
 }
 
@@ -113,10 +116,8 @@ pub fn wire(settings: u8) -> nal::Wire {
 
 pub fn depay_nal(data: &[u8]) {
     let [settings, data @ ..] = data else { return };
-    let (wire, out_of_band) = (
-        wire(*settings),
-        vec![vec![0x48, 1, 0x80]; usize::from(settings >> 6 & 1)],
-    );
+    let wire = wire(*settings);
+    let out_of_band = vec![vec![0x48, 1, 0x80]; usize::from(settings >> 6 & 1)];
     for frame in frames::<nal::NalDepacketizer>(
         nal::ReceiveSettings {
             wire,
@@ -139,7 +140,8 @@ pub fn depay_nal(data: &[u8]) {
 
 /// Each message is its FMT and its FCI.
 pub fn feedback(data: &[u8]) {
-    let (mut selection, mut before) = (Selection::default(), None);
+    let mut selection = Selection::default();
+    let mut before = None;
     selection.set_table(region::parse_list("[region_id=0,size_x=9,size_y=9,size_z=9][region_id=1,position_x=-999,size_x=4294967295,size_y=1,size_z=0]").unwrap(), 1000.0);
     for message in Units::new(data, 1) {
         let Some(request) =

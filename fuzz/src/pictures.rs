@@ -7,7 +7,8 @@ use rtppro_picture::Decoder;
 use rtppro_vc2::Vc2Decoder;
 
 fn decode<D: Decoder>(data: &[u8]) {
-    let (mut decoder, (first, second)) = (D::default(), data.split_at(data.len() / 2));
+    let mut decoder = D::default();
+    let (first, second) = data.split_at(data.len() / 2);
     for part in [data, first, second] {
         if let Some(foreign) = decoder.foreign(part) {
             assert!(foreign.ok().is_none_or(|foreign| foreign.len <= part.len()));

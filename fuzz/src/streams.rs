@@ -53,12 +53,17 @@ impl<T> PacketSink<T> for Bin {
 
 /// The input's length chooses the settings, so that a file is an input as it is.
 fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) {
-    let (mut framer, mut packetizer, mut sink, mut have) =
-        (F::default(), P::default(), Bin(data.len() % 1500), 1);
+    let mut framer = F::default();
+    let mut packetizer = P::default();
+    let mut sink = Bin(data.len() % 1500);
+    let mut have = 1;
     let in_parts = data.len() % 5 < 2;
-    let mut send = |data: &[u8]| match in_parts {
-        true => packetizer.packetize_part(data, 0, settings, &mut sink),
-        false => packetizer.packetize(data, 0, settings, &mut sink),
+    let mut send = |data: &[u8]| {
+        if in_parts {
+            packetizer.packetize_part(data, 0, settings, &mut sink)
+        } else {
+            packetizer.packetize(data, 0, settings, &mut sink)
+        }
     };
     send(data).ok();
     while !data.is_empty() {
@@ -87,7 +92,8 @@ fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) 
             }
         };
         assert!((1..=input.data.len()).contains(&used));
-        (data, have) = (&data[used..], (have - used).max(1));
+        data = &data[used..];
+        have = (have - used).max(1);
     }
 }
 
@@ -117,7 +123,8 @@ pub fn stream_v3c(data: &[u8]) {
     let Some(width) = data.first().and_then(|&first| v3c::size_width(first).ok()) else {
         return;
     };
-    let (mut units, mut timeline) = (Units::new(&data[1..], width), Timeline::new(None));
+    let mut units = Units::new(&data[1..], width);
+    let mut timeline = Timeline::new(None);
     for unit in units.by_ref() {
         timeline.push(unit, false).ok();
     }
@@ -126,7 +133,8 @@ pub fn stream_v3c(data: &[u8]) {
         .ok();
     timeline.end_group();
 
-    let (mut packetizer, mut muxer) = (nal::NalPacketizer::default(), Muxer::default());
+    let mut packetizer = nal::NalPacketizer::default();
+    let mut muxer = Muxer::default();
     for (index, item) in timeline.items.into_iter().enumerate() {
         let lost = |every: usize| (data.len() + index).is_multiple_of(every);
         let loss = Loss {
@@ -190,13 +198,11 @@ pub fn slices(data: &[u8]) {
         width: 9,
         height: 9,
     }];
-    let (mut cutter, wanted) = (
-        SliceCutter::default(),
-        Wanted {
-            size: (100, 100),
-            rectangles,
-        },
-    );
+    let mut cutter = SliceCutter::default();
+    let wanted = Wanted {
+        size: (100, 100),
+        rectangles,
+    };
     for part in [data].into_iter().chain(data.chunks(data.len() / 8 + 1)) {
         if let Ok(Some(cut)) = cutter.cut(part, Some(&wanted)) {
             cutter.cut(&cut, Some(&wanted)).ok();

@@ -65,10 +65,8 @@ fn mastering_display(display: MasteringDisplay) -> VideoMasteringDisplayInfo {
         let [x, y] = point.map(|value| rescale(value.into(), 65_536, 50_000) as u16);
         VideoMasteringDisplayInfoCoordinate { x, y }
     });
-    let (max, min) = (
-        rescale(display.max_luminance, 256, 10_000),
-        rescale(display.min_luminance, 16_384, 10_000),
-    );
+    let max = rescale(display.max_luminance, 256, 10_000);
+    let min = rescale(display.min_luminance, 16_384, 10_000);
     VideoMasteringDisplayInfo::new([red, green, blue], white, max, min)
 }
 

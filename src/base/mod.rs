@@ -54,9 +54,10 @@ pub fn register_elements<const N: usize>(
     rank: gst::Rank,
     elements: [(&str, glib::Type); N],
 ) -> Result<(), glib::BoolError> {
-    elements
-        .into_iter()
-        .try_for_each(|(name, kind)| gst::Element::register(Some(plugin), name, rank, kind))
+    for (name, kind) in elements {
+        gst::Element::register(Some(plugin), name, rank, kind)?;
+    }
+    Ok(())
 }
 
 /// What `gst-inspect-1.0` says of an element.

@@ -72,14 +72,16 @@ pub struct Gatherer {
 impl Gatherer {
     fn drop_frame(&mut self) {
         if self.open.take().is_some() {
-            (self.has_gap, self.has_dropped) = (true, true);
+            self.has_gap = true;
+            self.has_dropped = true;
         }
     }
 
     /// Returns the frame that `part` ends.
     pub fn push(&mut self, part: &gst::Buffer) -> Option<gst::Buffer> {
         if is_void(part) {
-            (self.open, self.has_gap) = (None, true);
+            self.open = None;
+            self.has_gap = true;
             return None;
         }
         if self

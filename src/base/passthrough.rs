@@ -71,7 +71,11 @@ impl Passthrough {
                     W::catch_panic_pad_function(
                         parent,
                         || (),
-                        |this| event.caps().iter().for_each(|caps| this.caps(caps)),
+                        |this| {
+                            for caps in event.caps().iter() {
+                                this.caps(caps);
+                            }
+                        },
                     );
                 }
                 gst::Pad::event_default(pad, parent, event)

@@ -50,9 +50,11 @@ pub struct RtpSession {
 }
 
 /// Calls `visit` for each valid packet of a compound one.
-pub fn for_each_rtcp(buffer: &gst::BufferRef, visit: impl FnMut(Packet)) {
+pub fn for_each_rtcp(buffer: &gst::BufferRef, mut visit: impl FnMut(Packet)) {
     if let Ok(data) = buffer.map_readable() {
-        rtppro_session::reports::packets(&data).for_each(visit);
+        for packet in rtppro_session::reports::packets(&data) {
+            visit(packet);
+        }
     }
 }
 
@@ -172,8 +174,8 @@ pub const PAYLOAD_FEEDBACK: u8 = 206;
 
 impl Drop for RtpSession {
     fn drop(&mut self) {
-        self.handlers
-            .drain(..)
-            .for_each(|handler| self.object.0.disconnect(handler));
+        for handler in self.handlers.drain(..) {
+            self.object.0.disconnect(handler);
+        }
     }
 }

@@ -45,7 +45,9 @@ impl Schedule {
     pub fn set(&mut self, kind: Kind, regions: Option<&[Region]>, room: usize) {
         let parts = regions.map_or_else(Vec::new, |regions| kind.write(regions, room));
         if parts != self.parts {
-            (self.parts, self.next, self.rounds) = (parts, 0, 0);
+            self.parts = parts;
+            self.next = 0;
+            self.rounds = 0;
         }
     }
 
@@ -74,7 +76,8 @@ impl Schedule {
         self.appbits
             .push_back(if self.next == 1 { STARTS } else { 0 } | if is_last { ENDS } else { 0 });
         if is_last {
-            (self.rounds, self.frames_since_round) = (self.rounds.saturating_add(1), 0);
+            self.rounds = self.rounds.saturating_add(1);
+            self.frames_since_round = 0;
         }
         part.len()
     }
@@ -176,16 +179,15 @@ pub fn schedule_of(extension: &RTPHeaderExtension) -> Option<(Kind, Arc<Mutex<Sc
 }
 
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
-    [
+    for (name, kind) in [
         ("rtphdrextstatic3dregions", StaticRegions::static_type()),
         (
             "rtphdrextarbitrary3dregions",
             ArbitraryRegions::static_type(),
         ),
         ("rtphdrextdynamic3dregions", DynamicRegions::static_type()),
-    ]
-    .into_iter()
-    .try_for_each(|(name, kind)| {
-        gst::Element::register(Some(plugin), name, gst::Rank::MARGINAL, kind)
-    })
+    ] {
+        gst::Element::register(Some(plugin), name, gst::Rank::MARGINAL, kind)?;
+    }
+    Ok(())
 }

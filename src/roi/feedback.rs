@@ -25,7 +25,7 @@ use rtppro_engine::roi::{Request, Viewport, feedback};
 
 use super::requester::Requester;
 use crate::base::roi_properties::units_spec;
-use crate::base::rtp_session::{PAYLOAD_FEEDBACK, RtpSession, SessionObject, for_each_rtcp};
+use crate::base::rtp_session::{PAYLOAD_FEEDBACK, RtpSession, for_each_rtcp};
 use crate::base::{
     Metadata, PacketProbe, Passthrough, Properties, PropertyHooks, Settable, Warnings,
 };
@@ -99,7 +99,8 @@ impl ObjectSubclass for Imp {
 impl Imp {
     /// The feedback packet to add to `compound`, if one is due.
     fn feedback_for(&self, compound: &gst::BufferRef, is_early: bool) -> Option<Vec<u8>> {
-        let (mut own_ssrc, mut is_bye) = (None, false);
+        let mut own_ssrc = None;
+        let mut is_bye = false;
         for_each_rtcp(compound, |packet| match packet {
             Packet::Rr(report) => own_ssrc = Some(report.ssrc()),
             Packet::Sr(report) => own_ssrc = Some(report.ssrc()),
@@ -200,13 +201,15 @@ impl Imp {
             for signal in ["on-bye-ssrc", "on-timeout"] {
                 let this = this.clone();
                 session.on_source(signal, move |ssrc| {
-                    this.upgrade().iter().for_each(|this| this.forget(ssrc))
+                    if let Some(this) = this.upgrade() {
+                        this.forget(ssrc);
+                    }
                 });
             }
             session.on_feedback(move |format, from, about, data| {
-                this.upgrade()
-                    .iter()
-                    .for_each(|this| this.take_feedback(format, from, about, data))
+                if let Some(this) = this.upgrade() {
+                    this.take_feedback(format, from, about, data);
+                }
             });
             (session, false)
         } else {
@@ -230,7 +233,9 @@ impl Imp {
             .filter(|(_, is_receiver)| *is_receiver && state.requester.wants_early_packet());
         let session = session.map(|(session, _)| session.object().clone());
         drop(state);
-        session.iter().for_each(SessionObject::request_rtcp);
+        if let Some(session) = &session {
+            session.request_rtcp();
+        }
     }
 }
 

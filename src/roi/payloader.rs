@@ -146,9 +146,10 @@ impl<K: PayKind> Control<NalPay<K>> for RegionControl {
                 Ok(())
             }
         };
-        result
-            .iter()
-            .for_each(|()| (state.accepted, state.changed) = (state.accepted + 1, true));
+        if let Ok(()) = &result {
+            state.accepted += 1;
+            state.changed = true;
+        }
         if let Err(cause) = result {
             state.ignored += 1;
             gst::debug!(CAT, obj = element, "A region request is ignored: {cause}");
@@ -170,18 +171,17 @@ impl<K: PayKind> Control<NalPay<K>> for RegionControl {
             .header
             .and_then(|header| header.get(HeaderField::AtlasId))
             .unwrap_or(0);
-        let (component, wanted) = (
-            Component {
-                syntax: K::SYNTAX,
-                atlas,
-            },
-            state.selection.wanted(),
-        );
+        let component = Component {
+            syntax: K::SYNTAX,
+            atlas,
+        };
+        let wanted = state.selection.wanted();
         let withheld = component.unwanted_ids(state.selection.table(), &wanted);
         let is_waiting = packetizer.withhold(withheld.clone());
         let has_grown = !state.withheld.is_subset(&withheld);
         state.withheld = withheld;
-        (state.wanted, state.answered) = (Some((component, wanted)), None);
+        state.wanted = Some((component, wanted));
+        state.answered = None;
         drop(state);
         if is_waiting && has_grown {
             element.sink_pad().push_event(
@@ -229,10 +229,9 @@ impl<K: PayKind> Control<NalPay<K>> for RegionControl {
             let sent = RegionsSent::new(sent.iter().map(|region| region.id).collect(), &sent);
             changes = (state.sent.replace(sent.clone()).as_ref() != Some(&sent)).then_some(sent);
         }
-        state
-            .extensions
-            .values()
-            .for_each(|(kind, schedule)| lock(schedule).begin_frame(*kind));
+        for (kind, schedule) in state.extensions.values() {
+            lock(schedule).begin_frame(*kind);
+        }
         // Without an extension, only the event tells a depayloader in the same pipeline.
         let has_extensions = !state.extensions.is_empty();
         drop(guard);
@@ -260,6 +259,9 @@ impl<K: PayKind> Control<NalPay<K>> for RegionControl {
         state.selection.forget_all();
         state.withheld.clear();
         state.changed = !state.selection.table().is_empty();
-        (state.wanted, state.sent, state.accepted, state.ignored) = (None, None, 0, 0);
+        state.wanted = None;
+        state.sent = None;
+        state.accepted = 0;
+        state.ignored = 0;
     }
 }

@@ -42,7 +42,8 @@ impl Requester {
 
     /// The sender does not know the request, or no longer.
     pub fn restart(&mut self) {
-        (self.sends, self.due) = (0, self.request.as_ref().map(|_| Instant::now()));
+        self.sends = 0;
+        self.due = self.request.as_ref().map(|_| Instant::now());
     }
 
     /// An RTCP packet leaves.

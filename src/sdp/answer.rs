@@ -148,10 +148,9 @@ fn is_sender_property(name: &str) -> bool {
 
 fn answered(offered: &Parameters, max_level: u8) -> Parameters {
     let mut kept = Parameters::default();
-    offered
-        .iter()
-        .filter(|(name, _)| !is_sender_property(name))
-        .for_each(|(name, value)| kept.set(name, value));
+    for (name, value) in offered.iter().filter(|(name, _)| !is_sender_property(name)) {
+        kept.set(name, value);
+    }
     if kept
         .reader()
         .byte(LEVEL, u8::MAX)
@@ -248,7 +247,8 @@ impl Session {
         };
         media.connection = self.connection_of(offered).filter(|_| multicast).cloned();
         media.rtcp = offered.rtcp.clone().filter(|_| multicast);
-        (media.rtcp_mux, media.rtcp_bandwidth) = (offered.rtcp_mux, offered.rtcp_bandwidth);
+        media.rtcp_mux = offered.rtcp_mux;
+        media.rtcp_bandwidth = offered.rtcp_bandwidth;
         media.regions = offered
             .regions
             .iter()
@@ -350,7 +350,9 @@ impl Session {
                 .iter_mut()
                 .filter(|media| group.semantics == Group::BUNDLE && group.has(media));
             if let Some(port) = bundled.next().map(|first| first.port) {
-                bundled.for_each(|media| media.port = port);
+                for media in bundled {
+                    media.port = port;
+                }
             }
             answer.groups.push(group);
         }
@@ -389,8 +391,9 @@ impl Session {
         for ((offered, theirs), media) in
             self.media.iter().zip(&answer.media).zip(&mut agreed.media)
         {
-            (media.port, media.bundle_only, media.connection) =
-                (theirs.port, theirs.bundle_only, theirs.connection.clone());
+            media.port = theirs.port;
+            media.bundle_only = theirs.bundle_only;
+            media.connection = theirs.connection.clone();
             if theirs.is_refused() {
                 continue;
             }
@@ -430,10 +433,9 @@ impl Session {
                 .retransmission_of(format.payload_type)
                 .filter(|_| is_offered)
                 .cloned();
-            media
-                .feedback
-                .iter_mut()
-                .for_each(|(only, _)| *only = only.and(Some(format.payload_type)));
+            for (only, _) in &mut media.feedback {
+                *only = only.and(Some(format.payload_type));
+            }
             media.formats = std::iter::once(format).chain(retransmission).collect();
             media.rtcp.clone_from(&theirs.rtcp);
             let places = [
@@ -484,10 +486,8 @@ impl Session {
             .or(renumbered)
             .ok_or("the answer has none of the offered formats")?;
 
-        let (ours, stated) = (
-            self.profile(offered, own),
-            answer.v3c_parameters(theirs, chosen),
-        );
+        let ours = self.profile(offered, own);
+        let stated = answer.v3c_parameters(theirs, chosen);
         let pairs = [
             (ours.tier, stated.tier),
             (ours.codec_group, stated.codec_group),
@@ -531,13 +531,11 @@ impl Session {
         if streams.is_empty() {
             return Err(Error::new(None, "it has no V3C or V-DMC stream"));
         }
-        streams
-            .iter()
-            .map(|stream| &self.media[stream.index])
-            .try_for_each(|media| {
-                self.best_format(media, receiver, true)
-                    .map(drop)
-                    .map_err(|cause| Error::new(media.line, cause))
-            })
+        for media in streams.iter().map(|stream| &self.media[stream.index]) {
+            self.best_format(media, receiver, true)
+                .map(drop)
+                .map_err(|cause| Error::new(media.line, cause))?;
+        }
+        Ok(())
     }
 }

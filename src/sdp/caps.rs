@@ -26,7 +26,7 @@ pub fn text_of(value: &glib::Value) -> Option<String> {
 pub fn read(structure: &gst::StructureRef) -> Parameters {
     let mut parameters = Parameters::default();
     parameters.add_list(structure.get(V3C_FMTP_FIELD).unwrap_or_default());
-    for (name, value) in structure.iter() {
+    for (name, value) in structure {
         if let Some(text) = text_of(value) {
             parameters.set(name, &text);
         }
@@ -55,7 +55,7 @@ pub fn extensions(structure: &gst::StructureRef) -> impl Iterator<Item = (u8, &s
 /// Makes a choice wherever `offer` leaves one, for the value in `preferred` if that is offered.
 pub fn choose(offer: &gst::StructureRef, preferred: &[Parameter]) -> gst::Structure {
     let mut chosen = offer.to_owned();
-    for (name, value) in offer.iter() {
+    for (name, value) in offer {
         let ours = preferred
             .iter()
             .find(|ours| parameters::key(&ours.name) == parameters::key(name));
@@ -65,10 +65,9 @@ pub fn choose(offer: &gst::StructureRef, preferred: &[Parameter]) -> gst::Struct
         if let Ok(list) = value.get::<gst::ListRef>() {
             let suits =
                 |item: &&glib::SendValue| text_of(item).is_some_and(|text| ours.satisfies(&text));
-            list.iter()
-                .find(suits)
-                .into_iter()
-                .for_each(|item| chosen.set_value(name, item.clone()));
+            if let Some(item) = list.iter().find(suits) {
+                chosen.set_value(name, item.clone());
+            }
         } else if let Ok(number) = ours.to_string().parse() {
             chosen.fixate_field_nearest_int(name, number);
         }
@@ -101,10 +100,11 @@ pub fn write(ours: &[Parameter], peer: &gst::StructureRef) -> Result<gst::Struct
                     value: quoted(&value.to_string()),
                 });
             }
-            Some((name, _)) => peer
-                .value(name)
-                .into_iter()
-                .for_each(|v| fields.set_value(name, v.clone())),
+            Some((name, _)) => {
+                if let Ok(v) = peer.value(name) {
+                    fields.set_value(name, v.clone());
+                }
+            }
             None if listed(&parameter) => {}
             None => fields.set(name, value.to_string()),
         }

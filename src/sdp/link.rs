@@ -199,10 +199,9 @@ impl Session {
             .chain(second)
             .map(path)
             .collect::<Result<_, _>>()?;
-        first
-            .framerate
-            .iter()
-            .for_each(|rate| format.parameters.set("a-framerate", rate));
+        if let Some(rate) = &first.framerate {
+            format.parameters.set("a-framerate", rate);
+        }
         Ok(Link { format, paths })
     }
 }

@@ -55,7 +55,8 @@ impl MeshParameters {
 
     /// Takes what a sequence parameter set says.
     pub fn derive(&mut self, profile: MeshProfile, syntax: Syntax) {
-        (self.level, self.tier) = (Some(profile.level), Some(profile.tier));
+        self.level = Some(profile.level);
+        self.tier = Some(profile.tier);
         self.sequence_set = Some(profile.set_id);
         match syntax {
             Syntax::Basemesh => self.codec_group = Some(profile.profile),

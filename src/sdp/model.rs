@@ -246,12 +246,11 @@ impl Session {
                 .flat_map(|media| &media.extensions)
                 .all(|used| used.id != *id || used.uri == MID_URI)
         };
-        let (id, port) = (
-            (1..=255).find(free),
-            self.media.first().map_or(0, |first| first.port),
-        );
+        let id = (1..=255).find(free);
+        let port = self.media.first().map_or(0, |first| first.port);
         for media in &mut self.media {
-            (media.port, media.rtcp_mux) = (port, true);
+            media.port = port;
+            media.rtcp_mux = true;
             media
                 .extensions
                 .retain(|extension| extension.uri != MID_URI);
@@ -310,10 +309,9 @@ impl Session {
     pub(crate) fn parameters_of(&self, media: &Media, format: &Format) -> Parameters {
         let mut all = format.parameters.clone();
         all.add_all(&media.parameters);
-        self.groups
-            .iter()
-            .filter(|group| group.has(media))
-            .for_each(|group| all.add_all(&group.parameters));
+        for group in self.groups.iter().filter(|group| group.has(media)) {
+            all.add_all(&group.parameters);
+        }
         all.add_all(&self.parameters);
         all
     }

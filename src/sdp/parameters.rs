@@ -149,7 +149,9 @@ impl Reader<'_> {
         let (name, value) = self.parameters.get(name)?;
         let parsed = parse(value);
         if parsed.is_none() {
-            let (name, value, expected) = (name.into(), value.into(), expected.into());
+            let name = name.into();
+            let value = value.into();
+            let expected = expected.into();
             self.bad.push(BadValue {
                 name,
                 value,
@@ -164,9 +166,9 @@ impl Reader<'_> {
     pub fn essential<T>(&mut self, read: impl FnOnce(&mut Self) -> T) -> T {
         let before = self.bad.len();
         let value = read(self);
-        self.bad[before..]
-            .iter_mut()
-            .for_each(|bad| bad.essential = true);
+        for bad in &mut self.bad[before..] {
+            bad.essential = true;
+        }
         value
     }
 

@@ -80,7 +80,8 @@ fn connection(value: &str) -> Parsed<Connection> {
     let [_, kind, address] = value.split_whitespace().collect::<Vec<_>>()[..] else {
         return Err("c= must be like IN IP4 192.0.2.1".into());
     };
-    let (mut parts, is_ipv6) = (address.split('/'), kind.eq_ignore_ascii_case("IP6"));
+    let mut parts = address.split('/');
+    let is_ipv6 = kind.eq_ignore_ascii_case("IP6");
     let host = parts.next().unwrap_or_default().into();
     let ttl = parts
         .next()
@@ -106,15 +107,15 @@ fn media(line: &Line) -> Parsed<Media> {
         ..Media::default()
     };
     if media.protocol.contains("RTP/") {
-        words.try_for_each(|word| {
+        for word in words {
             push(
                 &mut media.formats,
                 Format {
                     payload_type: payload_type(word)?,
                     ..Format::default()
                 },
-            )
-        })?;
+            )?;
+        }
     } else {
         media.other_formats = words.collect::<Vec<_>>().join(" ");
     }
@@ -140,9 +141,9 @@ fn group(value: &str) -> Parsed<Group> {
         mids: Vec::new(),
         parameters: Parameters::default(),
     };
-    words
-        .filter(|mid| !mid.is_empty())
-        .try_for_each(|mid| push(&mut group.mids, mid.into()))?;
+    for mid in words.filter(|mid| !mid.is_empty()) {
+        push(&mut group.mids, mid.into())?;
+    }
     add_parameters(&mut group.parameters, &value[list_at..])?;
     Ok(group)
 }
@@ -194,7 +195,8 @@ fn media_attribute(media: &mut Media, name: &str, value: &str) -> Parsed<()> {
     match name {
         "rtpmap" | "fmtp" if media.formats.is_empty() => {}
         "rtpmap" => {
-            let (format, mut parts) = (format_of(media, name, word)?, rest.split('/'));
+            let format = format_of(media, name, word)?;
+            let mut parts = rest.split('/');
             format.encoding = parts.next().unwrap_or_default().trim().to_ascii_uppercase();
             format.clock_rate = number::<std::num::NonZeroU32>(parts.next(), "clock rate")?
                 .get()
@@ -246,10 +248,8 @@ fn media_attribute(media: &mut Media, name: &str, value: &str) -> Parsed<()> {
 /// `defaults` collects the session's attributes that hold for each of its lines.
 fn read_line(session: &mut Session, defaults: &mut Media, line: &Line) -> Parsed<()> {
     let (name, value) = line.value.split_once(':').unwrap_or((&line.value, ""));
-    let (name, value) = (
-        name.trim_matches([' ', '\t', ';']).to_ascii_lowercase(),
-        value.trim().trim_end_matches(';').trim_end(),
-    );
+    let name = name.trim_matches([' ', '\t', ';']).to_ascii_lowercase();
+    let value = value.trim().trim_end_matches(';').trim_end();
     let is_full = session.media.len() == MAX_STREAMS;
     match (line.kind, session.media.last_mut()) {
         ('m', _) if is_full => {
@@ -291,7 +291,8 @@ impl Session {
     ///
     /// Attributes that the plugin has no use for are left out.
     pub fn parse(data: &[u8]) -> Result<Self, Error> {
-        let (mut session, mut defaults) = (Self::default(), Media::default());
+        let mut session = Self::default();
+        let mut defaults = Media::default();
         for line in lines::split(data)? {
             read_line(&mut session, &mut defaults, &line)
                 .map_err(|cause| Error::new(Some(line.number), cause))?;

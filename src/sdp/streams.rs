@@ -105,7 +105,7 @@ fn format_from(fields: &gst::StructureRef, media: &mut Media) -> Result<Format, 
             uri: uri.into(),
         })
         .collect();
-    for (name, value) in fields.iter() {
+    for (name, value) in fields {
         if let Some(kind) = name
             .strip_prefix(FEEDBACK_PREFIX)
             .filter(|_| value.get() == Ok(true))

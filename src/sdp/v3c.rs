@@ -126,8 +126,10 @@ impl V3cParameters {
             .as_deref()
             .and_then(|vps| Profile::parse(vps).ok())
         {
-            (self.level, self.tier) = (Some(profile.level), Some(profile.tier));
-            (self.codec_group, self.toolset) = (Some(profile.codec_group), Some(profile.toolset));
+            self.level = Some(profile.level);
+            self.tier = Some(profile.tier);
+            self.codec_group = Some(profile.codec_group);
+            self.toolset = Some(profile.toolset);
             self.reconstruction = Some(profile.reconstruction);
         }
     }

@@ -65,13 +65,13 @@ fn media(f: &mut Formatter, media: &Media) -> fmt::Result {
         types.join(" "),
         media.other_formats
     )?;
-    media
-        .connection
-        .iter()
-        .try_for_each(|own| connection(f, own))?;
+    if let Some(own) = &media.connection {
+        connection(f, own)?;
+    }
     for (name, bits) in ["RS", "RR"].iter().zip(media.rtcp_bandwidth) {
-        bits.iter()
-            .try_for_each(|bits| line!(f, "b={name}:{bits}"))?;
+        if let Some(bits) = &bits {
+            line!(f, "b={name}:{bits}")?;
+        }
     }
     for format in media
         .formats
@@ -97,27 +97,23 @@ fn media(f: &mut Formatter, media: &Media) -> fmt::Result {
         )?;
     }
     list(f, "a=v3cfmtp:", &media.parameters)?;
-    media
-        .framerate
-        .iter()
-        .try_for_each(|rate| line!(f, "a=framerate:{rate}"))?;
-    media
-        .source_filters
-        .iter()
-        .try_for_each(|filter| line!(f, "a=source-filter: {filter}"))?;
-    media
-        .mid
-        .iter()
-        .try_for_each(|mid| line!(f, "a=mid:{mid}"))?;
+    if let Some(rate) = &media.framerate {
+        line!(f, "a=framerate:{rate}")?;
+    }
+    for filter in &media.source_filters {
+        line!(f, "a=source-filter: {filter}")?;
+    }
+    if let Some(mid) = &media.mid {
+        line!(f, "a=mid:{mid}")?;
+    }
     let flags = [
         media.direction.map(|direction| direction.name()),
         media.bundle_only.then_some("bundle-only"),
         media.rtcp_mux.then_some("rtcp-mux"),
     ];
-    flags
-        .iter()
-        .flatten()
-        .try_for_each(|flag| line!(f, "a={flag}"))?;
+    for flag in flags.iter().flatten() {
+        line!(f, "a={flag}")?;
+    }
     if let Some((port, connection)) = &media.rtcp {
         line!(
             f,
@@ -128,10 +124,9 @@ fn media(f: &mut Formatter, media: &Media) -> fmt::Result {
                 .unwrap_or_default()
         )?;
     }
-    media
-        .crypto
-        .iter()
-        .try_for_each(|(tag, keys)| line!(f, "a=crypto:{tag} {keys}"))?;
+    for (tag, keys) in &media.crypto {
+        line!(f, "a=crypto:{tag} {keys}")?;
+    }
     if let Some(first) = types.first().filter(|_| !media.regions.is_empty()) {
         line!(
             f,
@@ -214,17 +209,15 @@ impl Display for Body<'_> {
                 &session.name
             }
         )?;
-        session
-            .connection
-            .iter()
-            .try_for_each(|own| connection(f, own))?;
+        if let Some(own) = &session.connection {
+            connection(f, own)?;
+        }
         if session.timing.is_empty() {
             line!(f, "t=0 0")?;
         }
-        session
-            .timing
-            .iter()
-            .try_for_each(|(kind, value)| line!(f, "{kind}={value}"))?;
+        for (kind, value) in &session.timing {
+            line!(f, "{kind}={value}")?;
+        }
         for group in &session.groups {
             let mids: String = group.mids.iter().map(|mid| format!(" {mid}")).collect();
             let space = if group.parameters.is_empty() { "" } else { " " };
@@ -239,6 +232,9 @@ impl Display for Body<'_> {
         if session.common_timeline {
             line!(f, "a={COMMON_TIMELINE}")?;
         }
-        session.media.iter().try_for_each(|own| media(f, own))
+        for own in &session.media {
+            media(f, own)?;
+        }
+        Ok(())
     }
 }

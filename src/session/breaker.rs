@@ -90,7 +90,8 @@ impl Imp {
 
     /// Runs `step` unless the breakers are off, and returns whether the stream may go on.
     fn check(&self, step: impl FnOnce(&mut State, Nanos, BreakerMode) -> Result<(), Trip>) -> bool {
-        let (mode, now) = (self.properties.get().mode, self.now());
+        let mode = self.properties.get().mode;
+        let now = self.now();
         let mut state = lock(&self.state);
         if mode == BreakerMode::Off || state.tripped {
             return !state.tripped;
@@ -136,7 +137,9 @@ impl Imp {
         };
         let this = self.downgrade();
         session.on_receiving(move |buffer| {
-            this.upgrade().iter().for_each(|this| this.receive(buffer))
+            if let Some(this) = this.upgrade() {
+                this.receive(buffer);
+            }
         });
         let this = self.downgrade();
         session.on_sending(move |buffer, _| {

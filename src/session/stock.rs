@@ -88,10 +88,8 @@ pub fn retransmission_map(media: &[&Media]) -> Option<gst::Structure> {
 pub fn statistics<const N: usize>(
     streams: impl Iterator<Item = (Option<String>, [(&'static str, u64); N])>,
 ) -> gst::Structure {
-    let (mut all, mut list) = (
-        gst::Structure::new_empty("application/x-rtp-v3c-stats"),
-        Vec::new(),
-    );
+    let mut all = gst::Structure::new_empty("application/x-rtp-v3c-stats");
+    let mut list = Vec::new();
     for (mid, numbers) in streams {
         let mut own = gst::Structure::builder("stream")
             .field_if_some("mid", mid)
@@ -225,10 +223,8 @@ pub fn link_input(from: &gst::Element, rtpbin: &gst::Element, name: &str) -> Res
     let input = rtpbin
         .request_pad_simple(name)
         .ok_or_else(|| failed(format!("rtpbin has no pad {name}")))?;
-    let (plain, secure) = (
-        gst::Caps::new_empty_simple("application/x-rtcp"),
-        gst::Caps::new_empty_simple("application/x-srtcp"),
-    );
+    let plain = gst::Caps::new_empty_simple("application/x-rtcp");
+    let secure = gst::Caps::new_empty_simple("application/x-srtcp");
     if from.has_property("caps") && !input.query_caps(None).can_intersect(&plain) {
         from.set_property("caps", secure);
     }
@@ -253,9 +249,10 @@ pub fn send_beside(sink: &gst::Element, packet: &[u8], to: SocketAddr) {
 /// Adds a row of linked elements.
 pub fn add_row(bin: &gst::Bin, row: &[gst::Element]) -> Result<()> {
     bin.add_many(row).map_err(failed)?;
-    row.windows(2)
-        .try_for_each(|pair| pair[0].link(&pair[1]))
-        .map_err(failed)
+    for pair in row.windows(2) {
+        pair[0].link(&pair[1]).map_err(failed)?;
+    }
+    Ok(())
 }
 
 /// Starts the elements of `bin`, from its sinks up, but for one that is `running` this call.
@@ -267,11 +264,10 @@ pub fn start_children(bin: &gst::Bin, running: Option<&gst::Element>) -> Result<
         .filter(|child| Some(child) != running);
     let (sources, others): (Vec<_>, Vec<_>) =
         children.partition(|child| child.num_sink_pads() == 0);
-    others
-        .iter()
-        .chain(&sources)
-        .try_for_each(gst::Element::sync_state_with_parent)
-        .map_err(failed)
+    for child in others.iter().chain(&sources) {
+        child.sync_state_with_parent().map_err(failed)?;
+    }
+    Ok(())
 }
 
 /// Takes every element out of `bin` but `kept`, and gives their request pads back.
@@ -285,11 +281,9 @@ pub fn clear(bin: &gst::Bin, kept: &[&gst::Element]) {
             pad.pad_template()
                 .is_some_and(|template| template.presence() == gst::PadPresence::Request)
         };
-        element
-            .pads()
-            .into_iter()
-            .filter(requested)
-            .for_each(|pad| element.release_request_pad(&pad));
+        for pad in element.pads().into_iter().filter(requested) {
+            element.release_request_pad(&pad);
+        }
     }
 }
 

@@ -40,7 +40,8 @@ pub fn end_rtcp_with_rtp(rtp_sink: &gst::Pad, rtcp_sink: &gst::Element) {
             .event()
             .is_some_and(|event| event.type_() == gst::EventType::Eos)
         {
-            let (clock, rtcp_sink) = (gst::SystemClock::obtain(), rtcp_sink.clone());
+            let clock = gst::SystemClock::obtain();
+            let rtcp_sink = rtcp_sink.clone();
             let end = |sink: &gst::Element| {
                 for pad in sink.sink_pads() {
                     pad.send_event(gst::event::Eos::new());
@@ -49,10 +50,9 @@ pub fn end_rtcp_with_rtp(rtp_sink: &gst::Pad, rtcp_sink: &gst::Element) {
             let waiting = clock.new_single_shot_id(clock.time() + BYE_WAIT);
             waiting
                 .wait_async(move |_, _, _| {
-                    rtcp_sink
-                        .upgrade()
-                        .iter()
-                        .for_each(|sink| sink.call_async(end))
+                    if let Some(sink) = rtcp_sink.upgrade() {
+                        sink.call_async(end);
+                    }
                 })
                 .ok();
         }
@@ -114,7 +114,8 @@ pub fn state_clock_rates(funnel_src: &gst::Pad) {
 
 /// The BYE of a receiver. `rtpsession` makes one only for a sender.
 pub fn receiver_bye(session: &SessionObject) -> Option<Vec<u8>> {
-    let (ssrc, cname) = (session.ssrc(), session.cname().unwrap_or_default());
+    let ssrc = session.ssrc();
+    let cname = session.cname().unwrap_or_default();
     let name = SdesChunk::builder(ssrc).add_item(SdesItem::builder(SdesItem::CNAME, &cname));
     let compound = Compound::builder()
         .add_packet(ReceiverReport::builder(ssrc))

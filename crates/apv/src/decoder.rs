@@ -100,7 +100,8 @@ impl ApvDecoder {
             .get_or_insert_with(|| libav::Decoder::new("apv"))
             .as_mut()?;
         let unit = rtppro_bitstream::apv::AccessUnit::parse(data).ok()?;
-        let (frame, format) = (unit.main_frame()?, unit.format(self.format)?);
+        let frame = unit.main_frame()?;
+        let format = unit.format(self.format)?;
         let shape = shape_of(&format).ok()?;
         let size = (frame.pbu.body.len() as u32 + 4).to_be_bytes();
         let patch = decoder.decode(
@@ -179,10 +180,8 @@ impl Decoder for ApvDecoder {
         {
             return Ok(Some(decoded));
         }
-        let (mut cursor, mut unread) = (
-            self.open.take().unwrap_or(Cursor::new(self.format)),
-            std::mem::take(&mut self.unread),
-        );
+        let mut cursor = self.open.take().unwrap_or(Cursor::new(self.format));
+        let mut unread = std::mem::take(&mut self.unread);
         if !unread.is_empty() {
             unread.extend_from_slice(data);
         }
@@ -190,7 +189,8 @@ impl Decoder for ApvDecoder {
         self.read(&mut cursor, &mut rest)
             .inspect_err(|_| self.abandon())?;
         if !cursor.is_done() {
-            (self.open, self.unread) = (Some(cursor), rest.to_vec());
+            self.open = Some(cursor);
+            self.unread = rest.to_vec();
             return Ok(None);
         }
         self.format = cursor.format;
@@ -210,6 +210,8 @@ impl Decoder for ApvDecoder {
     }
 
     fn abandon(&mut self) {
-        (self.open, self.chosen, self.unread) = Default::default();
+        self.open = Default::default();
+        self.chosen = Default::default();
+        self.unread = Default::default();
     }
 }

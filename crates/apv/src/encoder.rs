@@ -156,10 +156,8 @@ impl ApvEncoder {
             tile_sizes_in_fh: None,
             header_bytes: 0,
         });
-        let (own, layout) = (
-            FrameHeader::parse(&header)?,
-            guarded(|| parse_frame_header(&header))?,
-        );
+        let own = FrameHeader::parse(&header)?;
+        let layout = guarded(|| parse_frame_header(&header))?;
         let layout = layout.ok_or(rtppro_bitstream::Error::Missing("APV frame header"))?;
         let least = (0..own.tile_count())
             .map(|index| apv::grey_tile_len(&own, index) as usize)
@@ -190,15 +188,13 @@ impl ApvEncoder {
     }
 
     pub fn format(&self) -> Option<apv::Format> {
-        let (
-            Settings {
-                colour,
-                mastering_display,
-                content_light,
-                ..
-            },
-            info,
-        ) = (self.settings, FrameHeader::parse(&self.header).ok()?.info);
+        let Settings {
+            colour,
+            mastering_display,
+            content_light,
+            ..
+        } = self.settings;
+        let info = FrameHeader::parse(&self.header).ok()?.info;
         Some(apv::Format {
             info,
             colour,
@@ -311,7 +307,8 @@ impl ApvEncoder {
                 },
             );
         }
-        (self.last, self.is_steady) = (Some(lens), self.qp == qp);
+        self.last = Some(lens);
+        self.is_steady = self.qp == qp;
     }
 
     /// Gives `put` the access unit, and whether it has ended: at once, or a row of tiles at a time.
@@ -321,8 +318,10 @@ impl ApvEncoder {
         in_parts: bool,
         mut put: impl FnMut(Vec<u8>, bool) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
-        let (count, across) = (self.least.len(), self.layout.tile_cols as usize);
-        let (most, mut qp) = (self.settings.max_len - self.overhead(), self.qp);
+        let count = self.least.len();
+        let across = self.layout.tile_cols as usize;
+        let most = self.settings.max_len - self.overhead();
+        let mut qp = self.qp;
         let Some(last) = self.last.clone().filter(|_| in_parts) else {
             let mut tiles = self.code_within(planes, 0..count, most, &mut qp)?;
             // The first frame has no earlier one to learn from.
@@ -334,7 +333,9 @@ impl ApvEncoder {
             let mut data = self.start(self.overhead() + total(&tiles));
             let step = if in_parts { across } else { count };
             for (index, row) in tiles.chunks(step).enumerate() {
-                row.iter().for_each(|tile| data.extend_from_slice(tile));
+                for tile in row {
+                    data.extend_from_slice(tile);
+                }
                 put(std::mem::take(&mut data), (index + 1) * step == count)?;
             }
             return Ok(());
@@ -347,16 +348,16 @@ impl ApvEncoder {
         } else {
             most
         };
-        let (mut data, mut left, mut lens, mut coarsest) =
-            (self.start(self.overhead() + room), room, Vec::new(), qp);
+        let mut data = self.start(self.overhead() + room);
+        let mut left = room;
+        let mut lens = Vec::new();
+        let mut coarsest = qp;
         for row in (0..count)
             .step_by(across)
             .map(|first| first..first + across)
         {
-            let (own, later) = (
-                last[row.clone()].iter().sum::<usize>(),
-                last[row.end..].iter().sum::<usize>(),
-            );
+            let own = last[row.clone()].iter().sum::<usize>();
+            let later = last[row.end..].iter().sum::<usize>();
             // A row may take from the later ones, but no more than a quarter of their share.
             let kept = (left as f64 * 0.75 * later as f64 / (own + later) as f64) as usize;
             let kept = kept.clamp(

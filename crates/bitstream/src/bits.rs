@@ -109,7 +109,10 @@ impl<'a> Bits<'a> {
     }
 
     pub fn skip_ue(&mut self, count: u64) -> Result<()> {
-        (0..count).try_for_each(|_| self.ue().map(drop))
+        for _ in 0..count {
+            self.ue().map(drop)?;
+        }
+        Ok(())
     }
 
     /// The interleaved Exp-Golomb code of VC-2.

@@ -199,7 +199,8 @@ impl<F> Output<F> {
 
     pub fn emit(&mut self, mut frame: Frame<F>) {
         if let Some((format, _, released)) = self.open.take() {
-            (frame.format, frame.part) = (format, Part::From(released));
+            frame.format = format;
+            frame.part = Part::From(released);
         }
         let statistics = &mut self.statistics;
         statistics.frames_out += u64::from(frame.has_picture);

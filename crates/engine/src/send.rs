@@ -78,7 +78,9 @@ pub trait PacketSink<D> {
     fn send(&mut self, parts: &[&[u8]], timing: Timing) -> Result<(), SendError> {
         let len = parts.iter().map(|part| part.len()).sum();
         self.send_with(len, timing, |payload| {
-            parts.iter().for_each(|part| payload.put(part));
+            for part in parts {
+                payload.put(part);
+            }
         })
     }
 

@@ -85,7 +85,9 @@ fn assert_none_per_packet<P: Packetizer, D: Depacketizer>(
             packetizer.packetize(frame, time, send, &mut sink).unwrap();
             assert_eq!(sink.out.frames.drain(..).count(), 1);
         };
-        (1..8).for_each(&mut step);
+        for time in 1..8 {
+            step(time);
+        }
         (
             allocation_counter::measure(|| step(8)).count_total,
             sink.count / 8,

@@ -50,8 +50,12 @@ impl Packetizer for VpsPacketizer {
         }
         self.sets.push(set.to_vec());
         self.first.get_or_insert_with(|| set.to_vec());
-        (self.time, self.next_repeat) = (time, time + 1);
-        (0..FIRST_COPIES).try_for_each(|_| sink.send(&[set], Timing { time, marker: true }))
+        self.time = time;
+        self.next_repeat = time + 1;
+        for _ in 0..FIRST_COPIES {
+            sink.send(&[set], Timing { time, marker: true })?;
+        }
+        Ok(())
     }
 
     fn idle(&mut self, now: Nanos, sink: &mut impl PacketSink<()>) -> Result<(), SendError> {
@@ -61,15 +65,16 @@ impl Packetizer for VpsPacketizer {
         }
         let longest = if lasts { REFRESH_INTERVAL } else { REPEAT_SPAN };
         self.next_repeat = now + (now - self.time).clamp(REPEAT_INTERVAL, longest);
-        self.sets.iter().try_for_each(|set| {
+        for set in &self.sets {
             sink.send(
                 &[set],
                 Timing {
                     time: self.time,
                     marker: true,
                 },
-            )
-        })
+            )?;
+        }
+        Ok(())
     }
 
     fn flush(&mut self) {

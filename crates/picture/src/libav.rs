@@ -49,8 +49,9 @@ fn context(codec: ffmpeg_next::Codec) -> Option<Context> {
 fn options<'a>(more: &[(&str, String)]) -> Dictionary<'a> {
     let mut options = Dictionary::new();
     options.set("log_level_offset", "100");
-    more.iter()
-        .for_each(|(name, value)| options.set(name, value));
+    for (name, value) in more {
+        options.set(name, value);
+    }
     options
 }
 
@@ -73,10 +74,9 @@ impl Decoder {
     pub fn decode(&mut self, parts: &[&[u8]], shape: Shape) -> Option<Patch> {
         let mut packet = Packet::new(parts.iter().map(|part| part.len()).sum());
         let mut room = packet.data_mut()?;
-        parts
-            .iter()
-            .try_for_each(|part| std::io::Write::write_all(&mut room, part))
-            .ok()?;
+        for part in parts {
+            std::io::Write::write_all(&mut room, part).ok()?;
+        }
         self.0.send_packet(&packet).ok()?;
         let mut frame = frame::Video::empty();
         self.0.receive_frame(&mut frame).ok()?;
@@ -102,7 +102,8 @@ pub struct Encoder {
 impl Encoder {
     /// It aims at `len` bytes for each picture.
     pub fn new(name: &str, shape: Shape, len: usize, settings: &[(&str, String)]) -> Option<Self> {
-        let (codec, format) = (encoder::find_by_name(name)?, pixel_format(shape)?);
+        let codec = encoder::find_by_name(name)?;
+        let format = pixel_format(shape)?;
         let mut context = context(codec)?.encoder().video().ok()?;
         context.set_width(shape.width);
         context.set_height(shape.height);
@@ -120,8 +121,8 @@ impl Encoder {
 
     pub fn encode(&mut self, planes: &[Plane]) -> Option<Packet> {
         for (index, plane) in planes.iter().enumerate() {
-            let ((width, height), stride) =
-                (self.shape.plane_size(index), self.frame.stride(index));
+            let (width, height) = self.shape.plane_size(index);
+            let stride = self.frame.stride(index);
             let len = width << usize::from(self.shape.depth > 8);
             for (to, from) in self
                 .frame

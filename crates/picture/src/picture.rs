@@ -75,10 +75,8 @@ impl Plane<'_> {
             columns.start / across..columns.end.div_ceil(across),
             rows.start / down..rows.end.div_ceil(down),
         );
-        let (mut samples, most) = (
-            Vec::with_capacity(columns.len() * rows.len()),
-            ((1u32 << shape.depth) - 1) as u16,
-        );
+        let mut samples = Vec::with_capacity(columns.len() * rows.len());
+        let most = ((1u32 << shape.depth) - 1) as u16;
         for row in rows.map(|y| &self.data[y * self.stride..]) {
             match shape.depth {
                 8 => samples.extend(row[columns.clone()].iter().map(|&sample| u16::from(sample))),
@@ -133,8 +131,8 @@ impl Patch {
 
     /// Each row of a plane, with the place in the picture's plane where it begins.
     pub fn rows(&self, plane: usize) -> impl Iterator<Item = ((usize, usize), Samples<'_>)> {
-        let ((width, height), (across, down)) =
-            (self.shape.plane_size(plane), self.shape.subsampling(plane));
+        let (width, height) = self.shape.plane_size(plane);
+        let (across, down) = self.shape.subsampling(plane);
         (0..height).map(move |y| {
             let samples = match &self.storage {
                 Storage::Words(planes) => Samples::Words(&planes[plane][y * width..][..width]),

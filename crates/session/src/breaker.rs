@@ -104,11 +104,13 @@ impl Stream {
             .map(|period| period.duration)
             .sum::<f64>()
             / self.history.len() as f64;
-        let (interval, round_trip) = (mean.max(f64::EPSILON), self.round_trip.unwrap_or(0.0));
+        let interval = mean.max(f64::EPSILON);
+        let round_trip = self.round_trip.unwrap_or(0.0);
         let regular = interval.max(1.0);
 
         if report.highest_sequence_number != highest {
-            (self.stalled_reports, self.stalled_time) = (0, 0.0);
+            self.stalled_reports = 0;
+            self.stalled_time = 0.0;
         } else if period.packets > 0.0 {
             self.stalled_reports += 1;
             self.stalled_time += seconds(then, now);
@@ -155,8 +157,9 @@ impl Stream {
     ) -> Result<(), Trip> {
         let sum =
             |value: fn(&Period) -> f64| self.history.iter().take(count).map(value).sum::<f64>();
-        let (duration, bytes, packets) =
-            (sum(|p| p.duration), sum(|p| p.bytes), sum(|p| p.packets));
+        let duration = sum(|p| p.duration);
+        let bytes = sum(|p| p.bytes);
+        let packets = sum(|p| p.packets);
         if self.history.len() < count || packets * longest_silence <= duration {
             return Ok(());
         }

@@ -137,13 +137,14 @@ impl Merger {
                     && packet.sequence_number == (number as u16).wrapping_add(1) =>
             {
                 // The path that is behind takes the turn of each frame from the other.
-                let number =
-                    match timestamp != packet.timestamp && number < sender.numbering.highest() {
-                        true => sender
-                            .numbering
-                            .resolve(packet.sequence_number, packet.timestamp),
-                        false => number + 1,
-                    };
+                let number = if timestamp != packet.timestamp && number < sender.numbering.highest()
+                {
+                    sender
+                        .numbering
+                        .resolve(packet.sequence_number, packet.timestamp)
+                } else {
+                    number + 1
+                };
                 self.accept(path, number, packet, out)
             }
             _ => self.push_unexpected(path, ssrc, packet, out),
@@ -241,13 +242,13 @@ impl Merger {
         };
         let is_ahead = number > sender.numbering.highest();
         sender.numbering.note(number, packet.timestamp);
-        (sender.packets, sender.heard) = (
-            sender.packets.saturating_add(1),
-            sender.heard.max(packet.arrival),
-        );
-        let (own, health) = (&mut sender.paths[path], &mut self.health[path]);
-        (own.last, own.missed_since, own.heard) =
-            (Some((number, packet.timestamp)), None, Some(packet.arrival));
+        sender.packets = sender.packets.saturating_add(1);
+        sender.heard = sender.heard.max(packet.arrival);
+        let own = &mut sender.paths[path];
+        let health = &mut self.health[path];
+        own.last = Some((number, packet.timestamp));
+        own.missed_since = None;
+        own.heard = Some(packet.arrival);
         self.strays += u64::from(own.suspect.take().is_some());
         match own.highest {
             Some(highest) if number <= highest => health.lost = health.lost.saturating_sub(1),
@@ -256,7 +257,8 @@ impl Merger {
                 own.highest = Some(number);
             }
         }
-        (health.packets, health.has_failed) = (health.packets + 1, false);
+        health.packets += 1;
+        health.has_failed = false;
         health.bytes += packet.payload.len() as u64;
         health.used += u64::from(sender.reorder.push(number, packet, out));
         if let Some(other) = sender.paths.get_mut(path ^ 1).filter(|_| is_ahead) {
@@ -281,9 +283,9 @@ impl Merger {
             .as_ref()
             .and_then(|sender| sender.paths[path].last);
         self.accept(path, number, packet, out);
-        self.sender
-            .iter_mut()
-            .for_each(|sender| sender.paths[path].last = last);
+        if let Some(sender) = &mut self.sender {
+            sender.paths[path].last = last;
+        }
     }
 
     fn wait(&mut self, path: usize, ssrc: u32, packet: Packet, out: &mut impl Consumer) {
@@ -333,17 +335,16 @@ impl Merger {
             .unwrap_or(0);
         self.strays += waiting.drain(..start).count() as u64;
         for (on, from, stored) in waiting {
-            match from == ssrc
-                || (Some(on) != path && self.ssrc(on).is_none_or(|known| known == from))
+            if from == ssrc || (Some(on) != path && self.ssrc(on).is_none_or(|known| known == from))
             {
-                true => self.push(on, from, stored.packet(), out),
-                false => self.strays += 1,
+                self.push(on, from, stored.packet(), out)
+            } else {
+                self.strays += 1
             }
         }
-        self.left_waiting
-            .take()
-            .into_iter()
-            .for_each(|ssrc| self.bye(ssrc));
+        if let Some(ssrc) = self.left_waiting.take() {
+            self.bye(ssrc);
+        }
     }
 
     fn restart(&mut self, out: &mut impl Consumer) {

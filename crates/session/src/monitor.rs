@@ -78,11 +78,11 @@ impl Monitor {
         &mut self,
         now: Nanos,
         from: u32,
-        mut blocks: impl Iterator<Item = ReportBlock<'a>>,
+        blocks: impl Iterator<Item = ReportBlock<'a>>,
     ) -> Result<(), Trip> {
         self.receiver = Some(from);
         self.breaker.receiver_heard();
-        blocks.try_for_each(|block| {
+        for block in blocks {
             let report = Report {
                 ssrc: block.ssrc(),
                 fraction_lost: block.fraction_lost(),
@@ -93,7 +93,8 @@ impl Monitor {
                     self.round_trip(now, &block)
                 },
             };
-            self.breaker.report(now, report)
-        })
+            self.breaker.report(now, report)?;
+        }
+        Ok(())
     }
 }

@@ -65,7 +65,8 @@ impl Numbering {
         let last = self.marks.len() - 1;
         let newest = &mut self.marks[last];
         if newest.timestamp == timestamp {
-            (newest.low, newest.high) = (newest.low.min(number), newest.high.max(number));
+            newest.low = newest.low.min(number);
+            newest.high = newest.high.max(number);
         } else if number > newest.high {
             if last + 1 == MAX_MARKS {
                 self.marks.pop_front();
@@ -81,7 +82,9 @@ impl Numbering {
     /// The number of a packet that does not simply follow another.
     pub fn resolve(&self, sequence_number: u16, timestamp: u32) -> u64 {
         const QUARTER_TURN: u64 = 1 << 14;
-        let (oldest, newest, lead) = (self.marks[0], self.newest(), self.lead(timestamp));
+        let oldest = self.marks[0];
+        let newest = self.newest();
+        let lead = self.lead(timestamp);
         if lead <= 0 {
             let found = self
                 .marks

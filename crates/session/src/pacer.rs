@@ -20,7 +20,10 @@ pub struct Pacer {
 impl Pacer {
     /// About `len` bytes are to go in the time `spread` from `start`.
     pub fn begin(&mut self, start: Nanos, spread: Nanos, len: usize) {
-        (self.start, self.spread, self.len, self.sent) = (start, spread, len.max(1), 0);
+        self.start = start;
+        self.spread = spread;
+        self.len = len.max(1);
+        self.sent = 0;
     }
 
     fn time_for(&self, len: usize) -> Nanos {

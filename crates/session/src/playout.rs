@@ -27,8 +27,8 @@ impl Transit {
     pub fn add(&mut self, arrival: Nanos, sent: i64) {
         let age = arrival.saturating_sub(self.since);
         if age >= WINDOW {
-            (self.previous, self.since) =
-                (self.current.take().filter(|_| age < 2 * WINDOW), arrival);
+            self.previous = self.current.take().filter(|_| age < 2 * WINDOW);
+            self.since = arrival;
         }
         let transit = (arrival as i64).saturating_sub(sent);
         self.current = Some(self.current.map_or(transit, |least| least.min(transit)));
@@ -49,7 +49,8 @@ impl Playout {
     /// Our time for the sender's time `sent`. It never goes back.
     pub fn time(&mut self, sent: i64, transit: i64) -> Nanos {
         let (before, offset) = self.last.unwrap_or((sent, transit));
-        let (elapsed, error) = (sent.saturating_sub(before), transit.saturating_sub(offset));
+        let elapsed = sent.saturating_sub(before);
+        let error = transit.saturating_sub(offset);
         let step = match error {
             _ if elapsed == 0 => 0,
             MAX_DRIFT.. => error,
@@ -108,7 +109,8 @@ impl StreamClock {
             self.restart();
             return self.time(timestamp, arrival, clock);
         }
-        (self.latest, self.time) = (Some((timestamp, ticks)), self.time.max(time));
+        self.latest = Some((timestamp, ticks));
+        self.time = self.time.max(time);
         self.time
     }
 
@@ -129,7 +131,8 @@ mod tests {
 
     /// The output time of each frame, given when it arrives.
     fn play(count: i64, arrival: impl Fn(i64) -> i64) -> impl Iterator<Item = (i64, i64)> {
-        let (mut transit, mut playout) = (Transit::default(), Playout::default());
+        let mut transit = Transit::default();
+        let mut playout = Playout::default();
         (0..count).map(move |index| {
             transit.add(arrival(index) as Nanos, index * FRAME);
             (
@@ -157,7 +160,8 @@ mod tests {
     #[test]
     fn timestamps_that_drift_and_wrap_for_a_day_keep_their_distance_from_arrival() {
         for ppm in [-100, 100] {
-            let (mut clock, mut before) = (StreamClock::default(), -FRAME);
+            let mut clock = StreamClock::default();
+            let mut before = -FRAME;
             for index in 0..25 * 86_400 {
                 let ideal = index * (FRAME + FRAME / 1_000_000 * ppm);
                 let arrival = (ideal + index * 7919 % 20_000 * 1000) as Nanos;

@@ -111,7 +111,8 @@ impl Reorder {
         if number != self.next || self.is_starting {
             return self.hold(number, packet, out);
         }
-        (self.next, self.progress) = (number + 1, packet.arrival);
+        self.next = number + 1;
+        self.progress = packet.arrival;
         out.packet(packet, std::mem::take(&mut self.lost));
         if self.held.pop_front().is_some() {
             self.release(out);
@@ -123,7 +124,9 @@ impl Reorder {
         if self.is_starting
             && self.next.saturating_sub(number) + (self.held.len() as u64) < MAX_PLACES
         {
-            (number..self.next).for_each(|_| self.held.push_front(None));
+            for _ in number..self.next {
+                self.held.push_front(None);
+            }
             self.next = self.next.min(number);
         }
         while !self.held.is_empty() && (number >= self.next + MAX_PLACES || self.bytes > MAX_BYTES)
@@ -156,7 +159,8 @@ impl Reorder {
         const MAX_SPARE_LEN: usize = 9000;
         while let Some(stored) = self.held.front_mut().and_then(Option::take) {
             self.held.pop_front();
-            (self.next, self.bytes) = (self.next + 1, self.bytes - stored.memory());
+            self.next += 1;
+            self.bytes -= stored.memory();
             out.packet(stored.packet(), std::mem::take(&mut self.lost));
             if stored.1.capacity() <= MAX_SPARE_LEN && self.spare.len() < MAX_BYTES / MAX_SPARE_LEN
             {
@@ -176,7 +180,8 @@ impl Reorder {
     fn give_up(&mut self, out: &mut impl Consumer) {
         while self.held.front().is_some_and(Option::is_none) {
             self.held.pop_front();
-            (self.next, self.lost) = (self.next + 1, self.lost + 1);
+            self.next += 1;
+            self.lost += 1;
         }
         self.start(out);
     }

@@ -124,7 +124,8 @@ impl Reception {
     pub fn take_block(&mut self, now: Nanos) -> impl Fn(u32) -> rtcp_types::ReportBlockBuilder {
         const MAX_LOST: u64 = 0x7f_ffff;
         let before = std::mem::replace(&mut self.reported, self.counts);
-        let (received, lost) = (self.counts.0 - before.0, self.counts.1 - before.1);
+        let received = self.counts.0 - before.0;
+        let lost = self.counts.1 - before.1;
         let (last, since) = self.sender_report.unwrap_or((0, now));
         move |ssrc| {
             ReportBlock::builder(ssrc)

@@ -85,7 +85,8 @@ impl Batch {
             });
             start
         });
-        (self.count, self.last) = (self.count + 1, len);
+        self.count += 1;
+        self.last = len;
         self.longest[0] = self.longest[0].max(len);
         &mut self.data[start..start + len]
     }
@@ -96,21 +97,24 @@ impl Batch {
         let run = self.runs.last_mut()?;
         let reach = self.last + if self.pads { MAX_PADDING } else { 0 };
         // The size is open until there is a second packet.
-        let segment = match run.bytes.len() == self.last {
-            true => self.longest[0].max(self.longest[1]).max(len).min(reach),
-            false => run.segment,
+        let segment = if run.bytes.len() == self.last {
+            self.longest[0].max(self.longest[1]).max(len).min(reach)
+        } else {
+            run.segment
         };
         if len > segment || segment > reach {
             return None;
         }
-        let (end, padding) = (run.bytes.end, segment - self.last);
+        let end = run.bytes.end;
+        let padding = segment - self.last;
         if padding > 0 {
             self.data[end - self.last] |= PADDING_BIT;
             self.data[end..end + padding].fill(0);
             self.data[end + padding - 1] = padding as u8;
             self.padding += padding;
         }
-        (run.segment, run.bytes.end) = (segment, end + padding + len);
+        run.segment = segment;
+        run.bytes.end = end + padding + len;
         Some(end + padding)
     }
 
@@ -128,7 +132,9 @@ impl Batch {
 
     pub fn clear(&mut self) {
         self.runs.clear();
-        (self.count, self.padding, self.longest) = (0, 0, [0, self.longest[0]]);
+        self.count = 0;
+        self.padding = 0;
+        self.longest = [0, self.longest[0]];
     }
 }
 

@@ -176,7 +176,8 @@ mod system {
             bytes: &[u8],
             segment: usize,
         ) -> io::Result<bool> {
-            let (data, segment) = ([IoSlice::new(bytes)], segment as u16);
+            let data = [IoSlice::new(bytes)];
+            let segment = segment as u16;
             let control = [ControlMessage::UdpGsoSegments(&segment)];
             uninterrupted(|| {
                 match sendmsg(
@@ -206,7 +207,8 @@ mod system {
                 .zip(packets)
                 .map(|(slice, packet)| *slice = [IoSlice::new(packet)])
                 .count();
-            let (addresses, mut rest) = ([Some(self.0); MAX_PACKETS], &slices[..count]);
+            let addresses = [Some(self.0); MAX_PACKETS];
+            let mut rest = &slices[..count];
             while !rest.is_empty() {
                 let sent = uninterrupted(|| {
                     HEADERS.with_borrow_mut(|headers| {
@@ -262,9 +264,10 @@ mod system {
             socket: &Socket,
             mut packets: impl Iterator<Item = &'a [u8]>,
         ) -> io::Result<()> {
-            packets.try_for_each(|packet| {
-                super::uninterrupted(|| socket.send_to(packet, &self.0)).map(drop)
-            })
+            for packet in packets {
+                super::uninterrupted(|| socket.send_to(packet, &self.0)).map(drop)?;
+            }
+            Ok(())
         }
     }
 }

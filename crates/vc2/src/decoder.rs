@@ -54,10 +54,8 @@ fn decode_planes(
         header.coding_parameters.color_diff_depth,
     ];
     let plane = |(index, coefficients): (usize, transform::ComponentCoeffs)| {
-        let (padded, (width, height)) = (
-            transform::idwt(&coefficients, &parameters)?,
-            shape.plane_size(index),
-        );
+        let padded = transform::idwt(&coefficients, &parameters)?;
+        let (width, height) = shape.plane_size(index);
         let half = 1i64 << (depths[index.min(1)] - 1);
         let mut samples = Vec::with_capacity(width * height);
         for row in padded.data.chunks(padded.width).take(height) {
@@ -78,15 +76,11 @@ fn decode_planes(
 
 impl Vc2Decoder {
     fn decode_picture(&mut self, coded: &Coded, parameters: &[u8], slices: &[u8]) -> Result<Patch> {
-        let (header, format) = (
-            self.header.ok_or(Missing("VC-2 sequence header"))?,
-            coded.format,
-        );
+        let header = self.header.ok_or(Missing("VC-2 sequence header"))?;
+        let format = coded.format;
         let frame = super::frame_shape(&format)?;
-        let (rows, (across, down)) = (
-            1 + u32::from(format.pictures_are_fields),
-            frame.subsampling(1),
-        );
+        let rows = 1 + u32::from(format.pictures_are_fields);
+        let (across, down) = frame.subsampling(1);
         if !frame.width.is_multiple_of(across as u32)
             || !frame.height.is_multiple_of(rows * down as u32)
         {
@@ -94,13 +88,11 @@ impl Vc2Decoder {
                 Unsupported("the VC-2 frame size is no multiple of its subsampling").into(),
             );
         }
-        let (shape, chroma_depth) = (
-            Shape {
-                height: frame.height / rows,
-                ..frame
-            },
-            header.coding_parameters.color_diff_depth,
-        );
+        let shape = Shape {
+            height: frame.height / rows,
+            ..frame
+        };
+        let chroma_depth = header.coding_parameters.color_diff_depth;
         if let Some(depth) = [shape.depth, chroma_depth]
             .into_iter()
             .find(|depth| !(1..=16).contains(depth))
@@ -130,7 +122,8 @@ impl Vc2Decoder {
 
     /// Returns the frame that the unit completes.
     fn add(&mut self, coded: &Coded, unit: &[u8]) -> Result<Option<(Format, Picture)>> {
-        let (format, own) = (coded.format, &unit[coded.slices_at..]);
+        let format = coded.format;
+        let own = &unit[coded.slices_at..];
         let (parameters, slices): (Cow<[u8]>, Cow<[u8]>) =
             match (coded.parameters.clone(), self.fragments.take()) {
                 (Some(range), _) => (
@@ -163,10 +156,8 @@ impl Vc2Decoder {
             self.fragments = Some((parameters.into_owned(), slices.into_owned()));
             return Ok(None);
         }
-        let (first, is_second) = (
-            self.first_field.take(),
-            format.is_second_field(coded.picture_number),
-        );
+        let first = self.first_field.take();
+        let is_second = format.is_second_field(coded.picture_number);
         let first = first
             .filter(|first| is_second && (first.0 + 1, first.1) == (coded.picture_number, format));
         if is_second && first.is_none() {
@@ -179,8 +170,8 @@ impl Vc2Decoder {
             ..patch.shape
         };
         if format.pictures_are_fields {
-            (patch.is_field, patch.origin.1) =
-                (true, usize::from(is_second == format.top_field_first));
+            patch.is_field = true;
+            patch.origin.1 = usize::from(is_second == format.top_field_first);
             if !is_second {
                 self.first_field = Some((coded.picture_number, format, patch));
                 return Ok(None);
@@ -252,7 +243,8 @@ impl Decoder for Vc2Decoder {
     }
 
     fn abandon(&mut self) {
-        (self.reader, self.fragments, self.first_field) =
-            (self.reader.between_pictures(), None, None);
+        self.reader = self.reader.between_pictures();
+        self.fragments = None;
+        self.first_field = None;
     }
 }

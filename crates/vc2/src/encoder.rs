@@ -59,13 +59,10 @@ fn sequence_header(settings: &Settings) -> Result<SequenceHeader> {
     } else {
         2
     };
-    let (video, terms) = (&mut config.video_parameters, |rate: Rate| {
-        (rate.terms().0 as u64, rate.terms().1 as u64)
-    });
-    (video.source_sampling, video.top_field_first) = (
-        settings.top_field_first.is_some().into(),
-        config.base_video_format == 2,
-    );
+    let video = &mut config.video_parameters;
+    let terms = |rate: Rate| (rate.terms().0 as u64, rate.terms().1 as u64);
+    video.source_sampling = settings.top_field_first.is_some().into();
+    video.top_field_first = config.base_video_format == 2;
     // FFmpeg knows the first ten preset rates. With doubled terms, the others match no preset and are written out.
     let (frames, seconds) = terms(settings.rate);
     let is_later_preset = oxideav_vc2::params::frame_rate_preset_index(frames, seconds) > Some(10);
@@ -78,23 +75,22 @@ fn sequence_header(settings: &Settings) -> Result<SequenceHeader> {
         video.pixel_aspect_ratio_numer,
         video.pixel_aspect_ratio_denom,
     ) = terms(settings.pixel_aspect_ratio);
-    let (
-        Colour {
-            primaries,
-            transfer,
-            matrix,
-            full_range,
-        },
-        depth,
-    ) = (settings.colour, settings.shape.depth);
+    let Colour {
+        primaries,
+        transfer,
+        matrix,
+        full_range,
+    } = settings.colour;
+    let depth = settings.shape.depth;
     [
         video.luma_offset,
         video.luma_excursion,
         video.color_diff_offset,
         video.color_diff_excursion,
-    ] = match full_range {
-        true => [0, (1 << depth) - 1, 1 << (depth - 1), (1 << depth) - 1],
-        false => [16, 219, 128, 224].map(|value| value << (depth - 8)),
+    ] = if full_range {
+        [0, (1 << depth) - 1, 1 << (depth - 1), (1 << depth) - 1]
+    } else {
+        [16, 219, 128, 224].map(|value| value << (depth - 8))
     };
     // What VC-2 has no index for is written as in HDTV. H.273 has two numbers for the matrix of SDTV.
     let index =
@@ -131,10 +127,8 @@ fn each_slice(layout: SliceLayout, mut slices: &[u8]) -> impl Iterator<Item = &[
 
 impl Vc2Encoder {
     pub fn new(settings: Settings) -> Result<Self> {
-        let (shape, room) = (
-            settings.shape.check()?,
-            settings.max_len.saturating_sub(OVERHEAD),
-        );
+        let shape = settings.shape.check()?;
+        let room = settings.max_len.saturating_sub(OVERHEAD);
         let (across, down) = shape.subsampling(1);
         if !shape.width.is_multiple_of(across as u32) || !shape.height.is_multiple_of(down as u32) {
             return Err(Unsupported(
@@ -213,7 +207,8 @@ impl Vc2Encoder {
         if earlier.header != self.header {
             return earlier.end_sequence();
         }
-        (self.number, self.previous) = (earlier.number, earlier.previous);
+        self.number = earlier.number;
+        self.previous = earlier.previous;
         Vec::new()
     }
 
@@ -227,7 +222,8 @@ impl Vc2Encoder {
 
     /// The library has one thread, so each gets some rows of slices, as a picture with a margin.
     fn code_in_strips(&self, planes: &[Plane], out: &mut Vec<u8>) -> Result<TransformParameters> {
-        let (shape, height) = (self.settings.shape, self.slice_height as usize);
+        let shape = self.settings.shape;
+        let height = self.slice_height as usize;
         let (columns, rows) = (
             self.columns as usize,
             (shape.height as usize).div_ceil(height),
@@ -242,10 +238,8 @@ impl Vc2Encoder {
             slice_len, scaler, ..
         } = *self;
         let strip = |first: usize| {
-            let (own, wide) = (
-                first..(first + step).min(rows),
-                first.saturating_sub(MARGIN)..(first + step + MARGIN).min(rows),
-            );
+            let own = first..(first + step).min(rows);
+            let wide = first.saturating_sub(MARGIN)..(first + step + MARGIN).min(rows);
             let lines = wide.start * height..(wide.end * height).min(shape.height as usize);
             let [y, c1, c2] = [0, 1, 2].map(|plane| {
                 planes[plane].cut(shape, plane, 0..shape.width as usize, lines.clone())
@@ -270,7 +264,8 @@ impl Vc2Encoder {
                     c2: &c2,
                 })
             })?;
-            let ((mut parameters, slices), mut kept) = (picture_in(&stream)?, Vec::new());
+            let (mut parameters, slices) = picture_in(&stream)?;
+            let mut kept = Vec::new();
             let layout = parameters.layout;
             parameters.layout.prefix_bytes = 1;
             for slice in each_slice(layout, slices)
@@ -288,9 +283,9 @@ impl Vc2Encoder {
             .step_by(step)
             .map(strip)
             .collect::<Result<Vec<_>>>()?;
-        strips
-            .iter()
-            .for_each(|(_, slices)| out.extend_from_slice(slices));
+        for (_, slices) in &strips {
+            out.extend_from_slice(slices);
+        }
         let mut parameters = strips.swap_remove(0).0;
         parameters.layout.rows = rows as u32;
         Ok(parameters)
@@ -300,20 +295,16 @@ impl Vc2Encoder {
     fn code_fast(&mut self, planes: &[Plane], out: &mut Vec<u8>) -> Option<TransformParameters> {
         let packet = self.fast.as_mut()?.encode(planes)?;
         let (parameters, slices) = picture_in(packet.data()?).ok()?;
-        let (
-            layout,
-            Settings {
-                shape,
-                max_len,
-                max_slice_len,
-                ..
-            },
-        ) = (parameters.layout, self.settings);
+        let layout = parameters.layout;
+        let Settings {
+            shape,
+            max_len,
+            max_slice_len,
+            ..
+        } = self.settings;
         let config = config(shape).wavelet(WAVELET, DEPTH.into());
-        let (header, mut coded) = (
-            *SequenceEncoder::new(config).ok()?.sequence_header(),
-            Vec::new(),
-        );
+        let header = *SequenceEncoder::new(config).ok()?.sequence_header();
+        let mut coded = Vec::new();
         parameters.write(header.parse_parameters.major_version as u32, &mut coded);
         let theirs = oxideav_vc2::transform::transform_parameters(
             &mut oxideav_vc2::bitio::BitReader::new(&coded),
@@ -331,9 +322,10 @@ impl Vc2Encoder {
         });
         let mut shrunk = shrunk.collect::<Option<Vec<_>>>()?.into_iter();
         for (slice, _) in slices {
-            match slice.len() > max_slice_len {
-                true => out.extend(shrunk.next()?),
-                false => out.extend_from_slice(slice),
+            if slice.len() > max_slice_len {
+                out.extend(shrunk.next()?)
+            } else {
+                out.extend_from_slice(slice)
             }
         }
         (out.len() + OVERHEAD <= max_len).then_some(parameters)
@@ -358,17 +350,19 @@ impl Vc2Encoder {
                 self.code_in_strips(planes, &mut slices)?
             }
         };
-        let (header, mut start) = (&self.header.bytes, self.number.to_be_bytes().to_vec());
+        let header = &self.header.bytes;
+        let mut start = self.number.to_be_bytes().to_vec();
         parameters.write(self.header.format.major_version, &mut start);
         let len = start.len() + slices.len();
         let infos = [
             parse_info(parse_code::SEQUENCE_HEADER, header.len(), self.previous),
             parse_info(parse_code::PICTURE, len, PARSE_INFO_LEN + header.len()),
         ];
-        [&infos[0], header, &infos[1], &start, &slices]
-            .iter()
-            .for_each(|part| out.extend_from_slice(part));
-        (self.number, self.previous) = (self.number.wrapping_add(1), PARSE_INFO_LEN + len);
+        for part in &[&infos[0], header, &infos[1], &start, &slices] {
+            out.extend_from_slice(part);
+        }
+        self.number = self.number.wrapping_add(1);
+        self.previous = PARSE_INFO_LEN + len;
         Ok(())
     }
 }

@@ -50,7 +50,9 @@ impl Decoder {
         slices: &[u8],
     ) -> Option<Patch> {
         let (mut parameters, _) = TransformParameters::parse(parameters, version).ok()?;
-        let (wavelet, depth, from) = (parameters.wavelet, parameters.depth, parameters.layout);
+        let wavelet = parameters.wavelet;
+        let depth = parameters.depth;
+        let from = parameters.layout;
         if wavelet > MAX_WAVELET || !(1..=MAX_DEPTH).contains(&depth) || parameters.is_asymmetric()
         {
             return None;
@@ -72,7 +74,8 @@ impl Decoder {
             .1
             .as_mut()?;
 
-        let (mut rest, mut longest) = (slices, 0);
+        let mut rest = slices;
+        let mut longest = 0;
         for _ in 0..from.count() {
             let slice = rest.split_off(..from.slice_len(rest)?)?;
             (slice[from.prefix_bytes as usize] <= MAX_QUANTISER).then_some(())?;
@@ -110,7 +113,8 @@ impl Decoder {
         let patch = decoder.decode(&[header, &info, &start, slices], shape);
         self.number = self.number.wrapping_add(1) & i32::MAX as u32;
         if patch.is_none() || self.number == 0 {
-            (self.open, self.number) = (None, 0);
+            self.open = None;
+            self.number = 0;
         }
         patch
     }
@@ -155,15 +159,13 @@ mod tests {
             (1280, 720, Chroma::C420, 8, 5),
             (1280, 720, Chroma::C420, 10, 4),
         ] {
-            let (shape, mut coded) = (
-                Shape {
-                    width,
-                    height,
-                    chroma,
-                    depth,
-                },
-                Vec::new(),
-            );
+            let shape = Shape {
+                width,
+                height,
+                chroma,
+                depth,
+            };
+            let mut coded = Vec::new();
             // Five levels have no default quantisation matrix.
             let start: &[u8] = if levels == 5 {
                 &[0xa4, 0x99, 0xff, 0xff, 0x80]
@@ -171,9 +173,10 @@ mod tests {
                 &[0x2c, 0x63, 0x90]
             };
             let (mut parameters, _) = TransformParameters::parse(start, 2).unwrap();
-            (parameters.wavelet, parameters.depth) = (0, levels);
-            (parameters.layout.columns, parameters.layout.rows) =
-                (width / 32, height.div_ceil(1 << levels));
+            parameters.wavelet = 0;
+            parameters.depth = levels;
+            parameters.layout.columns = width / 32;
+            parameters.layout.rows = height.div_ceil(1 << levels);
             parameters.write(2, &mut coded);
             let slices = vec![0; 4 * parameters.layout.count() as usize];
             assert!(

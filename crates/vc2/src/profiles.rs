@@ -34,7 +34,8 @@ impl Profiles {
         };
         let mut checked = Ok(());
         while let Some(info) = data[found.len..].first_chunk::<PARSE_INFO_LEN>() {
-            let (rest, code) = (&data[found.len..], info[PREFIX.len()]);
+            let rest = &data[found.len..];
+            let code = info[PREFIX.len()];
             if !info.starts_with(&PREFIX) {
                 break;
             }

@@ -18,11 +18,13 @@ pub fn shrink(
     shape: Shape,
     most: usize,
 ) -> Option<Vec<u8>> {
-    let (own, depth) = (*slice.first()?, parameters.dwt_depth);
+    let own = *slice.first()?;
+    let depth = parameters.dwt_depth;
     let before = transform::slice_quantizers(own.into(), parameters);
     let read = |(plane, data): (usize, &[u8])| {
-        let ((width, height), mut bits, mut coefficients) =
-            (shape.plane_size(plane), BitReader::new(data), Vec::new());
+        let (width, height) = shape.plane_size(plane);
+        let mut bits = BitReader::new(data);
+        let mut coefficients = Vec::new();
         bits.set_bits_left(8 * data.len() as u64);
         for (band, (level, _)) in transform::subband_layout(0, depth).into_iter().enumerate() {
             let size = (
@@ -47,18 +49,18 @@ pub fn shrink(
     };
     let components: Vec<_> = layout.components(slice).enumerate().map(read).collect();
     let code = |quantiser: u8| {
-        let (now, mut out) = (
-            transform::slice_quantizers(quantiser.into(), parameters),
-            vec![quantiser],
-        );
+        let now = transform::slice_quantizers(quantiser.into(), parameters);
+        let mut out = vec![quantiser];
         for coefficients in &components {
             let mut bits = BitWriter::new();
-            coefficients
-                .iter()
-                .for_each(|&(band, value)| bits.put_sint(forward_quant(value, now[band])));
+            for &(band, value) in coefficients {
+                bits.put_sint(forward_quant(value, now[band]));
+            }
             // FFmpeg is exact only when all coefficients are there. Set bits fill the last byte.
             let len = bits.bytes().len() + 1;
-            (0..16).for_each(|_| bits.put_bit(1));
+            for _ in 0..16 {
+                bits.put_bit(1);
+            }
             let data = bits.bytes();
             (len <= 255 * layout.size_scaler as usize)
                 .then(|| layout.write_component(&data[..len], &mut out))?;

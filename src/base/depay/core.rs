@@ -63,10 +63,8 @@ impl<F: DepayFormat> Default for DepayCore<F> {
 }
 
 fn set_output_caps(element: &RTPBaseDepayload, caps: Option<gst::Caps>, in_parts: bool) {
-    let (pad, caps) = (
-        element.src_pad(),
-        caps.map(|caps| parts::aligned(caps, in_parts)),
-    );
+    let pad = element.src_pad();
+    let caps = caps.map(|caps| parts::aligned(caps, in_parts));
     // If downstream refuses them, the next buffer fails with not-negotiated.
     if let Some(caps) = caps.filter(|caps| pad.current_caps().as_ref() != Some(caps)) {
         pad.push_event(gst::event::Caps::new(&caps));
@@ -316,9 +314,9 @@ impl<F: DepayFormat> DepayCore<F> {
         let out = &mut state.stream.out;
         state.published = out.statistics;
         *lock(&self.statistics) = out.statistics;
-        out.warnings
-            .drain(..)
-            .for_each(|text| state.warnings.post(element, &text));
+        for text in out.warnings.drain(..) {
+            state.warnings.post(element, &text);
+        }
         if std::mem::take(&mut out.key_frame_wanted) && state.requests_key_frames {
             let request = gst_video::UpstreamForceKeyUnitEvent::builder()
                 .all_headers(true)

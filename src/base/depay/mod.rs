@@ -113,9 +113,10 @@ pub fn max_unit_size_spec(default: u32) -> glib::ParamSpec {
 }
 
 pub fn pad_templates<F: DepayFormat>() -> Vec<gst::PadTemplate> {
-    let clock_rate = match F::ANY_CLOCK_RATE {
-        true => gst::IntRange::new(1, i32::MAX).to_send_value(),
-        false => (CLOCK_RATE as i32).to_send_value(),
+    let clock_rate = if F::ANY_CLOCK_RATE {
+        gst::IntRange::new(1, i32::MAX).to_send_value()
+    } else {
+        (CLOCK_RATE as i32).to_send_value()
     };
     let rtp = gst::Caps::builder("application/x-rtp")
         .field("media", one_of(F::MEDIA))

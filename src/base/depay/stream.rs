@@ -38,7 +38,8 @@ impl<D: Depacketizer> Stream<D> {
     }
 
     pub fn configure(&mut self, settings: D::Settings, clock_rate: u32, max_unit_size: usize) {
-        (self.clock_rate, self.out.max_unit_size) = (clock_rate, max_unit_size);
+        self.clock_rate = clock_rate;
+        self.out.max_unit_size = max_unit_size;
         if settings != self.settings {
             self.settings = settings.clone();
             self.depacketizer.configure(settings, &mut self.out);
@@ -50,7 +51,9 @@ impl<D: Depacketizer> Stream<D> {
         self.depacketizer = D::new(self.settings.clone());
         self.out.void();
         self.sequence = SequenceTracker::default();
-        (self.ssrc, self.on_probation, self.has_gap) = (None, None, false);
+        self.ssrc = None;
+        self.on_probation = None;
+        self.has_gap = false;
         self.timeline.restart();
         self.epoch = self.epoch.wrapping_add(1);
     }
@@ -96,15 +99,14 @@ impl<D: Depacketizer> Stream<D> {
 
     #[inline]
     fn feed(&mut self, rtp: &RTPBuffer<Readable>, after_gap: bool) {
-        let (after_gap, payload) = (
-            std::mem::take(&mut self.has_gap) || after_gap,
-            rtp.payload().unwrap_or_default(),
-        );
+        let after_gap = std::mem::take(&mut self.has_gap) || after_gap;
+        let payload = rtp.payload().unwrap_or_default();
         if payload.is_empty() && rtp.has_padding() {
             return self.has_gap = after_gap;
         }
         self.epoch = self.epoch.wrapping_add(after_gap.into());
-        let (timestamp, buffer) = (rtp.timestamp(), rtp.buffer());
+        let timestamp = rtp.timestamp();
+        let buffer = rtp.buffer();
         let given = buffer.pts().or(buffer.dts()).map(gst::ClockTime::nseconds);
         let time = self.timeline.time(timestamp, given, self.clock_rate);
         self.out.count_received(payload.len());

@@ -73,10 +73,8 @@ struct StreamParameters {
 impl StreamParameters {
     fn read(parameters: &Parameters, syntax: Syntax) -> Self {
         let mut reader = parameters.reader();
-        let (v3c, mesh) = (
-            V3cParameters::read(&mut reader),
-            MeshParameters::read(&mut reader, syntax),
-        );
+        let v3c = V3cParameters::read(&mut reader);
+        let mesh = MeshParameters::read(&mut reader, syntax);
         Self {
             v3c,
             mesh,

@@ -102,7 +102,8 @@ impl<K: PayKind> PayFormat for NalPay<K> {
     }
 
     fn negotiate(context: &Context<Self>) -> Result<SendSettings, NegotiationError> {
-        let (properties, syntax) = (context.properties, K::SYNTAX);
+        let properties = context.properties;
+        let syntax = K::SYNTAX;
         let input = checked(
             StreamParameters::read(&caps::read(context.input), syntax),
             "input",
@@ -238,9 +239,9 @@ impl<K: PayKind> PayFormat for NalPay<K> {
         let table = context.properties.region_table().unwrap_or_default();
         if !table.is_empty() {
             fields.set(REGIONS_FIELD, format!("* {}", region::write_list(&table)));
-            feedback::KINDS
-                .iter()
-                .for_each(|kind| fields.set(format!("{FEEDBACK_PREFIX}ack-{kind}"), true));
+            for kind in &feedback::KINDS {
+                fields.set(format!("{FEEDBACK_PREFIX}ack-{kind}"), true);
+            }
         }
     }
 
@@ -256,10 +257,9 @@ impl<K: PayKind> PayFormat for NalPay<K> {
         };
         if same_vps && old.header.map(|h| h.component()) == now.header.map(|h| h.component()) {
             for field in [UNIT_HEADER, PARAMETER_SET] {
-                before
-                    .value(field)
-                    .into_iter()
-                    .for_each(|value| new.set_value(field, value.clone()));
+                if let Ok(value) = before.value(field) {
+                    new.set_value(field, value.clone());
+                }
             }
         }
         (!same_vps && old.vps.is_some()).then_some(

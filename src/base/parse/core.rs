@@ -80,7 +80,9 @@ impl<F: ParseFormat> ParseCore<F> {
     }
 
     pub fn start(&self, element: &BaseParse) {
-        (*lock(&self.state), *lock(&self.target), *lock(&self.parts)) = Default::default();
+        *lock(&self.state) = Default::default();
+        *lock(&self.target) = Default::default();
+        *lock(&self.parts) = Default::default();
         element.set_min_frame_size(1);
     }
 
@@ -190,7 +192,8 @@ impl<F: ParseFormat> ParseCore<F> {
             state.framer.jump();
         }
         let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?;
-        let (available, at_end) = (data.len(), element.is_draining());
+        let available = data.len();
+        let at_end = element.is_draining();
         let wants_rate = given_rate.is_none() && !is_timed(element);
         let input = Input {
             data: &data,
@@ -198,12 +201,13 @@ impl<F: ParseFormat> ParseCore<F> {
             timed: is_timed(element),
             wants_rate,
         };
-        let (step, place) = match *state
+        let (step, place) = if *state
             .in_parts
             .get_or_insert_with(|| parts::wants_parts(element.src_pad()))
         {
-            true => state.framer.step_part(input),
-            false => (state.framer.step(input), Place::WHOLE),
+            state.framer.step_part(input)
+        } else {
+            (state.framer.step(input), Place::WHOLE)
         };
         drop(data);
 
@@ -256,12 +260,12 @@ impl<F: ParseFormat> ParseCore<F> {
         (found, place): (Frame<<F::Framer as Framer>::Format>, Place),
         given_rate: Option<Rate>,
     ) -> Handled {
-        found
-            .warning
-            .into_iter()
-            .for_each(|text| state.warnings.post(element, text));
+        if let Some(text) = found.warning {
+            state.warnings.post(element, text);
+        }
         let rate = given_rate.or(found.rate).unwrap_or(Rate::FALLBACK);
-        let (current, in_parts) = ((found.format, rate), state.in_parts == Some(true));
+        let current = (found.format, rate);
+        let in_parts = state.in_parts == Some(true);
         if state.current.as_ref() != Some(&current) {
             if given_rate.or(found.rate).is_none() && !is_timed(element) {
                 state.warnings.post(element, Rate::FALLBACK_WARNING);

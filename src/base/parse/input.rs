@@ -39,10 +39,11 @@ impl State {
                 self.latency
                     .set(element, if gathers { rate.time_of(1) } else { 0 });
             }
-            gst::EventView::FlushStop(_) | gst::EventView::StreamStart(_) => self
-                .gatherer
-                .iter_mut()
-                .for_each(|gatherer| *gatherer = Gatherer::default()),
+            gst::EventView::FlushStop(_) | gst::EventView::StreamStart(_) => {
+                if let Some(gatherer) = &mut self.gatherer {
+                    *gatherer = Gatherer::default();
+                }
+            }
             _ => {}
         }
     }
@@ -82,12 +83,13 @@ pub fn attach<F: ParseFormat>(element: &BaseParse) {
         if let Some(event) = info.event().filter(|event| event.is_serialized()) {
             lock(&state).event::<F>(&element, event);
         }
-        match info
+        if info
             .buffer_mut()
             .is_none_or(|buffer| lock(&state).buffer(&element, buffer))
         {
-            true => gst::PadProbeReturn::Ok,
-            false => gst::PadProbeReturn::Handled,
+            gst::PadProbeReturn::Ok
+        } else {
+            gst::PadProbeReturn::Handled
         }
     });
 }

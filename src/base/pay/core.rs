@@ -236,7 +236,8 @@ impl<F: PayFormat> PayCore<F> {
         }
         let reordered =
             state.reordered == Some(true) || state.input.get("reordered").unwrap_or(false);
-        let (properties, input) = (self.properties.get(), state.input.clone());
+        let properties = self.properties.get();
+        let input = state.input.clone();
         let negotiated = Negotiation::new(
             element,
             properties,
@@ -248,7 +249,8 @@ impl<F: PayFormat> PayCore<F> {
         let (negotiation, settings) =
             negotiated.map_err(|cause| not_negotiated(element, &cause))?;
         self.latency.set(element, F::Packetizer::latency(&settings));
-        (state.negotiated, state.packets.extensions) = (Some((negotiation, settings)), None);
+        state.negotiated = Some((negotiation, settings));
+        state.packets.extensions = None;
         Ok(())
     }
 
@@ -354,9 +356,12 @@ impl<F: PayFormat> PayCore<F> {
             element,
             state,
             Some(buffer),
-            |packetizer, settings, sink| match is_part {
-                true => packetizer.packetize_part(&data, source.pts, settings, sink),
-                false => packetizer.packetize(&data, source.pts, settings, sink),
+            |packetizer, settings, sink| {
+                if is_part {
+                    packetizer.packetize_part(&data, source.pts, settings, sink)
+                } else {
+                    packetizer.packetize(&data, source.pts, settings, sink)
+                }
             },
         )?;
         if state.packetizer.held_since() != held_before {

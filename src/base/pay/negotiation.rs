@@ -41,7 +41,8 @@ fn offer(pad: &gst::Pad) -> Result<gst::Structure, NegotiationError> {
                     .value(name)
                     .ok()
                     .filter(|asked| !asked.can_intersect(value))?;
-                let (asked, value) = (asked.serialize().ok()?, value.serialize().ok()?);
+                let asked = asked.serialize().ok()?;
+                let value = value.serialize().ok()?;
                 Some(caps::Conflict {
                     name: name.to_string(),
                     asked: asked.into(),

@@ -77,7 +77,8 @@ impl Packets {
     }
 
     pub fn begin_frame(&mut self, source: Source) {
-        (self.source, self.bytes_sent) = (source, 0);
+        self.source = source;
+        self.bytes_sent = 0;
     }
 
     #[inline]
@@ -175,7 +176,8 @@ impl Packets {
         }
         let packet = self.make(element, len, timing, fill)?;
         self.listed.0.push(packet);
-        (self.listed.1, self.discont) = (timing.time, false);
+        self.listed.1 = timing.time;
+        self.discont = false;
         self.bytes_sent += len;
         self.count += 1;
         Ok(())

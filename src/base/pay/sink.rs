@@ -83,7 +83,8 @@ impl<F: PayFormat> PacketSink<Description<F>> for Sink<'_, F> {
         if !self.negotiation.is_done()
             || self.negotiation.description.as_ref() != Some(&description)
         {
-            (self.negotiation.description, self.packets.extensions) = (Some(description), None);
+            self.negotiation.description = Some(description);
+            self.packets.extensions = None;
             self.packets
                 .push(self.element)
                 .map_err(|flow| self.stop(flow))?;

@@ -96,8 +96,10 @@ impl<F: DecodeFormat> State<F> {
 
     /// What the stream says wins over the container, but for the frame rate and the aspect ratio.
     fn output_caps(&self, format: &Format<F>, shape: Shape) -> Option<gst::Caps> {
-        let (stream, mut fields) = (F::caps(format), gst::Structure::new_empty("video/x-raw"));
-        let (own, given) = (stream.structure(0), self.input_fields());
+        let stream = F::caps(format);
+        let mut fields = gst::Structure::new_empty("video/x-raw");
+        let own = stream.structure(0);
+        let given = self.input_fields();
         let coded = [
             "colorimetry",
             "mastering-display-info",
@@ -178,7 +180,8 @@ impl<F: DecodeFormat> State<F> {
     ) -> Flow {
         self.drain(element)?;
         let Some(info) = self.negotiate(element, format, picture.shape)? else {
-            let (chroma, depth) = (picture.shape.chroma.name(), picture.shape.depth);
+            let chroma = picture.shape.chroma.name();
+            let depth = picture.shape.depth;
             self.give_up(
                 element,
                 format!("GStreamer has no raw format for {chroma} at {depth} bits"),
@@ -272,7 +275,8 @@ impl<F: DecodeFormat> State<F> {
         }
         if is_new || parts::is_void(&input) {
             self.decoder.abandon();
-            (self.start, self.is_skipping) = (None, false);
+            self.start = None;
+            self.is_skipping = false;
         }
         let is_field = !self.in_parts
             && self
@@ -285,10 +289,12 @@ impl<F: DecodeFormat> State<F> {
             && element.max_decode_time(&frame) < 0;
         if is_late || self.is_skipping {
             self.decoder.skip(&data);
-            (self.start, self.is_skipping) = ((!ends).then(|| input.pts()), !ends);
-            return match is_late {
-                true => element.drop_frame(frame),
-                false => Ok(release(element, frame)),
+            self.start = (!ends).then(|| input.pts());
+            self.is_skipping = !ends;
+            return if is_late {
+                element.drop_frame(frame)
+            } else {
+                Ok(release(element, frame))
             };
         }
         match if data.is_empty() {
@@ -310,7 +316,8 @@ impl<F: DecodeFormat> State<F> {
             }
             Err(cause) => {
                 self.give_up(element, cause);
-                (self.start, self.is_skipping) = ((!ends).then(|| input.pts()), !ends);
+                self.start = (!ends).then(|| input.pts());
+                self.is_skipping = !ends;
             }
         }
         Ok(release(element, frame))
@@ -329,7 +336,8 @@ impl<F: DecodeFormat> DecoderCore<F> {
 
     pub fn set_format(&self, element: &VideoDecoder, input: &VideoCodecState<'static, Readable>) {
         let mut state = lock(&self.0);
-        (state.input, state.output) = (Some(input.clone()), None);
+        state.input = Some(input.clone());
+        state.output = None;
         state.in_parts = state.input_fields().is_some_and(parts::are_parts);
         state.report_latency(
             element,
@@ -344,7 +352,8 @@ impl<F: DecodeFormat> DecoderCore<F> {
         let mut state = lock(&self.0);
         state.decoder.abandon();
         state.foreign = ForeignFrames::default();
-        (state.start, state.is_skipping) = (None, false);
+        state.start = None;
+        state.is_skipping = false;
     }
 
     pub fn drain(&self, element: &VideoDecoder) -> Flow {

@@ -137,11 +137,10 @@ impl<F: EncodeFormat> EncoderCore<F> {
     }
 
     pub fn set_format(&self, reference: &VideoCodecState<'static, Readable>) {
-        let (info, mut state) = (reference.info(), lock(&self.state));
-        let (shape, rate) = (
-            raw::shape_of(info),
-            rate_of(info.fps()).unwrap_or(Rate::FALLBACK),
-        );
+        let info = reference.info();
+        let mut state = lock(&self.state);
+        let shape = raw::shape_of(info);
+        let rate = rate_of(info.fps()).unwrap_or(Rate::FALLBACK);
         let input = Input {
             caps: reference.caps_owned().unwrap_or_else(gst::Caps::new_empty),
             info: info.clone(),

@@ -41,10 +41,8 @@ fn tagged(input: &gst::BufferRef, len: usize, number: u32) -> Option<gst::Buffer
         | gst::BufferCopyFlags::TIMESTAMPS
         | gst::BufferCopyFlags::MEMORY;
     let mut copy = input.copy_region(parts, ..len).ok()?;
-    let (reference, number) = (
-        gst::Caps::new_empty_simple("timestamp/x-frame-number"),
-        gst::ClockTime::from_nseconds(number.into()),
-    );
+    let reference = gst::Caps::new_empty_simple("timestamp/x-frame-number");
+    let number = gst::ClockTime::from_nseconds(number.into());
     gst::ReferenceTimestampMeta::add(copy.make_mut(), &reference, number, None);
     Some(copy)
 }
@@ -141,8 +139,9 @@ impl ForeignFrames {
 }
 
 fn lost_if(is_lost: bool) -> Result<(), Fault> {
-    match is_lost {
-        true => Err(Fault::Frame("gst-libav gives no picture for it".into())),
-        false => Ok(()),
+    if is_lost {
+        Err(Fault::Frame("gst-libav gives no picture for it".into()))
+    } else {
+        Ok(())
     }
 }

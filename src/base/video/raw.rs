@@ -97,20 +97,20 @@ pub fn write(
     frame: &mut VideoFrameRef<&mut gst::BufferRef>,
 ) -> Option<()> {
     let format = frame.format_info();
-    let (depth, is_packed) = (format.depth()[0], format.n_planes() < format.n_components());
+    let depth = format.depth()[0];
+    let is_packed = format.n_planes() < format.n_components();
     for plane in 0..picture.shape.chroma.components() {
         let (index, offset) = if is_packed {
             (0, format.poffset()[plane] as usize)
         } else {
             (plane, 0)
         };
-        let (stride, step) = (
-            usize::try_from(frame.plane_stride()[index]).ok()?,
-            format.pixel_stride()[plane] as usize,
-        );
+        let stride = usize::try_from(frame.plane_stride()[index]).ok()?;
+        let step = format.pixel_stride()[plane] as usize;
         let data = frame.plane_data_mut(index as u32).ok()?;
         for patch in &picture.patches {
-            let (own, shift) = (patch.depth(plane), depth - patch.depth(plane));
+            let own = patch.depth(plane);
+            let shift = depth - patch.depth(plane);
             let repeats = shift > 0 && shift <= own && (plane == 3 || (plane == 0 && full_range));
             let widen = |sample: u16| {
                 if repeats {
@@ -148,19 +148,20 @@ pub fn write(
 #[inline]
 fn put(row: &mut [u8], step: usize, samples: impl Iterator<Item = u16>) {
     match step {
-        1 => row
-            .iter_mut()
-            .zip(samples)
-            .for_each(|(place, sample)| *place = sample as u8),
-        2 => row
-            .as_chunks_mut()
-            .0
-            .iter_mut()
-            .zip(samples)
-            .for_each(|(place, sample)| *place = sample.to_le_bytes()),
-        _ => row
-            .chunks_mut(step)
-            .zip(samples)
-            .for_each(|(place, sample)| place[..2].copy_from_slice(&sample.to_ne_bytes())),
+        1 => {
+            for (place, sample) in row.iter_mut().zip(samples) {
+                *place = sample as u8;
+            }
+        }
+        2 => {
+            for (place, sample) in row.as_chunks_mut().0.iter_mut().zip(samples) {
+                *place = sample.to_le_bytes();
+            }
+        }
+        _ => {
+            for (place, sample) in row.chunks_mut(step).zip(samples) {
+                place[..2].copy_from_slice(&sample.to_ne_bytes());
+            }
+        }
     }
 }

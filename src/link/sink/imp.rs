@@ -134,7 +134,8 @@ impl ElementImpl for Imp {
 
 impl BaseSinkImpl for Imp {
     fn start(&self) -> Result<(), gst::ErrorMessage> {
-        (*lock(&self.ledger), *lock(&self.sdp)) = Default::default();
+        *lock(&self.ledger) = Default::default();
+        *lock(&self.sdp) = Default::default();
         let stream = Stream::new(self.obj().upcast_ref(), self.properties.get(), &self.ledger);
         *lock(&self.stream) = Some(
             stream.map_err(|cause| gst::error_msg!(gst::ResourceError::OpenWrite, ("{cause}")))?,

@@ -68,12 +68,13 @@ pub fn new(
     input: &gst::StructureRef,
 ) -> Result<Box<dyn Payloader>, NegotiationError> {
     Ok(
-        match Apv::sink_caps()
+        if Apv::sink_caps()
             .iter()
             .any(|apv| apv.name() == input.name())
         {
-            true => Box::new(Of::<Apv>::new(properties, input)?),
-            false => Box::new(Of::<Vc2>::new(properties, input)?),
+            Box::new(Of::<Apv>::new(properties, input)?)
+        } else {
+            Box::new(Of::<Vc2>::new(properties, input)?)
         },
     )
 }
@@ -132,7 +133,9 @@ impl<F: LinkFormat> Payloader for Of<F> {
         } = Self::new(properties, input)?;
         // The frame rate in the SDP may have changed.
         self.described.take_if(|_| input != self.input);
-        (self.properties, self.input, self.settings) = (properties, input, settings);
+        self.properties = properties;
+        self.input = input;
+        self.settings = settings;
         Ok(())
     }
 
@@ -158,7 +161,8 @@ impl<F: LinkFormat> Payloader for Of<F> {
             return None;
         }
         self.described = self.description.clone();
-        let (none, mut parameters) = (Parameters::default(), Parameters::default());
+        let none = Parameters::default();
+        let mut parameters = Parameters::default();
         for parameter in F::parameters(
             &context(&self.properties, &self.input, &none),
             &self.settings,
@@ -187,13 +191,12 @@ impl<F: LinkFormat> Payloader for Of<F> {
             description: &mut self.description,
             is_preview: false,
         };
-        let result = match parts::are_parts(&self.input) {
-            true => self
-                .packetizer
-                .packetize_part(data, time, &self.settings, &mut packets),
-            false => self
-                .packetizer
-                .packetize(data, time, &self.settings, &mut packets),
+        let result = if parts::are_parts(&self.input) {
+            self.packetizer
+                .packetize_part(data, time, &self.settings, &mut packets)
+        } else {
+            self.packetizer
+                .packetize(data, time, &self.settings, &mut packets)
         };
         wire.flush(sink).and(result)
     }

@@ -160,8 +160,11 @@ impl Rtcp {
 
     fn run(&self, mut poll: Poll) {
         const MAX_IN_A_ROW: usize = 64;
-        let (mut events, mut due) = (Events::with_capacity(4), next_report(now()));
-        let (mut data, mut last, mut has_more) = ([0; 2048], Vec::new(), false);
+        let mut events = Events::with_capacity(4);
+        let mut due = next_report(now());
+        let mut data = [0; 2048];
+        let mut last = Vec::new();
+        let mut has_more = false;
         loop {
             let wait = if has_more {
                 0
@@ -238,10 +241,8 @@ impl Reporter {
             ledger: Arc::clone(ledger),
             timestamp_offset: glib::random_int(),
         });
-        let (stop, own) = (
-            Waker::new(poll.registry(), Self::STOP).map_err(failed)?,
-            Arc::clone(&rtcp),
-        );
+        let stop = Waker::new(poll.registry(), Self::STOP).map_err(failed)?;
+        let own = Arc::clone(&rtcp);
         let thread = std::thread::Builder::new()
             .name("rtpprosink:rtcp".into())
             .spawn(move || own.run(poll));
@@ -292,7 +293,8 @@ impl Reporter {
         else {
             return Ok(());
         };
-        (counts.packets, counts.bytes) = (counts.packets + count as u64, counts.bytes + len as u64);
+        counts.packets += count as u64;
+        counts.bytes += len as u64;
         source.packets = source.packets.wrapping_add(count as u32);
         source.octets = source.octets.wrapping_add(payload as u32);
         let sent = source.monitor.breaker.send(

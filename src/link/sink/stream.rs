@@ -92,7 +92,9 @@ impl Stream {
             (Some((input, payloader)), caps)
                 if caps.is_none_or(|caps| caps.name() == input.name()) =>
             {
-                caps.into_iter().for_each(|caps| *input = caps.to_owned());
+                if let Some(caps) = caps {
+                    *input = caps.to_owned();
+                }
                 payloader.configure(&self.properties, input)
             }
             (Some(_), _) => Err(NegotiationError::Incompatible(
@@ -120,12 +122,12 @@ impl Stream {
                 .and_then(|(input, _)| input.get::<i32>(name).ok())
                 .map_or(0, |side| side.unsigned_abs() as usize)
         };
-        match self.takes_parts() {
-            true => self
-                .last_len
+        if self.takes_parts() {
+            self.last_len
                 .unwrap_or(side("width").saturating_mul(side("height")) / 2)
-                .max(buffer.size()),
-            false => buffer.size(),
+                .max(buffer.size())
+        } else {
+            buffer.size()
         }
     }
 
@@ -148,9 +150,9 @@ impl Stream {
         let link = &self.properties.link;
         let destinations: Vec<_> = self.wire.routes().map(destination).collect();
         let mut session = Session::of_link(&format, rate, &destinations, link.ttl_mc as u8);
-        self.session
-            .iter()
-            .for_each(|earlier| session.supersede(earlier));
+        if let Some(earlier) = &self.session {
+            session.supersede(earlier);
+        }
         let text = session.to_string();
         if self
             .session
@@ -159,9 +161,9 @@ impl Stream {
         {
             return Ok(None);
         }
-        link.sdp_location
-            .iter()
-            .try_for_each(|location| write_sdp(location, &text))?;
+        if let Some(location) = &link.sdp_location {
+            write_sdp(location, &text)?;
+        }
         self.start
             .get_or_insert(now() + Nanos::from(link.start_delay) * MILLISECOND);
         Ok(Some(text))
@@ -282,16 +284,18 @@ impl Stream {
     }
 
     pub fn resend_configuration(&mut self) {
-        self.input
-            .iter_mut()
-            .for_each(|(_, payloader)| payloader.resend_configuration());
+        if let Some((_, payloader)) = &mut self.input {
+            payloader.resend_configuration();
+        }
     }
 
     /// The next frame is from another place in the stream.
     pub fn flush(&mut self) {
-        self.input
-            .iter_mut()
-            .for_each(|(_, payloader)| payloader.flush());
-        (self.times, self.open, self.wire.pacer) = Default::default();
+        if let Some((_, payloader)) = &mut self.input {
+            payloader.flush();
+        }
+        self.times = Default::default();
+        self.open = Default::default();
+        self.wire.pacer = Default::default();
     }
 }

@@ -95,7 +95,9 @@ impl Wire {
                 .outlets
                 .iter()
                 .any(|(outlet, _)| outlet.segments(self.mtu));
-        (self.timebase, self.stamp, self.burst) = (timebase, None, self.max_burst);
+        self.timebase = timebase;
+        self.stamp = None;
+        self.burst = self.max_burst;
         if !self.is_muted {
             self.ssrc = self.reporter.join();
         }
@@ -155,9 +157,10 @@ impl Wire {
 
     /// Sends the packets that have been written, when they are due.
     pub fn flush(&mut self, sink: &BaseSink) -> std::result::Result<(), SendError> {
-        let result = match self.is_muted || self.batch.is_empty() {
-            true => Ok(()),
-            false => self.wait(sink).and_then(|()| self.send(sink)),
+        let result = if self.is_muted || self.batch.is_empty() {
+            Ok(())
+        } else {
+            self.wait(sink).and_then(|()| self.send(sink))
         };
         self.batch.clear();
         self.payload_len = 0;
@@ -193,7 +196,8 @@ impl Wire {
     }
 
     fn send(&mut self, sink: &BaseSink) -> std::result::Result<(), gst::FlowError> {
-        let (count, len) = (self.batch.count(), self.batch.len());
+        let count = self.batch.count();
+        let len = self.batch.len();
         if let Err(trip) = self.reporter.note_sent(count, len, self.payload_len) {
             gst::element_error!(
                 sink,
@@ -220,8 +224,8 @@ impl Wire {
             path.offload = outlet.segments(self.mtu);
             match result {
                 Ok(()) => {
-                    (path.packets, path.bytes) =
-                        (path.packets + count as u64, path.bytes + len as u64)
+                    path.packets += count as u64;
+                    path.bytes += len as u64;
                 }
                 Err(_) => path.refused += count as u64,
             }

@@ -132,7 +132,8 @@ impl<F: LinkFormat> Depayloader<F> {
         if in_parts {
             self.depacketizer.release_parts(&mut self.out);
         }
-        let (known, parameters) = (&mut self.caps, &self.parameters);
+        let known = &mut self.caps;
+        let parameters = &self.parameters;
         self.out
             .frames
             .drain(..)
@@ -162,11 +163,9 @@ impl<F: LinkFormat> Consumer for Depayloader<F> {
             ..
         } = packet;
         self.reception.packet(sequence_number, lost);
-        (self.packets, self.bytes, self.lost) = (
-            self.packets + 1,
-            self.bytes + payload.len() as u64,
-            self.lost + lost,
-        );
+        self.packets += 1;
+        self.bytes += payload.len() as u64;
+        self.lost += lost;
         self.has_gap |= lost > 0;
         // It is padding alone.
         if payload.is_empty() {
@@ -207,6 +206,7 @@ impl<F: LinkFormat> Consumer for Depayloader<F> {
     fn restart(&mut self) {
         self.drain();
         self.resume();
-        (self.has_gap, self.reception) = Default::default();
+        self.has_gap = Default::default();
+        self.reception = Default::default();
     }
 }

@@ -51,9 +51,10 @@ impl Imp {
         let rate = caps
             .structure(0)
             .and_then(|fields| rate_of(fields.get("framerate").ok()?));
-        let duration: Nanos = match caps.structure(0).is_some_and(parts::are_parts) {
-            true => 0,
-            false => rate.unwrap_or(Rate::per_second(24)).time_of(1).min(SECOND),
+        let duration: Nanos = if caps.structure(0).is_some_and(parts::are_parts) {
+            0
+        } else {
+            rate.unwrap_or(Rate::per_second(24)).time_of(1).min(SECOND)
         };
         if self.frame_duration.swap(duration, Ordering::Relaxed) != duration {
             element
@@ -61,13 +62,14 @@ impl Imp {
                 .ok();
         }
         element.set_caps(caps).map_err(|_| {
-            match element
+            if element
                 .src_pad()
                 .pad_flags()
                 .contains(gst::PadFlags::FLUSHING)
             {
-                true => gst::FlowError::Flushing,
-                false => gst::FlowError::NotNegotiated,
+                gst::FlowError::Flushing
+            } else {
+                gst::FlowError::NotNegotiated
             }
         })
     }
@@ -114,7 +116,9 @@ impl ElementImpl for Imp {
                 .store(parts::wants_parts(self.obj().src_pad()), Ordering::Relaxed);
             self.is_playing.store(is_playing, Ordering::Relaxed);
             self.plays.fetch_add(is_playing.into(), Ordering::Release);
-            lock(&self.thread).iter().for_each(Thread::wake);
+            if let Some(thread) = &*lock(&self.thread) {
+                thread.wake();
+            }
         }
         self.parent_change_state(transition)
     }

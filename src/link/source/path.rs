@@ -39,17 +39,17 @@ fn join(
     let socket = gio::Socket::from_fd(std::os::fd::OwnedFd::from(copy))
         .map_err(|cause| cause.to_string())?;
     let group = gio::InetAddress::from(group);
-    let joined = match sources {
-        [] => socket.join_multicast_group(&group, false, interface),
-        _ => sources.iter().try_for_each(|&source| {
-            socket.join_multicast_group_ssm(
-                &group,
-                Some(&gio::InetAddress::from(source)),
-                interface,
-            )
-        }),
-    };
-    joined.map_err(|cause| cause.to_string())
+    if sources.is_empty() {
+        let joined = socket.join_multicast_group(&group, false, interface);
+        return joined.map_err(|cause| cause.to_string());
+    }
+    for &source in sources {
+        let source = gio::InetAddress::from(source);
+        socket
+            .join_multicast_group_ssm(&group, Some(&source), interface)
+            .map_err(|cause| cause.to_string())?;
+    }
+    Ok(())
 }
 
 #[cfg(not(unix))]

@@ -66,7 +66,8 @@ impl Queue {
     /// Returns how many frames have waited too long, and are dropped.
     pub fn push(&self, entry: Entry, latency: Nanos) -> u64 {
         self.change(|state| {
-            let (mut dropped, newest) = (0, entry.queued);
+            let mut dropped = 0;
+            let newest = entry.queued;
             state.bytes += entry.buffer.size() + OVERHEAD;
             state.entries.push_back(entry);
             let must_go = |state: &State| {
@@ -80,7 +81,8 @@ impl Queue {
             while must_go(state)
                 && let Some(old) = state.pop()
             {
-                (state.is_dropping, state.has_gap) = (!parts::ends_frame(&old.buffer), true);
+                state.is_dropping = !parts::ends_frame(&old.buffer);
+                state.has_gap = true;
                 dropped += u64::from(!state.is_dropping);
             }
             dropped

@@ -63,9 +63,10 @@ pub fn open(
             .map_err(failed)?;
     }
     Ok(
-        match link.format.encoding == super::depayloader::ENCODINGS[0] {
-            true => Box::new(Of::<Apv>::new(&link.format, paths, shared)?),
-            false => Box::new(Of::<Vc2>::new(&link.format, paths, shared)?),
+        if link.format.encoding == super::depayloader::ENCODINGS[0] {
+            Box::new(Of::<Apv>::new(&link.format, paths, shared)?)
+        } else {
+            Box::new(Of::<Vc2>::new(&link.format, paths, shared)?)
         },
     )
 }
@@ -96,10 +97,8 @@ impl<F: LinkFormat> Of<F> {
         shared: &Arc<Shared>,
     ) -> Result<Self> {
         let properties = shared.properties.get();
-        let (depayloader, latency) = (
-            Depayloader::<F>::new(format, &properties)?,
-            properties.link.latency(),
-        );
+        let depayloader = Depayloader::<F>::new(format, &properties)?;
+        let latency = properties.link.latency();
         Ok(Self {
             shared: Arc::clone(shared),
             slab: Slab::default(),
@@ -142,7 +141,8 @@ impl<F: LinkFormat> Of<F> {
             } else if inlet > 0 || reports::is_rtcp(data) {
                 read_rtcp(data, origin, merger.ssrc(index), path, merger, depayloader);
             } else if let Ok(rtp) = RtpPacket::parse(data) {
-                let (payload, sequence_number) = (rtp.payload(), rtp.sequence_number());
+                let payload = rtp.payload();
+                let sequence_number = rtp.sequence_number();
                 let packet = Packet {
                     payload,
                     sequence_number,
@@ -150,9 +150,10 @@ impl<F: LinkFormat> Of<F> {
                     marker: rtp.marker_bit(),
                     arrival,
                 };
-                match rtp.payload_type() == path.payload_type {
-                    true => merger.push(index, rtp.ssrc(), packet, depayloader),
-                    false => self.strays += 1,
+                if rtp.payload_type() == path.payload_type {
+                    merger.push(index, rtp.ssrc(), packet, depayloader)
+                } else {
+                    self.strays += 1
                 }
             } else {
                 depayloader.out.malformed(Missing("RTP header"));
@@ -173,10 +174,8 @@ impl<F: LinkFormat> Of<F> {
             self.depayloader.resume();
         }
         // An element without a clock counts from its first packet.
-        let (offset, is_playing) = (
-            &mut self.depayloader.running_offset,
-            self.shared.is_playing.load(Ordering::Relaxed),
-        );
+        let offset = &mut self.depayloader.running_offset;
+        let is_playing = self.shared.is_playing.load(Ordering::Relaxed);
         let measured = element
             .current_running_time()
             .map(|time| time.nseconds() as i64 - now() as i64);
@@ -185,7 +184,8 @@ impl<F: LinkFormat> Of<F> {
     }
 
     fn deliver(&mut self, element: &gst::Element) {
-        let (is_playing, mut stale) = (self.depayloader.running_offset.is_some(), 0);
+        let is_playing = self.depayloader.running_offset.is_some();
+        let mut stale = 0;
         let frames: Vec<_> = self.depayloader.take().collect();
 
         // An application that sees a frame finds it counted.
@@ -209,9 +209,9 @@ impl<F: LinkFormat> Of<F> {
                     .into(),
             );
         }
-        out.warnings
-            .drain(..)
-            .for_each(|text| self.warnings.post(element, &text));
+        for text in out.warnings.drain(..) {
+            self.warnings.post(element, &text);
+        }
         for (index, (told, health)) in self
             .has_failed
             .iter_mut()
@@ -235,9 +235,12 @@ impl<F: LinkFormat> Of<F> {
     }
 
     fn publish(&self) {
-        let (mut counts, own) = (lock(&self.shared.counts), &self.depayloader);
-        (counts.frames, counts.packets, counts.bytes, counts.lost) =
-            (own.statistics(), own.packets, own.bytes, own.lost);
+        let mut counts = lock(&self.shared.counts);
+        let own = &self.depayloader;
+        counts.frames = own.statistics();
+        counts.packets = own.packets;
+        counts.bytes = own.bytes;
+        counts.lost = own.lost;
         counts.strays = self.strays + self.merger.strays();
         counts.paths.clear();
         counts.paths.extend(
@@ -254,10 +257,8 @@ impl<F: LinkFormat> Of<F> {
         let rate =
             (self.depayloader.bytes - bytes) as f64 / (now - then).max(10 * LEAST_BUFFER) as f64;
         for (path, overruns) in self.paths.iter().zip(&mut self.overruns) {
-            let (size, needed) = (
-                path.inlets[0].buffer_size,
-                (rate * LEAST_BUFFER as f64) as usize,
-            );
+            let size = path.inlets[0].buffer_size;
+            let needed = (rate * LEAST_BUFFER as f64) as usize;
             if size < needed {
                 let megabits = (rate * SECOND as f64 / 125_000.0) as u64;
                 self.depayloader.out.warn(format!(
@@ -301,7 +302,11 @@ fn read_rtcp<F: LinkFormat>(
                     .reception
                     .sender_report(now(), report.ntp_timestamp());
             }
-            rtcp_types::Packet::Bye(bye) => bye.ssrcs().for_each(|ssrc| merger.bye(ssrc)),
+            rtcp_types::Packet::Bye(bye) => {
+                for ssrc in bye.ssrcs() {
+                    merger.bye(ssrc);
+                }
+            }
             _ => {}
         }
     }
@@ -310,7 +315,8 @@ fn read_rtcp<F: LinkFormat>(
 impl<F: LinkFormat> Receiver for Of<F> {
     fn step(&mut self, element: &gst::Element, has_rtcp: bool) -> Result<Nanos> {
         self.follow_element(element)?;
-        let (began, mut has_more) = (now(), false);
+        let began = now();
+        let mut has_more = false;
         for index in 0..self.paths.len() {
             has_more |= self.read(index, 0)?;
         }

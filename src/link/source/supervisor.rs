@@ -116,7 +116,8 @@ impl Supervisor {
     }
 
     fn run(&mut self) -> Result<()> {
-        let (mut events, mut was_playing) = (Events::with_capacity(8), false);
+        let mut events = Events::with_capacity(8);
+        let mut was_playing = false;
         while !self.shared.is_stopping.load(Ordering::Relaxed) {
             // Time spent paused is not the sender's fault.
             let is_playing = self.shared.is_playing.load(Ordering::Relaxed);
@@ -149,7 +150,8 @@ pub struct Thread {
 impl Thread {
     /// With the property `sdp`, the ports are open on return.
     pub fn start(element: &impl IsA<gst::Element>, shared: &Arc<Shared>) -> Result<Self> {
-        let (properties, poll) = (shared.properties.get().link, Poll::new().map_err(failed)?);
+        let properties = shared.properties.get().link;
+        let poll = Poll::new().map_err(failed)?;
         let waker = Waker::new(poll.registry(), mio::Token(usize::MAX)).map_err(failed)?;
         let (file, receiver) = match (&properties.sdp, &properties.sdp_location) {
             (Some(text), _) => {

@@ -86,7 +86,8 @@ impl Imp {
         &self,
         work: impl FnOnce(&mut Stream, &mut Context) -> Result<(), Stop>,
     ) -> Result<gst::FlowSuccess, gst::FlowError> {
-        let (state, bin) = (&mut *lock(&self.state), self.obj());
+        let state = &mut *lock(&self.state);
+        let bin = self.obj();
         if state.has_failed {
             return Err(gst::FlowError::Error);
         }
@@ -161,7 +162,8 @@ impl Imp {
             gst::EventView::Gap(_) => return true,
             gst::EventView::FlushStop(_) => {
                 let mut state = lock(&self.state);
-                (state.stream, state.has_failed) = (None, false);
+                state.stream = None;
+                state.has_failed = false;
                 state.start.seek = lock(&self.seek).take();
             }
             gst::EventView::Eos(_) => {
@@ -204,8 +206,8 @@ impl Imp {
     fn src_query(&self, query: &mut gst::QueryRef) -> bool {
         match query.view_mut() {
             gst::QueryViewMut::Seeking(query) if !self.is_timed() => {
-                let (mut upstream, format) =
-                    (gst::query::Seeking::new(gst::Format::Bytes), query.format());
+                let mut upstream = gst::query::Seeking::new(gst::Format::Bytes);
+                let format = query.format();
                 let seekable = format == gst::Format::Time
                     && self.sink_pad.peer_query(&mut upstream)
                     && upstream.result().0;

@@ -36,8 +36,10 @@ impl Seek {
 
     /// What upstream is asked for.
     pub fn rewind(&self) -> gst::Event {
-        let (start, stop) = (Some(gst::format::Bytes::ZERO), gst::format::Bytes::NONE);
-        let (set, none) = (gst::SeekType::Set, gst::SeekType::None);
+        let start = Some(gst::format::Bytes::ZERO);
+        let stop = gst::format::Bytes::NONE;
+        let set = gst::SeekType::Set;
+        let none = gst::SeekType::None;
         gst::event::Seek::builder(1.0, gst::SeekFlags::FLUSH, set, start, none, stop)
             .seqnum(self.seqnum)
             .build()

@@ -169,16 +169,20 @@ impl Stream {
     fn drain(&mut self, context: &mut Context) -> Result<(), Stop> {
         self.reader.timeline.end_group();
         self.decode(context)?;
-        self.videos.values().for_each(Video::drain);
+        for video in self.videos.values() {
+            video.drain();
+        }
         self.deliver(context, true)?;
-        (self.assembler, self.has_drained) = (Assembler::default(), true);
+        self.assembler = Assembler::default();
+        self.has_drained = true;
         Ok(())
     }
 
     /// Decodes the access units that the timeline has ready.
     fn decode(&mut self, context: &mut Context) -> Result<(), Stop> {
         let timeline = &mut self.reader.timeline;
-        let (mut items, rate) = (std::mem::take(&mut timeline.items), timeline.rate());
+        let mut items = std::mem::take(&mut timeline.items);
+        let rate = timeline.rate();
         for text in timeline.warnings.drain(..) {
             context.warnings.post(context.bin, &text);
         }
@@ -187,7 +191,8 @@ impl Stream {
             let Some(found) = search.push(items, target) else {
                 return Ok(());
             };
-            (items, self.search) = (found, None);
+            items = found;
+            self.search = None;
         }
         let atlas = items.iter().filter(|item| item.content == Content::Atlas);
         let numbers = atlas.map(|item| rate.count_in(item.pts));
@@ -343,7 +348,8 @@ impl Stream {
             gst::BufferFlags::DISCONT,
             std::mem::take(&mut self.has_drained) || !follows,
         );
-        let (mut buffer, time) = (gst::Buffer::from_slice(ply), frame.tag.time);
+        let mut buffer = gst::Buffer::from_slice(ply);
+        let time = frame.tag.time;
         let writable = buffer.make_mut();
         writable.set_flags(flags);
         writable.set_pts(gst::ClockTime::from_nseconds(time.start));
@@ -381,7 +387,8 @@ impl Stream {
         segment: gst::Event,
     ) -> Result<(), Stop> {
         self.drain(context)?;
-        (self.start.timed, self.has_segment) = (Some(segment), false);
+        self.start.timed = Some(segment);
+        self.has_segment = false;
         Ok(())
     }
 }

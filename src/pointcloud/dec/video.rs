@@ -35,7 +35,8 @@ pub struct Video {
 
 /// Whether an access unit has its parameter sets, and nothing from it on needs what came before.
 fn begins_anew(codec: Codec, access_unit: &[u8]) -> bool {
-    let (mut reader, mut has_sets) = (PictureReader::new(codec), false);
+    let mut reader = PictureReader::new(codec);
+    let mut has_sets = false;
     byte_stream_units(access_unit).any(|unit| {
         let (kind, _) = reader.read(unit);
         has_sets |= kind.role == Role::SequenceSet;
@@ -52,7 +53,8 @@ fn label(frame: u64, slot: Slot) -> Option<gst::ClockTime> {
 }
 
 fn read_label(picture: &Decoded) -> Option<(u64, Slot)> {
-    let (count, slots) = (picture.buffer().pts()?.mseconds(), Slot::ALL.len() as u64);
+    let count = picture.buffer().pts()?.mseconds();
+    let slots = Slot::ALL.len() as u64;
     Some((count / slots, Slot::ALL[(count % slots) as usize]))
 }
 
@@ -96,7 +98,8 @@ fn answer(query: &mut gst::QueryRef) -> bool {
 }
 
 fn sink_pad(output: &Arc<Mutex<Output>>) -> gst::Pad {
-    let (for_buffers, for_events) = (Arc::clone(output), Arc::clone(output));
+    let for_buffers = Arc::clone(output);
+    let for_events = Arc::clone(output);
     gst::Pad::builder(gst::PadDirection::Sink)
         .chain_function(move |_, _, buffer| {
             let output = &mut *lock(&for_buffers);

@@ -257,10 +257,10 @@ impl BaseTransformImpl for Imp {
         output: &mut gst::BufferRef,
     ) -> Result<gst::FlowSuccess, gst::FlowError> {
         let chosen = lock(&self.view).chosen;
-        if !self.has_asked.swap(true, Ordering::Relaxed) {
-            chosen
-                .into_iter()
-                .for_each(|viewport| self.ask(&Request::Viewport(viewport)));
+        if !self.has_asked.swap(true, Ordering::Relaxed)
+            && let Some(viewport) = chosen
+        {
+            self.ask(&Request::Viewport(viewport));
         }
         let state = &mut *lock(&self.state);
         let info = state.info.as_ref().ok_or(gst::FlowError::NotNegotiated)?;
@@ -283,10 +283,8 @@ impl BaseTransformImpl for Imp {
             }
         };
 
-        let (properties, size) = (
-            self.properties.get(),
-            [info.width(), info.height()].map(|side| side as usize),
-        );
+        let properties = self.properties.get();
+        let size = [info.width(), info.height()].map(|side| side as usize);
         let extent = Extent::of(&vertices);
         let point_size = match properties.point_size {
             0.0 => extent.map_or(1.0, |extent| extent.spacing(&vertices)),

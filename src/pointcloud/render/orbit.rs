@@ -28,7 +28,8 @@ fn moved(from: Vector, step: Vector, count: f64) -> Vector {
 fn turned(vector: Vector, axis: Vector, angle: f64) -> Vector {
     let (sine, cosine) = angle.sin_cos();
     [0, 1, 2].map(|own| {
-        let (next, last) = ((own + 1) % 3, (own + 2) % 3);
+        let next = (own + 1) % 3;
+        let last = (own + 2) % 3;
         let across = axis[next] * vector[last] - axis[last] * vector[next];
         vector[own] * cosine + across * sine + axis[own] * dot(axis, vector) * (1.0 - cosine)
     })
@@ -52,7 +53,8 @@ pub fn overview(centre: Vector, size: Vector, aspect: f64) -> Viewport {
 /// Turns the scene with the pointer, by angles to the right and down. The pivot is the point
 /// straight ahead that is as far as `centre`; with that behind it, the camera turns in place.
 pub fn orbit(viewport: Viewport, centre: Vector, [right, down]: [f64; 2]) -> Viewport {
-    let (axes, position) = (viewport.axes(), viewport.position.map(f64::from));
+    let axes = viewport.axes();
+    let position = viewport.position.map(f64::from);
     let [forward, left, up] = axes;
     let distance = dot(moved(centre, position, -1.0), forward).max(0.0);
     let pivot = moved(position, forward, distance);
@@ -75,7 +77,8 @@ pub fn orbit(viewport: Viewport, centre: Vector, [right, down]: [f64; 2]) -> Vie
 
 /// Makes what is seen `factor` times as wide.
 pub fn zoom(viewport: Viewport, factor: f32) -> Viewport {
-    let (width, mut height) = (viewport.horizontal_fov, viewport.vertical_fov);
+    let width = viewport.horizontal_fov;
+    let mut height = viewport.vertical_fov;
     let width = match viewport.projection {
         Projection::Orthographic => width * factor,
         Projection::Perspective => {
@@ -88,12 +91,13 @@ pub fn zoom(viewport: Viewport, factor: f32) -> Viewport {
         }
         _ => width,
     };
-    match width < NARROWEST && factor < 1.0 {
-        true => viewport,
-        false => Viewport {
+    if width < NARROWEST && factor < 1.0 {
+        viewport
+    } else {
+        Viewport {
             horizontal_fov: width,
             vertical_fov: height,
             ..viewport
-        },
+        }
     }
 }

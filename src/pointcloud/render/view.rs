@@ -43,7 +43,9 @@ impl View {
     }
 
     pub fn choose(&mut self, viewport: Option<Viewport>) {
-        (self.chosen, self.fills_picture, self.drag) = (viewport, false, None);
+        self.chosen = viewport;
+        self.fills_picture = false;
+        self.drag = None;
     }
 
     /// Takes the next picture's size, and gives the camera if that changes it.
@@ -112,8 +114,8 @@ impl View {
     /// Follows the mouse, and gives the camera if it has moved. Before the first cloud there is
     /// nothing to turn around.
     pub fn navigate(&mut self, event: &NavigationEvent, units_per_metre: f64) -> Option<Viewport> {
-        let ([centre, _], viewport) =
-            (self.scene(units_per_metre)?, self.viewport(units_per_metre));
+        let [centre, _] = self.scene(units_per_metre)?;
+        let viewport = self.viewport(units_per_metre);
         let zoomed =
             |steps: f64| orbit::zoom(viewport, ZOOM_STEP.powf(-steps.clamp(-10.0, 10.0)) as f32);
         let moved = match *event {

@@ -50,7 +50,8 @@ impl State {
     /// Whether data is missing before the packet. `None` drops it.
     fn follows_gap(&mut self, codec: Codec, buffer: &gst::BufferRef) -> Option<bool> {
         let packet = RTPBuffer::from_buffer_readable(buffer).ok()?;
-        let (payload, timestamp) = (packet.payload().ok()?, packet.timestamp());
+        let payload = packet.payload().ok()?;
+        let timestamp = packet.timestamp();
         if payload.is_empty() {
             self.skipped = self.skipped.wrapping_add(1);
             self.has_dropped |= buffer.flags().contains(gst::BufferFlags::DISCONT);

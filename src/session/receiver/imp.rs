@@ -55,7 +55,9 @@ impl ObjectSubclass for Imp {
 
 impl Imp {
     fn add_fixed(&self) -> Result<Fixed> {
-        let (bin, muxer, rtpbin) = (self.obj(), stock::make("v3cmux")?, stock::new_rtpbin()?);
+        let bin = self.obj();
+        let muxer = stock::make("v3cmux")?;
+        let rtpbin = stock::new_rtpbin()?;
         muxer
             .downcast_ref::<gst_base::Aggregator>()
             .ok_or_else(|| failed("no muxer"))?
@@ -100,7 +102,9 @@ impl Imp {
             self.warn("Packets have arrived, but no frame has come out: they are not in the formats that the SDP states, or no group of frames was whole");
         }
         let cause = lock(&self.error_at_end).take();
-        cause.iter().for_each(|cause| self.fail(cause));
+        if let Some(cause) = &cause {
+            self.fail(cause);
+        }
     }
 
     fn scale(&self) {
@@ -196,7 +200,8 @@ impl Imp {
 
 impl Bin for Imp {
     fn set_up(&self, session: &Session, properties: &SrcProperties) -> Result<Receiver> {
-        let (bin, Fixed { muxer, rtpbin }) = (self.obj(), self.fixed()?);
+        let bin = self.obj();
+        let Fixed { muxer, rtpbin } = self.fixed()?;
         rtpbin.set_property("latency", properties.latency);
         muxer.set_property(
             "min-upstream-latency",
@@ -345,7 +350,8 @@ impl ElementImpl for Imp {
             }
             (_, gst::State::Paused) => return Ok(gst::StateChangeSuccess::NoPreroll),
             (gst::StateChange::PausedToReady, _) => {
-                (*lock(&self.supervisor), *lock(&self.error_at_end)) = Default::default();
+                *lock(&self.supervisor) = Default::default();
+                *lock(&self.error_at_end) = Default::default();
                 self.is_end_wanted.store(false, Ordering::Relaxed);
                 lock(&self.requests).set_own(None);
                 self.tear_down().map_err(refuse)?;

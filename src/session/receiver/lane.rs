@@ -37,7 +37,8 @@ fn depayloaders(format: &Format, spec: SpecChoice) -> Result<Vec<gst::Element>> 
     };
     fragments::guard(&pad(&depayloader, "sink")?, codec);
     // Its own access units would end at each marker, and senders differ in where they set that.
-    let (filter, mut units) = (make("capsfilter")?, v3c_caps::video_units(codec));
+    let filter = make("capsfilter")?;
+    let mut units = v3c_caps::video_units(codec);
     units.set("alignment", "nal");
     filter.set_property("caps", gst::Caps::from(units));
     Ok(vec![depayloader, filter])
@@ -78,10 +79,9 @@ impl Lane {
                 .chain(depayloaders(format, spec)?)
                 .collect();
             add_row(bin, &row)?;
-            funnel
-                .iter()
-                .try_for_each(|funnel| row[row.len() - 1].link(funnel))
-                .map_err(failed)?;
+            if let Some(funnel) = &funnel {
+                row[row.len() - 1].link(funnel).map_err(failed)?;
+            }
             this.inputs
                 .push((format.payload_type, pad(&row[0], "sink")?));
             this.elements.extend(row.into_iter().rev());

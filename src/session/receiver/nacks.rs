@@ -38,10 +38,9 @@ impl Nacks {
         }
         let session = std::mem::take(&mut state.may_send_early).then(|| state.session.clone());
         drop(state);
-        session
-            .flatten()
-            .iter()
-            .for_each(SessionObject::request_rtcp);
+        if let Some(session) = session.flatten() {
+            session.request_rtcp();
+        }
     }
 
     fn packets(&self, own_ssrc: u32, is_early: bool) -> Option<Vec<u8>> {

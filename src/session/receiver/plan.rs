@@ -69,7 +69,8 @@ fn usual_header(format: &Format) -> Option<UnitHeader> {
 
 impl Plan {
     fn new(stream: &Stream, media: &Media, session: u32) -> Result<Self> {
-        let (mut formats, line) = (formats_of(stream), media.line.unwrap_or(0));
+        let mut formats = formats_of(stream);
+        let line = media.line.unwrap_or(0);
         let first = formats.first().ok_or(Error::UnknownEncoding(line))?;
         let header = stream
             .unit_header
@@ -183,9 +184,9 @@ impl Plan {
         if let Some(most) =
             most.filter(|&most| most > 0 && self.stated.max_don_diff.unwrap_or(0) == 0)
         {
-            this.formats
-                .iter_mut()
-                .for_each(|format| format.caps.set("sprop-max-don-diff", most.to_string()));
+            for format in &mut this.formats {
+                format.caps.set("sprop-max-don-diff", most.to_string());
+            }
         }
         this
     }

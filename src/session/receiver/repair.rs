@@ -202,7 +202,8 @@ impl Imp {
     }
 
     fn expire(&self, id: &gst::ClockId) {
-        let (mut state, mut out) = (lock(&self.state), Vec::new());
+        let mut state = lock(&self.state);
+        let mut out = Vec::new();
         if state.timer.expire(id) {
             self.serve(&mut state, self.now(), &mut out);
         }
@@ -333,7 +334,8 @@ pub fn aux_receiver(
     nacks: Nacks,
     observer: impl Fn(u32, Outcome) + Send + 'static,
 ) -> Result<gst::Element> {
-    let (bin, repair) = (gst::Bin::new(), glib::Object::new::<Repair>());
+    let bin = gst::Bin::new();
+    let repair = glib::Object::new::<Repair>();
     let map = retransmission_map(&Vec::from_iter(plans.iter().map(|plan| &plan.media)));
     let is_repeated = |payload_type: u8| {
         map.as_ref()

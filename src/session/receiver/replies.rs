@@ -69,7 +69,8 @@ impl Replies {
 
     /// Says BYE, once, and sends nothing after it.
     pub fn leave(&self, session: &SessionObject) {
-        let (bye, mut peer) = (workarounds::receiver_bye(session), lock(&self.peer));
+        let bye = workarounds::receiver_bye(session);
+        let mut peer = lock(&self.peer);
         peer.has_been_left = true;
         if let Some((address, bye)) = peer.address.take().filter(|_| self.is_plain).zip(bye) {
             self.sink.emit_by_name::<()>("clear", &[]);

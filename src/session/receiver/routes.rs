@@ -180,17 +180,16 @@ impl Routes {
             heard: now,
             has_left: false,
         });
-        (source.stream, source.heard) = (source.stream.or(stream), now);
+        source.stream = source.stream.or(stream);
+        source.heard = now;
         Some(source)
     }
 
     /// Gives the source a lane of `stream`, unless others have them all.
     fn claim(&mut self, id: SourceId, stream: usize) -> Option<()> {
-        let (now, holders, most) = (
-            Instant::now(),
-            &self.holders[stream],
-            self.streams[stream].lanes,
-        );
+        let now = Instant::now();
+        let holders = &self.holders[stream];
+        let most = self.streams[stream].lanes;
         let lane = holders
             .iter()
             .position(|holder| holder.ssrc == id.1)

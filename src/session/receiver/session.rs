@@ -71,10 +71,9 @@ impl Streams {
                 .and_downcast::<gst::Bin>()
                 .ok_or_else(|| failed("no bin"))?;
             let new = Lane::new(&self.plans[stream], &bin, &self.muxer, self.spec, None)?;
-            new.elements
-                .iter()
-                .try_for_each(gst::Element::sync_state_with_parent)
-                .map_err(failed)?;
+            for element in &new.elements {
+                element.sync_state_with_parent().map_err(failed)?;
+            }
             lanes.push(new);
         }
         Ok(())
@@ -143,7 +142,8 @@ impl Streams {
         let [session, ssrc, payload_type] = numbers[..] else {
             return None;
         };
-        let (id, payload_type) = ((session, ssrc), payload_type as u8);
+        let id = (session, ssrc);
+        let payload_type = payload_type as u8;
         let this = Arc::downgrade(self);
         let state = Mutex::new(SourcePad {
             id,
@@ -191,7 +191,8 @@ impl Streams {
             .iter()
             .filter(|plan| plan.session == session)
             .collect();
-        let (routes, stats) = (Arc::clone(&self.routes), self.stats.clone());
+        let routes = Arc::clone(&self.routes);
+        let stats = self.stats.clone();
         let count = move |ssrc, outcome| {
             let stream = lock(&routes).stream_of((session, ssrc));
             match (stream, outcome) {
@@ -346,10 +347,11 @@ impl Receiver {
 
     /// Has the muxer wait for each source from the time that it is heard.
     pub fn add_lanes(&self) -> Result<()> {
-        (0..self.streams.plans.len()).try_for_each(|stream| {
+        for stream in 0..self.streams.plans.len() {
             let count = lock(self.routes()).lanes_heard(stream);
-            self.streams.add_lanes(stream, count)
-        })
+            self.streams.add_lanes(stream, count)?;
+        }
+        Ok(())
     }
 
     /// Frees the jitter buffers of sources that have gone. That waits for their threads, so it is
@@ -368,7 +370,8 @@ impl Receiver {
 
     /// The streams of which no packet has arrived, in the SDP's terms.
     pub fn unheard(&self) -> Vec<String> {
-        let (routes, plans) = (lock(self.routes()), self.streams.plans.iter().enumerate());
+        let routes = lock(self.routes());
+        let plans = self.streams.plans.iter().enumerate();
         plans
             .filter(|(stream, _)| routes.lanes_heard(*stream) == 0)
             .map(|(_, plan)| plan.place())
@@ -387,7 +390,8 @@ impl Receiver {
     /// Ends the inputs that have no pad on the `rtpbin`, and returns whether any is still awaited.
     /// With `may_wait`, those whose first packet may be in a jitter buffer are.
     pub fn end_unlinked(&self, may_wait: bool) -> bool {
-        let (mut is_awaited, mut idle) = (false, Vec::new());
+        let mut is_awaited = false;
+        let mut idle = Vec::new();
         for (stream, lanes) in lock(&self.streams.lanes).iter().enumerate() {
             let heard = lock(self.routes()).lanes_heard(stream);
             if may_wait && lanes.iter().filter(|lane| lane.is_linked()).count() < heard {
@@ -415,10 +419,12 @@ impl Receiver {
 impl Drop for Receiver {
     fn drop(&mut self) {
         self.streams.timeline.release();
-        self.transports.iter().for_each(Transport::leave);
-        self.handlers
-            .drain(..)
-            .for_each(|handler| self.rtpbin.disconnect(handler));
+        for transport in &self.transports {
+            transport.leave();
+        }
+        for handler in self.handlers.drain(..) {
+            self.rtpbin.disconnect(handler);
+        }
         if let Some((pad, probe)) = self
             .streams
             .muxer

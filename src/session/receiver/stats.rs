@@ -69,9 +69,9 @@ impl Stats {
             ];
             (counts.mid.clone(), numbers)
         }));
-        frames
-            .iter()
-            .for_each(|(name, value)| all.set_value(name, value.clone()));
+        for (name, value) in frames {
+            all.set_value(name, value.clone());
+        }
         all
     }
 }

@@ -68,9 +68,9 @@ impl Supervisor {
 
     /// Lets go of the packets that wait to be aligned, so that their threads can stop.
     pub fn release(&self) {
-        self.receiver
-            .iter()
-            .for_each(|receiver| receiver.timeline().release());
+        if let Some(receiver) = &self.receiver {
+            receiver.timeline().release();
+        }
     }
 
     fn time_limit(&mut self, last_packet: Option<Instant>, timeout: u32) -> Option<Instant> {
@@ -100,18 +100,20 @@ impl Supervisor {
             });
         }
         let mut routes = lock(receiver.routes());
-        let (last_packet, all_have_left) = (routes.last_packet, routes.all_have_left());
+        let last_packet = routes.last_packet;
+        let all_have_left = routes.all_have_left();
         let refusals = std::mem::take(&mut routes.refusals);
         drop(routes);
-        refusals
-            .iter()
-            .for_each(|refusal| bin.warn(&refusal.to_string()));
+        for refusal in &refusals {
+            bin.warn(&refusal.to_string());
+        }
         receiver.forget_gone();
         receiver.add_lanes()?;
         let unheard = receiver.unheard();
         if self.file.as_mut().is_some_and(AwaitedFile::has_changed) {
             if last_packet.is_none() {
-                (self.receiver, self.since) = (None, None);
+                self.receiver = None;
+                self.since = None;
                 bin.tear_down()?;
                 return self.describe(bin, properties);
             }
@@ -144,7 +146,9 @@ impl Supervisor {
                 unheard.join(", ")
             ));
         }
-        self.receiver.iter().for_each(Receiver::end);
+        if let Some(receiver) = &self.receiver {
+            receiver.end();
+        }
         self.ended = Some(Instant::now());
         Ok(Next::Wait(self.ended))
     }
@@ -159,7 +163,8 @@ impl Supervisor {
             (None, None) => return Err(Error::NoSdp),
         };
         if let Some(session) = session {
-            (self.receiver, self.since) = (Some(bin.set_up(&session, properties)?), None);
+            self.receiver = Some(bin.set_up(&session, properties)?);
+            self.since = None;
             warn_of_unused_lines(bin, &session);
             return Ok(Next::Wait(Some(Instant::now())));
         }

@@ -75,7 +75,8 @@ impl Gate {
     fn admit_rtcp(&self, buffer: &gst::BufferRef) -> Option<()> {
         let mut start = [0; 8];
         buffer.copy_to_slice(0, &mut start).ok()?;
-        let (source, mut routes) = ((self.id, be32(&start, 4)?), lock(&self.routes));
+        let source = (self.id, be32(&start, 4)?);
+        let mut routes = lock(&self.routes);
         let has_senders_ssrc = routes.stream_of(source).is_some() || !routes.has_senders(self.id);
         self.replies
             .admit(buffer, has_senders_ssrc)
@@ -102,9 +103,11 @@ impl Gate {
     /// RTCP that the session has accepted, and decrypted if need be.
     fn read_rtcp(&self, buffer: &gst::BufferRef) {
         for_each_rtcp(buffer, |packet| match packet {
-            Packet::Bye(bye) => bye
-                .ssrcs()
-                .for_each(|ssrc| lock(&self.routes).bye((self.id, ssrc))),
+            Packet::Bye(bye) => {
+                for ssrc in bye.ssrcs() {
+                    lock(&self.routes).bye((self.id, ssrc));
+                }
+            }
             Packet::Sr(report) => self.timeline.sender_report(
                 (self.id, report.ssrc()),
                 report.ntp_timestamp(),
@@ -135,10 +138,8 @@ impl Network<'_> {
                 .map(|plan| self.session.transport_of(&plan.media))
         };
         for line in lines().filter(|line| !line.rtcp_mux) {
-            let (port, host) = (
-                line.rtcp_port().ok_or(Error::NoRtcpPort)?,
-                self.session.rtcp_connection_of(line),
-            );
+            let port = line.rtcp_port().ok_or(Error::NoRtcpPort)?;
+            let host = self.session.rtcp_connection_of(line);
             if lines().any(|other| {
                 other.line != line.line
                     && other.port == port

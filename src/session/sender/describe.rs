@@ -133,13 +133,14 @@ impl Source {
                 Vec::new()
             }
             Coding::Nal(syntax) => {
-                let (mut reader, mut mesh) = (HeaderReader::default(), MeshParameters::default());
-                sets.sets()
-                    .for_each(|(_, unit)| drop(reader.read(syntax, unit)));
-                reader
-                    .mesh_profile()
-                    .into_iter()
-                    .for_each(|profile| mesh.derive(profile, syntax));
+                let mut reader = HeaderReader::default();
+                let mut mesh = MeshParameters::default();
+                for (_, unit) in sets.sets() {
+                    drop(reader.read(syntax, unit));
+                }
+                if let Some(profile) = reader.mesh_profile() {
+                    mesh.derive(profile, syntax);
+                }
                 mesh.write(syntax)
             }
         }
@@ -205,10 +206,9 @@ pub fn session(
     let spec = properties.spec.resolve(Syntax::Atlas, false);
     let mut session = Session::new(address);
     session.common_timeline = true;
-    session
-        .connection
-        .iter_mut()
-        .for_each(|connection| connection.ttl = connection.ttl.and(Some(properties.ttl_mc as u8)));
+    if let Some(connection) = &mut session.connection {
+        connection.ttl = connection.ttl.and(Some(properties.ttl_mc as u8));
+    }
     for (index, source) in sources.iter().enumerate() {
         let port = properties.port as usize + if properties.bundle { 0 } else { 2 * index };
         let port = u16::try_from(port + 1).map_err(|_| Error::TooFewPorts {
@@ -231,10 +231,9 @@ pub fn session(
             .add(&source.caps(96 + place, spec)?, port)
             .map_err(failed)?;
     }
-    session
-        .media
-        .iter_mut()
-        .for_each(|media| media.rtcp_bandwidth = FEEDBACK_BANDWIDTH);
+    for media in &mut session.media {
+        media.rtcp_bandwidth = FEEDBACK_BANDWIDTH;
+    }
     if let Some(first_atlas) = sources.iter().position(|source| source.is(Content::Atlas)) {
         offer_regions(&mut session.media[first_atlas], properties)?;
     }
@@ -253,9 +252,9 @@ pub fn session(
             .filter(|_| !properties.vps_stream),
     };
     if let Some(place) = place {
-        vps.write(spec, false)
-            .iter()
-            .for_each(|parameter| place.set(&parameter.name, &parameter.value.to_string()));
+        for parameter in &vps.write(spec, false) {
+            place.set(&parameter.name, &parameter.value.to_string());
+        }
     }
     if properties.retransmission && !address.is_multicast() {
         session.offer_retransmission();

@@ -39,16 +39,17 @@ pub fn new(payload_types: &gst::Structure) -> Result<gst::Element> {
     pad(&history, "sink")?.add_probe(PACKETS, move |pad, info| {
         let rate = &mut *lock(&rate);
         if rate.since.elapsed() >= WINDOW {
-            (rate.since, rate.previous) = (Instant::now(), std::mem::take(&mut rate.current));
+            rate.since = Instant::now();
+            rate.previous = std::mem::take(&mut rate.current);
         }
         rate.current += packets_of(info).count() as u32;
         let limit = (rate.previous + rate.current + STEP)
             .next_multiple_of(STEP)
             .min(MAX_PACKETS);
-        if std::mem::replace(&mut rate.limit, limit) != limit {
-            pad.parent()
-                .iter()
-                .for_each(|history| history.set_property("max-size-packets", limit));
+        if std::mem::replace(&mut rate.limit, limit) != limit
+            && let Some(history) = pad.parent()
+        {
+            history.set_property("max-size-packets", limit);
         }
         gst::PadProbeReturn::Ok
     });

@@ -79,7 +79,9 @@ impl ObjectSubclass for Imp {
 
 impl Imp {
     fn add_fixed(&self) -> Result<Fixed> {
-        let (bin, demuxer, rtpbin) = (self.obj(), stock::make("v3cdemux")?, stock::new_rtpbin()?);
+        let bin = self.obj();
+        let demuxer = stock::make("v3cdemux")?;
+        let rtpbin = stock::new_rtpbin()?;
         bin.add_many([&demuxer, &rtpbin]).map_err(failed)?;
         let ghost = bin
             .static_pad("sink")
@@ -120,7 +122,11 @@ impl Imp {
             .downcast()
             .map_err(|_| failed("v3cdemux is another plugin's"))?;
         let this = self.downgrade();
-        demuxer.preview(move |items| this.upgrade().iter().for_each(|this| this.survey(items)));
+        demuxer.preview(move |items| {
+            if let Some(this) = this.upgrade() {
+                this.survey(items);
+            }
+        });
         Ok(Fixed { demuxer, rtpbin })
     }
 
@@ -153,13 +159,15 @@ impl Imp {
     }
 
     fn offer(&self) -> Result<()> {
-        let (demuxer, properties) = (&self.fixed()?.demuxer, self.properties.get());
+        let demuxer = &self.fixed()?.demuxer;
+        let properties = self.properties.get();
         let mut sources: Vec<_> = demuxer
             .src_pads()
             .into_iter()
             .filter_map(|pad| Source::of(demuxer, pad))
             .collect();
-        let (all, groups) = (sources.clone(), Groups::default());
+        let all = sources.clone();
+        let groups = Groups::default();
         sources.retain(|source| properties.vps_stream || !source.is(Content::Vps));
         // A receiver that knows nothing of the VPS stream finds the others where it expects them.
         sources.sort_by_key(|source| {
@@ -182,10 +190,9 @@ impl Imp {
             address_of(properties.host.as_deref())?,
         )?;
         let text = session.to_string();
-        properties
-            .sdp_location
-            .iter()
-            .try_for_each(|location| write_sdp(location, &text))?;
+        if let Some(location) = &properties.sdp_location {
+            write_sdp(location, &text)?;
+        }
         let sender = Arc::new(self.obj().downgrade());
         for source in &all {
             groups.watch(source);
@@ -201,8 +208,9 @@ impl Imp {
     }
 
     fn build(&self, sources: Vec<Source>, offer: Session) -> Result<Vec<RtpSession>> {
-        let (bin, Fixed { demuxer, rtpbin }, properties) =
-            (self.obj(), self.fixed()?, self.properties.get());
+        let bin = self.obj();
+        let Fixed { demuxer, rtpbin } = self.fixed()?;
+        let properties = self.properties.get();
         let session = match &properties.answer {
             Some(text) => Session::parse(text.as_bytes())
                 .and_then(|answer| offer.accept(&answer))
@@ -435,7 +443,8 @@ impl ElementImpl for Imp {
             self.regions.clear();
             self.tiles.clear();
             self.pacer.reset();
-            (*lock(&self.sdp), *lock(&self.stage)) = Default::default();
+            *lock(&self.sdp) = Default::default();
+            *lock(&self.stage) = Default::default();
             self.is_connected.store(false, Ordering::Relaxed);
         }
         Ok(result)

@@ -60,10 +60,8 @@ impl<S: Sender> Input<S> {
             buffer.set_dts(clock_time(dts + offset));
         } else if let gst::EventView::Gap(gap) = info.event()?.view() {
             let (start, duration) = gap.get();
-            let (end, start) = (
-                running_time(&segment, start.opt_add(duration))?,
-                running_time(&segment, Some(start))?,
-            );
+            let end = running_time(&segment, start.opt_add(duration))?;
+            let start = running_time(&segment, Some(start))?;
             let offset = pace(end, end)?;
             info.data = Some(gst::PadProbeData::Event(gst::event::Gap::new(
                 clock_time(start + offset),

@@ -53,14 +53,17 @@ impl Pacer {
     fn change(&self, change: impl FnOnce(&mut State)) {
         let mut state = lock(&self.state);
         change(&mut state);
-        state.waiting.take().iter().for_each(|id| id.unschedule());
+        if let Some(id) = state.waiting.take() {
+            id.unschedule();
+        }
         self.changed.notify_all();
     }
 
     /// The bin is about to go to `next`.
     pub fn leave_state(&self, next: gst::State) {
         self.change(|state| {
-            (state.is_playing, state.is_stopping) = (false, next < gst::State::Paused)
+            state.is_playing = false;
+            state.is_stopping = next < gst::State::Paused;
         });
     }
 
@@ -69,11 +72,18 @@ impl Pacer {
     }
 
     pub fn reset(&self) {
-        self.change(|state| (state.is_flushing, state.offsets, state.end) = Default::default());
+        self.change(|state| {
+            state.is_flushing = Default::default();
+            state.offsets = Default::default();
+            state.end = Default::default();
+        });
     }
 
     pub fn set_flushing(&self, is_flushing: bool) {
-        self.change(|state| (state.is_flushing, state.offsets) = (is_flushing, None));
+        self.change(|state| {
+            state.is_flushing = is_flushing;
+            state.offsets = None;
+        });
     }
 
     /// Every pad reports the same segment, each just before its first buffer of that segment.

@@ -198,10 +198,8 @@ impl Regions {
     }
 
     fn gate_video(self: &Arc<Self>, branch: &Branch) {
-        let (this, atlas) = (
-            Arc::clone(self),
-            branch.source.header.get(HeaderField::AtlasId).unwrap_or(0),
-        );
+        let this = Arc::clone(self);
+        let atlas = branch.source.header.get(HeaderField::AtlasId).unwrap_or(0);
         let paused = Mutex::new(false);
         branch
             .source

@@ -41,7 +41,8 @@ impl Groups {
                 });
             return;
         };
-        let (mut sets, is_miv) = (SetCache::new(coding), source.is_miv());
+        let mut sets = SetCache::new(coding);
+        let is_miv = source.is_miv();
         if source.states_sets() {
             sets.state(&source.first_units);
         }

@@ -42,7 +42,9 @@ impl Stats {
         let this = self.clone();
         pad.add_probe(PACKETS, move |_, info| {
             if let Some(counts) = lock(&this.0).get_mut(index) {
-                packets_of(info).for_each(|buffer| count(counts, buffer));
+                for buffer in packets_of(info) {
+                    count(counts, buffer);
+                }
             }
             gst::PadProbeReturn::Ok
         });
@@ -89,7 +91,9 @@ impl Stats {
                 let own = streams
                     .iter_mut()
                     .find(|counts| counts.retransmission_type == Some(second[0] & 0x7f));
-                own.into_iter().for_each(|counts| counts.retransmitted += 1);
+                if let Some(counts) = own {
+                    counts.retransmitted += 1;
+                }
             }
             gst::PadProbeReturn::Ok
         });
@@ -109,8 +113,16 @@ impl Stats {
         let this = self.clone();
         session.on_receiving(move |buffer| {
             for_each_rtcp(buffer, |packet| match packet {
-                Packet::Rr(report) => report.report_blocks().for_each(|block| this.report(&block)),
-                Packet::Sr(report) => report.report_blocks().for_each(|block| this.report(&block)),
+                Packet::Rr(report) => {
+                    for block in report.report_blocks() {
+                        this.report(&block);
+                    }
+                }
+                Packet::Sr(report) => {
+                    for block in report.report_blocks() {
+                        this.report(&block);
+                    }
+                }
                 _ => {}
             })
         });

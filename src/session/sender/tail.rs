@@ -42,16 +42,14 @@ struct Tail {
 
 impl Tail {
     fn set_timer(self: &Arc<Self>, state: &mut State) {
-        let (due, this) = (
-            state.by_ssrc.values().map(|last| last.due).min(),
-            Arc::downgrade(self),
-        );
+        let due = state.by_ssrc.values().map(|last| last.due).min();
+        let this = Arc::downgrade(self);
         state.is_timer_set = due.is_some_and(|due| {
             let id = gst::SystemClock::obtain().new_single_shot_id(due);
             id.wait_async(move |clock, _, _| {
-                this.upgrade()
-                    .iter()
-                    .for_each(|this| this.send_due(clock.time()))
+                if let Some(this) = this.upgrade() {
+                    this.send_due(clock.time());
+                }
             })
             .is_ok()
         });
@@ -63,7 +61,8 @@ impl Tail {
             if let Some((sink, data)) = self.sink.upgrade().zip(last.packet.map_readable().ok()) {
                 send_beside(&sink, &data, self.to);
             }
-            (last.due, last.copies) = (now + INTERVAL, last.copies + 1);
+            last.due = now + INTERVAL;
+            last.copies += 1;
         }
         state.by_ssrc.retain(|_, last| last.copies < COPIES);
         self.set_timer(state);
@@ -73,14 +72,12 @@ impl Tail {
 /// Watches the packets of `payload_types` as they reach `sink`, and no earlier: SRTP refuses to
 /// encrypt a packet twice.
 pub fn repeat(sink: &gst::Element, payload_types: Vec<u8>, to: SocketAddr) {
-    let (tail, clock) = (
-        Arc::new(Tail {
-            sink: sink.downgrade(),
-            to,
-            state: Mutex::default(),
-        }),
-        gst::SystemClock::obtain(),
-    );
+    let tail = Arc::new(Tail {
+        sink: sink.downgrade(),
+        to,
+        state: Mutex::default(),
+    });
+    let clock = gst::SystemClock::obtain();
     let Some(pad) = sink.static_pad("sink") else {
         return;
     };
@@ -122,7 +119,9 @@ pub fn repeat_at_end(sink: &gst::Element, to: SocketAddr) {
                 && let Some((sink, packet)) = pad.parent_element().zip(lock(&last).take())
                 && let Ok(data) = packet.map_readable()
             {
-                (0..COPIES).for_each(|_| send_beside(&sink, &data, to));
+                for _ in 0..COPIES {
+                    send_beside(&sink, &data, to);
+                }
             }
             gst::PadProbeReturn::Ok
         },

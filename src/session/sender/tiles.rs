@@ -100,12 +100,11 @@ impl State {
     }
 
     fn wanted(&self, atlas: u8) -> Option<Wanted> {
-        let (left_out, places) = (
-            self.left_out
-                .get(&atlas)
-                .filter(|tiles| !tiles.is_empty())?,
-            self.survey.atlases.get(&atlas)?,
-        );
+        let left_out = self
+            .left_out
+            .get(&atlas)
+            .filter(|tiles| !tiles.is_empty())?;
+        let places = self.survey.atlases.get(&atlas)?;
         let kept = places.tiles.iter().filter(|(id, _)| !left_out.contains(id));
         Some(Wanted {
             size: places.size,
@@ -195,7 +194,8 @@ impl Tiles {
     }
 
     fn cut_video(self: &Arc<Self>, source: &Source, atlas: u8) {
-        let (this, cutter) = (Arc::clone(self), Mutex::new(SliceCutter::default()));
+        let this = Arc::clone(self);
+        let cutter = Mutex::new(SliceCutter::default());
         let obstacle = match source.coding {
             _ if source.header.get(HeaderField::Auxiliary) == Some(1) => return,
             Some(Coding::Video(Codec::H265)) => None,

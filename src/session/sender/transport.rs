@@ -80,10 +80,8 @@ impl Network<'_> {
         if !to.ip().is_multicast() {
             return Ok(socket.clone());
         }
-        let (group, funnel) = (
-            stock::listen(to.ip(), to.port(), self.interface(to.ip()), caps)?,
-            make("funnel")?,
-        );
+        let group = stock::listen(to.ip(), to.port(), self.interface(to.ip()), caps)?;
+        let funnel = make("funnel")?;
         let own_port = socket.property::<i32>("port");
         // The group also has our own RTCP, and on a shared port our RTP.
         pad(&group, "src")?.add_probe(gst::PadProbeType::BUFFER, move |_, info| {
@@ -137,10 +135,8 @@ impl Network<'_> {
             &caps,
         )?;
         let rtcp_input = self.add_rtcp_input(&socket, to.rtcp, &caps)?;
-        let (rtp_sink, rtcp_sink) = (
-            self.add_sink(&socket, to.rtp)?,
-            self.add_sink(&socket, to.rtcp)?,
-        );
+        let rtp_sink = self.add_sink(&socket, to.rtp)?;
+        let rtcp_sink = self.add_sink(&socket, to.rtcp)?;
         rtp_sink.set_property("name", format!("rtp_{id}"));
         bin.add_many([&rtp_sink, &rtcp_sink]).map_err(failed)?;
         workarounds::end_rtcp_with_rtp(&pad(&rtp_sink, "sink")?, &rtcp_sink);

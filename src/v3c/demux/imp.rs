@@ -196,18 +196,16 @@ impl State {
         let Some(Reader { timeline, .. }) = &mut self.reader else {
             return Ok(gst::FlowSuccess::Ok);
         };
-        timeline
-            .warnings
-            .drain(..)
-            .for_each(|text| self.warnings.post(element, &text));
+        for text in timeline.warnings.drain(..) {
+            self.warnings.post(element, &text);
+        }
         if timeline.items.is_empty() && !at_end {
             return Ok(gst::FlowSuccess::Ok);
         }
         let rate = timeline.rate();
-        imp.preview
-            .get()
-            .iter()
-            .for_each(|look| look(&timeline.items));
+        if let Some(look) = imp.preview.get() {
+            look(&timeline.items);
+        }
         self.outputs
             .add_pads(element, &timeline.items, rate, |template, name, first| {
                 lock(&imp.first_units).insert(name.clone(), first.data.clone());
@@ -296,7 +294,9 @@ impl Imp {
             seek.segment.set_base(reached);
         }
         let flushes = state.seek.as_ref().is_none_or(|seek| seek.flushes);
-        (state.reader, state.segment, state.position) = (None, None, 0);
+        state.reader = None;
+        state.segment = None;
+        state.position = 0;
         state.held.clear();
         state.outputs.interrupt(flushes);
     }
@@ -397,7 +397,8 @@ impl Imp {
             return true;
         }
         *lock(&self.seek) = Some((seek, true));
-        let (set, none) = (gst::SeekType::Set, gst::SeekType::None);
+        let set = gst::SeekType::Set;
+        let none = gst::SeekType::None;
         let to_start = gst::event::Seek::builder(
             1.0,
             flags & (gst::SeekFlags::FLUSH | gst::SeekFlags::SEGMENT),

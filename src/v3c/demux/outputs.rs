@@ -177,10 +177,8 @@ impl Outputs {
                     .map_or(0, gst::ClockTime::nseconds)
             });
             if output.content != Content::Video && *position < time {
-                let (start, duration) = (
-                    gst::ClockTime::from_nseconds(*position),
-                    gst::ClockTime::from_nseconds(time - *position),
-                );
+                let start = gst::ClockTime::from_nseconds(*position);
+                let duration = gst::ClockTime::from_nseconds(time - *position);
                 output.pad.push_event(gst::event::Gap::new(start, duration));
                 *position = time;
             }
@@ -211,17 +209,18 @@ impl Outputs {
 
     /// Frames are missing before the next ones.
     pub fn mark_discont(&mut self) {
-        self.by_component
-            .values_mut()
-            .for_each(|output| output.discont = true);
+        for output in self.by_component.values_mut() {
+            output.discont = true;
+        }
     }
 
     /// A new segment follows.
     pub fn interrupt(&mut self, flushes: bool) {
         self.combiner.reset();
         for output in self.by_component.values_mut() {
-            (output.position, output.discont, output.format) =
-                (None, output.discont || flushes, None);
+            output.position = None;
+            output.discont = output.discont || flushes;
+            output.format = None;
         }
     }
 

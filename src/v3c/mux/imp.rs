@@ -213,7 +213,8 @@ impl Imp {
 
 impl AggregatorImpl for Imp {
     fn aggregate(&self, timeout: bool) -> Result<gst::FlowSuccess, gst::FlowError> {
-        let (element, pads) = (self.obj(), self.pads());
+        let element = self.obj();
+        let pads = self.pads();
         let latency = element.latency().map(gst::ClockTime::nseconds);
         let state = &mut *lock(&self.state);
         state.base_latency = latency.map(|latency| latency.saturating_sub(state.own_latency));

@@ -101,7 +101,8 @@ pub enum InputError {
 impl Imp {
     /// What caps and properties say. Properties win.
     fn input(&self, fields: &gst::StructureRef, muxer: &mut Muxer) -> Result<Input, InputError> {
-        let (mut parameters, properties) = (sdp::caps::read(fields), self.properties.get());
+        let mut parameters = sdp::caps::read(fields);
+        let properties = self.properties.get();
         for spec in PadProperties::specs() {
             if let Some(Ok(Some(text))) = properties
                 .get(spec.name())
@@ -153,7 +154,8 @@ impl MuxPad {
 
     pub fn set_caps(&self, caps: gst::Caps) {
         let mut state = lock(&self.imp().state);
-        (state.caps, state.input) = (Some(caps), None);
+        state.caps = Some(caps);
+        state.input = None;
     }
 
     pub fn status(&self) -> InputStatus {

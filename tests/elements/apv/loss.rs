@@ -50,7 +50,8 @@ fn a_lost_packet_costs_its_tile_only() {
     for lost in 6..12 {
         let mut rig = Rig::new(CONCEAL, "");
         let out = rig.depay(&without(&packets, &[lost]));
-        let (mut expected, tile) = (apv::tiles(&units[1]), (lost - 6) / 2);
+        let mut expected = apv::tiles(&units[1]);
+        let tile = (lost - 6) / 2;
         expected[tile] = apv::tiles(&units[0]).remove(tile);
         assert_eq!(apv::tiles(&bytes_of(&out[1])), expected, "packet {lost}");
         assert_eq!(flagged(&out, BufferFlags::CORRUPTED), [false, true, false]);
@@ -111,7 +112,9 @@ fn the_first_frame_needs_its_header_or_a_copy() {
 fn an_earlier_header_is_not_used_when_s_says_that_it_has_changed() {
     let mut units = apv::stream(5, &[120, 150]);
     // The bit depth.
-    units[2..].iter_mut().for_each(|unit| unit[16 + 9] = 0x24);
+    for unit in &mut units[2..] {
+        unit[16 + 9] = 0x24;
+    }
     let packets = pay("rtpapvpay mtu=115 mode=low-delay", &frames(&units));
     let out = depay(CONCEAL, &without(&packets, &[8, 12]));
     assert_eq!(each_bytes(&out), [&units[0][..], &units[1], &units[4]]);
@@ -134,10 +137,8 @@ fn each_frame_of_an_access_unit_is_concealed_from_its_own_kind() {
             [1, 25]
         );
         for (place, tile) in apv::tiles(&out).iter().enumerate() {
-            let (new, old) = (
-                *tile == apv::tiles(&units[1])[place],
-                *tile == apv::tiles(&units[0])[place],
-            );
+            let new = *tile == apv::tiles(&units[1])[place];
+            let old = *tile == apv::tiles(&units[0])[place];
             // With a frame's end and the next one's start lost, tile 3 could be of either.
             assert!(
                 if lost.contains(&(4 + place)) || (lost == [5, 6] && place == 3) {
@@ -205,10 +206,8 @@ fn without_an_earlier_frame_a_lost_tile_is_grey() {
         ))[..640 * 360 * 2]
             .to_vec()
     };
-    let (whole, concealed) = (
-        luma(&unit),
-        luma(&joined(&depay(CONCEAL, &without(&packets, &[4])))),
-    );
+    let whole = luma(&unit);
+    let concealed = luma(&joined(&depay(CONCEAL, &without(&packets, &[4]))));
     for (at, (whole, concealed)) in whole.chunks(2).zip(concealed.chunks(2)).enumerate() {
         let in_middle_tile = (256..512).contains(&(at % 640)) && (128..256).contains(&(at / 640));
         assert_eq!(concealed, if in_middle_tile { &[0, 2] } else { whole });

@@ -35,7 +35,9 @@ fn a_stream_unaligned_slices_gives_timed_access_units() {
 #[test]
 fn the_rate_is_from_the_property_the_caps_or_the_stream() {
     let mut units = apv::stream(3, &[30]);
-    units[1..].iter_mut().for_each(|unit| unit[16 + 10] = 40);
+    for unit in &mut units[1..] {
+        unit[16 + 10] = 40;
+    }
     let scratch = Scratch::new();
     let source = format!(
         "filesrc location={}",

@@ -109,7 +109,8 @@ fn the_header_is_repeated_after_every_nth_tile() {
         "240000", "260000", "240000", "280002", "220001", "260000", "240000", "280001", "260000",
     ];
     assert_eq!(headers(&packets), expected.map(hex));
-    let (tiles, header) = (apv::tiles(&units[0]), apv::header(6));
+    let tiles = apv::tiles(&units[0]);
+    let header = apv::header(6);
     assert_eq!(data(&packets[1..2]), [&tiles[1][..], &header].concat());
     assert_eq!(data(&packets[3..6]), [&tiles[3][..], &header].concat());
     assert_eq!(data(&packets[8..]), header);
@@ -214,7 +215,8 @@ fn either_marker_rule_is_received_without_delay() {
 #[test]
 fn the_caps_have_the_largest_profile_level_and_band() {
     let random = &mut Random(4);
-    let (mut primary, mut preview) = (frame(1, &[30], random), frame(25, &[30], random));
+    let mut primary = frame(1, &[30], random);
+    let mut preview = frame(25, &[30], random);
     primary[4..7].copy_from_slice(&[33, 123, 1 << 5]);
     preview[4..7].copy_from_slice(&[44, 30, 3 << 5]);
     let mut rig = Rig::new("rtpapvpay", "");
@@ -296,17 +298,16 @@ fn assert_round_trips(file: &str) {
 
 #[test]
 fn the_samples_come_back_byte_for_byte() {
-    ["hdr.apv", "720p.apv", "tiny.apv"]
-        .map(path_of)
-        .iter()
-        .for_each(|file| assert_round_trips(file));
+    for file in &["hdr.apv", "720p.apv", "tiny.apv"].map(path_of) {
+        assert_round_trips(file);
+    }
 }
 
 #[test]
 fn the_corpus_comes_back_byte_for_byte() {
     for (folder, count) in [("apv/real", 1), ("apv/generated", 7), ("apv/crafted", 9)] {
-        corpus_files(folder, "apv", count)
-            .iter()
-            .for_each(|file| assert_round_trips(file));
+        for file in &corpus_files(folder, "apv", count) {
+            assert_round_trips(file);
+        }
     }
 }

@@ -43,10 +43,8 @@ fn the_apv_corpus_decodes_exactly() {
         files.push((file, files.iter().find(|known| known.0 == same).unwrap().1));
     }
     for (file, rows) in files {
-        let (path, depth) = (
-            list.with_file_name(file),
-            if file.contains("-12_") { 12 } else { 10 },
-        );
+        let path = list.with_file_name(file);
+        let depth = if file.contains("-12_") { 12 } else { 10 };
         for alignment in ["au", "tile"]
             .into_iter()
             .take(if file.contains("2160") { 1 } else { 2 })
@@ -162,10 +160,8 @@ fn five_levels_hold_the_extremes_of_eight_bits() {
     };
     for wavelet in ["9_7", "5_3", "haar", "haar_noshift"] {
         // Squares of black and white, with sides of 8, 16 and 32 samples.
-        let (file, squares) = (
-            scratch.path("in.vc2"),
-            "255*mod(floor(X/8/2^floor(X/86))+floor(Y/8/2^floor(X/86))\\,2)",
-        );
+        let file = scratch.path("in.vc2");
+        let squares = "255*mod(floor(X/8/2^floor(X/86))+floor(Y/8/2^floor(X/86))\\,2)";
         ffmpeg.run(&format!(
             "-f lavfi -i nullsrc=s=256x128,format=yuv444p,geq={squares}:{squares} -frames:v 1 -c:v vc2 -b:v 20M -wavelet_type {wavelet} -wavelet_depth 5 -slice_height 32 -slice_width 64 -f dirac {file}"
         ));
@@ -190,11 +186,9 @@ fn pictures_of_any_width_decode_exactly() {
     for width in [720, 328].into_iter().chain(Vec::from_iter(
         (0..60).map(|index| 128 + [2 * random.below(200), 64 * random.below(8)][index % 2]),
     )) {
-        let (file, levels, wavelet) = (
-            scratch.path("in.vc2"),
-            1 + random.below(4),
-            ["9_7", "5_3", "haar"][random.below(3)],
-        );
+        let file = scratch.path("in.vc2");
+        let levels = 1 + random.below(4);
+        let wavelet = ["9_7", "5_3", "haar"][random.below(3)];
         let (format, depth) = [
             ("yuv422p10le", 10),
             ("yuv444p12le", 12),
@@ -270,10 +264,8 @@ fn concealed_frames_decode_as_other_decoders_do() {
 #[test]
 fn colour_hdr_and_interlacing_reach_the_caps() {
     let hdr = run(&format!("filesrc location={} ! apvparse framerate=50/1 ! tee name=t ! queue ! fakesink name=coded t. ! queue ! apvdec", path_of("hdr.apv"))).succeed();
-    let (coded, raw) = (
-        hdr.track("coded").caps.remove(0),
-        hdr.track("out").caps.remove(0),
-    );
+    let coded = hdr.track("coded").caps.remove(0);
+    let raw = hdr.track("out").caps.remove(0);
     assert_eq!(
         (raw.get("format"), raw.get("colorimetry")),
         (Ok("I422_10LE"), Ok("bt2100-pq"))
@@ -385,7 +377,8 @@ fn a_damaged_frame_costs_that_frame_alone() {
         let good =
             each_bytes(&Rig::with_caps(decoder, caps.parse().unwrap()).finish(frames(&units[..3])));
         for seed in 0..300 {
-            let (random, mut units) = (&mut Random(seed), units[..3].to_vec());
+            let random = &mut Random(seed);
+            let mut units = units[..3].to_vec();
             for _ in 0..1 + seed % 4 {
                 let at = random.below(if seed % 2 == 0 { 70 } else { units[1].len() });
                 units[1][at] = random.below(256) as u8;

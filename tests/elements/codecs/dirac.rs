@@ -20,7 +20,8 @@ fn rig() -> Rig {
 
 /// Each picture, with the units before it.
 fn pictures(name: &str) -> Vec<Vec<u8>> {
-    let (file, mut pictures) = (case(name), vec![Vec::new()]);
+    let file = case(name);
+    let mut pictures = vec![Vec::new()];
     let mut rest = &file[..];
     while !rest.is_empty() {
         let len = u32::from_be_bytes(rest[5..9].try_into().unwrap()).max(13);
@@ -138,10 +139,8 @@ fn reordered_pictures_keep_their_times_and_a_flush_drops_them() {
     };
 
     let units = pictures("long-gop.drc").into_iter().zip(CODED_ORDER);
-    let (mut rig, units) = (
-        rig(),
-        Vec::from_iter(units.map(|(unit, number)| timed(&unit[..], FRAME * (25 + number)))),
-    );
+    let mut rig = rig();
+    let units = Vec::from_iter(units.map(|(unit, number)| timed(&unit[..], FRAME * (25 + number))));
     rig.push(units[..7].to_vec());
     rig.flush();
     let out = rig.finish(units);
@@ -154,7 +153,8 @@ fn reordered_pictures_keep_their_times_and_a_flush_drops_them() {
 
 #[test]
 fn each_frame_has_the_metas_of_its_picture() {
-    let (mut rig, clock) = (rig(), gst::Caps::new_empty_simple("timestamp/x-ntp"));
+    let mut rig = rig();
+    let clock = gst::Caps::new_empty_simple("timestamp/x-ntp");
     let high = run(&format!(
         "filesrc location={} ! vc2parse",
         path_of("progressive.vc2")
@@ -180,10 +180,8 @@ fn each_frame_has_the_metas_of_its_picture() {
 
 #[test]
 fn input_that_gives_no_picture_is_not_kept() {
-    let (mut rig, padding) = (
-        rig(),
-        std::sync::Arc::<[u8]>::from(vc2::unit(0x30, &[0; 20])),
-    );
+    let mut rig = rig();
+    let padding = std::sync::Arc::<[u8]>::from(vc2::unit(0x30, &[0; 20]));
     rig.push(frames(&pictures("long-gop.drc")[..1]));
     rig.push((0..1000).map(|_| gst::Buffer::from_slice(padding.clone())));
     assert!(rig.flow.is_ok() && rig.messages().warnings.is_empty());
@@ -218,9 +216,11 @@ fn damage_does_not_end_the_stream() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let (good, wanted) = (pictures("long-gop.drc"), expected(&ffmpeg, "long-gop.drc"));
+    let good = pictures("long-gop.drc");
+    let wanted = expected(&ffmpeg, "long-gop.drc");
     for seed in 0..100 {
-        let (random, mut units) = (&mut Random(seed), [&good[..], &good[..]].concat());
+        let random = &mut Random(seed);
+        let mut units = [&good[..], &good[..]].concat();
         for _ in 0..1 + seed % 4 {
             let unit = &mut units[random.below(11)];
             let at = random.below(if seed % 2 == 0 { 40 } else { unit.len() });

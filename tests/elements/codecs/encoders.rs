@@ -144,17 +144,16 @@ fn no_frame_exceeds_a_bitrate_that_changes_while_the_picture_does() {
             .out()[0],
         )
     };
-    let (flat, mixed, noise) = (
-        picture("black"),
-        picture("smpte"),
-        Random(1).bytes(512 * 256 * 4),
-    );
+    let flat = picture("black");
+    let mixed = picture("smpte");
+    let noise = Random(1).bytes(512 * 256 * 4);
     for (encoder, output) in [
         ("apvenc", "video/x-apv"),
         ("apvenc", "video/x-apv,alignment=tile"),
         ("vc2enc", "video/x-dirac"),
     ] {
-        let (mut rig, mut stream) = (Rig::with_caps(encoder, CAPS.parse().unwrap()), Vec::new());
+        let mut rig = Rig::with_caps(encoder, CAPS.parse().unwrap());
+        let mut stream = Vec::new();
         rig.harness.set_sink_caps_str(output);
         for (round, bitrate) in [20_000u32, 2000, 90_000].into_iter().enumerate() {
             rig.element.set_property("bitrate", bitrate);

@@ -194,7 +194,8 @@ fn the_v3c_source_responds_while_downstream_is_blocked() {
 
 #[test]
 fn the_link_source_responds_while_downstream_is_blocked() {
-    let (film, port) = (Film::apv(1), free_port());
+    let film = Film::apv(1);
+    let port = free_port();
     let scratch = Scratch::new();
     let _sender = Running::start(&format!(
         "multifilesrc location={} loop=true ! apvparse framerate=100/1 \

@@ -30,9 +30,9 @@ fn gathered(parts: &[gst::Buffer]) -> Vec<gst::Buffer> {
     let frames = parts.split_inclusive(|part| part.flags().contains(BufferFlags::MARKER));
     let frame = |parts: &[gst::Buffer]| {
         let mut frame = timed(joined(parts), parts[0].pts().unwrap());
-        parts
-            .iter()
-            .for_each(|part| frame.make_mut().set_flags(part.flags()));
+        for part in parts {
+            frame.make_mut().set_flags(part.flags());
+        }
         frame
     };
     frames
@@ -181,10 +181,8 @@ impl<'a> Trial<'a> {
             .collect();
         let mut found = Vec::new();
         for buffer in out {
-            let (data, corrupted) = (
-                content(self.subject, &bytes_of(buffer)),
-                buffer.flags().contains(BufferFlags::CORRUPTED),
-            );
+            let data = content(self.subject, &bytes_of(buffer));
+            let corrupted = buffer.flags().contains(BufferFlags::CORRUPTED);
             let index = expected.iter().position(|frame| *frame == data);
             assert!(
                 index.is_some() || corrupted || data.is_empty(),
@@ -269,9 +267,9 @@ fn for_each_trial(test: impl Fn(&Trial)) {
         "seqnum-offset=5000 timestamp-offset=0",
         "seqnum-offset=65500 timestamp-offset=4294950000",
     ] {
-        subjects()
-            .iter()
-            .for_each(|subject| test(&Trial::new(subject, offsets)));
+        for subject in &subjects() {
+            test(&Trial::new(subject, offsets));
+        }
     }
 }
 
@@ -279,35 +277,39 @@ fn for_each_trial(test: impl Fn(&Trial)) {
 fn loss() {
     for_each_trial(|trial| {
         trial.lose("nothing", []);
-        let (frame, next) = (trial.of_frame(4), trial.of_frame(5));
-        frame
-            .clone()
-            .for_each(|place| trial.lose(&format!("packet {place}"), [place]));
+        let frame = trial.of_frame(4);
+        let next = trial.of_frame(5);
+        for place in frame.clone() {
+            trial.lose(&format!("packet {place}"), [place]);
+        }
         trial.lose("a whole frame", frame.clone());
         trial.lose("a burst over a frame's end", frame.end - 2..next.start + 2);
         trial.lose("the end of the stream", [trial.sent.len() - 1]);
-        (1..frame.len()).for_each(|count| trial.lose(&format!("joining after {count}"), 0..count));
+        for count in 1..frame.len() {
+            trial.lose(&format!("joining after {count}"), 0..count);
+        }
         let random = &mut Random(9);
-        (0..5).for_each(|_| {
+        for _ in 0..5 {
             trial.lose(
                 "random packets",
                 (0..trial.sent.len()).filter(|_| random.below(20) == 0),
-            )
-        });
+            );
+        }
     });
 }
 
 #[test]
 fn loss_of_exactly_65536_packets() {
     for_each_trial(|trial| {
-        let (from, to) = (trial.of_frame(4), trial.of_frame(6));
+        let from = trial.of_frame(4);
+        let to = trial.of_frame(6);
         for (kept, resumed) in [(2, 2), (3, 4), (4, 3), (0, 3), (3, 0)] {
             let lost = from.start + kept..to.start + resumed;
             let mut arrived = trial.packets();
             arrived.drain(lost.clone());
-            arrived[lost.start..]
-                .iter_mut()
-                .for_each(|packet| packet.seq = packet.seq.wrapping_sub(lost.len() as u16));
+            for packet in &mut arrived[lost.start..] {
+                packet.seq = packet.seq.wrapping_sub(lost.len() as u16);
+            }
             // Between two NAL units nothing in the packets can show it.
             let opens_unit = |place: usize| {
                 trial.sent[place].0.payload[2] & 0x80 != 0
@@ -362,7 +364,9 @@ fn reordering_before_a_jitter_buffer() {
     for subject in subjects() {
         let trial = Trial::new(&subject, "seqnum-offset=65500 timestamp-offset=4294950000");
         let mut arrived = trial.packets();
-        arrived[1..].chunks_mut(5).for_each(<[_]>::reverse);
+        for chunk in arrived[1..].chunks_mut(5) {
+            chunk.reverse();
+        }
         let mut jitter_buffer = Rig::with_caps("rtpjitterbuffer", trial.caps.clone());
         for packet in &arrived {
             jitter_buffer

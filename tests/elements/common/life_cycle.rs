@@ -25,14 +25,14 @@ fn in_pieces(buffer: &gst::Buffer) -> gst::Buffer {
     let mut pieces = buffer.copy();
     pieces.make_mut().remove_all_memory();
     let data = bytes_of(buffer);
-    [&data[..12.min(data.len())], &data[12.min(data.len())..]]
+    for part in [&data[..12.min(data.len())], &data[12.min(data.len())..]]
         .iter()
         .flat_map(|part| part.chunks(700))
-        .for_each(|part| {
-            pieces
-                .make_mut()
-                .append_memory(gst::Memory::from_slice(part.to_vec()))
-        });
+    {
+        pieces
+            .make_mut()
+            .append_memory(gst::Memory::from_slice(part.to_vec()));
+    }
     pieces
 }
 
@@ -199,11 +199,9 @@ fn properties_can_be_set_from_another_thread() {
         .into_iter()
         .map(|(name, data)| (name, name.replace("pay", "depay"), data))
     {
-        let (mut payloader, mut receiver, stop) = (
-            Rig::new(name, ""),
-            Rig::new(&depayloader, ""),
-            AtomicBool::new(false),
-        );
+        let mut payloader = Rig::new(name, "");
+        let mut receiver = Rig::new(&depayloader, "");
+        let stop = AtomicBool::new(false);
         let elements = [payloader.element.clone(), receiver.element.clone()];
         let changes = [
             ("mtu", ["300", "1400"]),
@@ -221,12 +219,12 @@ fn properties_can_be_set_from_another_thread() {
             scope.spawn(|| {
                 for turn in (0..2).cycle().take_while(|_| !stop.load(Ordering::Relaxed)) {
                     for element in &elements {
-                        changes
+                        for (name, values) in changes
                             .iter()
                             .filter(|(name, _)| element.has_property(name))
-                            .for_each(|(name, values)| {
-                                element.set_property_from_str(name, values[turn])
-                            });
+                        {
+                            element.set_property_from_str(name, values[turn]);
+                        }
                         element.property::<gst::Structure>("stats");
                     }
                 }
@@ -278,7 +276,8 @@ fn the_parsers_and_the_demuxer_seek() {
                 .unwrap();
             running.messages.eos = false;
             running = running.succeed();
-            let (out, expected) = (running.out(), &all[first.min(target as usize)..]);
+            let out = running.out();
+            let expected = &all[first.min(target as usize)..];
             assert!(
                 out.len() >= expected.len() && out.len() <= expected.len() + 1,
                 "{chain}: {} frames",

@@ -121,7 +121,9 @@ fn a_length_of_4_gib_allocates_nothing() {
         |_| hex("100001 00"),
         "max-unit-size",
     );
-    let (scratch, apv, vc2) = (Scratch::new(), sample("hdr.apv"), sample("progressive.vc2"));
+    let scratch = Scratch::new();
+    let apv = sample("hdr.apv");
+    let vc2 = sample("progressive.vc2");
     for (parser, start, rest) in [
         ("apvparse", "FFFFFFFF 61507631", &apv),
         ("vc2parse", "42424344 20 FFFFFFFF 00000000", &vc2),
@@ -278,7 +280,9 @@ fn a_flood_of_receivers_is_bounded_and_a_known_one_is_still_heard() {
         event.make_mut().structure_mut().set("receiver", receiver);
         rig.harness.push_upstream_event(event);
     };
-    (0..200_000).for_each(|receiver| ask(&mut rig, receiver, "regions=1"));
+    for receiver in 0..200_000 {
+        ask(&mut rig, receiver, "regions=1");
+    }
     ask(&mut rig, 0, "regions=3");
     assert_eq!(
         (rig.stat("requests-accepted"), rig.stat("requests-ignored")),
@@ -322,10 +326,8 @@ fn a_flood_of_bad_packets_is_counted_and_does_not_flood_the_bus() {
 #[test]
 fn packets_that_are_not_rtp_are_counted_and_warned_of_once() {
     for (payloader, data) in crate::common::payloaders::all_formats() {
-        let (name, sound) = (
-            payloader.replace("pay", "depay"),
-            pay(payloader, &frames(&data)),
-        );
+        let name = payloader.replace("pay", "depay");
+        let sound = pay(payloader, &frames(&data));
         let mut rig = Rig::new(&name, "");
         rig.push((0..1000).map(|_| gst::Buffer::from_slice([0; 20])));
         assert_eq!(joined(&rig.depay(&sound)), joined(&depay(&name, &sound)));
@@ -400,7 +402,8 @@ fn a_long_session_takes_no_more_memory_than_its_first_seconds() {
         || std::fs::metadata(&location).unwrap().len() as usize / sample("mesh.v3c").len();
     // By then the sender has all the packets that it keeps for retransmission.
     receiver.wait_until(|_| written() >= 100);
-    let (early, mut most) = (resident_kib(), 0);
+    let early = resident_kib();
+    let mut most = 0;
     receiver.wait_until(|receiver| {
         most = most.max(resident_kib());
         receiver.messages.eos

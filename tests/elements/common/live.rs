@@ -11,7 +11,8 @@ use rtppro_test_support::*;
 #[test]
 fn a_live_source_reaches_a_sink_through_decodebin() {
     for encoder in ["apvenc", "apvenc ! video/x-apv,alignment=tile", "vc2enc"] {
-        let (scratch, port) = (Scratch::new(), free_port());
+        let scratch = Scratch::new();
+        let port = free_port();
         let sdp = scratch.path("s.sdp");
         let mut receiver = Running::start(&format!(
             "rtpprosrc sdp-location={sdp} timeout=60000 ! decodebin ! videoconvert ! fakesink name=out sync=true"
@@ -40,7 +41,8 @@ fn a_live_source_reaches_a_sink_through_decodebin() {
 
 /// `hdr.apv` in a container, with frames at 0, 40, 200 and 240 ms.
 fn recorded(scratch: &Scratch, name: &str) -> Option<(String, Vec<String>)> {
-    let (ffmpeg, file) = (Ffmpeg::for_apv()?, scratch.path(name));
+    let ffmpeg = Ffmpeg::for_apv()?;
+    let file = scratch.path(name);
     ffmpeg.run(&format!(
         "-f apv -framerate 25 -i {} -c copy -bsf:v setts=ts=(N+3*trunc(N/2))/25/TB {file}",
         path_of("hdr.apv")
@@ -102,7 +104,8 @@ fn gst_play_plays_a_phones_file() {
 #[test]
 fn decodebin_finds_the_decoders_behind_sdpdemux() {
     for (encoder, encoding) in [("apvenc", "APV"), ("vc2enc", "VC2")] {
-        let (scratch, port) = (Scratch::new(), free_port());
+        let scratch = Scratch::new();
+        let port = free_port();
         let sdp = scratch.write("s.sdp", link::sdp(encoding, &[port]));
         let _sender = Running::start(&format!(
             "videotestsrc is-live=true ! {encoder} ! rtpprosink port={port}"

@@ -68,7 +68,8 @@ fn tiles(units: &[Vec<u8>]) -> Vec<Vec<Vec<u8>>> {
 
 /// Two frames of two fields each, with four fragments of four slices for each field.
 fn fragments() -> Vec<Vec<Vec<u8>>> {
-    let (random, header) = (&mut Random(3), hex("0C 31 70 01 80 32 14 00 60 0F B1"));
+    let random = &mut Random(3);
+    let header = hex("0C 31 70 01 80 32 14 00 60 0F B1");
     let mut field = |number: u32| {
         let fragment = |rest: &[u8]| vc2::unit(0xec, &[&number.to_be_bytes(), rest].concat());
         let start = [
@@ -117,8 +118,10 @@ fn a_parser_gives_all_but_the_last_part_while_that_is_withheld() {
         ),
         ("vc2parse", "video/x-dirac", FRAGMENTS, fragments()),
     ] {
-        let (bytes, last) = (frames.concat().concat(), frames.concat().pop().unwrap());
-        let (mut rig, early) = (rig(parser, input, output), bytes.len() - last.len());
+        let bytes = frames.concat().concat();
+        let last = frames.concat().pop().unwrap();
+        let mut rig = rig(parser, input, output);
+        let early = bytes.len() - last.len();
         let mut out = rig.push(
             bytes[..early]
                 .chunks(333)
@@ -137,7 +140,8 @@ fn a_parser_gives_all_but_the_last_part_while_that_is_withheld() {
 
 #[test]
 fn a_parser_puts_parts_together_but_for_those_that_are_void_or_get_no_end() {
-    let (units, mut parts) = (apv::stream(5, &[300, 300, 300]), Vec::new());
+    let units = apv::stream(5, &[300, 300, 300]);
+    let mut parts = Vec::new();
     for (index, part) in marked(&tiles(&units)).into_iter().enumerate() {
         match index {
             5 => parts.push(timed([], part.pts().unwrap())),
@@ -237,14 +241,10 @@ fn a_depayloader_gives_all_but_the_last_part_while_its_packet_is_withheld() {
         "mode=low-delay",
         "mode=low-delay header-interval=1",
     ] {
-        let (packets, mut rig) = (
-            pay(&format!("rtpapvpay {settings}"), &frames(&units())),
-            depayloader("rtpapvdepay"),
-        );
-        let (mut out, all) = (
-            rig.feed(&packets[..packets.len() - 1]),
-            tiles(&units()).concat(),
-        );
+        let packets = pay(&format!("rtpapvpay {settings}"), &frames(&units()));
+        let mut rig = depayloader("rtpapvdepay");
+        let mut out = rig.feed(&packets[..packets.len() - 1]);
+        let all = tiles(&units()).concat();
         assert!(joined(&out) == all[..11].concat(), "{settings}");
         out.extend(rig.feed(&packets[packets.len() - 1..]));
         assert_eq!(
@@ -279,7 +279,8 @@ fn the_link_passes_all_but_the_last_part_while_that_is_withheld() {
         ("APV", TILES, tiles(&units())),
         ("VC2", FRAGMENTS, fragments()),
     ] {
-        let (port, mut parts) = (free_port(), marked(&frames));
+        let port = free_port();
+        let mut parts = marked(&frames);
         let alignment = caps.trim_end_matches(",framerate=25/1");
         let mut receiver = link::receiver(
             &link::sdp(encoding, &[port]),
@@ -288,18 +289,16 @@ fn the_link_passes_all_but_the_last_part_while_that_is_withheld() {
         let sender = Running::start(&format!(
             "appsrc name=in is-live=true format=time caps={caps} ! rtpprosink port={port} mode=low-delay"
         ));
-        let (input, last) = (
-            sender.element("in").downcast::<gst_app::AppSrc>().unwrap(),
-            parts.pop().unwrap(),
-        );
+        let input = sender.element("in").downcast::<gst_app::AppSrc>().unwrap();
+        let last = parts.pop().unwrap();
         // If the sink went by the clock, they would wait for an hour.
         input
             .static_pad("src")
             .unwrap()
             .set_offset(3_600_000_000_000);
-        parts
-            .iter()
-            .for_each(|part| assert!(input.push_buffer(part.clone()).is_ok()));
+        for part in &parts {
+            assert!(input.push_buffer(part.clone()).is_ok());
+        }
         receiver.wait_until(|this| joined(&this.out()).len() == joined(&parts).len());
         input.push_buffer(last).unwrap();
         receiver.wait_until(|this| joined(&this.out()).len() == frames.concat().concat().len());
@@ -312,22 +311,22 @@ fn the_link_passes_all_but_the_last_part_while_that_is_withheld() {
 
 #[test]
 fn a_slow_consumer_of_the_link_gets_whole_frames_or_void_ones() {
-    let (film, port) = (link::Film::apv(150), free_port());
+    let film = link::Film::apv(150);
+    let port = free_port();
     let receiver = link::receiver(
         &link::sdp("APV", &[port]),
         "latency=10 ! video/x-apv,alignment=tile ! identity sleep-time=20000 ! fakesink name=out",
     );
     film.sender(&format!("port={port} max-burst=3000"))
         .succeed();
-    let (frames, sent) = (
-        frames_of(&receiver.succeed().out()),
-        apv::access_units(&film.data),
-    );
+    let frames = frames_of(&receiver.succeed().out());
+    let sent = apv::access_units(&film.data);
     assert!((1..150).contains(&frames.len()) && frames.iter().all(|frame| sent.contains(frame)));
 }
 
 fn lossy(packets: &[Packet], seed: u64) -> Vec<Packet> {
-    let (random, mut kept) = (&mut Random(seed), packets.to_vec());
+    let random = &mut Random(seed);
+    let mut kept = packets.to_vec();
     for _ in 0..1 + seed % 5 {
         let at = random.below(kept.len() - 3);
         kept.drain(at..at + 1 + random.below(3));
@@ -363,7 +362,8 @@ fn with_drop_the_frames_that_are_not_void_are_those_of_whole_frames() {
             "rtpvc2hqdepay output=fragments",
         ),
     ] {
-        let (packets, mut voids) = (sent(&path_of(file), payloader), 0);
+        let packets = sent(&path_of(file), payloader);
+        let mut voids = 0;
         for kept in (0..60).map(|seed| lossy(&packets, seed)) {
             let out = depayloader(name).depay(&kept);
             assert!(
@@ -404,10 +404,8 @@ fn with_conceal_a_frame_is_completed_within_the_sizes_that_are_out() {
                 &format!("apvparse framerate=25/1 ! rtpapvpay mtu=600 mode={mode}"),
             );
             for kept in (0..4).map(|seed| lossy(&packets, seed)) {
-                let (parts, whole) = (
-                    frames_of(&depayloader("rtpapvdepay on-loss=conceal").depay(&kept)),
-                    depay("rtpapvdepay on-loss=conceal", &kept),
-                );
+                let parts = frames_of(&depayloader("rtpapvdepay on-loss=conceal").depay(&kept));
+                let whole = depay("rtpapvdepay on-loss=conceal", &kept);
                 assert_eq!(parts.len(), whole.len(), "{file} {mode}");
                 let is_concealed = flagged(&whole, BufferFlags::CORRUPTED);
                 concealed.extend(
@@ -461,7 +459,8 @@ fn with_conceal_a_frame_is_completed_within_the_sizes_that_are_out() {
 #[test]
 fn the_encoder_gives_rows_of_tiles_and_the_decoder_takes_them_as_they_come() {
     let done = run(&format!("videotestsrc num-buffers=3 ! video/x-raw,width=512,height=384,framerate=25/1 ! apvenc ! {TILES}")).succeed();
-    let (parts, units) = (done.out(), frames_of(&done.out()));
+    let parts = done.out();
+    let units = frames_of(&done.out());
     assert_eq!(
         each_bytes(&parts),
         Vec::from_iter(tiles(&units).concat().chunks(2).map(<[_]>::concat))

@@ -40,9 +40,9 @@ fn csrcs_and_header_extensions_count_towards_the_mtu() {
             .set_id(3);
         rig.element.emit_by_name::<()>("add-extension", &[&mid]);
         let mut input = frames(&data);
-        input.iter_mut().for_each(|buffer| {
+        for buffer in &mut input {
             let _meta = gst_rtp::RTPSourceMeta::add(buffer.make_mut(), Some(9), &[7, 8]);
-        });
+        }
 
         let packets = rig.finish(input);
         assert!((380..=500).contains(&largest(&packets)), "{name}");
@@ -108,10 +108,9 @@ fn an_mtu_too_small_for_the_headers_is_an_error() {
 fn timestamps_follow_the_pts_and_never_the_offset() {
     for (name, data) in all_formats() {
         let mut input = frames(&data);
-        input
-            .iter_mut()
-            .zip([5, 999_999, 7])
-            .for_each(|(buffer, offset)| buffer.make_mut().set_offset(offset));
+        for (buffer, offset) in input.iter_mut().zip([5, 999_999, 7]) {
+            buffer.make_mut().set_offset(offset);
+        }
         // Without a time of its own, a frame follows the one before.
         input[2].make_mut().set_pts(None);
         let mut timestamps: Vec<_> = pay(name, &input)

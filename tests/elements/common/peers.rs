@@ -37,7 +37,8 @@ fn packets_of_padding_alone_cost_nothing() {
                 .flat_map(|(index, packet)| [packet.clone(), padding(index)]),
         );
         let mut rig = Rig::new(&format!("{name}depay"), "");
-        let (out, expected) = (rig.depay(&padded), depay(&format!("{name}depay"), &packets));
+        let out = rig.depay(&padded);
+        let expected = depay(&format!("{name}depay"), &packets);
         assert!(
             each_bytes(&out) == each_bytes(&expected) && out.len() == input.len(),
             "{name}"
@@ -96,7 +97,8 @@ fn apv_frames_without_their_first_fields_are_completed() {
                 ..Packet::new(frame * 3600, header == "140000", "")
             })
         });
-        let (mut packets, mut rig) = (numbered(packets), Rig::new("rtpapvdepay", ""));
+        let mut packets = numbered(packets);
+        let mut rig = Rig::new("rtpapvdepay", "");
         assert!(each_bytes(&rig.depay(&packets)) == units, "{words}");
         assert_eq!(rig.messages().warnings.len(), 1);
         assert_says(&rig.messages().warnings, &[words]);
@@ -184,7 +186,8 @@ fn ffmpegs_vc2_pictures_are_timed_by_arrival_again_after_a_stall() {
 
 #[test]
 fn a_seek_in_a_raw_file_finds_its_frame_whatever_the_bit_rate() {
-    let (mut random, scratch) = (Random(1), Scratch::new());
+    let mut random = Random(1);
+    let scratch = Scratch::new();
     let units: Vec<_> = (0..2000)
         .map(|index| {
             apv::access_unit(&[apv::frame(

@@ -202,7 +202,9 @@ fn through_webrtc(name: &str, media: &str, frames: &[Vec<u8>]) -> (String, Vec<V
         push(&frames[0]);
         !running.out().is_empty()
     });
-    frames[1..].iter().for_each(push);
+    for frame in &frames[1..] {
+        push(frame);
+    }
     running.wait_until(|running| each_bytes(&running.out()).last() == frames.last());
     let mut out = each_bytes(&running.out());
     out.dedup();

@@ -82,9 +82,9 @@ fn a_source_specific_receiver_hears_no_other_sender() {
          far gst-launch-1.0 rtpprosrc sdp-location=other.sdp multicast-iface=far timeout=5000 ! fakesink & receiver=$!
          listening; far cat /proc/net/mcfilter; {sender}; wait $receiver || true"
     ));
-    found.into_iter().for_each(|(_, text)| {
-        assert_says(&[text], &["0xe8010203 0x0a000009", "No packet has arrived"])
-    });
+    if let Some((_, text)) = found {
+        assert_says(&[text], &["0xe8010203 0x0a000009", "No packet has arrived"]);
+    }
 }
 
 /// Linux segments nothing that needs IP fragments.
@@ -108,9 +108,9 @@ print(\"class\", [max(s.recvmsg(2000, 99)[1][0][2]) for _ in range(3)])";
         let found = in_namespaces(&format!(
             "far python3 -c '{reader}' & reader=$!; listening; {SENDER} host={host} qos-dscp=34; wait $reader"
         ));
-        found
-            .into_iter()
-            .for_each(|(_, text)| assert_says(&[text], &["class [136, 136, 136]"]));
+        if let Some((_, text)) = found {
+            assert_says(&[text], &["class [136, 136, 136]"]);
+        }
     }
 }
 
@@ -121,7 +121,7 @@ fn a_path_with_no_route_is_told_and_does_not_stop_the_other() {
          far gst-launch-1.0 rtpprosrc sdp-location=one.sdp latency=500 timeout=60000 ! filesink location=out.apv & receiver=$!
          listening; {SENDER} host=10.9.9.9 second-host=10.0.0.2; wait $receiver; cmp out.apv samples/hdr.apv"
     ));
-    found
-        .into_iter()
-        .for_each(|(_, text)| assert_says(&[text], &["Packets to 10.9.9.9:5004 were not sent"]));
+    if let Some((_, text)) = found {
+        assert_says(&[text], &["Packets to 10.9.9.9:5004 were not sent"]);
+    }
 }

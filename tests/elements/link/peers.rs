@@ -35,7 +35,8 @@ fn remote_source(rtpbin: &gst::Element) -> Option<gst::Structure> {
 #[test]
 fn sdpdemux_plays_the_sinks_sdp() {
     for film in [Film::apv(30), Film::vc2(10)] {
-        let (scratch, port) = (Scratch::new(), free_port());
+        let scratch = Scratch::new();
+        let port = free_port();
         let file = scratch.path("s.sdp");
         let mut sender = Running::new(&format!(
             "{} ! rtpprosink port={port} sdp-location={file}",
@@ -63,7 +64,8 @@ fn sdpdemux_plays_the_sinks_sdp() {
 
 #[test]
 fn an_rtpbin_reads_the_sinks_reports_and_the_sink_reads_its() {
-    let (film, port) = (Film::apv(3000), free_port());
+    let film = Film::apv(3000);
+    let port = free_port();
     let mut receiver = Running::start(&format!(
         "rtpbin name=r udpsrc address=127.0.0.1 port={} caps=\"{}\" ! r.recv_rtp_sink_0 r. ! rtpapvdepay ! fakesink name=out async=false \
          udpsrc address=127.0.0.1 port={} ! r.recv_rtcp_sink_0 r.send_rtcp_src_0 ! udpsink host=127.0.0.1 port={} sync=false async=false",
@@ -83,10 +85,8 @@ fn an_rtpbin_reads_the_sinks_reports_and_the_sink_reads_its() {
             && stat(&this.element("sink"), "packets-lost") > 0
     });
     let source = remote_source(&receiver.element("r")).unwrap();
-    let (packets, octets) = (
-        source.get::<u32>("sr-packet-count").unwrap(),
-        source.get::<u32>("sr-octet-count").unwrap(),
-    );
+    let packets = source.get::<u32>("sr-packet-count").unwrap();
+    let octets = source.get::<u32>("sr-octet-count").unwrap();
     assert!(
         packets > 0 && (1200..1388).contains(&(octets / packets)),
         "{source}"
@@ -152,10 +152,8 @@ fn the_source_takes_a_payloaders_packets_and_reports_to_its_rtpbin() {
 
 #[test]
 fn the_circuit_breaker_stops_a_stream_that_does_not_arrive() {
-    let (film, port) = (
-        Film::new("APV", apv::stream(6000, &[100]).concat()),
-        free_port(),
-    );
+    let film = Film::new("APV", apv::stream(6000, &[100]).concat());
+    let port = free_port();
     let _receiver = receiver(&sdp("APV", &[port + 2]), "");
     let mut count = 0;
     let _relay = Relay::new(port, port + 2, 2, Duration::ZERO, move |packet| {
@@ -174,10 +172,8 @@ fn the_circuit_breaker_stops_a_stream_that_does_not_arrive() {
 
 #[test]
 fn a_strict_sink_stops_without_reports_and_the_default_goes_on() {
-    let (film, port) = (
-        Film::new("APV", apv::stream(1700, &[100]).concat()),
-        free_port(),
-    );
+    let film = Film::new("APV", apv::stream(1700, &[100]).concat());
+    let port = free_port();
     let _silent = [port, port + 1].map(|port| UdpSocket::bind(("127.0.0.1", port)).unwrap());
     let lenient = film.sender(&format!("port={port}"));
     assert_says(

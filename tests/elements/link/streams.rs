@@ -44,7 +44,8 @@ fn both_formats_cross_with_and_without_offload() {
                 .succeed();
             let receiver = receiver.succeed();
             film.assert_is(&joined(&receiver.out()));
-            let (sink, src) = (sender.element("sink"), receiver.element("src"));
+            let sink = sender.element("sink");
+            let src = receiver.element("src");
             assert_eq!(of_paths::<bool>(&sink, "offload"), [sends]);
             assert_eq!(
                 (stat(&src, "packets"), stat(&src, "packets-lost")),
@@ -60,7 +61,8 @@ fn both_formats_cross_with_and_without_offload() {
 
 #[test]
 fn the_packets_are_the_payloaders() {
-    let (film, port) = (Film::apv(3), free_port());
+    let film = Film::apv(3);
+    let port = free_port();
     for settings in [
         "mtu=1400",
         "mtu=500 mode=low-delay header-interval=2 marker=first",
@@ -93,8 +95,10 @@ fn the_packets_are_the_payloaders() {
 
 #[test]
 fn the_sdp_is_there_in_paused_and_says_what_rfc_7104_asks() {
-    let (film, scratch) = (Film::apv(2), Scratch::new());
-    let (file, port) = (scratch.path("s.sdp"), free_port());
+    let film = Film::apv(2);
+    let scratch = Scratch::new();
+    let file = scratch.path("s.sdp");
+    let port = free_port();
     let sender = Running::new(&format!(
         "{} ! rtpprosink name=sink port={port} second-host=127.0.0.2 sdp-location={file}",
         film.source
@@ -137,7 +141,9 @@ fn the_sdp_is_there_in_paused_and_says_what_rfc_7104_asks() {
 #[test]
 fn the_sink_sends_bounded_bursts_when_the_clock_says() {
     init();
-    let (film, port, clock) = (Film::apv(1), free_port(), gst_check::TestClock::new());
+    let film = Film::apv(1);
+    let port = free_port();
+    let clock = gst_check::TestClock::new();
     let sender = Running::new(&format!(
         "{} ! rtpprosink name=sink port={port} max-burst=5600 pacing=0.5",
         film.source
@@ -161,7 +167,8 @@ fn the_sink_sends_bounded_bursts_when_the_clock_says() {
 
 #[test]
 fn a_seek_flushes_and_the_stream_goes_on_after_its_end() {
-    let (film, port) = (Film::apv(10), free_port());
+    let film = Film::apv(10);
+    let port = free_port();
     let mut receiver = receiver(&sdp("APV", &[port]), "timeout=0 latency=100");
     let mut sender = film.sender(&format!("port={port}")).succeed();
     receiver.wait_until(|this| this.out().len() == 10);
@@ -178,7 +185,8 @@ fn a_seek_flushes_and_the_stream_goes_on_after_its_end() {
 
 #[test]
 fn times_are_running_time_and_the_latency_covers_a_frame() {
-    let (film, port) = (Film::vc2(12), free_port());
+    let film = Film::vc2(12);
+    let port = free_port();
     let receiver = receiver(
         &sdp("VC2", &[port]),
         "latency=300 ! fakesink name=out sync=true",
@@ -190,10 +198,8 @@ fn times_are_running_time_and_the_latency_covers_a_frame() {
         .map_or(0, ClockTime::mseconds);
     film.sender(&format!("port={port}")).succeed();
     let receiver = receiver.succeed();
-    let (times, after) = (
-        milliseconds(&receiver.out()),
-        receiver.pipeline.current_running_time().unwrap().mseconds(),
-    );
+    let times = milliseconds(&receiver.out());
+    let after = receiver.pipeline.current_running_time().unwrap().mseconds();
     assert!(
         before <= times[0] + 1 && times[11] <= after && times.is_sorted(),
         "{before} {times:?} {after}"
@@ -205,10 +211,13 @@ fn times_are_running_time_and_the_latency_covers_a_frame() {
 
 #[test]
 fn packets_are_put_in_order_and_a_whole_frame_does_not_wait() {
-    let (units, port) = (apv::stream(4, &[5000, 5000]), free_port());
+    let units = apv::stream(4, &[5000, 5000]);
+    let port = free_port();
     let mut packets = packets_of(&units, "seqnum-offset=65530");
     let mut receiver = receiver(&sdp("APV", &[port]), "latency=10000");
-    packets[1..].chunks_mut(11).for_each(<[_]>::reverse);
+    for chunk in packets[1..].chunks_mut(11) {
+        chunk.reverse();
+    }
     packets.swap(0, 3);
     packets.extend_from_within(..9);
     send(port, packets.iter().map(Packet::bytes));
@@ -219,7 +228,8 @@ fn packets_are_put_in_order_and_a_whole_frame_does_not_wait() {
 
 #[test]
 fn loss_is_dropped_or_concealed_as_by_the_depayloader() {
-    let (units, port) = (apv::stream(5, &[3000, 3000, 3000]), free_port());
+    let units = apv::stream(5, &[3000, 3000, 3000]);
+    let port = free_port();
     let mut packets = packets_of(&units, "mode=low-delay ssrc=7");
     packets.remove(22);
     for on_loss in ["drop", "conceal"] {
@@ -229,10 +239,8 @@ fn loss_is_dropped_or_concealed_as_by_the_depayloader() {
         );
         send(port, packets.iter().map(Packet::bytes));
         send(port + 1, [bye(7)]);
-        let (receiver, expected) = (
-            receiver.succeed(),
-            depay(&format!("rtpapvdepay on-loss={on_loss}"), &packets),
-        );
+        let receiver = receiver.succeed();
+        let expected = depay(&format!("rtpapvdepay on-loss={on_loss}"), &packets);
         assert_eq!(each_bytes(&receiver.out()), each_bytes(&expected));
         assert_eq!(
             flagged(&receiver.out(), BufferFlags::CORRUPTED),
@@ -244,7 +252,8 @@ fn loss_is_dropped_or_concealed_as_by_the_depayloader() {
 
 #[test]
 fn strays_and_malformed_packets_are_counted_and_cost_nothing() {
-    let (units, port) = (apv::stream(8, &[5000]), free_port());
+    let units = apv::stream(8, &[5000]);
+    let port = free_port();
     let receiver = receiver(&sdp("APV", &[port]), "");
     let company = |packet: &Packet| {
         let strays = [
@@ -294,7 +303,8 @@ fn strays_and_malformed_packets_are_counted_and_cost_nothing() {
 
 #[test]
 fn a_sender_that_restarts_without_a_bye_is_followed() {
-    let (units, port) = (apv::stream(6, &[5000]), free_port());
+    let units = apv::stream(6, &[5000]);
+    let port = free_port();
     let mut receiver = receiver(&sdp("APV", &[port]), "latency=20");
     for (run, settings) in [
         "ssrc=1 seqnum-offset=9 timestamp-offset=0",
@@ -315,7 +325,8 @@ fn a_sender_that_restarts_without_a_bye_is_followed() {
 
 #[test]
 fn the_bye_of_a_sender_that_has_yet_to_take_over_ends_the_stream() {
-    let (units, port) = (apv::stream(6, &[5000]), free_port());
+    let units = apv::stream(6, &[5000]);
+    let port = free_port();
     let receiver = receiver(&sdp("APV", &[port]), "");
     send(
         port,
@@ -336,7 +347,8 @@ fn on_two_paths(film: &Film, latency: u32, loses: fn(usize, usize) -> bool) -> R
         &format!("latency={latency}"),
     );
     let _relays = [0, 1].map(|path| {
-        let (mut count, offset) = (0, 2 * path as u16);
+        let mut count = 0;
+        let offset = 2 * path as u16;
         Relay::new(
             port + offset,
             port + 8 + offset,
@@ -397,10 +409,8 @@ fn a_path_that_is_cut_and_restored_is_reported_and_costs_nothing() {
 
 #[test]
 fn a_small_socket_buffer_and_its_losses_are_told_once_with_the_remedy() {
-    let (film, port) = (
-        Film::new("APV", apv::stream(150, &[100_000]).concat()),
-        free_port(),
-    );
+    let film = Film::new("APV", apv::stream(150, &[100_000]).concat());
+    let port = free_port();
     let receiver = receiver(
         &sdp("APV", &[port]),
         "buffer-size=4096 latency=10 offload=false",
@@ -424,7 +434,8 @@ fn a_small_socket_buffer_and_its_losses_are_told_once_with_the_remedy() {
 
 #[test]
 fn the_frames_that_a_stalled_consumer_misses_are_counted() {
-    let (film, port) = (Film::apv(200), free_port());
+    let film = Film::apv(200);
+    let port = free_port();
     let mut receiver = receiver(
         &sdp("APV", &[port]),
         "latency=10 ! identity name=stall ! fakesink name=out",
@@ -451,8 +462,10 @@ fn the_frames_that_a_stalled_consumer_misses_are_counted() {
 
 #[test]
 fn a_paused_source_drops_what_comes_and_goes_on_in_time() {
-    let (units, port) = (apv::stream(9, &[1000]), free_port());
-    let (packets, mut receiver) = (packets_of(&units, ""), receiver(&sdp("APV", &[port]), ""));
+    let units = apv::stream(9, &[1000]);
+    let port = free_port();
+    let packets = packets_of(&units, "");
+    let mut receiver = receiver(&sdp("APV", &[port]), "");
     for (step, state) in [gst::State::Playing, gst::State::Paused, gst::State::Playing]
         .into_iter()
         .enumerate()
@@ -473,7 +486,9 @@ fn a_paused_source_drops_what_comes_and_goes_on_in_time() {
 
 #[test]
 fn what_cannot_work_is_named() {
-    let (film, port, scratch) = (Film::apv(1), free_port(), Scratch::new());
+    let film = Film::apv(1);
+    let port = free_port();
+    let scratch = Scratch::new();
     for (settings, words) in [
         (
             format!("port={port} second-port={port}"),

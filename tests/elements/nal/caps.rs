@@ -379,7 +379,8 @@ fn stock_sdpdemux_configures_the_depayloaders() {
             "rtpbmeshpay id-pres=1 max-don-diff=1",
         ),
     ] {
-        let (scratch, port) = (Scratch::new(), free_port());
+        let scratch = Scratch::new();
+        let port = free_port();
         let source = format!(
             "filesrc location={} ! v3cdemux framerate=25/1 name=d d.{pad} ! {payloader}",
             path_of(file)

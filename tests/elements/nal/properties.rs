@@ -52,7 +52,9 @@ proptest! {
         let packets = rig.pay(&frames(&access_units(&units)));
         prop_assert!(packets.iter().all(|packet| packet.bytes().len() <= mtu));
 
-        units.iter_mut().for_each(|units| units.retain(|unit| (lowest..=highest).contains(&((unit[1] & 7) - 1))));
+        for units in &mut units {
+            units.retain(|unit| (lowest..=highest).contains(&((unit[1] & 7) - 1)));
+        }
         units.retain(|units| !units.is_empty());
         let out = Rig::with_caps(depayloader, rig.caps()).depay(&packets);
         prop_assert!(each_bytes(&out) == access_units(&units));

@@ -203,7 +203,9 @@ fn padding_csrcs_and_header_extensions_are_passed_over() {
         (0, false, "7201 57 CC"),
         (0, true, "5201"),
     ]);
-    list.iter_mut().for_each(|packet| packet.dressed = true);
+    for packet in &mut list {
+        packet.dressed = true;
+    }
     assert_eq!(
         each_bytes(&depay("rtpv3cdepay", &list)),
         [of_hex(&["4801AA", "4A01", "2E01BBCC", "5201"])]

@@ -292,9 +292,9 @@ fn multi_time_packets() {
         "5401",
     ]);
     let mut input = frames(&[setup, of_hex(&["4801 AA"]), of_hex(&["2E01 BBCC"])]);
-    input[1..].iter_mut().for_each(|buffer| {
-        *buffer = timed(bytes_of(buffer), buffer.pts().unwrap() + ClockTime::SECOND)
-    });
+    for buffer in &mut input[1..] {
+        *buffer = timed(bytes_of(buffer), buffer.pts().unwrap() + ClockTime::SECOND);
+    }
     for (settings, expected) in [
         ("", "7201  0000 0003 4801AA  0E10 0004 2E01BBCC"),
         (

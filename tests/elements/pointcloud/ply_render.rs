@@ -151,7 +151,8 @@ fn each_kind_of_camera_projects_as_a_viewport_request_says() {
         ([50.0, 0.0, 0.0], GREEN),
         ([3000.0, 0.0, 0.0], BLUE),
     ];
-    let (longitude, latitude) = (0.5f64.atan(), (0.25 / 1.25f64.sqrt()).atan());
+    let longitude = 0.5f64.atan();
+    let latitude = (0.25 / 1.25f64.sqrt()).atan();
     for (camera, expected) in [
         ("orthographic,0,0,0,0,0,0,4,2,0.1,2".into(), [75.0, 37.5]),
         (
@@ -187,7 +188,9 @@ fn each_kind_of_camera_projects_as_a_viewport_request_says() {
 
 #[test]
 fn a_point_is_drawn_where_a_sender_would_send_it() {
-    let (mut random, mut rig, mut outcomes) = (Random(7), rig(""), [0; 2]);
+    let mut random = Random(7);
+    let mut rig = rig("");
+    let mut outcomes = [0; 2];
     for round in 0..600 {
         let mut part = || random.below(1000) as f64 / 1000.0 - 0.5;
         let lens = ["perspective,1.9,2", "orthographic,1.5,2", "erp,3,1.5"][round % 3]
@@ -269,7 +272,8 @@ fn a_surface_closes_from_any_side() {
 
 #[test]
 fn a_camera_that_is_set_goes_upstream_and_a_bad_one_is_a_warning() {
-    let (mut rig, camera) = (rig(""), "perspective,1,2,3,0,0.5,0,1,1.5,0.1,9");
+    let mut rig = rig("");
+    let camera = "perspective,1,2,3,0,0.5,0,1,1.5,0.1,9";
     draw(&mut rig, &[]);
     rig.element.set_property("viewport", camera);
     assert_eq!(
@@ -332,7 +336,8 @@ fn dragging_orbits_and_the_wheel_zooms_and_both_go_upstream() {
 
 #[test]
 fn a_camera_that_the_mouse_made_keeps_to_the_shape_of_the_window() {
-    let (mut rig, cloud) = (rig(""), [([0.0; 3], RED)]);
+    let mut rig = rig("");
+    let cloud = [([0.0; 3], RED)];
     draw(&mut rig, &cloud);
     drag(&mut rig, 9.0, 0.0);
     let lens = |rig: &mut Rig| {

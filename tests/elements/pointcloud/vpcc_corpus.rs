@@ -69,10 +69,8 @@ fn mean_colours_agree_with_the_reference_decoders() {
         } else {
             0.25
         };
-        let (clouds, rows) = (
-            clouds(&decode(&stream_of(&table)).succeed().out()),
-            rows(&table),
-        );
+        let clouds = clouds(&decode(&stream_of(&table)).succeed().out());
+        let rows = rows(&table);
         assert_eq!(clouds.len(), rows.len());
         for (cloud, row) in clouds.iter().zip(rows) {
             for channel in 0..3 {
@@ -175,10 +173,8 @@ fn the_patches_alone_give_each_tiles_rectangle_and_a_box_around_its_points() {
     ))
     .succeed()
     .out();
-    let (mut reader, clouds) = (
-        PatchReader::default(),
-        clouds(&decode(path).succeed().out()),
-    );
+    let mut reader = PatchReader::default();
+    let clouds = clouds(&decode(path).succeed().out());
     assert_eq!((atlas.len(), clouds.len()), (8, 8));
     for (unit, cloud) in atlas.iter().zip(clouds) {
         let frame = reader.read(&bytes_of(unit)).unwrap().unwrap();
@@ -292,10 +288,8 @@ fn miv_v_dmc_and_other_files_get_an_error_that_names_them() {
 #[test]
 fn a_missing_decoder_is_named_with_its_package() {
     init();
-    let (shell, core) = (
-        Shell::new(),
-        gst::Registry::get().find_plugin("coreelements").unwrap(),
-    );
+    let shell = Shell::new();
+    let core = gst::Registry::get().find_plugin("coreelements").unwrap();
     std::os::unix::fs::symlink(
         core.filename().unwrap(),
         shell.0.path("plugins/libgstcoreelements.so"),

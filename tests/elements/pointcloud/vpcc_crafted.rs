@@ -67,7 +67,8 @@ fn every_orientation_and_projection_puts_its_points_in_place() {
         let projection = orientation % 6;
         let patch = format!("u0 u1 u2 u1 u0 12:100 12:200 12:180 3:{projection} 3:{orientation}");
         let expected = grid(32, 16, |u, v| {
-            let (back_u, back_v) = (31 - u, 15 - v);
+            let back_u = 31 - u;
+            let back_v = 15 - v;
             let turns = [
                 (u, v),
                 (v, u),
@@ -84,7 +85,8 @@ fn every_orientation_and_projection_puts_its_points_in_place() {
             } else {
                 180usize.saturating_sub(depth)
             };
-            let (u, v) = (100 + u, 200 + v);
+            let u = 100 + u;
+            let v = 200 + v;
             [[normal, v, u], [v, normal, u], [u, v, normal]][projection % 3]
         });
         assert_eq!(
@@ -113,7 +115,8 @@ fn precedence_decides_a_shared_block_and_a_quantized_size_ends_within_one() {
         );
     }
     let mut atlas = Atlas::new(&["u0 u0 u0 u4 u2 12:100 12:200 12:300 3:2 3:0"]);
-    (atlas.projection, atlas.quantizers) = ("1:0 1:0 1:0 1:0 3:4 1:1", "3:2 3:1");
+    atlas.projection = "1:0 1:0 1:0 1:0 3:4 1:1";
+    atlas.quantizers = "3:2 3:1";
     assert_eq!(
         positions(&first_cloud(&atlas, &videos)),
         grid(20, 6, |u, v| [100 + u, 200 + v, 300 + depth(u, v)])
@@ -179,7 +182,9 @@ fn a_raw_patch_gives_its_samples_as_coordinates_with_rgb_or_no_texture() {
 
     atlas.has_texture = false;
     videos.pop();
-    expected.iter_mut().for_each(|point| point.1 = [200; 3]);
+    for point in &mut expected {
+        point.1 = [200; 3];
+    }
     assert_eq!(first_cloud(&atlas, &videos), expected);
 }
 
@@ -219,7 +224,8 @@ fn a_tool_that_is_lacking_is_an_error_that_names_it() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let (videos, first) = (plain(&ffmpeg, 2), format!("u0 {PLACE}"));
+    let videos = plain(&ffmpeg, 2);
+    let first = format!("u0 {PLACE}");
     let usual = |second: &str| Atlas::new(&[&first, second]);
     let with_tools = |tools| Atlas {
         tools,
@@ -267,7 +273,8 @@ fn a_malformed_patch_costs_its_frame_and_a_warning() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let (videos, intra) = (plain(&ffmpeg, 4), format!("u3 {PLACE}"));
+    let videos = plain(&ffmpeg, 4);
+    let intra = format!("u3 {PLACE}");
     for (bad, words) in [
         (intra.replacen("u0", "u4", 1), "outside its tile"),
         (
@@ -312,10 +319,8 @@ fn a_picture_of_another_size_than_the_atlas_costs_its_frame_and_a_warning() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let (one, atlas) = (
-        plain(&ffmpeg, 1),
-        Atlas::new(&[&format!("u0 {PLACE}"), REPEAT, REPEAT]),
-    );
+    let one = plain(&ffmpeg, 1);
+    let atlas = Atlas::new(&[&format!("u0 {PLACE}"), REPEAT, REPEAT]);
     let other = video(&ffmpeg, "yuv420p", (48, 32), 1, |_, _, _| 1);
     for (index, name) in ["occupancy", "geometry", "attribute"]
         .into_iter()
@@ -354,7 +359,8 @@ fn a_frame_with_too_many_points_is_refused() {
     use rtppro_pointcloud::vpcc::{Colours, Error, Picture, Plane, Reconstructor};
 
     let mut atlas = Atlas::new(&["u0 u0 u0 u255 u256 12:0 12:0 12:0 3:0 3:0"]);
-    (atlas.size, atlas.has_texture) = ((4096, 4112), false);
+    atlas.size = (4096, 4112);
+    atlas.has_texture = false;
     let format = Vps::parse(&atlas.vps()).unwrap().point_cloud().unwrap();
     let frame = PatchReader::default()
         .read(&nal::access_unit(&atlas.nal_units()))

@@ -78,7 +78,8 @@ fn the_mouse_orbits_and_zooms_a_received_cloud_in_a_real_window() {
             .ok()
     };
     let cameras: Vec<_> = text.lines().filter_map(numbers).collect();
-    let (turned, zoomed) = (&cameras[0], cameras.last().unwrap());
+    let turned = &cameras[0];
+    let zoomed = cameras.last().unwrap();
     // A drag to the right takes the camera to the left of the cloud, whose x is positive.
     assert!(turned[0] < 0.0, "{text}");
     assert!((turned[6] / zoomed[6] - 1.1).abs() < 1e-4, "{text}");

@@ -39,13 +39,11 @@ fn pipelines(text: &str) -> Vec<String> {
 
 #[test]
 fn every_pipeline_runs() {
-    let (shell, blocks) = (
-        Shell::new(),
-        texts(&["README.md", "docs", "src"])
-            .iter()
-            .flat_map(|text| pipelines(text))
-            .collect::<Vec<_>>(),
-    );
+    let shell = Shell::new();
+    let blocks = texts(&["README.md", "docs", "src"])
+        .iter()
+        .flat_map(|text| pipelines(text))
+        .collect::<Vec<_>>();
     assert!(blocks.len() > 25);
     shell.succeed("gst-inspect-1.0 rtppro");
     for block in blocks {
@@ -123,7 +121,8 @@ fn factories() -> Vec<gst::ElementFactory> {
 
 #[test]
 fn every_element_is_in_the_readme_and_has_a_pipeline_in_its_source() {
-    let (readme, sources) = (texts(&["README.md"]).concat(), texts(&["src"]));
+    let readme = texts(&["README.md"]).concat();
+    let sources = texts(&["src"]);
     assert_eq!(factories().len(), 31);
     for name in factories().iter().map(|factory| factory.name()) {
         let opens = |text: &&String| {
@@ -234,14 +233,12 @@ fn the_examples_run() {
 #[test]
 fn a_missing_stock_element_is_named_with_its_package() {
     init();
-    let (shell, core) = (
-        Shell::new(),
-        gst::Registry::get()
-            .find_plugin("coreelements")
-            .unwrap()
-            .filename()
-            .unwrap(),
-    );
+    let shell = Shell::new();
+    let core = gst::Registry::get()
+        .find_plugin("coreelements")
+        .unwrap()
+        .filename()
+        .unwrap();
     std::os::unix::fs::symlink(core, shell.0.path("plugins/libgstcoreelements.so")).unwrap();
     for (pipeline, package) in [
         (

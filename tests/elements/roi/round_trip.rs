@@ -313,7 +313,8 @@ fn a_request_is_repeated_until_it_is_answered() {
 #[test]
 fn a_request_holds_however_late_or_broken_the_way_back() {
     let is_cut = std::sync::Arc::new(std::sync::atomic::AtomicBool::new(true));
-    let (order, cut) = (std::sync::atomic::Ordering::Relaxed, is_cut.clone());
+    let order = std::sync::atomic::Ordering::Relaxed;
+    let cut = is_cut.clone();
     let mut running = Loop::new(
         "four-tiles.v3c",
         &four_regions(),
@@ -344,10 +345,8 @@ fn a_fast_viewport_keeps_to_the_rtcp_bandwidth_and_the_newest_wins() {
         .into_iter()
         .min_by_key(|sink| sink.static_pad("sink").unwrap().peer().unwrap().name())
         .unwrap();
-    let (before, started) = (
-        feedback_socket.property::<u64>("bytes-to-serve"),
-        std::time::Instant::now(),
-    );
+    let before = feedback_socket.property::<u64>("bytes-to-serve");
+    let started = std::time::Instant::now();
     for step in 0..270 {
         running.ask(&format!(
             "viewport=orthographic,-1,{},0.5,0,0,0,0.01,1,0.1,10",
@@ -411,14 +410,12 @@ fn a_receiver_that_stops_says_bye_and_is_forgotten() {
         let mut running = Loop::new("four-tiles.v3c", &four_regions(), settings, |_, _| {});
         running.ask("regions=1");
         running.wait_for_answer(&[1]);
-        let (rtpbin, (said, heard)) = (
-            running
-                .link
-                .sender
-                .element("sink")
-                .property::<gst::Element>("rtpbin"),
-            std::sync::mpsc::channel(),
-        );
+        let rtpbin = running
+            .link
+            .sender
+            .element("sink")
+            .property::<gst::Element>("rtpbin");
+        let (said, heard) = std::sync::mpsc::channel();
         rtpbin.connect("on-bye-ssrc", false, move |_| {
             said.send(()).ok();
             None

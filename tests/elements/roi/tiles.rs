@@ -40,15 +40,16 @@ fn pixels(ffmpeg: &Ffmpeg, stream: &[u8], [x, y, width, height]: [f64; 4]) -> Ve
 /// Sends `file`, with the receivers' requests there from the start.
 fn sent(file: &[u8], settings: &str, requests: &[&str]) -> (Link, Vec<u8>) {
     let mut link = Link::new(file, settings);
-    let (receiver, sink) = (link.receiver(""), link.sender.element("sink"));
+    let receiver = link.receiver("");
+    let sink = link.sender.element("sink");
     let requests: Vec<_> = (requests.iter().enumerate())
         .map(|(ssrc, ids)| {
             format!("GstRoiRequest, type=regions, region-ids=<{ids}>, receiver={ssrc}")
         })
         .collect();
-    requests.iter().for_each(|request| {
-        assert!(sink.send_event(gst::event::CustomUpstream::new(request.parse().unwrap())))
-    });
+    for request in &requests {
+        assert!(sink.send_event(gst::event::CustomUpstream::new(request.parse().unwrap())));
+    }
     let received = joined(&link.run(receiver).out());
     (link, received)
 }
@@ -173,11 +174,10 @@ fn every_frame_has_whole_objects_while_the_request_changes() {
     drop((receiver, link));
 
     let mut link = Link::new(&repeated(&file, 4), CUTS);
-    let (receiver, sink) = (link.receiver(""), link.sender.element("sink"));
-    let (demuxer, count) = (
-        session::children(&sink, "v3cdemux").remove(0),
-        std::sync::atomic::AtomicUsize::new(0),
-    );
+    let receiver = link.receiver("");
+    let sink = link.sender.element("sink");
+    let demuxer = session::children(&sink, "v3cdemux").remove(0);
+    let count = std::sync::atomic::AtomicUsize::new(0);
     // A new request with every third picture, so that they fall anywhere in a group.
     demuxer
         .static_pad("video_1")
@@ -195,13 +195,13 @@ fn every_frame_has_whole_objects_while_the_request_changes() {
                 .send_event(gst::event::CustomUpstream::new(request));
             gst::PadProbeReturn::Ok
         });
-    let (whole, received) = (clouds(&file), clouds(&joined(&link.run(receiver).out())));
+    let whole = clouds(&file);
+    let received = clouds(&joined(&link.run(receiver).out()));
     assert_eq!(received.len(), 32);
     let mut seen = std::collections::BTreeSet::new();
     for (own, whole) in received.iter().zip(whole.iter().cycle()).skip(4) {
-        let (own, quarter) = (cloud::positions(own), |point: &[u32; 3]| {
-            (point[0] / 256, point[1] / 256)
-        });
+        let own = cloud::positions(own);
+        let quarter = |point: &[u32; 3]| (point[0] / 256, point[1] / 256);
         let object = quarter(own.first().unwrap());
         assert!(
             cloud::positions(whole)
@@ -398,7 +398,8 @@ fn blank_slices_decode_whatever_tools_the_encoder_uses() {
     ] {
         let file = scratch.path("in.hevc");
         ffmpeg.run(&format!("-f lavfi -i testsrc2=s={size},fade=in:0:9 -frames:v 9 -pix_fmt {format} -c:v libx265 -x265-params log-level=none:aud=1:slices=4:wpp=1:pools=2:open-gop=0:{options} {file}"));
-        let (stream, mut cutter) = (std::fs::read(file).unwrap(), SliceCutter::default());
+        let stream = std::fs::read(file).unwrap();
+        let mut cutter = SliceCutter::default();
         let cut = access_units(&stream)
             .iter()
             .flat_map(|unit| cutter.cut(unit, Some(&wanted)).unwrap().unwrap())
@@ -411,10 +412,8 @@ fn blank_slices_decode_whatever_tools_the_encoder_uses() {
             "{options}"
         );
         // An I slice with no neighbour and no residual is grey, and skipped blocks keep it so.
-        let (last, top) = (
-            scratch.write("cut", &cut),
-            "-vf crop=iw:8:0:ih-8,extractplanes=y -f rawvideo -",
-        );
+        let last = scratch.write("cut", &cut);
+        let top = "-vf crop=iw:8:0:ih-8,extractplanes=y -f rawvideo -";
         let luma = ffmpeg.run(&format!("-f hevc -i {last} -frames:v 1 {top}"));
         assert!(
             luma.chunks(2).all(|pair| pair

@@ -60,10 +60,8 @@ fn tiles(rig: &mut Rig, frame: &gst::Buffer) -> Vec<usize> {
 
 #[test]
 fn a_tile_stops_at_once_and_returns_at_a_random_access_point() {
-    let (input, mut rig) = (
-        nal::component("four-tiles.v3c", "atlas_0"),
-        payloader("id-pres=1", &four_regions(), &[]),
-    );
+    let input = nal::component("four-tiles.v3c", "atlas_0");
+    let mut rig = payloader("id-pres=1", &four_regions(), &[]);
     assert_eq!(tiles(&mut rig, &input[0]), [0, 1, 2, 3]);
     ask(&mut rig, "regions=0,2");
     assert_eq!(tiles(&mut rig, &input[1]), [0, 2]);
@@ -101,10 +99,8 @@ fn a_tile_stops_at_once_and_returns_at_a_random_access_point() {
 
 #[test]
 fn receivers_get_the_union_and_bad_requests_are_counted() {
-    let (input, mut rig) = (
-        nal::component("four-tiles.v3c", "atlas_0"),
-        payloader("id-pres=1", &four_regions(), &[]),
-    );
+    let input = nal::component("four-tiles.v3c", "atlas_0");
+    let mut rig = payloader("id-pres=1", &four_regions(), &[]);
     ask_with(&mut rig, "type=regions, region-ids=<0,77>, receiver=1");
     ask_with(
         &mut rig,
@@ -377,7 +373,8 @@ fn sees(camera: &Viewport, point: [f64; 3]) -> bool {
     let cross = |a: [f64; 3], b: [f64; 3]| {
         [0, 1, 2].map(|i| a[(i + 1) % 3] * b[(i + 2) % 3] - a[(i + 2) % 3] * b[(i + 1) % 3])
     };
-    let (once, twice) = (cross(axis, point), cross(axis, cross(axis, point)));
+    let once = cross(axis, point);
+    let twice = cross(axis, cross(axis, point));
     let [x, y, z] = [0, 1, 2].map(|i| point[i] + 2.0 * (w * once[i] + twice[i]));
     let [width, height, near, far] = [
         camera.horizontal_fov,
@@ -420,12 +417,11 @@ fn viewports_never_miss_a_region_that_point_sampling_sees() {
         (Projection::Orthographic, 4.0, 2.0),
         (Projection::Equirectangular, 2.0 * PI, PI),
     ] {
-        let (mut seen_count, mut chosen_count) = (0, 0);
+        let mut seen_count = 0;
+        let mut chosen_count = 0;
         for _ in 0..40 {
-            let (position, rotation) = (
-                [(); 3].map(|()| between(-1.5, 1.5)),
-                [(); 3].map(|()| between(-0.57, 0.57)),
-            );
+            let position = [(); 3].map(|()| between(-1.5, 1.5));
+            let rotation = [(); 3].map(|()| between(-0.57, 0.57));
             let camera = Viewport {
                 projection,
                 position,
@@ -461,7 +457,8 @@ fn viewports_never_miss_a_region_that_point_sampling_sees() {
                 .unwrap()
                 .ids;
             assert!(seen.iter().all(|id| chosen.contains(id)), "{camera:?}");
-            (seen_count, chosen_count) = (seen_count + seen.len(), chosen_count + chosen.len());
+            seen_count += seen.len();
+            chosen_count += chosen.len();
         }
         assert!(
             seen_count > 200 && chosen_count < seen_count * 11 / 10,

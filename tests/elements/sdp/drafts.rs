@@ -13,7 +13,8 @@ fn examples(name: &str) -> Option<Vec<String>> {
     let is_furniture = |line: &str| {
         line.is_empty() || line.contains("[Page ") || line.starts_with("Internet-Draft")
     };
-    let (mut found, mut open) = (Vec::<String>::new(), false);
+    let mut found = Vec::<String>::new();
+    let mut open = false;
     for line in text
         .lines()
         .map(str::trim)

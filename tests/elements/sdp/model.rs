@@ -101,7 +101,8 @@ fn the_session_level_wins_in_either_versions_place() {
 
 #[test]
 fn sdp_as_people_have_it_reads_as_the_clean_one() {
-    let (text, clean) = (offer(), parse(&offer()).to_string());
+    let text = offer();
+    let clean = parse(&offer()).to_string();
     let utf16 = |mark: &str, unit: fn(u16) -> [u8; 2]| {
         format!("{mark}{}", text.replace('\n', "\r\n"))
             .encode_utf16()
@@ -276,7 +277,10 @@ fn an_answer_chooses_refuses_and_leaves_out_the_senders_properties() {
         answered(|own| own.encodings.retain(|name| name != "H265"))
             .contains("RTP/AVPF 100\r\na=rtpmap:100 H264/90000\r\na=fmtp:100 packetization-mode=1")
     );
-    let subset = answered(|own| (own.refused, own.regions) = (vec!["g".into()], false));
+    let subset = answered(|own| {
+        own.refused = vec!["g".into()];
+        own.regions = false;
+    });
     assert!(
         subset.contains("a=group:V3C a\r\n")
             && subset.contains("m=video 0 ")
@@ -288,10 +292,8 @@ fn an_answer_chooses_refuses_and_leaves_out_the_senders_properties() {
 
 #[test]
 fn the_level_may_be_lowered_in_unicast_only() {
-    let (low, plain) = (
-        receiver(|own| own.max_level = 30),
-        offer().replace(&format!("a=v3cfmtp:sprop-v3c-parameter-set={VPS}\n"), ""),
-    );
+    let low = receiver(|own| own.max_level = 30);
+    let plain = offer().replace(&format!("a=v3cfmtp:sprop-v3c-parameter-set={VPS}\n"), "");
     let answer = parse(&plain).answer(&low);
     assert_eq!(
         field(

@@ -50,14 +50,12 @@ fn an_rtpbin_with_random_timestamp_offsets_is_aligned_by_its_reports() {
             ("vps", "v3cvps"),
         ];
         for (index, (pad, format)) in (0..).zip(streams) {
-            let (port, delay) = (
-                link.port + 2 * index,
-                if format == "h265" {
-                    video_delay * 1_000_000
-                } else {
-                    0
-                },
-            );
+            let port = link.port + 2 * index;
+            let delay = if format == "h265" {
+                video_delay * 1_000_000
+            } else {
+                0
+            };
             sender += &format!(
                 " d.{pad} ! queue max-size-time=0 max-size-buffers=0 ! rtp{format}pay pt={} ! r.send_rtp_sink_{index} r.send_rtp_src_{index} ! udpsink host=127.0.0.1 port={port} ts-offset={delay} \
                  r.send_rtcp_src_{index} ! udpsink host=127.0.0.1 port={} sync=false async=false",
@@ -65,7 +63,8 @@ fn an_rtpbin_with_random_timestamp_offsets_is_aligned_by_its_reports() {
                 port + 1
             );
         }
-        let (receiver, _sender) = (listening(receiver), Running::start(&sender));
+        let receiver = listening(receiver);
+        let _sender = Running::start(&sender);
         let receiver = receiver.succeed();
         assert!(
             groups(&joined(&receiver.out())) == groups(&file),
@@ -79,7 +78,8 @@ fn an_rtpbin_with_random_timestamp_offsets_is_aligned_by_its_reports() {
 #[test]
 fn a_fragmented_unit_without_its_end_is_loss_even_when_no_number_is_missing() {
     for file in [case("h264-video.v3c"), case("long-sei.v3c")] {
-        let (whole, sent) = (Capture::of(&file, "mtu=400"), groups(&file));
+        let whole = Capture::of(&file, "mtu=400");
+        let sent = groups(&file);
         let ends_unit = |packet: &Vec<u8>| {
             let payload = Packet::parse(packet).payload;
             let flags = if whole.sdp.contains("H264") {
@@ -113,10 +113,8 @@ fn a_fragmented_unit_without_its_end_is_loss_even_when_no_number_is_missing() {
 #[test]
 fn packets_of_padding_alone_are_no_loss_in_any_component() {
     let file = sample("point-cloud.v3c");
-    let (mut capture, mut numbers) = (
-        Capture::of(&file, "mtu=300"),
-        std::collections::BTreeMap::new(),
-    );
+    let mut capture = Capture::of(&file, "mtu=300");
+    let mut numbers = std::collections::BTreeMap::new();
     let padded = capture.packets.iter().flat_map(|packet| {
         let (packet, number) = (
             Packet::parse(packet),
@@ -152,15 +150,15 @@ fn packets_of_padding_alone_are_no_loss_in_any_component() {
 /// The atlas of `four-tiles.v3c`, and single NAL unit packets of it with decoding order numbers.
 /// Its units take turns between two streams.
 fn interleaved(payload_types: [u8; 2]) -> (Vec<Vec<u8>>, Vec<Packet>) {
-    let (frames, mut packets) = (
-        nal::component("four-tiles.v3c", "atlas_0"),
-        Vec::<Packet>::new(),
-    );
+    let frames = nal::component("four-tiles.v3c", "atlas_0");
+    let mut packets = Vec::<Packet>::new();
     for (frame, units) in (0..).zip(frames.iter().map(nal::units)) {
         for (place, unit) in units.iter().enumerate() {
-            let (don, side) = (packets.len() as u16, packets.len() % 2);
+            let don = packets.len() as u16;
+            let side = packets.len() % 2;
             let payload = [&unit[..2], &don.to_be_bytes(), &unit[2..]].concat();
-            let (marker, ssrc) = (place + 2 >= units.len(), 10 + side as u32);
+            let marker = place + 2 >= units.len();
+            let ssrc = 10 + side as u32;
             packets.push(Packet {
                 marker,
                 payload_type: payload_types[side],
@@ -231,10 +229,8 @@ fn multi_time_packets_need_no_tx_mode() {
 
 /// Packed video with static atlas data: 12 pictures, their NAL units, and its packets under type 97.
 fn packed_video(ffmpeg: &Ffmpeg, encoder: &str, parser: &str) -> (Vec<Vec<u8>>, Capture) {
-    let (scratch, format) = (
-        Scratch::new(),
-        if parser == "h264" { "h264" } else { "hevc" },
-    );
+    let scratch = Scratch::new();
+    let format = if parser == "h264" { "h264" } else { "hevc" };
     let file = scratch.path("in.mkv");
     ffmpeg.run(&format!(
         "-f lavfi -i testsrc2=s=64x64:r=25 -frames:v 12 -c:v {encoder} {file}"

@@ -16,12 +16,13 @@ fn chunks() -> Vec<Group> {
 
 /// Each way to give the two groups twice.
 fn sources() -> [String; 3] {
-    let (whole, part) = (path_of("point-cloud.v3c"), |index: usize| {
+    let whole = path_of("point-cloud.v3c");
+    let part = |index: usize| {
         format!(
             "filesrc location={} ! c. ",
             case_path(&format!("chunk{}.bit", index % 2))
         )
-    });
+    };
     [
         format!(
             "multifilesrc location={} loop=true stop-index=1 num-buffers=4",
@@ -96,7 +97,8 @@ fn segment_seeks_loop_a_session() {
 
 #[test]
 fn after_damage_in_a_file_the_demuxer_goes_on_at_the_next_parameter_set() {
-    let (mut file, scratch) = (looped("point-cloud.v3c", 2), Scratch::new());
+    let mut file = looped("point-cloud.v3c", 2);
+    let scratch = Scratch::new();
     // The second group loses its middle, so that a length points at no unit.
     file.drain(10_000..11_001);
     let done = Running::start(&format!(
@@ -104,10 +106,8 @@ fn after_damage_in_a_file_the_demuxer_goes_on_at_the_next_parameter_set() {
         scratch.write("in.v3c", file)
     ))
     .succeed();
-    let (atlas, whole) = (
-        each_bytes(&done.track("atlas_0").buffers),
-        each_bytes(&nal::component("point-cloud.v3c", "atlas_0")),
-    );
+    let atlas = each_bytes(&done.track("atlas_0").buffers);
+    let whole = each_bytes(&nal::component("point-cloud.v3c", "atlas_0"));
     assert!(
         atlas.starts_with(&whole[..4]) && atlas.ends_with(&whole),
         "{} frames, {:?}",

@@ -34,7 +34,8 @@ struct Source {
 }
 
 fn decode(ffmpeg: &Ffmpeg, is_h264: bool, units: &[Vec<u8>]) -> Vec<String> {
-    let (scratch, format) = (Scratch::new(), if is_h264 { "h264" } else { "hevc" });
+    let scratch = Scratch::new();
+    let format = if is_h264 { "h264" } else { "hevc" };
     ffmpeg.frame_hashes(&format!(
         "-threads 1 -f {format} -i {} -autoscale 0",
         scratch.write("in", nal::byte_stream(units))
@@ -43,7 +44,8 @@ fn decode(ffmpeg: &Ffmpeg, is_h264: bool, units: &[Vec<u8>]) -> Vec<String> {
 
 impl Source {
     fn new(ffmpeg: &Ffmpeg, name: &str, file: &[u8], capture: Capture) -> Self {
-        let (groups, is_h264) = (sent_groups(file), capture.sdp.contains("H264"));
+        let groups = sent_groups(file);
+        let is_h264 = capture.sdp.contains("H264");
         let mut known = BTreeMap::new();
         let mut shown = |group: &Group| {
             let video = group.iter().filter(|(header, _)| is_video(**header));
@@ -101,10 +103,8 @@ impl Source {
         untouched: &BTreeSet<usize>,
         label: &str,
     ) {
-        let (output, label) = (
-            joined(&receiver.out()),
-            format!("{} {label} {:?}", self.name, receiver.messages),
-        );
+        let output = joined(&receiver.out());
+        let label = format!("{} {label} {:?}", self.name, receiver.messages);
         assert!(
             receiver.messages.errors.is_empty() || untouched.is_empty(),
             "{label}"
@@ -114,7 +114,8 @@ impl Source {
         } else {
             groups(&output)
         };
-        let (mut next, mut expected) = (0, BTreeMap::<u32, (Vec<Vec<u8>>, Vec<String>)>::new());
+        let mut next = 0;
+        let mut expected = BTreeMap::<u32, (Vec<Vec<u8>>, Vec<String>)>::new();
         let is_slice = |unit: &&Vec<u8>| {
             if self.is_h264 {
                 unit[0] & 31 <= 5 && unit[1] >= 128
@@ -134,9 +135,12 @@ impl Source {
                     .iter()
                     .position(starts)
                     .unwrap_or_else(|| panic!("group {place} was never sent: {label}"));
-            let coded = |header: u32, units: &[Vec<u8>]| match is_video(header) {
-                true => units.iter().filter(is_slice).count(),
-                false => units.iter().filter(|unit| nal::kind(unit) < 30).count(),
+            let coded = |header: u32, units: &[Vec<u8>]| {
+                if is_video(header) {
+                    units.iter().filter(is_slice).count()
+                } else {
+                    units.iter().filter(|unit| nal::kind(unit) < 30).count()
+                }
             };
             let shares: Vec<_> = group
                 .iter()
@@ -241,13 +245,15 @@ fn with_any_one_packet_lost_only_what_decodes_is_written() {
 
 /// A session as some sender and some network might make it. Gives the packets that are lost too.
 fn disturb(source: &Source, random: &mut Random) -> (Capture, BTreeSet<usize>) {
-    let (mut capture, count) = (source.capture.clone(), source.owners.len());
+    let mut capture = source.capture.clone();
+    let count = source.owners.len();
     let mut lost: BTreeSet<_> = (0..[0, random.below(count / 2)][random.below(2)]).collect();
     for _ in 0..random.below(5) {
         let start = random.below(count);
         lost.extend(start..count.min(start + [1, 1, 2, 12][random.below(4)]));
     }
-    let (marker_rule, start) = (random.below(4), timestamp(&capture.packets[0]));
+    let marker_rule = random.below(4);
+    let start = timestamp(&capture.packets[0]);
     for packet in capture.packets.iter_mut().filter(|packet| {
         source
             .capture
@@ -338,7 +344,8 @@ fn every_group_written_decodes_and_every_untouched_one_is_written() {
 #[test]
 fn output_resumes_with_discont_and_keep_passes_the_damage_flagged() {
     let file = looped("four-tiles.v3c", 2);
-    let (whole, sent) = (Capture::of(&file, "mtu=300"), groups(&file));
+    let whole = Capture::of(&file, "mtu=300");
+    let sent = groups(&file);
     // The geometry video's last packet in the second group: a frame is 1800 ticks.
     let end = timestamp(&whole.packets[0]) + 6 * 1800;
     let lost = whole
@@ -388,7 +395,8 @@ fn output_resumes_with_discont_and_keep_passes_the_damage_flagged() {
 #[test]
 fn a_group_is_never_written_under_the_vps_of_another_atlas_size() {
     let file = looped("growing-atlas.v3c", 2);
-    let (whole, sent) = (Capture::of(&file, ""), groups(&file));
+    let whole = Capture::of(&file, "");
+    let sent = groups(&file);
     // The stream of parameter sets ends after the fourth group. A group is 3600 ticks.
     let end = timestamp(&whole.packets[0]) + 4 * 3600;
     let receiver = whole
@@ -401,7 +409,8 @@ fn a_group_is_never_written_under_the_vps_of_another_atlas_size() {
 #[test]
 fn an_miv_receiver_starts_at_the_next_random_access_point() {
     let file = sample("immersive.v3c");
-    let (whole, sent) = (Capture::of(&file, ""), groups(&file).remove(0));
+    let whole = Capture::of(&file, "");
+    let sent = groups(&file).remove(0);
     let first_atlas = |kind| {
         whole
             .packets
@@ -464,8 +473,11 @@ fn retransmission_repairs_a_session_from_its_first_packet_to_its_last() {
                 lengths
             });
     for settings in ["bundle=true", ""] {
-        let (mut link, port) = (Link::new(&file, settings), free_port());
-        let (mut random, mut seen, lengths) = (Random(2), BTreeSet::new(), lengths.clone());
+        let mut link = Link::new(&file, settings);
+        let port = free_port();
+        let mut random = Random(2);
+        let mut seen = BTreeSet::new();
+        let lengths = lengths.clone();
         let _relay = Relay::new(
             link.port,
             port,
@@ -488,7 +500,8 @@ fn retransmission_repairs_a_session_from_its_first_packet_to_its_last() {
             "{settings} {:?}",
             receiver.element("src").property::<gst::Structure>("stats")
         );
-        let (src, sink) = (receiver.element("src"), link.sender.element("sink"));
+        let src = receiver.element("src");
+        let sink = link.sender.element("sink");
         assert_eq!(
             (stat(&src, "packets"), stat(&src, "packets-lost")),
             (stat(&sink, "packets"), 0)

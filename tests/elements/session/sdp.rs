@@ -15,7 +15,8 @@ fn receive(sdp: &str, packets: &[Packet]) -> Running {
     receiver
         .element("src")
         .set_property("sdp", sdp.replace("PORT", &port.to_string()));
-    let (receiver, socket) = (listening(receiver), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let receiver = listening(receiver);
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     for packet in packets {
         socket
             .send_to(&packet.bytes(), ("127.0.0.1", port))
@@ -100,7 +101,8 @@ fn packed_video_gets_its_static_atlas_and_a_silent_sender_is_reported_after_the_
 
 #[test]
 fn what_goes_wrong_is_named() {
-    let (scratch, port) = (Scratch::new(), free_port());
+    let scratch = Scratch::new();
+    let port = free_port();
     let line = |kind: &str| {
         format!("v=0\nc=IN IP4 127.0.0.1\nm=video {port} RTP/AVP 96\na=rtpmap:96 {kind}/90000\n")
     };

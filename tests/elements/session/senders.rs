@@ -61,7 +61,8 @@ fn a_flood_of_ssrcs_does_not_keep_the_sender_out() {
 #[test]
 fn a_silent_sender_is_replaced_and_can_come_back() {
     let sdp = Link::new(&sample("four-tiles.v3c"), "port=9").sdp();
-    let (port, seen) = (free_port(), Arc::new(Mutex::new(Vec::new())));
+    let port = free_port();
+    let seen = Arc::new(Mutex::new(Vec::new()));
     let session_part = sdp.split("a=group").next().unwrap();
     let atlas = sdp
         .split("m=")
@@ -84,7 +85,8 @@ fn a_silent_sender_is_replaced_and_can_come_back() {
             .push(Packet::of(info.buffer().unwrap()).ssrc);
         gst::PadProbeReturn::Ok
     });
-    let (socket, mut next) = (UdpSocket::bind("127.0.0.1:0").unwrap(), [0u16; 3]);
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let mut next = [0u16; 3];
     for ssrc in [1, 2, 1] {
         receiver.wait_until(|_| {
             let seq = &mut next[ssrc as usize];
@@ -106,7 +108,8 @@ fn a_silent_sender_is_replaced_and_can_come_back() {
 
 #[test]
 fn senders_that_have_gone_do_not_count_against_the_limit() {
-    let (port, socket) = (free_port(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let port = free_port();
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     let receiver = Running::new("rtpv3csrc name=src latency=0 timeout=0 ! fakesink name=out");
     let src = receiver.element("src");
     src.set_property(
@@ -115,7 +118,8 @@ fn senders_that_have_gone_do_not_count_against_the_limit() {
             "c=IN IP4 127.0.0.1\nm=application {port} RTP/AVP 96\na=rtpmap:96 v3c/90000\na=rtcp-mux\nm=application {port} RTP/AVP 97\na=rtpmap:97 bmesh/90000\na=rtcp-mux"
         ),
     );
-    let (mut receiver, newest) = (listening(receiver), Arc::new(Mutex::new(0)));
+    let mut receiver = listening(receiver);
+    let newest = Arc::new(Mutex::new(0));
     let seen = Arc::clone(&newest);
     src.property::<gst::Element>("rtpbin")
         .connect("new-jitterbuffer", false, move |arguments| {

@@ -47,9 +47,9 @@ fn assert_all_cross(files: &[String]) {
     std::thread::scope(|scope| {
         for settings in ["", "bundle=true mtu=500", "spec=draft-00 mtu=300"] {
             scope.spawn(move || {
-                files.iter().for_each(|file| {
-                    assert_crosses(&std::fs::read(file).unwrap(), settings, "", file)
-                })
+                for file in files {
+                    assert_crosses(&std::fs::read(file).unwrap(), settings, "", file);
+                }
             });
         }
     });
@@ -154,7 +154,8 @@ fn the_sdp_is_as_the_drafts_have_it() {
         )
     };
     let mut link = Link::new(&sample("point-cloud.v3c"), "");
-    let (sdp, vps_64) = (link.sdp(), data_encoding::BASE64.encode(&vps));
+    let sdp = link.sdp();
+    let vps_64 = data_encoding::BASE64.encode(&vps);
     let mut expected = format!(
         "v=0\r\no=- 0 0 IN IP4 127.0.0.1\r\ns=-\r\nc=IN IP4 127.0.0.1\r\nt=0 0\r\na=group:V3C 1 2 3 4 5\r\n\
          a=v3cfmtp:sprop-v3c-parameter-set={vps_64}\r\na=x-v3c-common-timeline\r\n"
@@ -235,8 +236,9 @@ fn a_bundle_has_mids_one_cname_and_a_bye_for_each_stream() {
         .set_read_timeout(Some(std::time::Duration::from_secs(30)))
         .unwrap();
     link.play();
-    let (mut mids, mut names, mut left) =
-        (std::collections::BTreeMap::new(), Vec::new(), Vec::new());
+    let mut mids = std::collections::BTreeMap::new();
+    let mut names = Vec::new();
+    let mut left = Vec::new();
     while left.len() < 5 {
         let mut data = [0; 2000];
         let len = socket.recv(&mut data).unwrap();
@@ -289,8 +291,10 @@ fn a_late_receiver_starts_at_the_next_group_with_its_vps() {
 #[test]
 fn a_late_receiver_gets_a_vps_that_came_long_before() {
     // The first group, then the last one's VPS once, and its frames for six seconds.
-    let (whole, mut units) = (sample("growing-atlas.v3c"), Vec::new());
-    let (width, mut rest) = (usize::from(whole[0] >> 5) + 1, &whole[1..]);
+    let whole = sample("growing-atlas.v3c");
+    let mut units = Vec::new();
+    let width = usize::from(whole[0] >> 5) + 1;
+    let mut rest = &whole[1..];
     while !rest.is_empty() {
         units.push(rest.split_off(..width + be(&rest[..width])).unwrap());
     }
@@ -399,7 +403,8 @@ fn the_sender_reports_of_a_bundle_are_on_the_rtp_clock() {
     link.sdp();
     link.play();
     // By RFC 3550, a report's two times are of one instant, so their difference is constant.
-    let (mut offsets, mut data) = (Vec::new(), [0; 2000]);
+    let mut offsets = Vec::new();
+    let mut data = [0; 2000];
     while offsets.len() < 30 {
         socket.recv(&mut data).unwrap();
         if data[1] == 200 {

@@ -29,16 +29,17 @@ fn next(socket: &UdpSocket) -> Vec<u8> {
 #[test]
 fn output_is_stamped_with_running_time_and_comes_within_the_reported_latency() {
     let mut link = Link::new(&looped("point-cloud.v3c", 15), "");
-    let (receiver, arrivals) = (link.receiver(""), Arc::new(Mutex::new(Vec::new())));
-    let (src, seen) = (receiver.element("src"), Arc::clone(&arrivals));
+    let receiver = link.receiver("");
+    let arrivals = Arc::new(Mutex::new(Vec::new()));
+    let src = receiver.element("src");
+    let seen = Arc::clone(&arrivals);
     src.src_pads()[0].add_probe(gst::PadProbeType::BUFFER, move |pad, info| {
-        let (now, mut query) = (
-            pad.parent_element()
-                .unwrap()
-                .current_running_time()
-                .unwrap(),
-            gst::query::Latency::new(),
-        );
+        let now = pad
+            .parent_element()
+            .unwrap()
+            .current_running_time()
+            .unwrap();
+        let mut query = gst::query::Latency::new();
         assert!(pad.query(&mut query) && query.result().0);
         seen.lock()
             .unwrap()
@@ -135,13 +136,11 @@ fn a_receiver_stops_while_its_consumer_is_blocked_and_a_format_is_unused() {
 
 #[test]
 fn the_sink_obeys_the_answer() {
-    let (mut link, port) = (
-        Link::new(
-            &looped("four-tiles.v3c", 5),
-            "regions=[region_id=0,position_x=0,position_y=0,position_z=0,size_x=1,size_y=1,size_z=1]",
-        ),
-        free_port(),
+    let mut link = Link::new(
+        &looped("four-tiles.v3c", 5),
+        "regions=[region_id=0,position_x=0,position_y=0,position_z=0,size_x=1,size_y=1,size_z=1]",
     );
+    let port = free_port();
     assert!(link.sdp().contains("a=extmap:9 "));
     let refused = |mid| format!("m=video 0 RTP/AVPF 96\na=mid:{mid}\n");
     let answer = format!(
@@ -153,10 +152,8 @@ fn the_sink_obeys_the_answer() {
         refused(4),
         refused(5).replace("video", "application")
     );
-    let ([atlas, reports, video], offered) = (
-        [port, port + 7, port + 2].map(socket),
-        Vec::from_iter((link.port..link.port + 10).map(socket)),
-    );
+    let [atlas, reports, video] = [port, port + 7, port + 2].map(socket);
+    let offered = Vec::from_iter((link.port..link.port + 10).map(socket));
     link.sender.element("sink").set_property("answer", answer);
     link.play();
     let first = Packet::parse(&next(&atlas));
@@ -207,24 +204,27 @@ fn lines_that_the_answer_refuses_are_no_loss() {
         .set_property("answer", sdp.replace("sendonly", "recvonly"));
     let receiver = Running::new("rtpv3csrc name=src ! fakesink name=out");
     receiver.element("src").set_property("sdp", sdp);
-    let (receiver, mut expected) = (link.run(receiver), groups(&file));
-    expected
-        .iter_mut()
-        .for_each(|group| group.retain(|header, _| header >> 27 != 4));
+    let receiver = link.run(receiver);
+    let mut expected = groups(&file);
+    for group in &mut expected {
+        group.retain(|header, _| header >> 27 != 4);
+    }
     assert!(groups(&joined(&receiver.out())) == expected);
     assert_eq!(receiver.messages.warnings, [""; 0]);
 }
 
 #[test]
 fn the_receiver_takes_rtcp_where_the_sdp_says_and_names_ports_that_clash() {
-    let (port, sender) = (free_port(), socket(0));
+    let port = free_port();
+    let sender = socket(0);
     let receiver = Running::new("rtpv3csrc name=src ! fakesink name=out");
     let sdp = format!(
         "c=IN IP4 127.0.0.1\nm=application {port} RTP/AVP 96\na=rtpmap:96 v3c/90000\na=rtcp:{}\na=extmap:4096 urn:example",
         port + 9
     );
     receiver.element("src").set_property("sdp", sdp);
-    let (_taken, _receiver) = (socket(port + 1), listening(receiver));
+    let _taken = socket(port + 1);
+    let _receiver = listening(receiver);
     sender
         .send_to(&replay::sender_report(7, 0), ("127.0.0.1", port + 9))
         .unwrap();

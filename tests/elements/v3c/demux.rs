@@ -77,10 +77,9 @@ fn assert_components_come_back(file: &str) {
 
 #[test]
 fn the_components_of_the_samples_come_back() {
-    SAMPLES
-        .map(path_of)
-        .iter()
-        .for_each(|file| assert_components_come_back(file));
+    for file in &SAMPLES.map(path_of) {
+        assert_components_come_back(file);
+    }
 }
 
 #[test]
@@ -265,7 +264,8 @@ fn unreadable_mesh_headers_cost_a_warning_and_no_data() {
 
 #[test]
 fn bad_files_are_reported() {
-    let (file, scratch) = (sample("point-cloud.v3c"), Scratch::new());
+    let file = sample("point-cloud.v3c");
+    let scratch = Scratch::new();
     let whole = demux(&path_of("point-cloud.v3c"), "").tracks();
     let cut = demux(&scratch.write("cut.v3c", &file[..file.len() - 5]), "").succeed();
     assert_says(&cut.messages.warnings, &["truncated"]);

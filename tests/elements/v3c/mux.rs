@@ -236,7 +236,12 @@ fn each_parameter_set_is_sent_bare_repeated_and_received_once() {
 /// No VVC encoder is at hand, so the units are headers from H.266, table 5, before a few bytes.
 #[test]
 fn vvc_pictures_and_random_access_points_are_found_whatever_the_markers() {
-    let (sps, pps, picture_header, idr, radl, trail) = (15, 16, 19, 7, 2, 0);
+    let sps = 15;
+    let pps = 16;
+    let picture_header = 19;
+    let idr = 7;
+    let radl = 2;
+    let trail = 0;
     let pictures = [
         (1, vec![sps, pps, picture_header, idr, idr]),
         (0, vec![picture_header, radl, radl]),
@@ -249,10 +254,8 @@ fn vvc_pictures_and_random_access_points_are_found_whatever_the_markers() {
             "appsrc name=in format=time caps=video/x-h266,stream-format=byte-stream,alignment=nal ! m.sink_0 \
              v3cmux name=m sink_0::unit-header=28000000 sink_0::parameter-set={vps} ! fakesink name=out"
         ));
-        let (source, mut sent) = (
-            running.element("in").downcast::<gst_app::AppSrc>().unwrap(),
-            vec![Vec::new(); 3],
-        );
+        let source = running.element("in").downcast::<gst_app::AppSrc>().unwrap();
+        let mut sent = vec![Vec::new(); 3];
         for (group, (frame, kinds)) in
             (0..3).flat_map(|group| pictures.iter().map(move |picture| (group, picture)))
         {

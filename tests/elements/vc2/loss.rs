@@ -150,9 +150,9 @@ fn a_picture_whose_header_is_lost_does_not_pass_under_the_one_before() {
 #[test]
 fn a_whole_turn_of_lost_sequence_numbers_is_noticed() {
     let (_, mut packets) = sent(HEADER_2, 3);
-    packets[12..]
-        .iter_mut()
-        .for_each(|packet| packet.payload[1] = 1);
+    for packet in &mut packets[12..] {
+        packet.payload[1] = 1;
+    }
     let mut rig = Rig::new("rtpvc2hqdepay", "");
     assert_eq!(
         flagged(&rig.depay(&packets)[..3], BufferFlags::DISCONT),
@@ -163,10 +163,8 @@ fn a_whole_turn_of_lost_sequence_numbers_is_noticed() {
 
 #[test]
 fn after_a_gap_in_ffmpegs_packets_the_rest_of_the_picture_is_stale() {
-    let (packets, pictures) = (
-        capture(&sample("ffmpeg.rtp")),
-        read(&sample("progressive.vc2")).pictures,
-    );
+    let packets = capture(&sample("ffmpeg.rtp"));
+    let pictures = read(&sample("progressive.vc2")).pictures;
     let damaged = without(&packets, &[packets.len() * 3 / 8]);
     assert_eq!(
         read(&joined(&depay("rtpvc2hqdepay", &damaged))).pictures,
@@ -262,10 +260,8 @@ fn ffmpeg_decodes_every_frame_under_random_loss() {
             .map(|packet| &packet.payload)
             .filter(|payload| payload[3] == 0xec && payload[14..16] != [0, 0])
         {
-            let (number, first) = (
-                be(&payload[4..8]),
-                be(&payload[18..20]) * 10 + be(&payload[16..18]),
-            );
+            let number = be(&payload[4..8]);
+            let first = be(&payload[18..20]) * 10 + be(&payload[16..18]);
             let range = first..first + be(&payload[14..16]);
             let picture = received.iter().find(|picture| picture.number == number);
             assert!(picture.is_none_or(

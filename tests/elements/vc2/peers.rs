@@ -23,7 +23,8 @@ fn source(ffmpeg: &Ffmpeg, scratch: &Scratch) -> (String, Vec<String>) {
 
 /// Binding the port to find out could take it from FFmpeg, so this sends to it instead.
 fn wait_for_listener(port: u16) {
-    let (socket, started) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Instant::now());
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let started = Instant::now();
     socket.connect(("127.0.0.1", port)).unwrap();
     socket
         .set_read_timeout(Some(Duration::from_millis(200)))
@@ -43,7 +44,8 @@ fn ffmpeg_receives_our_packets() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let (scratch, port) = (Scratch::new(), free_port());
+    let scratch = Scratch::new();
+    let port = free_port();
     let (file, expected) = source(&ffmpeg, &scratch);
     let sdp = format!(
         "v=0\no=- 0 0 IN IP4 127.0.0.1\ns=-\nc=IN IP4 127.0.0.1\nt=0 0\nm=video {port} RTP/AVP 96\na=rtpmap:96 vc2/90000\na=fmtp:96 profile=HQ\n"
@@ -69,7 +71,8 @@ fn we_receive_ffmpegs_packets() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let (scratch, port) = (Scratch::new(), free_port());
+    let scratch = Scratch::new();
+    let port = free_port();
     let (file, expected) = source(&ffmpeg, &scratch);
     let source =
         format!("udpsrc address=127.0.0.1 port={port} buffer-size=4000000 caps={RTP_CAPS}");
@@ -98,8 +101,10 @@ fn ffmpeg_plays_the_sdp_of_rtpprosink() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let (scratch, port) = (Scratch::new(), free_port());
-    let ((file, expected), sdp) = (source(&ffmpeg, &scratch), scratch.path("s.sdp"));
+    let scratch = Scratch::new();
+    let port = free_port();
+    let (file, expected) = source(&ffmpeg, &scratch);
+    let sdp = scratch.path("s.sdp");
     let mut sender = Running::new(&format!(
         "filesrc location={file} ! matroskademux ! rtpprosink name=sink port={port} sdp-location={sdp}"
     ));
@@ -143,8 +148,10 @@ fn rtpprosrc_plays_ffmpegs_sdp() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let (scratch, port) = (Scratch::new(), free_port());
-    let ((file, expected), sdp) = (source(&ffmpeg, &scratch), scratch.path("s.sdp"));
+    let scratch = Scratch::new();
+    let port = free_port();
+    let (file, expected) = source(&ffmpeg, &scratch);
+    let sdp = scratch.path("s.sdp");
     let output = format!(
         "-c copy -strict experimental -f rtp -rtpflags send_bye -sdp_file {sdp} rtp://127.0.0.1:{port}?pkt_size=1400"
     );

@@ -39,9 +39,9 @@ fn the_samples_come_back() {
 
 #[test]
 fn the_corpus_comes_back() {
-    corpus_files("vc2", "vc2", 117 + 3)
-        .iter()
-        .for_each(|file| assert_round_trip(file));
+    for file in &corpus_files("vc2", "vc2", 117 + 3) {
+        assert_round_trip(file);
+    }
 }
 
 #[test]
@@ -136,7 +136,8 @@ fn parser_and_depayloader_give_full_caps() {
 
 #[test]
 fn the_parser_reports_bad_files() {
-    let (file, scratch) = (sample("progressive.vc2"), Scratch::new());
+    let file = sample("progressive.vc2");
+    let scratch = Scratch::new();
     for source in ["", "! queue"] {
         let parse = |data: &[u8]| {
             run(&format!(
@@ -193,16 +194,20 @@ fn containers_link_on_both_sides() {
 
 #[test]
 fn damage_within_a_file_costs_only_the_damaged_picture() {
-    let (file, scratch) = (sample("progressive.vc2"), Scratch::new());
+    let file = sample("progressive.vc2");
+    let scratch = Scratch::new();
     let starts = |code: u8| -> Vec<usize> {
         (0..file.len())
             .filter(|&at| file[at..].starts_with(&[b'B', b'B', b'C', b'D', code]))
             .collect()
     };
-    let (auxiliary, picture, end) = (starts(0x20)[1], starts(0xe8)[1], starts(0x10)[1]);
+    let auxiliary = starts(0x20)[1];
+    let picture = starts(0xe8)[1];
+    let end = starts(0x10)[1];
     let changed =
         |at: usize, removed: usize, put: &[u8]| [&file[..at], put, &file[at + removed..]].concat();
-    let (all, others) = (&[0, 1, 2, 3][..], &[0, 2, 3][..]);
+    let all = &[0, 1, 2, 3][..];
+    let others = &[0, 2, 3][..];
     for (label, data, kept) in [
         ("a hole", changed(picture + 17_000, 100, &[]), others),
         ("a hole in the last slice", changed(end - 3, 2, &[]), others),
@@ -229,10 +234,8 @@ fn damage_within_a_file_costs_only_the_damaged_picture() {
                 scratch.write("in.vc2", &data)
             ))
             .succeed();
-            let (received, sent) = (
-                vc2::read(&joined(&done.out())).pictures,
-                vc2::read(&file).pictures,
-            );
+            let received = vc2::read(&joined(&done.out())).pictures;
+            let sent = vc2::read(&file).pictures;
             assert!(
                 received.iter().eq(kept.iter().map(|&index| &sent[index])),
                 "{label} {source}: {}",

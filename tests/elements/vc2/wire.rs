@@ -204,9 +204,9 @@ fn a_version_2_stream_announces_no_version() {
 #[test]
 fn the_header_is_repeated_for_late_receivers() {
     let mut buffers = stream(HEADER_2, 60, 4);
-    buffers[1..]
-        .iter_mut()
-        .for_each(|buffer| drop(buffer.drain(..24)));
+    for buffer in &mut buffers[1..] {
+        drop(buffer.drain(..24));
+    }
     let header_times = |settings: &str| {
         let mut packets = pay(&format!("rtpvc2hqpay {settings}"), &frames(&buffers));
         packets.retain(|packet| packet.payload[3] == 0);

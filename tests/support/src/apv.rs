@@ -43,7 +43,8 @@ pub struct Frame {
 }
 
 pub fn frames_of(unit: &[u8]) -> Vec<Frame> {
-    let (mut found, mut start) = (Vec::new(), 16);
+    let mut found = Vec::new();
+    let mut start = 16;
     for pbu in pbus(unit) {
         if pbu[0] < 64 {
             found.push(frame_at(unit, start));

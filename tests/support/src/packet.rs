@@ -49,13 +49,14 @@ impl Packet {
     }
 
     pub fn bytes(&self) -> Vec<u8> {
-        let (first, before, after) = match self.dressed {
-            true => (
+        let (first, before, after) = if self.dressed {
+            (
                 0xb2,
                 hex("11111111 22222222 BEDE0001 10AA0000"),
                 hex("000003"),
-            ),
-            false => (0x80, Vec::new(), Vec::new()),
+            )
+        } else {
+            (0x80, Vec::new(), Vec::new())
         };
         let start = [first, u8::from(self.marker) << 7 | self.payload_type];
         [

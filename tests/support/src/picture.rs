@@ -12,11 +12,9 @@ pub fn planes(buffer: &gst::Buffer, caps: &gst::StructureRef, depth: u32) -> Vec
     let frame = gst_video::VideoFrameRef::from_buffer_ref_readable(buffer, &info).unwrap();
     let plane = |component: u32| {
         let data = frame.comp_data(component).unwrap();
-        let (stride, step, own) = (
-            frame.comp_stride(component) as usize,
-            frame.comp_pstride(component) as usize,
-            frame.comp_depth(component),
-        );
+        let stride = frame.comp_stride(component) as usize;
+        let step = frame.comp_pstride(component) as usize;
+        let own = frame.comp_depth(component);
         let sample = |at: usize| {
             if own == 8 {
                 data[at].into()

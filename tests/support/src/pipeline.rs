@@ -81,7 +81,8 @@ fn record(pad: &gst::Pad, name: String, tracks: &Tracks) {
                     .caps
                     .extend(event.caps().structure(0).map(ToOwned::to_owned)),
                 Some(gst::EventView::FlushStop(_)) => {
-                    (track.buffers, track.events) = Default::default()
+                    track.buffers = Default::default();
+                    track.events = Default::default();
                 }
                 _ => track.events.extend(info.event().cloned()),
             }
@@ -160,11 +161,12 @@ impl Running {
 
     #[track_caller]
     pub fn wait_until(&mut self, mut done: impl FnMut(&Self) -> bool) {
-        let (bus, started) = (self.pipeline.bus().unwrap(), Instant::now());
+        let bus = self.pipeline.bus().unwrap();
+        let started = Instant::now();
         loop {
-            bus.iter_timed(gst::ClockTime::from_mseconds(2))
-                .take(100)
-                .for_each(|message| self.messages.note(&message));
+            for message in bus.iter_timed(gst::ClockTime::from_mseconds(2)).take(100) {
+                self.messages.note(&message);
+            }
             if done(self) {
                 return;
             }
@@ -193,11 +195,9 @@ impl Running {
     /// Clears what has been recorded.
     pub fn forget(&mut self) {
         self.messages = Messages::default();
-        self.tracks
-            .lock()
-            .unwrap()
-            .values_mut()
-            .for_each(|track| *track = Track::default());
+        for track in self.tracks.lock().unwrap().values_mut() {
+            *track = Track::default();
+        }
     }
 
     pub fn tracks(&self) -> BTreeMap<String, Track> {

@@ -36,10 +36,12 @@ impl Relay {
                 .set_read_timeout(Some(Duration::from_millis(100)))
                 .unwrap();
             rustix::net::sockopt::set_socket_recv_buffer_size(&*socket, 4 << 20).unwrap();
-            let (stopped, passes, queue) =
-                (Arc::clone(&this.0), Arc::clone(&passes), queue.clone());
+            let stopped = Arc::clone(&this.0);
+            let passes = Arc::clone(&passes);
+            let queue = queue.clone();
             std::thread::spawn(move || {
-                let (mut sender, mut data) = (None, [0; 2000]);
+                let mut sender = None;
+                let mut data = [0; 2000];
                 while !stopped.load(Ordering::Relaxed) {
                     let Ok((len, origin)) = socket.recv_from(&mut data) else {
                         continue;

@@ -46,10 +46,8 @@ impl Capture {
             &format!("bundle=true retransmission=false {settings}"),
         );
         let packets = Arc::new(Mutex::new(Vec::new()));
-        let (bin, seen) = (
-            link.sender.element("sink").downcast::<gst::Bin>().unwrap(),
-            Arc::clone(&packets),
-        );
+        let bin = link.sender.element("sink").downcast::<gst::Bin>().unwrap();
+        let seen = Arc::clone(&packets);
         bin.connect_element_added(move |_, element| {
             let seen = Arc::clone(&seen);
             if element.name() == "rtp_0" {
@@ -110,7 +108,8 @@ impl Capture {
 
     /// Plays the packets and their senders' BYEs to a receiver named `src`, and waits for its end.
     pub fn replay(&self, settings: &str) -> Running {
-        let (port, taken) = (free_port(), Arc::new(AtomicUsize::new(0)));
+        let port = free_port();
+        let taken = Arc::new(AtomicUsize::new(0));
         let receiver = Running::new(&format!(
             "rtpv3csrc name=src latency=1500 {settings} ! fakesink name=out"
         ));
@@ -122,7 +121,8 @@ impl Capture {
             count.fetch_add(1, Ordering::Relaxed);
             true
         });
-        let (mut receiver, socket) = (listening(receiver), UdpSocket::bind("127.0.0.1:0").unwrap());
+        let mut receiver = listening(receiver);
+        let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
         let byes: Vec<_> = self
             .ssrcs()
             .iter()
@@ -144,8 +144,9 @@ pub fn in_parallel<T: Sync>(inputs: &[T], case: impl Fn(&T) + Sync) {
     std::thread::scope(|scope| {
         for _ in 0..8 {
             scope.spawn(|| {
-                std::iter::from_fn(|| inputs.get(next.fetch_add(1, Ordering::Relaxed)))
-                    .for_each(&case)
+                while let Some(input) = inputs.get(next.fetch_add(1, Ordering::Relaxed)) {
+                    case(input);
+                }
             });
         }
     });

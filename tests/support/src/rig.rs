@@ -130,9 +130,9 @@ impl Rig {
     }
 
     pub fn messages(&mut self) -> &Messages {
-        self.bus
-            .iter()
-            .for_each(|message| self.messages.note(&message));
+        for message in self.bus.iter() {
+            self.messages.note(&message);
+        }
         &self.messages
     }
 

@@ -166,7 +166,8 @@ pub struct Link {
 impl Link {
     /// A sender named `sink`, which has not started.
     pub fn new(file: &[u8], settings: &str) -> Self {
-        let (scratch, port) = (Scratch::new(), free_port());
+        let scratch = Scratch::new();
+        let port = free_port();
         let source = format!("filesrc location={}", scratch.write("in.v3c", file));
         let sink = format!(
             "rtpv3csink name=sink framerate=50/1 port={port} sdp-location={} {settings}",
@@ -199,7 +200,8 @@ impl Link {
 
     /// A receiver whose ports begin at `port`, for a relay to lead to.
     pub fn receiver_at(&mut self, port: u16, settings: &str) -> Running {
-        let (sdp, own) = (self.sdp(), self.port);
+        let sdp = self.sdp();
+        let own = self.port;
         let moved = |sdp: String, offset| {
             sdp.replace(
                 &format!(" {} RTP", own + offset),

@@ -40,7 +40,8 @@ fn uint(bits: &mut Bits) -> usize {
 /// The length of the parameters, and the slice count, prefix length and scaler.
 fn parameters(data: &[u8], header: &[u8]) -> (usize, [usize; 3]) {
     let bits = &mut Bits(data, 0);
-    let (_wavelet, depth) = (uint(bits), uint(bits));
+    let _wavelet = uint(bits);
+    let depth = uint(bits);
     let mut extended = [0; 2];
     for value in extended
         .iter_mut()
@@ -60,10 +61,13 @@ pub fn read(mut data: &[u8]) -> Stream {
         offsets_are_right: true,
         ..Stream::default()
     };
-    let (mut header, mut layout, mut previous) = (Vec::new(), [0; 3], 0);
+    let mut header = Vec::new();
+    let mut layout = [0; 3];
+    let mut previous = 0;
     while !data.is_empty() {
         assert_eq!(&data[..4], b"BBCD");
-        let (code, next) = (data[4], be(&data[5..9]));
+        let code = data[4];
+        let next = be(&data[5..9]);
         let mut len = if code == 0x10 { 13 } else { next };
         match code {
             0x00 => header = data[13..next].to_vec(),
@@ -80,14 +84,16 @@ pub fn read(mut data: &[u8]) -> Stream {
                 if count == 0 {
                     let size;
                     (size, layout) = parameters(&data[len..], &header);
-                    let (number, parameters) = (be(&data[13..17]), data[len..][..size].to_vec());
+                    let number = be(&data[13..17]);
+                    let parameters = data[len..][..size].to_vec();
                     stream.pictures.push(Picture {
                         header: header.clone(),
                         number,
                         parameters,
                         slices: Vec::new(),
                     });
-                    (len, count) = (len + size, if code == 0xe8 { layout[0] } else { 0 });
+                    len += size;
+                    count = if code == 0xe8 { layout[0] } else { 0 };
                 }
                 for _ in 0..count {
                     let end = (0..3).fold(len + layout[1] + 1, |at, _| {
@@ -107,7 +113,8 @@ pub fn read(mut data: &[u8]) -> Stream {
         let own = if code == 0x10 { 0 } else { len };
         stream.offsets_are_right &= (next, be(&data[9..13])) == (own, previous);
         stream.codes.push(code);
-        (previous, data) = (own, &data[len..]);
+        previous = own;
+        data = &data[len..];
     }
     stream
 }

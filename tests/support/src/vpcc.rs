@@ -79,7 +79,8 @@ impl Atlas {
     }
 
     pub fn vps(&self) -> Vec<u8> {
-        let ((width, height), depth) = (self.size, self.geometry_bits - 1);
+        let (width, height) = self.size;
+        let depth = self.geometry_bits - 1;
         let texture = if self.has_texture {
             "7:1 4:0 8:1 6:2 6:0 5:7 1:0"
         } else {
@@ -93,7 +94,8 @@ impl Atlas {
     }
 
     pub fn nal_units(&self) -> Vec<Vec<u8>> {
-        let ((width, height), depth) = (self.size, self.geometry_bits - 1);
+        let (width, height) = self.size;
+        let depth = self.geometry_bits - 1;
         let Self {
             projection,
             tools,
@@ -153,7 +155,8 @@ pub fn video(
     frames: usize,
     sample: impl Fn(usize, usize, usize) -> usize,
 ) -> Vec<Vec<u8>> {
-    let (scratch, mut picture) = (Scratch::new(), Vec::new());
+    let scratch = Scratch::new();
+    let mut picture = Vec::new();
     for plane in 0..if format == "gray" { 1 } else { 3 } {
         let step = if plane > 0 && format.contains("420") {
             2

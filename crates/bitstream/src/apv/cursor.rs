@@ -138,7 +138,8 @@ impl Cursor {
         at: usize,
         start: PbuStart,
     ) -> std::result::Result<(OpenFrame, Range<usize>), Stop> {
-        let (body_at, end) = (at + PBU_PREFIX_LEN, at + start.len);
+        let body_at = at + PBU_PREFIX_LEN;
+        let end = at + start.len;
         let header = match FrameHeader::parse(&rest[body_at..end.min(rest.len())]) {
             Err(Error::Truncated(_)) if rest.len() < end => return Err(Stop::Need(rest.len() + 1)),
             parsed => parsed?,
@@ -146,9 +147,11 @@ impl Cursor {
         if self.main.is_none_or(|main| {
             main[0] != pbu_type::PRIMARY_FRAME && start.header[0] == pbu_type::PRIMARY_FRAME
         }) {
-            (self.format, self.main) = (Some(Format::of(&header, self.format)), Some(start.header));
+            self.format = Some(Format::of(&header, self.format));
+            self.main = Some(start.header);
         }
-        (self.frames, self.last_frame) = (self.frames + 1, start.header);
+        self.frames += 1;
+        self.last_frame = start.header;
         let frame = OpenFrame {
             offset: self.at + at,
             start,

@@ -44,7 +44,9 @@ impl<'a> FrameHeader<'a> {
     /// Reads the header that `data` begins with.
     pub fn parse(data: &'a [u8]) -> Result<Self> {
         let mut bits = Bits::new(data, STRUCTURE);
-        let (profile, level, band) = (bits.byte(8)?, bits.byte(8)?, bits.byte(3)?);
+        let profile = bits.byte(8)?;
+        let level = bits.byte(8)?;
+        let band = bits.byte(3)?;
         bits.skip(5)?;
         let width = above_zero(bits.u(24)?, "APV frame width")?;
         let height = above_zero(bits.u(24)?, "APV frame height")?;

@@ -163,7 +163,8 @@ impl Framer for ApvFramer {
         let ends = cursor.is_done();
         // The caps must not change within a frame.
         let format = if opens { cursor.format } else { self.format };
-        (self.open, self.signed) = (Some(cursor).filter(|_| !ends), Some(true));
+        self.open = Some(cursor).filter(|_| !ends);
+        self.signed = Some(true);
         self.format = if ends { cursor.format } else { format };
         self.scan_budget.advance(len);
         let frame = Frame {

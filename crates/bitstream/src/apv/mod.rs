@@ -190,10 +190,13 @@ impl<'a> AccessUnit<'a> {
         };
         let mut format = Format::of(&frame.header, before);
         let group = |pbu: &Pbu| [pbu.start.header[1], pbu.start.header[2]];
-        self.pbus()
+        for pbu in self
+            .pbus()
             .filter(|pbu| pbu.start.kind() == Some(pbu_type::METADATA))
             .filter(|pbu| group(pbu) == group(&frame.pbu) || group(pbu) == [0, 0])
-            .for_each(|pbu| metadata::read_hdr(pbu.body, &mut format));
+        {
+            metadata::read_hdr(pbu.body, &mut format);
+        }
         Some(format)
     }
 }

@@ -56,7 +56,9 @@ impl ParameterSets {
 
     /// From here on, the sets kept so far count as old.
     pub fn age(&mut self) {
-        self.0.values_mut().for_each(|entry| entry.fresh = false);
+        for entry in self.0.values_mut() {
+            entry.fresh = false;
+        }
     }
 
     /// The sets of `role` that have not been offered since [`Self::age`].

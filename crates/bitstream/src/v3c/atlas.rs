@@ -135,7 +135,8 @@ impl AtlasSets {
         let sequence = self.sequence_set(frame.sequence_set)?;
         bits.skip_ue(1)?;
         let id_bits = bits.position()..bits.position() + u64::from(frame.tiles.bits);
-        let (id, tile_type) = (bits.u(frame.tiles.bits)? as u16, bits.ue()?);
+        let id = bits.u(frame.tiles.bits)? as u16;
+        let tile_type = bits.ue()?;
         bits.skip(frame.has_output_flag.into())?;
         Ok(TileStart {
             sequence,
@@ -160,19 +161,22 @@ impl AtlasSets {
     fn read_frame_set(&self, bits: &mut Bits) -> Result<FrameSet> {
         let sequence_set = bits.ue()?;
         let sequence = self.sequence_set(sequence_set)?;
-        let layout = match bits.flag()? {
-            true => TileLayout::single(sequence.size),
-            false => TileLayout::read(bits, sequence.size)?,
+        let layout = if bits.flag()? {
+            TileLayout::single(sequence.size)
+        } else {
+            TileLayout::read(bits, sequence.size)?
         };
-        let auxiliary_rows = match sequence.auxiliary_video {
-            true => read_auxiliary_rows(bits, layout.count)?,
-            false => Vec::new(),
+        let auxiliary_rows = if sequence.auxiliary_video {
+            read_auxiliary_rows(bits, layout.count)?
+        } else {
+            Vec::new()
         };
         let (mut tiles, listed_ids) = TileIds::read_with_list(bits, layout.count, 0)?;
         let has_output_flag = bits.flag()?;
         let default_references = u64::from(bits.ue()?) + 1;
         bits.skip_ue(1)?;
-        let (level_of_detail, explicit_raw_offsets) = (bits.flag()?, bits.flag()?);
+        let level_of_detail = bits.flag()?;
+        let explicit_raw_offsets = bits.flag()?;
         match (extension_flags(bits)?, &sequence.vdmc) {
             (AFPS_VDMC_EXTENSION, Some(vdmc)) => tiles = vdmc.add_attribute_tiles(bits, tiles)?,
             (flags, _) if flags & AFPS_VDMC_EXTENSION == 0 => {}
@@ -220,7 +224,8 @@ fn read_timing(bits: &mut Bits) -> Result<Option<Rate>> {
 
 fn read_sequence_set(bits: &mut Bits) -> Result<SequenceSet> {
     let size = (bits.ue()?, bits.ue()?);
-    let (geometry_3d_bits, geometry_2d_bits) = (bits.u(5)? + 1, bits.u(5)? + 1);
+    let geometry_3d_bits = bits.u(5)? + 1;
+    let geometry_2d_bits = bits.u(5)? + 1;
     let order_bits = OrderCount::read_width(bits)?;
     bits.skip_ue(1)?;
     let long_term_references = bits.flag()?;
@@ -228,12 +233,15 @@ fn read_sequence_set(bits: &mut Bits) -> Result<SequenceSet> {
         .map(|_| read_reference_list(bits, long_term_references, order_bits))
         .collect::<Result<_>>()?;
     let eight_orientations = bits.flag()?;
-    let projections = match bits.flag()? {
-        true => u64::from(bits.ue()?) + 1,
-        false => 6,
+    let projections = if bits.flag()? {
+        u64::from(bits.ue()?) + 1
+    } else {
+        6
     };
-    let (quantized_depth, has_depth_range) = (bits.flag()?, bits.flag()?);
-    let (first_patch_precedes, log2_block_size) = (bits.flag()?, bits.u(3)?);
+    let quantized_depth = bits.flag()?;
+    let has_depth_range = bits.flag()?;
+    let first_patch_precedes = bits.flag()?;
+    let log2_block_size = bits.u(3)?;
     let quantized_size = bits.flag()?;
 
     let maps = bits.u(4)? + 1;
@@ -241,7 +249,8 @@ fn read_sequence_set(bits: &mut Bits) -> Result<SequenceSet> {
     if pixel_interleaving {
         bits.skip(maps.into())?;
     }
-    let (raw_patches, eom_patches) = (bits.flag()?, bits.flag()?);
+    let raw_patches = bits.flag()?;
+    let eom_patches = bits.flag()?;
     if eom_patches && maps == 1 {
         bits.skip(4)?;
     }

@@ -147,7 +147,9 @@ pub fn of_nal_stream(
         if opens {
             tracker.clear();
         }
-        header.into_iter().for_each(|header| tracker.add(header));
+        if let Some(header) = header {
+            tracker.add(header);
+        }
         match frames.place(role, opens.then(|| header?.order)) {
             Ok(place) => nal::append(unit, place),
             Err(cause) => {

@@ -62,7 +62,7 @@ fn is_well_formed(unit: &[u8]) -> bool {
             Err(_) => return false,
         },
     };
-    units.by_ref().for_each(drop);
+    while units.next().is_some() {}
     units.rest().is_empty()
 }
 

@@ -35,7 +35,9 @@ fn skip_packing(bits: &mut Bits) -> Result<()> {
         return Ok(());
     }
     bits.skip(8)?;
-    let (occupancy, geometry, attributes) = (bits.flag()?, bits.flag()?, bits.flag()?);
+    let occupancy = bits.flag()?;
+    let geometry = bits.flag()?;
+    let attributes = bits.flag()?;
     bits.skip(14 * u64::from(occupancy) + 11 * u64::from(geometry))?;
     let mut has_channels = Vec::new();
     for _ in 0..if attributes { bits.u(7)? } else { 0 } {
@@ -56,7 +58,8 @@ fn skip_packing(bits: &mut Bits) -> Result<()> {
 
 /// An extension's body, for the atlases that are `kept`.
 fn extension(kind: u32, body: &[u8], kept: &[bool]) -> Result<Vec<u8>> {
-    let (mut bits, mut out) = (Bits::new(body, "V3C parameter set extension"), Vec::new());
+    let mut bits = Bits::new(body, "V3C parameter set extension");
+    let mut out = Vec::new();
     let mut sink = BitSink::new(&mut out);
     match kind {
         PACKED_VIDEO => {
@@ -95,7 +98,8 @@ fn extension(kind: u32, body: &[u8], kept: &[bool]) -> Result<Vec<u8>> {
 pub fn without_atlases(vps: &[u8], absent: &BTreeSet<u8>) -> Result<Vec<u8>> {
     let kept = Vec::from_iter(Vps::parse(vps)?.atlas_ids().map(|id| !absent.contains(&id)));
     let count = kept.iter().filter(|&&kept| kept).count() as u32;
-    let (mut bits, mut out) = (Bits::new(vps, STRUCTURE), Vec::new());
+    let mut bits = Bits::new(vps, STRUCTURE);
+    let mut out = Vec::new();
     let mut sink = BitSink::new(&mut out);
     pass(&mut bits, &mut sink, true, |bits| {
         Profile::read(bits).and_then(|_| bits.skip(12))
@@ -127,7 +131,9 @@ pub fn without_atlases(vps: &[u8], absent: &BTreeSet<u8>) -> Result<Vec<u8>> {
         if count > 0 {
             sink.ue(all.len() as u32 - 1);
         }
-        all.into_iter().for_each(|byte| sink.u(8, byte.into()));
+        for byte in all {
+            sink.u(8, byte.into());
+        }
     }
     sink.flag(true);
     sink.finish();

@@ -69,7 +69,8 @@ impl Partitions {
     }
 
     fn read_listed(bits: &mut Bits, side: u32, count: u64) -> Result<Self> {
-        let (mut starts, mut start) = (vec![0], 0);
+        let mut starts = vec![0];
+        let mut start = 0;
         for _ in 1..at_most_max(count)? {
             start += read_length(bits)?;
             starts.push(start);
@@ -124,7 +125,8 @@ impl TileLayout {
             (columns, Partitions::read_listed(bits, size.1, counts.1)?)
         };
         let partitions = columns.count * rows.count;
-        let (mut count, mut spans) = (partitions, Vec::new());
+        let mut count = partitions;
+        let mut spans = Vec::new();
         if !bits.flag()? {
             count = at_most_max(u64::from(bits.ue()?) + 1)?;
             for _ in 0..count {
@@ -165,9 +167,11 @@ pub fn read_tile_count(bits: &mut Bits, size: (u32, u32)) -> Result<u64> {
 /// Reads where each of `count` tiles is in the auxiliary video. A tile without rows is not in it.
 pub fn read_auxiliary_rows(bits: &mut Bits, count: u64) -> Result<Vec<Rectangle>> {
     let clamped = |length: u64| u32::try_from(length).unwrap_or(u32::MAX);
-    let (width, mut top) = (clamped(read_length(bits)?), 0u32);
+    let width = clamped(read_length(bits)?);
+    let mut top = 0u32;
     let row = |_| {
-        let (y, height) = (top, clamped(PARTITION_UNIT * u64::from(bits.ue()?)));
+        let y = top;
+        let height = clamped(PARTITION_UNIT * u64::from(bits.ue()?));
         top = top.saturating_add(height);
         Ok(Rectangle {
             x: 0,

@@ -355,7 +355,8 @@ impl<D: AsRef<[u8]>> Timeline<D> {
         self.has_begun = true;
         let rate = self.choose_rate();
         let origin = self.origin;
-        let (first, start) = (self.items.len(), rate.time_of(self.group_start));
+        let first = self.items.len();
+        let start = rate.time_of(self.group_start);
         self.items.extend(self.new_vps.drain(..).map(|vps| Item {
             header: UnitHeader::VPS,
             content: Content::Vps,

@@ -27,8 +27,10 @@ impl Profile {
     }
 
     pub(super) fn read(bits: &mut Bits) -> Result<Self> {
-        let (tier, codec_group) = (bits.byte(1)?, bits.byte(7)?);
-        let (toolset, reconstruction) = (bits.byte(8)?, bits.byte(8)?);
+        let tier = bits.byte(1)?;
+        let codec_group = bits.byte(7)?;
+        let toolset = bits.byte(8)?;
+        let reconstruction = bits.byte(8)?;
         bits.skip(32)?;
         let level = bits.byte(8)?;
         let sub_profiles = u64::from(bits.u(6)?);
@@ -260,7 +262,9 @@ pub(super) fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
 
     let auxiliary = bits.flag()?;
     let auxiliary_codec = if auxiliary { 8 } else { 0 };
-    let (occupancy, geometry, attributes) = (bits.flag()?, bits.flag()?, bits.flag()?);
+    let occupancy = bits.flag()?;
+    let geometry = bits.flag()?;
+    let attributes = bits.flag()?;
     let (mut occupancy_format, mut geometry_bits, mut texture) = Default::default();
     if occupancy {
         bits.skip(8)?;

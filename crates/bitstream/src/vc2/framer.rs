@@ -158,7 +158,9 @@ impl Framer for Vc2Framer {
 
     /// A part ends with a picture or a fragment, or with the end of the sequence if that is there.
     fn step_part(&mut self, input: Input) -> (Step<Format>, Place) {
-        let (data, mut reader, mut len) = (input.data, self.reader, 0);
+        let data = input.data;
+        let mut reader = self.reader;
+        let mut len = 0;
         let coded = loop {
             let unit = match reader.read(&data[len..], input.at_end) {
                 Ok(unit) => unit,
@@ -174,7 +176,8 @@ impl Framer for Vc2Framer {
                 }
                 // What is left, or wrong, is the same for whole frames.
                 Err(_) => {
-                    (self.reader, self.is_open) = (self.reader.between_pictures(), false);
+                    self.reader = self.reader.between_pictures();
+                    self.is_open = false;
                     return (self.step(input), Place::WHOLE);
                 }
             };

@@ -44,7 +44,8 @@ impl SliceLayout {
     /// The number and total length of the whole slices that `data` begins with, up to `most`.
     #[inline]
     pub fn whole_slices(self, data: &[u8], most: u32) -> (u32, usize) {
-        let (mut count, mut len) = (0, 0);
+        let mut count = 0;
+        let mut len = 0;
         while count < most
             && let Some(next) = self.slice_len(&data[len..])
         {
@@ -59,7 +60,9 @@ impl SliceLayout {
     /// The components are not of length 0, because FFmpeg leaves those uninitialised.
     pub fn write_empty_slice(self, out: &mut Vec<u8>) {
         out.resize(out.len() + self.prefix_bytes as usize + 1, 0);
-        (0..3).for_each(|_| self.write_component(&[NO_COEFFICIENTS], out));
+        for _ in 0..3 {
+            self.write_component(&[NO_COEFFICIENTS], out);
+        }
     }
 
     /// Appends a whole `slice` that is framed by `from`, framed by this layout.
@@ -69,8 +72,9 @@ impl SliceLayout {
         }
         out.resize(out.len() + self.prefix_bytes as usize, 0);
         out.push(slice[from.prefix_bytes as usize]);
-        from.components(slice)
-            .for_each(|component| self.write_component(component, out));
+        for component in from.components(slice) {
+            self.write_component(component, out);
+        }
     }
 
     /// The three components of a whole `slice`.

@@ -29,7 +29,8 @@ impl TransformParameters {
     /// Reads the parameters that `data` begins with, and tells their length.
     pub fn parse(data: &[u8], major_version: u32) -> Result<(Self, usize)> {
         let mut bits = Bits::new(data, "VC-2 transform parameter block");
-        let (wavelet, depth) = (bits.uint()?, bits.uint()?);
+        let wavelet = bits.uint()?;
+        let depth = bits.uint()?;
         let mut extended = [None; 2];
         if major_version >= FRAGMENT_VERSION {
             for value in &mut extended {
@@ -110,7 +111,9 @@ impl TransformParameters {
         if major_version >= FRAGMENT_VERSION {
             for value in [self.horizontal_wavelet, self.horizontal_depth] {
                 sink.flag(value.is_some());
-                value.into_iter().for_each(|value| sink.uint(value));
+                if let Some(value) = value {
+                    sink.uint(value);
+                }
             }
         }
         sink.uint(self.layout.columns);
@@ -118,7 +121,9 @@ impl TransformParameters {
         sink.uint(self.layout.prefix_bytes);
         sink.uint(self.layout.size_scaler);
         sink.flag(self.matrix.is_some());
-        self.matrix.iter().flatten().for_each(|&q| sink.uint(q));
+        for &q in self.matrix.iter().flatten() {
+            sink.uint(q);
+        }
         sink.finish();
     }
 }
@@ -129,7 +134,8 @@ mod tests {
 
     #[test]
     fn version_3_has_two_more_flags() {
-        let (version_2, version_3) = ([0x2c, 0x63, 0x90], [0x2c, 0x18, 0xe4]);
+        let version_2 = [0x2c, 0x63, 0x90];
+        let version_3 = [0x2c, 0x18, 0xe4];
         let (parameters, len) = TransformParameters::parse(&version_2, 2).unwrap();
         assert_eq!((parameters.layout.count(), len), (16, 3));
         assert_eq!(

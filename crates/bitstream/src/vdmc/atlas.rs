@@ -81,9 +81,10 @@ impl AtlasExtension {
 
         let mut all = geometry;
         for &size in sizes {
-            let count = match bits.flag()? {
-                true => bits.skip(1).map(|()| 1)?,
-                false => read_tile_count(bits, size)?,
+            let count = if bits.flag()? {
+                bits.skip(1).map(|()| 1)?
+            } else {
+                read_tile_count(bits, size)?
             };
             let set = TileIds::read(bits, count, all.next)?;
             all = TileIds {

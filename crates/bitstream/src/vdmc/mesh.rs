@@ -82,7 +82,8 @@ impl MeshSets {
         self.sequence.remove(&set_id.into());
         let sub_layers = bits.u(3)? + 1;
         bits.skip(basemesh.into())?;
-        let (tier, profile) = (bits.byte(1)?, bits.byte(if basemesh { 7 } else { 8 })?);
+        let tier = bits.byte(1)?;
+        let profile = bits.byte(if basemesh { 7 } else { 8 })?;
         bits.skip(32)?;
         let level = bits.byte(8)?;
 

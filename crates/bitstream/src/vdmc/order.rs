@@ -13,7 +13,9 @@ use crate::nal::{CodedHeader, Role};
 /// in another order than that.
 fn frames_by_appearance(headers: &[CodedHeader]) -> Option<Vec<usize>> {
     // An order count may recur, after a random access point or when it wraps.
-    let (mut repeats, mut frames, mut last) = (HashMap::new(), HashMap::new(), HashMap::new());
+    let mut repeats = HashMap::new();
+    let mut frames = HashMap::new();
+    let mut last = HashMap::new();
     let frame_of = |header: &CodedHeader| {
         let count = header.order?.low;
         let repeat: &mut usize = repeats.entry((header.id, count)).or_default();
@@ -58,8 +60,8 @@ where
             })
             .collect();
         keyed.sort_by_key(|(frame, _)| *frame);
-        run.iter_mut()
-            .zip(keyed)
-            .for_each(|(place, (_, unit))| *place = unit);
+        for (place, (_, unit)) in run.iter_mut().zip(keyed) {
+            *place = unit;
+        }
     }
 }

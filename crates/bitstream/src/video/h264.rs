@@ -50,10 +50,8 @@ impl Recovery {
             .is_some();
         }
         if kind.opens_picture {
-            let (is_point, order) = (
-                std::mem::take(&mut self.announced),
-                count.map(|count| self.counter.next(count)),
-            );
+            let is_point = std::mem::take(&mut self.announced);
+            let order = count.map(|count| self.counter.next(count));
             self.point
                 .take_if(|point| kind.restarts_order || order >= Some(*point));
             self.picture = (is_point, !is_point && self.point.is_some());
@@ -71,7 +69,8 @@ impl Recovery {
 /// `Some` if SEI messages have a recovery point with a `recovery_frame_cnt` of 0.
 fn recovers_at_once(mut messages: &[u8]) -> Option<()> {
     loop {
-        let (kind, len) = (take_sum(&mut messages)?, take_sum(&mut messages)?);
+        let kind = take_sum(&mut messages)?;
+        let len = take_sum(&mut messages)?;
         let payload = messages.split_off(..len)?;
         if kind == 6 {
             return (payload.first()? & 0x80 != 0).then_some(());

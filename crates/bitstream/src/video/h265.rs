@@ -9,7 +9,8 @@ use crate::nal::{NalHeader, OrderCount, Role};
 
 pub fn unit_type(first: u8, second: u8, first_byte: u8) -> UnitType {
     let header = NalHeader([first, second]);
-    let (kind, base_layer) = (header.kind(), header.layer() == 0);
+    let kind = header.kind();
+    let base_layer = header.layer() == 0;
     UnitType {
         role: match kind {
             ..=31 => Role::Coded {

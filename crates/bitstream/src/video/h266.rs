@@ -10,7 +10,8 @@ use crate::{Error, Result};
 const PICTURE_HEADER: u8 = 19;
 
 pub fn unit_type(first: u8, second: u8, first_byte: u8) -> UnitType {
-    let (kind, base_layer) = (second >> 3, first & 0x3f == 0);
+    let kind = second >> 3;
+    let base_layer = first & 0x3f == 0;
     let has_picture_header = kind == PICTURE_HEADER || (kind <= 11 && first_byte & 0x80 != 0);
     UnitType {
         role: match kind {

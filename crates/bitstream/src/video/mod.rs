@@ -152,7 +152,8 @@ impl PictureReader {
         let unescaped = unescape(&unit[..len.min(unit.len())]);
         let bits = &mut Bits::new(&unescaped, "video parameter set or slice header");
         if kind.opens_picture {
-            (self.count, self.reorder) = (None, 0);
+            self.count = None;
+            self.reorder = 0;
         }
         let picture = match self.codec {
             Codec::H264 => h264::read(bits, &mut self.sets),
@@ -160,7 +161,8 @@ impl PictureReader {
             Codec::H266 => h266::read(bits, &mut self.sets),
         };
         if let Some((sequence, count)) = picture? {
-            (self.count, self.reorder) = (count, sequence.reorder);
+            self.count = count;
+            self.reorder = sequence.reorder;
         }
         Ok(())
     }

@@ -147,7 +147,9 @@ impl<'a> Damaged<'a> {
             let tiles = self.choose_tiles(frame, &header, old, out)?;
             write_frame(pbu_header, &header, &tiles, &mut unit, out)?;
         }
-        others.for_each(|piece| self.write_other(piece, frames.len(), &mut unit));
+        for piece in others {
+            self.write_other(piece, frames.len(), &mut unit);
+        }
         let size = u32::try_from(unit.len() - 4).ok()?;
         unit[..4].copy_from_slice(&size.to_be_bytes());
         (!frames.is_empty()).then_some(unit)

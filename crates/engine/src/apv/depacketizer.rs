@@ -48,7 +48,8 @@ struct Assembly {
 impl Assembly {
     fn note_gap(&mut self) {
         self.gaps.push(self.data.len());
-        (self.unit_start, self.unit_has_copy) = (self.data.len(), false);
+        self.unit_start = self.data.len();
+        self.unit_has_copy = false;
     }
 
     /// Takes the repeated frame header off the unit that has just ended.
@@ -143,7 +144,8 @@ impl ApvDepacketizer {
             form.complete(&mut assembly.data);
             assembly.len = Some(assembly.data.len());
         }
-        let (stamp, complete) = (assembly.stamp, assembly.len == Some(assembly.data.len()));
+        let stamp = assembly.stamp;
+        let complete = assembly.len == Some(assembly.data.len());
         if complete && assembly.gaps.is_empty() {
             let data = out.share(std::mem::take(&mut assembly.data));
             match self.emit(&data, stamp, Condition::Whole, out) {
@@ -210,7 +212,8 @@ impl ApvDepacketizer {
             data: Arc::clone(data),
             tile_count: counts.next().filter(|_| counts.next().is_none()),
         });
-        (self.assembly, self.finished) = (None, Some(stamp.timestamp));
+        self.assembly = None;
+        self.finished = Some(stamp.timestamp);
         out.emit(Frame::new(Arc::clone(data), format, stamp, condition));
         Ok(())
     }
@@ -260,7 +263,8 @@ impl ApvDepacketizer {
                 }
                 assembly.note_gap();
             }
-            (assembly.unit_start, assembly.unit_has_copy) = (assembly.data.len(), false);
+            assembly.unit_start = assembly.data.len();
+            assembly.unit_has_copy = false;
             // Sizes cannot tell where a damaged access unit ends, but its last tile can.
             let is_last_tile = || {
                 let count = self.reference.as_ref()?.tile_count?;
@@ -327,7 +331,9 @@ impl Depacketizer for ApvDepacketizer {
             let form = (may_open && !self.sender_signs)
                 .then(|| Form::of(data))
                 .flatten();
-            form.iter().for_each(|form| out.warn(form.warning()));
+            if let Some(form) = &form {
+                out.warn(form.warning());
+            }
             self.begin(packet.stamp, len, form, out);
             after_gap = false;
         }
@@ -358,7 +364,8 @@ impl Depacketizer for ApvDepacketizer {
             let mut cursor = assembly.cursor;
             match cursor.advance(&data[cursor.at..]) {
                 Ok(Progress::Unit(_)) if !cursor.is_done() => {
-                    (assembly.cursor, assembly.next_part) = (cursor, cursor.at)
+                    assembly.cursor = cursor;
+                    assembly.next_part = cursor.at;
                 }
                 Ok(Progress::Need(len)) => assembly.next_part = cursor.at + len,
                 _ => assembly.next_part = usize::MAX,

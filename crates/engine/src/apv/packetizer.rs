@@ -81,9 +81,9 @@ impl Packetizer for ApvPacketizer {
     ) -> Result<(), SendError> {
         let access_unit = AccessUnit::parse(data)?;
         self.headers.begin();
-        access_unit
-            .frames()
-            .for_each(|frame| self.headers.add(&frame.header));
+        for frame in access_unit.frames() {
+            self.headers.add(&frame.header);
+        }
         let room = self.headers.announce(sink)?;
         self.divide(access_unit, data.len(), settings);
         let most = self
@@ -93,15 +93,16 @@ impl Packetizer for ApvPacketizer {
             .max();
         check_count(most.unwrap_or(0), settings.mode)?;
         let same_header = self.headers.are_as_before(true);
-        self.places.iter().try_for_each(|place| {
+        for place in &self.places {
             let stretch = Stretch {
                 time,
                 opens: place.body.start == 0,
                 ends: place.body.end == data.len(),
                 same_header,
             };
-            place.unit(data).send(room, stretch, settings, sink)
-        })
+            place.unit(data).send(room, stretch, settings, sink)?;
+        }
+        Ok(())
     }
 
     fn packetize_part(

@@ -50,10 +50,8 @@ impl Parts {
         if self.open.is_none() {
             headers.begin();
         }
-        let (mut cursor, mut unread) = (
-            self.open.map_or_else(Cursor::default, |open| open.0),
-            std::mem::take(&mut self.unread),
-        );
+        let mut cursor = self.open.map_or_else(Cursor::default, |open| open.0);
+        let mut unread = std::mem::take(&mut self.unread);
         let is_joined = !unread.is_empty();
         if is_joined {
             unread.extend_from_slice(data);
@@ -90,7 +88,8 @@ impl Parts {
                 headers.add(&FrameHeader::parse(&body[range.clone()])?);
                 body[range].clone_into(&mut self.header);
             }
-            let (room, opens) = (headers.announce(sink)?, cursor.at == unit.len);
+            let room = headers.announce(sink)?;
+            let opens = cursor.at == unit.len;
             let stretch = Stretch {
                 time,
                 opens,

@@ -14,10 +14,8 @@ use super::salvage::{self, Kind};
 /// Makes a tile `len` bytes long. FFmpeg refuses dummy bytes behind the components, and reads no
 /// further into the last than it needs.
 fn lengthen(tile: &mut Vec<u8>, len: usize) -> Option<()> {
-    let (start, more) = (
-        TileStart::parse(tile)?,
-        u32::try_from(len.checked_sub(tile.len())?).ok()?,
-    );
+    let start = TileStart::parse(tile)?;
+    let more = u32::try_from(len.checked_sub(tile.len())?).ok()?;
     for at in [0, 4 + 4 * start.components] {
         let size = rtppro_bitstream::be32(tile, at)?.checked_add(more)?;
         tile[at..at + 4].copy_from_slice(&size.to_be_bytes());
@@ -93,7 +91,8 @@ impl Remainder<'_> {
 
     /// The whole access unit, in `unit`.
     pub fn complete(&self, mut unit: Vec<u8>) -> Option<Vec<u8>> {
-        let (cursor, concealed) = (self.cursor, AccessUnit::parse(self.concealed).ok()?);
+        let cursor = self.cursor;
+        let concealed = AccessUnit::parse(self.concealed).ok()?;
         unit.extend_from_slice(&self.data[..cursor.at]);
         let last = concealed.frames().nth(cursor.frames.checked_sub(1)?);
         let last_offset = last.as_ref().map_or(usize::MAX, |frame| frame.pbu.offset);

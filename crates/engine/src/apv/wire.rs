@@ -188,7 +188,8 @@ impl Unit<'_> {
         settings: &Settings,
         sink: &mut impl PacketSink<Description>,
     ) -> Result<(), SendError> {
-        let (copy_at, count) = (self.copy_at(room), self.packet_count(room));
+        let copy_at = self.copy_at(room);
+        let count = self.packet_count(room);
         check_count(count, settings.mode)?;
         for index in 0..count {
             let window = index * room..(index + 1) * room;

@@ -176,7 +176,9 @@ impl Assembler {
 
     pub fn add_unit(&mut self, parts: &[&[u8]], arrived: Arrived, out: &mut Output<()>) {
         let start = self.begin_unit(arrived.stamp, out);
-        parts.iter().for_each(|part| self.extend(part, out));
+        for part in parts {
+            self.extend(part, out);
+        }
         self.end_unit(start, arrived, out);
     }
 
@@ -223,9 +225,9 @@ impl Assembler {
         let Some(open) = &mut self.open else {
             return;
         };
-        header
-            .into_iter()
-            .for_each(|header| self.tracker.add(header));
+        if let Some(header) = header {
+            self.tracker.add(header);
+        }
         if let Role::Coded { random_access } = role.given(header) {
             open.random_access = Some(random_access && open.random_access != Some(false));
         }
@@ -256,7 +258,8 @@ impl Assembler {
             open.data.clear();
         }
         self.tracker.clear();
-        (self.committed, self.last_unit_count) = ((0, 0), open.labels.len());
+        self.committed = (0, 0);
+        self.last_unit_count = open.labels.len();
         self.gate.pass(open, lacks_parts, out);
     }
 }

@@ -78,14 +78,17 @@ impl Gate {
                 .any(|nal| self.role(nal) == Some(Role::FrameSet));
         let key = unit.random_access == Some(true) && !self.types_may_mislead;
         if unit.damaged || unit.after_gap {
-            (self.broken, self.asked) = (true, false);
+            self.broken = true;
+            self.asked = false;
         }
         self.broken &= !key || unit.damaged;
         if self.broken && !std::mem::replace(&mut self.asked, true) {
             out.key_frame_wanted = true;
         }
         if unit.data.is_empty() || (self.broken && self.wait_for_keyframe) {
-            Units::new(&unit.data, LENGTH_LEN).for_each(|nal| self.sets.offer(self.syntax, nal));
+            for nal in Units::new(&unit.data, LENGTH_LEN) {
+                self.sets.offer(self.syntax, nal);
+            }
             out.recycle(unit.data);
             return out.drop_frame();
         }
@@ -120,7 +123,9 @@ impl Gate {
             .iter()
             .any(|nal| self.role(nal).is_some_and(Role::is_coded))
         {
-            units.drain(..).for_each(|nal| nal::append(&nal, &mut data));
+            for nal in units.drain(..) {
+                nal::append(&nal, &mut data);
+            }
             let data = out.share(std::mem::take(&mut data));
             out.emit(Frame::new(data, (), unit.stamp, Condition::Whole));
         }
@@ -128,7 +133,9 @@ impl Gate {
         if units.is_empty() {
             return;
         }
-        units.iter().for_each(|nal| nal::append(nal, &mut data));
+        for nal in &units {
+            nal::append(nal, &mut data);
+        }
         let delimiter = Units::new(&unit.data, LENGTH_LEN)
             .next()
             .filter(|_| has_delimiter);

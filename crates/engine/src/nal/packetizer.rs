@@ -75,10 +75,9 @@ pub struct Description {
 
 fn check(data: &[u8]) -> Result<(), Error> {
     let mut units = Units::new(data, LENGTH_LEN);
-    units
-        .by_ref()
-        .take(MAX_UNITS)
-        .try_for_each(|unit| NalHeader::parse(unit).map(drop))?;
+    for unit in units.by_ref().take(MAX_UNITS) {
+        NalHeader::parse(unit).map(drop)?;
+    }
     match units.next() {
         Some(_) => Err(Error::TooLarge {
             what: "the number of NAL units in an access unit",
@@ -179,7 +178,8 @@ impl NalPacketizer {
         let lacking = |wanted| self.sets.old(wanted).next().is_some();
         let complete = !lacking(Role::SequenceSet) && !lacking(Role::FrameSet);
         if due || complete {
-            (self.sets_sent, self.sets_wanted) = (Some(time), false);
+            self.sets_sent = Some(time);
+            self.sets_wanted = false;
         }
         if complete || !due {
             return;
@@ -247,7 +247,9 @@ impl NalPacketizer {
             return Ok(());
         };
         sink.require(Group::min_payload(wire), "the payload headers")?;
-        let (room, mut sent, mut result) = (sink.max_payload(), 0, Ok(()));
+        let room = sink.max_payload();
+        let mut sent = 0;
+        let mut result = Ok(());
         while let Some(group) = Group::first(&self.held[sent..], wire, aggregation, room) {
             let is_last = sent + group.units.len() == self.held.len();
             let has_time =

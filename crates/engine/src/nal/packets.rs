@@ -91,7 +91,8 @@ impl<'a> Group<'a> {
         }
 
         for (count, pair) in (2..).zip(units.windows(2)) {
-            let (before, unit) = (&pair[0], &pair[1]);
+            let before = &pair[0];
+            let unit = &pair[1];
             let grown = Self {
                 units: &units[..count],
                 len: group.len + unit_len(unit),
@@ -206,7 +207,8 @@ fn send_alone<D>(
     sink: &mut impl PacketSink<D>,
 ) -> Result<(), SendError> {
     let kind = unit.header.kind();
-    let (don, id) = (unit.don.to_be_bytes(), unit.id.unwrap_or(0).to_be_bytes());
+    let don = unit.don.to_be_bytes();
+    let id = unit.id.unwrap_or(0).to_be_bytes();
     let don = if wire.is_numbered() { &don[..] } else { &[] };
     let id = if wire.has_packet_id(kind) {
         &id[..]

@@ -58,7 +58,8 @@ impl<'a> Aggregated<'a> {
     }
 
     fn read(&mut self) -> Result<Piece<'a>> {
-        let (wire, rest) = (self.wire, &mut self.rest);
+        let wire = self.wire;
+        let rest = &mut self.rest;
         let offset = take16_if(self.multi_time, rest)?.unwrap_or(0);
         let don = match self.base {
             Some(base) => {
@@ -125,7 +126,8 @@ pub fn parse(payload: &[u8], wire: Wire) -> Result<Contents<'_>> {
         Structure::Single => piece(header, true, rest, wire).map(Contents::Single),
         Structure::Fragment => {
             let flags = *rest.split_off_first().ok_or(SHORT)?;
-            let (first, last) = (flags & FIRST_FRAGMENT != 0, flags & LAST_FRAGMENT != 0);
+            let first = flags & FIRST_FRAGMENT != 0;
+            let last = flags & LAST_FRAGMENT != 0;
             if first && last {
                 return Err(Error::Invalid(
                     "fragment header (it has both S and E)",

@@ -72,7 +72,8 @@ impl Reorder {
     }
 
     pub fn restart(&mut self) {
-        (self.last_released, self.overdue) = (None, None);
+        self.last_released = None;
+        self.overdue = None;
     }
 
     fn is_due(&self, number: i64) -> bool {
@@ -118,10 +119,8 @@ impl Reorder {
 
     /// The next unit that need wait no longer, and whether units are lost before it.
     pub fn release(&mut self, max_don_diff: u16, max_bytes: usize) -> Option<(Waiting, bool)> {
-        let (lowest, highest) = (
-            self.waiting.first_key_value()?.0.0,
-            self.waiting.last_key_value()?.0.0,
-        );
+        let lowest = self.waiting.first_key_value()?.0.0;
+        let highest = self.waiting.last_key_value()?.0.0;
         let full = self.bytes > max_bytes || self.waiting.len() > MAX_UNITS;
         let due = self.is_due(lowest);
         if !(due
@@ -138,7 +137,8 @@ impl Reorder {
 
         // The marker is on a frame's last packet, which need not hold its last unit.
         if let Some(mut next) = self.waiting.first_entry() {
-            let (this, next) = (&mut released.arrived, &mut next.get_mut().arrived);
+            let this = &mut released.arrived;
+            let next = &mut next.get_mut().arrived;
             if this.stamp.timestamp == next.stamp.timestamp && next.ending == Ending::No {
                 std::mem::swap(&mut this.ending, &mut next.ending);
             }

@@ -80,7 +80,8 @@ impl Kind {
 
     /// The count that an element states, and the regions in it. Zero padding may follow them.
     pub fn read(self, data: &[u8]) -> Option<(usize, Vec<Region>)> {
-        let (count, mut rest) = (usize::from(be16(data, 0)?), &data[2..]);
+        let count = usize::from(be16(data, 0)?);
+        let mut rest = &data[2..];
         let mut regions = Vec::new();
         while regions.len() < count && rest.len() >= if self == Self::Static { 2 } else { 4 } {
             let mut region = Region::default();
@@ -128,7 +129,8 @@ impl Answers {
         element: impl Fn(Kind) -> Option<&'a [u8]>,
     ) -> Changes {
         if self.due.replace(sequence_number.wrapping_add(1)) != Some(sequence_number) {
-            (self.open, self.lists) = Default::default();
+            self.open = Default::default();
+            self.lists = Default::default();
         }
         let mut changes = Changes::default();
         if let Some(data) = element(Kind::Dynamic) {
@@ -173,7 +175,8 @@ impl Answers {
 
     /// Gives the list once it is whole. The parts of a long one each have its count, and rising ids.
     fn add_to_list(&mut self, kind: Kind, data: &[u8]) -> Option<Vec<Region>> {
-        let ((count, part), (stated, list)) = (kind.read(data)?, &mut self.lists[kind as usize]);
+        let (count, part) = kind.read(data)?;
+        let (stated, list) = &mut self.lists[kind as usize];
         let follows = list
             .last()
             .zip(part.first())
@@ -226,10 +229,9 @@ impl Answers {
                 .iter()
                 .zip(&table)
                 .any(|(old, new)| old.tiles != new.tiles);
-            self.table
-                .iter_mut()
-                .zip(table)
-                .for_each(|(old, new)| old.tiles = new.tiles);
+            for (old, new) in self.table.iter_mut().zip(table) {
+                old.tiles = new.tiles;
+            }
             return has_new_tiles.then_some(());
         }
         self.table = table;

@@ -58,8 +58,8 @@ pub fn write(request: &Request) -> (u8, Vec<u8>) {
             // A box that would read as nine or ten ids is widened until it does not.
             let mut bounds = *bounds;
             if matches!(bounds.position[0].to_be_bytes(), [0xff, 0xff, 0, 9 | 10]) {
-                (bounds.position[0], bounds.size[0]) =
-                    (bounds.position[0] - 2, bounds.size[0].saturating_add(2));
+                bounds.position[0] -= 2;
+                bounds.size[0] = bounds.size[0].saturating_add(2);
             }
             bounds.write(&mut data);
         }
@@ -139,7 +139,9 @@ fn read_viewport(mut data: &[u8]) -> Option<Viewport> {
 fn read_short_viewport(mut data: &[u8], before: Option<Viewport>) -> Option<Viewport> {
     let data = &mut data;
     let flags = *data.split_off_first()?;
-    let (has_pose, has_lens, equal_fov) = (flags & 0x80 != 0, flags & 0x20 != 0, flags & 0x10 != 0);
+    let has_pose = flags & 0x80 != 0;
+    let has_lens = flags & 0x20 != 0;
+    let equal_fov = flags & 0x10 != 0;
     let mut camera = before.unwrap_or(Viewport::EVERYTHING);
     let projection = projection(flags & 7)?;
     if has_pose {
@@ -147,13 +149,15 @@ fn read_short_viewport(mut data: &[u8], before: Option<Viewport>) -> Option<View
         camera.rotation = three(data, |bytes| f32::from(i16::from_be_bytes(bytes)) / 16384.0)?;
     }
     if has_lens {
-        (camera.projection, camera.horizontal_fov) = (projection, float(data)?);
+        camera.projection = projection;
+        camera.horizontal_fov = float(data)?;
         camera.vertical_fov = match projection {
             _ if !equal_fov => float(data)?,
             Projection::Equirectangular => camera.horizontal_fov.min(std::f32::consts::PI),
             Projection::Perspective | Projection::Orthographic => 1.0,
         };
-        (camera.near, camera.far) = (float(data)?, float(data)?);
+        camera.near = float(data)?;
+        camera.far = float(data)?;
     }
     Some(camera)
 }

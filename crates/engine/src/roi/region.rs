@@ -107,7 +107,8 @@ fn parse_set(text: &str) -> Result<Region, ParseError> {
             region.name.extend([",", pair.trim_end()]);
             continue;
         };
-        let (key, value) = (key.trim().to_ascii_lowercase(), value.trim());
+        let key = key.trim().to_ascii_lowercase();
+        let value = value.trim();
         let axis = usize::from(key.bytes().last().unwrap_or(0).wrapping_sub(b'x'));
         missing.remove(key.as_str());
         in_name = key == "name";
@@ -134,7 +135,8 @@ fn parse_set(text: &str) -> Result<Region, ParseError> {
 pub fn parse_list(text: &str) -> Result<Vec<Region>, ParseError> {
     let mut rest =
         text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '*' || c.is_whitespace());
-    let (mut regions, mut seen) = (Vec::new(), BTreeSet::new());
+    let mut regions = Vec::new();
+    let mut seen = BTreeSet::new();
     while !rest.is_empty() {
         let set = rest.strip_prefix('[').and_then(|rest| rest.split_once(']'));
         let (set, after) = set.ok_or_else(|| {

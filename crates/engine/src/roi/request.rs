@@ -55,9 +55,12 @@ fn viewport(items: &[&str]) -> Option<Viewport> {
 impl fmt::Display for Viewport {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let lens = [self.horizontal_fov, self.vertical_fov, self.near, self.far];
-        let mut numbers = self.position.iter().chain(&self.rotation).chain(&lens);
+        let numbers = self.position.iter().chain(&self.rotation).chain(&lens);
         out.write_str(self.projection.name())?;
-        numbers.try_for_each(|number| write!(out, ",{number}"))
+        for number in numbers {
+            write!(out, ",{number}")?;
+        }
+        Ok(())
     }
 }
 

@@ -65,7 +65,8 @@ impl Selection {
 
     /// The requests stay, and are judged anew.
     pub fn set_table(&mut self, table: Vec<Region>, units_per_metre: f64) {
-        (self.table, self.units_per_metre) = (table, units_per_metre);
+        self.table = table;
+        self.units_per_metre = units_per_metre;
         for (request, regions) in self.requests.values_mut() {
             *regions = select(request, &self.table, units_per_metre);
         }
@@ -142,9 +143,9 @@ pub fn with_default_tiles(mut table: Vec<Region>) -> Vec<Region> {
         r.atlas.is_some() || r.tiles.len() + r.submeshes.len() + r.displacements.len() > 0
     };
     if !table.iter().any(has_keys) {
-        table
-            .iter_mut()
-            .for_each(|region| region.tiles = vec![region.id]);
+        for region in &mut table {
+            region.tiles = vec![region.id];
+        }
     }
     table
 }

@@ -137,8 +137,12 @@ impl ViewportGeometry for Viewport {
     }
 
     fn with_axes(self, [forward, left, up]: [Vector; 3]) -> Self {
-        let (wx, wy, wz) = (left[2] - up[1], up[0] - forward[2], forward[1] - left[0]);
-        let (xy, xz, yz) = (forward[1] + left[0], up[0] + forward[2], left[2] + up[1]);
+        let wx = left[2] - up[1];
+        let wy = up[0] - forward[2];
+        let wz = forward[1] - left[0];
+        let xy = forward[1] + left[0];
+        let xz = up[0] + forward[2];
+        let yz = left[2] + up[1];
         // Each row is the quaternion times four times one of its parts. The longest is the most exact.
         let rows = [
             [1.0 + forward[0] + left[1] + up[2], wx, wy, wz],
@@ -237,10 +241,8 @@ impl View {
     /// The least and greatest value in the cell of a linear function of forward, left and up.
     fn range(&self, cell: Cell, factors: Vector) -> (f64, f64) {
         let direction = [0, 1, 2].map(|axis| dot(factors, self.axes.map(|vector| vector[axis])));
-        let (middle, reach) = (
-            dot(direction, cell.centre),
-            dot(direction.map(f64::abs), cell.half),
-        );
+        let middle = dot(direction, cell.centre);
+        let reach = dot(direction.map(f64::abs), cell.half);
         (middle - reach, middle + reach)
     }
 
@@ -282,10 +284,8 @@ impl View {
                         .sum::<f64>()
                         .sqrt()
                 };
-                let (nearest, farthest) = (
-                    distance(|centre, half| (centre - half).max(0.0)),
-                    distance(|centre, half| centre + half),
-                );
+                let nearest = distance(|centre, half| (centre - half).max(0.0));
+                let farthest = distance(|centre, half| centre + half);
                 let [left, right] =
                     [1.0, -1.0].map(|side| beyond([-sine, side * cosine, 0.0], 0.0));
                 let beside = if width <= PI {

@@ -24,7 +24,8 @@ pub struct AuxiliaryUnits {
 
 impl AuxiliaryUnits {
     pub fn note_gap(&mut self) {
-        (self.open, self.padding) = (None, 0);
+        self.open = None;
+        self.padding = 0;
     }
 
     pub fn add(&mut self, extra: Extra, out: &mut Output<Format>) {
@@ -49,9 +50,9 @@ impl AuxiliaryUnits {
             self.open.take()
         };
         self.open = open.filter(|open| out.admits(self.len + open.len() + data.len()));
-        self.open
-            .iter_mut()
-            .for_each(|open| open.extend_from_slice(data));
+        if let Some(open) = &mut self.open {
+            open.extend_from_slice(data);
+        }
         if let Some(whole) = self.open.take_if(|_| ends) {
             self.len += whole.len();
             self.add(Extra::AuxiliaryData(whole), out);

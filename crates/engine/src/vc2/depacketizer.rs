@@ -191,9 +191,9 @@ impl Vc2Depacketizer {
                 .last_parameters
                 .clone()
                 .filter(|_| fields.size_scaler > 0);
-            assumed
-                .iter_mut()
-                .for_each(|last| last.layout = framed(last.layout, fields));
+            if let Some(last) = &mut assumed {
+                last.layout = framed(last.layout, fields);
+            }
             return Ok(assumed.map(|parameters| (parameters, None)));
         };
         let read = |data: &'a [u8]| {
@@ -334,7 +334,8 @@ impl Vc2Depacketizer {
             }
             self.last_parameters = None;
         }
-        (self.header_may_be_stale, self.header_lost) = (false, false);
+        self.header_may_be_stale = false;
+        self.header_lost = false;
         self.auxiliary.add(Extra::Header, out);
     }
 

@@ -85,7 +85,8 @@ pub fn parse(payload: &[u8]) -> Result<(u16, Body<'_>)> {
     let field = |at| be16(rest, at).ok_or(SHORT);
     let first = || be32(rest, 0).ok_or(SHORT);
     let data = |at: usize, len: usize| rest.get(at..).and_then(|data| data.get(..len)).ok_or(SHORT);
-    let (begins, ends) = (flags & flag::BEGINS != 0, flags & flag::ENDS != 0);
+    let begins = flags & flag::BEGINS != 0;
+    let ends = flags & flag::ENDS != 0;
 
     let body = match *code {
         parse_code::FRAGMENT => {
@@ -98,7 +99,9 @@ pub fn parse(payload: &[u8]) -> Result<(u16, Body<'_>)> {
             match field(10)? {
                 0 => Body::Parameters(picture, data(12, len)?),
                 count => {
-                    let (x, y, data) = (field(12)?, field(14)?, data(16, len)?);
+                    let x = field(12)?;
+                    let y = field(14)?;
+                    let data = data(16, len)?;
                     Body::Slices(picture, Slices { count, x, y, data })
                 }
             }

@@ -78,7 +78,8 @@ fn send_auxiliary_data(
     time: Nanos,
     sink: &mut impl PacketSink<Description>,
 ) -> Result<(), SendError> {
-    let (mut rest, mut flags) = (data, flag::BEGINS);
+    let mut rest = data;
+    let mut flags = flag::BEGINS;
     while flags & flag::ENDS == 0 {
         let part;
         (part, rest) = rest.split_at(rest.len().min(sink.max_payload() - DATA_LEN));
@@ -137,7 +138,8 @@ impl Vc2Packetizer {
 
         if let Some(range) = coded.parameters.clone() {
             let time = self.clock.next(Some(coded.format));
-            (self.clock.last, self.clock.pictures) = (Some(time), self.clock.pictures + 1);
+            self.clock.last = Some(time);
+            self.clock.pictures += 1;
             let due = settings.header_interval.has_passed(self.header_sent, time);
             if self.header_sent.is_none()
                 || (due && !second_field && self.header_sent != Some(time))
@@ -155,7 +157,8 @@ impl Vc2Packetizer {
 
         let time = self.clock.last.unwrap_or(self.clock.given);
         let room = sink.max_payload() - SLICES_LEN;
-        let (mut index, mut rest) = (coded.slices.start, &unit[coded.slices_at..]);
+        let mut index = coded.slices.start;
+        let mut rest = &unit[coded.slices_at..];
         while index < coded.slices.end {
             let fitting = &rest[..rest.len().min(room)];
             let (count, len) = match coded.layout.whole_slices(fitting, coded.slices.end - index) {
@@ -179,7 +182,8 @@ impl Vc2Packetizer {
                 &rest[..len],
             ];
             sink.send(&parts, Timing { time, marker })?;
-            (index, rest) = (index + count, &rest[len..]);
+            index += count;
+            rest = &rest[len..];
         }
         Ok(())
     }
@@ -223,7 +227,8 @@ impl Packetizer for Vc2Packetizer {
         sink: &mut impl PacketSink<Description>,
     ) -> Result<(), SendError> {
         if time != self.clock.given {
-            (self.clock.given, self.clock.pictures) = (time, 0);
+            self.clock.given = time;
+            self.clock.pictures = 0;
         }
         while !data.is_empty() {
             let found = self.reader.read(data, true).map_err(ReadError::at_end)?;
@@ -273,7 +278,8 @@ impl Packetizer for Vc2Packetizer {
 
     fn flush(&mut self) {
         self.reader = self.reader.between_pictures();
-        (self.clock, self.header_sent) = (Clock::default(), None);
+        self.clock = Clock::default();
+        self.header_sent = None;
     }
 
     fn resend_configuration(&mut self) {

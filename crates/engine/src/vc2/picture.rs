@@ -56,7 +56,8 @@ impl Reference {
     }
 
     fn slices_from(&self, index: u32) -> impl Iterator<Item = &[u8]> {
-        let (layout, runs) = (self.map.parameters.layout, &self.map.runs);
+        let layout = self.map.parameters.layout;
+        let runs = &self.map.runs;
         let runs = &runs[runs.partition_point(|run| run.first + run.count <= index)..];
         let skipped = runs.first().map_or(0, |run| index - run.first);
         let of_run = move |run: &Run| {
@@ -147,7 +148,8 @@ impl Picture {
         {
             return Err(Failure::Picture);
         }
-        let (first, layout) = (self.next_slice, self.layout());
+        let first = self.next_slice;
+        let layout = self.layout();
         target
             .writer
             .slices(layout, first, count, data, target.data);
@@ -229,7 +231,8 @@ impl Picture {
         let references = target.references.ok_or(Failure::Picture)?;
         let reference = references[usize::from(self.is_second_field())].as_ref();
         let reference = reference.filter(|reference| reference.suits(&self.map));
-        let (layout, first) = (self.layout(), self.next_slice);
+        let layout = self.layout();
+        let first = self.next_slice;
         let mut stale = reference.into_iter().flat_map(|reference| {
             let from = reference.map.parameters.layout;
             reference.slices_from(first).map(move |slice| (slice, from))

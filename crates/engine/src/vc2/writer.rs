@@ -155,7 +155,9 @@ impl Writer {
                 extras = rest;
             }
         }
-        extras.iter().for_each(|extra| self.extra(extra, out));
+        for extra in extras {
+            self.extra(extra, out);
+        }
         let Some(sequence) = &mut self.sequence else {
             return;
         };

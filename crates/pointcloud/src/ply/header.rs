@@ -62,7 +62,8 @@ impl Header {
         let mut lines = data[..data.len().min(MAX_LEN)].split_inclusive(|&byte| byte == b'\n');
         let first = lines.next().filter(|line| line.trim_ascii_end() == b"ply");
         let mut len = first.ok_or(Error::NotPly)?.len();
-        let (mut format, mut elements) = (None, Vec::<Element>::new());
+        let mut format = None;
+        let mut elements = Vec::<Element>::new();
         for line in lines {
             len += line.len();
             let line = String::from_utf8_lossy(line);

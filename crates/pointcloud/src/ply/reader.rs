@@ -85,7 +85,8 @@ impl<'a> Values<'a> {
             return Err(Error::Missing("x, y and z"));
         }
         let vertex = |_| {
-            let (mut position, mut colour) = ([0.0; 3], GREY);
+            let mut position = [0.0; 3];
+            let mut colour = GREY;
             for &(place, scalar) in &places {
                 match place {
                     None => drop(self.take(scalar)?),

@@ -39,7 +39,8 @@ impl Canvas {
         point_size: f32,
         size: [usize; 2],
     ) {
-        let (aspect, [width, height]) = (camera.lens.aspect(), size.map(|side| side as f32));
+        let aspect = camera.lens.aspect();
+        let [width, height] = size.map(|side| side as f32);
         let fitted = |side: f32, most: usize| (side.round() as usize).max(1).min(most);
         self.size = size;
         self.view = [
@@ -54,7 +55,8 @@ impl Canvas {
         let [ahead, aside, above] = camera.reach(point_size);
         match camera.lens {
             Lens::Orthographic { width: seen, .. } => {
-                let (across, down) = (width / seen, height * aspect / seen);
+                let across = width / seen;
+                let down = height * aspect / seen;
                 self.fill(vertices, camera, |[forward, left, up]| Splat {
                     depth: forward,
                     centre: [-left * across, -up * down],
@@ -63,10 +65,12 @@ impl Canvas {
             }
             Lens::Perspective { angle, .. } => {
                 let seen = 2.0 * (angle / 2.0).tan().abs();
-                let (across, down) = (width / seen, height * aspect / seen);
+                let across = width / seen;
+                let down = height * aspect / seen;
                 self.fill(vertices, camera, |[forward, left, up]| {
                     let inverse = 1.0 / forward;
-                    let (left, up) = (left * inverse, up * inverse);
+                    let left = left * inverse;
+                    let up = up * inverse;
                     Splat {
                         depth: forward,
                         centre: [-left * across, -up * down],
@@ -82,7 +86,8 @@ impl Canvas {
                 longitude,
                 latitude,
             } => {
-                let (across, down) = (width / longitude, height / latitude);
+                let across = width / longitude;
+                let down = height / latitude;
                 let radius = point_size * 3f32.sqrt() / 2.0;
                 self.fill(vertices, camera, |[forward, left, up]| {
                     let level = (forward * forward + left * left).sqrt();
@@ -117,7 +122,8 @@ impl Canvas {
     /// Sizes that vary by a pixel defeat the branch predictor, so this goes over a whole square of
     /// `SIDE` and masks what is outside the rectangle.
     fn write_small<const SIDE: usize>(&mut self, batch: &[Vertex], splats: &Splats) {
-        let (stride, cells) = (self.view[0], &mut self.cells[..]);
+        let stride = self.view[0];
+        let cells = &mut self.cells[..];
         for (at, vertex) in batch.iter().take(BATCH).enumerate() {
             let cell = cell_of(vertex, splats.depth[at]);
             let first = splats.top[at] as usize * stride + splats.left[at] as usize;
@@ -133,10 +139,12 @@ impl Canvas {
 
     /// Gives the number of cells.
     fn write_large(&mut self, batch: &[Vertex], splats: &Splats) -> usize {
-        let (stride, mut count) = (self.view[0], 0);
+        let stride = self.view[0];
+        let mut count = 0;
         for (at, vertex) in batch.iter().take(BATCH).enumerate() {
             let cell = cell_of(vertex, splats.depth[at]);
-            let (left, width) = (splats.left[at] as usize, splats.width[at] as usize);
+            let left = splats.left[at] as usize;
+            let width = splats.width[at] as usize;
             for y in splats.top[at]..splats.top[at] + splats.height[at] {
                 for old in &mut self.cells[y as usize * stride + left..][..width] {
                     *old = cell.min(*old);

@@ -29,7 +29,8 @@ impl Extent {
 
     fn around(points: impl Iterator<Item = [f32; 3]>) -> Option<Self> {
         // A fourth lane makes each comparison one vector instruction. It passes over NaN.
-        let (mut low, mut high) = ([f32::INFINITY; 4], [f32::NEG_INFINITY; 4]);
+        let mut low = [f32::INFINITY; 4];
+        let mut high = [f32::NEG_INFINITY; 4];
         for [x, y, z] in points {
             for (lane, value) in [x, y, z, z].into_iter().enumerate() {
                 low[lane] = if value < low[lane] { value } else { low[lane] };

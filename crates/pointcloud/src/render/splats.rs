@@ -38,7 +38,8 @@ fn covered(centre: f32, half: f32, largest: f32, side: f32) -> (u32, u32) {
         if value < high { value } else { high }
     };
     let pixel = |edge: f32| (within(edge, 0.0, side) + ROUNDER).to_bits() - ROUNDER.to_bits();
-    let (centre, half) = (centre + side / 2.0, within(half, 0.5, largest) + OVERLAP);
+    let centre = centre + side / 2.0;
+    let half = within(half, 0.5, largest) + OVERLAP;
     let first = pixel(centre - half);
     (first, pixel(centre + half).wrapping_sub(first))
 }
@@ -72,8 +73,10 @@ impl Splats {
                 & (width > 0)
                 & (height > 0);
             let kept = u32::from(is_seen).wrapping_neg();
-            (splats.left[at], splats.top[at]) = (left & kept, top & kept);
-            (splats.width[at], splats.height[at]) = (width & kept, height & kept);
+            splats.left[at] = left & kept;
+            splats.top[at] = top & kept;
+            splats.width[at] = width & kept;
+            splats.height[at] = height & kept;
             splats.depth[at] = splat.depth.abs().to_bits();
         }
         splats

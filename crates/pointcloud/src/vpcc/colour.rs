@@ -58,7 +58,8 @@ impl ColourRow {
         }
         plane.blend(rows, weights, read, &mut self.halved);
         // The picture's edges are repeated.
-        let (first, last) = (self.halved[before], self.halved[self.halved.len() - 1]);
+        let first = self.halved[before];
+        let last = self.halved[self.halved.len() - 1];
         self.halved[0] = first;
         self.halved.resize(columns.len() + 3, last);
     }

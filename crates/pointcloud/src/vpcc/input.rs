@@ -89,9 +89,10 @@ impl<'a> Input<'a> {
                 Slot::AuxiliaryGeometry | Slot::AuxiliaryTexture => true,
                 _ => picture.size == atlas.size,
             };
-            match suits {
-                true => Ok(Some(picture)),
-                false => Err(wrong_size(format!("{} video", slot.name()), picture.size)),
+            if suits {
+                Ok(Some(picture))
+            } else {
+                Err(wrong_size(format!("{} video", slot.name()), picture.size))
             }
         };
         let map = |geometry, texture| match (needed(geometry)?, needed(texture)?) {

@@ -37,13 +37,15 @@ impl Plane<'_> {
     /// codes 8-bit maps as 10-bit video.
     fn scale(&self, bits: u32) -> impl Fn(u16) -> u16 {
         let shift = self.bits.saturating_sub(bits);
-        let (half, highest) = ((1 << shift) >> 1, u16::MAX >> (16 - bits));
+        let half = (1 << shift) >> 1;
+        let highest = u16::MAX >> (16 - bits);
         move |sample| (sample.saturating_add(half) >> shift).min(highest)
     }
 
     /// Puts part of a row in `out`, at a depth of `bits`.
     pub(super) fn load(&self, y: usize, columns: Range<usize>, bits: u32, out: &mut Vec<u16>) {
-        let (row, scaled) = (&self.data[y * self.stride..], self.scale(bits));
+        let row = &self.data[y * self.stride..];
+        let scaled = self.scale(bits);
         out.clear();
         if self.bits > 8 {
             let samples = &row.as_chunks().0[columns];
@@ -82,10 +84,8 @@ impl Plane<'_> {
         }
         let rows = rows.map(|y| &self.data[y * self.stride..]);
         if self.bits > 8 {
-            let (rows, scaled) = (
-                rows.map(|row| &row.as_chunks().0[columns.clone()]),
-                self.scale(8),
-            );
+            let rows = rows.map(|row| &row.as_chunks().0[columns.clone()]);
+            let scaled = self.scale(8);
             append(
                 rows,
                 weights,

@@ -22,21 +22,26 @@ pub struct Projection {
 impl Projection {
     pub fn of(patch: &Patch, block_size: u32) -> Self {
         let axes = patch.axes();
-        let (mut origin, mut steps, mut ranges) = ([0.0; 3], [[0.0; 3]; 2], [0..0, 0..0]);
+        let mut origin = [0.0; 3];
+        let mut steps = [[0.0; 3]; 2];
+        let mut ranges = [0..0, 0..0];
         for own in 0..2 {
             let side = own ^ usize::from(patch.is_transposed());
-            let (start, size) = (patch.position[side], patch.size[own]);
+            let start = patch.position[side];
+            let size = patch.size[own];
             let end = start + size.next_multiple_of(block_size);
-            let (zero, step, range) = match patch.is_reversed()[own] {
-                true => (end - 1, -1.0, end - size..end),
-                false => (start, 1.0, start..start + size),
+            let (zero, step, range) = if patch.is_reversed()[own] {
+                (end - 1, -1.0, end - size..end)
+            } else {
+                (start, 1.0, start..start + size)
             };
             origin[axes[own]] = patch.offset[own] as f32 - step * zero as f32;
             steps[side][axes[own]] = step;
             ranges[side] = range.start as usize..range.end as usize;
         }
         origin[axes[2]] = patch.offset[2] as f32;
-        let (mut inward, mut deepest) = ([0.0; 3], u16::MAX);
+        let mut inward = [0.0; 3];
+        let mut deepest = u16::MAX;
         inward[axes[2]] = 1.0;
         if patch.depth_goes_down() {
             inward[axes[2]] = -1.0;

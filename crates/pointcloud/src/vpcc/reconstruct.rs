@@ -39,7 +39,8 @@ impl Rows {
         runs: &[Run<'a>],
         out: &mut Vec<Run<'a>>,
     ) {
-        let (format, (across, down)) = (input.format.occupancy, input.precision);
+        let format = input.format.occupancy;
+        let (across, down) = input.precision;
         let bits = format.bits.max(8);
         let shift = if format.msb_aligned {
             bits - format.bits
@@ -49,7 +50,8 @@ impl Rows {
         let is_occupied = |sample: &u16| sample >> shift > format.threshold.into();
         out.clear();
         for (columns, projection) in runs {
-            let (first, last) = (left + columns.start, left + columns.end);
+            let first = left + columns.start;
+            let last = left + columns.end;
             let reduced = first / across..last.div_ceil(across);
             let mut end = reduced.start * across;
             input
@@ -110,7 +112,8 @@ impl Rows {
             return;
         }
         // Most of the second map repeats the first. Which samples do is too random to branch on.
-        let (far, mut count) = (&self.depths[1][columns.clone()], 0);
+        let far = &self.depths[1][columns.clone()];
+        let mut count = 0;
         self.samples.resize(self.samples.len().max(far.len()), 0);
         let distinct = &mut self.samples[..];
         for (at, (&near, &far)) in near.iter().zip(far).enumerate() {
@@ -188,9 +191,12 @@ impl Reconstructor {
         let width = self.assign_blocks(tile);
         let projection = |patch| Projection::of(patch, tile.block_size);
         let projections: Vec<_> = tile.patches.iter().map(projection).collect();
-        let (left, top) = (tile.rectangle.x as usize, tile.rectangle.y as usize);
-        let (block, maps) = (tile.block_size as usize, usize::from(input.format.maps));
-        let (mut runs, mut occupied) = (Vec::new(), Vec::new());
+        let left = tile.rectangle.x as usize;
+        let top = tile.rectangle.y as usize;
+        let block = tile.block_size as usize;
+        let maps = usize::from(input.format.maps);
+        let mut runs = Vec::new();
+        let mut occupied = Vec::new();
         for (block_row, owners) in self.owners.chunks_exact(width).enumerate() {
             runs.clear();
             let mut end = 0;
@@ -211,7 +217,8 @@ impl Reconstructor {
                         .find_occupied(input, (left, top + y), &runs, &mut occupied);
                 }
                 for near in occupied.chunk_by(|a, b| b.0.start < a.0.end + SHORT_GAP) {
-                    let (first, end) = (near[0].0.start, near[near.len() - 1].0.end);
+                    let first = near[0].0.start;
+                    let end = near[near.len() - 1].0.end;
                     let end = (first + (end - first).next_multiple_of(LOAD_STEP))
                         .min(tile.rectangle.width as usize);
                     self.rows
@@ -236,15 +243,19 @@ impl Reconstructor {
         out: &mut Writer,
     ) -> Result<(), Error> {
         let map = (input.auxiliary.filter(|_| patch.is_auxiliary)).unwrap_or(input.first);
-        let (place, points) = (patch.rectangle, patch.points as usize);
+        let place = patch.rectangle;
+        let points = patch.points as usize;
         check_count(out.points() + points)?;
-        let (left, top, width) = (place.x as usize, place.y as usize, place.width as usize);
+        let left = place.x as usize;
+        let top = place.y as usize;
+        let width = place.width as usize;
         if !place.fits(map.geometry.size) {
             return Err(Error::RawPatch("geometry"));
         } else if map.texture.is_some_and(|texture| !place.fits(texture.size)) {
             return Err(Error::RawPatch("attribute"));
         }
-        let (rows, mut coordinates) = (&mut self.rows, Vec::new());
+        let rows = &mut self.rows;
+        let mut coordinates = Vec::new();
         for y in top..top + (3 * points).div_ceil(width) {
             let bits = input.format.geometry_bits;
             map.geometry

@@ -50,10 +50,8 @@ fn sent(path: usize, delay: Nanos, places: impl Iterator<Item = u64>) -> Vec<Sen
 /// Nothing is drained at the end, so what is seen did not wait.
 fn receive(paths: usize, mut all: Vec<Sent>) -> (Seen, Merger) {
     let opens = |payload: &[u8]| payload == [0; 8];
-    let (mut seen, mut merger) = (
-        Seen::default(),
-        Merger::new(paths, LATENCY, Rate::per_second(90_000), opens),
-    );
+    let mut seen = Seen::default();
+    let mut merger = Merger::new(paths, LATENCY, Rate::per_second(90_000), opens);
     all.sort_by_key(|sent| sent.arrival);
     for Sent {
         arrival,
@@ -116,7 +114,9 @@ fn two_paths_make_up_for_each_other() {
             delay * MILLISECOND,
             (0..300_000).filter(|place| place % 20 != 11),
         );
-        second.iter_mut().for_each(|sent| sent.ssrc = ssrc);
+        for sent in &mut second {
+            sent.ssrc = ssrc;
+        }
         let (seen, merger) = receive(2, [first, second].concat());
         assert!(seen.places.iter().copied().eq(0..300_000), "{delay}");
         assert_eq!(

@@ -60,7 +60,8 @@ impl Stream {
 
 #[test]
 fn a_lost_first_packet_is_requested() {
-    let (mut queue, mut out) = (RepairQueue::new(WAIT), Vec::new());
+    let mut queue = RepairQueue::new(WAIT);
+    let mut out = Vec::new();
     for number in [1, 2] {
         queue.push(0, id(number, 5), number);
     }

@@ -32,11 +32,12 @@ pub fn absent_atlases(group: &Group, vps: &Vps, before: &BTreeSet<u8>) -> BTreeS
         .atlas_ids()
         .filter(|&id| is_paused(id) || lacks_tiles(id))
         .collect();
-    match vps
+    if vps
         .atlas_ids()
         .any(|id| has_video(id) && !absent.contains(&id))
     {
-        true => absent,
-        false => BTreeSet::new(),
+        absent
+    } else {
+        BTreeSet::new()
     }
 }

@@ -245,9 +245,8 @@ impl<'a> Part<'a> {
         {
             return false;
         }
-        let (sets, units) = (&self.track.sets, || {
-            first.units.iter().map(|unit| &unit.data[..])
-        });
+        let sets = &self.track.sets;
+        let units = || first.units.iter().map(|unit| &unit.data[..]);
         if !first.after_gap {
             return first.has_sequence_set() || !sets.is_empty();
         }
@@ -259,7 +258,8 @@ impl<'a> Part<'a> {
     }
 
     fn places(&self) -> Vec<Place> {
-        let (mut counter, mut sequence) = (OrderCounter::default(), 0);
+        let mut counter = OrderCounter::default();
+        let mut sequence = 0;
         let place = |frame: &Frame| {
             sequence += usize::from(frame.restarts_order || frame.order.is_none());
             (
@@ -309,7 +309,9 @@ impl<'a> Part<'a> {
         let mut output: Vec<Place> = counted.map(|(_, place)| *place).collect();
         output.sort_unstable();
 
-        let (mut cuts, mut count, mut latest) = (BTreeMap::new(), 0usize, None);
+        let mut cuts = BTreeMap::new();
+        let mut count = 0usize;
+        let mut latest = None;
         // Of the current coded sequence: its number, its lowest and highest order count, its pictures.
         let mut span = (usize::MAX, 0, 0, 0);
         for (index, (frame, &place)) in self
@@ -321,7 +323,8 @@ impl<'a> Part<'a> {
         {
             if Self::counts(frame, start) {
                 let (_, sequence, order) = place;
-                (count, latest) = (count + 1, latest.max(Some(place)));
+                count += 1;
+                latest = latest.max(Some(place));
                 span = if span.0 == sequence {
                     (sequence, span.1.min(order), span.2.max(order), span.3 + 1)
                 } else {

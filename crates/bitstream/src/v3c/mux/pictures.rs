@@ -105,7 +105,8 @@ impl Pictures {
 
     /// The stock payloaders and depayloaders double parameter sets. The later copies stay.
     pub fn take_prefix(&mut self) -> Vec<Unit> {
-        let (mut units, mut seen) = (std::mem::take(&mut self.prefix.0), HashSet::new());
+        let mut units = std::mem::take(&mut self.prefix.0);
+        let mut seen = HashSet::new();
         self.prefix_size = 0;
         units.reverse();
         units.retain(|unit| seen.insert(unit.data.clone()));
@@ -131,7 +132,8 @@ impl Pictures {
         chunk: &Chunk,
         max_prefix: usize,
     ) -> Vec<Step> {
-        let (mut steps, time) = (Vec::new(), chunk.time);
+        let mut steps = Vec::new();
+        let time = chunk.time;
         if chunk.loss.before || chunk.loss.inside {
             self.note_gap(&mut steps);
         }
@@ -141,7 +143,8 @@ impl Pictures {
             if (self.gap.1 && self.prefix.1 != time) || is_full {
                 self.gap.1 = true;
                 steps.push(Step::Begin(self.begin(header, self.prefix.1)));
-                (self.gap.0, self.header_seen) = (true, false);
+                self.gap.0 = true;
+                self.header_seen = false;
             }
             let (kind, _) = self.reader.read(data);
             let unit = Unit {
@@ -168,14 +171,16 @@ impl Pictures {
                     self.damage(&mut steps);
                 }
             }
-            let (slices, has_gap) = (usize::from(!is_suffix), self.gap != (false, false));
+            let slices = usize::from(!is_suffix);
+            let has_gap = self.gap != (false, false);
             let goes_on =
                 !opens && !has_gap && self.open.is_some_and(|open| open.time == time || is_suffix);
             if let Some(open) = self.open.as_mut().filter(|_| goes_on) {
                 if open.marked {
                     self.markers_are_right = Some(false);
                 }
-                (open.slices, open.marked) = (open.slices + slices, false);
+                open.slices += slices;
+                open.marked = false;
                 let mut units = self.take_prefix();
                 units.push(unit);
                 steps.push(Step::Extend(units));
@@ -185,11 +190,13 @@ impl Pictures {
             if is_remainder {
                 self.damage(&mut steps);
             }
-            let (mut frame, order) = (self.begin(header, time), self.reader.order(kind));
+            let mut frame = self.begin(header, time);
+            let order = self.reader.order(kind);
             frame.units.push(unit);
             frame.damaged |= has_gap && !opens;
             frame.is_remainder = is_remainder;
-            (frame.order, frame.restarts_order) = (order.count, order.restarts);
+            frame.order = order.count;
+            frame.restarts_order = order.restarts;
             frame.skipped_leading = kind.skipped_leading;
             self.open = Some(Open {
                 time,

@@ -227,7 +227,8 @@ impl Track {
             let kind = NalHeader::parse(data)?.kind();
             let coded = self.headers.read(syntax, data).ok().flatten();
             if let Some(coded) = coded {
-                (frame.order, frame.parts) = (coded.order, Some(coded.parts));
+                frame.order = coded.order;
+                frame.parts = Some(coded.parts);
             }
             let don = chunk.dons.get(index).copied().flatten();
             frame.units.push(Unit {

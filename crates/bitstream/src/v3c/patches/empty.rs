@@ -20,10 +20,8 @@ pub struct TileFiller(AtlasSets);
 impl TileFiller {
     /// The ids of all tiles of its frame, and what makes an empty tile from its header.
     fn model<'a>(&self, unit: &'a [u8]) -> Option<(Vec<u16>, impl EmptyTile + use<'a>)> {
-        let (mut bits, kind) = (
-            Bits::new(unit.get(HEADER_LEN..)?, "atlas tile"),
-            NalHeader::parse(unit).ok()?.kind(),
-        );
+        let mut bits = Bits::new(unit.get(HEADER_LEN..)?, "atlas tile");
+        let kind = NalHeader::parse(unit).ok()?.kind();
         let start = self.0.tile_start(kind, &mut bits).ok()?;
         TileHeader::read(&mut bits, &start)
             .ok()
@@ -36,12 +34,11 @@ impl TileFiller {
         } else {
             start.frame.listed_ids.clone()
         };
-        let (place, end) = (start.id_bits.clone(), bits.position());
+        let place = start.id_bits.clone();
+        let end = bits.position();
         let empty = move |id: u16| {
-            let (mut out, mut source) = (
-                unit[..HEADER_LEN].to_vec(),
-                Bits::new(&unit[HEADER_LEN..], "atlas tile"),
-            );
+            let mut out = unit[..HEADER_LEN].to_vec();
+            let mut source = Bits::new(&unit[HEADER_LEN..], "atlas tile");
             let mut sink = BitSink::new(&mut out);
             sink.copy(&mut source, place.start)
                 .and_then(|()| source.skip(place.end - place.start))
@@ -75,10 +72,9 @@ impl TileFiller {
                 None => added.push((next, empty(id)?)),
             }
         }
-        added
-            .into_iter()
-            .rev()
-            .for_each(|(place, unit)| units.insert(place, unit));
+        for (place, unit) in added.into_iter().rev() {
+            units.insert(place, unit);
+        }
         Some(())
     }
 }

@@ -98,13 +98,15 @@ impl Tile {
         let deepest = (1 << self.depth_bits) - 1;
         let projected = self.patches.iter().map(|patch| {
             let depth = patch.depth_range.saturating_add(depth_error).min(deepest);
-            let ([u, v, normal], [along_u, along_v, along_normal]) = (patch.offset, patch.axes());
+            let [u, v, normal] = patch.offset;
+            let [along_u, along_v, along_normal] = patch.axes();
             let mut ends = [(0, 0); 3];
             ends[along_u] = (u, u + patch.size[0] - 1);
             ends[along_v] = (v, v + patch.size[1] - 1);
-            ends[along_normal] = match patch.depth_goes_down() {
-                true => (normal.saturating_sub(depth), normal),
-                false => (normal, normal + depth),
+            ends[along_normal] = if patch.depth_goes_down() {
+                (normal.saturating_sub(depth), normal)
+            } else {
+                (normal, normal + depth)
             };
             ends
         });

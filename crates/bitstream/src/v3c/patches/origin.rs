@@ -31,7 +31,8 @@ fn from_top(patch: &Patch, coordinate_bits: u32) -> u32 {
 /// Whether the frame makes sense only if it counts from the top. The sides of the patches show
 /// where the cloud is either way, and the planes of the others must be near that.
 pub fn counts_from_top(frame: &AtlasFrame) -> bool {
-    let (mut low, mut high) = ([u32::MAX; 3], [0; 3]);
+    let mut low = [u32::MAX; 3];
+    let mut high = [0; 3];
     for patch in patches(frame) {
         for (own, axis) in patch.axes().into_iter().enumerate().take(2) {
             low[axis] = low[axis].min(patch.offset[own].saturating_sub(MARGIN));

@@ -53,7 +53,8 @@ impl PatchReader {
     ///
     /// After an error the frame's good tiles still serve as references.
     pub fn read(&mut self, access_unit: &[u8]) -> Result<Option<AtlasFrame>> {
-        let (mut current, mut result) = (Current::default(), Ok(()));
+        let mut current = Current::default();
+        let mut result = Ok(());
         for unit in Units::new(access_unit, LENGTH_LEN) {
             result = result.and(self.read_unit(unit, &mut current));
         }

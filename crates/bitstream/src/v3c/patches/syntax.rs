@@ -136,7 +136,8 @@ impl Parser<'_> {
     fn read_intra_patch(&mut self) -> Result<()> {
         let sequence = self.start.sequence;
         let (position, size) = self.read_place()?;
-        let (bits, width) = (&mut self.bits, sequence.geometry_3d_bits);
+        let bits = &mut self.bits;
+        let width = sequence.geometry_3d_bits;
         let offset = [
             bits.u(width)?,
             bits.u(width)?,
@@ -174,11 +175,13 @@ impl Parser<'_> {
         let frame = self.read_reference_index()?;
         let index = self.predictor + self.bits.se()?;
         self.predictor = index + 1;
-        let (position, size) = (self.pair(|bits| bits.se())?, self.pair(|bits| bits.se())?);
+        let position = self.pair(|bits| bits.se())?;
+        let size = self.pair(|bits| bits.se())?;
         let offset = [self.bits.se()?, self.bits.se()?, self.bits.se()?];
-        let range = match self.start.sequence.has_depth_range {
-            true => self.bits.se()?,
-            false => 0,
+        let range = if self.start.sequence.has_depth_range {
+            self.bits.se()?
+        } else {
+            0
         };
         let distance = self.header.references.get(frame);
         let Some(distance) = *distance.ok_or(Error::Missing(REFERENCE))? else {
@@ -212,7 +215,8 @@ impl Parser<'_> {
         offset: [i64; 3],
         range: i64,
     ) -> Result<()> {
-        let (sequence, header) = (self.start.sequence, &self.header);
+        let sequence = self.start.sequence;
+        let header = &self.header;
         let mut patch = base;
         let highest = (1 << sequence.geometry_3d_bits) - 1;
         for axis in 0..2 {
@@ -229,9 +233,10 @@ impl Parser<'_> {
         // No point depends on the range, so one that is out of bounds does not cost the frame.
         let deepest = (1 << sequence.geometry_2d_bits) - 1;
         let steps = i64::from(base.depth_range.div_ceil(1 << header.range_shift)) + range;
-        patch.depth_range = match sequence.has_depth_range {
-            true => (steps << header.range_shift).clamp(0, deepest) as u32,
-            false => deepest as u32,
+        patch.depth_range = if sequence.has_depth_range {
+            (steps << header.range_shift).clamp(0, deepest) as u32
+        } else {
+            deepest as u32
         };
         self.cover(patch.rectangle(self.tile.block_size), self.tile.rectangle)?;
         self.tile.patches.push(patch);
@@ -266,9 +271,10 @@ impl Parser<'_> {
             width: samples(size[0])?,
             height: samples(size[1])?,
         };
-        let tile = match is_auxiliary {
-            true => self.tile.auxiliary_rectangle,
-            false => self.tile.rectangle,
+        let tile = if is_auxiliary {
+            self.tile.auxiliary_rectangle
+        } else {
+            self.tile.rectangle
         };
         self.cover(rectangle, tile)?;
         rectangle.x += tile.x;

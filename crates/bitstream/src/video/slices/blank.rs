@@ -63,7 +63,9 @@ impl Writer<'_> {
         if components > 0 && self.neighbours != [false; 2] {
             return self.put(Element::SaoMerge, 0, true);
         }
-        (0..components).for_each(|_| self.put(Element::SaoType, 0, false));
+        for _ in 0..components {
+            self.put(Element::SaoType, 0, false);
+        }
     }
 
     fn transform_tree(&mut self, size: u32, depth: u32) {
@@ -78,11 +80,16 @@ impl Writer<'_> {
             } else {
                 2
             };
-            (0..count).for_each(|_| self.put(Element::ChromaResidual, 0, false));
+            for _ in 0..count {
+                self.put(Element::ChromaResidual, 0, false);
+            }
         }
-        match splits {
-            true => (0..4).for_each(|_| self.transform_tree(size - 1, depth + 1)),
-            false => self.put(Element::LumaResidual, (depth == 0).into(), false),
+        if splits {
+            for _ in 0..4 {
+                self.transform_tree(size - 1, depth + 1);
+            }
+        } else {
+            self.put(Element::LumaResidual, (depth == 0).into(), false)
         }
     }
 
@@ -122,7 +129,8 @@ impl Writer<'_> {
 
     /// Only the picture's edge splits a block, so no neighbour is deeper and the context is the first.
     fn quadtree(&mut self, [x, y]: [u32; 2], size: u32) {
-        let ((width, height), half) = (self.header.sequence.size, 1 << (size - 1));
+        let (width, height) = self.header.sequence.size;
+        let half = 1 << (size - 1);
         if x + 2 * half <= width && y + 2 * half <= height {
             if size > self.header.sequence.coding.0 {
                 self.put(Element::SplitUnit, 0, false);
@@ -158,9 +166,12 @@ fn substreams(header: &SliceHeader, grid: &Grid, places: Range<usize>) -> Vec<Ve
         contexts: initial,
         neighbours: [false; 2],
     };
-    let (mut done, mut saved, size) = (Vec::new(), None, header.sequence.coding.1);
+    let mut done = Vec::new();
+    let mut saved = None;
+    let size = header.sequence.coding.1;
     for place in places.clone() {
-        let (block, before) = (grid.blocks[place], place - places.start);
+        let block = grid.blocks[place];
+        let before = place - places.start;
         let column = block.x - block.corner.0;
         if before > 0 {
             writer.encoder.go_on();
@@ -188,7 +199,8 @@ fn substreams(header: &SliceHeader, grid: &Grid, places: Range<usize>) -> Vec<Ve
 
 /// The NAL unit of a slice with `header` over these `places` of the grid.
 pub fn slice(header: &SliceHeader, grid: &Grid, places: Range<usize>) -> Result<Vec<u8>> {
-    let (parts, mut start) = (substreams(header, grid, places), Vec::new());
+    let parts = substreams(header, grid, places);
+    let mut start = Vec::new();
     let mut sink = BitSink::new(&mut start);
     sink.copy(
         &mut Bits::new(&header.data, "H.265 slice header"),
@@ -202,7 +214,9 @@ pub fn slice(header: &SliceHeader, grid: &Grid, places: Range<usize>) -> Result<
         sink.ue(offsets.len() as u32);
         if let Some(width) = offsets.iter().map(|offset| (offset | 1).ilog2() + 1).max() {
             sink.ue(width - 1);
-            offsets.iter().for_each(|&offset| sink.u(width, offset));
+            for &offset in &offsets {
+                sink.u(width, offset);
+            }
         }
     }
     if header.picture.header_extension {

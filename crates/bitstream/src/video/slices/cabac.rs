@@ -35,10 +35,8 @@ pub struct Context {
 
 impl Context {
     pub fn new(initial: u8, qp: i64) -> Self {
-        let (slope, offset) = (
-            i64::from(initial >> 4) * 5 - 45,
-            i64::from(initial & 15) * 8 - 16,
-        );
+        let slope = i64::from(initial >> 4) * 5 - 45;
+        let offset = i64::from(initial & 15) * 8 - 16;
         let start = (((slope * qp.clamp(0, 51)) >> 4) + offset).clamp(1, 126) as u8;
         Self {
             state: if start > 63 { start - 64 } else { 63 - start },
@@ -85,14 +83,16 @@ impl Encoder {
         } else if self.low < half {
             self.put(false);
         } else {
-            (self.low, self.outstanding) = (self.low - half, self.outstanding + 1);
+            self.low -= half;
+            self.outstanding += 1;
         }
     }
 
     fn renormalise(&mut self) {
         while self.range < 256 {
             self.settle(256);
-            (self.low, self.range) = (self.low << 1, self.range << 1);
+            self.low <<= 1;
+            self.range <<= 1;
         }
     }
 
@@ -103,7 +103,8 @@ impl Encoder {
         if bin == context.likely {
             context.state = (context.state + 1).min(62);
         } else {
-            (self.low, self.range) = (self.low + self.range, unlikely);
+            self.low += self.range;
+            self.range = unlikely;
             *context = Context {
                 state: AFTER_LPS[usize::from(context.state)],
                 likely: context.likely != (context.state == 0),
@@ -125,7 +126,8 @@ impl Encoder {
 
     /// A terminating bin of 1, with the set bit and the zeros that end the data.
     pub fn finish(mut self) -> Vec<u8> {
-        (self.low, self.range) = (self.low + self.range - 2, 2);
+        self.low = self.low + self.range - 2;
+        self.range = 2;
         self.renormalise();
         self.put(self.low >> 9 & 1 == 1);
         self.bits.extend([self.low >> 8 & 1 == 1, true]);

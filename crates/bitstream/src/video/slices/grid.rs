@@ -87,7 +87,8 @@ impl Grid {
 
     /// For each block, whether it has samples that are wanted.
     pub fn touched(&self, sequence: &SequenceSet, wanted: &Wanted) -> Vec<bool> {
-        let (mut touched, side) = (vec![false; self.len()], 1u64 << sequence.coding.1);
+        let mut touched = vec![false; self.len()];
+        let side = 1u64 << sequence.coding.1;
         let span = |start: u32, len: u32, atlas: u32, video: u32| {
             let scaled = |place: u64| place.min(atlas.into()) * u64::from(video);
             let unit = u64::from(atlas.max(1)) * side;
@@ -96,8 +97,9 @@ impl Grid {
         let width = u64::from(sequence.size.0).div_ceil(side);
         for area in &wanted.rectangles {
             for y in span(area.y, area.height, wanted.size.1, sequence.visible.1) {
-                span(area.x, area.width, wanted.size.0, sequence.visible.0)
-                    .for_each(|x| touched[self.places[(y * width + x) as usize]] = true);
+                for x in span(area.x, area.width, wanted.size.0, sequence.visible.0) {
+                    touched[self.places[(y * width + x) as usize]] = true;
+                }
             }
         }
         touched

@@ -37,19 +37,18 @@ pub enum Segment<'a> {
 fn read_references(bits: &mut Bits, sequence: &SequenceSet) -> Result<usize> {
     bits.skip(sequence.order_bits.into())?;
     let sets = &sequence.short_term;
-    let mut count = match bits.flag()? {
-        true => {
-            let index = bits.u(ceil_log2(sets.len() as u64))?;
-            sets.get(index as usize)
-                .ok_or(Invalid("H.265 reference set index", index.into()))?
-                .iter()
-                .filter(|entry| entry.1)
-                .count()
-        }
-        false => read_reference_set(bits, sets, true)?
+    let mut count = if bits.flag()? {
+        let index = bits.u(ceil_log2(sets.len() as u64))?;
+        sets.get(index as usize)
+            .ok_or(Invalid("H.265 reference set index", index.into()))?
             .iter()
             .filter(|entry| entry.1)
-            .count(),
+            .count()
+    } else {
+        read_reference_set(bits, sets, true)?
+            .iter()
+            .filter(|entry| entry.1)
+            .count()
     };
     if let Some(listed) = &sequence.long_term {
         let from_list = if listed.is_empty() {
@@ -58,11 +57,11 @@ fn read_references(bits: &mut Bits, sequence: &SequenceSet) -> Result<usize> {
             bits.ue_up_to(32, "number of long-term H.265 references")?
         };
         for index in 0..from_list + bits.ue_up_to(32, "number of long-term H.265 references")? {
-            count += usize::from(match index < from_list {
-                true => listed.get(bits.u(ceil_log2(listed.len() as u64))? as usize) == Some(&true),
-                false => bits
-                    .skip(sequence.order_bits.into())
-                    .and_then(|()| bits.flag())?,
+            count += usize::from(if index < from_list {
+                listed.get(bits.u(ceil_log2(listed.len() as u64))? as usize) == Some(&true)
+            } else {
+                bits.skip(sequence.order_bits.into())
+                    .and_then(|()| bits.flag())?
             });
             let has_cycle = bits.flag()?;
             bits.skip_ue(has_cycle.into())?;
@@ -74,7 +73,8 @@ fn read_references(bits: &mut Bits, sequence: &SequenceSet) -> Result<usize> {
 fn skip_weights(bits: &mut Bits, has_chroma: bool, references: &[u32]) -> Result<()> {
     bits.skip_ue(1 + u64::from(has_chroma))?;
     for &count in references {
-        let (luma, chroma) = (bits.u(count)?, bits.u(if has_chroma { count } else { 0 })?);
+        let luma = bits.u(count)?;
+        let chroma = bits.u(if has_chroma { count } else { 0 })?;
         bits.skip_ue((2 * luma.count_ones() + 4 * chroma.count_ones()).into())?;
     }
     Ok(())
@@ -130,7 +130,8 @@ impl SliceHeader<'_> {
 
 pub fn read(data: Vec<u8>, sets: &Sets) -> Result<Segment<'_>> {
     let bits = &mut Bits::new(&data, "H.265 slice header");
-    let (kind, layer) = (bits.u(7)? & 0x3f, bits.u(9)? >> 3);
+    let kind = bits.u(7)? & 0x3f;
+    let layer = bits.u(9)? >> 3;
     if layer > 0 || matches!(kind, 8 | 9) {
         return Err(Unsupported(
             "it has several layers, or pictures that refer to those before a random access point",

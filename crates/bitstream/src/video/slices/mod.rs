@@ -79,7 +79,9 @@ impl SliceCutter {
                     .filter(|_| header.picture.id == first.picture.id)
             })
             .collect::<Option<Vec<_>>>();
-        starts.iter_mut().for_each(|starts| starts.push(grid.len()));
+        if let Some(starts) = &mut starts {
+            starts.push(grid.len());
+        }
         let starts = starts.filter(|starts| starts[0] == 0 && starts.is_sorted_by(|a, b| a < b));
         let starts = starts.ok_or(Unsupported(
             "its slices are not in order, or have several picture parameter sets",
@@ -119,9 +121,9 @@ impl SliceCutter {
             .zip(is_kept)
             .filter(|(_, is_kept)| !is_kept)
         {
-            places
-                .iter()
-                .for_each(|&place| stand_ins[place] = Some(Vec::new()));
+            for &place in places {
+                stand_ins[place] = Some(Vec::new());
+            }
             stand_ins[places[0]] = Some(blank::slice(header, &grid, ends[0]..ends[1])?);
         }
         let kept = units

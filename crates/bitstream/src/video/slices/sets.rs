@@ -200,10 +200,8 @@ fn read_sequence_set(bits: &mut Bits) -> Result<(u32, SequenceSet)> {
     set.order_bits = bits.ue_up_to(12, "width of an H.265 order count")? + 4;
     let layers = if bits.flag()? { upper_layers + 1 } else { 1 };
     bits.skip_ue(3 * u64::from(layers))?;
-    (set.coding, set.transform) = (
-        read_sizes(bits, 3, "H.265 coding block size")?,
-        read_sizes(bits, 2, "H.265 transform size")?,
-    );
+    set.coding = read_sizes(bits, 3, "H.265 coding block size")?;
+    set.transform = read_sizes(bits, 2, "H.265 transform size")?;
     let is_whole = |side: u32| side > 0 && side.is_multiple_of(1 << set.coding.0);
     if !is_whole(set.size.0)
         || !is_whole(set.size.1)
@@ -251,8 +249,9 @@ fn read_picture_set(bits: &mut Bits) -> Result<PictureSet> {
         deblocking: true,
         ..PictureSet::default()
     };
-    (set.dependent_segments, set.has_output_flag, set.extra_bits) =
-        (bits.flag()?, bits.flag()?, bits.u(3)?);
+    set.dependent_segments = bits.flag()?;
+    set.has_output_flag = bits.flag()?;
+    set.extra_bits = bits.u(3)?;
     bits.skip(1)?;
     set.has_cabac_init = bits.flag()?;
     set.references = [
@@ -264,10 +263,12 @@ fn read_picture_set(bits: &mut Bits) -> Result<PictureSet> {
     let skips_transforms = bits.flag()?;
     let has_qp_deltas = bits.flag()?;
     bits.skip_ue(2 + u64::from(has_qp_deltas))?;
-    (set.has_chroma_offsets, set.weighted, set.bypass) =
-        (bits.flag()?, [bits.flag()?, bits.flag()?], bits.flag()?);
+    set.has_chroma_offsets = bits.flag()?;
+    set.weighted = [bits.flag()?, bits.flag()?];
+    set.bypass = bits.flag()?;
     let has_tiles = bits.flag()?;
-    (set.wavefronts, set.filters_across_tiles) = (bits.flag()?, true);
+    set.wavefronts = bits.flag()?;
+    set.filters_across_tiles = true;
     if has_tiles {
         let counts = [
             bits.ue_up_to(63, "number of H.265 tiles")?,
@@ -287,7 +288,8 @@ fn read_picture_set(bits: &mut Bits) -> Result<PictureSet> {
     }
     set.filters_across_slices = bits.flag()?;
     if bits.flag()? {
-        (set.deblocking_override, set.deblocking) = (bits.flag()?, !bits.flag()?);
+        set.deblocking_override = bits.flag()?;
+        set.deblocking = !bits.flag()?;
         bits.skip_ue(2 * u64::from(set.deblocking))?;
     }
     if bits.flag()? {
