@@ -44,7 +44,9 @@ mod plugin {
         crate::pointcloud::register(plugin)?;
         crate::roi::register(plugin)?;
         crate::link::register(plugin)?;
-        crate::session::register(plugin)
+        crate::session::register(plugin)?;
+        crate::base::log::register_categories();
+        Ok(())
     }
 
     gst::plugin_define!(

@@ -6,6 +6,7 @@
 mod caps;
 pub mod depay;
 mod latency;
+pub mod log;
 mod messages;
 pub mod nal;
 mod negotiation;
@@ -27,6 +28,7 @@ pub use caps::{
     always_pads, colorimetry, fraction, ghost_pad, header_extension, pad_template, rate_of,
 };
 pub use latency::Latency;
+pub use log::CAT;
 pub use messages::Warnings;
 pub use negotiation::NegotiationError;
 pub use passthrough::{PacketProbe, Passthrough};
@@ -35,14 +37,9 @@ pub(crate) use properties::{accessors, object_properties};
 pub use stats::{base_stats, stats_spec};
 pub use timer::Timer;
 
-use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub const AUTHOR: &str = "The gst-plugin-rtppro developers";
-
-pub static CAT: LazyLock<gst::DebugCategory> = LazyLock::new(|| {
-    let description = Some("Professional and volumetric video over RTP");
-    gst::DebugCategory::new("rtppro", gst::DebugColorFlags::empty(), description)
-});
 
 /// The bindings turn a panic into an error message, so a poisoned lock needs no second one.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -86,15 +86,19 @@ pub fn retransmission_map(media: &[&Media]) -> Option<gst::Structure> {
 
 /// The value of a bin's `stats`: each stream's mid and numbers, and the sums of those.
 pub fn statistics<const N: usize>(
-    streams: impl Iterator<Item = (Option<String>, [(&'static str, u64); N])>,
+    names: [&str; N],
+    streams: impl Iterator<Item = (Option<String>, [u64; N])>,
 ) -> gst::Structure {
     let mut all = gst::Structure::new_empty("application/x-rtp-v3c-stats");
+    for name in names {
+        all.set(name, 0u64);
+    }
     let mut list = Vec::new();
     for (mid, numbers) in streams {
         let mut own = gst::Structure::builder("stream")
             .field_if_some("mid", mid)
             .build();
-        for (name, number) in numbers {
+        for (name, number) in names.into_iter().zip(numbers) {
             own.set(name, number);
             let sum = all.get::<u64>(name).unwrap_or(0) + number;
             all.set(name, sum);

@@ -12,6 +12,8 @@ const REPORT_INTERVAL: Nanos = 5 * SECOND;
 const MEDIA_TIMEOUT_FACTOR: f64 = 5.0;
 /// The seconds that congestion is judged over at least.
 const MIN_WINDOW: f64 = 3.0;
+/// A receiver takes a larger jump in the sequence numbers for a jump back.
+const MAX_LEAD: f64 = 32_768.0;
 const MAX_STREAMS: usize = 256;
 const MAX_HISTORY: usize = 256;
 
@@ -54,6 +56,10 @@ struct Stream {
     /// Tf: the longest wait between two packets since the stream last got through.
     frame_interval: f64,
     last_packet: Option<Nanos>,
+    /// How far the receiver's highest sequence number is beyond the packets that were sent. One
+    /// corrupted number has that effect, and the receiver then reports no progress until the stream
+    /// has caught up.
+    receiver_lead: f64,
     stalled_reports: usize,
     /// The seconds that they span.
     stalled_time: f64,
@@ -108,7 +114,9 @@ impl Stream {
         let round_trip = self.round_trip.unwrap_or(0.0);
         let regular = interval.max(1.0);
 
-        if report.highest_sequence_number != highest {
+        let advance = f64::from(report.highest_sequence_number.wrapping_sub(highest) as i32);
+        self.receiver_lead = (self.receiver_lead + advance - period.packets).clamp(0.0, MAX_LEAD);
+        if report.highest_sequence_number != highest || self.receiver_lead > 0.0 {
             self.stalled_reports = 0;
             self.stalled_time = 0.0;
         } else if period.packets > 0.0 {

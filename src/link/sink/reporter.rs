@@ -19,9 +19,9 @@ use rtppro_session::monitor::Monitor;
 use rtppro_session::reports::{self, Member, SenderInfo};
 use rtppro_udp::Route;
 
-use crate::base::lock;
 use crate::base::transport::BreakerMode;
 use crate::base::transport::error::{Error, Result, failed};
+use crate::base::{lock, log};
 use crate::link::member::{new_member, next_report, now};
 
 /// A lost BYE would cost the receiver its timeout.
@@ -265,11 +265,17 @@ impl Reporter {
 
     /// The SSRC to send with. After a BYE it is a new one.
     pub fn join(&self) -> u32 {
-        let new = || Source {
-            member: new_member(),
-            packets: 0,
-            octets: 0,
-            monitor: Monitor::default(),
+        let new = || {
+            let member = new_member();
+            if let Some(element) = self.rtcp.element.upgrade() {
+                log::debug!(element, "Sending with SSRC {:#010x}", member.ssrc);
+            }
+            Source {
+                member,
+                packets: 0,
+                octets: 0,
+                monitor: Monitor::default(),
+            }
         };
         self.ledger().source.get_or_insert_with(new).member.ssrc
     }

@@ -17,7 +17,7 @@ use super::reporter::{Ledger, Reporter};
 use super::wire::{Timebase, Wire};
 use crate::base::transport::error::Result;
 use crate::base::transport::sdp_file::write_sdp;
-use crate::base::{NegotiationError, parts, rate_of};
+use crate::base::{NegotiationError, log, parts, rate_of};
 use crate::link::member::now;
 use crate::sdp::Session;
 use crate::sdp::link::{Destination, is_source_specific};
@@ -63,6 +63,14 @@ impl Stream {
         ledger: &Arc<Mutex<Ledger>>,
     ) -> Result<Self> {
         let routes = properties.link.routes()?;
+        for (index, route) in routes.iter().enumerate() {
+            log::debug!(
+                sink,
+                "Path {index} leads from {} to {}",
+                route.from,
+                route.to
+            );
+        }
         let reporter = Reporter::new(
             sink.upcast_ref(),
             &routes,
@@ -161,6 +169,7 @@ impl Stream {
         {
             return Ok(None);
         }
+        log::debug!(sink, "The stream has the SDP {text:?}");
         if let Some(location) = &link.sdp_location {
             write_sdp(location, &text)?;
         }
@@ -243,7 +252,13 @@ impl Stream {
             .zip(self.times)
             .filter(|(_, (time, _))| buffer.pts().is_none_or(|pts| pts.nseconds() == *time));
         if buffer.size() == 0 {
-            self.wire.reporter.ledger().counts.frames_dropped += u64::from(parts::is_void(buffer));
+            if parts::is_void(buffer) {
+                log::debug!(
+                    sink,
+                    "Dropped the rest of a frame: upstream has abandoned it"
+                );
+                self.wire.reporter.ledger().counts.frames_dropped += 1;
+            }
             self.open = open
                 .map(|open| open.0)
                 .filter(|_| !parts::ends_frame(buffer));
@@ -272,6 +287,9 @@ impl Stream {
         if self.takes_parts() && !parts::ends_frame(buffer) {
             self.open = Some(len);
             return Ok(());
+        }
+        if is_muted {
+            log::debug!(sink, "Dropped a frame: start-delay has not ended");
         }
         self.last_len = Some(len);
         let counts = &mut self.wire.reporter.ledger().counts;

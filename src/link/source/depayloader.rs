@@ -55,6 +55,8 @@ pub struct Depayloader<F: DepayFormat> {
     pub packets: u64,
     pub bytes: u64,
     pub lost: u64,
+    /// For the log: the sequence number after each gap, and the number of packets in that gap.
+    pub gaps: Vec<(u16, u64)>,
 }
 
 impl<F: LinkFormat> Depayloader<F> {
@@ -85,6 +87,7 @@ impl<F: LinkFormat> Depayloader<F> {
             packets: 0,
             bytes: 0,
             lost: 0,
+            gaps: Vec::new(),
         })
     }
 
@@ -166,7 +169,10 @@ impl<F: LinkFormat> Consumer for Depayloader<F> {
         self.packets += 1;
         self.bytes += payload.len() as u64;
         self.lost += lost;
-        self.has_gap |= lost > 0;
+        if lost > 0 {
+            self.has_gap = true;
+            self.gaps.push((sequence_number, lost));
+        }
         // It is padding alone.
         if payload.is_empty() {
             return;

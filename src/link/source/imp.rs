@@ -16,7 +16,7 @@ use super::properties::SrcProperties;
 use super::queue::{Entry, MAX_WAIT, Stop};
 use super::shared::Shared;
 use super::supervisor::Thread;
-use crate::base::{CAT, Metadata, Properties, PropertyHooks};
+use crate::base::{Metadata, Properties, PropertyHooks, log};
 use crate::base::{element_class, lock, object_properties, pad_template, parts, rate_of};
 
 #[derive(Default)]
@@ -48,6 +48,7 @@ impl Imp {
         if element.src_pad().current_caps().as_ref() == Some(caps) {
             return Ok(());
         }
+        log::debug!(element, "Setting the output caps {caps}");
         let rate = caps
             .structure(0)
             .and_then(|fields| rate_of(fields.get("framerate").ok()?));
@@ -133,11 +134,7 @@ impl ElementImpl for Imp {
             gst::EventType::FlushStop => {
                 let flags = self.obj().src_pad().pad_flags();
                 if !flags.contains(gst::PadFlags::FLUSHING) {
-                    gst::debug!(
-                        CAT,
-                        imp = self,
-                        "Refusing a flush-stop without a flush-start"
-                    );
+                    log::debug!(self.obj(), "Refusing a flush-stop without a flush-start");
                     return false;
                 }
                 self.queue.set_closed(false);

@@ -21,7 +21,7 @@ use super::path::Path;
 use super::queue::Entry;
 use super::shared::Shared;
 use crate::base::transport::error::{Error, Result, failed};
-use crate::base::{Warnings, lock};
+use crate::base::{Warnings, lock, log};
 use crate::link::member::{new_member, next_report, now};
 use crate::sdp::Session;
 use crate::{apv::depay::Apv, vc2::depay::Vc2};
@@ -46,6 +46,7 @@ pub trait Receiver: Send {
 }
 
 pub fn open(
+    element: &gst::Element,
     session: &Session,
     shared: &Arc<Shared>,
     registry: &mio::Registry,
@@ -54,6 +55,19 @@ pub fn open(
         .link(&super::depayloader::ENCODINGS)
         .map_err(Error::BadSdp)?;
     let mut paths = Path::open_all(&link.paths, &shared.properties.get().link)?;
+    for (index, path) in paths.iter().enumerate() {
+        for (inlet, protocol) in path.inlets.iter().zip(["RTP", "RTCP"]) {
+            let address = inlet.socket.local_addr().map_err(Error::Receive)?;
+            log::debug!(
+                element,
+                "Listening on {} for {protocol} of path {index} ({}, payload type {}), with a socket buffer of {} bytes",
+                address,
+                link.format.encoding,
+                path.payload_type,
+                inlet.buffer_size
+            );
+        }
+    }
     for (inlet, token) in paths
         .iter_mut()
         .flat_map(|path| path.inlets.iter_mut().zip([RTP, RTCP]))
@@ -64,14 +78,23 @@ pub fn open(
     }
     Ok(
         if link.format.encoding == super::depayloader::ENCODINGS[0] {
-            Box::new(Of::<Apv>::new(&link.format, paths, shared)?)
+            Box::new(FormatReceiver::<Apv>::new(&link.format, paths, shared)?)
         } else {
-            Box::new(Of::<Vc2>::new(&link.format, paths, shared)?)
+            Box::new(FormatReceiver::<Vc2>::new(&link.format, paths, shared)?)
         },
     )
 }
 
-struct Of<F: LinkFormat> {
+/// Why a packet was discarded before it reached the merger.
+#[derive(Debug, Clone, Copy, thiserror::Error)]
+enum Rejection {
+    #[error("the source filter of the SDP excludes its sender {0}")]
+    Filtered(SocketAddr),
+    #[error("it has the payload type {found}, but the SDP says {expected}")]
+    PayloadType { found: u8, expected: u8 },
+}
+
+struct FormatReceiver<F: LinkFormat> {
     shared: Arc<Shared>,
     paths: Vec<Path>,
     slab: Slab,
@@ -85,12 +108,17 @@ struct Of<F: LinkFormat> {
     has_rtcp: bool,
     plays: u32,
     strays: u64,
+    last_rejection: Option<Rejection>,
+    /// The counts of rejected and of stray packets that the log has had.
+    logged_strays: (u64, u64),
+    /// The SSRC that the log has had for each path.
+    logged_ssrcs: Vec<Option<u32>>,
     overruns: Vec<u64>,
     has_failed: Vec<bool>,
     warnings: Warnings,
 }
 
-impl<F: LinkFormat> Of<F> {
+impl<F: LinkFormat> FormatReceiver<F> {
     fn new(
         format: &crate::sdp::model::Format,
         paths: Vec<Path>,
@@ -116,6 +144,9 @@ impl<F: LinkFormat> Of<F> {
             has_rtcp: true,
             plays: 0,
             strays: 0,
+            last_rejection: None,
+            logged_strays: (0, 0),
+            logged_ssrcs: vec![None; paths.len()],
             overruns: vec![0; paths.len()],
             has_failed: vec![false; paths.len()],
             warnings: Warnings::default(),
@@ -138,6 +169,7 @@ impl<F: LinkFormat> Of<F> {
         for (data, origin) in slab.packets() {
             if !path.filter.admits(origin.ip()) {
                 self.strays += 1;
+                self.last_rejection = Some(Rejection::Filtered(origin));
             } else if inlet > 0 || reports::is_rtcp(data) {
                 read_rtcp(data, origin, merger.ssrc(index), path, merger, depayloader);
             } else if let Ok(rtp) = RtpPacket::parse(data) {
@@ -153,7 +185,11 @@ impl<F: LinkFormat> Of<F> {
                 if rtp.payload_type() == path.payload_type {
                     merger.push(index, rtp.ssrc(), packet, depayloader)
                 } else {
-                    self.strays += 1
+                    self.strays += 1;
+                    self.last_rejection = Some(Rejection::PayloadType {
+                        found: rtp.payload_type(),
+                        expected: path.payload_type,
+                    });
                 }
             } else {
                 depayloader.out.malformed(Missing("RTP header"));
@@ -183,11 +219,53 @@ impl<F: LinkFormat> Of<F> {
         Ok(())
     }
 
+    fn log_senders_and_gaps(&mut self, element: &gst::Element) {
+        for (index, logged) in self.logged_ssrcs.iter_mut().enumerate() {
+            let ssrc = self.merger.ssrc(index);
+            if let Some(ssrc) = ssrc.filter(|_| std::mem::replace(logged, ssrc) != ssrc) {
+                log::debug!(element, "Accepted SSRC {ssrc:#010x} on path {index}");
+            }
+        }
+        for (next, count) in self.depayloader.gaps.drain(..) {
+            log::debug!(
+                element,
+                "Lost {count} packets before sequence number {next}"
+            );
+        }
+    }
+
+    /// Such packets may come by the million, so the log gets one line for each report interval.
+    fn log_strays(&mut self, element: &gst::Element) {
+        let counts = (self.strays, self.merger.strays());
+        let (rejected, strays) = std::mem::replace(&mut self.logged_strays, counts);
+        if let Some(reason) = self.last_rejection.take() {
+            let count = counts.0 - rejected;
+            log::debug!(
+                element,
+                "Discarded {count} packets, the last because {reason}"
+            );
+        }
+        if let count @ 1.. = counts.1.saturating_sub(strays) {
+            log::debug!(
+                element,
+                "Set aside {count} packets of another SSRC, or far from the stream's sequence numbers"
+            );
+        }
+    }
+
     fn deliver(&mut self, element: &gst::Element) {
+        self.log_senders_and_gaps(element);
         let is_playing = self.depayloader.running_offset.is_some();
         let mut stale = 0;
         let frames: Vec<_> = self.depayloader.take().collect();
 
+        if !is_playing && !frames.is_empty() {
+            log::debug!(
+                element,
+                "Dropped {} buffers: the element is paused",
+                frames.len()
+            );
+        }
         // An application that sees a frame finds it counted.
         self.publish();
         for (buffer, caps) in frames.into_iter().filter(|_| is_playing) {
@@ -202,6 +280,10 @@ impl<F: LinkFormat> Of<F> {
         }
         let out = &mut self.depayloader.out;
         if stale > 0 {
+            log::debug!(
+                element,
+                "Dropped {stale} frames that have waited too long for downstream"
+            );
             out.statistics.frames_dropped += stale;
             out.statistics.frames_out = out.statistics.frames_out.saturating_sub(stale);
             out.warn(
@@ -219,6 +301,8 @@ impl<F: LinkFormat> Of<F> {
             .enumerate()
         {
             if std::mem::replace(told, health.has_failed) != health.has_failed {
+                let state = if health.has_failed { "down" } else { "up" };
+                log::debug!(element, "Path {index} is {state}");
                 let fields = gst::Structure::builder("GstRtpProPath")
                     .field("path", index as u32)
                     .field("address", self.paths[index].address.to_string())
@@ -312,7 +396,7 @@ fn read_rtcp<F: LinkFormat>(
     }
 }
 
-impl<F: LinkFormat> Receiver for Of<F> {
+impl<F: LinkFormat> Receiver for FormatReceiver<F> {
     fn step(&mut self, element: &gst::Element, has_rtcp: bool) -> Result<Nanos> {
         self.follow_element(element)?;
         let began = now();
@@ -344,6 +428,7 @@ impl<F: LinkFormat> Receiver for Of<F> {
             self.report_due = next_report(began);
             self.report(now(), false);
             self.check_buffers(began);
+            self.log_strays(element);
         }
         self.deliver(element);
         let deadlines = [
@@ -369,11 +454,12 @@ impl<F: LinkFormat> Receiver for Of<F> {
         self.merger.drain(&mut self.depayloader);
         self.depayloader.drain();
         self.check_buffers(now());
+        self.log_strays(element);
         self.deliver(element);
     }
 }
 
-impl<F: LinkFormat> Drop for Of<F> {
+impl<F: LinkFormat> Drop for FormatReceiver<F> {
     fn drop(&mut self) {
         self.report(now(), true);
     }

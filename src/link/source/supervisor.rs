@@ -14,6 +14,7 @@ use rtppro_bitstream::time::{MILLISECOND, Nanos};
 use super::queue::Stop;
 use super::receiver::{self, Receiver};
 use super::shared::Shared;
+use crate::base::log;
 use crate::base::transport::error::{Error, Result, failed};
 use crate::base::transport::sdp_file::AwaitedFile;
 use crate::link::member::now;
@@ -49,12 +50,17 @@ impl Supervisor {
             return Ok(());
         };
         if self.receiver.is_some() && file.has_changed() {
+            log::debug!(
+                self.element,
+                "The SDP file has changed, so it is read again"
+            );
             self.receiver = None;
         }
         if self.receiver.is_none()
             && let Some(session) = file.read()?
         {
             self.receiver = Some(receiver::open(
+                &self.element,
                 &session,
                 &self.shared,
                 self.poll.registry(),
@@ -82,6 +88,9 @@ impl Supervisor {
             .filter(|_| self.shared.plays.load(Ordering::Acquire) > 0)
         {
             due = due.min(receiver.step(&self.element, has_rtcp)?);
+            if receiver.has_left() && self.left.is_none() {
+                log::debug!(self.element, "The sender has said BYE");
+            }
             self.left = receiver.has_left().then(|| self.left.unwrap_or_else(now));
             self.is_drained &= self.left.is_some();
             // Packets may be on their way still, on a slower path.
@@ -158,7 +167,12 @@ impl Thread {
                 let session = Session::parse(text.as_bytes()).map_err(Error::BadSdp)?;
                 (
                     None,
-                    Some(receiver::open(&session, shared, poll.registry())?),
+                    Some(receiver::open(
+                        element.upcast_ref(),
+                        &session,
+                        shared,
+                        poll.registry(),
+                    )?),
                 )
             }
             (None, Some(location)) => (Some(AwaitedFile::new(location.clone())), None),

@@ -387,6 +387,7 @@ impl Stream {
         segment: gst::Event,
     ) -> Result<(), Stop> {
         self.drain(context)?;
+        self.timing.restart();
         self.start.timed = Some(segment);
         self.has_segment = false;
         Ok(())

@@ -7,7 +7,10 @@
 
 use std::ops::Range;
 
-use rtppro_bitstream::time::{MAX_TIME, Nanos, Rate};
+use rtppro_bitstream::time::{MAX_TIME, MILLISECOND, Nanos, Rate, SECOND};
+
+/// A span that begins further than this before the last frame is of a new timeline.
+const MAX_OVERLAP: Nanos = 2 * SECOND;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Span {
@@ -24,12 +27,20 @@ impl Span {
     }
 }
 
+/// The span that frame times are counted from.
+#[derive(Debug, Clone, Copy)]
+struct Anchor {
+    span: Span,
+    first_frame: u64,
+    /// The time of the first frame. It is after the start of the span if that overlaps earlier frames.
+    start: Nanos,
+}
+
 #[derive(Debug, Default)]
 pub struct Timing {
     /// Of the input that is being read.
     pub span: Option<Span>,
-    /// The number of the first frame in a span, and that span.
-    anchor: Option<(u64, Span)>,
+    anchor: Option<Anchor>,
     /// The length of a frame in the last span that had a duration.
     step: Option<Nanos>,
 }
@@ -37,21 +48,44 @@ pub struct Timing {
 impl Timing {
     /// Takes the numbers of the frames that have just been read.
     pub fn note(&mut self, frames: Range<u64>) {
-        let is_new = |span: &Span| self.anchor.is_none_or(|anchor| anchor.1 != *span);
-        if let Some(span) = self.span.filter(is_new) {
-            self.anchor = Some((frames.start, span));
-            let step = span
-                .duration
-                .and_then(|duration| duration.checked_div(frames.end - frames.start));
-            self.step = step.filter(|&step| step > 0).or(self.step);
-        }
+        let is_new = |span: &Span| self.anchor.is_none_or(|anchor| anchor.span != *span);
+        let Some(span) = self.span.filter(is_new) else {
+            return;
+        };
+        // While `rtpv3csrc` catches up after a stall, each group begins before the last one has
+        // ended. Its frames then share the rest of its span, so that their times keep rising.
+        let last_frame = self.anchor.zip(self.step).and_then(|(anchor, step)| {
+            let count = frames.start.checked_sub(anchor.first_frame + 1)?;
+            anchor.start.checked_add(step.checked_mul(count)?)
+        });
+        let start = last_frame
+            .filter(|last| (span.start..span.start + MAX_OVERLAP).contains(last))
+            .map_or(span.start, |last| last + MILLISECOND);
+        self.anchor = Some(Anchor {
+            span,
+            first_frame: frames.start,
+            start,
+        });
+        let step = span
+            .duration
+            .filter(|&duration| duration > 0)
+            .and_then(|duration| {
+                let left = (span.start + duration).saturating_sub(start);
+                left.checked_div(frames.end - frames.start)
+            });
+        self.step = step.map(|step| step.max(MILLISECOND)).or(self.step);
+    }
+
+    /// The times of a new segment are unrelated to the earlier ones.
+    pub fn restart(&mut self) {
+        self.anchor = None;
     }
 
     /// `rate` counts where the input has no times, or no duration.
     pub fn of_frame(&self, number: u64, rate: Rate) -> Range<Nanos> {
         let (first, start) = self
             .anchor
-            .map_or((0, 0), |(first, span)| (first, span.start));
+            .map_or((0, 0), |anchor| (anchor.first_frame, anchor.start));
         let time = |count: u64| {
             let offset = self
                 .step
@@ -60,5 +94,43 @@ impl Timing {
         };
         let count = number.saturating_sub(first);
         time(count)..time(count.saturating_add(1))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The frame times in milliseconds, for groups of four frames and 200 ms with these starts.
+    fn frame_times(starts: &[Nanos]) -> Vec<Nanos> {
+        let mut timing = Timing::default();
+        let mut times = Vec::new();
+        for (group, start) in (0..).zip(starts) {
+            timing.span = Some(Span {
+                start: start * MILLISECOND,
+                duration: Some(200 * MILLISECOND),
+            });
+            let frames = 4 * group..4 * group + 4;
+            timing.note(frames.clone());
+            let time = |frame| timing.of_frame(frame, Rate::FALLBACK).start / MILLISECOND;
+            times.extend(frames.map(time));
+        }
+        times
+    }
+
+    #[test]
+    fn frame_times_rise_although_groups_overlap_and_then_return_to_the_groups_times() {
+        let times = frame_times(&[0, 100, 200, 200, 400, 600]);
+        assert!(
+            times.is_sorted_by(|earlier, later| earlier < later),
+            "{times:?}"
+        );
+        assert_eq!(times[..4], [0, 50, 100, 150]);
+        assert_eq!(times[20..], [600, 650, 700, 750]);
+    }
+
+    #[test]
+    fn a_jump_far_back_is_followed() {
+        assert_eq!(frame_times(&[9000, 0])[4..], [0, 50, 100, 150]);
     }
 }

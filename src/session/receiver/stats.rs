@@ -59,16 +59,26 @@ impl Stats {
 
     /// `frames` are the muxer's statistics.
     pub fn structure(&self, frames: &gst::StructureRef) -> gst::Structure {
-        let mut all = statistics(lock(&self.0).iter().map(|counts| {
-            let numbers = [
-                ("packets", counts.packets),
-                ("bytes", counts.bytes),
-                ("packets-lost", counts.lost),
-                ("packets-retransmitted", counts.retransmitted),
-                ("packets-discarded", counts.discarded),
-            ];
-            (counts.mid.clone(), numbers)
-        }));
+        let names = [
+            "packets",
+            "bytes",
+            "packets-lost",
+            "packets-retransmitted",
+            "packets-discarded",
+        ];
+        let mut all = statistics(
+            names,
+            lock(&self.0).iter().map(|counts| {
+                let numbers = [
+                    counts.packets,
+                    counts.bytes,
+                    counts.lost,
+                    counts.retransmitted,
+                    counts.discarded,
+                ];
+                (counts.mid.clone(), numbers)
+            }),
+        );
         for (name, value) in frames {
             all.set_value(name, value.clone());
         }

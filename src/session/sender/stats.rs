@@ -130,19 +130,27 @@ impl Stats {
 
     pub fn structure(&self) -> gst::Structure {
         let streams = lock(&self.0);
-        statistics(streams.iter().map(|counts| {
-            let numbers = [
-                ("packets", counts.packets),
-                ("bytes", counts.bytes),
-                ("packets-lost", counts.lost),
-                ("packets-retransmitted", counts.retransmitted),
-                ("frames-out", counts.frames_out),
-                (
-                    "frames-dropped",
+        let names = [
+            "packets",
+            "bytes",
+            "packets-lost",
+            "packets-retransmitted",
+            "frames-out",
+            "frames-dropped",
+        ];
+        statistics(
+            names,
+            streams.iter().map(|counts| {
+                let numbers = [
+                    counts.packets,
+                    counts.bytes,
+                    counts.lost,
+                    counts.retransmitted,
+                    counts.frames_out,
                     counts.frames_in.saturating_sub(counts.frames_out),
-                ),
-            ];
-            (counts.mid.clone(), numbers)
-        }))
+                ];
+                (counts.mid.clone(), numbers)
+            }),
+        )
     }
 }

@@ -181,7 +181,7 @@ fn every_test_that_the_documentation_names_exists() {
         .step_by(2)
         .filter_map(|code| code.rsplit_once("::"))
         .map(|(module, test)| (module.rsplit(' ').next().unwrap(), test.trim()))
-        .filter(|(_, test)| test.matches('_').count() > 1 && !test.contains(['=', ':', '(']))
+        .filter(|(_, test)| test.matches('_').count() > 1 && !test.contains(['=', ':', '(', '{']))
         .collect();
     assert!(names.len() > 100);
     for (module, test) in names {

@@ -139,6 +139,22 @@ fn it_trips_at_the_fifth_report_that_shows_no_progress() {
 }
 
 #[test]
+fn a_receiver_that_has_seen_a_number_from_the_future_is_not_stalled() {
+    // The receiver has seen a packet whose number is 512 too high. Each report follows 50 packets,
+    // so the stream reaches that number with the eleventh report after it.
+    let mut bench = Bench::new("strict");
+    for highest in [50].into_iter().chain([612; 15]) {
+        assert!(bench.send(4400, 10));
+        bench.report(0, highest, 100, 10);
+    }
+    assert_eq!(bench.errors(), [""; 0]);
+    // From then on the same number does show that nothing arrives.
+    bench.send(4400, 10);
+    bench.report(0, 612, 100, 10);
+    assert_says(&bench.errors(), &["media timeout", "5 reports"]);
+}
+
+#[test]
 fn quick_reports_after_slow_ones_do_not_shorten_the_wait() {
     let mut bench = Bench::new("strict");
     for highest in 0..15 {

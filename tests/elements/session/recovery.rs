@@ -180,6 +180,27 @@ fn a_sequence_number_that_is_256_too_high_costs_at_most_its_group() {
 }
 
 #[test]
+fn a_wrong_sequence_number_does_not_trip_the_senders_breaker_later() {
+    // The receiver reports the wrong number as its highest for all of these 20 s.
+    let file = looped("four-tiles.v3c", 50);
+    let mut link = Link::new(&file, "bundle=true framerate=20/1");
+    let receiver = link.receiver("");
+    let mut count = 0;
+    rewrite_packets(&receiver.element("src"), move |_, packet| {
+        let mut packet = packet.to_vec();
+        let is_atlas = !is_rtcp(&packet) && payload_type(&packet) == 96;
+        count += u32::from(is_atlas);
+        if is_atlas && count == 100 {
+            let wrong = Packet::parse(&packet).seq.wrapping_add(5000);
+            packet[2..4].copy_from_slice(&wrong.to_be_bytes());
+        }
+        vec![packet]
+    });
+    let receiver = link.run(receiver);
+    assert!(whole_groups(&receiver, &groups(&file)).len() >= 99);
+}
+
+#[test]
 fn a_timestamp_that_is_an_hour_ahead_costs_at_most_its_group() {
     assert_one_corrupted_header_costs_at_most_its_group(|packet| {
         packet.timestamp = packet.timestamp.wrapping_add(3600 * 90_000);
