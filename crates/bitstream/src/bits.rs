@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Bit fields and the variable-length numbers that the codecs use.
+//! Reading and writing of bit fields and Exp-Golomb codes.
 
 use bitstream_io::{BigEndian, BitRead, BitReader, BitWrite, BitWriter};
 
 use super::{Error, Result};
 
-/// Reads the fields of one syntax structure, and names it when the data runs out.
+/// A big-endian bit reader for one syntax structure. If the data ends early, the error includes the
+/// name of the structure.
 #[derive(Clone)]
 pub struct Bits<'a> {
     data: &'a [u8],
@@ -25,12 +26,12 @@ impl<'a> Bits<'a> {
         }
     }
 
-    /// Bits read so far.
+    /// Returns the number of bits read so far.
     pub fn position(&self) -> u64 {
         self.position
     }
 
-    /// Bytes read so far, counting a part of a byte as one.
+    /// Returns the number of bytes read so far, rounded up to a whole byte.
     pub fn byte_len(&self) -> usize {
         self.position.div_ceil(8) as usize
     }
@@ -39,7 +40,7 @@ impl<'a> Bits<'a> {
         Error::Truncated(self.structure)
     }
 
-    /// `u(n)`. A field of no bits reads as 0.
+    /// Reads an unsigned integer of up to 32 bits, `u(n)`. A width of 0 returns 0.
     pub fn u(&mut self, bits: u32) -> Result<u32> {
         if bits > 32 {
             return Err(Error::Invalid("field width", bits.into()));
@@ -48,7 +49,7 @@ impl<'a> Bits<'a> {
         self.reader.read_var(bits).map_err(|_| self.truncated())
     }
 
-    /// `u(n)` for at most 8 bits.
+    /// Reads an unsigned integer of up to 8 bits, `u(n)`.
     pub fn byte(&mut self, bits: u32) -> Result<u8> {
         Ok(self.u(bits.min(8))? as u8)
     }
@@ -58,7 +59,8 @@ impl<'a> Bits<'a> {
         self.reader.read_bit().map_err(|_| self.truncated())
     }
 
-    /// Skips in constant time, since the stream controls the distance.
+    /// Skips `bits` bits. This takes constant time, because the count can come from untrusted
+    /// input.
     pub fn skip(&mut self, bits: u64) -> Result<()> {
         self.position = self.position.saturating_add(bits);
         let rest = usize::try_from(self.position / 8)
@@ -70,7 +72,7 @@ impl<'a> Bits<'a> {
         self.reader.skip(within_byte).map_err(|_| self.truncated())
     }
 
-    /// Skips `bits` if a flag that comes first is set.
+    /// Reads a one-bit flag and, if the flag is set, skips the next `bits` bits.
     pub fn skip_if_flag(&mut self, bits: u64) -> Result<()> {
         if self.flag()? {
             self.skip(bits)?;
@@ -78,7 +80,8 @@ impl<'a> Bits<'a> {
         Ok(())
     }
 
-    /// `ue(v)`, the Exp-Golomb code of H.264, H.265 and V3C. `se(v)` has the same length.
+    /// Reads `ue(v)`, the unsigned Exp-Golomb code of H.264, H.265 and V3C. This can also skip an
+    /// `se(v)` code, which has the same length.
     pub fn ue(&mut self) -> Result<u32> {
         let mut zeros = 0;
         while !self.flag()? {
@@ -90,7 +93,7 @@ impl<'a> Bits<'a> {
         Ok((1 << zeros) - 1 + self.u(zeros)?)
     }
 
-    /// `ue(v)` that the syntax limits to `max`.
+    /// Reads `ue(v)`, and returns an error that names `field` if the value exceeds `max`.
     pub fn ue_up_to(&mut self, max: u32, field: &'static str) -> Result<u32> {
         match self.ue()? {
             value if value <= max => Ok(value),
@@ -98,7 +101,7 @@ impl<'a> Bits<'a> {
         }
     }
 
-    /// `se(v)`.
+    /// Reads `se(v)`, the signed Exp-Golomb code.
     pub fn se(&mut self) -> Result<i64> {
         let code = i64::from(self.ue()?);
         Ok(if code % 2 == 1 {
@@ -108,6 +111,7 @@ impl<'a> Bits<'a> {
         })
     }
 
+    /// Skips `count` Exp-Golomb codes, signed or unsigned.
     pub fn skip_ue(&mut self, count: u64) -> Result<()> {
         for _ in 0..count {
             self.ue().map(drop)?;
@@ -115,7 +119,7 @@ impl<'a> Bits<'a> {
         Ok(())
     }
 
-    /// The interleaved Exp-Golomb code of VC-2.
+    /// Reads an unsigned integer in the interleaved Exp-Golomb code of VC-2.
     pub fn uint(&mut self) -> Result<u32> {
         let mut value = 1u64;
         while !self.flag()? {
@@ -129,13 +133,13 @@ impl<'a> Bits<'a> {
 
     fn number_too_long(&self) -> Error {
         Error::TooLarge {
-            what: "the bit count of a coded number",
+            what: "the bit width of an Exp-Golomb coded value",
             limit: 32,
         }
     }
 }
 
-/// Appends bit fields to a vector.
+/// A big-endian bit writer that appends to a `Vec<u8>`.
 pub struct BitSink<'a>(BitWriter<&'a mut Vec<u8>, BigEndian>);
 
 impl<'a> BitSink<'a> {
@@ -148,21 +152,21 @@ impl<'a> BitSink<'a> {
         let value = u64::from(value) & ((1 << bits.min(32)) - 1);
         self.0
             .write_var(bits, value)
-            .expect("the value fits, and a vector takes every write");
+            .expect("the value is masked to its width, and writing to a Vec cannot fail");
     }
 
     pub fn flag(&mut self, set: bool) {
         self.u(1, set.into());
     }
 
-    /// `ue(v)`, for a value below `u32::MAX`.
+    /// Writes `value` as `ue(v)`. The value must be less than `u32::MAX`.
     pub fn ue(&mut self, value: u32) {
         let bits = (value + 1).ilog2();
         self.u(bits, 0);
         self.u(bits + 1, value + 1);
     }
 
-    /// The interleaved Exp-Golomb code of VC-2.
+    /// Writes an unsigned integer in the interleaved Exp-Golomb code of VC-2.
     pub fn uint(&mut self, value: u32) {
         let coded = u64::from(value) + 1;
         for bit in (0..coded.ilog2()).rev() {
@@ -171,7 +175,7 @@ impl<'a> BitSink<'a> {
         self.flag(true);
     }
 
-    /// Moves `count` bits over from `source`.
+    /// Reads `count` bits from `source` and writes them unchanged.
     pub fn copy(&mut self, source: &mut Bits, count: u64) -> Result<()> {
         let mut left = count;
         while left > 0 {
@@ -184,11 +188,11 @@ impl<'a> BitSink<'a> {
 
     /// Pads the last byte with zeros.
     pub fn finish(mut self) {
-        self.0.byte_align().expect("a vector takes every write");
+        self.0.byte_align().expect("writing to a Vec cannot fail");
     }
 }
 
-/// The bits needed to tell `count` values apart.
+/// Returns the number of bits needed to represent `count` distinct values.
 pub fn ceil_log2(count: u64) -> u32 {
     u64::BITS - count.saturating_sub(1).leading_zeros()
 }
@@ -199,7 +203,7 @@ mod tests {
 
     #[test]
     fn interleaved_codes_match_the_table_of_the_standard() {
-        // 1, 001, 011, 00001, 00011, 01001, 01011, 0000001
+        // The codes for the values 0 to 7: 1, 001, 011, 00001, 00011, 01001, 01011, 0000001
         let coded = [
             0b1001_0110,
             0b0001_0001,
@@ -219,7 +223,7 @@ mod tests {
     }
 
     #[test]
-    fn endless_numbers_and_huge_skips_are_errors() {
+    fn unterminated_codes_and_skips_past_the_end_are_errors() {
         let zeros = [0; 32];
         assert!(Bits::new(&zeros, "test").ue().is_err());
         assert!(Bits::new(&zeros, "test").uint().is_err());

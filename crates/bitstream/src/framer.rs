@@ -1,94 +1,107 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Finding frames in a byte stream that arrives cut anywhere.
+//! The interface for finding frame boundaries in a byte stream that arrives in arbitrary chunks.
 
 use super::time::Rate;
 use super::{Error, MAX_UNIT_SIZE};
 
-/// The unread bytes of a stream.
+/// The input of a [`Framer`]: the bytes of the stream that have not been consumed yet.
 #[derive(Debug, Clone, Copy)]
 pub struct Input<'a> {
     pub data: &'a [u8],
-    /// No byte follows.
+    /// Whether the stream ends after `data`.
     pub at_end: bool,
-    /// The stream comes with timestamps, so its buffers are likely to end where frames do.
+    /// Whether the input buffers have timestamps, in which case they probably end on frame
+    /// boundaries.
     pub timed: bool,
-    /// Nobody has given a frame rate, so it is worth reading ahead for one.
+    /// Whether the caller has no frame rate yet, so the framer should read ahead to find one.
     pub wants_rate: bool,
 }
 
-/// What the unread bytes begin with.
+/// The result of one [`Framer::step`] call, which describes the start of the input.
 #[derive(Debug)]
 pub enum Step<F> {
-    /// Nothing can be said until this many bytes are there.
+    /// The framer needs at least this many bytes of input in total before it can continue.
     Need(usize),
+    /// The input starts with a frame.
     Frame(Frame<F>),
-    /// `len` bytes are of no use.
-    Skip {
-        len: usize,
-        cause: Error,
-    },
-    /// The stream cannot be read at all.
+    /// The first `len` bytes are invalid and must be discarded. `cause` gives the reason.
+    Skip { len: usize, cause: Error },
+    /// A fatal error: the stream cannot be parsed at all.
     Fail(Error),
 }
 
+/// A frame or subframe that a [`Framer`] found at the start of its input.
 #[derive(Debug)]
 pub struct Frame<F> {
+    /// The number of input bytes that the frame occupies.
     pub len: usize,
-    /// What to pass on in place of the `len` bytes.
+    /// Corrected frame data, which the caller must output instead of the `len` input bytes.
     pub repaired: Option<Vec<u8>>,
+    /// A warning about this frame to report to the user.
     pub warning: Option<&'static str>,
     pub format: F,
-    /// The frame rate, if the stream states one.
+    /// The frame rate, if the bitstream signals one.
     pub rate: Option<Rate>,
-    /// How long it lasts, in fields: 2 for a frame, 0 for data without a picture.
+    /// The duration in fields: 2 for a frame, 1 for a field, and 0 for data without a picture. In
+    /// subframe mode, the last subframe carries the duration of the whole frame.
     pub fields: u8,
 }
 
-/// Where a part stands in its frame.
+/// The position of a subframe within its frame.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Place {
+    /// Whether this is the first subframe of the frame.
     pub opens: bool,
+    /// Whether this is the last subframe of the frame.
     pub ends: bool,
 }
 
 impl Place {
+    /// The position of a complete frame, which is both the first and the last subframe.
     pub const WHOLE: Self = Self {
         opens: true,
         ends: true,
     };
 }
 
-/// Splits one codec's byte stream.
+/// Splits the byte stream of one codec into frames.
 pub trait Framer: Default + Send + 'static {
     type Format: Clone + PartialEq + Send;
 
+    /// Looks for a complete frame at the start of `input`.
     fn step(&mut self, input: Input) -> Step<Self::Format>;
 
-    /// As [`Self::step`], but gives what there is of a frame. After a [`Step::Skip`], or a part that
-    /// opens a frame, the frame before gets no end.
+    /// Like [`Self::step`], but returns each subframe as soon as it is available.
+    ///
+    /// If a frame is interrupted by a [`Step::Skip`] or by the first subframe of another frame, no
+    /// subframe of the interrupted frame has [`Place::ends`] set.
     fn step_part(&mut self, input: Input) -> (Step<Self::Format>, Place) {
         (self.step(input), Place::WHOLE)
     }
 
-    /// The next bytes come from another place in the same stream.
+    /// Signals a discontinuity, such as a seek: the next input comes from a different position in
+    /// the same stream.
     fn jump(&mut self);
 }
 
-/// How many bytes to ask for when `have` were too few and `need` may well be too few again.
+/// Returns the input size to request when `have` bytes were not enough and `need` is only a lower
+/// bound for the frame size.
 ///
-/// Every attempt reads from the frame's start, so large steps must grow to keep the work linear.
+/// Each attempt parses the frame from its start, so for large frames the request grows
+/// geometrically to keep the total parsing time linear.
 pub fn grow(have: usize, need: usize) -> usize {
     const SMALL: usize = 64 << 10;
     let step = if have < SMALL { 1 } else { have / 4 };
     need.max((have + step).min(MAX_UNIT_SIZE)).max(have + 1)
 }
 
-/// Keeps the search of a damaged stream linear. Without it, a row of false starts would have all
-/// that follows read again for each.
+/// Limits the bytes scanned during resynchronisation, so that a damaged stream is parsed in linear
+/// time. Without the limit, each of many false sync words would cause the data after it to be
+/// scanned again.
 #[derive(Debug, Default)]
 pub struct ScanBudget {
-    /// Bytes scanned without finding a frame, beyond what [`Self::RATIO`] allows.
+    /// The number of bytes scanned without finding a frame, minus the allowance of [`Self::RATIO`].
     excess: usize,
 }
 
@@ -100,12 +113,14 @@ impl ScanBudget {
         limit: MAX_UNIT_SIZE,
     };
 
+    /// Credits the budget after the parser has consumed `len` bytes.
     pub fn advance(&mut self, len: usize) {
         self.excess = self.excess.saturating_sub(len.saturating_mul(Self::RATIO));
     }
 
-    /// Charges `len` bytes that held no frame, and returns the least number to skip for it. If that is
-    /// more than one, the limit becomes the `cause`.
+    /// Charges the budget for `len` scanned bytes that contained no frame, and returns the minimum
+    /// number of bytes that the caller must skip. The result is greater than 1 only when the budget
+    /// is exhausted, and in that case `cause` is replaced with a limit error.
     pub fn charge(&mut self, len: usize, cause: &mut Error) -> usize {
         let is_exhausted = self.excess > MAX_UNIT_SIZE;
         self.excess = self.excess.saturating_add(len);

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Codec syntax, as far as transport needs it. Nothing here knows of RTP or GStreamer.
+//! Bitstream parsing and writing for APV, VC-2, V3C and V-DMC, limited to the syntax that transport
+//! needs. This crate does not depend on RTP or GStreamer.
 
 pub mod apv;
 pub mod bits;
@@ -12,33 +13,37 @@ pub mod vc2;
 pub mod vdmc;
 pub mod video;
 
-/// The largest frame or V3C unit that is read from a file.
+/// The maximum size in bytes of a frame or V3C unit that is read from a file.
 pub const MAX_UNIT_SIZE: usize = 256 << 20;
 
-/// Why a bitstream cannot be read.
+/// An error that occurred while parsing a bitstream.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
+    /// The data ends inside the named syntax structure.
     #[error("the {0} is truncated")]
     Truncated(&'static str),
+    /// The named syntax element has the given invalid value.
     #[error("{1} is not a valid {0}")]
     Invalid(&'static str, u64),
+    /// The named syntax structure is required but was not found.
     #[error("the {0} is missing")]
     Missing(&'static str),
+    /// A size or count exceeds a limit of this implementation.
     #[error("{what} exceeds the limit of {limit}")]
     TooLarge { what: &'static str, limit: usize },
-    /// The stream is valid but of a kind that cannot be carried, so reading on is pointless.
+    /// The stream is valid but uses an unsupported feature, so resynchronising would not help.
     #[error("{0}")]
     Unsupported(&'static str),
 }
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// Reads a big-endian 16-bit number at `at`.
+/// Reads a big-endian `u16` at byte offset `at`, or returns `None` if `data` is too short.
 pub fn be16(data: &[u8], at: usize) -> Option<u16> {
     Some(u16::from_be_bytes(*data.get(at..)?.first_chunk()?))
 }
 
-/// Reads a big-endian 32-bit number at `at`.
+/// Reads a big-endian `u32` at byte offset `at`, or returns `None` if `data` is too short.
 pub fn be32(data: &[u8], at: usize) -> Option<u32> {
     Some(u32::from_be_bytes(*data.get(at..)?.first_chunk()?))
 }
@@ -50,7 +55,8 @@ pub fn be_length(data: &[u8], width: usize) -> Option<usize> {
     Some(usize::try_from(length).unwrap_or(usize::MAX))
 }
 
-/// Takes a number coded as a sum of bytes that goes on while they are 255.
+/// Reads a payload type or size in the coding of SEI messages, and advances `data` past it. The
+/// value is the sum of all bytes up to and including the first byte that is not 255.
 pub fn take_sum(data: &mut &[u8]) -> Option<usize> {
     let full = data.iter().position(|&byte| byte != 255)?;
     let sum = full.checked_mul(255)? + usize::from(data[full]);
@@ -58,7 +64,7 @@ pub fn take_sum(data: &mut &[u8]) -> Option<usize> {
     Some(sum)
 }
 
-/// Colour primaries, transfer function and matrix as ITU-T H.273 numbers them.
+/// Colour primaries, transfer function and matrix coefficients, as ITU-T H.273 code points.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Colour {
     pub primaries: u8,
@@ -67,7 +73,7 @@ pub struct Colour {
     pub full_range: bool,
 }
 
-/// How colour is sampled.
+/// The chroma subsampling format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Chroma {
     C400,

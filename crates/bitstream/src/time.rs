@@ -8,12 +8,14 @@ pub type Nanos = u64;
 pub const SECOND: Nanos = 1_000_000_000;
 pub const MILLISECOND: Nanos = 1_000_000;
 
-/// Times this close are of one frame: they may have come through different clocks.
+/// The tolerance within which two timestamps belong to the same frame. Timestamps of one frame can
+/// differ slightly after conversion through different clocks.
 pub const SAME_TIME: Nanos = 2 * MILLISECOND;
-/// Computed times stop here (73 years), so that adding a few of them cannot overflow.
+/// The upper limit of computed times (73 years), chosen so that adding a few times cannot overflow.
 pub const MAX_TIME: Nanos = u64::MAX / 8;
 
-/// Events per second, as a fraction whose terms are above 0 and fit 31 bits.
+/// A frame rate, clock rate or other ratio. The numerator and denominator are positive and fit in
+/// an `i32`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Rate {
     numerator: u32,
@@ -21,10 +23,10 @@ pub struct Rate {
 }
 
 impl Rate {
-    /// What is assumed of a stream that gives no rate.
+    /// The frame rate that is assumed when a stream does not signal one.
     pub const FALLBACK: Self = Self::per_second(30);
     pub const FALLBACK_WARNING: &str = "The stream states no frame rate, so 30/1 is assumed; \
-        the framerate property sets another";
+        set the framerate property to use a different rate";
 
     pub const fn per_second(count: u32) -> Self {
         assert!(count > 0 && count <= i32::MAX as u32);
@@ -42,8 +44,9 @@ impl Rate {
         })
     }
 
-    /// The frame rate that has `interval` between its frames, if it is a whole number, an NTSC rate
-    /// or a simple fraction. The interval may be off by a tick of the 90 kHz RTP clock.
+    /// Returns the frame rate whose frame duration is `interval`, if that rate is an integer, an
+    /// NTSC rate or a fraction with a denominator of up to 10. The interval may be off by one tick
+    /// of the 90 kHz RTP clock.
     pub fn nearest_common(interval: Nanos) -> Option<Self> {
         const TICK: Nanos = SECOND.div_ceil(90_000);
         let with_denominator = |denominator: u32, unit: u32| {
@@ -61,26 +64,28 @@ impl Rate {
             .find(|rate| error(rate) <= TICK)
     }
 
+    /// Returns the numerator and the denominator.
     pub fn terms(self) -> (i32, i32) {
         (self.numerator as i32, self.denominator as i32)
     }
 
-    /// When event `index` happens.
+    /// Returns the time of frame (or clock tick) `index`, relative to frame 0.
     pub fn time_of(self, index: u64) -> Nanos {
         self.time_of_part(index, 1)
     }
 
-    /// When part `index` begins, if every event has `parts` of them, such as fields or maps.
+    /// Returns the start time of subdivision `index`, where each frame period is divided into
+    /// `parts` equal subdivisions, such as fields or V3C maps.
     ///
-    /// Rounds up: payloaders round down to clock ticks, and the two together give exact
-    /// timestamps (3000 ticks at 30 frames per second, never 2999).
+    /// The result is rounded up because payloaders round down to clock ticks. Together this gives
+    /// exact RTP timestamps (3000 ticks at 30 frames per second, never 2999).
     pub fn time_of_part(self, index: u64, parts: u32) -> Nanos {
         let time = (u128::from(index) * u128::from(SECOND) * u128::from(self.denominator))
             .div_ceil(u128::from(self.numerator) * u128::from(parts.max(1)));
         time.min(MAX_TIME.into()) as Nanos
     }
 
-    /// The whole events that fit in `time`.
+    /// Returns the number of complete frame periods (or clock ticks) in the duration `time`.
     pub fn count_in(self, time: Nanos) -> u64 {
         let count = u128::from(time) * u128::from(self.numerator)
             / (u128::from(SECOND) * u128::from(self.denominator));
@@ -88,7 +93,8 @@ impl Rate {
     }
 }
 
-/// `time` moved by `ticks`. Rounds up, so that a payloader gets the same ticks back.
+/// Returns `time` offset by `ticks` ticks of a `clock_rate` Hz clock. The result is rounded up, so
+/// that a payloader converts it back to the same number of ticks.
 pub fn shifted(time: Nanos, ticks: i64, clock_rate: u32) -> Nanos {
     let rate = i128::from(clock_rate.max(1));
     let shift = (i128::from(ticks) * i128::from(SECOND) + rate - 1).div_euclid(rate);

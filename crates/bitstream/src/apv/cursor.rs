@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Walks an access unit a tile at a time, while the rest of it has yet to come.
+//! Incremental parsing of an APV access unit, one tile at a time, before all of it has arrived.
 
 use std::ops::Range;
 
@@ -8,67 +8,77 @@ use super::{AU_PREFIX_LEN, Format, FrameHeader, MAX_PBUS, PBU_PREFIX_LEN, PbuSta
 use super::{metadata, pbu_type, signed_len};
 use crate::{Error, MAX_UNIT_SIZE, Result};
 
-/// A tile with what precedes it and, if it is the last of its frame, all up to the next frame.
-/// Its ranges count from its own start.
+/// One tile of an access unit, together with any headers and non-frame PBUs that precede it. The
+/// last tile of a frame also includes all data up to the next frame or the end of the access unit.
+///
+/// Byte ranges are relative to the start of the subframe.
 #[derive(Debug, Clone)]
-pub struct Unit {
+pub struct Subframe {
     pub len: usize,
-    /// The frame header, if the tile is the first of its frame.
+    /// The byte range of the frame header, if the tile is the first of its frame.
     pub header: Option<Range<usize>>,
-    /// Its index and place. An access unit without a frame is one unit without a tile.
+    /// The index and byte range of the tile. This is `None` for an access unit without a frame,
+    /// which is returned as a single subframe.
     pub tile: Option<(usize, Range<usize>)>,
 }
 
+/// The result of [`Cursor::advance`].
 #[derive(Debug, Clone)]
 pub enum Progress {
-    Unit(Unit),
-    /// The unit has at least this many bytes.
+    /// The next subframe is complete.
+    Unit(Subframe),
+    /// The next subframe is incomplete, and at least this many bytes are needed in total.
     Need(usize),
 }
 
-/// The frame that the next unit goes on with.
+/// A partly parsed frame, whose next tile starts the next subframe.
 #[derive(Debug, Clone, Copy)]
 pub struct OpenFrame {
-    /// Where its PBU begins in the access unit.
+    /// The byte offset of the frame PBU within the access unit.
     pub offset: usize,
     pub start: PbuStart,
     pub next_tile: usize,
     tile_count: usize,
 }
 
+/// An incremental parser that splits one APV access unit into subframes of one tile each.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Cursor {
-    /// Where the next unit begins, and the length of the access unit once that is known.
+    /// The byte offset of the next subframe within the access unit.
     pub at: usize,
+    /// The length of the access unit, or 0 until the first subframe has been parsed.
     pub len: usize,
     pub frame: Option<OpenFrame>,
-    /// The frames that have begun, and the PBU header of the last.
+    /// The number of frames whose header has been parsed.
     pub frames: usize,
+    /// The PBU header of the most recent frame.
     pub last_frame: [u8; 4],
-    /// The stream's format, as far as the units so far tell.
+    /// The stream format, updated from the subframes parsed so far.
     pub format: Option<Format>,
-    /// The PBU header of the frame that the format is from.
+    /// The PBU header of the frame from which `format` was taken.
     main: Option<[u8; 4]>,
     pbus: usize,
 }
 
-enum Stop {
+/// The reason why a subframe could not be parsed: more bytes are needed, or the data is invalid.
+enum ParseError {
     Need(usize),
-    Bad(Error),
+    Invalid(Error),
 }
 
-impl From<Error> for Stop {
+impl From<Error> for ParseError {
     fn from(error: Error) -> Self {
-        Self::Bad(error)
+        Self::Invalid(error)
     }
 }
 
-fn part(data: &[u8], at: usize, len: usize) -> std::result::Result<&[u8], Stop> {
-    data.get(at..at + len).ok_or(Stop::Need(at + len))
+fn require_bytes(data: &[u8], at: usize, len: usize) -> std::result::Result<&[u8], ParseError> {
+    data.get(at..at + len).ok_or(ParseError::Need(at + len))
 }
 
 impl Cursor {
-    /// `format` is that of the access unit before.
+    /// Creates a cursor at the start of an access unit. `format` is the stream format after the
+    /// previous access unit.
     pub fn new(format: Option<Format>) -> Self {
         Self {
             format,
@@ -80,7 +90,8 @@ impl Cursor {
         self.at > 0 && self.at == self.len
     }
 
-    /// `rest` begins where the last unit ended. It may go on past the access unit.
+    /// Parses the next subframe. `rest` must start where the previous subframe ended, and may
+    /// extend past the end of the access unit.
     pub fn advance(&mut self, rest: &[u8]) -> Result<Progress> {
         let mut next = *self;
         match next.read(rest) {
@@ -91,20 +102,22 @@ impl Cursor {
                 };
                 Ok(Progress::Unit(unit))
             }
-            Err(Stop::Need(len)) => Ok(Progress::Need(len)),
-            Err(Stop::Bad(cause)) => Err(cause),
+            Err(ParseError::Need(len)) => Ok(Progress::Need(len)),
+            Err(ParseError::Invalid(cause)) => Err(cause),
         }
     }
 
-    /// Passes the PBUs from `at` on, up to a frame or the end.
-    fn skip_others(
+    /// Skips non-frame PBUs from offset `at` in `rest`, and applies their HDR metadata to the
+    /// format. Returns the offset and header of the next frame PBU, or the offset of the end of the
+    /// access unit and `None`.
+    fn skip_non_frame_pbus(
         &mut self,
         rest: &[u8],
         mut at: usize,
-    ) -> std::result::Result<(usize, Option<PbuStart>), Stop> {
+    ) -> std::result::Result<(usize, Option<PbuStart>), ParseError> {
         while self.at + at < self.len {
             let left = self.len - self.at - at;
-            let start = PbuStart::parse(part(rest, at, PBU_PREFIX_LEN.min(left))?);
+            let start = PbuStart::parse(require_bytes(rest, at, PBU_PREFIX_LEN.min(left))?);
             let start = start
                 .filter(|start| start.len <= left)
                 .ok_or(Error::Truncated("APV PBU"))?;
@@ -119,7 +132,7 @@ impl Cursor {
             if start.is_frame() {
                 return Ok((at, Some(start)));
             }
-            let body = &part(rest, at, start.len)?[PBU_PREFIX_LEN..];
+            let body = &require_bytes(rest, at, start.len)?[PBU_PREFIX_LEN..];
             let applies =
                 |main: [u8; 4]| start.header[1..3] == main[1..3] || start.header[1..3] == [0, 0];
             if let Some(format) = self.format.as_mut().filter(|_| {
@@ -137,11 +150,13 @@ impl Cursor {
         rest: &[u8],
         at: usize,
         start: PbuStart,
-    ) -> std::result::Result<(OpenFrame, Range<usize>), Stop> {
+    ) -> std::result::Result<(OpenFrame, Range<usize>), ParseError> {
         let body_at = at + PBU_PREFIX_LEN;
         let end = at + start.len;
         let header = match FrameHeader::parse(&rest[body_at..end.min(rest.len())]) {
-            Err(Error::Truncated(_)) if rest.len() < end => return Err(Stop::Need(rest.len() + 1)),
+            Err(Error::Truncated(_)) if rest.len() < end => {
+                return Err(ParseError::Need(rest.len() + 1));
+            }
             parsed => parsed?,
         };
         if self.main.is_none_or(|main| {
@@ -161,11 +176,11 @@ impl Cursor {
         Ok((frame, body_at..body_at + header.bytes.len()))
     }
 
-    fn read(&mut self, rest: &[u8]) -> std::result::Result<Unit, Stop> {
+    fn read(&mut self, rest: &[u8]) -> std::result::Result<Subframe, ParseError> {
         const LONGEST_TILE_START: usize = 24;
         let first = if self.at == 0 { AU_PREFIX_LEN } else { 0 };
         if self.at == 0 {
-            self.len = signed_len(part(rest, 0, AU_PREFIX_LEN)?)
+            self.len = signed_len(require_bytes(rest, 0, AU_PREFIX_LEN)?)
                 .ok_or(Error::Missing("APV signature (aPv1)"))?;
             if !(AU_PREFIX_LEN + PBU_PREFIX_LEN..=MAX_UNIT_SIZE).contains(&self.len) {
                 return Err(Error::Invalid("au_size", self.len as u64 - 4).into());
@@ -173,9 +188,9 @@ impl Cursor {
         }
         let (mut frame, header) = match self.frame {
             Some(frame) => (frame, None),
-            None => match self.skip_others(rest, first)? {
+            None => match self.skip_non_frame_pbus(rest, first)? {
                 (len, None) => {
-                    return Ok(Unit {
+                    return Ok(Subframe {
                         len,
                         header: None,
                         tile: None,
@@ -183,9 +198,10 @@ impl Cursor {
                 }
                 (at, Some(start)) => {
                     let (frame, header) = self.open_frame(rest, at, start)?;
-                    // Metadata before the frame can be read now that its group is known.
+                    // Parse the metadata PBUs before the frame again, now that the frame's
+                    // `group_id` is known.
                     if at > first {
-                        self.skip_others(rest, first)?;
+                        self.skip_non_frame_pbus(rest, first)?;
                     }
                     (frame, Some(header))
                 }
@@ -197,7 +213,7 @@ impl Cursor {
         );
         let tile = match TileStart::parse(&rest[at..end.min(rest.len())]) {
             None if rest.len() < end.min(at + LONGEST_TILE_START) && signed_len(rest).is_none() => {
-                return Err(Stop::Need(rest.len() + 1));
+                return Err(ParseError::Need(rest.len() + 1));
             }
             tile => tile.filter(|tile| tile.index == frame.next_tile && tile.len <= end - at),
         };
@@ -207,10 +223,10 @@ impl Cursor {
         let len = if self.frame.is_some() {
             at + tile.len
         } else {
-            self.skip_others(rest, end)?.0
+            self.skip_non_frame_pbus(rest, end)?.0
         };
-        part(rest, 0, len)?;
-        Ok(Unit {
+        require_bytes(rest, 0, len)?;
+        Ok(Subframe {
             len,
             header,
             tile: Some((tile.index, at..at + tile.len)),

@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The frame header.
+//! Parsing and rewriting of the APV frame header.
 
 use crate::bits::{BitSink, Bits};
 use crate::{Chroma, Colour, Error, Result};
 
 const MB_SIZE: u32 = 16;
-/// `tile_index` has 16 bits.
+/// The maximum number of tiles in a frame, which follows from the 16-bit `tile_index` field.
 const MAX_TILES: usize = 1 << 16;
 const STRUCTURE: &str = "APV frame header";
 
+/// The profile, level, band and picture format from the `frame_info()` syntax structure.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct FrameInfo {
     pub profile: u8,
@@ -23,33 +24,33 @@ pub struct FrameInfo {
 
 #[derive(Debug, Clone)]
 pub struct FrameHeader<'a> {
-    /// The header as coded.
+    /// The coded bytes of the frame header.
     pub bytes: &'a [u8],
     pub info: FrameInfo,
-    /// Milliseconds since the frame before; most encoders write 0.
+    /// The time since the previous frame in milliseconds. Most encoders write 0.
     pub capture_time_distance: u8,
     pub colour: Option<Colour>,
-    /// Where the quantisation matrices begin, in bits.
+    /// The bit offset of the quantisation matrices in `bytes`, if the header has any.
     matrices: Option<u64>,
     tile_width_in_mbs: u32,
     tile_height_in_mbs: u32,
-    /// Where the table of tile sizes begins, in bits.
+    /// The bit offset of the tile size table in `bytes`, if the header has one.
     size_table: Option<u64>,
 }
 
 impl<'a> FrameHeader<'a> {
-    /// The byte that holds `capture_time_distance`.
+    /// The byte offset of `capture_time_distance` in the frame header.
     pub const CAPTURE_TIME_AT: usize = 10;
 
-    /// Reads the header that `data` begins with.
+    /// Parses the frame header at the start of `data`.
     pub fn parse(data: &'a [u8]) -> Result<Self> {
         let mut bits = Bits::new(data, STRUCTURE);
         let profile = bits.byte(8)?;
         let level = bits.byte(8)?;
         let band = bits.byte(3)?;
         bits.skip(5)?;
-        let width = above_zero(bits.u(24)?, "APV frame width")?;
-        let height = above_zero(bits.u(24)?, "APV frame height")?;
+        let width = require_nonzero(bits.u(24)?, "APV frame width")?;
+        let height = require_nonzero(bits.u(24)?, "APV frame height")?;
         let chroma = match bits.u(4)? {
             0 => Chroma::C400,
             2 => Chroma::C422,
@@ -89,8 +90,8 @@ impl<'a> FrameHeader<'a> {
             capture_time_distance,
             colour,
             matrices,
-            tile_width_in_mbs: above_zero(bits.u(20)?, "APV tile width")?,
-            tile_height_in_mbs: above_zero(bits.u(20)?, "APV tile height")?,
+            tile_width_in_mbs: require_nonzero(bits.u(20)?, "APV tile width")?,
+            tile_height_in_mbs: require_nonzero(bits.u(20)?, "APV tile height")?,
             size_table: bits.flag()?.then_some(bits.position()),
         };
         if header.tile_count() > MAX_TILES {
@@ -111,7 +112,8 @@ impl<'a> FrameHeader<'a> {
         self.size_table.is_some()
     }
 
-    /// What the table of sizes says of a tile, with its size field.
+    /// Returns the length of tile `index` according to the tile size table, including the
+    /// `tile_size` field. Returns `None` if the header has no such table.
     pub fn stated_tile_len(&self, index: usize) -> Option<usize> {
         let mut bits = Bits::new(self.bytes, STRUCTURE);
         bits.skip(self.size_table? + 32 * index as u64).ok()?;
@@ -132,7 +134,8 @@ impl<'a> FrameHeader<'a> {
         self.tile_columns().saturating_mul(rows)
     }
 
-    /// The macroblocks in tile `index`; those at the right and lower edges have fewer.
+    /// Returns the number of macroblocks in tile `index`. Tiles at the right and bottom edges of
+    /// the frame can be smaller than the others.
     pub fn mbs_in_tile(&self, index: usize) -> u64 {
         let extent = |whole: u32, tile: u32, place: usize| {
             u64::from(whole)
@@ -145,6 +148,7 @@ impl<'a> FrameHeader<'a> {
             * extent(height, self.tile_height_in_mbs, index / columns)
     }
 
+    /// Returns the quantisation matrices as 32-bit words, for comparison.
     fn matrix_words(&self) -> impl Iterator<Item = u32> {
         let mut bits = Bits::new(self.bytes, STRUCTURE);
         let words = match self.matrices.map(|at| bits.skip(at)) {
@@ -154,7 +158,8 @@ impl<'a> FrameHeader<'a> {
         (0..words).map_while(move |_| bits.u(32).ok())
     }
 
-    /// Whether a tile coded under `other` decodes to the same samples under this header.
+    /// Returns whether a tile from a frame with header `other` decodes to the same samples with
+    /// this header.
     pub fn shares_tiles_with(&self, other: &FrameHeader) -> bool {
         let shape = |header: &FrameHeader| {
             let info = header.info;
@@ -164,7 +169,8 @@ impl<'a> FrameHeader<'a> {
         shape(self) == shape(other) && self.matrix_words().eq(other.matrix_words())
     }
 
-    /// Appends the header, with `tile_sizes` in its size table if it has one.
+    /// Appends the header to `out`. If the header has a tile size table, its entries are replaced
+    /// with `tile_sizes`.
     pub fn write(&self, tile_sizes: impl Iterator<Item = u32>, out: &mut Vec<u8>) -> Result<()> {
         let Some(table) = self.size_table else {
             out.extend_from_slice(self.bytes);
@@ -183,7 +189,7 @@ impl<'a> FrameHeader<'a> {
     }
 }
 
-fn above_zero(value: u32, field: &'static str) -> Result<u32> {
+fn require_nonzero(value: u32, field: &'static str) -> Result<u32> {
     match value {
         0 => Err(Error::Invalid(field, 0)),
         _ => Ok(value),

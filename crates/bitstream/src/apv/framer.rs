@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Finds the access units of a raw APV file.
+//! Splits a raw APV byte stream into access units.
 
 use super::{AU_PREFIX_LEN, AccessUnit, Cursor, Format, PBU_PREFIX_LEN, Progress, SIGNATURE};
 use super::{signed_len, unsigned_len};
@@ -13,75 +13,83 @@ const OLD_LAYOUT: Error = Error::Unsupported(
      encode it again",
 );
 const TRUNCATED: Error = Error::Truncated("APV access unit");
-const REPAIRED: &str = "The APV stream has no aPv1 signatures, like those written before \
-    March 2025; they are being inserted";
-/// Enough to tell either kind of access unit by its start.
+const MISSING_SIGNATURE_WARNING: &str = "The APV stream has no aPv1 signatures, as is usual for \
+    streams written before March 2025; the signatures are being inserted";
+/// The number of bytes needed to recognise the start of an access unit, with or without a
+/// signature.
 const PROBE_LEN: usize = AU_PREFIX_LEN + PBU_PREFIX_LEN;
 
+/// A [`Framer`] that splits a raw APV stream into access units, and inserts missing signatures.
 #[derive(Debug, Default)]
 pub struct ApvFramer {
     format: Option<Format>,
     rate: Option<Rate>,
-    /// Whether the last access unit had a signature; `None` before the first.
-    signed: Option<bool>,
-    searching: bool,
+    /// Whether the previous access unit had a signature, or `None` before the first access unit.
+    has_signature: Option<bool>,
+    /// Whether the framer is looking for the next access unit after damaged data or a seek.
+    resyncing: bool,
     scan_budget: ScanBudget,
-    /// The access unit of which parts have been given.
+    /// The parsing position in the access unit that is currently being output as subframes.
     open: Option<Cursor>,
 }
 
+/// The result of checking for an access unit at one position in the input.
 enum Probe<'a> {
     Unit(AccessUnit<'a>),
-    Short(usize),
-    Bad(Error),
-    /// It begins well, but up to this many bytes have shown a fault.
+    /// At least this many bytes are needed to decide.
+    NeedBytes(usize),
+    /// No supported access unit starts at this position.
+    Invalid(Error),
+    /// The start of the access unit is plausible, but validation failed after scanning at most this
+    /// many bytes.
     Damaged(usize, Error),
 }
 
 impl ApvFramer {
     fn probe<'a>(&self, data: &'a [u8]) -> Probe<'a> {
         if data.len() < PROBE_LEN {
-            return Probe::Short(PROBE_LEN);
+            return Probe::NeedBytes(PROBE_LEN);
         }
-        // Without a signature chance matches are common, so search only where they are due.
-        let unsigned_too = !self.searching || self.signed == Some(false);
+        // Random data often resembles an access unit without a signature. While resynchronising,
+        // accept one only if the previous access unit had no signature either.
+        let allow_missing_signature = !self.resyncing || self.has_signature == Some(false);
         let (len, first_pbu) = match signed_len(data) {
             Some(len) => (len, AU_PREFIX_LEN),
-            None => match unsigned_len(data).filter(|_| unsigned_too) {
+            None => match unsigned_len(data).filter(|_| allow_missing_signature) {
                 Some(len) => (len, 4),
-                None => return Probe::Bad(Error::Missing("APV signature (aPv1)")),
+                None => return Probe::Invalid(Error::Missing("APV signature (aPv1)")),
             },
         };
         if len > MAX_UNIT_SIZE {
-            return Probe::Bad(Error::TooLarge {
+            return Probe::Invalid(Error::TooLarge {
                 what: "the size of an APV access unit",
                 limit: MAX_UNIT_SIZE,
             });
         }
         let Some(own) = data.get(..len) else {
-            return Probe::Short(len);
+            return Probe::NeedBytes(len);
         };
         match AccessUnit::checked(own, first_pbu) {
-            Ok(_) if first_pbu == AU_PREFIX_LEN && overruns(data, len) => {
+            Ok(_) if first_pbu == AU_PREFIX_LEN && overlaps_next_unit(data, len) => {
                 Probe::Damaged(len, TRUNCATED)
             }
             Ok(unit) => Probe::Unit(unit),
-            Err(_) if self.signed.is_none() && first_pbu == 4 && has_old_layout(own) => {
-                Probe::Bad(OLD_LAYOUT)
+            Err(_) if self.has_signature.is_none() && first_pbu == 4 && has_old_layout(own) => {
+                Probe::Invalid(OLD_LAYOUT)
             }
             Err(cause) => Probe::Damaged(len, cause),
         }
     }
 
-    /// Skips at least `len` bytes, to the next place where an access unit may begin.
-    fn search(&mut self, input: Input, mut len: usize, mut cause: Error) -> Step<Option<Format>> {
-        self.searching = true;
+    /// Skips at least `len` bytes, up to the next position where an access unit may start.
+    fn resync(&mut self, input: Input, mut len: usize, mut cause: Error) -> Step<Option<Format>> {
+        self.resyncing = true;
         self.scan_budget.advance(len);
         while len < input.data.len() {
             let step = match self.probe(&input.data[len..]) {
                 Probe::Unit(_) => break,
-                Probe::Short(_) if !input.at_end => break,
-                Probe::Short(_) | Probe::Bad(_) => 1,
+                Probe::NeedBytes(_) if !input.at_end => break,
+                Probe::NeedBytes(_) | Probe::Invalid(_) => 1,
                 Probe::Damaged(read, _) => self.scan_budget.charge(read, &mut cause),
             };
             self.scan_budget.advance(step);
@@ -95,29 +103,30 @@ impl ApvFramer {
 
     fn frame(&mut self, unit: AccessUnit, input: Input) -> Step<Option<Format>> {
         let len = unit.data.len();
-        if self.signed.is_none() {
-            self.rate = rate_of(unit);
-            // The first frame has no distance to a frame before it.
+        if self.has_signature.is_none() {
+            self.rate = frame_rate_of(unit);
+            // The first frame has no `capture_time_distance`, so take the rate from the second
+            // frame.
             if self.rate.is_none() && input.wants_rate {
                 match self.probe(&input.data[len..]) {
-                    Probe::Unit(next) => self.rate = rate_of(next),
-                    Probe::Short(more) if !input.at_end => return Step::Need(len + more),
-                    Probe::Short(_) | Probe::Bad(_) | Probe::Damaged(..) => {}
+                    Probe::Unit(next) => self.rate = frame_rate_of(next),
+                    Probe::NeedBytes(more) if !input.at_end => return Step::Need(len + more),
+                    Probe::NeedBytes(_) | Probe::Invalid(_) | Probe::Damaged(..) => {}
                 }
             }
         }
 
-        let signed = unit.first_pbu == AU_PREFIX_LEN;
-        self.signed = Some(signed);
-        self.searching = false;
+        let has_signature = unit.first_pbu == AU_PREFIX_LEN;
+        self.has_signature = Some(has_signature);
+        self.resyncing = false;
         self.scan_budget.advance(len);
         self.format = unit.format(self.format);
-        let repaired =
-            (!signed).then(|| [&(len as u32).to_be_bytes(), &SIGNATURE, &unit.data[4..]].concat());
+        let repaired = (!has_signature)
+            .then(|| [&(len as u32).to_be_bytes(), &SIGNATURE, &unit.data[4..]].concat());
         Step::Frame(Frame {
             len,
             repaired,
-            warning: (!signed).then_some(REPAIRED),
+            warning: (!has_signature).then_some(MISSING_SIGNATURE_WARNING),
             format: self.format,
             rate: self.rate,
             fields: 2,
@@ -131,25 +140,28 @@ impl Framer for ApvFramer {
     fn step(&mut self, input: Input) -> Step<Self::Format> {
         match self.probe(input.data) {
             Probe::Unit(unit) => self.frame(unit, input),
-            Probe::Short(_) if input.at_end => self.search(input, 1, TRUNCATED),
-            // Twice as much, so that a row of false starts is ruled out in one go.
-            Probe::Short(len) if self.searching => Step::Need(2 * len),
-            Probe::Short(len) => Step::Need(len),
-            Probe::Bad(cause @ Error::Unsupported(_)) => Step::Fail(cause),
-            Probe::Bad(cause) => self.search(input, 1, cause),
+            Probe::NeedBytes(_) if input.at_end => self.resync(input, 1, TRUNCATED),
+            // Request twice the length, so that a run of false access unit starts can be rejected
+            // in one pass.
+            Probe::NeedBytes(len) if self.resyncing => Step::Need(2 * len),
+            Probe::NeedBytes(len) => Step::Need(len),
+            Probe::Invalid(cause @ Error::Unsupported(_)) => Step::Fail(cause),
+            Probe::Invalid(cause) => self.resync(input, 1, cause),
             Probe::Damaged(read, mut cause) => {
                 let least = self.scan_budget.charge(read, &mut cause);
-                self.search(input, least, cause)
+                self.resync(input, least, cause)
             }
         }
     }
 
     fn step_part(&mut self, input: Input) -> (Step<Self::Format>, Place) {
-        // Only a whole access unit can be repaired, or trusted after damage, or tell the frame rate.
-        let is_plain = !self.searching && (self.signed.is_some() || !input.wants_rate);
+        // A complete access unit is needed to insert a signature, to confirm resynchronisation, and
+        // to detect the frame rate.
+        let allow_subframes =
+            !self.resyncing && (self.has_signature.is_some() || !input.wants_rate);
         let opens = self.open.is_none();
         let mut cursor = self.open.unwrap_or(Cursor::new(self.format));
-        let ahead = if opens && !is_plain {
+        let ahead = if opens && !allow_subframes {
             Err(TRUNCATED)
         } else {
             cursor.advance(input.data)
@@ -164,7 +176,7 @@ impl Framer for ApvFramer {
         // The caps must not change within a frame.
         let format = if opens { cursor.format } else { self.format };
         self.open = Some(cursor).filter(|_| !ends);
-        self.signed = Some(true);
+        self.has_signature = Some(true);
         self.format = if ends { cursor.format } else { format };
         self.scan_budget.advance(len);
         let frame = Frame {
@@ -180,18 +192,19 @@ impl Framer for ApvFramer {
 
     fn jump(&mut self) {
         self.open = None;
-        self.searching = self.signed.is_some();
+        self.resyncing = self.has_signature.is_some();
     }
 }
 
-/// Whether an access unit of `len` bytes has lost some: the next begins within it, and not behind
-/// it. Nothing waits for the bytes that would show this.
-fn overruns(data: &[u8], len: usize) -> bool {
+/// Returns whether the access unit of nominal length `len` is truncated: the next signature is
+/// found inside that length instead of directly after it. Returns `false` if the bytes after the
+/// access unit have not arrived, because the framer does not wait for them.
+fn overlaps_next_unit(data: &[u8], len: usize) -> bool {
     let begins = |at: usize| signed_len(&data[at..]).is_some();
     data.len() >= len + AU_PREFIX_LEN && !begins(len) && (1..len).any(begins)
 }
 
-/// In 2024, width and height had 32 bits each where they now have 24.
+/// Detects the frame header layout of 2024, in which width and height had 32 bits instead of 24.
 fn has_old_layout(data: &[u8]) -> bool {
     let unit = AccessUnit { data, first_pbu: 4 };
     unit.pbus()
@@ -203,8 +216,9 @@ fn has_old_layout(data: &[u8]) -> bool {
         })
 }
 
-/// The usual frame rate behind a distance in whole milliseconds.
-fn rate_of(unit: AccessUnit) -> Option<Rate> {
+/// Derives the frame rate from `capture_time_distance`. That field is in whole milliseconds, so
+/// values near a common frame rate are mapped to that rate.
+fn frame_rate_of(unit: AccessUnit) -> Option<Rate> {
     match unit.main_frame()?.header.capture_time_distance {
         8 => Rate::new(120, 1),
         16 | 17 => Rate::new(60, 1),

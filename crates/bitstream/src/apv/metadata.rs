@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The items of a metadata PBU.
+//! Parsing and filtering of the payloads in an APV metadata PBU.
 
 use super::Format;
 use crate::{be16, be32, take_sum};
@@ -11,32 +11,34 @@ const USER_DEFINED: usize = 170;
 /// The UUID under which OpenAPV stores a hash of the decoded picture.
 const PICTURE_HASH: [u8; 16] = 0xf872_1b3e_cdee_4721_980d_9b9e_3920_2849_u128.to_be_bytes();
 
+/// HDR metadata: the colour volume of the mastering display.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct MasteringDisplay {
-    /// x and y of red, green, blue and white, in 1/65536.
+    /// The x and y chromaticity of red, green, blue and the white point, in units of 1/65536.
     pub chromaticities: [[u16; 2]; 4],
-    /// In 1/256 cd/m².
+    /// The maximum luminance, in units of 1/256 cd/m².
     pub max_luminance: u32,
-    /// In 1/16384 cd/m².
+    /// The minimum luminance, in units of 1/16384 cd/m².
     pub min_luminance: u32,
 }
 
-/// Light levels in cd/m².
+/// HDR metadata: the maximum content and frame-average light levels (MaxCLL and MaxFALL) in cd/m².
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct ContentLight {
     pub max: u16,
     pub max_frame_average: u16,
 }
 
-struct Item<'a> {
+struct MetadataPayload<'a> {
     kind: usize,
     data: &'a [u8],
-    /// With its type and size.
+    /// The complete coded payload, including its type and size fields.
     coded: &'a [u8],
 }
 
-/// The items of a PBU body, up to the first damaged one.
-fn items(body: &[u8]) -> impl Iterator<Item = Item<'_>> {
+/// Returns the payloads in the body of a metadata PBU. Iteration stops at the first damaged
+/// payload.
+fn payloads(body: &[u8]) -> impl Iterator<Item = MetadataPayload<'_>> {
     let mut rest = be32(body, 0)
         .and_then(|size| body[4..].get(..size as usize))
         .unwrap_or_default();
@@ -46,7 +48,7 @@ fn items(body: &[u8]) -> impl Iterator<Item = Item<'_>> {
         let size = take_sum(&mut rest)?;
         let data = rest.split_off(..size)?;
         let coded = &start[..start.len() - rest.len()];
-        Some(Item { kind, data, coded })
+        Some(MetadataPayload { kind, data, coded })
     })
 }
 
@@ -66,21 +68,25 @@ fn content_light(data: &[u8]) -> Option<ContentLight> {
     })
 }
 
+/// Updates `format` with the HDR metadata in the `body` of a metadata PBU.
 pub(super) fn read_hdr(body: &[u8], format: &mut Format) {
-    for item in items(body) {
-        match item.kind {
-            MASTERING_DISPLAY => format.mastering_display = mastering_display(item.data),
-            CONTENT_LIGHT => format.content_light = content_light(item.data),
+    for payload in payloads(body) {
+        match payload.kind {
+            MASTERING_DISPLAY => format.mastering_display = mastering_display(payload.data),
+            CONTENT_LIGHT => format.content_light = content_light(payload.data),
             _ => {}
         }
     }
 }
 
-/// A metadata PBU's body less the picture hash, or `None` if nothing else is in it.
+/// Returns the body of a metadata PBU with the picture hash removed, or `None` if no other payload
+/// remains.
 pub fn without_picture_hash(body: &[u8]) -> Option<Vec<u8>> {
-    let kept: Vec<u8> = items(body)
-        .filter(|item| !(item.kind == USER_DEFINED && item.data.starts_with(&PICTURE_HASH)))
-        .flat_map(|item| item.coded.iter().copied())
+    let kept: Vec<u8> = payloads(body)
+        .filter(|payload| {
+            !(payload.kind == USER_DEFINED && payload.data.starts_with(&PICTURE_HASH))
+        })
+        .flat_map(|payload| payload.coded.iter().copied())
         .collect();
     (!kept.is_empty()).then(|| [&(kept.len() as u32).to_be_bytes(), &kept[..]].concat())
 }

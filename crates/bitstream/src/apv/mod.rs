@@ -19,12 +19,12 @@ pub use tile::{TileStart, grey_tile_len, write_grey_tile};
 use super::{Colour, Error, Result, be32};
 
 pub const SIGNATURE: [u8; 4] = *b"aPv1";
-/// `au_size` and the signature.
+/// The combined size in bytes of the `au_size` field and the signature.
 pub const AU_PREFIX_LEN: usize = 8;
-/// `pbu_size` and the PBU header.
+/// The combined size in bytes of the `pbu_size` field and the PBU header.
 pub const PBU_PREFIX_LEN: usize = 8;
 pub const FILLER_BYTE: u8 = 0xff;
-/// The PBU header that encoders give a primary frame.
+/// The PBU header that encoders write for a primary frame.
 pub const PRIMARY_FRAME_HEADER: [u8; 4] = [pbu_type::PRIMARY_FRAME, 0, 1, 0];
 const MAX_PBUS: usize = 4096;
 
@@ -35,26 +35,27 @@ pub mod pbu_type {
     pub const FILLER: u8 = 67;
 }
 
-/// The length of the access unit that `data` begins with, if it has the signature.
+/// Returns the length of the access unit at the start of `data`, including `au_size`, or `None` if
+/// the `aPv1` signature is missing.
 pub fn signed_len(data: &[u8]) -> Option<usize> {
     let size = be32(data, 0)? as usize;
     (data.get(4..AU_PREFIX_LEN)? == SIGNATURE).then_some(size.saturating_add(4))
 }
 
-/// The length of the access unit that `data` begins with, if it looks like one from before
-/// March 2025, when there was no signature.
+/// Returns the length of the access unit at the start of `data`, if the data looks like an access
+/// unit without the `aPv1` signature. Streams written before March 2025 have no signature.
 pub fn unsigned_len(data: &[u8]) -> Option<usize> {
     let len = (be32(data, 0)? as usize).saturating_add(4);
     let first = PbuStart::parse(data.get(4..)?)?;
     (first.is_known() && first.len <= len - 4).then_some(len)
 }
 
-/// The first bytes of a PBU.
+/// The size field and header of a primitive bitstream unit (PBU).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct PbuStart {
-    /// With the size field.
+    /// The length of the PBU in bytes, including the `pbu_size` field.
     pub len: usize,
-    /// Type, group and a reserved byte.
+    /// The PBU header: `pbu_type`, the 16-bit `group_id` and a reserved byte.
     pub header: [u8; 4],
 }
 
@@ -65,7 +66,8 @@ impl PbuStart {
         (len >= PBU_PREFIX_LEN).then_some(Self { len, header })
     }
 
-    /// The type, unless the reserved byte is in use: decoders ignore such a PBU.
+    /// Returns the PBU type, or `None` if the reserved byte is not zero. Decoders ignore such a
+    /// PBU.
     pub fn kind(self) -> Option<u8> {
         (self.header[3] == 0).then_some(self.header[0])
     }
@@ -79,15 +81,16 @@ impl PbuStart {
     }
 }
 
+/// A primitive bitstream unit (PBU) within an access unit.
 #[derive(Debug, Clone, Copy)]
 pub struct Pbu<'a> {
-    /// Where its size field is in the access unit.
+    /// The byte offset of the `pbu_size` field within the access unit.
     pub offset: usize,
     pub start: PbuStart,
     pub body: &'a [u8],
 }
 
-/// A PBU that holds a frame.
+/// A frame PBU and its parsed frame header.
 #[derive(Debug, Clone)]
 pub struct Frame<'a> {
     pub pbu: Pbu<'a>,
@@ -95,7 +98,8 @@ pub struct Frame<'a> {
 }
 
 impl Frame<'_> {
-    /// Where each tile is in the access unit, with its size field. Stops at a damaged one.
+    /// Returns the byte range of each tile within the access unit, including the `tile_size` field.
+    /// Iteration stops at the first damaged tile.
     pub fn tiles(&self) -> impl Iterator<Item = Range<usize>> {
         let body_offset = self.pbu.offset + PBU_PREFIX_LEN;
         let mut at = self.header.bytes.len();
@@ -109,7 +113,7 @@ impl Frame<'_> {
     }
 }
 
-/// An access unit whose size fields all agree, down to the tiles.
+/// A validated APV access unit, in which the access unit, PBU and tile sizes are consistent.
 #[derive(Debug, Clone, Copy)]
 pub struct AccessUnit<'a> {
     data: &'a [u8],
@@ -117,7 +121,7 @@ pub struct AccessUnit<'a> {
 }
 
 impl<'a> AccessUnit<'a> {
-    /// Takes exactly one access unit, with `au_size` and the signature.
+    /// Parses `data`, which must be exactly one access unit including `au_size` and the signature.
     pub fn parse(data: &'a [u8]) -> Result<Self> {
         match signed_len(data) {
             None => Err(Error::Missing("APV signature (aPv1)")),
@@ -127,6 +131,7 @@ impl<'a> AccessUnit<'a> {
         }
     }
 
+    /// Validates the PBU and tile sizes of `data`, whose first PBU is at byte offset `first_pbu`.
     fn checked(data: &'a [u8], first_pbu: usize) -> Result<Self> {
         let unit = Self { data, first_pbu };
         let mut end = first_pbu;
@@ -177,13 +182,13 @@ impl<'a> AccessUnit<'a> {
             })
     }
 
-    /// The primary frame, or else the first of any type.
+    /// Returns the primary frame or, if there is none, the first frame of any type.
     pub fn main_frame(self) -> Option<Frame<'a>> {
         self.frames()
             .min_by_key(|frame| frame.pbu.start.kind() != Some(pbu_type::PRIMARY_FRAME))
     }
 
-    /// The stream's format from this access unit on.
+    /// Returns the stream format after this access unit, given the previous format `before`.
     pub fn format(self, before: Option<Format>) -> Option<Format> {
         let Some(frame) = self.main_frame() else {
             return before;
@@ -201,7 +206,7 @@ impl<'a> AccessUnit<'a> {
     }
 }
 
-/// What a decoder or muxer needs to know of a stream.
+/// The properties of an APV stream that a decoder or muxer needs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Format {
     pub info: FrameInfo,
@@ -211,7 +216,8 @@ pub struct Format {
 }
 
 impl Format {
-    /// Encoders write HDR metadata once, so it holds until the colour description changes.
+    /// Builds the format from a frame header. Encoders write HDR metadata only once, so the
+    /// metadata of the previous format `before` is kept until the colour description changes.
     fn of(header: &FrameHeader, before: Option<Self>) -> Self {
         let before = before.filter(|before| before.colour == header.colour);
         Self {

@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Tile headers, and tiles of plain grey.
+//! Parsing of APV tile headers, and generation of mid-grey tiles.
 
 use super::FrameHeader;
 use crate::bits::BitSink;
 use crate::{Chroma, be16, be32};
 
-/// The size field and header of a tile. They hold enough redundancy to be recognised alone.
+/// The size field and header of an APV tile. These fields are redundant enough to recognise the
+/// start of a tile without the frame header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct TileStart {
-    /// With the size field.
+    /// The length of the tile in bytes, including the `tile_size` field.
     pub len: usize,
     pub index: usize,
     pub components: usize,
@@ -38,13 +39,15 @@ impl TileStart {
     }
 }
 
-// A block without coefficients is a DC difference of 0 and one run of 63 zeros. The first
-// block of a component starts from a larger Rice parameter, so its 0 takes more bits.
+// Variable-length codes, as (bit count, value). An all-zero block is coded as a DC difference of 0
+// followed by one run of 63 zeros. The first block of a component uses a larger Rice parameter, so
+// its DC difference takes more bits.
 const FIRST_DC: (u32, u32) = (6, 0b10_0000);
 const NEXT_DC: (u32, u32) = (1, 0b1);
 const ZERO_RUN: (u32, u32) = (13, 0b0_1000_0011_1110);
 const GREY_QP: u8 = 30;
 
+/// Returns the number of 8x8 blocks in each component of tile `index`.
 fn block_counts(header: &FrameHeader, index: usize) -> impl Iterator<Item = u64> + Clone {
     let mbs = header.mbs_in_tile(index);
     let chroma = header.info.chroma;
@@ -54,19 +57,20 @@ fn block_counts(header: &FrameHeader, index: usize) -> impl Iterator<Item = u64>
     })
 }
 
+/// Returns the coded size in bytes of a component that consists of `blocks` all-zero blocks.
 fn coded_len(blocks: u64) -> u64 {
     (u64::from(FIRST_DC.0 - NEXT_DC.0) + blocks * u64::from(NEXT_DC.0 + ZERO_RUN.0)).div_ceil(8)
 }
 
-/// The length of a grey tile `index`, with its size field.
+/// Returns the size in bytes of a grey tile at tile index `index`, including the `tile_size` field.
 pub fn grey_tile_len(header: &FrameHeader, index: usize) -> u64 {
     let data: u64 = block_counts(header, index).map(coded_len).sum();
     4 + header_len(header.info.chroma.components()) as u64 + data
 }
 
-/// Appends a tile `index` that is mid-scale in every component.
+/// Appends a tile with index `index` that decodes to the mid-range value in every component.
 ///
-/// The caller has checked that [`grey_tile_len`] fits 32 bits.
+/// The caller must check that [`grey_tile_len`] fits in 32 bits.
 pub fn write_grey_tile(header: &FrameHeader, index: usize, out: &mut Vec<u8>) {
     let components = header.info.chroma.components();
     let blocks = block_counts(header, index);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Which frame a coded NAL unit belongs to.
+//! Frame order counts and frame boundary detection for atlas, basemesh and displacement NAL units.
 
 use std::collections::HashSet;
 
@@ -11,15 +11,17 @@ use crate::time::Rate;
 use crate::v3c::AtlasSets;
 use crate::vdmc::{MeshProfile, MeshSets};
 
-/// The low bits of a frame or picture order count.
+/// The least significant bits (LSBs) of a frame or picture order count, as coded in a header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct OrderCount {
+    /// The value of the LSBs.
     pub low: u32,
+    /// The number of LSBs.
     pub bits: u32,
 }
 
 impl OrderCount {
-    /// Reads the width of the count from a parameter set, where it is coded less 4.
+    /// Reads the number of order count LSBs from a parameter set, which codes that number minus 4.
     pub fn read_width(bits: &mut Bits) -> Result<u32> {
         Ok(bits.ue_up_to(12, "order count width")? + 4)
     }
@@ -30,7 +32,8 @@ impl OrderCount {
     }
 }
 
-/// Restores the high bits of order counts: each is taken as the one nearest to the last.
+/// Extends order count LSBs to full order counts, by choosing the value that is closest to the
+/// previous order count.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct OrderCounter(i64);
 
@@ -47,19 +50,21 @@ impl OrderCounter {
     }
 }
 
-/// The start of a tile, submesh, displacement or common atlas frame.
+/// The leading header fields of a coded NAL unit: an atlas tile, a submesh, a displacement unit or
+/// a common atlas frame.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct CodedHeader {
-    /// 0 for a common atlas frame.
+    /// The tile, submesh or displacement ID. A common atlas frame has ID 0.
     pub id: u16,
     pub order: Option<OrderCount>,
-    /// How many coded units make the frame.
+    /// The number of coded NAL units in a complete frame.
     pub parts: usize,
-    /// Its coding type says that it depends on another frame, whatever its NAL unit type says.
+    /// Whether the coding type in the header indicates prediction from another frame. This can be
+    /// true even if the NAL unit type indicates a random access point.
     pub is_predicted: bool,
 }
 
-/// Follows a stream's parameter sets, to read the headers of its coded units.
+/// Parses the headers of coded NAL units, and stores the parameter sets needed to do so.
 #[derive(Debug, Default)]
 pub struct HeaderReader {
     atlas: AtlasSets,
@@ -67,7 +72,8 @@ pub struct HeaderReader {
 }
 
 impl HeaderReader {
-    /// Takes every NAL unit in decoding order, and gives the header of a coded one.
+    /// Parses one NAL unit, and returns its header if it is a coded unit. The caller must pass
+    /// every NAL unit of the stream in decoding order.
     pub fn read(&mut self, syntax: Syntax, unit: &[u8]) -> Result<Option<CodedHeader>> {
         let kind = NalHeader::parse(unit)?.kind();
         let body = &unit[HEADER_LEN..];
@@ -86,7 +92,8 @@ impl HeaderReader {
     }
 }
 
-/// Finds the first coded unit of each frame. No flag marks it, and delimiters are optional.
+/// Detects frame boundaries from the IDs and order counts of coded NAL units. The syntax has no
+/// flag for the first unit of a frame, and access unit delimiters are optional.
 #[derive(Debug, Default)]
 pub struct FrameTracker {
     order: Option<OrderCount>,
@@ -95,8 +102,9 @@ pub struct FrameTracker {
 }
 
 impl FrameTracker {
-    /// Whether this unit cannot be of the frame so far. The order count alone would not tell:
-    /// in MIV streams every random access frame has count 0.
+    /// Returns whether `header` starts a new frame, because its order count differs from the
+    /// current frame's or its ID has already occurred. The order count alone is not sufficient: in
+    /// MIV streams, every random access frame has order count 0.
     pub fn is_of_next_frame(&self, header: CodedHeader) -> bool {
         !self.ids.is_empty() && (self.order != header.order || self.ids.contains(&header.id))
     }
@@ -107,7 +115,8 @@ impl FrameTracker {
         self.ids.insert(header.id);
     }
 
-    /// Whether the frame has all its coded units, if that is known.
+    /// Returns whether all coded units of the current frame were added, or `None` if none was
+    /// added.
     pub fn is_complete(&self) -> Option<bool> {
         self.parts.map(|parts| self.ids.len() >= parts)
     }
@@ -123,7 +132,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn order_counts_go_on_across_the_wrap_in_both_directions() {
+    fn order_counts_are_extended_across_wraparound_in_both_directions() {
         let mut counter = OrderCounter::default();
         let counts = [0, 7, 14, 2, 15, 4].map(|low| counter.next(OrderCount { low, bits: 4 }));
         assert_eq!(counts, [0, 7, 14, 18, 15, 20]);

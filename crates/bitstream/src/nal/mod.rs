@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The NAL units that atlas, basemesh and displacement streams are made of.
+//! The NAL units of V3C atlas, V-DMC basemesh and V-DMC displacement streams.
 //!
-//! They share one header and have neither start codes nor emulation prevention.
+//! All three stream types use the same two-byte NAL unit header. None of them uses start codes or
+//! emulation prevention bytes.
 
 mod frames;
 mod sets;
@@ -13,9 +14,9 @@ pub use sets::ParameterSets;
 use super::{Error, Result, be_length};
 
 pub const HEADER_LEN: usize = 2;
-/// The width of the length before each NAL unit in a buffer.
+/// The size in bytes of the length prefix before each NAL unit in a buffer.
 pub const LENGTH_LEN: usize = 4;
-/// The most NAL units in one access unit.
+/// The maximum number of NAL units in one access unit.
 pub const MAX_UNITS: usize = 1 << 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,6 +39,7 @@ impl NalHeader {
         self.0[0] & 0x80 != 0
     }
 
+    /// Returns the NAL unit type.
     pub fn kind(self) -> u8 {
         self.0[0] >> 1 & 0x3f
     }
@@ -50,12 +52,13 @@ impl NalHeader {
         self.0[1] & 7
     }
 
+    /// Returns a copy of this header with the NAL unit type set to `kind`.
     pub fn with_kind(self, kind: u8) -> Self {
         Self([self.0[0] & 0x81 | (kind & 0x3f) << 1, self.0[1]])
     }
 }
 
-/// Which table of NAL unit types and which headers a stream has.
+/// The type of a NAL unit stream, which determines its NAL unit types and header syntax.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Syntax {
     Atlas,
@@ -63,20 +66,21 @@ pub enum Syntax {
     Displacement,
 }
 
-/// What a type of NAL unit does in an access unit.
+/// The category of a NAL unit type, which determines the unit's position in an access unit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    /// A tile, submesh or displacement, or a common atlas frame.
-    Coded {
-        random_access: bool,
-    },
-    /// Other parameter sets refer to a sequence parameter set.
+    /// Coded frame data: an atlas tile, submesh, displacement unit, common atlas frame or video
+    /// slice.
+    Coded { random_access: bool },
+    /// A sequence parameter set, which other parameter sets refer to.
     SequenceSet,
+    /// A frame, picture or adaptation parameter set.
     FrameSet,
+    /// An access unit delimiter.
     Delimiter,
-    /// Goes with the next coded unit.
+    /// A unit that belongs to the following coded unit, such as a prefix SEI message.
     Prefix,
-    /// Goes with the coded unit before.
+    /// A unit that belongs to the preceding coded unit, such as a suffix SEI message.
     Suffix,
 }
 
@@ -85,8 +89,8 @@ impl Role {
         matches!(self, Self::Coded { .. })
     }
 
-    /// The role of a unit with this header. V-DMC gives skip submeshes the type of an IDR unit,
-    /// although they repeat an earlier frame.
+    /// Returns this role with `random_access` cleared if `header` indicates inter prediction. V-DMC
+    /// gives skip submeshes an IDR NAL unit type, although they repeat an earlier frame.
     pub fn given(self, header: Option<CodedHeader>) -> Self {
         match header {
             Some(header) if header.is_predicted => Self::Coded {
@@ -96,7 +100,7 @@ impl Role {
         }
     }
 
-    /// Its place in an access unit.
+    /// Returns a sort key that puts the NAL units of an access unit in decoding order.
     pub fn rank(self) -> u8 {
         match self {
             Self::Delimiter => 0,
@@ -114,7 +118,8 @@ impl Role {
 }
 
 impl Syntax {
-    /// The types below this one have a tile, submesh or displacement id.
+    /// Returns the lowest NAL unit type that has no tile, submesh or displacement ID. All lower
+    /// types have an ID.
     pub fn first_type_without_id(self) -> u8 {
         match self {
             Self::Atlas => 36,
@@ -151,18 +156,19 @@ impl Syntax {
     }
 }
 
-/// What may be missing from an access unit.
+/// Describes where data was lost, relative to an access unit.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Loss {
-    /// Data before it, which may include its first units.
+    /// Data was lost before the access unit, possibly including its first NAL units.
     pub before: bool,
-    /// Some of its units.
+    /// NAL units were lost within the access unit.
     pub inside: bool,
-    /// Data after it, which may include its last units.
+    /// Data was lost after the access unit, possibly including its last NAL units.
     pub after: bool,
 }
 
-/// Takes NAL units from behind their lengths, until the data ends or a length does not fit.
+/// An iterator over length-prefixed NAL units. Iteration stops at the end of the data, or at a
+/// length that is zero or exceeds the remaining data.
 #[derive(Debug, Clone)]
 pub struct Units<'a> {
     rest: &'a [u8],
@@ -170,11 +176,13 @@ pub struct Units<'a> {
 }
 
 impl<'a> Units<'a> {
+    /// Creates an iterator over `data`, in which each length prefix has `width` bytes.
     pub fn new(data: &'a [u8], width: usize) -> Self {
         Self { rest: data, width }
     }
 
-    /// What has not been taken: nothing, once valid data has been read to its end.
+    /// Returns the bytes that have not been consumed. After iteration has ended, the result is
+    /// empty if the data was valid.
     pub fn rest(&self) -> &'a [u8] {
         self.rest
     }
@@ -198,7 +206,7 @@ pub fn sort_by_role(syntax: Syntax, units: &mut [Vec<u8>]) {
     });
 }
 
-/// Appends `unit` behind its length.
+/// Appends a four-byte length prefix and `unit` to `out`.
 pub fn append(unit: &[u8], out: &mut Vec<u8>) {
     out.extend((unit.len() as u32).to_be_bytes());
     out.extend_from_slice(unit);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Keeps parameter sets so that they can be given again.
+//! A cache of parameter sets, so that they can be inserted into the stream again.
 
 use std::collections::BTreeMap;
 
@@ -8,25 +8,28 @@ use super::{HEADER_LEN, NalHeader, Role, Syntax};
 use crate::Result;
 use crate::bits::Bits;
 
-/// Real parameter sets have tens of bytes.
+/// The maximum size of a cached parameter set. Typical parameter sets have tens of bytes.
 const MAX_SET_SIZE: usize = 64 << 10;
 const MAX_SET_ID: u32 = 63;
 
-/// Sorts sequence parameter sets first; then come type and id.
+/// The cache key: whether the unit is a frame-level parameter set, its NAL unit type, and its ID.
+/// Sequence parameter sets therefore sort first.
 type Key = (bool, u8, u32);
 
-/// The newest parameter set of each type and id.
+/// A cache of the most recent parameter set for each NAL unit type and parameter set ID.
 #[derive(Debug, Default)]
 pub struct ParameterSets(BTreeMap<Key, Entry>);
 
 #[derive(Debug, Default)]
 struct Entry {
     unit: Vec<u8>,
+    /// Whether the parameter set was offered after the last call to [`ParameterSets::age`].
     fresh: bool,
 }
 
-/// A set whose id cannot be read counts as set 0, which is all that most streams use.
-fn id_of(syntax: Syntax, kind: u8, body: &[u8]) -> Result<u32> {
+/// Parses the ID of a parameter set. If this fails, the caller assumes ID 0, which is the only ID
+/// that most streams use.
+fn parse_set_id(syntax: Syntax, kind: u8, body: &[u8]) -> Result<u32> {
     let mut bits = Bits::new(body, "parameter set");
     match (syntax, kind) {
         (Syntax::Atlas, 48) | (Syntax::Basemesh | Syntax::Displacement, 30) => return bits.u(4),
@@ -37,14 +40,14 @@ fn id_of(syntax: Syntax, kind: u8, body: &[u8]) -> Result<u32> {
 }
 
 impl ParameterSets {
-    /// Keeps `unit` if it is a parameter set.
+    /// Stores `unit` in the cache if it is a parameter set.
     pub fn offer(&mut self, syntax: Syntax, unit: &[u8]) {
         let Ok(kind) = NalHeader::parse(unit).map(NalHeader::kind) else {
             return;
         };
         let role = syntax.role(kind);
         if role.is_parameter_set() && unit.len() <= MAX_SET_SIZE {
-            let id = id_of(syntax, kind, &unit[HEADER_LEN..]).unwrap_or(0);
+            let id = parse_set_id(syntax, kind, &unit[HEADER_LEN..]).unwrap_or(0);
             let entry = self
                 .0
                 .entry((role == Role::FrameSet, kind, id))
@@ -54,14 +57,16 @@ impl ParameterSets {
         }
     }
 
-    /// From here on, the sets kept so far count as old.
+    /// Marks all cached parameter sets as old. [`Self::old`] returns each of them until it is
+    /// offered again.
     pub fn age(&mut self) {
         for entry in self.0.values_mut() {
             entry.fresh = false;
         }
     }
 
-    /// The sets of `role` that have not been offered since [`Self::age`].
+    /// Returns the cached parameter sets of `role` that have not been offered since the last call
+    /// to [`Self::age`].
     pub fn old(&self, role: Role) -> impl Iterator<Item = &[u8]> {
         self.0
             .iter()
@@ -69,7 +74,7 @@ impl ParameterSets {
             .map(|(_, entry)| entry.unit.as_slice())
     }
 
-    /// Gives up all sets, in an order in which they can be decoded.
+    /// Empties the cache and returns its parameter sets in a valid decoding order.
     pub fn take(&mut self) -> impl Iterator<Item = Vec<u8>> + use<> {
         let sets = std::mem::take(&mut self.0);
         sets.into_values().map(|entry| entry.unit)

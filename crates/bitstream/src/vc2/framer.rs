@@ -1,56 +1,59 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Finds the pictures of a raw VC-2 stream.
+//! Splits a raw VC-2 byte stream into pictures.
 
 use super::reader::DAMAGED;
 use super::{Content, Format, PARSE_INFO_LEN, PREFIX, ReadError, Reader, parse_code};
 use crate::framer::{Frame, Framer, Input, Place, ScanBudget, Step, grow};
 use crate::{Error, MAX_UNIT_SIZE};
 
-/// Gives each picture with the units before it and, if its sequence ends there, those after.
+/// A [`Framer`] that outputs each VC-2 picture together with the data units that precede it. If the
+/// sequence ends after the picture, the data units up to the end of sequence are included too.
 #[derive(Debug, Default)]
 pub struct Vc2Framer {
     reader: Reader,
-    /// The last sequence header, with its parse info.
+    /// The most recent sequence header, including its parse info header.
     header: Vec<u8>,
-    /// Bytes were skipped, and the header may have gone with them.
-    searching: bool,
+    /// Whether input was skipped. The skipped bytes may have contained the sequence header, so the
+    /// stored header is inserted before the next frame unless that frame starts with one.
+    resyncing: bool,
     scan_budget: ScanBudget,
-    /// Parts of a frame have been given, and not its last.
-    is_open: bool,
+    /// Whether some subframes of the current frame have been output, but not the last one.
+    in_frame: bool,
 }
 
-/// A place where the frame may end.
+/// A candidate end position for the output frame, with the reader state at that position.
 #[derive(Clone, Copy)]
-struct Cut {
+struct FrameBoundary {
     len: usize,
     reader: Reader,
-    /// Of the picture before the cut, if there is one.
+    /// The format of the complete picture before this boundary, if there is one.
     picture: Option<Format>,
 }
 
 impl Vc2Framer {
-    fn frame(&mut self, data: &[u8], cut: Cut) -> Step<Format> {
-        let Some(format) = cut.picture.or(cut.reader.format()) else {
-            return self.skip(cut.len, Error::Missing("VC-2 sequence header"));
+    fn frame(&mut self, data: &[u8], boundary: FrameBoundary) -> Step<Format> {
+        let Some(format) = boundary.picture.or(boundary.reader.format()) else {
+            return self.skip(boundary.len, Error::Missing("VC-2 sequence header"));
         };
-        let lacks_header = self.searching && code_at(data, 0) != Some(parse_code::SEQUENCE_HEADER);
-        self.searching = false;
-        self.scan_budget.advance(cut.len);
-        self.reader = cut.reader;
+        let lacks_header =
+            self.resyncing && parse_code_at(data, 0) != Some(parse_code::SEQUENCE_HEADER);
+        self.resyncing = false;
+        self.scan_budget.advance(boundary.len);
+        self.reader = boundary.reader;
         Step::Frame(Frame {
-            len: cut.len,
-            repaired: lacks_header.then(|| [&self.header, &data[..cut.len]].concat()),
+            len: boundary.len,
+            repaired: lacks_header.then(|| [&self.header, &data[..boundary.len]].concat()),
             warning: None,
             format,
             rate: Some(format.frame_rate),
-            fields: cut
+            fields: boundary
                 .picture
                 .map_or(0, |p| if p.pictures_are_fields { 1 } else { 2 }),
         })
     }
 
-    fn keep_header(&mut self, header: &[u8]) {
+    fn store_sequence_header(&mut self, header: &[u8]) {
         self.header = [&PREFIX[..], &[parse_code::SEQUENCE_HEADER]].concat();
         self.header
             .extend(((PARSE_INFO_LEN + header.len()) as u32).to_be_bytes());
@@ -59,14 +62,14 @@ impl Vc2Framer {
     }
 
     fn skip(&mut self, len: usize, cause: Error) -> Step<Format> {
-        self.is_open = false;
-        self.searching = true;
+        self.in_frame = false;
+        self.resyncing = true;
         self.scan_budget.advance(len);
         Step::Skip { len, cause }
     }
 
-    /// Skips past `from`, to the next place where a unit may begin.
-    fn search(&mut self, input: Input, mut from: usize, mut cause: Error) -> Step<Format> {
+    /// Skips to the first position after offset `from` where a data unit may start.
+    fn resync(&mut self, input: Input, mut from: usize, mut cause: Error) -> Step<Format> {
         if matches!(cause, Error::Truncated(_)) || cause == DAMAGED {
             from = from.max(self.scan_budget.charge(input.data.len(), &mut cause) - 1);
         }
@@ -79,7 +82,7 @@ impl Vc2Framer {
     }
 }
 
-fn code_at(data: &[u8], at: usize) -> Option<u8> {
+fn parse_code_at(data: &[u8], at: usize) -> Option<u8> {
     data.get(at + PREFIX.len()).copied()
 }
 
@@ -88,7 +91,7 @@ impl Framer for Vc2Framer {
 
     fn step(&mut self, input: Input) -> Step<Format> {
         let data = input.data;
-        let mut here = Cut {
+        let mut here = FrameBoundary {
             len: 0,
             reader: self.reader,
             picture: None,
@@ -97,11 +100,11 @@ impl Framer for Vc2Framer {
         let mut in_picture = false;
 
         let cause = loop {
-            let next_code = code_at(data, here.len);
-            if let Some(cut) = picture_end
+            let next_code = parse_code_at(data, here.len);
+            if let Some(boundary) = picture_end
                 && matches!(next_code, Some(parse_code::PICTURE | parse_code::FRAGMENT))
             {
-                return self.frame(data, cut);
+                return self.frame(data, boundary);
             }
             let exhausted = here.len > 0 && here.len == data.len() && !in_picture;
             if exhausted && (input.at_end || (input.timed && picture_end.is_some())) {
@@ -118,8 +121,10 @@ impl Framer for Vc2Framer {
                             limit: MAX_UNIT_SIZE,
                         };
                     }
-                    // After a whole picture, reading ahead would only delay it.
-                    let soon = picture_end.is_some_and(|cut: Cut| need - cut.len < 4096);
+                    // Once a picture is complete, request only the bytes needed, because reading
+                    // further ahead would delay its output.
+                    let soon = picture_end
+                        .is_some_and(|boundary: FrameBoundary| need - boundary.len < 4096);
                     return Step::Need(if soon { need } else { grow(data.len(), need) });
                 }
                 Err(error) => break error.at_end(),
@@ -127,7 +132,7 @@ impl Framer for Vc2Framer {
             let start = here.len;
             here.len += unit.len;
             match unit.content {
-                Content::SequenceHeader(bytes) => self.keep_header(&data[start..][bytes]),
+                Content::SequenceHeader(bytes) => self.store_sequence_header(&data[start..][bytes]),
                 Content::EndOfSequence if picture_end.is_some() => return self.frame(data, here),
                 Content::Coded(coded) if in_picture && coded.parameters.is_some() => {
                     return self.skip(start, Error::Truncated("fragmented VC-2 picture"));
@@ -144,19 +149,21 @@ impl Framer for Vc2Framer {
         };
 
         match (picture_end, cause) {
-            (Some(cut), _) => self.frame(data, cut),
-            // After a valid header it is more likely damage than another kind of stream.
-            (None, cause @ Error::Unsupported(_)) if !self.searching && self.header.is_empty() => {
+            (Some(boundary), _) => self.frame(data, boundary),
+            // An unsupported profile is fatal only at the start of the stream. After a valid
+            // sequence header, corruption is the more likely cause.
+            (None, cause @ Error::Unsupported(_)) if !self.resyncing && self.header.is_empty() => {
                 Step::Fail(cause)
             }
             (None, cause) => {
                 self.reader = here.reader.between_pictures();
-                self.search(input, here.len, cause)
+                self.resync(input, here.len, cause)
             }
         }
     }
 
-    /// A part ends with a picture or a fragment, or with the end of the sequence if that is there.
+    /// A subframe ends after a picture or fragment. The last subframe of a frame also includes a
+    /// directly following end of sequence, if that data unit has already arrived.
     fn step_part(&mut self, input: Input) -> (Step<Format>, Place) {
         let data = input.data;
         let mut reader = self.reader;
@@ -174,33 +181,35 @@ impl Framer for Vc2Framer {
                         Place::WHOLE,
                     );
                 }
-                // What is left, or wrong, is the same for whole frames.
+                // Trailing data and errors are handled in the same way as in whole-frame mode.
                 Err(_) => {
                     self.reader = self.reader.between_pictures();
-                    self.is_open = false;
+                    self.in_frame = false;
                     return (self.step(input), Place::WHOLE);
                 }
             };
             len += unit.len;
             match unit.content {
-                Content::SequenceHeader(bytes) => self.keep_header(&data[len - unit.len..][bytes]),
+                Content::SequenceHeader(bytes) => {
+                    self.store_sequence_header(&data[len - unit.len..][bytes])
+                }
                 Content::Coded(coded) => break coded,
                 _ => {}
             }
         };
         let is_second = coded.format.is_second_field(coded.picture_number);
-        let opens = !self.is_open
+        let opens = !self.in_frame
             || (coded.parameters.is_some() && (!is_second || self.reader.is_in_picture()));
         let ends = coded.ends_picture() && (is_second || !coded.format.pictures_are_fields);
-        if ends && code_at(data, len) == Some(parse_code::END_OF_SEQUENCE) {
+        if ends && parse_code_at(data, len) == Some(parse_code::END_OF_SEQUENCE) {
             len += reader
                 .read(&data[len..], input.at_end)
                 .map_or(0, |unit| unit.len);
         }
-        self.is_open = !ends;
+        self.in_frame = !ends;
         let mut step = self.frame(
             data,
-            Cut {
+            FrameBoundary {
                 len,
                 reader,
                 picture: Some(coded.format),
@@ -213,7 +222,7 @@ impl Framer for Vc2Framer {
     }
 
     fn jump(&mut self) {
-        self.is_open = false;
-        self.searching = self.reader.format().is_some();
+        self.in_frame = false;
+        self.resyncing = self.reader.format().is_some();
     }
 }

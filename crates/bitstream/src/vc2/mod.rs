@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! VC-2 (SMPTE ST 2042-1), High Quality profile.
+//! Bitstream syntax of the VC-2 (SMPTE ST 2042-1) High Quality profile.
 
 mod framer;
 pub mod presets;
@@ -17,6 +17,7 @@ pub use transform::TransformParameters;
 
 use super::Error;
 
+/// The sync word at the start of every parse info header.
 pub const PREFIX: [u8; 4] = *b"BBCD";
 pub const PARSE_INFO_LEN: usize = 13;
 /// The first major version that has fragments and asymmetric transforms.

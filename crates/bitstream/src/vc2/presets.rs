@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The values that a sequence header selects by index.
+//! The base video formats and preset tables that a VC-2 sequence header selects by index.
 
 use crate::Chroma::{self, C420, C422, C444};
 
-/// The defaults of a sequence. The last four fields index the tables below.
+/// A base video format, which provides the default parameters of a sequence. The last four fields
+/// are indices into the preset tables of this module.
 #[derive(Clone, Copy)]
 pub struct BaseFormat {
     pub size: (u32, u32),
@@ -30,7 +31,8 @@ const fn base(size: (u32, u32), chroma: Chroma, scan: [u8; 2], indices: [u32; 4]
     }
 }
 
-/// Scans are progressive or interlaced, and top or bottom field first.
+/// The base video formats, by index. In the two-letter scan code, `p` or `i` means progressive or
+/// interlaced, and `t` or `b` means top or bottom field first.
 pub const BASE_FORMATS: [BaseFormat; 23] = [
     base((640, 480), C420, *b"pb", [1, 1, 1, 0]),
     base((176, 120), C420, *b"pb", [9, 2, 1, 1]),
@@ -57,11 +59,13 @@ pub const BASE_FORMATS: [BaseFormat; 23] = [
     base((720, 486), C422, *b"ib", [4, 2, 3, 3]),
 ];
 
-/// A table whose indices begin at 1; index 0 means that the values are written out.
+/// A table of presets with `N` values each. Indices start at 1, and index 0 means that the sequence
+/// header codes the values explicitly.
 pub struct Presets<const N: usize> {
+    /// The name of the index field, for error messages.
     pub field: &'static str,
     pub values: &'static [[u32; N]],
-    /// The highest index that may be written before major version 3.
+    /// The highest index that is allowed in streams with a major version below 3.
     pub last_in_version_2: u32,
 }
 
@@ -94,7 +98,7 @@ pub const PIXEL_ASPECT_RATIOS: Presets<2> = Presets {
     last_in_version_2: 6,
 };
 
-/// Offset and excursion of luma, then of chroma.
+/// The signal range presets: luma offset, luma excursion, chroma offset and chroma excursion.
 pub const SIGNAL_RANGES: Presets<4> = Presets {
     field: "VC-2 signal range index",
     values: &[
@@ -110,7 +114,7 @@ pub const SIGNAL_RANGES: Presets<4> = Presets {
     last_in_version_2: 4,
 };
 
-/// Indices of primaries, matrix and transfer function.
+/// The colour specification presets: the indices of the primaries, matrix and transfer function.
 pub const COLOURS: Presets<3> = Presets {
     field: "VC-2 colour specification index",
     values: &[
@@ -125,10 +129,11 @@ pub const COLOURS: Presets<3> = Presets {
     last_in_version_2: 4,
 };
 
-/// The highest primaries, matrix or transfer index that may be written before version 3.
+/// The highest primaries, matrix or transfer function index that is allowed in streams with a major
+/// version below 3.
 pub const LAST_COLOUR_PART_IN_VERSION_2: u32 = 3;
 
-// The ITU-T H.273 number for each VC-2 index.
+// These tables map each VC-2 index to its ITU-T H.273 code point.
 pub const H273_PRIMARIES: [u8; 5] = [1, 6, 5, 10, 9];
 pub const H273_MATRICES: [u8; 5] = [1, 6, 8, 0, 9];
 pub const H273_TRANSFERS: [u8; 6] = [1, 12, 8, 17, 16, 18];

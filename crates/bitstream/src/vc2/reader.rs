@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Reads a stream one data unit at a time.
+//! Parses a VC-2 stream one data unit at a time.
 
 use std::ops::Range;
 
@@ -11,10 +11,12 @@ use crate::{Error, MAX_UNIT_SIZE, be16, be32};
 const UNIT: &str = "VC-2 data unit";
 pub(super) const DAMAGED: Error = Error::Missing("end of a damaged VC-2 data unit");
 
+/// The reason why a data unit could not be read.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum ReadError {
-    /// The unit is at least this long, which is more than was given.
+    /// The data unit is incomplete, and at least this many bytes are needed in total.
     Short(usize),
+    /// The data unit is invalid or unsupported.
     Bad(Error),
 }
 
@@ -25,7 +27,8 @@ impl From<Error> for ReadError {
 }
 
 impl ReadError {
-    /// The error, given that no more data will come.
+    /// Converts this error for use at the end of the stream, where an incomplete data unit is a
+    /// truncation error.
     pub fn at_end(self) -> Error {
         match self {
             Self::Short(_) => Error::Truncated(UNIT),
@@ -34,13 +37,15 @@ impl ReadError {
     }
 }
 
-/// Ranges count from the unit's parse info.
+/// A parsed VC-2 data unit. Byte offsets in `content` are relative to the start of the unit's parse
+/// info header.
 #[derive(Debug, Clone)]
 pub struct DataUnit {
     pub len: usize,
     pub content: Content,
 }
 
+/// The type and parsed content of a VC-2 data unit.
 #[derive(Debug, Clone)]
 pub enum Content {
     SequenceHeader(Range<usize>),
@@ -50,16 +55,17 @@ pub enum Content {
     Coded(Coded),
 }
 
-/// A picture, or a fragment of one.
+/// A VC-2 picture or picture fragment data unit.
 #[derive(Debug, Clone)]
 pub struct Coded {
     pub picture_number: u32,
     pub format: Format,
     pub layout: SliceLayout,
-    /// The transform parameters, in the unit that begins a picture.
+    /// The byte range of the transform parameters. Only the first data unit of a picture has them.
     pub parameters: Option<Range<usize>>,
-    /// The raster indices of its slices.
+    /// The raster scan indices of the slices in this data unit.
     pub slices: Range<u32>,
+    /// The byte offset of the first slice.
     pub slices_at: usize,
 }
 
@@ -69,18 +75,20 @@ impl Coded {
     }
 }
 
-/// A picture of which more fragments are due.
+/// A fragmented picture whose remaining fragments have not been read yet.
 #[derive(Debug, Clone, Copy)]
-struct OpenPicture {
+struct PartialPicture {
     number: u32,
     layout: SliceLayout,
     next_slice: u32,
 }
 
+/// A parser for VC-2 data units, which tracks the sequence format and the current fragmented
+/// picture.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Reader {
     format: Option<Format>,
-    picture: Option<OpenPicture>,
+    picture: Option<PartialPicture>,
 }
 
 impl Reader {
@@ -88,12 +96,12 @@ impl Reader {
         self.format
     }
 
-    /// Whether more fragments of a picture are due.
+    /// Returns whether the reader is inside a fragmented picture and expects more fragments.
     pub fn is_in_picture(&self) -> bool {
         self.picture.is_some()
     }
 
-    /// This reader, having given up any picture that lacks fragments.
+    /// Returns a copy of this reader that has discarded any incomplete fragmented picture.
     pub fn between_pictures(self) -> Self {
         Self {
             picture: None,
@@ -101,7 +109,8 @@ impl Reader {
         }
     }
 
-    /// Reads the unit that `data` begins with. `at_end` says that no byte follows `data`.
+    /// Parses the data unit at the start of `data`. `at_end` means that the stream ends after
+    /// `data`.
     pub fn read(&mut self, data: &[u8], at_end: bool) -> Result<DataUnit, ReadError> {
         if !may_begin_unit(data, 0) {
             return Err(Error::Missing("VC-2 parse info prefix (BBCD)").into());
@@ -117,7 +126,7 @@ impl Reader {
                 limit: MAX_UNIT_SIZE,
             })),
             _ if stated > data.len() => Err(ReadError::Short(stated)),
-            _ if overruns(data, stated) => Err(DAMAGED.into()),
+            _ if overlaps_next_unit(data, stated) => Err(DAMAGED.into()),
             _ => Ok(stated),
         };
 
@@ -130,14 +139,14 @@ impl Reader {
                 let bytes = PARSE_INFO_LEN..end;
                 (len, Content::SequenceHeader(bytes))
             }
-            // Its offset should be 0, but FFmpeg writes 13.
+            // The next parse offset is ignored here: it should be 0, but FFmpeg writes 13.
             parse_code::END_OF_SEQUENCE => (PARSE_INFO_LEN, Content::EndOfSequence),
             parse_code::AUXILIARY_DATA => (stated_len()?, Content::AuxiliaryData),
             parse_code::PADDING => (stated_len()?, Content::Padding),
             parse_code::PICTURE | parse_code::FRAGMENT => {
                 let coded = self.coded(data, *code == parse_code::FRAGMENT)?;
                 let len = coded_len(&coded, data, stated, at_end)?;
-                self.picture = (!coded.ends_picture()).then_some(OpenPicture {
+                self.picture = (!coded.ends_picture()).then_some(PartialPicture {
                     number: coded.picture_number,
                     layout: coded.layout,
                     next_slice: coded.slices.end,
@@ -162,7 +171,7 @@ impl Reader {
         at += 4;
 
         if fragment {
-            // The length field before the count may be 0, so it is of no use.
+            // Ignore the fragment data length before the slice count, because it may be 0.
             let count = u32::from(field(at + 2)?);
             at += 4;
             if count > 0 {
@@ -206,19 +215,23 @@ fn short_if_truncated<T>(result: Result<T, Error>, data: &[u8]) -> Result<T, Rea
     })
 }
 
-/// Whether a unit begins at `at`, as far as `data` shows.
+/// Returns whether the bytes at offset `at` match the parse info prefix, as far as `data` extends.
 fn may_begin_unit(data: &[u8], at: usize) -> bool {
     data.get(at..)
         .is_some_and(|rest| PREFIX.starts_with(&rest[..rest.len().min(PREFIX.len())]))
 }
 
-/// Whether a unit of `len` bytes has lost some: the next begins within it, and not behind it.
-fn overruns(data: &[u8], len: usize) -> bool {
+/// Returns whether the data unit of nominal length `len` is truncated: the next parse info prefix
+/// is found inside that length instead of directly after it.
+fn overlaps_next_unit(data: &[u8], len: usize) -> bool {
     !may_begin_unit(data, len) && (1..len).any(|at| data[at..].starts_with(&PREFIX))
 }
 
-/// The stated length counts if another unit or the end is there. It may be 0 or, from some
-/// encoders, wrong; then the slices tell.
+/// Returns the length of a picture or fragment data unit.
+///
+/// `stated` is the next parse offset, which is trusted if it points to another data unit or to the
+/// end of the stream. The offset may be 0, and some encoders write a wrong value. In those cases
+/// the length is found by parsing the slice lengths.
 fn coded_len(coded: &Coded, data: &[u8], stated: usize, at_end: bool) -> Result<usize, ReadError> {
     let unit_at = |at: usize| data.get(at..).is_some_and(|rest| rest.starts_with(&PREFIX));
     let plausible = (coded.slices_at..=MAX_UNIT_SIZE).contains(&stated);
@@ -237,7 +250,7 @@ fn coded_len(coded: &Coded, data: &[u8], stated: usize, at_end: bool) -> Result<
     let end = coded.slices_at + len;
     if plausible && stated > end && !unit_at(end) && may_begin_unit(data, stated) {
         Ok(stated)
-    } else if may_begin_unit(data, end) || (end == stated && !overruns(data, end)) {
+    } else if may_begin_unit(data, end) || (end == stated && !overlaps_next_unit(data, end)) {
         Ok(end)
     } else {
         Err(DAMAGED.into())

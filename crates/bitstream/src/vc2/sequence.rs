@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The sequence header.
+//! Parsing and rewriting of the VC-2 sequence header.
 
 use super::LOW_DELAY;
 use super::presets::{self, Presets};
@@ -12,12 +12,12 @@ const STRUCTURE: &str = "VC-2 sequence header";
 const PROFILE_LOW_DELAY: u32 = 0;
 const PROFILE_HIGH_QUALITY: u32 = 3;
 
-/// What a sequence header says of the video.
+/// The video format that a VC-2 sequence header describes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Format {
     pub major_version: u32,
     pub level: u32,
-    /// Of a frame, also when pictures are fields. Both fit 31 bits.
+    /// The width and height of a frame, even if pictures are coded as fields. Both fit in an `i32`.
     pub size: (u32, u32),
     pub chroma: Chroma,
     pub bit_depth: u32,
@@ -30,7 +30,7 @@ pub struct Format {
 }
 
 impl Format {
-    /// The time from one picture to the one `count` later.
+    /// Returns the duration of `count` pictures, where a picture is a frame or a field.
     pub fn time_of_picture(&self, count: u64) -> Nanos {
         let per_frame = if self.pictures_are_fields { 2 } else { 1 };
         self.frame_rate.time_of_part(count, per_frame)
@@ -43,34 +43,37 @@ impl Format {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct SequenceHeader {
-    /// The header as coded, without parse info.
+    /// The coded bytes of the sequence header, without the parse info header.
     pub bytes: Vec<u8>,
     pub format: Format,
-    /// It uses a preset that version 2 lacks.
+    /// Whether the header uses a preset index that requires major version 3.
     pub needs_version_3: bool,
     bit_len: u64,
 }
 
-/// Reads the parts of a header that may override the base format.
-struct Overrides<'a> {
+/// A parser for the sequence header fields, most of which optionally override the base video
+/// format.
+struct HeaderParser<'a> {
     bits: Bits<'a>,
     needs_version_3: bool,
 }
 
-impl Overrides<'_> {
-    fn numbers<const N: usize>(&mut self) -> Result<[u32; N]> {
-        let mut numbers = [0; N];
-        for number in &mut numbers {
+impl HeaderParser<'_> {
+    fn uints<const N: usize>(&mut self) -> Result<[u32; N]> {
+        let mut uints = [0; N];
+        for number in &mut uints {
             *number = self.bits.uint()?;
         }
-        Ok(numbers)
+        Ok(uints)
     }
 
+    /// Reads a presence flag and, if the flag is set, `N` integers.
     fn optional<const N: usize>(&mut self) -> Result<Option<[u32; N]>> {
-        self.bits.flag()?.then(|| self.numbers()).transpose()
+        self.bits.flag()?.then(|| self.uints()).transpose()
     }
 
-    /// The preset that the header or else the base format selects; `None` for index 0.
+    /// Looks up `index` in `presets`. Returns `None` for index 0, which means that the header codes
+    /// the values explicitly.
     fn preset<const N: usize>(
         &mut self,
         presets: &Presets<N>,
@@ -84,20 +87,23 @@ impl Overrides<'_> {
         Ok(Some(*values))
     }
 
-    fn written_index<const N: usize>(&mut self, presets: &Presets<N>) -> Result<Option<u32>> {
+    /// Reads the optional preset index that overrides the base video format.
+    fn override_index<const N: usize>(&mut self, presets: &Presets<N>) -> Result<Option<u32>> {
         let index = self.optional()?.map(|[index]| index);
         self.needs_version_3 |= index > Some(presets.last_in_version_2);
         Ok(index)
     }
 
+    /// Reads a group of parameters that is either selected from `presets` or coded explicitly.
+    /// `base` is the default preset index from the base video format.
     fn values<const N: usize>(&mut self, presets: &Presets<N>, base: u32) -> Result<[u32; N]> {
-        let index = self.written_index(presets)?.unwrap_or(base);
+        let index = self.override_index(presets)?.unwrap_or(base);
         self.preset(presets, index)?
-            .map_or_else(|| self.numbers(), Ok)
+            .map_or_else(|| self.uints(), Ok)
     }
 
     fn colour(&mut self, base: u32, full_range: bool) -> Result<Colour> {
-        let written = self.written_index(&presets::COLOURS)?;
+        let written = self.override_index(&presets::COLOURS)?;
         let mut parts = self
             .preset(&presets::COLOURS, written.unwrap_or(base))?
             .unwrap_or_default();
@@ -123,7 +129,8 @@ impl Overrides<'_> {
 }
 
 impl SequenceHeader {
-    /// Reads the header that `data` begins with.
+    /// Parses the sequence header at the start of `data`, and rejects any profile other than High
+    /// Quality.
     pub fn parse(data: &[u8]) -> Result<Self> {
         let mut bits = Bits::new(data, STRUCTURE);
         let [_major_version, _minor_version, profile] = [bits.uint()?, bits.uint()?, bits.uint()?];
@@ -137,11 +144,11 @@ impl SequenceHeader {
     }
 
     pub fn parse_any_profile(data: &[u8]) -> Result<Self> {
-        let mut header = Overrides {
+        let mut header = HeaderParser {
             bits: Bits::new(data, STRUCTURE),
             needs_version_3: false,
         };
-        let [major_version, _minor_version, _profile, level, base] = header.numbers()?;
+        let [major_version, _minor_version, _profile, level, base] = header.uints()?;
         let base = presets::BASE_FORMATS
             .get(base as usize)
             .ok_or(Error::Invalid("VC-2 base video format", base.into()))?;
@@ -191,8 +198,8 @@ impl SequenceHeader {
         })
     }
 
-    /// Appends the header under `major_version`. The code of the version comes first and
-    /// varies in length, so every later bit may move.
+    /// Appends the header with its major version set to `major_version`. The version is the first
+    /// field and has a variable-length code, so all later bits may shift.
     pub fn write(&self, major_version: u32, out: &mut Vec<u8>) {
         if major_version == self.format.major_version {
             return out.extend_from_slice(&self.bytes);
@@ -215,7 +222,7 @@ impl SequenceHeader {
 mod tests {
     use super::*;
 
-    // One header in both versions, as the BBC's conformance software writes it.
+    // The same header in major versions 2 and 3, as written by the BBC's conformance software.
     const VERSION_2: [u8; 11] = [0x70, 0xc5, 0xc0, 6, 0, 0xc8, 0x50, 1, 0x80, 0x3e, 0xd0];
     const VERSION_3: [u8; 11] = [0x0c, 0x31, 0x70, 1, 0x80, 0x32, 0x14, 0, 0x60, 0x0f, 0xb4];
 

@@ -1,16 +1,20 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! High Quality slices: a prefix, a quantiser, and three components behind their lengths.
+//! Parsing and rewriting of VC-2 High Quality slices.
+//!
+//! A slice consists of prefix bytes, a quantisation index and three length-prefixed components.
 
-/// A decoder reads set bits past the end of a component, and they code zero coefficients.
+/// A padding byte that decodes to zero coefficients. A 1 bit codes a zero coefficient, and decoders
+/// also read 1 bits past the end of a component.
 const NO_COEFFICIENTS: u8 = 0xff;
 
-/// How a picture is divided, and how its slices are framed.
+/// The slice grid of a VC-2 picture, and the parameters that determine the byte layout of a slice.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct SliceLayout {
     pub columns: u32,
     pub rows: u32,
     pub prefix_bytes: u32,
+    /// The number of bytes per unit of a component's length field.
     pub size_scaler: u32,
 }
 
@@ -19,18 +23,21 @@ impl SliceLayout {
         self.columns * self.rows
     }
 
-    /// The raster index of the slice at `x`, `y`.
+    /// Returns the raster scan index of the slice in column `x` and row `y`, or `None` if that
+    /// position is outside the picture.
     pub fn index(self, x: u16, y: u16) -> Option<u32> {
         let (x, y) = (u32::from(x), u32::from(y));
         (x < self.columns && y < self.rows).then(|| y * self.columns + x)
     }
 
-    /// The `x` and `y` of slice `index`, as fragments and packets write them.
+    /// Returns the column and row of slice `index` as two big-endian 16-bit values, the format used
+    /// in fragment headers and RTP payload headers.
     pub fn offsets(self, index: u32) -> [u8; 4] {
         ((index % self.columns) << 16 | (index / self.columns)).to_be_bytes()
     }
 
-    /// The length of the slice that `data` begins with, if all of it is there.
+    /// Returns the length of the slice at the start of `data`, or `None` if the slice is
+    /// incomplete.
     #[inline]
     pub fn slice_len(self, data: &[u8]) -> Option<usize> {
         let mut len = u64::from(self.prefix_bytes) + 1;
@@ -41,7 +48,8 @@ impl SliceLayout {
         usize::try_from(len).ok().filter(|&len| len <= data.len())
     }
 
-    /// The number and total length of the whole slices that `data` begins with, up to `most`.
+    /// Returns the number and total length of the complete slices at the start of `data`, counting
+    /// at most `most` slices.
     #[inline]
     pub fn whole_slices(self, data: &[u8], most: u32) -> (u32, usize) {
         let mut count = 0;
@@ -55,9 +63,9 @@ impl SliceLayout {
         (count, len)
     }
 
-    /// Appends a slice without coefficients, which decodes to grey.
+    /// Appends a slice whose coefficients are all zero, which decodes to grey.
     ///
-    /// The components are not of length 0, because FFmpeg leaves those uninitialised.
+    /// Each component gets a non-zero length, because FFmpeg leaves empty components uninitialised.
     pub fn write_empty_slice(self, out: &mut Vec<u8>) {
         out.resize(out.len() + self.prefix_bytes as usize + 1, 0);
         for _ in 0..3 {
@@ -65,7 +73,8 @@ impl SliceLayout {
         }
     }
 
-    /// Appends a whole `slice` that is framed by `from`, framed by this layout.
+    /// Appends the complete `slice`, converted from the prefix size and size scaler of layout
+    /// `from` to those of this layout.
     pub fn write_slice(self, slice: &[u8], from: Self, out: &mut Vec<u8>) {
         if self == from {
             return out.extend_from_slice(slice);
@@ -77,7 +86,7 @@ impl SliceLayout {
         }
     }
 
-    /// The three components of a whole `slice`.
+    /// Returns the coefficient data of the three components of `slice`, which must be complete.
     pub fn components(self, slice: &[u8]) -> impl Iterator<Item = &[u8]> {
         let mut rest = &slice[self.prefix_bytes as usize + 1..];
         std::iter::from_fn(move || {
@@ -86,10 +95,13 @@ impl SliceLayout {
         })
     }
 
-    /// As [`Self::write_slice`], in a form that FFmpeg reads exactly. Where a component leaves its last
-    /// coefficients out, FFmpeg needs a byte of zero coefficients at its end, and makes one up if the byte
-    /// after it is odd and 41 or more. So such lengths are rounded up, and the layout needs a prefix byte
-    /// to keep the quantiser away.
+    /// Like [`Self::write_slice`], but pads the components so that FFmpeg decodes them exactly.
+    ///
+    /// If a component omits its trailing coefficients, FFmpeg needs the component to end with a
+    /// byte of zero coefficients. FFmpeg also decodes a spurious coefficient if the byte after the
+    /// component is odd and at least 41, so such length fields are rounded up to an even value.
+    /// This layout must have a prefix byte, so that the quantisation index of the next slice does
+    /// not directly follow the last component.
     pub fn write_filled_slice(self, slice: &[u8], from: Self, out: &mut Vec<u8>) {
         out.resize(out.len() + self.prefix_bytes as usize, 0);
         out.push(slice[from.prefix_bytes as usize]);
@@ -104,7 +116,8 @@ impl SliceLayout {
         }
     }
 
-    /// A component too long for the scaler loses its end, which is the finest detail.
+    /// Appends one component with its length field, padded to a multiple of the size scaler. Data
+    /// beyond 255 times the size scaler is truncated, which discards the finest detail.
     pub fn write_component(self, data: &[u8], out: &mut Vec<u8>) {
         self.write_padded(data, data.len().div_ceil(self.size_scaler as usize), out);
     }

@@ -1,20 +1,22 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The transform parameters of a picture.
+//! Parsing and writing of the transform parameters of a VC-2 picture.
 
 use super::{FRAGMENT_VERSION, SliceLayout};
 use crate::bits::{BitSink, Bits};
 use crate::{Error, Result};
 
-/// SMPTE ST 2042-1 defines seven wavelet filters.
+/// The highest wavelet filter index. SMPTE ST 2042-1 defines seven filters.
 const MAX_WAVELET: u32 = 6;
-/// No picture that fits 32-bit dimensions can be halved more often.
+/// The maximum transform depth. Each level halves the picture dimensions, which have 32 bits.
 const MAX_DEPTH: u32 = 32;
-/// Slice offsets in fragments have 16 bits.
+/// The maximum number of slice columns or rows. The slice offsets in a fragment have 16 bits.
 const MAX_SLICES_ACROSS: u32 = 1 << 16;
-/// Four times what 8K video has with the smallest slices in use.
+/// The maximum number of slices in a picture: four times the count for 8K video with the smallest
+/// slice size in practical use.
 const MAX_SLICES: usize = 1 << 21;
 
+/// The wavelet filters, transform depths, slice layout and quantisation matrix of a VC-2 picture.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct TransformParameters {
     pub wavelet: u32,
@@ -26,7 +28,8 @@ pub struct TransformParameters {
 }
 
 impl TransformParameters {
-    /// Reads the parameters that `data` begins with, and tells their length.
+    /// Parses the transform parameters at the start of `data`, and returns them with their length
+    /// in bytes.
     pub fn parse(data: &[u8], major_version: u32) -> Result<(Self, usize)> {
         let mut bits = Bits::new(data, "VC-2 transform parameter block");
         let wavelet = bits.uint()?;
@@ -84,13 +87,15 @@ impl TransformParameters {
         Ok((parameters, bits.byte_len()))
     }
 
-    /// Whether the transform itself, and not only its syntax, needs version 3.
+    /// Returns whether the transform differs between the horizontal and vertical directions. Such a
+    /// transform cannot be expressed in the syntax of major versions below 3.
     pub fn is_asymmetric(&self) -> bool {
         self.horizontal_wavelet.is_some_and(|w| w != self.wavelet)
             || self.horizontal_depth.is_some_and(|depth| depth > 0)
     }
 
-    /// Whether the coefficients of a slice mean the same under `other`.
+    /// Returns whether slice coefficients decode to the same samples with these parameters and with
+    /// `other`.
     pub fn shares_slices_with(&self, other: &Self) -> bool {
         let shape = |p: &Self| {
             let horizontal = (
@@ -133,7 +138,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn version_3_has_two_more_flags() {
+    fn version_3_syntax_adds_two_asymmetric_transform_flags() {
         let version_2 = [0x2c, 0x63, 0x90];
         let version_3 = [0x2c, 0x18, 0xe4];
         let (parameters, len) = TransformParameters::parse(&version_2, 2).unwrap();

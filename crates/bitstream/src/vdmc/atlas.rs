@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The V-DMC extensions of the atlas parameter sets, whose attribute tiles widen the tile id.
+//! The V-DMC extensions of the atlas sequence and frame parameter sets (ASPS and AFPS).
+//!
+//! The extensions are parsed because they add attribute tiles, which can increase the width of the
+//! tile ID in tile headers.
 
 use crate::bits::Bits;
 use crate::v3c::{TileIds, read_tile_count};
@@ -8,7 +11,7 @@ use crate::{Error, Result};
 
 const LINEAR_LIFTING: u32 = 1;
 
-/// What the ASPS extension determines of the AFPS extension's syntax.
+/// The fields of the V-DMC ASPS extension that are needed to parse the V-DMC AFPS extension.
 #[derive(Debug)]
 pub struct AtlasExtension {
     subdivisions: u64,
@@ -68,7 +71,8 @@ impl AtlasExtension {
         })
     }
 
-    /// Reads the AFPS extension, and gives the ids of its tiles and the `geometry` ones together.
+    /// Parses the V-DMC AFPS extension, and returns the combined tile count and ID range of its
+    /// attribute tiles and the `geometry` tiles.
     pub fn add_attribute_tiles(&self, bits: &mut Bits, geometry: TileIds) -> Result<TileIds> {
         self.skip_overrides(bits)?;
         let mut sizes = self.attribute_sizes.as_slice();
@@ -96,6 +100,8 @@ impl AtlasExtension {
         Ok(all)
     }
 
+    /// Skips the AFPS fields that override the subdivision, quantisation and transform parameters
+    /// of the ASPS.
     fn skip_overrides(&self, bits: &mut Bits) -> Result<()> {
         let mut subdivisions = self.subdivisions;
         let [

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Basemesh and displacement parameter sets, up to the id and order count of a coded unit.
+//! Parsing of basemesh and displacement parameter sets and headers, as far as needed to read the ID
+//! and order count of a coded NAL unit.
 
 use std::collections::BTreeMap;
 
@@ -11,12 +12,12 @@ use crate::{Error, Result};
 const SPS: &str = "V-DMC sequence parameter set";
 const FPS: &str = "V-DMC frame parameter set";
 const MAX_SET_ID: u32 = 63;
-/// The coding type of a unit that needs no other frame.
+/// The coding type of an intra-coded submesh or displacement unit.
 const INTRA: u32 = 1;
-/// Ids have 16 bits in RTP packets.
+/// The maximum width of a submesh or displacement ID. The ID field in RTP packets has 16 bits.
 const MAX_ID_BITS: u32 = 16;
 
-/// The start of a sequence parameter set.
+/// The ID, profile, tier and level from a basemesh or displacement sequence parameter set.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct MeshProfile {
     pub set_id: u8,
@@ -26,28 +27,33 @@ pub struct MeshProfile {
     pub level: u8,
 }
 
+/// The fields of a frame parameter set that are needed to parse the header of a coded NAL unit.
 #[derive(Debug, Clone, Copy)]
-struct FrameSet {
+struct FrameParameterSet {
     sequence_set: u32,
+    /// The number of submeshes or displacement units in a frame.
     parts: u32,
     id_bits: u32,
     has_output_flag: bool,
 }
 
+/// The parameter sets received so far in a basemesh or displacement stream.
 #[derive(Debug, Default)]
 pub struct MeshSets {
-    /// The width of the order count.
+    /// The number of order count LSBs, by sequence parameter set ID.
     sequence: BTreeMap<u32, u32>,
-    frame: BTreeMap<u32, FrameSet>,
+    frame: BTreeMap<u32, FrameParameterSet>,
     profile: Option<MeshProfile>,
 }
 
 impl MeshSets {
-    /// That of the newest sequence parameter set.
+    /// Returns the profile, tier and level of the most recent sequence parameter set.
     pub fn profile(&self) -> Option<MeshProfile> {
         self.profile
     }
 
+    /// Parses the `body` of a NAL unit of type `kind`. Stores a parameter set, or returns the
+    /// header of a coded unit.
     pub fn read(&mut self, syntax: Syntax, kind: u8, body: &[u8]) -> Result<Option<CodedHeader>> {
         let basemesh = syntax == Syntax::Basemesh;
         match kind {
@@ -134,7 +140,7 @@ impl MeshSets {
             id_bits += bits.ue_up_to(MAX_ID_BITS - id_bits, "V-DMC id width")?;
             bits.skip(u64::from(parts) * u64::from(id_bits))?;
         }
-        let set = FrameSet {
+        let set = FrameParameterSet {
             sequence_set,
             parts,
             id_bits,

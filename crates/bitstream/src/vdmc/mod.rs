@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! V-DMC (ISO/IEC 23090-29) headers.
+//! Parsing of V-DMC (ISO/IEC 23090-29) headers.
 //!
-//! The syntax is that of the 2025 reference software; the final standard may differ. Callers
-//! therefore treat an error from here as the loss of an id, never of the data.
+//! The syntax follows the 2025 reference software, and the final standard may differ. Callers
+//! therefore treat a parse error from this module as an unknown ID, and never discard the data.
 
 mod atlas;
 mod mesh;

@@ -1,18 +1,20 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Puts basemesh and displacement units in the order of their frames.
+//! Reorders basemesh and displacement NAL units so that the units of each frame are adjacent.
 //!
-//! The reference encoder writes all of a group's displacements of one id, then all of the next.
-//! RTP needs each frame's units together, and the reference decoder takes them in either order.
+//! Within a group of frames, the reference encoder writes all displacement units of one ID before
+//! those of the next ID. RTP needs the units of each frame together, and the reference decoder
+//! accepts both orders.
 
 use std::collections::HashMap;
 
 use crate::nal::{CodedHeader, Role};
 
-/// The frame of each coded unit, numbered as frames first appear. `None` if an id has its frames
-/// in another order than that.
+/// Returns the frame index of each coded unit, with frames numbered in order of first appearance.
+/// Returns `None` if an order count is missing, or if the units of one ID are not in that order.
 fn frames_by_appearance(headers: &[CodedHeader]) -> Option<Vec<usize>> {
-    // An order count may recur, after a random access point or when it wraps.
+    // The same order count can occur again after a random access point or a wraparound, so a frame
+    // is identified by its order count and by how often that count has occurred.
     let mut repeats = HashMap::new();
     let mut frames = HashMap::new();
     let mut last = HashMap::new();
@@ -27,7 +29,8 @@ fn frames_by_appearance(headers: &[CodedHeader]) -> Option<Vec<usize>> {
     headers.iter().map(frame_of).collect()
 }
 
-/// Units without a header stay beside their coded unit, and none moves past a parameter set.
+/// Sorts `units` by frame. A non-coded NAL unit stays next to the coded unit that it belongs to,
+/// and no unit is moved across a parameter set.
 pub fn frame_order<T>(units: &mut [(T, Role, Option<CodedHeader>)])
 where
     T: Copy,

@@ -1,8 +1,12 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! H.264. Pictures with an order count of type 1 are taken in decoding order.
+//! H.264 header parsing. Streams with `pic_order_cnt_type` 1 are treated as if their output order
+//! were the decoding order.
 
-use super::{MAX_REORDER, MAX_SET_ID, PictureSet, PictureStart, SequenceSet, Sets, UnitType};
+use super::{
+    MAX_REORDER, MAX_SET_ID, ParameterSets, PictureParameterSet, PictureStart,
+    SequenceParameterSet, UnitType,
+};
 use crate::bits::Bits;
 use crate::nal::{OrderCount, OrderCounter, Role};
 use crate::{Result, take_sum};
@@ -29,28 +33,32 @@ pub fn unit_type(header: u8, first_byte: u8) -> UnitType {
     }
 }
 
-/// An open GOP has no NAL unit types of its own: a recovery point SEI message marks its first picture.
+/// Detects the random access points and leading pictures of open GOPs. H.264 has no NAL unit types
+/// for them, and marks the first picture of an open GOP with a recovery point SEI message instead.
 #[derive(Debug, Default)]
-pub struct Recovery {
-    announced: bool,
+pub struct RecoveryPointTracker {
+    /// Whether a recovery point SEI message was seen for the next picture.
+    sei_pending: bool,
     counter: OrderCounter,
-    /// The order count of the last recovery point, until a picture that is output after it.
+    /// The order count of the last recovery point. It is cleared by the first picture that follows
+    /// the recovery point in output order.
     point: Option<i64>,
-    /// Of the current picture: whether it is a recovery point, and whether it leads one.
+    /// Whether the current picture is a recovery point, and whether it is a leading picture of one.
     picture: (bool, bool),
 }
 
-impl Recovery {
-    /// Corrects the `kind` of `unit`, whose picture has the order `count`.
+impl RecoveryPointTracker {
+    /// Updates the random access and leading picture flags in `kind`, the classification of `unit`.
+    /// `count` is the order count of the picture that `unit` belongs to.
     pub fn apply(&mut self, unit: &[u8], count: Option<OrderCount>, kind: &mut UnitType) {
         if unit.first().is_some_and(|header| header & 0x1f == 6) {
-            self.announced |= recovers_at_once(&super::unescape(
+            self.sei_pending |= find_immediate_recovery_point(&super::unescape(
                 &unit[1..unit.len().min(super::HEADER_BYTES)],
             ))
             .is_some();
         }
         if kind.opens_picture {
-            let is_point = std::mem::take(&mut self.announced);
+            let is_point = std::mem::take(&mut self.sei_pending);
             let order = count.map(|count| self.counter.next(count));
             self.point
                 .take_if(|point| kind.restarts_order || order >= Some(*point));
@@ -66,8 +74,8 @@ impl Recovery {
     }
 }
 
-/// `Some` if SEI messages have a recovery point with a `recovery_frame_cnt` of 0.
-fn recovers_at_once(mut messages: &[u8]) -> Option<()> {
+/// Returns `Some` if the SEI `messages` contain a recovery point with a `recovery_frame_cnt` of 0.
+fn find_immediate_recovery_point(mut messages: &[u8]) -> Option<()> {
     loop {
         let kind = take_sum(&mut messages)?;
         let len = take_sum(&mut messages)?;
@@ -78,7 +86,8 @@ fn recovers_at_once(mut messages: &[u8]) -> Option<()> {
     }
 }
 
-pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
+/// Parses an SPS or PPS into `sets`, or parses a slice header up to the picture order count.
+pub fn read(bits: &mut Bits, sets: &mut ParameterSets) -> Result<PictureStart> {
     match bits.u(8)? & 0x1f {
         7 => {
             let profile = bits.u(24)? >> 16;
@@ -87,15 +96,15 @@ pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
         }
         8 => {
             let id = bits.ue_up_to(MAX_SET_ID, "H.264 PPS id")?;
-            let set = PictureSet {
+            let set = PictureParameterSet {
                 sequence_set: bits.ue()?,
-                ..PictureSet::default()
+                ..PictureParameterSet::default()
             };
             sets.picture.insert(id, set);
         }
         kind => {
             bits.skip_ue(2)?;
-            let (sequence, _) = sets.of_picture(bits.ue()?)?;
+            let (sequence, _) = sets.lookup_by_pps_id(bits.ue()?)?;
             bits.skip(sequence.bits_before_order)?;
             if sequence.may_have_fields {
                 bits.skip_if_flag(1)?;
@@ -110,8 +119,8 @@ pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
     Ok(None)
 }
 
-fn read_sequence_set(bits: &mut Bits, profile: u32) -> Result<SequenceSet> {
-    let mut set = SequenceSet::default();
+fn read_sequence_set(bits: &mut Bits, profile: u32) -> Result<SequenceParameterSet> {
+    let mut set = SequenceParameterSet::default();
     if !matches!(profile, 66 | 77 | 88) {
         let full_chroma = bits.ue()? == 3;
         if full_chroma && bits.flag()? {

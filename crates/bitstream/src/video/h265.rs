@@ -1,8 +1,11 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! H.265.
+//! H.265 NAL unit classification, and header parsing up to the picture order count.
 
-use super::{MAX_REORDER, MAX_SET_ID, PictureSet, PictureStart, SequenceSet, Sets, UnitType};
+use super::{
+    MAX_REORDER, MAX_SET_ID, ParameterSets, PictureParameterSet, PictureStart,
+    SequenceParameterSet, UnitType,
+};
 use crate::Result;
 use crate::bits::Bits;
 use crate::nal::{NalHeader, OrderCount, Role};
@@ -29,12 +32,13 @@ pub fn unit_type(first: u8, second: u8, first_byte: u8) -> UnitType {
     }
 }
 
-pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
+/// Parses an SPS or PPS into `sets`, or parses a slice header up to the picture order count.
+pub fn read(bits: &mut Bits, sets: &mut ParameterSets) -> Result<PictureStart> {
     match bits.u(16)? >> 9 & 0x3f {
         33 => read_sequence_set(bits, sets)?,
         34 => {
             let id = bits.ue_up_to(MAX_SET_ID, "H.265 PPS id")?;
-            let set = PictureSet {
+            let set = PictureParameterSet {
                 sequence_set: bits.ue()?,
                 bits_after_type: (bits.u(2)? & 1).into(),
                 bits_before_type: bits.u(3)?.into(),
@@ -43,7 +47,7 @@ pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
         }
         kind => {
             bits.skip(1 + u64::from((16..=23).contains(&kind)))?;
-            let (sequence, picture) = sets.of_picture(bits.ue()?)?;
+            let (sequence, picture) = sets.lookup_by_pps_id(bits.ue()?)?;
             bits.skip(picture.bits_before_type)?;
             bits.skip_ue(1)?;
             bits.skip(picture.bits_after_type + sequence.bits_before_order)?;
@@ -60,18 +64,18 @@ pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
     Ok(None)
 }
 
-fn read_sequence_set(bits: &mut Bits, sets: &mut Sets) -> Result<()> {
-    let upper_layers = bits.u(8)? >> 1 & 7;
+fn read_sequence_set(bits: &mut Bits, sets: &mut ParameterSets) -> Result<()> {
+    let max_sub_layers_minus1 = bits.u(8)? >> 1 & 7;
     bits.skip(96)?;
-    if upper_layers > 0 {
+    if max_sub_layers_minus1 > 0 {
         let mut layer_bits = 0;
-        for _ in 0..upper_layers {
+        for _ in 0..max_sub_layers_minus1 {
             layer_bits += 88 * bits.u(1)? + 8 * bits.u(1)?;
         }
-        bits.skip((2 * (8 - upper_layers) + layer_bits).into())?;
+        bits.skip((2 * (8 - max_sub_layers_minus1) + layer_bits).into())?;
     }
     let id = bits.ue_up_to(MAX_SET_ID, "H.265 SPS id")?;
-    let mut set = SequenceSet::default();
+    let mut set = SequenceParameterSet::default();
     if bits.ue()? == 3 && bits.flag()? {
         set.bits_before_order = 2;
     }
@@ -82,7 +86,7 @@ fn read_sequence_set(bits: &mut Bits, sets: &mut Sets) -> Result<()> {
     bits.skip_ue(2)?;
     set.order_bits = Some(OrderCount::read_width(bits)?);
     if bits.flag()? {
-        bits.skip_ue(3 * u64::from(upper_layers))?;
+        bits.skip_ue(3 * u64::from(max_sub_layers_minus1))?;
     }
     bits.skip_ue(1)?;
     set.reorder = (bits.ue()? as usize).min(MAX_REORDER);

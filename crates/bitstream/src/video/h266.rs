@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! H.266 (VVC).
+//! H.266 (VVC) NAL unit classification, and header parsing up to the picture order count.
 
-use super::{MAX_REORDER, PictureSet, PictureStart, SequenceSet, Sets, UnitType};
+use super::{
+    MAX_REORDER, ParameterSets, PictureParameterSet, PictureStart, SequenceParameterSet, UnitType,
+};
 use crate::bits::Bits;
 use crate::nal::{OrderCount, Role};
 use crate::{Error, Result};
@@ -31,7 +33,8 @@ pub fn unit_type(first: u8, second: u8, first_byte: u8) -> UnitType {
     }
 }
 
-pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
+/// Parses an SPS or PPS into `sets`, or parses a picture header up to the picture order count.
+pub fn read(bits: &mut Bits, sets: &mut ParameterSets) -> Result<PictureStart> {
     match bits.u(16)? as u8 >> 3 {
         15 => {
             let id = bits.u(4)?;
@@ -40,9 +43,9 @@ pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
         }
         16 => {
             let id = bits.u(6)?;
-            let set = PictureSet {
+            let set = PictureParameterSet {
                 sequence_set: bits.u(4)?,
-                ..PictureSet::default()
+                ..PictureParameterSet::default()
             };
             sets.picture.insert(id, set);
         }
@@ -51,7 +54,7 @@ pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
             let random_access = bits.flag()?;
             bits.skip(1 + u64::from(random_access))?;
             bits.skip_if_flag(1)?;
-            let (sequence, _) = sets.of_picture(bits.ue()?)?;
+            let (sequence, _) = sets.lookup_by_pps_id(bits.ue()?)?;
             let count = sequence
                 .order_bits
                 .map(|width| OrderCount::read(bits, width));
@@ -61,12 +64,12 @@ pub fn read(bits: &mut Bits, sets: &mut Sets) -> Result<PictureStart> {
     Ok(None)
 }
 
-fn read_sequence_set(bits: &mut Bits) -> Result<SequenceSet> {
+fn read_sequence_set(bits: &mut Bits) -> Result<SequenceParameterSet> {
     bits.skip(4)?;
-    let upper_layers = bits.u(3)?;
+    let max_sub_layers_minus1 = bits.u(3)?;
     bits.skip(4)?;
     if bits.flag()? {
-        skip_profile(bits, upper_layers)?;
+        skip_profile_tier_level(bits, max_sub_layers_minus1)?;
     }
     bits.skip(1)?;
     bits.skip_if_flag(1)?;
@@ -79,14 +82,14 @@ fn read_sequence_set(bits: &mut Bits) -> Result<SequenceSet> {
     }
     bits.skip_ue(1)?;
     bits.skip(2)?;
-    Ok(SequenceSet {
+    Ok(SequenceParameterSet {
         order_bits: Some(bits.u(4)? + 4),
         reorder: MAX_REORDER,
-        ..SequenceSet::default()
+        ..SequenceParameterSet::default()
     })
 }
 
-fn skip_profile(bits: &mut Bits, upper_layers: u32) -> Result<()> {
+fn skip_profile_tier_level(bits: &mut Bits, max_sub_layers_minus1: u32) -> Result<()> {
     let align = |bits: &mut Bits| bits.skip(bits.position().wrapping_neg() % 8);
     bits.skip(18)?;
     if bits.flag()? {
@@ -95,7 +98,7 @@ fn skip_profile(bits: &mut Bits, upper_layers: u32) -> Result<()> {
         bits.skip(more_constraints.into())?;
     }
     align(bits)?;
-    let levels = bits.u(upper_layers)?.count_ones();
+    let levels = bits.u(max_sub_layers_minus1)?.count_ones();
     align(bits)?;
     bits.skip(8 * u64::from(levels))?;
     let sub_profiles = bits.u(8)?;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The video codecs of V3C components, as far as finding pictures and their output order.
+//! Parsing of the H.264, H.265 and H.266 streams in V3C video components, as far as needed to find
+//! picture boundaries and the output order of pictures.
 
 mod h264;
 mod h265;
@@ -13,9 +14,10 @@ use super::bits::Bits;
 use super::nal::{OrderCount, Role};
 use super::{Error, Result};
 
-/// No level of any of the codecs keeps more pictures waiting.
+/// The maximum picture reordering depth that any level of the three codecs allows.
 const MAX_REORDER: usize = 16;
-/// The fields that are read all come earlier than this.
+/// The number of bytes that are parsed from a parameter set or SEI NAL unit. All required fields
+/// lie within this length.
 const HEADER_BYTES: usize = 1024;
 const SLICE_HEADER_BYTES: usize = 32;
 const MAX_SET_ID: u32 = 255;
@@ -28,6 +30,7 @@ pub enum Codec {
 }
 
 impl Codec {
+    /// Classifies a NAL unit from its header and the first byte of its payload.
     pub fn unit_type(self, unit: &[u8]) -> UnitType {
         let byte = |at: usize| unit.get(at).copied().unwrap_or(0);
         match self {
@@ -37,7 +40,8 @@ impl Codec {
         }
     }
 
-    /// Tells the codec by the parameter set or delimiter that a stream opens with.
+    /// Detects the codec from the first NAL unit of a stream, which must be a parameter set, an
+    /// access unit delimiter or a similar leading unit.
     pub fn of_first_unit(unit: &[u8]) -> Option<Self> {
         match *unit {
             [0x40 | 0x42 | 0x46, 1, ..] => Some(Self::H265),
@@ -48,42 +52,54 @@ impl Codec {
     }
 }
 
-/// Where a picture stands in output order.
+/// The information that determines the position of a video picture in output order.
 #[derive(Debug, Clone, Copy)]
 pub struct Order {
-    /// `None` if pictures are output as they are decoded.
+    /// The picture order count (POC), or `None` if pictures are output in decoding order.
     pub count: Option<OrderCount>,
-    /// All earlier pictures are output before this one.
+    /// Whether this picture resets the order count, so that all earlier pictures are output before
+    /// it.
     pub restarts: bool,
+    /// Whether this is a random access skipped leading (RASL) picture.
     pub skipped_leading: bool,
-    /// How many pictures may come before one and yet be output after it.
+    /// The maximum number of pictures that can precede a picture in decoding order and follow it in
+    /// output order.
     pub reorder: usize,
 }
 
+/// The fields of a sequence parameter set (SPS) that are needed to read and use the picture order
+/// count.
 #[derive(Debug, Clone, Copy, Default)]
-struct SequenceSet {
+struct SequenceParameterSet {
+    /// The number of order count LSBs in a slice header, or `None` if they are not coded.
     order_bits: Option<u32>,
     reorder: usize,
-    /// Of fields that come before the order count in a slice header.
+    /// The total width of the SPS-dependent slice header fields that precede the order count.
     bits_before_order: u64,
     may_have_fields: bool,
 }
 
+/// The fields of a picture parameter set (PPS) that are needed to locate the picture order count in
+/// a slice header.
 #[derive(Debug, Clone, Copy, Default)]
-struct PictureSet {
+struct PictureParameterSet {
     sequence_set: u32,
+    /// The number of extra slice header bits before `slice_type` (H.265 only).
     bits_before_type: u64,
+    /// The width of the optional `pic_output_flag` after `slice_type` (H.265 only).
     bits_after_type: u64,
 }
 
+/// The sequence and picture parameter sets received so far, by ID.
 #[derive(Debug, Default)]
-struct Sets {
-    sequence: BTreeMap<u32, SequenceSet>,
-    picture: BTreeMap<u32, PictureSet>,
+struct ParameterSets {
+    sequence: BTreeMap<u32, SequenceParameterSet>,
+    picture: BTreeMap<u32, PictureParameterSet>,
 }
 
-impl Sets {
-    fn of_picture(&self, id: u32) -> Result<(SequenceSet, PictureSet)> {
+impl ParameterSets {
+    /// Returns the PPS with the given `id`, and the SPS that it refers to.
+    fn lookup_by_pps_id(&self, id: u32) -> Result<(SequenceParameterSet, PictureParameterSet)> {
         let missing = || Error::Missing("parameter set of a video picture");
         let picture = self.picture.get(&id).ok_or_else(missing)?;
         let sequence = self
@@ -94,37 +110,39 @@ impl Sets {
     }
 }
 
-/// What the header of a NAL unit tells.
+/// The classification of a video NAL unit, derived from its header and first payload byte.
 #[derive(Debug, Clone, Copy)]
 pub struct UnitType {
     pub role: Role,
-    /// It is the first slice of a picture, or the picture header.
+    /// Whether the NAL unit starts a picture, as its first slice or its picture header.
     pub opens_picture: bool,
-    /// It is of a leading picture that refers to pictures before its random access point (RASL).
+    /// Whether the NAL unit belongs to a random access skipped leading (RASL) picture, which refers
+    /// to pictures before its random access point.
     pub skipped_leading: bool,
     ends_sequence: bool,
     restarts_order: bool,
 }
 
+/// Parses the NAL units of a video stream to find the start and the order count of each picture.
 #[derive(Debug)]
 pub struct PictureReader {
     codec: Codec,
-    sets: Sets,
+    sets: ParameterSets,
     count: Option<OrderCount>,
     reorder: usize,
     sequence_ended: bool,
-    recovery: h264::Recovery,
+    recovery: h264::RecoveryPointTracker,
 }
 
 impl PictureReader {
     pub fn new(codec: Codec) -> Self {
         Self {
             codec,
-            sets: Sets::default(),
+            sets: ParameterSets::default(),
             count: None,
             reorder: 0,
             sequence_ended: false,
-            recovery: h264::Recovery::default(),
+            recovery: h264::RecoveryPointTracker::default(),
         }
     }
 
@@ -132,7 +150,8 @@ impl PictureReader {
         self.codec
     }
 
-    /// Takes every NAL unit in decoding order. The error is of a header that cannot be read.
+    /// Parses one NAL unit, and returns its classification together with any error from parsing its
+    /// header. The caller must pass every NAL unit of the stream in decoding order.
     pub fn read(&mut self, unit: &[u8]) -> (UnitType, Result<()>) {
         let mut kind = self.codec.unit_type(unit);
         let result = self.read_header(unit, kind);
@@ -167,7 +186,8 @@ impl PictureReader {
         Ok(())
     }
 
-    /// The order of the picture whose first slice, of type `kind`, was read last.
+    /// Returns the output order information of the current picture. `kind` is the classification of
+    /// that picture's first slice, which must be the slice that was read last.
     pub fn order(&mut self, kind: UnitType) -> Order {
         Order {
             count: self.count,
@@ -178,10 +198,11 @@ impl PictureReader {
     }
 }
 
-/// The sequence parameter set and order count of a picture, if the unit opens one.
-type PictureStart = Option<(SequenceSet, Option<OrderCount>)>;
+/// The SPS and order count of the picture that a NAL unit starts, or `None` if the NAL unit does
+/// not start a picture.
+type PictureStart = Option<(SequenceParameterSet, Option<OrderCount>)>;
 
-/// The NAL units of a byte stream (Annex B of the video standards).
+/// Splits an Annex B byte stream into NAL units, without start codes or trailing zero bytes.
 pub fn byte_stream_units(data: &[u8]) -> impl Iterator<Item = &[u8]> {
     let mut ends = memchr::memmem::find_iter(data, &[0, 0, 1])
         .chain([data.len()])

@@ -1,19 +1,20 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Slices with nothing in them: every coding unit is as large as it can be, and is skipped, or in
-//! an I slice predicted without a residual.
+//! Generation of blank H.265 slices. Every coding unit has the largest possible size. Coding units
+//! are skipped in P and B slices, and intra predicted without a residual in I slices.
 
 use std::ops::Range;
 
 use super::cabac::{Context, Encoder};
-use super::grid::Grid;
+use super::grid::CtbGrid;
 use super::header::SliceHeader;
 use crate::Result;
 use crate::bits::{BitSink, Bits};
 
-/// The contexts that are used. Some are followed by others of the same syntax element.
+/// The CABAC-coded syntax elements of a blank slice. Each discriminant is the index of the
+/// element's first context, and any further contexts of that element follow directly.
 #[derive(Clone, Copy)]
-enum Element {
+enum SyntaxElement {
     SaoMerge,
     SaoType,
     SplitUnit,
@@ -28,9 +29,9 @@ enum Element {
     SplitTransform = 14,
 }
 
-/// For each initialisation type, in the order of [`Element`] (tables 9-5 to 9-23). 154 stands
-/// where a context is not used.
-const INITIAL: [[u8; 17]; 3] = [
+/// The initial context values for each CABAC initialisation type, indexed by [`SyntaxElement`]
+/// (H.265 tables 9-5 to 9-23). Unused contexts have the placeholder value 154.
+const CONTEXT_INIT_VALUES: [[u8; 17]; 3] = [
     [
         153, 200, 139, 154, 154, 184, 184, 63, 94, 111, 141, 154, 154, 154, 153, 138, 138,
     ],
@@ -42,16 +43,18 @@ const INITIAL: [[u8; 17]; 3] = [
     ],
 ];
 
-struct Writer<'a> {
+/// Writes the CABAC-coded slice data of a blank slice.
+struct SliceDataWriter<'a> {
     header: &'a SliceHeader<'a>,
     encoder: Encoder,
     contexts: [Context; 17],
-    /// Whether the coding tree blocks to the left and above are of this slice and tile.
+    /// Whether the coding tree blocks to the left and above are available, which means that they
+    /// are in the same slice and tile.
     neighbours: [bool; 2],
 }
 
-impl Writer<'_> {
-    fn put(&mut self, element: Element, increment: u32, bin: bool) {
+impl SliceDataWriter<'_> {
+    fn encode_bin(&mut self, element: SyntaxElement, increment: u32, bin: bool) {
         self.encoder.decision(
             &mut self.contexts[element as usize + increment as usize],
             bin,
@@ -61,10 +64,10 @@ impl Writer<'_> {
     fn sao(&mut self) {
         let components = self.header.sao.into_iter().filter(|&is_on| is_on).count();
         if components > 0 && self.neighbours != [false; 2] {
-            return self.put(Element::SaoMerge, 0, true);
+            return self.encode_bin(SyntaxElement::SaoMerge, 0, true);
         }
         for _ in 0..components {
-            self.put(Element::SaoType, 0, false);
+            self.encode_bin(SyntaxElement::SaoType, 0, false);
         }
     }
 
@@ -72,7 +75,7 @@ impl Writer<'_> {
         let sequence = self.header.sequence;
         let splits = size > sequence.transform.1;
         if !splits && size > sequence.transform.0 && depth < sequence.intra_depth {
-            self.put(Element::SplitTransform, 5 - size, false);
+            self.encode_bin(SyntaxElement::SplitTransform, 5 - size, false);
         }
         if depth == 0 && sequence.chroma > 0 {
             let count = if sequence.chroma == 2 && (!splits || size == 3) {
@@ -81,7 +84,7 @@ impl Writer<'_> {
                 2
             };
             for _ in 0..count {
-                self.put(Element::ChromaResidual, 0, false);
+                self.encode_bin(SyntaxElement::ChromaResidual, 0, false);
             }
         }
         if splits {
@@ -89,14 +92,14 @@ impl Writer<'_> {
                 self.transform_tree(size - 1, depth + 1);
             }
         } else {
-            self.put(Element::LumaResidual, (depth == 0).into(), false)
+            self.encode_bin(SyntaxElement::LumaResidual, (depth == 0).into(), false)
         }
     }
 
     fn coding_unit(&mut self, corner: [u32; 2], size: u32) {
         let sequence = self.header.sequence;
         if self.header.picture.bypass {
-            self.put(Element::Bypass, 0, false);
+            self.encode_bin(SyntaxElement::Bypass, 0, false);
         }
         if self.header.init_type > 0 {
             let has_neighbour = |axis: usize| {
@@ -104,36 +107,41 @@ impl Writer<'_> {
                     self.neighbours[axis] || !corner[axis].is_multiple_of(1 << sequence.coding.1),
                 )
             };
-            self.put(Element::Skip, has_neighbour(0) + has_neighbour(1), true);
+            self.encode_bin(
+                SyntaxElement::Skip,
+                has_neighbour(0) + has_neighbour(1),
+                true,
+            );
             if self.header.merge_candidates > 1 {
-                self.put(Element::MergeIndex, 0, false);
+                self.encode_bin(SyntaxElement::MergeIndex, 0, false);
             }
             return;
         }
         if size == sequence.coding.0 {
-            self.put(Element::PartMode, 0, true);
+            self.encode_bin(SyntaxElement::PartMode, 0, true);
         }
         if sequence
             .pcm
             .is_some_and(|(least, most)| (least..=most).contains(&size))
         {
-            self.encoder.go_on();
+            self.encoder.encode_terminate_zero();
         }
-        self.put(Element::LumaMode, 0, true);
+        self.encode_bin(SyntaxElement::LumaMode, 0, true);
         self.encoder.bypass_zero();
         if sequence.chroma > 0 {
-            self.put(Element::ChromaMode, 0, false);
+            self.encode_bin(SyntaxElement::ChromaMode, 0, false);
         }
         self.transform_tree(size, 0);
     }
 
-    /// Only the picture's edge splits a block, so no neighbour is deeper and the context is the first.
+    /// Writes a coding quadtree. A block is split only where it crosses the picture edge, so no
+    /// neighbour has a greater depth and `split_cu_flag` always uses its first context.
     fn quadtree(&mut self, [x, y]: [u32; 2], size: u32) {
         let (width, height) = self.header.sequence.size;
         let half = 1 << (size - 1);
         if x + 2 * half <= width && y + 2 * half <= height {
             if size > self.header.sequence.coding.0 {
-                self.put(Element::SplitUnit, 0, false);
+                self.encode_bin(SyntaxElement::SplitUnit, 0, false);
             }
             return self.coding_unit([x, y], size);
         }
@@ -145,7 +153,8 @@ impl Writer<'_> {
     }
 }
 
-/// Adds emulation prevention to data that follows a byte other than 0.
+/// Inserts emulation prevention bytes into `data`. The byte that precedes `data` in the NAL unit
+/// must not be 0.
 fn escape(data: &[u8]) -> Vec<u8> {
     let mut out = Vec::with_capacity(data.len());
     for &byte in data {
@@ -157,10 +166,11 @@ fn escape(data: &[u8]) -> Vec<u8> {
     out
 }
 
-/// The data of each tile, or with wavefronts of each row.
-fn substreams(header: &SliceHeader, grid: &Grid, places: Range<usize>) -> Vec<Vec<u8>> {
-    let initial = INITIAL[header.init_type].map(|value| Context::new(value, header.qp));
-    let mut writer = Writer {
+/// Encodes the slice data, and returns one substream for each tile or, with wavefront parallel
+/// processing, for each row of coding tree blocks.
+fn substreams(header: &SliceHeader, grid: &CtbGrid, addresses: Range<usize>) -> Vec<Vec<u8>> {
+    let initial = CONTEXT_INIT_VALUES[header.init_type].map(|value| Context::new(value, header.qp));
+    let mut writer = SliceDataWriter {
         header,
         encoder: Encoder::default(),
         contexts: initial,
@@ -169,17 +179,17 @@ fn substreams(header: &SliceHeader, grid: &Grid, places: Range<usize>) -> Vec<Ve
     let mut done = Vec::new();
     let mut saved = None;
     let size = header.sequence.coding.1;
-    for place in places.clone() {
-        let block = grid.blocks[place];
-        let before = place - places.start;
+    for address in addresses.clone() {
+        let block = grid.blocks[address];
+        let before = address - addresses.start;
         let column = block.x - block.corner.0;
         if before > 0 {
-            writer.encoder.go_on();
-            if grid.opens_tile(place) || (header.picture.wavefronts && column == 0) {
+            writer.encoder.encode_terminate_zero();
+            if grid.is_first_in_tile(address) || (header.picture.wavefronts && column == 0) {
                 done.push(escape(&std::mem::take(&mut writer.encoder).finish()));
                 writer.contexts = saved
                     .take()
-                    .filter(|_| !grid.opens_tile(place))
+                    .filter(|_| !grid.is_first_in_tile(address))
                     .unwrap_or(initial);
             }
         }
@@ -197,9 +207,10 @@ fn substreams(header: &SliceHeader, grid: &Grid, places: Range<usize>) -> Vec<Ve
     done
 }
 
-/// The NAL unit of a slice with `header` over these `places` of the grid.
-pub fn slice(header: &SliceHeader, grid: &Grid, places: Range<usize>) -> Result<Vec<u8>> {
-    let parts = substreams(header, grid, places);
+/// Builds the NAL unit of a blank slice that reuses `header` and covers the coding tree blocks at
+/// the tile scan `addresses`.
+pub fn slice(header: &SliceHeader, grid: &CtbGrid, addresses: Range<usize>) -> Result<Vec<u8>> {
+    let substreams = substreams(header, grid, addresses);
     let mut start = Vec::new();
     let mut sink = BitSink::new(&mut start);
     sink.copy(
@@ -207,9 +218,9 @@ pub fn slice(header: &SliceHeader, grid: &Grid, places: Range<usize>) -> Result<
         header.len,
     )?;
     if header.picture.tiles.is_some() || header.picture.wavefronts {
-        let offsets: Vec<_> = parts[..parts.len() - 1]
+        let offsets: Vec<_> = substreams[..substreams.len() - 1]
             .iter()
-            .map(|part| part.len() as u32 - 1)
+            .map(|substream| substream.len() as u32 - 1)
             .collect();
         sink.ue(offsets.len() as u32);
         if let Some(width) = offsets.iter().map(|offset| (offset | 1).ilog2() + 1).max() {
@@ -224,5 +235,5 @@ pub fn slice(header: &SliceHeader, grid: &Grid, places: Range<usize>) -> Result<
     }
     sink.flag(true);
     sink.finish();
-    Ok([escape(&start), parts.concat()].concat())
+    Ok([escape(&start), substreams.concat()].concat())
 }

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The arithmetic encoder of H.265 (section 9.3).
+//! The CABAC arithmetic encoder of H.265 (section 9.3).
 
-/// Table 9-46: the range of the less probable symbol, by state and by quarter of the whole range.
+/// The range of the least probable symbol (LPS), indexed by probability state and by quantised
+/// current range (H.265 table 9-46).
 #[rustfmt::skip]
 const LPS_RANGE: [[u8; 4]; 63] = [
     [128, 176, 208, 240], [128, 167, 197, 227], [128, 158, 187, 216], [123, 150, 178, 205], [116, 142, 169, 195],
@@ -20,17 +21,18 @@ const LPS_RANGE: [[u8; 4]; 63] = [
     [6, 8, 9, 11], [6, 7, 9, 10], [6, 7, 8, 9],
 ];
 
-/// Table 9-47: the state after the less probable symbol.
-const AFTER_LPS: [u8; 63] = [
+/// The next probability state after coding the least probable symbol (H.265 table 9-47).
+const NEXT_STATE_LPS: [u8; 63] = [
     0, 0, 1, 2, 2, 4, 4, 5, 6, 7, 8, 9, 9, 11, 11, 12, 13, 13, 15, 15, 16, 16, 18, 18, 19, 19, 21,
     21, 22, 22, 23, 24, 24, 25, 26, 26, 27, 27, 28, 29, 29, 30, 30, 30, 31, 32, 32, 33, 33, 33, 34,
     34, 35, 35, 35, 36, 36, 36, 37, 37, 37, 38, 38,
 ];
 
+/// A CABAC context variable: the probability state and the most probable symbol (MPS).
 #[derive(Debug, Clone, Copy)]
 pub struct Context {
     state: u8,
-    likely: bool,
+    mps: bool,
 }
 
 impl Context {
@@ -40,18 +42,19 @@ impl Context {
         let start = (((slope * qp.clamp(0, 51)) >> 4) + offset).clamp(1, 126) as u8;
         Self {
             state: if start > 63 { start - 64 } else { 63 - start },
-            likely: start > 63,
+            mps: start > 63,
         }
     }
 }
 
+/// A CABAC encoder for one substream of slice data.
 #[derive(Debug)]
 pub struct Encoder {
     low: u32,
     range: u32,
-    /// Bits that wait for a carry.
+    /// The number of outstanding bits, whose value depends on a carry that is not yet known.
     outstanding: usize,
-    /// The first is not sent.
+    /// The output bits. The first bit is not written to the bitstream.
     bits: Vec<bool>,
 }
 
@@ -75,8 +78,9 @@ impl Encoder {
         ));
     }
 
-    /// Settles the top bit of `low`, whose half is `half`.
-    fn settle(&mut self, half: u32) {
+    /// Outputs the top bit of `low`, or counts it as outstanding if a carry could still change it.
+    /// `half` is half of that bit's weight.
+    fn output_top_bit(&mut self, half: u32) {
         if self.low >= 2 * half {
             self.low -= 2 * half;
             self.put(true);
@@ -90,41 +94,44 @@ impl Encoder {
 
     fn renormalise(&mut self) {
         while self.range < 256 {
-            self.settle(256);
+            self.output_top_bit(256);
             self.low <<= 1;
             self.range <<= 1;
         }
     }
 
+    /// Encodes a context-coded bin, and updates `context`.
     pub fn decision(&mut self, context: &mut Context, bin: bool) {
-        let unlikely =
+        let lps_range =
             u32::from(LPS_RANGE[usize::from(context.state)][(self.range >> 6 & 3) as usize]);
-        self.range -= unlikely;
-        if bin == context.likely {
+        self.range -= lps_range;
+        if bin == context.mps {
             context.state = (context.state + 1).min(62);
         } else {
             self.low += self.range;
-            self.range = unlikely;
+            self.range = lps_range;
             *context = Context {
-                state: AFTER_LPS[usize::from(context.state)],
-                likely: context.likely != (context.state == 0),
+                state: NEXT_STATE_LPS[usize::from(context.state)],
+                mps: context.mps != (context.state == 0),
             };
         }
         self.renormalise();
     }
 
+    /// Encodes a bypass bin with the value 0.
     pub fn bypass_zero(&mut self) {
         self.low <<= 1;
-        self.settle(512);
+        self.output_top_bit(512);
     }
 
-    /// A terminating bin of 0.
-    pub fn go_on(&mut self) {
+    /// Encodes a terminating bin with the value 0, which means that the CABAC data continues.
+    pub fn encode_terminate_zero(&mut self) {
         self.range -= 2;
         self.renormalise();
     }
 
-    /// A terminating bin of 1, with the set bit and the zeros that end the data.
+    /// Encodes a terminating bin with the value 1, flushes the encoder, and returns the bytes
+    /// including the stop bit and the zero bits for byte alignment.
     pub fn finish(mut self) -> Vec<u8> {
         self.low = self.low + self.range - 2;
         self.range = 2;

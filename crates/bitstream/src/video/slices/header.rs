@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! H.265 slice segment headers (section 7.3.6), up to their entry points.
+//! Parsing of H.265 slice segment headers (section 7.3.6), up to the entry point offsets.
 
-use super::sets::{PictureSet, SequenceSet, Sets, read_reference_set};
+use super::sets::{ParameterSets, PictureParameterSet, SequenceParameterSet, read_reference_set};
 use crate::Error::{Invalid, Unsupported};
 use crate::Result;
 use crate::bits::{Bits, ceil_log2};
@@ -10,31 +10,37 @@ use crate::bits::{Bits, ceil_log2};
 const B_SLICE: u32 = 0;
 const I_SLICE: u32 = 2;
 
+/// The fields of an independent slice segment header that are needed to write a blank slice.
 #[derive(Debug)]
 pub struct SliceHeader<'a> {
-    /// The NAL unit without emulation prevention, and its bits before the entry points.
+    /// The start of the NAL unit, with emulation prevention bytes removed.
     pub data: Vec<u8>,
+    /// The number of bits in `data` before the entry point offsets.
     pub len: u64,
-    pub sequence: &'a SequenceSet,
-    pub picture: &'a PictureSet,
-    /// Of its first coding tree block, in raster order.
+    pub sequence: &'a SequenceParameterSet,
+    pub picture: &'a PictureParameterSet,
+    /// The raster scan address of the first coding tree block of the slice.
     pub address: usize,
-    /// Which initial values its contexts have: 0 in an I slice.
+    /// The CABAC initialisation type, which selects the initial context values. It is 0 for I
+    /// slices.
     pub init_type: usize,
     pub qp: i64,
-    /// For luma and for chroma.
+    /// Whether sample adaptive offset (SAO) is enabled for luma and for chroma.
     pub sao: [bool; 2],
     pub merge_candidates: u32,
     pub filters_across_slices: bool,
 }
 
-pub enum Segment<'a> {
+/// An H.265 slice segment. A dependent segment inherits the header of the preceding independent
+/// one.
+pub enum SliceSegment<'a> {
     Independent(Box<SliceHeader<'a>>),
     Dependent,
 }
 
-/// Returns how many pictures the slice may refer to.
-fn read_references(bits: &mut Bits, sequence: &SequenceSet) -> Result<usize> {
+/// Parses the reference picture sets of a slice header, and returns the number of pictures that the
+/// slice can use as references.
+fn read_references(bits: &mut Bits, sequence: &SequenceParameterSet) -> Result<usize> {
     bits.skip(sequence.order_bits.into())?;
     let sets = &sequence.short_term;
     let mut count = if bits.flag()? {
@@ -128,20 +134,21 @@ impl SliceHeader<'_> {
     }
 }
 
-pub fn read(data: Vec<u8>, sets: &Sets) -> Result<Segment<'_>> {
+/// Parses the slice segment header in `data`, a NAL unit without emulation prevention bytes.
+pub fn read(data: Vec<u8>, sets: &ParameterSets) -> Result<SliceSegment<'_>> {
     let bits = &mut Bits::new(&data, "H.265 slice header");
     let kind = bits.u(7)? & 0x3f;
     let layer = bits.u(9)? >> 3;
     if layer > 0 || matches!(kind, 8 | 9) {
         return Err(Unsupported(
-            "it has several layers, or pictures that refer to those before a random access point",
+            "the H.265 stream has multiple layers or RASL (skipped leading) pictures",
         ));
     }
     let is_first = bits.flag()?;
     bits.skip((16..=23).contains(&kind).into())?;
-    let (sequence, picture) = sets.of_slice(bits.ue()?)?;
+    let (sequence, picture) = sets.lookup_by_pps_id(bits.ue()?)?;
     if !is_first && picture.dependent_segments && bits.flag()? {
-        return Ok(Segment::Dependent);
+        return Ok(SliceSegment::Dependent);
     }
     let blocks = [sequence.size.0, sequence.size.1]
         .map(|side| u64::from(side.div_ceil(1 << sequence.coding.1)));
@@ -183,7 +190,7 @@ pub fn read(data: Vec<u8>, sets: &Sets) -> Result<Segment<'_>> {
     bits.skip_ue(2 * u64::from(picture.has_chroma_offsets))?;
     bits.skip(picture.chroma_offset_list.into())?;
     header.read_filters(bits)?;
-    Ok(Segment::Independent(Box::new(SliceHeader {
+    Ok(SliceSegment::Independent(Box::new(SliceHeader {
         len: bits.position(),
         data,
         ..header

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Leaves slices of H.265 pictures out, and puts the least that is valid in their place.
+//! Replaces the H.265 slices outside a region of interest with minimal valid slices.
 
 mod blank;
 mod cabac;
@@ -12,50 +12,61 @@ use super::{byte_stream_units, unescape};
 use crate::Error::{Invalid, Unsupported};
 use crate::Result;
 use crate::v3c::Rectangle;
-use grid::Grid;
-use header::{Segment, SliceHeader};
-use sets::Sets;
+use grid::CtbGrid;
+use header::{SliceHeader, SliceSegment};
+use sets::ParameterSets;
 
 const SUFFIX_SEI: u8 = 40;
 const PICTURE_HASH: u8 = 132;
-/// No slice header that an encoder writes is longer, up to its entry points.
+/// The number of bytes that are parsed from a slice NAL unit. In practice, the slice header fields
+/// before the entry point offsets always fit in this length.
 const MAX_HEADER_LEN: usize = 2048;
 
-/// The parts of a picture that are wanted, in an atlas of `size` that the picture is scaled to.
+/// The region of interest of a video picture, as rectangles in atlas coordinates. `size` is the
+/// width and height of the atlas, to which the picture is scaled.
 #[derive(Debug, Clone, Default)]
 pub struct Wanted {
     pub size: (u32, u32),
     pub rectangles: Vec<Rectangle>,
 }
 
+/// Rewrites H.265 access units, replacing the slices outside a region of interest with blank
+/// slices.
 #[derive(Debug, Default)]
 pub struct SliceCutter {
-    sets: Sets,
+    sets: ParameterSets,
 }
 
-fn kind(unit: &[u8]) -> u8 {
+fn nal_unit_type(unit: &[u8]) -> u8 {
     unit[0] >> 1 & 0x3f
 }
 
 impl SliceCutter {
-    /// Takes each access unit as a byte stream. Returns it with only the slices that touch what is
-    /// `wanted`, unless that is all of them. The error says why it cannot be cut.
+    /// Replaces the slices of `access_unit` that do not overlap `wanted` with blank slices. The
+    /// caller must pass every access unit, in Annex B format, so that parameter sets are tracked.
+    ///
+    /// Returns the rewritten access unit, or `None` if no slice needs to be replaced. An error
+    /// gives the reason why the slices of this stream cannot be replaced.
     pub fn cut(&mut self, access_unit: &[u8], wanted: Option<&Wanted>) -> Result<Option<Vec<u8>>> {
         let units: Vec<_> = byte_stream_units(access_unit)
             .filter(|unit| unit.len() > 2)
             .collect();
         let read = units
             .iter()
-            .map(|unit| self.sets.read(kind(unit), unit))
+            .map(|unit| self.sets.read(nal_unit_type(unit), unit))
             .fold(Ok(()), Result::and);
         let Some(wanted) = wanted else {
             return Ok(None);
         };
         read?;
 
-        // Each slice, with the units of its segments.
+        // The header of each slice, and the indices in `units` of its slice segments.
         let mut slices: Vec<(SliceHeader, Vec<usize>)> = Vec::new();
-        for (place, unit) in units.iter().enumerate().filter(|(_, unit)| kind(unit) < 32) {
+        for (index, unit) in units
+            .iter()
+            .enumerate()
+            .filter(|(_, unit)| nal_unit_type(unit) < 32)
+        {
             match (
                 header::read(
                     unescape(&unit[..unit.len().min(MAX_HEADER_LEN)]),
@@ -63,19 +74,21 @@ impl SliceCutter {
                 )?,
                 slices.last_mut(),
             ) {
-                (Segment::Independent(header), _) => slices.push((*header, vec![place])),
-                (Segment::Dependent, Some((_, places))) => places.push(place),
-                (Segment::Dependent, None) => return Err(Invalid("first H.265 slice segment", 0)),
+                (SliceSegment::Independent(header), _) => slices.push((*header, vec![index])),
+                (SliceSegment::Dependent, Some((_, indices))) => indices.push(index),
+                (SliceSegment::Dependent, None) => {
+                    return Err(Invalid("first H.265 slice segment", 0));
+                }
             }
         }
         let Some((first, _)) = slices.first() else {
             return Ok(None);
         };
-        let grid = Grid::new(first.sequence, first.picture)?;
+        let grid = CtbGrid::new(first.sequence, first.picture)?;
         let mut starts = slices
             .iter()
             .map(|(header, _)| {
-                grid.place_of(header.address)
+                grid.tile_scan_address(header.address)
                     .filter(|_| header.picture.id == first.picture.id)
             })
             .collect::<Option<Vec<_>>>();
@@ -84,13 +97,13 @@ impl SliceCutter {
         }
         let starts = starts.filter(|starts| starts[0] == 0 && starts.is_sorted_by(|a, b| a < b));
         let starts = starts.ok_or(Unsupported(
-            "its slices are not in order, or have several picture parameter sets",
+            "the slices of a picture are out of order or use different picture parameter sets",
         ))?;
 
-        let is_touched = grid.touched(first.sequence, wanted);
+        let in_region = grid.region_mask(first.sequence, wanted);
         let is_kept: Vec<_> = starts
             .windows(2)
-            .map(|ends| is_touched[ends[0]..ends[1]].contains(&true))
+            .map(|ends| in_region[ends[0]..ends[1]].contains(&true))
             .collect();
         if !is_kept.contains(&false) {
             return if slices.len() == 1 {
@@ -102,34 +115,36 @@ impl SliceCutter {
         let are_tiles = !first.picture.filters_across_tiles
             && starts[..slices.len()]
                 .iter()
-                .all(|&start| grid.opens_tile(start));
+                .all(|&start| grid.is_first_in_tile(start));
         if !are_tiles
             && slices
                 .iter()
                 .any(|(header, _)| header.filters_across_slices)
         {
-            return Err(Unsupported("its loop filters cross the borders of slices"));
+            return Err(Unsupported("the in-loop filters cross slice boundaries"));
         }
 
-        let mut stand_ins: Vec<Option<Vec<u8>>> = units
+        let mut replacements: Vec<Option<Vec<u8>>> = units
             .iter()
-            .map(|unit| (kind(unit) == SUFFIX_SEI && unit[2] == PICTURE_HASH).then(Vec::new))
+            .map(|unit| {
+                (nal_unit_type(unit) == SUFFIX_SEI && unit[2] == PICTURE_HASH).then(Vec::new)
+            })
             .collect();
-        for (((header, places), ends), _) in slices
+        for (((header, indices), ends), _) in slices
             .iter()
             .zip(starts.windows(2))
             .zip(is_kept)
             .filter(|(_, is_kept)| !is_kept)
         {
-            for &place in places {
-                stand_ins[place] = Some(Vec::new());
+            for &index in indices {
+                replacements[index] = Some(Vec::new());
             }
-            stand_ins[places[0]] = Some(blank::slice(header, &grid, ends[0]..ends[1])?);
+            replacements[indices[0]] = Some(blank::slice(header, &grid, ends[0]..ends[1])?);
         }
         let kept = units
             .iter()
-            .zip(&stand_ins)
-            .map(|(unit, stand_in)| stand_in.as_deref().unwrap_or(unit))
+            .zip(&replacements)
+            .map(|(unit, replacement)| replacement.as_deref().unwrap_or(unit))
             .filter(|unit| !unit.is_empty());
         Ok(Some(
             kept.flat_map(|unit| [&[0, 0, 0, 1], unit])

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! H.265 parameter sets, as far as slice headers and blank slices depend on them.
+//! Parsing of the H.265 parameter set fields that are needed to parse slice headers and to write
+//! blank slices.
 
 use std::collections::BTreeMap;
 
@@ -12,46 +13,58 @@ use crate::video::unescape;
 const MAX_SET_LEN: usize = 1 << 14;
 const MAX_SIDE: u32 = 16_888;
 const MAX_REFERENCES: u32 = 16;
-/// The range extensions. Later profiles add tools to every coding unit.
-const LAST_PROFILE: u32 = 4;
+/// The highest supported `general_profile_idc`, which is the range extensions profile. Later
+/// profiles add coding tools that change the syntax of every coding unit.
+const MAX_PROFILE_IDC: u32 = 4;
 
-/// Each picture's distance in order count, those before first, and whether this one refers to it.
-pub type ReferenceSet = Vec<(i64, bool)>;
+/// A short-term reference picture set. Each entry holds a picture order count delta, and whether
+/// the current picture uses that picture as a reference. Negative deltas come first.
+pub type ShortTermRefPicSet = Vec<(i64, bool)>;
 
+/// The required fields of an H.265 sequence parameter set (SPS).
 #[derive(Debug, Clone, Default)]
-pub struct SequenceSet {
+pub struct SequenceParameterSet {
+    /// The value of `chroma_format_idc`.
     pub chroma: u32,
     pub size: (u32, u32),
-    /// Without what is cropped at the right and the bottom.
+    /// The picture size after cropping to the conformance window at the right and bottom edges.
     pub visible: (u32, u32),
+    /// The number of picture order count LSBs in a slice header.
     pub order_bits: u32,
-    /// The least and the greatest size of each kind of block, as powers of two.
+    /// The log2 of the minimum and maximum coding block size. The maximum is the CTB size.
     pub coding: (u32, u32),
+    /// The log2 of the minimum and maximum transform block size.
     pub transform: (u32, u32),
+    /// The log2 of the minimum and maximum PCM block size, if PCM is enabled.
     pub pcm: Option<(u32, u32)>,
     pub intra_depth: u32,
     pub sao: bool,
-    pub short_term: Vec<ReferenceSet>,
-    /// If there are long-term references: whether each listed one is referred to.
+    pub short_term: Vec<ShortTermRefPicSet>,
+    /// For each long-term reference picture listed in the SPS, whether the current picture uses it.
+    /// This is `None` if long-term references are disabled.
     pub long_term: Option<Vec<bool>>,
     pub temporal_prediction: bool,
 }
 
+/// The required fields of an H.265 picture parameter set (PPS).
 #[derive(Debug, Clone, Default)]
-pub struct PictureSet {
+pub struct PictureParameterSet {
     pub id: u32,
     sequence: u32,
     pub dependent_segments: bool,
     pub has_output_flag: bool,
     pub extra_bits: u32,
     pub has_cabac_init: bool,
+    /// The default number of active references in lists 0 and 1.
     pub references: [u32; 2],
     pub qp: i64,
     pub has_chroma_offsets: bool,
-    /// In P and in B slices.
+    /// Whether weighted prediction is enabled for P slices and for B slices.
     pub weighted: [bool; 2],
+    /// The value of `transquant_bypass_enabled_flag`.
     pub bypass: bool,
-    /// The columns and rows of tiles, and all their sizes but the last unless they are uniform.
+    /// The tile columns and the tile rows, if tiles are enabled. Each entry holds the tile count
+    /// and the sizes in CTBs of all tiles but the last. The sizes are empty for uniform spacing.
     pub tiles: Option<[(u32, Vec<u32>); 2]>,
     pub wavefronts: bool,
     pub filters_across_tiles: bool,
@@ -63,14 +76,16 @@ pub struct PictureSet {
     pub chroma_offset_list: bool,
 }
 
+/// The H.265 sequence and picture parameter sets received so far, by ID.
 #[derive(Debug, Default)]
-pub struct Sets {
-    sequence: BTreeMap<u32, SequenceSet>,
-    picture: BTreeMap<u32, PictureSet>,
+pub struct ParameterSets {
+    sequence: BTreeMap<u32, SequenceParameterSet>,
+    picture: BTreeMap<u32, PictureParameterSet>,
 }
 
-impl Sets {
-    /// A set that cannot be read takes the one it replaces with it.
+impl ParameterSets {
+    /// Stores `unit` if its NAL unit type `kind` is SPS or PPS. If parsing fails, all stored
+    /// parameter sets of that type are discarded, because the unit may have replaced any of them.
     pub fn read(&mut self, kind: u8, unit: &[u8]) -> Result<()> {
         if !matches!(kind, 33 | 34) {
             return Ok(());
@@ -87,7 +102,11 @@ impl Sets {
         Ok(())
     }
 
-    pub fn of_slice(&self, id: u32) -> Result<(&SequenceSet, &PictureSet)> {
+    /// Returns the PPS with the given `id`, and the SPS that it refers to.
+    pub fn lookup_by_pps_id(
+        &self,
+        id: u32,
+    ) -> Result<(&SequenceParameterSet, &PictureParameterSet)> {
         let picture = self
             .picture
             .get(&id)
@@ -111,13 +130,15 @@ fn skip_scaling_lists(bits: &mut Bits) -> Result<()> {
     Ok(())
 }
 
-/// Section 7.3.7. A set `in_slice` says which of the `earlier` ones it is predicted from.
+/// Parses a short-term reference picture set (H.265 section 7.3.7). A set in a slice header
+/// (`in_slice`) signals which of the `earlier` sets it is predicted from, whereas a set in the SPS
+/// can only be predicted from the previous one.
 pub fn read_reference_set(
     bits: &mut Bits,
-    earlier: &[ReferenceSet],
+    earlier: &[ShortTermRefPicSet],
     in_slice: bool,
-) -> Result<ReferenceSet> {
-    let mut set = ReferenceSet::new();
+) -> Result<ShortTermRefPicSet> {
+    let mut set = ShortTermRefPicSet::new();
     if !earlier.is_empty() && bits.flag()? {
         let back = if in_slice {
             bits.ue_up_to(earlier.len() as u32 - 1, "H.265 reference set index")?
@@ -152,32 +173,35 @@ pub fn read_reference_set(
     Ok(set)
 }
 
+/// Reads a minimum and maximum log2 block size. The minimum is coded as an offset from `least`.
 fn read_sizes(bits: &mut Bits, least: u32, what: &'static str) -> Result<(u32, u32)> {
     let smallest = least + bits.ue_up_to(6 - least, what)?;
     Ok((smallest, smallest + bits.ue_up_to(6 - smallest, what)?))
 }
 
-fn read_sequence_set(bits: &mut Bits) -> Result<(u32, SequenceSet)> {
-    let upper_layers = bits.u(8)? >> 1 & 7;
-    if bits.u(8)? & 31 > LAST_PROFILE {
+fn read_sequence_set(bits: &mut Bits) -> Result<(u32, SequenceParameterSet)> {
+    let max_sub_layers_minus1 = bits.u(8)? >> 1 & 7;
+    if bits.u(8)? & 31 > MAX_PROFILE_IDC {
         return Err(Unsupported(
-            "its H.265 profile is later than the range extensions",
+            "the H.265 profile is newer than the range extensions profile",
         ));
     }
     bits.skip(88)?;
-    if upper_layers > 0 {
-        let layer_bits = (0..upper_layers)
+    if max_sub_layers_minus1 > 0 {
+        let layer_bits = (0..max_sub_layers_minus1)
             .map(|_| Ok(88 * bits.u(1)? + 8 * bits.u(1)?))
             .sum::<Result<u32>>()?;
-        bits.skip((2 * (8 - upper_layers) + layer_bits).into())?;
+        bits.skip((2 * (8 - max_sub_layers_minus1) + layer_bits).into())?;
     }
     let id = bits.ue_up_to(15, "H.265 SPS id")?;
-    let mut set = SequenceSet {
+    let mut set = SequenceParameterSet {
         chroma: bits.ue_up_to(3, "H.265 chroma format")?,
-        ..SequenceSet::default()
+        ..SequenceParameterSet::default()
     };
     if set.chroma == 3 && bits.flag()? {
-        return Err(Unsupported("its colour planes are coded apart"));
+        return Err(Unsupported(
+            "the H.265 stream has separately coded colour planes",
+        ));
     }
     set.size = (
         bits.ue_up_to(MAX_SIDE, "H.265 width")?,
@@ -186,7 +210,9 @@ fn read_sequence_set(bits: &mut Bits) -> Result<(u32, SequenceSet)> {
     set.visible = set.size;
     if bits.flag()? {
         let [0, right, 0, bottom] = [bits.ue()?, bits.ue()?, bits.ue()?, bits.ue()?] else {
-            return Err(Unsupported("it is cropped at the left or the top"));
+            return Err(Unsupported(
+                "the H.265 picture is cropped at the left or the top",
+            ));
         };
         let less = |side: u32, cropped: u32, is_halved: bool| {
             side.saturating_sub(cropped.saturating_mul(1 + u32::from(is_halved)))
@@ -198,7 +224,11 @@ fn read_sequence_set(bits: &mut Bits) -> Result<(u32, SequenceSet)> {
     }
     bits.skip_ue(2)?;
     set.order_bits = bits.ue_up_to(12, "width of an H.265 order count")? + 4;
-    let layers = if bits.flag()? { upper_layers + 1 } else { 1 };
+    let layers = if bits.flag()? {
+        max_sub_layers_minus1 + 1
+    } else {
+        1
+    };
     bits.skip_ue(3 * u64::from(layers))?;
     set.coding = read_sizes(bits, 3, "H.265 coding block size")?;
     set.transform = read_sizes(bits, 2, "H.265 transform size")?;
@@ -242,12 +272,12 @@ fn read_sequence_set(bits: &mut Bits) -> Result<(u32, SequenceSet)> {
     Ok((id, set))
 }
 
-fn read_picture_set(bits: &mut Bits) -> Result<PictureSet> {
-    let mut set = PictureSet {
+fn read_picture_set(bits: &mut Bits) -> Result<PictureParameterSet> {
+    let mut set = PictureParameterSet {
         id: bits.ue_up_to(63, "H.265 PPS id")?,
         sequence: bits.ue()?,
         deblocking: true,
-        ..PictureSet::default()
+        ..PictureParameterSet::default()
     };
     set.dependent_segments = bits.flag()?;
     set.has_output_flag = bits.flag()?;
