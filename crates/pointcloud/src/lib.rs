@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Point clouds: V-PCC reconstruction, PLY files, and a renderer that runs on the CPU.
+//! Point cloud processing: V-PCC reconstruction, PLY file reading and writing, and a software
+//! renderer.
 
 pub mod ply;
 pub mod render;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Atlas parameter sets and tile headers, up to the tile id and the frame order count.
+//! Parses atlas parameter sets, and atlas tile headers as far as the tile id and the frame order
+//! count.
 
 use std::collections::BTreeMap;
 
@@ -15,17 +16,19 @@ const ASPS: &str = "atlas sequence parameter set";
 const AFPS: &str = "atlas frame parameter set";
 const CASPS: &str = "common atlas sequence parameter set";
 const MAX_SET_ID: u32 = 63;
-/// Of reference lists, and of the entries in one.
+/// Maximum number of reference lists, and also the maximum number of entries in one list.
 const MAX_REFERENCES: u32 = 64;
 const ASPS_VDMC_EXTENSION: u32 = 0x20;
 const AFPS_VDMC_EXTENSION: u32 = 0x40;
 const CASPS_MIV_EXTENSION: u32 = 0x80;
 
-/// For each entry, how far its order count is below the last entry's; `None` if it is long-term.
+/// An atlas reference list. Each short-term entry holds the order count of the previous entry (for
+/// the first, of the current frame) minus its own. A long-term entry is `None`.
 pub(super) type ReferenceList = Vec<Option<i64>>;
 
+/// The fields of an atlas sequence parameter set (ASPS) that this crate uses.
 #[derive(Debug)]
-pub(super) struct SequenceSet {
+pub(super) struct AtlasSequenceParameterSet {
     pub size: (u32, u32),
     pub geometry_3d_bits: u32,
     pub geometry_2d_bits: u32,
@@ -49,14 +52,15 @@ pub(super) struct SequenceSet {
     vdmc: Option<AtlasExtension>,
 }
 
+/// The fields of an atlas frame parameter set (AFPS) that this crate uses.
 #[derive(Debug)]
-pub(super) struct FrameSet {
+pub(super) struct AtlasFrameParameterSet {
     sequence_set: u32,
     tiles: TileIds,
-    /// Empty unless the ids are signalled.
+    /// The explicitly signalled tile ids, in tile order. Empty if the ids are implicit.
     pub listed_ids: Vec<u16>,
     pub layout: TileLayout,
-    /// Empty without auxiliary video.
+    /// The rectangle of each tile in the auxiliary video. Empty if there is no auxiliary video.
     pub auxiliary_rows: Vec<Rectangle>,
     has_output_flag: bool,
     pub default_references: u64,
@@ -64,23 +68,26 @@ pub(super) struct FrameSet {
     pub explicit_raw_offsets: bool,
 }
 
-/// A tile header up to its order count, with its parameter sets.
-pub(super) struct TileStart<'a> {
-    pub sequence: &'a SequenceSet,
-    pub frame: &'a FrameSet,
+/// The first part of an atlas tile header, up to and including the frame order count, together with
+/// the parameter sets that the header refers to.
+pub(super) struct TileHeaderPrefix<'a> {
+    pub sequence: &'a AtlasSequenceParameterSet,
+    pub frame: &'a AtlasFrameParameterSet,
     pub id: u16,
-    /// Where the id is in the header.
+    /// The bit positions of the tile id within the header.
     pub id_bits: std::ops::Range<u64>,
     pub tile_type: u32,
     pub order: OrderCount,
 }
 
-/// The parameter sets of one atlas, or of the common atlas.
+/// The active parameter sets of one atlas, or of the common atlas. They are needed to parse the
+/// headers of its coded NAL units.
 #[derive(Debug, Default)]
 pub struct AtlasSets {
-    sequence: BTreeMap<u32, SequenceSet>,
-    frame: BTreeMap<u32, FrameSet>,
-    /// The width of the order count.
+    sequence: BTreeMap<u32, AtlasSequenceParameterSet>,
+    frame: BTreeMap<u32, AtlasFrameParameterSet>,
+    /// The bit width of the frame order count, keyed by the id of the common atlas sequence
+    /// parameter set.
     common: BTreeMap<u32, u32>,
     frame_rate: Option<Rate>,
 }
@@ -90,7 +97,11 @@ impl AtlasSets {
         self.frame_rate
     }
 
-    /// A set that cannot be read takes the one it replaces with it, so no header is misread.
+    /// Parses the `body` of a NAL unit of type `kind`. Stores a parameter set, and returns the
+    /// header of a coded tile or common atlas frame.
+    ///
+    /// If a parameter set fails to parse, the stored set with the same id is removed too, so that
+    /// later headers are not parsed with outdated parameters.
     pub fn read(&mut self, kind: u8, body: &[u8]) -> Result<Option<CodedHeader>> {
         match kind {
             ..=35 => return self.tile_header(kind, body).map(Some),
@@ -125,11 +136,15 @@ impl AtlasSets {
         Ok(None)
     }
 
-    fn sequence_set(&self, id: u32) -> Result<&SequenceSet> {
+    fn sequence_set(&self, id: u32) -> Result<&AtlasSequenceParameterSet> {
         self.sequence.get(&id).ok_or(Error::Missing(ASPS))
     }
 
-    pub(super) fn tile_start(&self, kind: u8, bits: &mut Bits) -> Result<TileStart<'_>> {
+    pub(super) fn tile_header_prefix(
+        &self,
+        kind: u8,
+        bits: &mut Bits,
+    ) -> Result<TileHeaderPrefix<'_>> {
         bits.skip(u64::from((16..=29).contains(&kind)))?;
         let frame = self.frame.get(&bits.ue()?).ok_or(Error::Missing(AFPS))?;
         let sequence = self.sequence_set(frame.sequence_set)?;
@@ -138,7 +153,7 @@ impl AtlasSets {
         let id = bits.u(frame.tiles.bits)? as u16;
         let tile_type = bits.ue()?;
         bits.skip(frame.has_output_flag.into())?;
-        Ok(TileStart {
+        Ok(TileHeaderPrefix {
             sequence,
             frame,
             id,
@@ -149,7 +164,7 @@ impl AtlasSets {
     }
 
     fn tile_header(&self, kind: u8, body: &[u8]) -> Result<CodedHeader> {
-        let start = self.tile_start(kind, &mut Bits::new(body, "atlas tile header"))?;
+        let start = self.tile_header_prefix(kind, &mut Bits::new(body, "atlas tile header"))?;
         Ok(CodedHeader {
             id: start.id,
             order: Some(start.order),
@@ -158,7 +173,7 @@ impl AtlasSets {
         })
     }
 
-    fn read_frame_set(&self, bits: &mut Bits) -> Result<FrameSet> {
+    fn read_frame_set(&self, bits: &mut Bits) -> Result<AtlasFrameParameterSet> {
         let sequence_set = bits.ue()?;
         let sequence = self.sequence_set(sequence_set)?;
         let layout = if bits.flag()? {
@@ -182,7 +197,7 @@ impl AtlasSets {
             (flags, _) if flags & AFPS_VDMC_EXTENSION == 0 => {}
             _ => return Err(Error::Missing("V-DMC extension of the ASPS")),
         }
-        Ok(FrameSet {
+        Ok(AtlasFrameParameterSet {
             sequence_set,
             tiles,
             listed_ids,
@@ -213,7 +228,7 @@ fn extension_flags(bits: &mut Bits) -> Result<u32> {
     if bits.flag()? { bits.u(8) } else { Ok(0) }
 }
 
-/// Reads the start of the VUI.
+/// Reads the timing information at the start of the VUI, and returns the frame rate if present.
 fn read_timing(bits: &mut Bits) -> Result<Option<Rate>> {
     if !bits.flag()? {
         return Ok(None);
@@ -222,7 +237,7 @@ fn read_timing(bits: &mut Bits) -> Result<Option<Rate>> {
     Ok(Rate::new(bits.u(32)?, units_in_tick))
 }
 
-fn read_sequence_set(bits: &mut Bits) -> Result<SequenceSet> {
+fn read_sequence_set(bits: &mut Bits) -> Result<AtlasSequenceParameterSet> {
     let size = (bits.ue()?, bits.ue()?);
     let geometry_3d_bits = bits.u(5)? + 1;
     let geometry_2d_bits = bits.u(5)? + 1;
@@ -265,7 +280,7 @@ fn read_sequence_set(bits: &mut Bits) -> Result<SequenceSet> {
         }
     }
 
-    let mut set = SequenceSet {
+    let mut set = AtlasSequenceParameterSet {
         size,
         geometry_3d_bits,
         geometry_2d_bits,

@@ -1,18 +1,19 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Divides the payload of a V3C unit into access units.
+//! Splits the payload of a V3C unit into access units.
 
 use super::size_width;
 use crate::nal::{self, FrameTracker, HeaderReader, OrderCount, Role, Syntax, Units};
 use crate::video::{Order, PictureReader};
 use crate::{Error, Result, vdmc};
 
-/// Over an hour of video.
+/// Maximum number of frames in one V3C unit. This is more than an hour of video.
 const MAX_FRAMES: usize = 1 << 18;
 const MAX_NAL_UNITS: usize = 1 << 20;
 const START_CODE: [u8; 4] = [0, 0, 0, 1];
 
-/// An access unit, without a time yet.
+/// An access unit that has no timestamp yet. `O` is the information that determines its output
+/// order.
 #[derive(Debug)]
 pub struct Frame<O> {
     pub data: Vec<u8>,
@@ -21,30 +22,32 @@ pub struct Frame<O> {
     coded_units: usize,
 }
 
-/// The access units of one payload.
+/// The result of splitting the payload of one V3C unit into access units.
 #[derive(Debug)]
-pub struct Frames<O> {
+pub struct SplitPayload<O> {
     pub list: Vec<Frame<O>>,
-    /// NAL units that wait for the next coded one, which may be in the next V3C unit.
+    /// Non-coded NAL units, such as parameter sets, that belong to the next coded NAL unit. That
+    /// unit may be in the next V3C unit.
     pub prefix: Vec<u8>,
-    /// Why some headers could not be read.
-    pub unread: Option<Error>,
-    /// Why the payload ends early.
-    pub damage: Option<Error>,
+    /// The first error from parsing a NAL unit's headers. Splitting continues after such an error.
+    pub header_error: Option<Error>,
+    /// The error that prevented the end of the payload from being used.
+    pub payload_error: Option<Error>,
 }
 
-impl<O> Frames<O> {
+impl<O> SplitPayload<O> {
     fn new(prefix: Vec<u8>) -> Self {
         Self {
             list: Vec::new(),
             prefix,
-            unread: None,
-            damage: None,
+            header_error: None,
+            payload_error: None,
         }
     }
 
-    /// Gives the place for a NAL unit. `opens` has the order of the frame that it opens.
-    fn place(&mut self, role: Role, opens: Option<O>) -> Result<&mut Vec<u8>> {
+    /// Returns the buffer to which a NAL unit with this `role` must be appended. If the NAL unit
+    /// starts a new frame, `opens` holds the order information of that frame.
+    fn buffer_for(&mut self, role: Role, opens: Option<O>) -> Result<&mut Vec<u8>> {
         if let Some(order) = opens {
             if self.list.len() == MAX_FRAMES {
                 return Err(Error::TooLarge {
@@ -71,39 +74,42 @@ impl<O> Frames<O> {
         })
     }
 
-    /// After a cut: the last frame stays if it is known to be whole, or else if it has as many
-    /// coded units as the one before.
-    fn cut(&mut self, last_is_whole: Option<bool>) {
-        self.damage.get_or_insert(Error::Truncated("V3C unit"));
+    /// Records that the payload is truncated, and drops the last frame if that frame is incomplete.
+    /// If `last_is_complete` is `None`, the frame is kept unless it has fewer coded NAL units than
+    /// the previous frame.
+    fn mark_truncated(&mut self, last_is_complete: Option<bool>) {
+        self.payload_error
+            .get_or_insert(Error::Truncated("V3C unit"));
         self.prefix.clear();
-        let like_the_one_before = match &self.list[..] {
+        let matches_previous_frame = match &self.list[..] {
             [.., before, last] => last.coded_units >= before.coded_units,
             _ => true,
         };
-        if !last_is_whole.unwrap_or(like_the_one_before) {
+        if !last_is_complete.unwrap_or(matches_previous_frame) {
             self.list.pop();
         }
     }
 }
 
-/// Splits atlas, basemesh or displacement data. `cut` says that its end is missing.
+/// Splits an atlas, basemesh or displacement payload into access units. `truncated` is set if the
+/// end of the payload is missing.
 ///
-/// Where headers cannot be read, the coded units are shared evenly among `expected` frames.
-pub fn of_nal_stream(
+/// If the headers cannot be parsed, the coded NAL units are divided evenly among `expected` frames.
+pub fn split_nal_payload(
     payload: &[u8],
-    cut: bool,
+    truncated: bool,
     (syntax, headers): (Syntax, &mut HeaderReader),
     prefix: Vec<u8>,
     expected: Option<usize>,
-) -> Frames<Option<OrderCount>> {
-    let mut frames = Frames::new(prefix);
+) -> SplitPayload<Option<OrderCount>> {
+    let mut frames = SplitPayload::new(prefix);
     let units = match payload
         .split_first()
         .map(|(&first, rest)| (size_width(first), rest))
     {
         Some((Ok(width), rest)) => Units::new(rest, width),
         Some((Err(cause), _)) => {
-            frames.damage = Some(cause);
+            frames.payload_error = Some(cause);
             return frames;
         }
         None => return frames,
@@ -122,7 +128,7 @@ pub fn of_nal_stream(
 
     let read = units.by_ref().take(MAX_NAL_UNITS).map(|unit| {
         let header = headers.read(syntax, unit).unwrap_or_else(|cause| {
-            frames.unread.get_or_insert(cause);
+            frames.header_error.get_or_insert(cause);
             None
         });
         (unit, role_of(unit).given(header), header)
@@ -132,7 +138,7 @@ pub fn of_nal_stream(
         vdmc::frame_order(&mut read);
     }
     if read.len() == MAX_NAL_UNITS {
-        frames.damage = Some(Error::TooLarge {
+        frames.payload_error = Some(Error::TooLarge {
             what: "the number of NAL units in a V3C unit",
             limit: MAX_NAL_UNITS,
         });
@@ -150,56 +156,57 @@ pub fn of_nal_stream(
         if let Some(header) = header {
             tracker.add(header);
         }
-        match frames.place(role, opens.then(|| header?.order)) {
-            Ok(place) => nal::append(unit, place),
+        match frames.buffer_for(role, opens.then(|| header?.order)) {
+            Ok(buffer) => nal::append(unit, buffer),
             Err(cause) => {
-                frames.damage = Some(cause);
+                frames.payload_error = Some(cause);
                 return frames;
             }
         }
     }
-    if cut || !units.rest().is_empty() {
-        frames.cut(tracker.is_complete());
+    if truncated || !units.rest().is_empty() {
+        frames.mark_truncated(tracker.is_complete());
     }
     frames
 }
 
-/// Splits video data, and puts start codes in place of its lengths.
-pub fn of_video(
+/// Splits a video payload into access units, and replaces the NAL unit length prefixes with start
+/// codes.
+pub fn split_video_payload(
     payload: &[u8],
-    cut: bool,
+    truncated: bool,
     reader: &mut PictureReader,
     prefix: Vec<u8>,
-) -> Frames<Order> {
-    let mut frames = Frames::new(prefix);
+) -> SplitPayload<Order> {
+    let mut frames = SplitPayload::new(prefix);
     let mut units = Units::new(payload, nal::LENGTH_LEN);
-    let mut picture_due = true;
+    let mut expects_new_picture = true;
     for unit in units.by_ref() {
         let (kind, read) = reader.read(unit);
         if let Err(cause) = read {
-            frames.unread.get_or_insert(cause);
+            frames.header_error.get_or_insert(cause);
         }
-        picture_due |= kind.opens_picture;
-        let opens = kind.role.is_coded() && std::mem::take(&mut picture_due);
-        match frames.place(kind.role, opens.then(|| reader.order(kind))) {
-            Ok(place) => {
-                place.extend(START_CODE);
-                place.extend_from_slice(unit);
+        expects_new_picture |= kind.opens_picture;
+        let opens = kind.role.is_coded() && std::mem::take(&mut expects_new_picture);
+        match frames.buffer_for(kind.role, opens.then(|| reader.order(kind))) {
+            Ok(buffer) => {
+                buffer.extend(START_CODE);
+                buffer.extend_from_slice(unit);
             }
             Err(cause) => {
-                frames.damage = Some(cause);
+                frames.payload_error = Some(cause);
                 return frames;
             }
         }
     }
-    if cut || !units.rest().is_empty() {
-        let cut_unit = units
+    if truncated || !units.rest().is_empty() {
+        let truncated_unit = units
             .rest()
             .get(nal::LENGTH_LEN..)
             .filter(|unit| unit.len() > 2);
-        let next = cut_unit.map(|unit| reader.codec().unit_type(unit));
-        frames.cut(match next {
-            _ if picture_due => Some(true),
+        let next = truncated_unit.map(|unit| reader.codec().unit_type(unit));
+        frames.mark_truncated(match next {
+            _ if expects_new_picture => Some(true),
             Some(next) if next.opens_picture => Some(true),
             Some(next) if next.role.is_coded() => Some(false),
             _ => None,

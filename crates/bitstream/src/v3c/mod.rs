@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! V3C (ISO/IEC 23090-5): units, the parameter set, atlas headers, V-PCC patches and a stream's timeline.
+//! Parsing of V3C bitstreams (ISO/IEC 23090-5): V3C units, the V3C parameter set (VPS), atlas
+//! headers and V-PCC patches, and the assignment of timestamps to access units.
 
 mod atlas;
 mod component;

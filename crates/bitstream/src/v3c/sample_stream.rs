@@ -1,18 +1,22 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Finds the units of V3C sample streams that follow one another, and the next group after damage.
+//! Splits a V3C sample stream, or several concatenated ones, into V3C units. After corrupt data,
+//! the parser resynchronizes at the next V3C parameter set (VPS), which starts a group of frames.
 
 use super::{Content, UnitHeader, Vps};
 use crate::framer::grow;
 use crate::nal::{LENGTH_LEN, Units};
 use crate::{Error, MAX_UNIT_SIZE, Result, be_length};
 
-/// A header byte, a size field, a unit header and the start of a parameter set.
+/// Number of bytes needed to recognize the start of a sample stream. This covers the header byte, a
+/// size field, a unit header and the first bytes of a VPS.
 const START_LEN: usize = 24;
-/// Real parameter sets are shorter. It bounds the search for one in damaged data.
+/// Maximum number of bytes of a candidate VPS that are parsed while resynchronizing. This bounds
+/// the cost of searching corrupt data. Real parameter sets are shorter.
 const SEARCHED_VPS_LEN: usize = 4096;
 
-/// The width of the size fields, from the first byte of a sample stream of units or NAL units.
+/// Returns the width in bytes of the size fields of a V3C or NAL sample stream, given the header
+/// byte of that stream.
 pub fn size_width(first_byte: u8) -> Result<usize> {
     match first_byte & 0x1f {
         0 => Ok(usize::from(first_byte >> 5) + 1),
@@ -20,7 +24,8 @@ pub fn size_width(first_byte: u8) -> Result<usize> {
     }
 }
 
-/// As much as `data` has of the parameter set that it begins with, behind a size of `width` bytes.
+/// If `data` starts with a size field of `width` bytes followed by a VPS unit, returns the VPS
+/// payload. The result is shorter than the VPS if `data` ends early.
 fn first_vps(data: &[u8], width: usize) -> Option<&[u8]> {
     let len = be_length(data, width).filter(|&len| len <= Vps::MAX_LEN)?;
     let unit = &data[width..];
@@ -29,13 +34,15 @@ fn first_vps(data: &[u8], width: usize) -> Option<&[u8]> {
         .filter(|vps| Vps::has_reserved_bits(vps))
 }
 
-/// Whether `data` begins like a sample stream. It has no magic number, but it opens with a VPS.
+/// Whether `data` looks like the start of a V3C sample stream. The format has no magic number, so
+/// this checks that the first unit is a VPS.
 pub fn is_sample_stream(data: &[u8]) -> bool {
     let first = || first_vps(data.get(1..)?, size_width(*data.first()?).ok()?);
     first().is_some()
 }
 
-/// Whether more bytes could make `data` the start of a sample stream.
+/// Whether `data` is too short to be sure, but could still turn out to be the start of a sample
+/// stream.
 fn may_be_sample_stream(data: &[u8]) -> bool {
     let has_vps_header = |width| {
         data.iter()
@@ -49,7 +56,7 @@ fn may_be_sample_stream(data: &[u8]) -> bool {
             .is_none_or(|&first| size_width(first).is_ok_and(has_vps_header))
 }
 
-/// Whether the lengths of a unit's NAL units add up.
+/// Whether the NAL unit lengths inside a V3C unit add up to exactly the size of its payload.
 fn is_well_formed(unit: &[u8]) -> bool {
     let Some((header, payload)) = unit.split_first_chunk() else {
         return false;
@@ -66,42 +73,41 @@ fn is_well_formed(unit: &[u8]) -> bool {
     units.rest().is_empty()
 }
 
-/// What the unread bytes begin with.
+/// The item that [`SampleStream::next`] found at the start of the unread input.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Token {
-    /// Nothing can be said until this many bytes are there.
+    /// The parser needs at least this many bytes of input in total before it can continue.
     Need(usize),
     /// The header byte of a sample stream.
     Header,
-    /// A unit of `len` bytes behind a size of `width`. Unless `cut`, it has its end.
-    Unit {
-        width: usize,
-        len: usize,
-        cut: bool,
-    },
-    /// `len` bytes of a damaged group of frames.
-    Damage {
-        len: usize,
-        cause: Error,
-    },
+    /// A V3C unit of `len` bytes, preceded by a size field of `width` bytes. `cut` is set if the
+    /// unit is truncated.
+    Unit { width: usize, len: usize, cut: bool },
+    /// `len` bytes of a corrupt group of frames, which the caller must skip.
+    Damage { len: usize, cause: Error },
+    /// The end of the input.
     End,
 }
 
+/// An incremental parser for V3C sample streams. The caller buffers the input.
 #[derive(Debug, Default)]
 pub struct SampleStream {
-    /// Of the size fields; `None` before the first byte.
+    /// Width of the size fields in bytes, or `None` until the header byte has been read.
     width: Option<usize>,
-    /// Why the next group is being searched for.
+    /// While the parser is resynchronizing, the error that made it lose synchronization.
     damage: Option<Error>,
 }
 
 impl SampleStream {
-    /// Where the first group of frames begins in `data`: at its VPS, or at the header byte before that.
+    /// Returns the offset of the first group of frames in `data`. This is the offset of the size
+    /// field of its VPS or, if a new sample stream with another size field width starts there, of
+    /// that stream's header byte.
     fn find_group(data: &[u8], width: usize) -> Option<usize> {
-        let is_whole = |vps: Option<&[u8]>| {
+        let is_valid_vps = |vps: Option<&[u8]>| {
             vps.is_some_and(|vps| Vps::parse(&vps[..vps.len().min(SEARCHED_VPS_LEN)]).is_ok())
         };
-        // A VPS has this byte at a fixed place, behind the zeros of its unit header.
+        // The reserved bits of a VPS put a 0xff byte at a fixed offset after its all-zero unit
+        // header, so search for that byte first.
         let headers =
             memchr::memchr_iter(0xff, data).filter_map(|at| at.checked_sub(UnitHeader::LEN + 6));
         headers
@@ -110,29 +116,32 @@ impl SampleStream {
                 let opens_stream = |other: &usize| {
                     at.checked_sub(other + 1).is_some_and(|start| {
                         size_width(data[start]) == Ok(*other)
-                            && is_whole(first_vps(&data[start + 1..], *other))
+                            && is_valid_vps(first_vps(&data[start + 1..], *other))
                     })
                 };
-                let own = at
+                let in_same_stream = at
                     .checked_sub(width)
-                    .filter(|&start| is_whole(first_vps(&data[start..], width)));
-                own.or_else(|| Some(at - 1 - (1..=8).find(opens_stream)?))
+                    .filter(|&start| is_valid_vps(first_vps(&data[start..], width)));
+                in_same_stream.or_else(|| Some(at - 1 - (1..=8).find(opens_stream)?))
             })
     }
 
-    /// Whether a unit or a sample stream begins `data`, as far as that shows.
+    /// Whether `data` could be the start of a V3C unit or of a new sample stream, judging by the
+    /// bytes available.
     fn may_begin_unit(data: &[u8], width: usize) -> bool {
         let header = data
             .get(width..)
             .and_then(<[u8]>::first_chunk)
             .copied()
             .map(UnitHeader);
-        // A type that is not known may be of a later edition.
+        // Also accept an unknown unit type, because a later edition of V3C may define it.
         let is_plausible = |header: UnitHeader| header.is_plausible() || header.0[2..] == [0, 0];
         header.is_none_or(is_plausible) || is_sample_stream(data) || may_be_sample_stream(data)
     }
 
-    fn search(
+    /// Searches `data`, starting at offset `from`, for the next group of frames, and reports the
+    /// bytes before that group as corrupt.
+    fn resynchronize(
         &mut self,
         data: &[u8],
         width: usize,
@@ -153,7 +162,8 @@ impl SampleStream {
         }
     }
 
-    /// `at_end` says that no byte follows `data`. The error is of something that is no sample stream.
+    /// Parses the next token at the start of `data`, the unread input. Set `at_end` if no more
+    /// input will follow. Fails only if the input is not a V3C sample stream.
     pub fn next(&mut self, data: &[u8], at_end: bool) -> Result<Token> {
         if let (Some(width), true) = (self.width, data.is_empty()) {
             return Ok(if at_end {
@@ -163,7 +173,7 @@ impl SampleStream {
             });
         }
         if let (Some(width), Some(cause)) = (self.width, self.damage.clone()) {
-            return Ok(self.search(data, width, 0, at_end, cause));
+            return Ok(self.resynchronize(data, width, 0, at_end, cause));
         }
         if is_sample_stream(data)
             && self
@@ -177,7 +187,7 @@ impl SampleStream {
             return Ok(Token::Need(data.len() + 1));
         }
         let width = self.width.ok_or(Error::Missing(
-            "V3C parameter set that a sample stream begins with",
+            "V3C parameter set at the start of the sample stream",
         ))?;
         let Some(len) = be_length(data, width) else {
             return Ok(if at_end {
@@ -218,7 +228,8 @@ impl SampleStream {
         } else if Self::find_group(rest, width).is_some() {
             Error::Truncated("V3C unit")
         } else if at_end || data.len() > MAX_UNIT_SIZE {
-            // With no group to go on to, what this unit has is worth keeping.
+            // There is no later group of frames to resynchronize at, so return the data of this
+            // unit instead of discarding it.
             let cut = len > rest.len() || !is_well_formed(&rest[..len]);
             return Ok(Token::Unit {
                 width,
@@ -228,6 +239,6 @@ impl SampleStream {
         } else {
             return Ok(Token::Need(grow(data.len(), data.len() + START_LEN)));
         };
-        Ok(self.search(data, width, 1, at_end, cause))
+        Ok(self.resynchronize(data, width, 1, at_end, cause))
     }
 }

@@ -1,23 +1,26 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The parameter sets in force in one component, for a decoder that starts in mid-stream.
+//! Caches the active parameter sets of one V3C component, so that they can be repeated for a
+//! decoder that joins in mid-stream.
 
 use crate::nal::{LENGTH_LEN, NalHeader, Role, Syntax, Units};
 use crate::video::{Codec, byte_stream_units};
 
-/// More than any codec has ids for.
+/// Maximum number of cached parameter sets. No supported codec has this many parameter set ids.
 const MAX_SETS: usize = 320;
-/// Real parameter sets have tens of bytes.
+/// Maximum size in bytes of a cached parameter set. Real parameter sets are tens of bytes long.
 const MAX_SET_SIZE: usize = 64 << 10;
 
-/// How the NAL units of a component are coded.
+/// The bitstream format of a V3C component, which determines how its NAL units are parsed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Coding {
+    /// Atlas, basemesh or displacement data.
     Nal(Syntax),
+    /// A video component, such as occupancy, geometry or attribute video.
     Video(Codec),
 }
 
-/// The kinds of parameter set, in decoding order.
+/// The type of a parameter set. The variants are in the order in which a decoder needs them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SetKind {
     Video,
@@ -27,6 +30,8 @@ pub enum SetKind {
 }
 
 impl Coding {
+    /// Returns the parameter set type of a NAL unit, or `None` if the unit is not a parameter set
+    /// of a type that is cached.
     pub fn set_kind(self, unit: &[u8]) -> Option<SetKind> {
         let kind = NalHeader::parse(unit).ok()?.kind();
         let role = match self {
@@ -43,7 +48,8 @@ impl Coding {
         }
     }
 
-    /// The NAL units of an access unit: behind 4-byte lengths, or for video behind start codes.
+    /// Iterates over the NAL units of an access unit. Video is delimited by start codes, and all
+    /// other components by 4-byte length prefixes.
     pub fn units(self, data: &[u8]) -> Box<dyn Iterator<Item = &[u8]> + '_> {
         match self {
             Self::Nal(_) => Box::new(Units::new(data, LENGTH_LEN)),
@@ -60,14 +66,18 @@ impl Coding {
     }
 }
 
-/// It reads no ids. An access unit with a sequence parameter set replaces the kinds of set that it
-/// has; any other adds to them, and a decoder that is given them in order ends with the right ones.
+/// A cache of the active parameter sets of one V3C component.
+///
+/// The cache does not parse parameter set ids. An access unit that contains a sequence parameter
+/// set replaces all cached sets of the types that it carries. Any other access unit adds its sets
+/// to the cache. A decoder that receives the cached sets in order therefore ends up with the latest
+/// set for each id.
 #[derive(Debug)]
 pub struct SetCache {
     coding: Coding,
     sets: Vec<(SetKind, Vec<u8>)>,
-    /// Those in the session description.
-    stated: Vec<(SetKind, Vec<u8>)>,
+    /// The parameter sets that are signalled out of band, in the SDP.
+    signalled: Vec<(SetKind, Vec<u8>)>,
 }
 
 impl SetCache {
@@ -75,7 +85,7 @@ impl SetCache {
         Self {
             coding,
             sets: Vec::new(),
-            stated: Vec::new(),
+            signalled: Vec::new(),
         }
     }
 
@@ -87,20 +97,23 @@ impl SetCache {
         self.sets.iter().map(|(kind, unit)| (*kind, &unit[..]))
     }
 
+    /// Records the parameter sets among `units` as signalled in the SDP. If the cache is empty,
+    /// they also become the active sets.
     pub fn state(&mut self, units: &[Vec<u8>]) {
-        let mut stated = Self::new(self.coding);
-        stated.update(units.iter().map(Vec::as_slice));
+        let mut signalled = Self::new(self.coding);
+        signalled.update(units.iter().map(Vec::as_slice));
         if self.is_empty() {
-            self.sets.clone_from(&stated.sets);
+            self.sets.clone_from(&signalled.sets);
         }
-        self.stated = stated.sets;
+        self.signalled = signalled.sets;
     }
 
+    /// Whether the cache is not empty and holds exactly the parameter sets signalled in the SDP.
     pub fn is_as_stated(&self) -> bool {
-        !self.is_empty() && self.sets == self.stated
+        !self.is_empty() && self.sets == self.signalled
     }
 
-    /// Takes the units of each access unit.
+    /// Updates the cache from the NAL units of an access unit. Call this for every access unit.
     pub fn update<'a>(&mut self, units: impl Iterator<Item = &'a [u8]>) {
         let new: Vec<_> = units
             .filter(|unit| unit.len() <= MAX_SET_SIZE)
@@ -124,7 +137,8 @@ impl SetCache {
         }
     }
 
-    /// Whether an access unit has the kind of set that all others follow.
+    /// Whether an access unit contains the top-level parameter set of its format: the video
+    /// parameter set for H.265, and the sequence parameter set otherwise.
     pub fn opens_sequence<'a>(&self, mut units: impl Iterator<Item = &'a [u8]>) -> bool {
         let first = if self.coding == Coding::Video(Codec::H265) {
             SetKind::Video
@@ -134,7 +148,8 @@ impl SetCache {
         units.any(|unit| self.coding.set_kind(unit) == Some(first))
     }
 
-    /// The units of an access unit, with the kinds of set that it lacks before those that refer to them.
+    /// Returns the NAL units of an access unit, adding the cached parameter sets of every type that
+    /// the access unit lacks. Each set is inserted before the NAL units that may refer to it.
     pub fn complete<'a>(&'a self, units: impl Iterator<Item = &'a [u8]>) -> Vec<&'a [u8]> {
         let mut units: Vec<_> = units.collect();
         let present: Vec<_> = units

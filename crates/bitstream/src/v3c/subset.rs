@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Rewrites a V3C parameter set for a stream that lacks some of its atlases.
+//! Rewrites a V3C parameter set to describe a stream from which some atlases have been removed.
 
 use std::collections::BTreeSet;
 
@@ -13,8 +13,9 @@ const PACKED_VIDEO: u32 = 1;
 const MIV: u32 = 2;
 const MIV_2: u32 = 3;
 
-/// Reads a structure with `read`, and copies it if it is `kept`.
-fn pass(
+/// Advances `bits` past one syntax structure by calling `read`. If `kept` is set, also copies the
+/// bits of that structure to `sink`.
+fn copy_or_skip(
     bits: &mut Bits,
     sink: &mut BitSink,
     kept: bool,
@@ -26,9 +27,9 @@ fn pass(
     sink.copy(&mut start, if kept { len } else { 0 })
 }
 
-/// Moves past what the packed video extension says of one atlas.
+/// Skips the packing information of one atlas in the packed video extension.
 fn skip_packing(bits: &mut Bits) -> Result<()> {
-    // The types of region, which count from occupancy.
+    // Region type ids, which start at 0 for occupancy.
     const GEOMETRY: u32 = 1;
     const ATTRIBUTE: u32 = 2;
     if !bits.flag()? {
@@ -56,27 +57,28 @@ fn skip_packing(bits: &mut Bits) -> Result<()> {
     Ok(())
 }
 
-/// An extension's body, for the atlases that are `kept`.
-fn extension(kind: u32, body: &[u8], kept: &[bool]) -> Result<Vec<u8>> {
+/// Rewrites the body of a VPS extension of type `kind`. `kept` has one flag for each atlas, and the
+/// entries of atlases whose flag is false are removed.
+fn rewrite_extension(kind: u32, body: &[u8], kept: &[bool]) -> Result<Vec<u8>> {
     let mut bits = Bits::new(body, "V3C parameter set extension");
     let mut out = Vec::new();
     let mut sink = BitSink::new(&mut out);
     match kind {
         PACKED_VIDEO => {
             for &kept in kept {
-                pass(&mut bits, &mut sink, kept, skip_packing)?;
+                copy_or_skip(&mut bits, &mut sink, kept, skip_packing)?;
             }
         }
         MIV | MIV_2 => {
             let mut groups = 0;
-            pass(&mut bits, &mut sink, true, |bits| {
+            copy_or_skip(&mut bits, &mut sink, true, |bits| {
                 let embeds_occupancy = bits.u(2)? & 1 == 1;
                 bits.skip((!embeds_occupancy).into())?;
                 groups = bits.u(4)?;
                 Ok(())
             })?;
             for &kept in kept {
-                pass(&mut bits, &mut sink, kept, |bits| {
+                copy_or_skip(&mut bits, &mut sink, kept, |bits| {
                     bits.skip(ceil_log2(groups.into()).into())
                 })?;
             }
@@ -94,20 +96,20 @@ fn extension(kind: u32, body: &[u8], kept: &[bool]) -> Result<Vec<u8>> {
     Ok(out)
 }
 
-/// `vps` without the `absent` atlases.
+/// Returns a copy of the serialized `vps` without the atlases whose ids are in `absent`.
 pub fn without_atlases(vps: &[u8], absent: &BTreeSet<u8>) -> Result<Vec<u8>> {
     let kept = Vec::from_iter(Vps::parse(vps)?.atlas_ids().map(|id| !absent.contains(&id)));
     let count = kept.iter().filter(|&&kept| kept).count() as u32;
     let mut bits = Bits::new(vps, STRUCTURE);
     let mut out = Vec::new();
     let mut sink = BitSink::new(&mut out);
-    pass(&mut bits, &mut sink, true, |bits| {
+    copy_or_skip(&mut bits, &mut sink, true, |bits| {
         Profile::read(bits).and_then(|_| bits.skip(12))
     })?;
     bits.skip(6)?;
     sink.u(6, count.checked_sub(1).ok_or(Error::Missing("atlas"))?);
     for &kept in &kept {
-        pass(&mut bits, &mut sink, kept, |bits| {
+        copy_or_skip(&mut bits, &mut sink, kept, |bits| {
             read_atlas(bits).map(drop)
         })?;
     }
@@ -123,7 +125,7 @@ pub fn without_atlases(vps: &[u8], absent: &BTreeSet<u8>) -> Result<Vec<u8>> {
             let body: Vec<_> = (0..bits.u(16)?)
                 .map(|_| bits.byte(8))
                 .collect::<Result<_>>()?;
-            let body = extension(kind, &body, &kept)?;
+            let body = rewrite_extension(kind, &body, &kept)?;
             all.push(kind as u8);
             all.extend((body.len() as u16).to_be_bytes());
             all.extend(body);
@@ -144,7 +146,8 @@ pub fn without_atlases(vps: &[u8], absent: &BTreeSet<u8>) -> Result<Vec<u8>> {
 mod tests {
     use super::*;
 
-    /// Each is whole, without atlas 0 and without atlas 1, as the parameter set class of TMIV 19.1 writes it.
+    /// Each row holds a complete VPS, the same VPS without atlas 0, and the same VPS without atlas
+    /// 1. All were written by the parameter set class of TMIV 19.1.
     const SETS: [[&str; 3]; 2] = [
         [
             "0140ff00003fff690140708000000000400080807040c0124810000804810080807040c0124810000804a026030003c4000080",
@@ -159,7 +162,7 @@ mod tests {
     ];
 
     #[test]
-    fn an_atlas_leaves_with_its_group_and_its_packing() {
+    fn removing_an_atlas_removes_its_group_id_and_packing_information() {
         for sets in SETS {
             let [whole, second, first] =
                 sets.map(|hex| data_encoding::HEXLOWER.decode(hex.as_bytes()).unwrap());

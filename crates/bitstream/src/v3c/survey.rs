@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Where the tiles of V-PCC atlases are, in the videos and in space, before their frames are sent.
+//! Scans V-PCC atlas frames before they are sent, to find the area that each tile occupies in the
+//! video pictures and its bounding box in 3D space.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -8,32 +9,41 @@ use std::ops::RangeInclusive;
 use super::patches::{PatchError, PatchReader};
 use super::{Content, HeaderField, Item, Profile, Rectangle};
 
-/// How far lossy geometry video may put a point beyond the depth that its patch states.
-const DEPTH_ERROR: u32 = 16;
+/// Margin added to the depth range of each patch, because lossy geometry video can move a point
+/// beyond the signalled range.
+const DEPTH_MARGIN: u32 = 16;
+/// Number of distinct rectangles per tile beyond which the atlas is marked as uncertain.
 const MAX_RECTANGLES: usize = 16;
 
-pub type Extent = [RangeInclusive<u32>; 3];
+/// An axis-aligned 3D bounding box, as ranges of x, y and z.
+pub type BoundingBox = [RangeInclusive<u32>; 3];
 
+/// The 2D and 3D regions that one tile has covered in the current group of frames.
 #[derive(Debug, Clone, Default)]
-pub struct TilePlace {
-    /// `None` if it has no patch.
-    pub extent: Option<Extent>,
+pub struct TileBounds {
+    /// The bounding box of the tile's points, or `None` if the tile has had no patches.
+    pub extent: Option<BoundingBox>,
+    /// The distinct rectangles that the tile has occupied in the atlas.
     pub rectangles: Vec<Rectangle>,
 }
 
-/// What an atlas has had since its group of frames began.
+/// The size and tile bounds of one atlas, accumulated since the start of the current group of
+/// frames.
 #[derive(Debug, Clone, Default)]
-pub struct AtlasPlaces {
+pub struct AtlasBounds {
     pub size: (u32, u32),
-    pub tiles: BTreeMap<u16, TilePlace>,
-    /// Some of its frames could not be read, so it may have more.
+    pub tiles: BTreeMap<u16, TileBounds>,
+    /// Set if the recorded bounds may be incomplete: a frame could not be parsed, the atlas size
+    /// changed, or a tile had too many different rectangles.
     pub is_uncertain: bool,
 }
 
+/// Collects the 2D and 3D bounds of the tiles of every atlas in a V-PCC stream.
 #[derive(Debug, Default)]
 pub struct Survey {
     readers: BTreeMap<u8, PatchReader>,
-    pub atlases: BTreeMap<u8, AtlasPlaces>,
+    /// The collected bounds, keyed by atlas id.
+    pub atlases: BTreeMap<u8, AtlasBounds>,
 }
 
 impl Survey {
@@ -42,7 +52,7 @@ impl Survey {
             Some(profile) if profile.toolset < 64 => {}
             _ => {
                 return Err(PatchError::Unsupported(
-                    "MIV or V-DMC, whose patches do not say where they are in space",
+                    "MIV or V-DMC, whose patches do not signal their 3D position",
                 ));
             }
         }
@@ -53,28 +63,30 @@ impl Survey {
         atlas.is_uncertain |= !atlas.tiles.is_empty() && atlas.size != frame.size;
         atlas.size = frame.size;
         for tile in &frame.tiles {
-            let place = atlas.tiles.entry(tile.id).or_default();
-            let union = |a: Extent, b: Extent| {
+            let bounds = atlas.tiles.entry(tile.id).or_default();
+            let union = |a: BoundingBox, b: BoundingBox| {
                 [0, 1, 2].map(|axis| {
                     *a[axis].start().min(b[axis].start())..=*a[axis].end().max(b[axis].end())
                 })
             };
-            place.extent = place
+            bounds.extent = bounds
                 .extent
                 .take()
                 .into_iter()
-                .chain(tile.bounds(DEPTH_ERROR))
+                .chain(tile.bounds(DEPTH_MARGIN))
                 .reduce(union);
-            if !place.rectangles.contains(&tile.rectangle) {
-                place.rectangles.truncate(MAX_RECTANGLES);
-                place.rectangles.push(tile.rectangle);
-                atlas.is_uncertain |= place.rectangles.len() > MAX_RECTANGLES;
+            if !bounds.rectangles.contains(&tile.rectangle) {
+                bounds.rectangles.truncate(MAX_RECTANGLES);
+                bounds.rectangles.push(tile.rectangle);
+                atlas.is_uncertain |= bounds.rectangles.len() > MAX_RECTANGLES;
             }
         }
         Ok(())
     }
 
-    /// Takes the items that are next to be sent. The error is that of the first frame that is not read.
+    /// Updates the bounds from the atlas frames among `items`, the next access units to be sent. If
+    /// a frame cannot be parsed, the remaining frames are still scanned and the first error is
+    /// returned.
     pub fn read(&mut self, items: &[Item]) -> Result<(), PatchError> {
         if items
             .first()

@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! How an atlas frame is divided into tiles, and how they are numbered.
+//! Parses the tile layout of an atlas frame and the ids of its tiles.
 
 use crate::bits::{Bits, ceil_log2};
 use crate::{Error, Result};
 
-/// Tile ids have 16 bits in RTP packets.
+/// Maximum number of tiles in a frame, which follows from the 16-bit tile id field in RTP packets.
 const MAX_TILES: u64 = 1 << 16;
+/// The unit, in samples, in which partition widths and heights are coded.
 const PARTITION_UNIT: u64 = 64;
 
-fn at_most_max(count: u64) -> Result<u64> {
+fn check_tile_count(count: u64) -> Result<u64> {
     match count {
         ..=MAX_TILES => Ok(count),
         _ => Err(Error::TooLarge {
@@ -19,7 +20,7 @@ fn at_most_max(count: u64) -> Result<u64> {
     }
 }
 
-/// A rectangle of samples.
+/// A rectangular area of an atlas or a video picture, measured in samples.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Rectangle {
     pub x: u32,
@@ -33,25 +34,28 @@ impl Rectangle {
         u64::from(self.width) * u64::from(self.height)
     }
 
-    /// Whether it lies within a picture of this size.
+    /// Whether the rectangle lies entirely within a picture of the given size.
     pub fn fits(self, (width, height): (u32, u32)) -> bool {
         let within = |start: u32, len, side| start.checked_add(len).is_some_and(|end| end <= side);
         within(self.x, self.width, width) && within(self.y, self.height, height)
     }
 }
 
-/// The columns or the rows of partitions.
+/// The division of an atlas frame along one axis, into partition columns or partition rows.
 #[derive(Debug, Clone)]
 struct Partitions {
+    /// The width or height of the frame, in samples.
     side: u32,
     count: u64,
     spacing: Spacing,
 }
 
+/// The positions of the partition boundaries along one axis.
 #[derive(Debug, Clone)]
 enum Spacing {
+    /// The size in samples that all partitions share, except possibly the last.
     Uniform(u64),
-    /// Where each begins.
+    /// The start position of each partition, in samples.
     Listed(Vec<u64>),
 }
 
@@ -71,7 +75,7 @@ impl Partitions {
     fn read_listed(bits: &mut Bits, side: u32, count: u64) -> Result<Self> {
         let mut starts = vec![0];
         let mut start = 0;
-        for _ in 1..at_most_max(count)? {
+        for _ in 1..check_tile_count(count)? {
             start += read_length(bits)?;
             starts.push(start);
         }
@@ -82,7 +86,8 @@ impl Partitions {
         })
     }
 
-    /// The start and length of partition `first` and `more` others, if the frame has them.
+    /// Returns the start and length in samples of the range that covers partition `first` and the
+    /// next `more` partitions. Returns `None` if that range is not inside the frame.
     fn span(&self, first: u64, more: u32) -> Option<(u32, u32)> {
         let start_of = |index: u64| match &self.spacing {
             _ if index >= self.count => (index == self.count).then_some(self.side),
@@ -94,13 +99,14 @@ impl Partitions {
     }
 }
 
-/// Where the tiles of a frame are.
+/// The positions and sizes of the tiles in an atlas frame.
 #[derive(Debug, Clone)]
 pub struct TileLayout {
     pub count: u64,
     columns: Partitions,
     rows: Partitions,
-    /// Each tile's first partition, and its further columns and rows. Empty if each has one.
+    /// For each tile, the index of its top-left partition and the numbers of additional columns and
+    /// rows that it spans. Empty if every tile is exactly one partition.
     spans: Vec<(u64, u32, u32)>,
 }
 
@@ -114,7 +120,7 @@ impl TileLayout {
         }
     }
 
-    /// Reads the division of a frame of `size` that has more than a single tile.
+    /// Parses the tile layout of a frame of `size` that is not signalled as a single tile.
     pub fn read(bits: &mut Bits, size: (u32, u32)) -> Result<Self> {
         let (columns, rows) = if bits.flag()? {
             let columns = Partitions::uniform(size.0, read_length(bits)?);
@@ -128,21 +134,22 @@ impl TileLayout {
         let mut count = partitions;
         let mut spans = Vec::new();
         if !bits.flag()? {
-            count = at_most_max(u64::from(bits.ue()?) + 1)?;
+            count = check_tile_count(u64::from(bits.ue()?) + 1)?;
             for _ in 0..count {
                 let first = bits.u(ceil_log2(partitions))?;
                 spans.push((first.into(), bits.ue()?, bits.ue()?));
             }
         }
         Ok(Self {
-            count: at_most_max(count)?,
+            count: check_tile_count(count)?,
             columns,
             rows,
             spans,
         })
     }
 
-    /// `None` if the tile with this index is not within the frame.
+    /// Returns the rectangle of the tile at `index`, or `None` if that tile is not inside the
+    /// frame.
     pub fn rectangle(&self, index: usize) -> Option<Rectangle> {
         let (first, columns, rows) = match self.spans[..] {
             [] => (index as u64, 0, 0),
@@ -159,12 +166,14 @@ impl TileLayout {
     }
 }
 
-/// Reads past the division of a frame of `size` that has more than a single tile.
+/// Parses the tile layout of a frame of `size` that is not signalled as a single tile, and returns
+/// only the number of tiles.
 pub fn read_tile_count(bits: &mut Bits, size: (u32, u32)) -> Result<u64> {
     Ok(TileLayout::read(bits, size)?.count)
 }
 
-/// Reads where each of `count` tiles is in the auxiliary video. A tile without rows is not in it.
+/// Parses the rectangles that `count` tiles occupy in the auxiliary video. A tile that has no
+/// auxiliary data gets a rectangle of height 0.
 pub fn read_auxiliary_rows(bits: &mut Bits, count: u64) -> Result<Vec<Rectangle>> {
     let clamped = |length: u64| u32::try_from(length).unwrap_or(u32::MAX);
     let width = clamped(read_length(bits)?);
@@ -183,23 +192,24 @@ pub fn read_auxiliary_rows(bits: &mut Bits, count: u64) -> Result<Vec<Rectangle>
     (0..count).map(row).collect()
 }
 
-/// The ids of one set of tiles.
+/// The number of tiles in a set of tiles, and the range and bit width of their ids.
 #[derive(Debug, Clone, Copy)]
 pub struct TileIds {
     pub count: u64,
-    /// The width of an id in a tile header.
+    /// The width in bits of the tile id field in a tile header.
     pub bits: u32,
-    /// The number after the highest id.
+    /// One more than the highest tile id.
     pub next: u64,
 }
 
 impl TileIds {
-    /// Reads the ids of `count` tiles, which go up from `first` unless they are signalled.
+    /// Parses the ids of `count` tiles. Ids that are not signalled explicitly count up from
+    /// `first`.
     pub fn read(source: &mut Bits, count: u64, first: u64) -> Result<Self> {
         Ok(Self::read_with_list(source, count, first)?.0)
     }
 
-    /// Gives the signalled ids too, in the order of their tiles.
+    /// Like [`Self::read`], but also returns the explicitly signalled ids, in tile order.
     pub fn read_with_list(source: &mut Bits, count: u64, first: u64) -> Result<(Self, Vec<u16>)> {
         let mut list = Vec::new();
         let mut next = first + count;
@@ -213,7 +223,7 @@ impl TileIds {
                 list.push(id);
             }
         }
-        at_most_max(next)?;
+        check_tile_count(next)?;
         Ok((Self { count, bits, next }, list))
     }
 }

@@ -1,15 +1,18 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! V3C unit headers and the sample stream that holds the units.
+//! The 4-byte V3C unit header, which identifies the component that a V3C unit belongs to.
 
 use crate::nal::Syntax;
 
+/// The V3C unit type of occupancy video.
 pub const OCCUPANCY: u8 = 2;
+/// The V3C unit type of geometry video.
 pub const GEOMETRY: u8 = 3;
+/// The V3C unit type of attribute video.
 pub const ATTRIBUTE: u8 = 4;
 const COMMON_ATLAS: u8 = 6;
 
-/// What a type of unit holds.
+/// The kind of payload that a V3C unit carries. All video unit types map to `Video`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Content {
     Vps,
@@ -30,6 +33,7 @@ impl Content {
         Self::Video,
     ];
 
+    /// Returns the NAL unit syntax of the payload, or `None` for a V3C parameter set or video.
     pub fn syntax(self) -> Option<Syntax> {
         match self {
             Self::CommonAtlas | Self::Atlas => Some(Syntax::Atlas),
@@ -40,7 +44,8 @@ impl Content {
     }
 }
 
-/// The fields that follow the type in a unit header.
+/// A field of the V3C unit header other than the unit type. The unit type determines which of these
+/// fields are present.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum HeaderField {
     VpsId,
@@ -51,6 +56,7 @@ pub enum HeaderField {
     Auxiliary,
 }
 
+/// A V3C unit header, as it appears in the bitstream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct UnitHeader(pub [u8; Self::LEN]);
 
@@ -67,11 +73,12 @@ impl UnitHeader {
         Self([kind << 3, 0, 0, 0])
     }
 
+    /// Returns the V3C unit type (`vuh_unit_type`).
     pub fn kind(self) -> u8 {
         self.0[0] >> 3
     }
 
-    /// `None` for a reserved type.
+    /// Returns the kind of payload that the unit carries, or `None` if the unit type is reserved.
     pub fn content(self) -> Option<Content> {
         match self.kind() {
             0 => Some(Content::Vps),
@@ -84,8 +91,9 @@ impl UnitHeader {
         }
     }
 
-    /// The shift and mask of a field, if this type of unit has it.
-    fn place(self, field: HeaderField) -> Option<(u32, u32)> {
+    /// Returns the shift and mask of `field` in the 32-bit header, or `None` if this unit type does
+    /// not have the field.
+    fn field_layout(self, field: HeaderField) -> Option<(u32, u32)> {
         match (field, self.kind()) {
             (_, 0) => None,
             (HeaderField::VpsId, _) => Some((23, 0xf)),
@@ -102,23 +110,25 @@ impl UnitHeader {
     }
 
     pub fn get(self, field: HeaderField) -> Option<u8> {
-        let (shift, mask) = self.place(field)?;
+        let (shift, mask) = self.field_layout(field)?;
         Some((u32::from_be_bytes(self.0) >> shift & mask) as u8)
     }
 
-    /// This header with `value` in `field`; unchanged if it has no such field.
+    /// Returns a copy of the header with `field` set to `value`. The copy is unchanged if this unit
+    /// type does not have the field.
     pub fn with(self, field: HeaderField, value: u8) -> Self {
-        let (shift, mask) = self.place(field).unwrap_or_default();
+        let (shift, mask) = self.field_layout(field).unwrap_or_default();
         let others = u32::from_be_bytes(self.0) & !(mask << shift);
         Self((others | (u32::from(value) & mask) << shift).to_be_bytes())
     }
 
-    /// What all units of one component share: the VPS id changes with every group of frames.
+    /// Returns a key that identifies the unit's component. The key is the header with its VPS id
+    /// cleared, because that id changes from one group of frames to the next.
     pub fn component(self) -> Self {
         self.with(HeaderField::VpsId, 0)
     }
 
-    /// Whether its type is known and its reserved bits are zero.
+    /// Whether the unit type is known and all reserved bits of the header are zero.
     pub fn is_plausible(self) -> bool {
         use HeaderField::*;
         let fields = [
@@ -136,7 +146,8 @@ impl UnitHeader {
                 == Self::of_type(self.kind())
     }
 
-    /// Whether the maps of a frame may follow each other in this component.
+    /// Whether this component can carry the maps of a frame as consecutive pictures. This is true
+    /// of geometry and attribute video that is not auxiliary.
     pub fn may_interleave_maps(self) -> bool {
         self.get(HeaderField::Auxiliary) == Some(0)
     }
@@ -165,7 +176,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn fields_sit_where_real_encoders_put_them() {
+    fn field_bit_positions_match_real_encoders() {
         for (kind, field, expected) in [
             (1, HeaderField::VpsId, 0x0880_0000_u32),
             (1, HeaderField::AtlasId, 0x0802_0000),

@@ -1,16 +1,19 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The V3C parameter set (VPS).
+//! Parses the V3C parameter set (VPS), which declares the profile, the atlases and the video
+//! components of a stream.
 
 use super::unit::{ATTRIBUTE, GEOMETRY, HeaderField, OCCUPANCY, UnitHeader};
 use crate::bits::Bits;
 use crate::video::Codec;
 use crate::{Error, Result};
 
+/// The name of this syntax structure in error messages.
 pub(super) const STRUCTURE: &str = "V3C parameter set";
+/// The attribute type id of texture (colour).
 const TEXTURE: u32 = 0;
 
-/// Profile, tier and level.
+/// The profile, tier and level of a V3C stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Profile {
     pub tier: u8,
@@ -21,7 +24,7 @@ pub struct Profile {
 }
 
 impl Profile {
-    /// Reads the start of a VPS.
+    /// Parses the profile, tier and level at the start of a VPS.
     pub fn parse(vps: &[u8]) -> Result<Self> {
         Self::read(&mut Bits::new(vps, STRUCTURE))
     }
@@ -54,9 +57,10 @@ impl Profile {
         (64..128).contains(&self.toolset)
     }
 
-    /// `None` if an SEI message names the codec.
+    /// Returns the video codec of the profile's codec group. Returns `None` if the group does not
+    /// imply a known codec, as when an SEI message signals the codec instead.
     pub fn video_codec(self) -> Option<Codec> {
-        // V-DMC uses the high bits for its mesh codecs.
+        // V-DMC uses the high bits of the codec group to signal its mesh codecs.
         let mask = if self.toolset >= 128 { 0x0f } else { 0x7f };
         match self.codec_group & mask {
             0 => Some(Codec::H264),
@@ -67,8 +71,9 @@ impl Profile {
     }
 }
 
+/// The description of one atlas and its video components in a VPS.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Atlas {
+pub(super) struct AtlasInfo {
     id: u8,
     size: (u32, u32),
     maps: u32,
@@ -80,47 +85,49 @@ pub(super) struct Atlas {
     predicted_maps: bool,
     occupancy_format: OccupancyFormat,
     geometry_bits: u32,
-    texture: Option<Texture>,
+    texture: Option<TextureAttribute>,
 }
 
-/// How the samples of the occupancy video are read.
+/// The parameters for converting samples of the occupancy video to occupancy flags.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct OccupancyFormat {
-    /// A sample above it is occupied.
+    /// A sample is occupied if its value is greater than this threshold.
     pub threshold: u8,
     pub bits: u32,
     pub msb_aligned: bool,
 }
 
-/// The first attribute that is a colour.
+/// The first attribute of an atlas whose type is texture (colour).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-struct Texture {
+struct TextureAttribute {
     index: u8,
     is_partitioned: bool,
 }
 
-/// What a VPS says of a V-PCC stream.
+/// The VPS parameters that are needed to reconstruct a V-PCC point cloud.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct PointCloudFormat {
     pub size: (u32, u32),
-    /// 1 or 2.
+    /// The number of maps (depth layers), which is 1 or 2.
     pub maps: u8,
     pub occupancy: OccupancyFormat,
-    /// The nominal depth of the geometry video.
+    /// The nominal bit depth of the geometry video.
     pub geometry_bits: u32,
-    /// The index of the attribute that has the colours.
+    /// The index of the texture (colour) attribute, if the stream has one.
     pub texture: Option<u8>,
 }
 
+/// A parsed V3C parameter set.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Vps {
     pub profile: Profile,
     pub id: u8,
-    atlases: Vec<Atlas>,
+    atlases: Vec<AtlasInfo>,
 }
 
 impl Vps {
-    /// It travels in caps and in SDP. Real ones have less than 200 bytes.
+    /// Maximum size of a VPS in bytes. The size is limited because the VPS is carried in caps and
+    /// in SDP. Real parameter sets are smaller than 200 bytes.
     pub const MAX_LEN: usize = 64 << 10;
 
     pub fn parse(data: &[u8]) -> Result<Self> {
@@ -136,7 +143,7 @@ impl Vps {
         })
     }
 
-    /// Whether `data` has the twelve set bits that a VPS reserves.
+    /// Whether the twelve reserved bits that are always 1 in a VPS are set in `data`.
     pub fn has_reserved_bits(data: &[u8]) -> bool {
         matches!(data.get(5..7), Some([high, 0xff]) if high & 0x0f == 0x0f)
     }
@@ -145,7 +152,7 @@ impl Vps {
         Self::has_reserved_bits(data) && Profile::parse(data).is_ok()
     }
 
-    /// Whether two parameter sets differ in their id at most.
+    /// Whether two serialized V3C parameter sets are identical, ignoring their VPS ids.
     pub fn same_but_for_id(a: &[u8], b: &[u8]) -> bool {
         let without_id = |data: &[u8]| {
             let mut bits = Bits::new(data, STRUCTURE);
@@ -153,7 +160,7 @@ impl Vps {
             if Profile::read(&mut bits).is_ok()
                 && let Some(byte) = data.get_mut(bits.position() as usize / 8)
             {
-                // The profile is a whole number of bytes.
+                // The profile ends on a byte boundary, so the id is the high nibble of this byte.
                 *byte &= 0x0f;
             }
             data
@@ -165,7 +172,7 @@ impl Vps {
         self.atlases.iter().map(|atlas| atlas.id)
     }
 
-    /// Whether frames under this set may have `component`.
+    /// Whether a stream that uses this VPS can contain `component`.
     pub fn has(&self, component: UnitHeader) -> bool {
         let Some(id) = component.get(HeaderField::AtlasId) else {
             return true;
@@ -188,35 +195,39 @@ impl Vps {
             })
     }
 
-    /// Whether this atlas sequence parameter set is for another VPS. In V-PCC both state the frame size.
+    /// Whether the atlas sequence parameter set NAL unit `sequence_set` must belong to a different
+    /// VPS. In V-PCC, both parameter sets signal the frame size, so a mismatch shows this.
     pub fn contradicts(&self, atlas_id: u8, sequence_set: &[u8]) -> bool {
         let mut bits = Bits::new(
             sequence_set.get(2..).unwrap_or_default(),
             "atlas sequence parameter set",
         );
         let size = bits.skip_ue(1).and_then(|()| Ok((bits.ue()?, bits.ue()?)));
-        let differs = |atlas: &Atlas| {
+        let differs = |atlas: &AtlasInfo| {
             atlas.id == atlas_id && size.as_ref().is_ok_and(|size| *size != atlas.size)
         };
         self.profile.toolset < 64 && self.atlases.iter().any(differs)
     }
 
-    /// The error names what makes this other than a plain V-PCC stream.
+    /// Returns the parameters for V-PCC reconstruction. If the stream is not plain V-PCC, the error
+    /// names the unsupported feature.
     pub fn point_cloud(&self) -> Result<PointCloudFormat> {
-        let lacks = |tool| Err(Error::Unsupported(tool));
+        let unsupported = |tool| Err(Error::Unsupported(tool));
         let atlas = match self.atlases[..] {
-            _ if self.profile.is_miv() => return lacks("MIV (immersive video)"),
-            _ if self.profile.toolset >= 128 => return lacks("V-DMC (meshes)"),
+            _ if self.profile.is_miv() => return unsupported("MIV (immersive video)"),
+            _ if self.profile.toolset >= 128 => return unsupported("V-DMC (meshes)"),
             [atlas] => atlas,
-            _ => return lacks("several atlases"),
+            _ => return unsupported("several atlases"),
         };
         match atlas.texture {
             _ if !atlas.occupancy || !atlas.geometry => {
-                lacks("packed video, or no occupancy or geometry video")
+                unsupported("packed video, or no occupancy or geometry video")
             }
-            _ if atlas.maps > 2 => lacks("more than two maps"),
-            _ if atlas.predicted_maps => lacks("maps coded as differences"),
-            Some(texture) if texture.is_partitioned => lacks("a texture in several partitions"),
+            _ if atlas.maps > 2 => unsupported("more than two maps"),
+            _ if atlas.predicted_maps => unsupported("maps coded as differences"),
+            Some(texture) if texture.is_partitioned => {
+                unsupported("a texture in several partitions")
+            }
             texture => Ok(PointCloudFormat {
                 size: atlas.size,
                 maps: atlas.maps as u8,
@@ -227,9 +238,10 @@ impl Vps {
         }
     }
 
-    /// How many units hold a frame of a V-PCC stream: one for each atlas and each video.
+    /// Returns the number of components in a V-PCC stream: one for each atlas and one for each
+    /// video sub-bitstream.
     pub fn component_count(&self) -> usize {
-        let of_atlas = |atlas: &Atlas| {
+        let of_atlas = |atlas: &AtlasInfo| {
             let maps = if atlas.stream_per_map { atlas.maps } else { 1 };
             let kinds = u32::from(atlas.geometry) + atlas.attributes;
             1 + u32::from(atlas.occupancy) + kinds * (maps + u32::from(atlas.auxiliary))
@@ -237,7 +249,8 @@ impl Vps {
         self.atlases.iter().map(of_atlas).sum::<u32>() as usize
     }
 
-    /// How many pictures of a video component make one frame.
+    /// Returns the number of pictures per V3C frame in a video component. This is the number of
+    /// maps if the maps are interleaved in one video, and 1 otherwise.
     pub fn pictures_per_frame(&self, component: UnitHeader) -> u32 {
         self.atlases
             .iter()
@@ -247,7 +260,7 @@ impl Vps {
     }
 }
 
-pub(super) fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
+pub(super) fn read_atlas(bits: &mut Bits) -> Result<AtlasInfo> {
     let id = bits.byte(6)?;
     let size = (bits.ue()?, bits.ue()?);
     let maps = bits.u(4)? + 1;
@@ -282,18 +295,19 @@ pub(super) fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
     let attributes = if attributes { bits.u(7)? } else { 0 };
     for index in 0..attributes as u8 {
         let kind = bits.u(4)?;
-        // The flag for several maps does not matter: they are differences only if the geometry's are.
+        // This also skips the absolute coding flag that is present with several maps. Attribute
+        // maps are coded as differences only if the geometry maps are, which is already known.
         bits.skip(8 + auxiliary_codec + u64::from(maps > 1))?;
         let is_partitioned = skip_partitions(bits)? > 1;
         bits.skip(6)?;
         if kind == TEXTURE && Option::is_none(&texture) {
-            texture = Some(Texture {
+            texture = Some(TextureAttribute {
                 index,
                 is_partitioned,
             });
         }
     }
-    Ok(Atlas {
+    Ok(AtlasInfo {
         id,
         size,
         maps,
@@ -309,7 +323,7 @@ pub(super) fn read_atlas(bits: &mut Bits) -> Result<Atlas> {
     })
 }
 
-/// Gives their number.
+/// Skips the dimension and partition fields of an attribute, and returns its number of partitions.
 pub(super) fn skip_partitions(bits: &mut Bits) -> Result<u32> {
     let mut dimensions = i64::from(bits.u(6)?);
     let partitions = if dimensions > 0 { bits.u(6)? } else { 0 };

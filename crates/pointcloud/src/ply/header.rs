@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The header of a PLY.
+//! Parses the text header of a PLY file.
 
 use super::Error;
 
+/// Maximum size of the header in bytes.
 const MAX_LEN: usize = 64 << 10;
 
+/// The encoding of the data that follows the header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {
     Ascii,
@@ -13,7 +15,7 @@ pub enum Format {
     BigEndian,
 }
 
-/// The type of a property, with its size in bytes.
+/// The numeric type of a PLY property, with its size in bytes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Scalar {
     Signed(usize),
@@ -42,11 +44,13 @@ impl Scalar {
     }
 }
 
+/// An `element` declaration in a PLY header, such as the vertices or the faces.
 #[derive(Debug, Default)]
 pub struct Element {
     pub is_vertex: bool,
     pub count: usize,
     pub properties: Vec<(String, Scalar)>,
+    /// Whether the element has a list property. List properties are not included in `properties`.
     pub has_list: bool,
 }
 
@@ -54,6 +58,7 @@ pub struct Element {
 pub struct Header {
     pub format: Format,
     pub elements: Vec<Element>,
+    /// The size of the header in bytes, which is also the offset of the data.
     pub len: usize,
 }
 
@@ -96,6 +101,6 @@ impl Header {
                 _ => return Err(bad()),
             }
         }
-        Err(Error::Missing("end"))
+        Err(Error::Missing("end_header line"))
     }
 }

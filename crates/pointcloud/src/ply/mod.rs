@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Point clouds in the Polygon File Format (PLY).
+//! Reads and writes point clouds in the Polygon File Format (PLY).
 
 mod header;
 mod reader;
@@ -9,26 +9,27 @@ mod writer;
 
 pub use reader::read;
 pub use vertex::{GREY, Vertex, colour, position};
-pub use writer::{Ply, Spare, Writer};
+pub use writer::{BufferPool, PlyFile, Writer};
 
-/// The most points in one cloud. Their PLY has 240 MiB.
+/// Maximum number of points in one point cloud. A PLY file written with this many points is 240
+/// MiB.
 pub const MAX_POINTS: usize = 1 << 24;
 
-/// Why a PLY cannot be read.
+/// The reason why a PLY file could not be read.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    #[error("it does not begin with the line \"ply\"")]
+    #[error("the file does not begin with the line \"ply\"")]
     NotPly,
-    #[error("its header has no {0}")]
+    #[error("the header has no {0}")]
     Missing(&'static str),
-    #[error("its header has the bad line {0:?}")]
+    #[error("the header contains a bad line: {0:?}")]
     BadLine(String),
-    #[error("it has {0} points, which exceeds the limit of {MAX_POINTS}")]
+    #[error("the file has {0} points, which exceeds the limit of {MAX_POINTS}")]
     TooManyPoints(usize),
-    #[error("it is truncated; each buffer must hold a whole file")]
+    #[error("the file is truncated; each buffer must hold a whole file")]
     Truncated,
-    #[error("one of its vertices has a value that is not a number")]
+    #[error("a vertex has a value that is not a number")]
     NotANumber,
-    #[error("it has a list property in or before its vertices")]
+    #[error("list properties in or before the vertex element are not supported")]
     List,
 }

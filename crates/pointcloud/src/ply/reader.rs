@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Reads the vertices of a PLY. Faces and other elements are left out.
+//! Reads the vertices of a PLY file. Faces and other elements are ignored.
 
 use std::borrow::Cow;
 
@@ -8,8 +8,8 @@ use super::header::{Element, Format, Header, Scalar};
 use super::vertex::{GREY, Vertex, pack};
 use super::{Error, MAX_POINTS};
 
-/// The properties of a [`Vertex`].
-const WANTED: [(&str, Scalar); 6] = [
+/// The PLY properties that make up a [`Vertex`], in the order in which they are stored.
+const VERTEX_PROPERTIES: [(&str, Scalar); 6] = [
     ("x", Scalar::Float(4)),
     ("y", Scalar::Float(4)),
     ("z", Scalar::Float(4)),
@@ -18,14 +18,14 @@ const WANTED: [(&str, Scalar); 6] = [
     ("blue", Scalar::Unsigned(1)),
 ];
 
-/// The values that follow the header.
-struct Values<'a> {
+/// A cursor over the property values that follow the PLY header.
+struct ValueReader<'a> {
     format: Format,
     rest: &'a [u8],
 }
 
-impl<'a> Values<'a> {
-    /// Takes the text or the bytes of the next value.
+impl<'a> ValueReader<'a> {
+    /// Consumes the next value and returns it unparsed, as ASCII text or binary bytes.
     fn take(&mut self, scalar: Scalar) -> Result<&'a [u8], Error> {
         let mut len = scalar.size();
         if self.format == Format::Ascii {
@@ -58,7 +58,8 @@ impl<'a> Values<'a> {
     }
 
     fn skip(&mut self, element: &Element) -> Result<(), Error> {
-        // Without properties there is no data to bound the count.
+        // An element without properties consumes no data, so the file size would not limit the loop
+        // over its count.
         if !element.properties.is_empty() {
             for _ in 0..element.count {
                 for (_, scalar) in &element.properties {
@@ -74,24 +75,31 @@ impl<'a> Values<'a> {
             .properties
             .iter()
             .map(|(name, scalar)| (name.as_str(), *scalar));
-        if self.format == Format::LittleEndian && properties.clone().eq(WANTED) {
+        if self.format == Format::LittleEndian && properties.clone().eq(VERTEX_PROPERTIES) {
             let vertices = self.rest.as_chunks().0.get(..element.count);
             return vertices.map(Cow::Borrowed).ok_or(Error::Truncated);
         }
-        let places: Vec<_> = properties
-            .map(|(name, scalar)| (WANTED.iter().position(|wanted| wanted.0 == name), scalar))
+        let fields: Vec<_> = properties
+            .map(|(name, scalar)| {
+                (
+                    VERTEX_PROPERTIES
+                        .iter()
+                        .position(|property| property.0 == name),
+                    scalar,
+                )
+            })
             .collect();
-        if !(0..3).all(|axis| places.iter().any(|place| place.0 == Some(axis))) {
+        if !(0..3).all(|axis| fields.iter().any(|field| field.0 == Some(axis))) {
             return Err(Error::Missing("x, y and z"));
         }
         let vertex = |_| {
             let mut position = [0.0; 3];
             let mut colour = GREY;
-            for &(place, scalar) in &places {
-                match place {
+            for &(field, scalar) in &fields {
+                match field {
                     None => drop(self.take(scalar)?),
                     Some(axis @ ..3) => position[axis] = self.read(scalar)? as f32,
-                    Some(place) => colour[place - 3] = eight_bits(self.read(scalar)?, scalar),
+                    Some(field) => colour[field - 3] = colour_to_u8(self.read(scalar)?, scalar),
                 }
             }
             Ok(pack(position, colour))
@@ -100,7 +108,8 @@ impl<'a> Values<'a> {
     }
 }
 
-fn eight_bits(colour: f64, scalar: Scalar) -> u8 {
+/// Converts a colour component of type `scalar` to 8 bits. Floats range from 0 to 1.
+fn colour_to_u8(colour: f64, scalar: Scalar) -> u8 {
     match scalar {
         Scalar::Float(_) => (colour * 255.0 + 0.5) as u8,
         Scalar::Unsigned(2) => (colour / 256.0) as u8,
@@ -108,10 +117,11 @@ fn eight_bits(colour: f64, scalar: Scalar) -> u8 {
     }
 }
 
-/// The vertices of a whole file. They are not copied if it has the layout that is written here.
+/// Parses a complete PLY file and returns its vertices. The vertices are borrowed from `file` if
+/// they already have the [`Vertex`] layout, as in the files that this crate writes.
 pub fn read(file: &[u8]) -> Result<Cow<'_, [Vertex]>, Error> {
     let header = Header::parse(file)?;
-    let mut values = Values {
+    let mut values = ValueReader {
         format: header.format,
         rest: &file[header.len..],
     };

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The one vertex layout that is written and drawn.
+//! The vertex layout that the PLY writer and the renderer share.
 
-/// `float` x, y and z, little-endian, and `uchar` red, green and blue.
+/// One point as stored in a binary PLY file: x, y and z as little-endian `float`, followed by red,
+/// green and blue as `uchar`.
 pub type Vertex = [u8; 15];
 
-/// The colour of points that have none.
+/// The default colour for points that have no colour attribute.
 pub const GREY: [u8; 3] = [200; 3];
 
 #[inline]

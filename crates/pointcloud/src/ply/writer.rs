@@ -1,57 +1,61 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Writes a binary PLY whose number of points is not known beforehand.
+//! Writes a binary PLY file without knowing the number of points in advance.
 
 use std::sync::{Arc, Mutex};
 
 use super::vertex::{Vertex, pack};
 
-/// How many vertices' room is left for the header, which is put right before the first once they
-/// are counted.
-const HEADER_ROOM: usize = 16;
+/// Space reserved for the header at the start of the buffer, in units of one vertex. Once the
+/// points have been counted, the header is written directly before the first vertex.
+const HEADER_RESERVE: usize = 16;
 
-/// The memory of the last file that was dropped. Fresh pages would cost as much as filling them.
+/// A pool of one buffer, which keeps the allocation of the most recently dropped PLY file for
+/// reuse. Faulting in new pages would take as long as writing the points.
 #[derive(Clone, Default)]
-pub struct Spare(Arc<Mutex<Vec<Vertex>>>);
+pub struct BufferPool(Arc<Mutex<Vec<Vertex>>>);
 
-impl Spare {
+impl BufferPool {
     fn swap(&self, data: &mut Vec<Vertex>) {
-        if let Ok(mut spare) = self.0.lock() {
-            std::mem::swap(&mut *spare, data);
+        if let Ok(mut pool) = self.0.lock() {
+            std::mem::swap(&mut *pool, data);
         }
     }
 }
 
-pub struct Writer(Vec<Vertex>, Spare);
+/// Builds a binary PLY file in memory from points that are appended to it.
+pub struct Writer(Vec<Vertex>, BufferPool);
 
-/// A whole file.
-pub struct Ply {
+/// A complete PLY file in memory. Dropping the file returns its buffer to the [`BufferPool`].
+pub struct PlyFile {
     data: Vec<Vertex>,
+    /// The byte offset in `data` at which the header starts.
     start: usize,
-    spare: Spare,
+    pool: BufferPool,
 }
 
-impl Drop for Ply {
+impl Drop for PlyFile {
     fn drop(&mut self) {
-        self.spare.swap(&mut self.data);
+        self.pool.swap(&mut self.data);
     }
 }
 
-impl AsRef<[u8]> for Ply {
+impl AsRef<[u8]> for PlyFile {
     fn as_ref(&self) -> &[u8] {
         &self.data.as_flattened()[self.start..]
     }
 }
 
 impl Writer {
-    /// Makes room for `points`, in the `spare` memory if there is some.
-    pub fn new(points: usize, spare: &Spare) -> Self {
+    /// Creates a writer with capacity for `points` points, reusing the buffer in `pool` if there is
+    /// one.
+    pub fn new(points: usize, pool: &BufferPool) -> Self {
         let mut data = Vec::new();
-        spare.swap(&mut data);
+        pool.swap(&mut data);
         data.clear();
-        data.reserve_exact(HEADER_ROOM + points);
-        data.resize(HEADER_ROOM, Vertex::default());
-        Self(data, spare.clone())
+        data.reserve_exact(HEADER_RESERVE + points);
+        data.resize(HEADER_RESERVE, Vertex::default());
+        Self(data, pool.clone())
     }
 
     #[inline]
@@ -61,23 +65,23 @@ impl Writer {
     }
 
     pub fn points(&self) -> usize {
-        self.0.len() - HEADER_ROOM
+        self.0.len() - HEADER_RESERVE
     }
 
-    pub fn finish(mut self) -> Ply {
+    pub fn finish(mut self) -> PlyFile {
         let header = format!(
             "ply\nformat binary_little_endian 1.0\nelement vertex {}\n\
              property float x\nproperty float y\nproperty float z\n\
              property uchar red\nproperty uchar green\nproperty uchar blue\nend_header\n",
             self.points()
         );
-        let room = self.0[..HEADER_ROOM].as_flattened_mut();
-        let start = room.len() - header.len();
-        room[start..].copy_from_slice(header.as_bytes());
-        Ply {
+        let reserved = self.0[..HEADER_RESERVE].as_flattened_mut();
+        let start = reserved.len() - header.len();
+        reserved[start..].copy_from_slice(header.as_bytes());
+        PlyFile {
             data: self.0,
             start,
-            spare: self.1,
+            pool: self.1,
         }
     }
 }

@@ -1,20 +1,22 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A camera, in the units of the cloud.
+//! The virtual camera of the renderer. All lengths are in the coordinate units of the point cloud.
 
-/// How wide a camera sees. `aspect` is width over height.
+/// The projection type and field of view of a camera. `aspect` is the width of the view divided by
+/// its height.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Lens {
     Orthographic {
         width: f32,
         aspect: f32,
     },
-    /// The angle is horizontal, in radians.
+    /// A perspective projection. `angle` is the horizontal field of view, in radians.
     Perspective {
         angle: f32,
         aspect: f32,
     },
-    /// Both ranges are in radians.
+    /// An equirectangular projection. `longitude` and `latitude` are the horizontal and vertical
+    /// fields of view, in radians.
     Equirectangular {
         longitude: f32,
         latitude: f32,
@@ -33,21 +35,23 @@ impl Lens {
     }
 }
 
+/// The position, orientation, projection and clipping distances of the virtual camera.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Camera {
     pub position: [f32; 3],
-    /// Forward, left and up.
+    /// The camera's forward, left and up unit vectors, in world coordinates.
     pub axes: [[f32; 3]; 3],
     pub lens: Lens,
-    /// Planes, or spheres for an equirectangular lens.
+    /// The near clipping distance. `near` and `far` define planes, or spheres around the camera for
+    /// an equirectangular projection.
     pub near: f32,
     pub far: f32,
 }
 
 impl Camera {
-    /// How far forward, left and up a point is.
+    /// Transforms a point to camera space: its distances along the forward, left and up axes.
     #[inline]
-    pub(super) fn relative(&self, point: [f32; 3]) -> [f32; 3] {
+    pub(super) fn world_to_camera(&self, point: [f32; 3]) -> [f32; 3] {
         let (x, y, z) = (
             point[0] - self.position[0],
             point[1] - self.position[1],
@@ -61,8 +65,9 @@ impl Camera {
         ]
     }
 
-    /// How far a cube of this `side`, upright in the scene, reaches forward, left and up from its centre.
-    pub(super) fn reach(&self, side: f32) -> [f32; 3] {
+    /// Returns the half extents, along the camera's forward, left and up axes, of a cube that has
+    /// edges of length `side` and is aligned with the world axes.
+    pub(super) fn cube_half_extents(&self, side: f32) -> [f32; 3] {
         self.axes
             .map(|axis| axis.iter().map(|part| part.abs()).sum::<f32>() * side / 2.0)
     }

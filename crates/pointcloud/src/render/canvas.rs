@@ -1,37 +1,46 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The depth buffer.
+//! Rasterizes points into a combined depth and colour buffer.
 //!
-//! A point is drawn as the rectangle around its voxel, so that voxels that touch leave no gap.
+//! Each point is drawn as the screen-space bounding rectangle of its voxel, so that there are no
+//! gaps between adjacent voxels.
 
 use super::camera::{Camera, Lens};
-use super::splats::{BATCH, Splat, Splats};
+use super::splats::{BATCH, Splat, SplatBatch};
 use crate::ply::{Vertex, colour};
 
-/// Blue, green, red and a full fourth byte.
+/// The background colour as a BGRA pixel with full alpha.
 const BACKGROUND: u32 = u32::from_le_bytes([0x22, 0x1a, 0x18, 0xff]);
-/// A cell has the depth above the colour, so the least is the nearest.
+/// The value of a cell that no point covers. A cell holds the depth in its high 32 bits and the
+/// colour in its low 32 bits, so the depth test is a minimum of two cells.
 const EMPTY: u64 = (u32::MAX as u64) << 32 | BACKGROUND as u64;
-/// Once a frame has filled this many cells for each pixel and each point, the remaining points
-/// get one pixel each. Real clouds stay far below; points heaped in front of the lens would not.
+/// Limits the overdraw in one frame. The budget is `CELLS_PER_PIXEL` cell writes per pixel plus
+/// `CELLS_PER_POINT` per point. Once it is used up, the remaining points are drawn as single
+/// pixels. Real point clouds stay far below the limit, but many points right in front of the camera
+/// would exceed it.
 const CELLS_PER_PIXEL: usize = 128;
 const CELLS_PER_POINT: usize = 16;
-/// It is finite so that the ends of a rectangle are always numbers.
-const LARGEST_HALF: f32 = 1e9;
-/// The side up to which rectangles are written without a branch. The buffer has that much to spare.
-const SMALL: usize = 3;
+/// Maximum half width or half height of a point's rectangle, in pixels. The limit is finite so that
+/// the edges of a rectangle are never NaN.
+const MAX_HALF_SIZE: f32 = 1e9;
+/// Maximum width and height, in pixels, of the rectangles that are drawn without branches. The
+/// buffer is padded by this many rows and cells, because that code always accesses a full square.
+const MAX_SMALL_SIDE: usize = 3;
 
+/// The render target: a buffer with one cell of depth and colour for each pixel of the viewport.
 #[derive(Default)]
 pub struct Canvas {
-    /// Of the picture.
+    /// The width and height of the output picture, in pixels.
     size: [usize; 2],
-    /// Of the camera's view, which keeps its shape in the middle of the picture.
-    view: [usize; 2],
+    /// The width and height of the viewport, in pixels. The viewport has the camera's aspect ratio
+    /// and is centred in the picture.
+    viewport: [usize; 2],
     cells: Vec<u64>,
 }
 
 impl Canvas {
-    /// Draws `vertices`, each as a cube of `point_size`, in a picture of `size` pixels.
+    /// Clears the canvas and draws `vertices` for a picture of `size` pixels. Each point is a cube
+    /// with edges of length `point_size`.
     pub fn draw(
         &mut self,
         vertices: &[Vertex],
@@ -43,41 +52,46 @@ impl Canvas {
         let [width, height] = size.map(|side| side as f32);
         let fitted = |side: f32, most: usize| (side.round() as usize).max(1).min(most);
         self.size = size;
-        self.view = [
+        self.viewport = [
             fitted(height * aspect, size[0]),
             fitted(width / aspect, size[1]),
         ];
         self.cells.clear();
-        self.cells
-            .resize(self.view[0] * (self.view[1] + SMALL) + SMALL, EMPTY);
+        self.cells.resize(
+            self.viewport[0] * (self.viewport[1] + MAX_SMALL_SIDE) + MAX_SMALL_SIDE,
+            EMPTY,
+        );
 
-        let [width, height] = self.view.map(|side| side as f32);
-        let [ahead, aside, above] = camera.reach(point_size);
+        let [width, height] = self.viewport.map(|side| side as f32);
+        let [ahead, aside, above] = camera.cube_half_extents(point_size);
         match camera.lens {
-            Lens::Orthographic { width: seen, .. } => {
-                let across = width / seen;
-                let down = height * aspect / seen;
+            Lens::Orthographic {
+                width: view_width, ..
+            } => {
+                let scale_x = width / view_width;
+                let scale_y = height * aspect / view_width;
                 self.fill(vertices, camera, |[forward, left, up]| Splat {
                     depth: forward,
-                    centre: [-left * across, -up * down],
-                    half: [aside * across, above * down],
+                    centre: [-left * scale_x, -up * scale_y],
+                    half_size: [aside * scale_x, above * scale_y],
                 });
             }
             Lens::Perspective { angle, .. } => {
-                let seen = 2.0 * (angle / 2.0).tan().abs();
-                let across = width / seen;
-                let down = height * aspect / seen;
+                let view_width = 2.0 * (angle / 2.0).tan().abs();
+                let scale_x = width / view_width;
+                let scale_y = height * aspect / view_width;
                 self.fill(vertices, camera, |[forward, left, up]| {
                     let inverse = 1.0 / forward;
                     let left = left * inverse;
                     let up = up * inverse;
                     Splat {
                         depth: forward,
-                        centre: [-left * across, -up * down],
-                        // Off the axis a cube shows its side too.
-                        half: [
-                            (aside + left.abs() * ahead) * inverse * across,
-                            (above + up.abs() * ahead) * inverse * down,
+                        centre: [-left * scale_x, -up * scale_y],
+                        // A cube away from the optical axis also shows a side face, which makes its
+                        // projection larger.
+                        half_size: [
+                            (aside + left.abs() * ahead) * inverse * scale_x,
+                            (above + up.abs() * ahead) * inverse * scale_y,
                         ],
                     }
                 });
@@ -86,16 +100,16 @@ impl Canvas {
                 longitude,
                 latitude,
             } => {
-                let across = width / longitude;
-                let down = height / latitude;
+                let scale_x = width / longitude;
+                let scale_y = height / latitude;
                 let radius = point_size * 3f32.sqrt() / 2.0;
                 self.fill(vertices, camera, |[forward, left, up]| {
                     let level = (forward * forward + left * left).sqrt();
                     let depth = (level * level + up * up).sqrt();
                     Splat {
                         depth,
-                        centre: [-left.atan2(forward) * across, -up.atan2(level) * down],
-                        half: [radius / level * across, radius / depth * down],
+                        centre: [-left.atan2(forward) * scale_x, -up.atan2(level) * scale_y],
+                        half_size: [radius / level * scale_x, radius / depth * scale_y],
                     }
                 });
             }
@@ -103,29 +117,30 @@ impl Canvas {
     }
 
     fn fill(&mut self, vertices: &[Vertex], camera: &Camera, project: impl Fn([f32; 3]) -> Splat) {
-        let sides = self.view.map(|side| side as f32);
-        let mut budget =
-            CELLS_PER_PIXEL * self.view[0] * self.view[1] + CELLS_PER_POINT * vertices.len();
+        let sides = self.viewport.map(|side| side as f32);
+        let mut budget = CELLS_PER_PIXEL * self.viewport[0] * self.viewport[1]
+            + CELLS_PER_POINT * vertices.len();
         for batch in vertices.chunks(BATCH) {
-            let largest = if budget > 0 { LARGEST_HALF } else { 0.5 };
-            let splats = Splats::of(batch, camera, (sides, largest), &project);
+            let largest = if budget > 0 { MAX_HALF_SIZE } else { 0.5 };
+            let splats = SplatBatch::project(batch, camera, (sides, largest), &project);
             let sides = splats.width.iter().chain(&splats.height);
             match sides.fold(0, |longest, &side| side.max(longest)) as usize {
                 0 => {}
                 1..=2 => self.write_small::<2>(batch, &splats),
-                SMALL => self.write_small::<SMALL>(batch, &splats),
+                MAX_SMALL_SIDE => self.write_small::<MAX_SMALL_SIDE>(batch, &splats),
                 _ => budget = budget.saturating_sub(self.write_large(batch, &splats)),
             }
         }
     }
 
-    /// Sizes that vary by a pixel defeat the branch predictor, so this goes over a whole square of
-    /// `SIDE` and masks what is outside the rectangle.
-    fn write_small<const SIDE: usize>(&mut self, batch: &[Vertex], splats: &Splats) {
-        let stride = self.view[0];
+    /// Draws a batch of rectangles that are at most `SIDE` pixels wide and high. Loop bounds that
+    /// vary by a pixel cause branch mispredictions, so this always visits a full square and masks
+    /// the cells outside the rectangle.
+    fn write_small<const SIDE: usize>(&mut self, batch: &[Vertex], splats: &SplatBatch) {
+        let stride = self.viewport[0];
         let cells = &mut self.cells[..];
         for (at, vertex) in batch.iter().take(BATCH).enumerate() {
-            let cell = cell_of(vertex, splats.depth[at]);
+            let cell = pack_cell(vertex, splats.depth[at]);
             let first = splats.top[at] as usize * stride + splats.left[at] as usize;
             let outside = |index: usize, len: u32| u64::from(index as u32 >= len).wrapping_neg();
             for y in 0..SIDE {
@@ -137,12 +152,12 @@ impl Canvas {
         }
     }
 
-    /// Gives the number of cells.
-    fn write_large(&mut self, batch: &[Vertex], splats: &Splats) -> usize {
-        let stride = self.view[0];
+    /// Draws a batch of rectangles of any size, and returns the number of cells that they cover.
+    fn write_large(&mut self, batch: &[Vertex], splats: &SplatBatch) -> usize {
+        let stride = self.viewport[0];
         let mut count = 0;
         for (at, vertex) in batch.iter().take(BATCH).enumerate() {
-            let cell = cell_of(vertex, splats.depth[at]);
+            let cell = pack_cell(vertex, splats.depth[at]);
             let left = splats.left[at] as usize;
             let width = splats.width[at] as usize;
             for y in splats.top[at]..splats.top[at] + splats.height[at] {
@@ -155,13 +170,14 @@ impl Canvas {
         count
     }
 
-    /// Writes what was drawn as blue, green, red and 255, with rows `stride` bytes apart.
+    /// Copies the rendered image to `picture` as BGRA with full alpha, and fills the area around
+    /// the viewport with the background colour. `stride` is in bytes.
     pub fn copy_to(&self, picture: &mut [u8], stride: usize) {
-        let [left, top] = [0, 1].map(|axis| (self.size[axis] - self.view[axis]) / 2);
+        let [left, top] = [0, 1].map(|axis| (self.size[axis] - self.viewport[axis]) / 2);
         let mut drawn = self
             .cells
-            .chunks_exact(self.view[0].max(1))
-            .take(self.view[1]);
+            .chunks_exact(self.viewport[0].max(1))
+            .take(self.viewport[1]);
         for (y, row) in picture.chunks_mut(stride).take(self.size[1]).enumerate() {
             let row = &mut row.as_chunks_mut().0[..self.size[0]];
             let cells = (y >= top)
@@ -178,7 +194,7 @@ impl Canvas {
 }
 
 #[inline]
-fn cell_of(vertex: &Vertex, depth: u32) -> u64 {
+fn pack_cell(vertex: &Vertex, depth: u32) -> u64 {
     let [red, green, blue] = colour(vertex);
     u64::from(depth) << 32 | u64::from(u32::from_le_bytes([blue, green, red, 0xff]))
 }

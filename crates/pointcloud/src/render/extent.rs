@@ -1,34 +1,39 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! How large a cloud is, and how far apart its points are.
+//! Computes the bounding box of a point cloud and estimates the spacing of its points.
 
 use crate::ply::{Vertex, position};
 
-/// The box around some points.
+/// The axis-aligned bounding box of a set of points.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Extent {
     pub low: [f32; 3],
     pub high: [f32; 3],
 }
 
-/// Beyond this, squares and sums of coordinates overflow.
-const FARTHEST: f32 = 1e15;
-/// How many points show whether a cloud is on a grid.
-const SAMPLED: usize = 256;
+/// Points with a coordinate of this magnitude or more are ignored, because squares and sums of such
+/// coordinates could overflow.
+const MAX_COORDINATE: f32 = 1e15;
+/// Maximum number of points that are sampled to decide whether a point cloud lies on an integer
+/// grid.
+const GRID_TEST_POINTS: usize = 256;
 
 impl Extent {
-    /// `None` if no point has usable coordinates.
+    /// Returns the bounding box of `vertices`, ignoring coordinates that are NaN or too large.
+    /// Returns `None` if no point has usable coordinates.
     pub fn of(vertices: &[Vertex]) -> Option<Self> {
         let points = vertices.iter().map(position);
-        let is_usable = |point: &[f32; 3]| point.iter().all(|value| value.abs() < FARTHEST);
-        // Testing each point takes longer than the rest, and is seldom needed.
+        let is_usable = |point: &[f32; 3]| point.iter().all(|value| value.abs() < MAX_COORDINATE);
+        // Validating every point costs more than computing the box and is rarely needed, so do it
+        // only if the unfiltered box is out of range.
         Self::around(points.clone())
             .filter(|extent| is_usable(&extent.low) && is_usable(&extent.high))
             .or_else(|| Self::around(points.filter(is_usable)))
     }
 
     fn around(points: impl Iterator<Item = [f32; 3]>) -> Option<Self> {
-        // A fourth lane makes each comparison one vector instruction. It passes over NaN.
+        // With a fourth lane, each comparison compiles to one SIMD instruction. Comparisons with
+        // NaN are false, so NaN coordinates are ignored.
         let mut low = [f32::INFINITY; 4];
         let mut high = [f32::NEG_INFINITY; 4];
         for [x, y, z] in points {
@@ -77,10 +82,13 @@ impl Extent {
         }
     }
 
-    /// The distance between neighbours among the `vertices` in this box: 1 for voxels, and else
-    /// what it would be on a surface that fills the box.
+    /// Estimates the distance between neighbouring `vertices`. The result is 1 if the points lie on
+    /// an integer voxel grid. Otherwise the estimate assumes that the points are spread evenly over
+    /// a surface that spans this box.
     pub fn spacing(&self, vertices: &[Vertex]) -> f32 {
-        let sampled = vertices.iter().step_by(vertices.len() / SAMPLED + 1);
+        let sampled = vertices
+            .iter()
+            .step_by(vertices.len() / GRID_TEST_POINTS + 1);
         let is_on_grid = sampled.flat_map(position).all(|value| value.fract() == 0.0);
         match self.diagonal() / (vertices.len() as f32).sqrt() {
             estimate if !is_on_grid && estimate > 0.0 => estimate,

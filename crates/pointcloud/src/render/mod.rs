@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Draws points with a depth buffer, on the CPU.
+//! A software renderer that draws point clouds with a depth buffer.
 
 mod camera;
 mod canvas;

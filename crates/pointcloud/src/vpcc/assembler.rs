@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Brings together the atlas frame and the pictures of each frame. Every video has its own delay.
+//! Matches each atlas frame with its decoded video pictures. The pictures of a frame arrive at
+//! different times, because each video decoder has its own latency.
 
 use std::collections::BTreeMap;
 
@@ -9,13 +10,15 @@ use rtppro_bitstream::v3c::patches::{AtlasFrame, Patch};
 
 use super::slot::{Slot, Slots};
 
-/// A video that has given nothing is not waited for once this much is held. No decoder reorders
-/// more than 16 pictures.
+/// Maximum number of buffered frames that hold pictures. If this limit or one of the next two is
+/// exceeded, the oldest frame is released without waiting for its missing pictures. No decoder
+/// reorders more than 16 pictures.
 const MAX_FRAMES_WITH_PICTURES: usize = 24;
 const MAX_FRAMES: usize = 1024;
 const MAX_BYTES: usize = 1 << 30;
 
-/// A frame with the pictures that have come for it. `T` is whatever the caller notes of it.
+/// An atlas frame together with the decoded pictures that were received for it. `P` is the picture
+/// type, and `T` is metadata that the caller attaches to the frame.
 pub struct Frame<P, T> {
     pub number: u64,
     pub format: PointCloudFormat,
@@ -24,31 +27,34 @@ pub struct Frame<P, T> {
     pub tag: T,
 }
 
-struct Entry<P, T> {
+/// The inputs that have been received so far for one frame.
+struct PendingFrame<P, T> {
     atlas: Option<(PointCloudFormat, AtlasFrame, T)>,
     pictures: Slots<P>,
     bytes: usize,
 }
 
+/// Buffers atlas frames and decoded pictures, and releases them as whole frames in frame number
+/// order.
 pub struct Assembler<P, T> {
-    /// By frame number.
-    entries: BTreeMap<u64, Entry<P, T>>,
-    /// The last frame that each slot has had a picture for.
-    reached: Slots<u64>,
+    /// The buffered frames, keyed by frame number.
+    entries: BTreeMap<u64, PendingFrame<P, T>>,
+    /// For each slot, the frame number of the most recent picture.
+    latest_picture: Slots<u64>,
 }
 
 impl<P, T> Default for Assembler<P, T> {
     fn default() -> Self {
         Self {
             entries: BTreeMap::new(),
-            reached: Slots::default(),
+            latest_picture: Slots::default(),
         }
     }
 }
 
 impl<P, T> Assembler<P, T> {
-    fn entry(&mut self, number: u64, bytes: usize) -> &mut Entry<P, T> {
-        let entry = self.entries.entry(number).or_insert_with(|| Entry {
+    fn entry(&mut self, number: u64, bytes: usize) -> &mut PendingFrame<P, T> {
+        let entry = self.entries.entry(number).or_insert_with(|| PendingFrame {
             atlas: None,
             pictures: Slots::default(),
             bytes: 0,
@@ -62,13 +68,14 @@ impl<P, T> Assembler<P, T> {
         self.entry(number, patches * size_of::<Patch>()).atlas = Some((format, atlas, tag));
     }
 
-    /// The pictures of a slot must come in output order.
+    /// Adds a decoded picture of `bytes` bytes to frame `number`. The pictures of each slot must be
+    /// added in output order.
     pub fn add_picture(&mut self, number: u64, slot: Slot, picture: P, bytes: usize) {
         self.entry(number, bytes).pictures[slot as usize] = Some(picture);
-        self.reached[slot as usize] = Some(number);
+        self.latest_picture[slot as usize] = Some(number);
     }
 
-    /// The tag of the first frame that waits for pictures.
+    /// Returns the tag of the oldest atlas frame that is still buffered.
     pub fn first_waiting(&self) -> Option<&T> {
         self.entries
             .values()
@@ -77,26 +84,28 @@ impl<P, T> Assembler<P, T> {
 
     fn is_full(&self) -> bool {
         let entries = || self.entries.values();
-        let has_pictures = |entry: &&Entry<P, T>| entry.pictures.iter().any(Option::is_some);
+        let has_pictures = |entry: &&PendingFrame<P, T>| entry.pictures.iter().any(Option::is_some);
         self.entries.len() > MAX_FRAMES
             || entries().filter(has_pictures).count() > MAX_FRAMES_WITH_PICTURES
             || entries().map(|entry| entry.bytes).sum::<usize>() > MAX_BYTES
     }
 
-    /// Whether every video that the first atlas frame needs has reached it.
-    fn is_due(&self) -> bool {
+    /// Whether every video that the oldest atlas frame needs has delivered a picture for that frame
+    /// or a later one.
+    fn is_oldest_frame_ready(&self) -> bool {
         let mut atlases = self.entries.iter();
         let first = atlases.find_map(|(number, entry)| Some((*number, entry.atlas.as_ref()?)));
         first.is_some_and(|(number, (format, atlas, _))| {
             Slot::ALL.into_iter().all(|slot| {
-                self.reached[slot as usize] >= Some(number) || !slot.is_needed(format, atlas)
+                self.latest_picture[slot as usize] >= Some(number) || !slot.is_needed(format, atlas)
             })
         })
     }
 
-    /// The next frame that no picture is still to come for. Pictures without an atlas frame are dropped.
+    /// Returns the oldest frame once no more pictures are expected for it, a buffering limit is
+    /// exceeded, or `at_end` is set. Pictures that have no atlas frame are dropped.
     pub fn pop(&mut self, at_end: bool) -> Option<Frame<P, T>> {
-        while at_end || self.is_due() || self.is_full() {
+        while at_end || self.is_oldest_frame_ready() || self.is_full() {
             let (number, entry) = self.entries.pop_first()?;
             if let Some((format, atlas, tag)) = entry.atlas {
                 return Some(Frame {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Checks that a frame's atlas, parameter set and pictures agree.
+//! Validates the inputs of reconstruction: the atlas frame, the V3C parameter set and the decoded
+//! pictures must be consistent with each other.
 
 use rtppro_bitstream::v3c::PointCloudFormat;
 use rtppro_bitstream::v3c::patches::AtlasFrame;
@@ -9,12 +10,12 @@ use super::picture::{Colours, Picture};
 use super::slot::{Slot, Slots};
 use crate::ply::MAX_POINTS;
 
-/// Why a frame gives no cloud.
+/// The reason why the point cloud of a frame could not be reconstructed.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    #[error("the {0} video has no picture for it")]
+    #[error("the {0} video has no picture for this frame")]
     NoPicture(&'static str),
-    #[error("the {what} is {}x{}, which does not suit an atlas of {}x{}", .size.0, .size.1, .atlas.0, .atlas.1)]
+    #[error("the {what} is {}x{}, which is incompatible with an atlas of {}x{}", .size.0, .size.1, .atlas.0, .atlas.1)]
     Size {
         what: String,
         size: (u32, u32),
@@ -26,32 +27,35 @@ pub enum Error {
     BitDepth(u32),
     #[error("a raw patch lies outside the {0} video")]
     RawPatch(&'static str),
-    #[error("its number of points exceeds the limit of {MAX_POINTS}")]
+    #[error("the number of points exceeds the limit of {MAX_POINTS}")]
     TooManyPoints,
-    /// A tool that is not implemented, so that later frames will fail too.
+    /// The stream uses the named feature, which is not implemented. Later frames will fail too.
     #[error("{0}")]
     Unsupported(&'static str),
 }
 
-/// The pictures of one map.
+/// The geometry picture and optional texture picture of one map (depth layer), or of the auxiliary
+/// video.
 #[derive(Clone, Copy)]
-pub struct Map<'a> {
+pub struct MapPictures<'a> {
     pub geometry: &'a Picture<'a>,
     pub texture: Option<&'a Picture<'a>>,
 }
 
-/// The pictures that a frame needs, at sizes that have been checked.
-pub struct Input<'a> {
+/// The decoded pictures that are needed to reconstruct one frame. The sizes of all but the
+/// auxiliary pictures have been validated against the atlas.
+pub struct FrameInput<'a> {
     pub format: &'a PointCloudFormat,
     pub occupancy: &'a Picture<'a>,
-    /// How many samples of the atlas share one of the occupancy video, across and down.
+    /// The occupancy precision: the number of atlas samples per occupancy sample, horizontally and
+    /// vertically.
     pub precision: (usize, usize),
-    pub first: Map<'a>,
-    pub second: Option<Map<'a>>,
-    pub auxiliary: Option<Map<'a>>,
+    pub first: MapPictures<'a>,
+    pub second: Option<MapPictures<'a>>,
+    pub auxiliary: Option<MapPictures<'a>>,
 }
 
-impl<'a> Input<'a> {
+impl<'a> FrameInput<'a> {
     pub fn check(
         format: &'a PointCloudFormat,
         atlas: &AtlasFrame,
@@ -82,14 +86,14 @@ impl<'a> Input<'a> {
             let picture = picture.ok_or(Error::NoPicture(slot.name()))?;
             let divides =
                 |part: u32, whole: u32| part > 0 && part <= whole && whole.is_multiple_of(part);
-            let suits = match slot {
+            let is_compatible = match slot {
                 Slot::Occupancy => {
                     divides(picture.size.0, atlas.size.0) && divides(picture.size.1, atlas.size.1)
                 }
                 Slot::AuxiliaryGeometry | Slot::AuxiliaryTexture => true,
                 _ => picture.size == atlas.size,
             };
-            if suits {
+            if is_compatible {
                 Ok(Some(picture))
             } else {
                 Err(wrong_size(format!("{} video", slot.name()), picture.size))
@@ -99,7 +103,7 @@ impl<'a> Input<'a> {
             (_, Some(texture)) if matches!(texture.colours, Colours::Ambiguous) => Err(
                 Error::Unsupported("4:2:2 or 4:4:4 attribute video that is not marked as RGB"),
             ),
-            (geometry, texture) => Ok(geometry.map(|geometry| Map { geometry, texture })),
+            (geometry, texture) => Ok(geometry.map(|geometry| MapPictures { geometry, texture })),
         };
         let occupancy = needed(Slot::Occupancy)?.ok_or(Error::NoPicture("occupancy"))?;
         Ok(Self {

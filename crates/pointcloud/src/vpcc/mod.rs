@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! V-PCC reconstruction: from patches and decoded pictures to points, without smoothing.
+//! V-PCC reconstruction: converts atlas patches and decoded video pictures to a point cloud. No
+//! smoothing is applied.
 
 mod assembler;
 mod colour;

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Decoded pictures, read a row at a time at the depth that the stream states.
+//! Borrowed views of decoded video pictures. Samples are read row by row and converted to the
+//! nominal bit depth that the V3C stream signals.
 
 use std::ops::Range;
 
-/// Samples of one byte, or of two little-endian ones if `bits` exceeds 8.
+/// One plane of a decoded picture. Each sample is one byte, or two bytes in little-endian order if
+/// `bits` is greater than 8.
 #[derive(Debug, Clone, Copy)]
 pub struct Plane<'a> {
     pub data: &'a [u8],
@@ -12,29 +14,32 @@ pub struct Plane<'a> {
     pub bits: u32,
 }
 
-/// What a picture has beside its luma or green plane.
+/// The colour format of a picture, with the planes other than its luma or green plane.
 #[derive(Debug, Clone, Copy)]
 pub enum Colours<'a> {
     Monochrome,
-    /// Cb and Cr.
+    /// The Cb and Cr planes of 4:2:0 video.
     Chroma420([Plane<'a>; 2]),
-    /// Red and blue.
+    /// The red and blue planes of RGB video.
     Rgb([Plane<'a>; 2]),
-    /// 4:2:2 or 4:4:4 that is not marked as RGB. The reference encoder puts RGB there.
+    /// 4:2:2 or 4:4:4 video that is not marked as RGB. The colour space is unknown, because the
+    /// reference encoder stores RGB in such video.
     Ambiguous,
 }
 
-/// The planes must have all the samples of this size.
+/// A decoded video picture. Every plane must be large enough for a picture of `size`.
 #[derive(Debug, Clone, Copy)]
 pub struct Picture<'a> {
     pub size: (u32, u32),
+    /// The luma plane, or the green plane of RGB video.
     pub first: Plane<'a>,
     pub colours: Colours<'a>,
 }
 
 impl Plane<'_> {
-    /// Takes a sample to `bits`. Deeper video is rounded, as the reference decoder does: its encoder
-    /// codes 8-bit maps as 10-bit video.
+    /// Returns a function that converts a sample to a bit depth of `bits`. Samples with more bits
+    /// are rounded, as in the reference decoder, because the reference encoder codes 8-bit maps as
+    /// 10-bit video.
     fn scale(&self, bits: u32) -> impl Fn(u16) -> u16 {
         let shift = self.bits.saturating_sub(bits);
         let half = (1 << shift) >> 1;
@@ -42,7 +47,8 @@ impl Plane<'_> {
         move |sample| (sample.saturating_add(half) >> shift).min(highest)
     }
 
-    /// Puts part of a row in `out`, at a depth of `bits`.
+    /// Replaces the contents of `out` with the given `columns` of row `y`, converted to a bit depth
+    /// of `bits`.
     pub(super) fn load(&self, y: usize, columns: Range<usize>, bits: u32, out: &mut Vec<u16>) {
         let row = &self.data[y * self.stride..];
         let scaled = self.scale(bits);
@@ -61,7 +67,8 @@ impl Plane<'_> {
         }
     }
 
-    /// Appends the sum of four `rows` at 8 bits, by `weights` that add up to 32.
+    /// Applies a 4-tap vertical filter to `rows` and appends the result, at 8-bit scale, to `out`.
+    /// The `weights` must add up to 32.
     pub(super) fn blend(
         &self,
         rows: [usize; 4],

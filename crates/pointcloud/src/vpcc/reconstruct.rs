@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Gives each block to a patch, and takes each occupied sample back to its place in space.
+//! Reconstructs the point cloud of a V-PCC frame. Each block of a tile is assigned to a patch, and
+//! each occupied sample is then projected back to its 3D position.
 
 use std::ops::Range;
 
@@ -8,39 +9,42 @@ use rtppro_bitstream::v3c::PointCloudFormat;
 use rtppro_bitstream::v3c::patches::{AtlasFrame, RawPatch, Tile};
 
 use super::colour::ColourRow;
-use super::input::{Error, Input};
+use super::input::{Error, FrameInput};
 use super::picture::Picture;
-use super::projection::{Projection, moved};
+use super::projection::{PatchTransform, add_scaled};
 use super::slot::Slots;
-use crate::ply::{MAX_POINTS, Ply, Spare, Writer};
+use crate::ply::{BufferPool, MAX_POINTS, PlyFile, Writer};
 
-/// Runs that are closer than this are loaded from the pictures in one piece.
+/// Runs of occupied samples that are separated by fewer than this many columns are loaded from the
+/// pictures in a single read.
 const SHORT_GAP: usize = 64;
-/// Loads are a multiple of this long where they can be, which vector instructions do fastest.
+/// Where possible, the length of a read is rounded up to a multiple of this many samples, because
+/// the vectorized loops are fastest at such lengths.
 const LOAD_STEP: usize = 32;
 
-/// Columns of a tile that belong to one patch.
-type Run<'a> = (Range<usize>, &'a Projection);
+/// A range of consecutive tile columns that belong to one patch, with the transform of that patch.
+type Run<'a> = (Range<usize>, &'a PatchTransform);
 
-/// Part of one row of each picture.
+/// Scratch buffers that hold a segment of the current row of each picture.
 #[derive(Default)]
-struct Rows {
+struct RowBuffers {
     samples: Vec<u16>,
     depths: [Vec<u16>; 2],
     colours: [ColourRow; 2],
 }
 
-impl Rows {
-    /// Puts the occupied parts of `runs` in `out`, for row `y` of the atlas and a tile at `left`.
+impl RowBuffers {
+    /// Replaces the contents of `out` with the parts of `runs` that the occupancy map marks as
+    /// occupied. `y` is the atlas row, and `left` is the atlas column at which the tile starts.
     fn find_occupied<'a>(
         &mut self,
-        input: &Input,
+        input: &FrameInput,
         (left, y): (usize, usize),
         runs: &[Run<'a>],
         out: &mut Vec<Run<'a>>,
     ) {
         let format = input.format.occupancy;
-        let (across, down) = input.precision;
+        let (precision_x, precision_y) = input.precision;
         let bits = format.bits.max(8);
         let shift = if format.msb_aligned {
             bits - format.bits
@@ -52,26 +56,26 @@ impl Rows {
         for (columns, projection) in runs {
             let first = left + columns.start;
             let last = left + columns.end;
-            let reduced = first / across..last.div_ceil(across);
-            let mut end = reduced.start * across;
+            let reduced = first / precision_x..last.div_ceil(precision_x);
+            let mut end = reduced.start * precision_x;
             input
                 .occupancy
                 .first
-                .load(y / down, reduced, bits, &mut self.samples);
-            for alike in self
+                .load(y / precision_y, reduced, bits, &mut self.samples);
+            for span in self
                 .samples
                 .chunk_by(|a, b| is_occupied(a) == is_occupied(b))
             {
                 let start = end;
-                end += alike.len() * across;
-                if is_occupied(&alike[0]) {
+                end += span.len() * precision_x;
+                if is_occupied(&span[0]) {
                     out.push((start.max(first) - left..end.min(last) - left, projection));
                 }
             }
         }
     }
 
-    fn load_maps(&mut self, input: &Input, y: usize, columns: Range<usize>) {
+    fn load_maps(&mut self, input: &FrameInput, y: usize, columns: Range<usize>) {
         for (index, map) in std::iter::once(input.first).chain(input.second).enumerate() {
             let depths = &mut self.depths[index];
             map.geometry
@@ -81,25 +85,26 @@ impl Rows {
         }
     }
 
-    /// Writes the points of `columns`, of which the first is at `start` for a depth of 0.
+    /// Writes the points for `columns` of the loaded row segment. `start` is the 3D position that
+    /// the first of these columns has at depth 0.
     fn write(
         &mut self,
         maps: usize,
         columns: Range<usize>,
-        (start, projection): ([f32; 3], &Projection),
+        (start, projection): ([f32; 3], &PatchTransform),
         out: &mut Writer,
     ) {
-        let Projection {
-            across,
-            inward,
-            deepest,
+        let PatchTransform {
+            column_step,
+            depth_step,
+            max_depth,
             ..
         } = *projection;
         let position = move |at: u16, depth: u16| {
-            moved(
-                moved(start, across, at.into()),
-                inward,
-                depth.min(deepest).into(),
+            add_scaled(
+                add_scaled(start, column_step, at.into()),
+                depth_step,
+                depth.min(max_depth).into(),
             )
         };
         let near = &self.depths[0][columns.clone()];
@@ -111,7 +116,8 @@ impl Rows {
         if maps == 1 {
             return;
         }
-        // Most of the second map repeats the first. Which samples do is too random to branch on.
+        // Most samples of the second map equal those of the first and add no point. The pattern is
+        // too irregular for branch prediction, so collect the differing columns without a branch.
         let far = &self.depths[1][columns.clone()];
         let mut count = 0;
         self.samples.resize(self.samples.len().max(far.len()), 0);
@@ -128,14 +134,15 @@ impl Rows {
     }
 }
 
-/// Keeps its working memory from frame to frame.
+/// Reconstructs point clouds from V-PCC frames, reusing its buffers from one frame to the next.
 #[derive(Default)]
 pub struct Reconstructor {
-    /// For each block of a tile, the index of its patch plus 1, or 0.
-    owners: Vec<u16>,
-    rows: Rows,
+    /// The block-to-patch map of the current tile. Each entry is the patch index plus 1, or 0 if no
+    /// patch covers the block.
+    block_to_patch: Vec<u16>,
+    rows: RowBuffers,
     last_points: usize,
-    spare: Spare,
+    pool: BufferPool,
 }
 
 fn check_count(points: usize) -> Result<(), Error> {
@@ -146,15 +153,18 @@ fn check_count(points: usize) -> Result<(), Error> {
 }
 
 impl Reconstructor {
-    /// `atlas` must be as a [`PatchReader`](rtppro_bitstream::v3c::patches::PatchReader) gives it.
+    /// Reconstructs the point cloud of one frame and returns it as a binary PLY file.
+    ///
+    /// `atlas` must come from a [`PatchReader`](rtppro_bitstream::v3c::patches::PatchReader), which
+    /// validates the patches.
     pub fn reconstruct(
         &mut self,
         format: &PointCloudFormat,
         atlas: &AtlasFrame,
         pictures: &Slots<Picture>,
-    ) -> Result<Ply, Error> {
-        let input = Input::check(format, atlas, pictures)?;
-        let mut out = Writer::new(self.last_points + self.last_points / 8, &self.spare);
+    ) -> Result<PlyFile, Error> {
+        let input = FrameInput::check(format, atlas, pictures)?;
+        let mut out = Writer::new(self.last_points + self.last_points / 8, &self.pool);
         for tile in &atlas.tiles {
             self.write_patches(&input, tile, &mut out)?;
             for patch in &tile.raw_patches {
@@ -165,31 +175,40 @@ impl Reconstructor {
         Ok(out.finish())
     }
 
-    /// Gives the number of blocks in a row.
+    /// Builds the block-to-patch map of `tile`, and returns the width of the tile in blocks.
     fn assign_blocks(&mut self, tile: &Tile) -> usize {
         let blocks = |samples: u32| samples.div_ceil(tile.block_size) as usize;
         let width = blocks(tile.rectangle.width);
-        self.owners.clear();
-        self.owners.resize(width * blocks(tile.rectangle.height), 0);
+        self.block_to_patch.clear();
+        self.block_to_patch
+            .resize(width * blocks(tile.rectangle.height), 0);
         let count = tile.patches.len();
-        for turn in 0..count {
+        for step in 0..count {
             let index = if tile.first_patch_precedes {
-                count - 1 - turn
+                count - 1 - step
             } else {
-                turn
+                step
             };
-            let place = tile.patches[index].rectangle(tile.block_size);
-            let rows = self.owners.chunks_exact_mut(width).skip(blocks(place.y));
-            for row in rows.take(blocks(place.height)) {
-                row[blocks(place.x)..][..blocks(place.width)].fill(index as u16 + 1);
+            let rectangle = tile.patches[index].rectangle(tile.block_size);
+            let rows = self
+                .block_to_patch
+                .chunks_exact_mut(width)
+                .skip(blocks(rectangle.y));
+            for row in rows.take(blocks(rectangle.height)) {
+                row[blocks(rectangle.x)..][..blocks(rectangle.width)].fill(index as u16 + 1);
             }
         }
         width
     }
 
-    fn write_patches(&mut self, input: &Input, tile: &Tile, out: &mut Writer) -> Result<(), Error> {
+    fn write_patches(
+        &mut self,
+        input: &FrameInput,
+        tile: &Tile,
+        out: &mut Writer,
+    ) -> Result<(), Error> {
         let width = self.assign_blocks(tile);
-        let projection = |patch| Projection::of(patch, tile.block_size);
+        let projection = |patch| PatchTransform::of(patch, tile.block_size);
         let projections: Vec<_> = tile.patches.iter().map(projection).collect();
         let left = tile.rectangle.x as usize;
         let top = tile.rectangle.y as usize;
@@ -197,18 +216,21 @@ impl Reconstructor {
         let maps = usize::from(input.format.maps);
         let mut runs = Vec::new();
         let mut occupied = Vec::new();
-        for (block_row, owners) in self.owners.chunks_exact(width).enumerate() {
+        for (block_row, block_to_patch) in self.block_to_patch.chunks_exact(width).enumerate() {
             runs.clear();
             let mut end = 0;
-            for run in owners.chunk_by(u16::eq) {
+            for run in block_to_patch.chunk_by(u16::eq) {
                 let start = end;
                 end += run.len() * block;
                 if let Some(projection) = run[0]
                     .checked_sub(1)
                     .map(|at| &projections[usize::from(at)])
                 {
-                    let own = &projection.columns;
-                    runs.push((start.max(own.start)..end.min(own.end), projection));
+                    let patch_columns = &projection.columns;
+                    runs.push((
+                        start.max(patch_columns.start)..end.min(patch_columns.end),
+                        projection,
+                    ));
                 }
             }
             for y in block_row * block..(block_row + 1) * block {
@@ -216,16 +238,18 @@ impl Reconstructor {
                     self.rows
                         .find_occupied(input, (left, top + y), &runs, &mut occupied);
                 }
-                for near in occupied.chunk_by(|a, b| b.0.start < a.0.end + SHORT_GAP) {
-                    let first = near[0].0.start;
-                    let end = near[near.len() - 1].0.end;
+                for cluster in occupied.chunk_by(|a, b| b.0.start < a.0.end + SHORT_GAP) {
+                    let first = cluster[0].0.start;
+                    let end = cluster[cluster.len() - 1].0.end;
                     let end = (first + (end - first).next_multiple_of(LOAD_STEP))
                         .min(tile.rectangle.width as usize);
                     self.rows
                         .load_maps(input, top + y, left + first..left + end);
-                    for (columns, projection) in near.iter().filter(|run| run.1.rows.contains(&y)) {
-                        let start = moved(projection.origin, projection.down, y as f32);
-                        let start = moved(start, projection.across, columns.start as f32);
+                    for (columns, projection) in
+                        cluster.iter().filter(|run| run.1.rows.contains(&y))
+                    {
+                        let start = add_scaled(projection.origin, projection.row_step, y as f32);
+                        let start = add_scaled(start, projection.column_step, columns.start as f32);
                         let columns = columns.start - first..columns.end - first;
                         self.rows.write(maps, columns, (start, projection), out);
                     }
@@ -238,20 +262,23 @@ impl Reconstructor {
 
     fn write_raw_patch(
         &mut self,
-        input: &Input,
+        input: &FrameInput,
         patch: &RawPatch,
         out: &mut Writer,
     ) -> Result<(), Error> {
         let map = (input.auxiliary.filter(|_| patch.is_auxiliary)).unwrap_or(input.first);
-        let place = patch.rectangle;
+        let rectangle = patch.rectangle;
         let points = patch.points as usize;
         check_count(out.points() + points)?;
-        let left = place.x as usize;
-        let top = place.y as usize;
-        let width = place.width as usize;
-        if !place.fits(map.geometry.size) {
+        let left = rectangle.x as usize;
+        let top = rectangle.y as usize;
+        let width = rectangle.width as usize;
+        if !rectangle.fits(map.geometry.size) {
             return Err(Error::RawPatch("geometry"));
-        } else if map.texture.is_some_and(|texture| !place.fits(texture.size)) {
+        } else if map
+            .texture
+            .is_some_and(|texture| !rectangle.fits(texture.size))
+        {
             return Err(Error::RawPatch("attribute"));
         }
         let rows = &mut self.rows;

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The pictures that make one frame.
+//! Identifies the video pictures that make up one V-PCC frame.
 
 use rtppro_bitstream::v3c::patches::AtlasFrame;
 use rtppro_bitstream::v3c::{
     ATTRIBUTE, GEOMETRY, HeaderField, OCCUPANCY, PointCloudFormat, UnitHeader,
 };
 
+/// The role of a decoded picture in a V-PCC frame. The suffix 0 or 1 is the map index.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Slot {
     Occupancy,
@@ -18,7 +19,7 @@ pub enum Slot {
     AuxiliaryTexture,
 }
 
-/// Something for each [`Slot`], in their order.
+/// An array with one optional value for each [`Slot`], indexed by `slot as usize`.
 pub type Slots<T> = [Option<T>; Slot::ALL.len()];
 
 impl Slot {
@@ -32,7 +33,9 @@ impl Slot {
         Self::AuxiliaryTexture,
     ];
 
-    /// Of picture `part` of a frame in this component. `None` if no point depends on it.
+    /// Returns the role of a picture of `component`, or `None` if reconstruction does not use the
+    /// picture. `part` is the index of the picture within its frame, which is non-zero only if maps
+    /// are interleaved in one video.
     pub fn of(component: UnitHeader, part: u8, format: &PointCloudFormat) -> Option<Self> {
         let field = |field| component.get(field).unwrap_or(0);
         let [first, second, auxiliary] = match component.kind() {
@@ -54,6 +57,7 @@ impl Slot {
         }
     }
 
+    /// Whether reconstructing `atlas` requires a picture in this slot.
     pub fn is_needed(self, format: &PointCloudFormat, atlas: &AtlasFrame) -> bool {
         let has_auxiliary = || {
             let mut patches = atlas.tiles.iter().flat_map(|tile| &tile.raw_patches);
@@ -69,6 +73,7 @@ impl Slot {
         }
     }
 
+    /// Returns the name of the slot's video component, for use in messages.
     pub fn name(self) -> &'static str {
         match self {
             Self::Occupancy => "occupancy",

@@ -1,28 +1,36 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Empty tiles in the place of those that a sender has left out. Decoders expect every tile.
+//! Inserts empty atlas tiles in place of the tiles that a sender omitted, because decoders expect
+//! every tile of a frame to be present.
 
 use super::header::{TileHeader, TileType};
 use crate::bits::{BitSink, Bits};
 use crate::nal::{HEADER_LEN, NalHeader};
 use crate::v3c::AtlasSets;
 
-/// The patch mode that ends a tile, and the stop bit.
+/// The complete data of a tile without patches: the end-of-tile patch mode, followed by the stop
+/// bit.
 const NO_PATCHES: u8 = 0x1f;
 
-trait EmptyTile: Fn(u16) -> Option<Vec<u8>> {}
+/// A function that builds the NAL unit of an empty tile with the given tile id.
+trait EmptyTileBuilder: Fn(u16) -> Option<Vec<u8>> {}
 
-impl<F: Fn(u16) -> Option<Vec<u8>>> EmptyTile for F {}
+impl<F: Fn(u16) -> Option<Vec<u8>>> EmptyTileBuilder for F {}
 
+/// Adds an empty tile to a V-PCC atlas frame for each tile that is missing from it.
 #[derive(Debug, Default)]
 pub struct TileFiller(AtlasSets);
 
 impl TileFiller {
-    /// The ids of all tiles of its frame, and what makes an empty tile from its header.
-    fn model<'a>(&self, unit: &'a [u8]) -> Option<(Vec<u16>, impl EmptyTile + use<'a>)> {
+    /// Uses the tile NAL unit `unit` as a template. Returns the ids of all tiles in its frame, and
+    /// a function that builds an empty tile from a copy of its header.
+    fn template_from<'a>(
+        &self,
+        unit: &'a [u8],
+    ) -> Option<(Vec<u16>, impl EmptyTileBuilder + use<'a>)> {
         let mut bits = Bits::new(unit.get(HEADER_LEN..)?, "atlas tile");
         let kind = NalHeader::parse(unit).ok()?.kind();
-        let start = self.0.tile_start(kind, &mut bits).ok()?;
+        let start = self.0.tile_header_prefix(kind, &mut bits).ok()?;
         TileHeader::read(&mut bits, &start)
             .ok()
             .filter(|header| header.tile_type != TileType::Skip)?;
@@ -34,17 +42,17 @@ impl TileFiller {
         } else {
             start.frame.listed_ids.clone()
         };
-        let place = start.id_bits.clone();
+        let id_bits = start.id_bits.clone();
         let end = bits.position();
         let empty = move |id: u16| {
             let mut out = unit[..HEADER_LEN].to_vec();
             let mut source = Bits::new(&unit[HEADER_LEN..], "atlas tile");
             let mut sink = BitSink::new(&mut out);
-            sink.copy(&mut source, place.start)
-                .and_then(|()| source.skip(place.end - place.start))
+            sink.copy(&mut source, id_bits.start)
+                .and_then(|()| source.skip(id_bits.end - id_bits.start))
                 .ok()?;
-            sink.u((place.end - place.start) as u32, id.into());
-            sink.copy(&mut source, end - place.end).ok()?;
+            sink.u((id_bits.end - id_bits.start) as u32, id.into());
+            sink.copy(&mut source, end - id_bits.end).ok()?;
             sink.u(8, NO_PATCHES.into());
             sink.finish();
             Some(out)
@@ -52,28 +60,30 @@ impl TileFiller {
         Some((ids, empty))
     }
 
-    /// Takes the NAL units of each V-PCC atlas frame, and adds the tiles that it lacks.
+    /// Inserts an empty tile into `units`, the NAL units of one V-PCC atlas frame, for each missing
+    /// tile. Call this for every frame, so that all parameter sets are seen. Returns `None` and
+    /// leaves `units` unchanged if the frame has no usable tile or cannot be parsed.
     pub fn complete(&mut self, units: &mut Vec<Vec<u8>>) -> Option<()> {
         let mut tiles = Vec::new();
-        for (place, unit) in units.iter().enumerate() {
+        for (index, unit) in units.iter().enumerate() {
             let header = self
                 .0
                 .read(NalHeader::parse(unit).ok()?.kind(), &unit[HEADER_LEN..])
                 .ok()?;
-            tiles.extend(header.map(|header| (header.id, place)));
+            tiles.extend(header.map(|header| (header.id, index)));
         }
         let sibling = units[tiles.first()?.1].clone();
-        let (ids, empty) = self.model(&sibling)?;
+        let (ids, empty) = self.template_from(&sibling)?;
         let mut next = tiles[0].1;
         let mut added = Vec::new();
         for id in ids {
             match tiles.iter().find(|tile| tile.0 == id) {
-                Some(&(_, place)) => next = next.max(place + 1),
+                Some(&(_, index)) => next = next.max(index + 1),
                 None => added.push((next, empty(id)?)),
             }
         }
-        for (place, unit) in added.into_iter().rev() {
-            units.insert(place, unit);
+        for (index, unit) in added.into_iter().rev() {
+            units.insert(index, unit);
         }
         Some(())
     }

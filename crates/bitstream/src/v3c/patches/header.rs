@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The rest of a tile header, after its order count.
+//! Parses the part of an atlas tile header that follows the frame order count.
 
 use super::MAX_SIDE;
 use super::error::{PatchError, Result};
 use crate::Error;
 use crate::bits::{Bits, ceil_log2};
-use crate::v3c::atlas::{SequenceSet, TileStart, read_reference_list};
+use crate::v3c::atlas::{AtlasSequenceParameterSet, TileHeaderPrefix, read_reference_list};
 
-/// Coordinates are exact as `f32`, with room for a patch's size and depth.
+/// Maximum bit depth of 3D coordinates. At this depth a coordinate is still exact as an `f32` after
+/// the size and depth of a patch are added.
 const MAX_3D_BITS: u32 = 23;
 const MAX_2D_BITS: u32 = 16;
 
@@ -19,22 +20,24 @@ pub enum TileType {
     Skip,
 }
 
+/// The fields of an atlas tile header that are needed to decode its patches.
 #[derive(Debug)]
 pub struct TileHeader {
     pub tile_type: TileType,
-    /// How far the order count of each active reference is below this frame's; `None` from the
-    /// first long-term one on.
+    /// For each active reference frame, the order count of the current frame minus that of the
+    /// reference. The first long-term entry and all entries after it are `None`.
     pub references: Vec<Option<i64>>,
-    /// The quantizers of the offset along the normal and of the depth range, as shifts.
+    /// The base-2 logarithm of the quantization step for a patch's offset along the normal axis.
     pub depth_shift: u32,
+    /// The base-2 logarithm of the quantization step for a patch's depth range.
     pub range_shift: u32,
-    /// The unit of a patch's size along u and v.
+    /// The quantization step for a patch's size along u and v, in samples.
     pub size_step: [u32; 2],
     pub raw_offset_bits: u32,
     pub raw_offset_shift: u32,
 }
 
-fn check_sequence(sequence: &SequenceSet) -> Result<()> {
+fn check_sequence(sequence: &AtlasSequenceParameterSet) -> Result<()> {
     let too_large = |what, limit| {
         Err(Error::TooLarge {
             what,
@@ -59,7 +62,10 @@ fn check_sequence(sequence: &SequenceSet) -> Result<()> {
     }
 }
 
-fn read_references(bits: &mut Bits, sequence: &SequenceSet) -> Result<Vec<Option<i64>>> {
+fn read_references(
+    bits: &mut Bits,
+    sequence: &AtlasSequenceParameterSet,
+) -> Result<Vec<Option<i64>>> {
     let lists = &sequence.reference_lists;
     let mut list = if !lists.is_empty() && bits.flag()? {
         let index = bits.u(ceil_log2(lists.len() as u64))?;
@@ -79,18 +85,18 @@ fn read_references(bits: &mut Bits, sequence: &SequenceSet) -> Result<Vec<Option
     Ok(list)
 }
 
-/// Reads a set bit, and zeros up to the next byte.
+/// Reads and checks the byte alignment: a 1 bit, followed by 0 bits up to the next byte boundary.
 pub fn read_alignment(bits: &mut Bits) -> Result<()> {
     if bits.flag()? && bits.u((bits.position().wrapping_neg() % 8) as u32)? == 0 {
         return Ok(());
     }
     Err(PatchError::Inconsistent(
-        "an atlas tile has no stop bit where one is due",
+        "an atlas tile has no stop bit at the expected position",
     ))
 }
 
 impl TileHeader {
-    pub fn read(bits: &mut Bits, start: &TileStart) -> Result<Self> {
+    pub fn read(bits: &mut Bits, start: &TileHeaderPrefix) -> Result<Self> {
         let sequence = start.sequence;
         check_sequence(sequence)?;
         let mut header = Self {
@@ -121,7 +127,7 @@ impl TileHeader {
         Ok(header)
     }
 
-    fn read_quantizers(&mut self, bits: &mut Bits, start: &TileStart) -> Result<()> {
+    fn read_quantizers(&mut self, bits: &mut Bits, start: &TileHeaderPrefix) -> Result<()> {
         let sequence = start.sequence;
         let mut shift = || match bits.u(5)? {
             shift if shift <= sequence.geometry_3d_bits => Ok(shift),

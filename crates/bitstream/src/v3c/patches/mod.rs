@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The patches of V-PCC atlas frames: what each part of the videos shows of the point cloud.
+//! Parses the patches of V-PCC atlas frames. A patch maps a rectangle of the video pictures to a
+//! part of the point cloud.
 //!
-//! It needs no video. MIV and V-DMC have other patches, so ask [`Vps::point_cloud`] first.
+//! Parsing does not need the video. MIV and V-DMC use a different patch syntax, so first check the
+//! stream with [`Vps::point_cloud`].
 //!
 //! [`Vps::point_cloud`]: crate::v3c::Vps::point_cloud
 
@@ -20,11 +22,12 @@ pub use model::{AtlasFrame, Patch, RawPatch, Tile};
 pub use origin::DepthOrigin;
 pub use reader::PatchReader;
 
-/// The most patches in one frame.
+/// Maximum number of patches in one atlas frame.
 pub const MAX_PATCHES: usize = 1 << 15;
-/// The most tiles in one frame.
+/// Maximum number of tiles in one atlas frame.
 pub const MAX_TILES: usize = 1 << 10;
-/// The largest width and height of an atlas.
+/// Maximum width and height of an atlas, in samples.
 pub const MAX_SIDE: u32 = 8192;
-/// How many times over the patches of a tile may cover it.
-pub const MAX_COVER: u64 = 32;
+/// Maximum total area of the patches in a tile, as a multiple of the tile's area. Patches may
+/// overlap.
+pub const MAX_PATCH_AREA_RATIO: u64 = 32;

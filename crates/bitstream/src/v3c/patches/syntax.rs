@@ -1,44 +1,52 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The patch data units of one tile.
+//! Parses the patch data units of one atlas tile.
 
 use super::error::{PatchError, Result};
 use super::header::{TileHeader, TileType, read_alignment};
 use super::model::{Patch, RawPatch, Tile};
-use super::{MAX_COVER, MAX_PATCHES, MAX_SIDE};
+use super::{MAX_PATCH_AREA_RATIO, MAX_PATCHES, MAX_SIDE};
 use crate::Error;
 use crate::bits::{Bits, ceil_log2};
 use crate::v3c::Rectangle;
-use crate::v3c::atlas::TileStart;
+use crate::v3c::atlas::TileHeaderPrefix;
 
-const END: u32 = 14;
+/// The patch mode that ends the list of patches in a tile.
+const END_PATCH_MODE: u32 = 14;
 const LAST_AXIAL_PROJECTION: u32 = 5;
-const REFERENCE: &str = "patch that another is predicted from";
+const REFERENCE: &str = "reference patch that an inter patch is predicted from";
 
-/// Gives the patches of this tile in the frame whose order count is that much lower.
-pub type References<'a> = &'a dyn Fn(i64) -> Option<&'a [Patch]>;
+/// A callback that looks up reference patches. Given an order count difference, it returns the
+/// patches of the same tile in the frame whose order count is that much lower than the current
+/// frame's.
+pub type ReferenceLookup<'a> = &'a dyn Fn(i64) -> Option<&'a [Patch]>;
 
-struct Parser<'a> {
+/// The state for parsing the patches of one tile.
+struct TileParser<'a> {
     bits: Bits<'a>,
-    start: &'a TileStart<'a>,
+    start: &'a TileHeaderPrefix<'a>,
     header: TileHeader,
-    references: References<'a>,
+    references: ReferenceLookup<'a>,
     tile: Tile,
-    /// The index that the next inter patch counts its reference from.
+    /// The predicted reference patch index. The next inter patch codes its reference index as a
+    /// difference from this value.
     predictor: i64,
-    covered: u64,
-    /// Damage can look like any tool, so this counts only if the rest of the tile is well formed.
+    /// The total area of the patches parsed so far, in samples.
+    patch_area: u64,
+    /// The name of an unsupported coding tool that the tile uses. Corrupt data can look like any
+    /// tool, so the tool is reported only if the rest of the tile parses correctly.
     unsupported: Option<&'static str>,
 }
 
-fn within(value: i64, low: u32, high: u32, what: &'static str) -> Result<u32> {
+/// Checks that `value` is in `low..=high`. `what` names the field in the error.
+fn check_range(value: i64, low: u32, high: u32, what: &'static str) -> Result<u32> {
     (u32::try_from(value).ok())
         .filter(|value| (low..=high).contains(value))
         .ok_or(Error::Invalid(what, value.unsigned_abs()).into())
 }
 
-fn empty_tile(start: &TileStart) -> Result<Tile> {
-    let TileStart {
+fn empty_tile(start: &TileHeaderPrefix) -> Result<Tile> {
+    let TileHeaderPrefix {
         sequence, frame, ..
     } = start;
     let index = match frame.listed_ids[..] {
@@ -59,27 +67,28 @@ fn empty_tile(start: &TileStart) -> Result<Tile> {
     })
 }
 
-/// Reads what follows `start` in a NAL unit's `body`. The frame has room for `room` more patches.
+/// Parses the rest of the tile whose header begins with `start`. `bits` reads from `body`, the
+/// payload of the NAL unit. Fails if the tile has more than `max_patches` patches.
 pub fn read_tile<'a>(
     mut bits: Bits<'a>,
     body: &[u8],
-    start: &'a TileStart,
-    references: References<'a>,
-    room: usize,
+    start: &'a TileHeaderPrefix,
+    references: ReferenceLookup<'a>,
+    max_patches: usize,
 ) -> Result<Tile> {
-    let mut parser = Parser {
+    let mut parser = TileParser {
         header: TileHeader::read(&mut bits, start)?,
         bits,
         start,
         references,
         tile: empty_tile(start)?,
         predictor: 0,
-        covered: 0,
+        patch_area: 0,
         unsupported: None,
     };
     match parser.header.tile_type {
         TileType::Skip => parser.unsupported = Some("skip tiles"),
-        _ => parser.read_patches(room)?,
+        _ => parser.read_patches(max_patches)?,
     }
     read_alignment(&mut parser.bits)?;
     if body
@@ -97,12 +106,12 @@ pub fn read_tile<'a>(
     }
 }
 
-impl Parser<'_> {
-    fn read_patches(&mut self, room: usize) -> Result<()> {
+impl TileParser<'_> {
+    fn read_patches(&mut self, max_patches: usize) -> Result<()> {
         let is_predicted = self.header.tile_type == TileType::Predicted;
-        for _ in 0..=room {
+        for _ in 0..=max_patches {
             match (is_predicted, self.bits.ue()?) {
-                (_, END) => return Ok(()),
+                (_, END_PATCH_MODE) => return Ok(()),
                 (true, 0) => self.unsupported = Some("skip patches"),
                 (true, 1) => self.skip_merge_patch()?,
                 (true, 2) => self.read_inter_patch()?,
@@ -120,22 +129,25 @@ impl Parser<'_> {
         .into())
     }
 
-    fn pair(
+    fn read_pair(
         &mut self,
         read: impl Fn(&mut Bits) -> std::result::Result<i64, Error>,
     ) -> Result<[i64; 2]> {
         Ok([read(&mut self.bits)?, read(&mut self.bits)?])
     }
 
-    /// Reads a position and a size as intra and raw patches have them.
-    fn read_place(&mut self) -> Result<([i64; 2], [i64; 2])> {
-        let position = self.pair(|bits| Ok(bits.ue()?.into()))?;
-        Ok((position, self.pair(|bits| Ok(i64::from(bits.ue()?) + 1))?))
+    /// Reads the 2D position and size fields that intra patches and raw patches have in common.
+    fn read_position_and_size(&mut self) -> Result<([i64; 2], [i64; 2])> {
+        let position = self.read_pair(|bits| Ok(bits.ue()?.into()))?;
+        Ok((
+            position,
+            self.read_pair(|bits| Ok(i64::from(bits.ue()?) + 1))?,
+        ))
     }
 
     fn read_intra_patch(&mut self) -> Result<()> {
         let sequence = self.start.sequence;
-        let (position, size) = self.read_place()?;
+        let (position, size) = self.read_position_and_size()?;
         let bits = &mut self.bits;
         let width = sequence.geometry_3d_bits;
         let offset = [
@@ -161,7 +173,7 @@ impl Parser<'_> {
             bits.skip_ue(2)?;
             self.unsupported = Some("level of detail scaling");
         }
-        self.add(patch, position, size, offset.map(i64::from), range.into())
+        self.add_patch(patch, position, size, offset.map(i64::from), range.into())
     }
 
     fn read_reference_index(&mut self) -> Result<usize> {
@@ -175,8 +187,8 @@ impl Parser<'_> {
         let frame = self.read_reference_index()?;
         let index = self.predictor + self.bits.se()?;
         self.predictor = index + 1;
-        let position = self.pair(|bits| bits.se())?;
-        let size = self.pair(|bits| bits.se())?;
+        let position = self.read_pair(|bits| bits.se())?;
+        let size = self.read_pair(|bits| bits.se())?;
         let offset = [self.bits.se()?, self.bits.se()?, self.bits.se()?];
         let range = if self.start.sequence.has_depth_range {
             self.bits.se()?
@@ -191,7 +203,7 @@ impl Parser<'_> {
         let reference = (self.references)(distance)
             .and_then(|patches| patches.get(usize::try_from(index).ok()?));
         let reference = *reference.ok_or(Error::Missing(REFERENCE))?;
-        self.add(reference, position, size, offset, range)
+        self.add_patch(reference, position, size, offset, range)
     }
 
     fn skip_merge_patch(&mut self) -> Result<()> {
@@ -206,8 +218,10 @@ impl Parser<'_> {
         Ok(())
     }
 
-    /// Adds the patch that differs from `base` by these coded values.
-    fn add(
+    /// Dequantizes the coded differences, applies them to `base`, and appends the resulting patch
+    /// to the tile. For an intra patch, the position, size, offset and depth range of `base` are
+    /// zero.
+    fn add_patch(
         &mut self,
         base: Patch,
         position: [i64; 2],
@@ -222,15 +236,16 @@ impl Parser<'_> {
         for axis in 0..2 {
             let moved =
                 i64::from(base.position[axis]) + position[axis] * i64::from(self.tile.block_size);
-            patch.position[axis] = within(moved, 0, MAX_SIDE, "patch position")?;
+            patch.position[axis] = check_range(moved, 0, MAX_SIDE, "patch position")?;
             let grown = i64::from(base.size[axis]) + size[axis] * i64::from(header.size_step[axis]);
-            patch.size[axis] = within(grown, 1, MAX_SIDE, "patch size")?;
+            patch.size[axis] = check_range(grown, 1, MAX_SIDE, "patch size")?;
             let moved = i64::from(base.offset[axis]) + offset[axis];
-            patch.offset[axis] = within(moved, 0, highest, "patch offset")?;
+            patch.offset[axis] = check_range(moved, 0, highest, "patch offset")?;
         }
         let steps = i64::from(base.offset[2] >> header.depth_shift) + offset[2];
-        patch.offset[2] = within(steps << header.depth_shift, 0, highest + 1, "patch offset")?;
-        // No point depends on the range, so one that is out of bounds does not cost the frame.
+        patch.offset[2] = check_range(steps << header.depth_shift, 0, highest + 1, "patch offset")?;
+        // Reconstruction does not use the depth range, so clamp an invalid range instead of
+        // rejecting the frame.
         let deepest = (1 << sequence.geometry_2d_bits) - 1;
         let steps = i64::from(base.depth_range.div_ceil(1 << header.range_shift)) + range;
         patch.depth_range = if sequence.has_depth_range {
@@ -238,20 +253,22 @@ impl Parser<'_> {
         } else {
             deepest as u32
         };
-        self.cover(patch.rectangle(self.tile.block_size), self.tile.rectangle)?;
+        self.check_patch_area(patch.rectangle(self.tile.block_size), self.tile.rectangle)?;
         self.tile.patches.push(patch);
         Ok(())
     }
 
-    fn cover(&mut self, patch: Rectangle, tile: Rectangle) -> Result<()> {
+    /// Checks that `patch` lies inside `tile`, and counts its area towards the limit on total patch
+    /// area.
+    fn check_patch_area(&mut self, patch: Rectangle, tile: Rectangle) -> Result<()> {
         if !patch.fits((tile.width, tile.height)) {
             return Err(PatchError::Inconsistent("a patch lies outside its tile"));
         }
-        self.covered += patch.area();
-        if self.covered > MAX_COVER * self.tile.rectangle.area() {
+        self.patch_area += patch.area();
+        if self.patch_area > MAX_PATCH_AREA_RATIO * self.tile.rectangle.area() {
             return Err(Error::TooLarge {
                 what: "the number of times that patches cover their tile",
-                limit: MAX_COVER as usize,
+                limit: MAX_PATCH_AREA_RATIO as usize,
             }
             .into());
         }
@@ -260,10 +277,10 @@ impl Parser<'_> {
 
     fn read_raw_patch(&mut self) -> Result<()> {
         let is_auxiliary = self.tile.auxiliary_rectangle.height > 0 && self.bits.flag()?;
-        let (position, size) = self.read_place()?;
+        let (position, size) = self.read_position_and_size()?;
         let samples = |blocks: i64| {
             let samples = blocks * i64::from(self.tile.block_size);
-            within(samples, 0, MAX_SIDE, "raw patch position or size")
+            check_range(samples, 0, MAX_SIDE, "raw patch position or size")
         };
         let mut rectangle = Rectangle {
             x: samples(position[0])?,
@@ -276,7 +293,7 @@ impl Parser<'_> {
         } else {
             self.tile.rectangle
         };
-        self.cover(rectangle, tile)?;
+        self.check_patch_area(rectangle, tile)?;
         rectangle.x += tile.x;
         rectangle.y = rectangle.y.saturating_add(tile.y);
         let mut offset = [0; 3];
@@ -284,12 +301,12 @@ impl Parser<'_> {
             *value = self.bits.u(self.header.raw_offset_bits)? << self.header.raw_offset_shift;
         }
         let points = i64::from(self.bits.ue()?) + 1;
-        let room = (rectangle.area() / 3) as u32;
+        let max_points = (rectangle.area() / 3) as u32;
         self.tile.raw_patches.push(RawPatch {
             is_auxiliary,
             rectangle,
             offset,
-            points: within(points, 1, room, "number of points in a raw patch")?,
+            points: check_range(points, 1, max_points, "number of points in a raw patch")?,
         });
         Ok(())
     }
