@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `video/x-apv` caps.
+//! Builds `video/x-apv` caps.
 
 use gst_video::{
     VideoContentLightLevel, VideoMasteringDisplayInfo, VideoMasteringDisplayInfoCoordinate,
@@ -16,7 +16,7 @@ pub fn unparsed() -> gst::Caps {
     gst::Caps::new_empty_simple(NAME)
 }
 
-/// One access unit per buffer, with its size and signature.
+/// Returns caps for one access unit per buffer, including its size prefix and signature.
 pub fn framed() -> gst::Caps {
     gst::Caps::builder(NAME)
         .field("stream-format", "raw")
@@ -24,7 +24,7 @@ pub fn framed() -> gst::Caps {
         .build()
 }
 
-/// The same, or a buffer of one or more tiles.
+/// Returns caps that allow either one access unit or one or more tiles per buffer.
 pub fn framed_or_tiles() -> gst::Caps {
     gst::Caps::builder(NAME)
         .field("stream-format", "raw")
@@ -46,7 +46,8 @@ fn profile_name(profile: u8) -> String {
     name.map_or_else(|| profile.to_string(), |(_, name)| (*name).into())
 }
 
-/// `level_idc` is 30 times the level. Older encoders wrote 122 for 4.1, hence the rounding.
+/// Formats `level_idc`, which is 30 times the level number, as a string such as "4.1". The value is
+/// rounded because older encoders wrote 122 instead of 123 for level 4.1.
 fn level_name(level: u8) -> String {
     match (u32::from(level) + 1) / 3 {
         tenths if tenths % 10 == 0 => format!("{}", tenths / 10),
@@ -54,12 +55,13 @@ fn level_name(level: u8) -> String {
     }
 }
 
-/// From units of 1/`from` to units of 1/`to`.
+/// Converts `value` from units of 1/`from` to units of 1/`to`, rounding to the nearest integer.
 pub fn rescale(value: u32, from: u64, to: u64) -> u32 {
     u32::try_from((u64::from(value) * to + from / 2) / from).unwrap_or(u32::MAX)
 }
 
-/// GStreamer counts chromaticity in 1/50000 and luminance in 1/10000 cd/m².
+/// Converts APV mastering display metadata to GStreamer's units, which are 1/50000 for chromaticity
+/// and 1/10000 cd/m² for luminance.
 fn mastering_display(display: MasteringDisplay) -> VideoMasteringDisplayInfo {
     let [red, green, blue, white] = display.chromaticities.map(|point| {
         let [x, y] = point.map(|value| rescale(value.into(), 65_536, 50_000) as u16);

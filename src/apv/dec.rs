@@ -2,7 +2,7 @@
 
 //! # apvdec
 //!
-//! Decodes APV of all seven profiles. With `alignment=tile` it decodes tiles as they come.
+//! Decodes all seven APV profiles. With `alignment=tile` input, tiles are decoded as they arrive.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/hdr.apv ! apvparse framerate=30/1 ! apvdec ! videoconvert ! fakesink
@@ -15,6 +15,7 @@ use super::caps;
 use crate::base::Metadata;
 use crate::base::video::decoder::{DecodeFormat, decoder};
 
+/// The codec-specific part of `apvdec`.
 pub struct Apv;
 
 impl DecodeFormat for Apv {
@@ -24,7 +25,7 @@ impl DecodeFormat for Apv {
         long_name: "APV decoder",
         description: "Decodes APV video (RFC 9924)",
     };
-    const TAKES_FIELDS: bool = false;
+    const ACCEPTS_SEPARATE_FIELDS: bool = false;
 
     fn sink_caps() -> gst::Caps {
         caps::framed_or_tiles()

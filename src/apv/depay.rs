@@ -2,7 +2,8 @@
 
 //! # rtpapvdepay
 //!
-//! Puts APV access units together from RTP packets of either mode, and can conceal lost tiles.
+//! Reassembles APV access units from RTP packets in simple or low-delay mode, and can conceal lost
+//! tiles.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/hdr.apv ! apvparse framerate=30/1 ! rtpapvpay mode=low-delay \
@@ -33,8 +34,9 @@ impl Properties for DepayProperties {
     accessors!("on-loss" => on_loss);
 }
 
-/// The rate in `a=framerate`, which is a decimal number.
-fn stated_rate(parameters: &Parameters) -> Option<Rate> {
+/// Converts the decimal value of the SDP attribute `a=framerate` to a fraction. NTSC rates are
+/// recognized, so 29.97 becomes 30000/1001.
+fn sdp_framerate(parameters: &Parameters) -> Option<Rate> {
     let rate: f64 = parameters
         .get("a-framerate")?
         .1
@@ -49,6 +51,7 @@ fn stated_rate(parameters: &Parameters) -> Option<Rate> {
     }
 }
 
+/// The APV payload format, as implemented by `rtpapvdepay`.
 pub struct Apv;
 
 impl DepayFormat for Apv {
@@ -76,7 +79,7 @@ impl DepayFormat for Apv {
     }
 
     fn caps(parameters: &Parameters, format: Option<&Format>) -> Option<gst::Caps> {
-        format.map(|format| caps::of_format(Some(format), stated_rate(parameters)))
+        format.map(|format| caps::of_format(Some(format), sdp_framerate(parameters)))
     }
 }
 

@@ -2,7 +2,8 @@
 
 //! # apvenc
 //!
-//! Encodes APV within a bit rate. With `alignment=tile` it gives each row of tiles as it is coded.
+//! Encodes APV video with a maximum bit rate. With `alignment=tile` output, each row of tiles is
+//! pushed as soon as it is encoded.
 //!
 //! ```sh
 //! gst-launch-1.0 videotestsrc num-buffers=10 ! apvenc bitrate=20000 ! filesink location=out.apv
@@ -15,10 +16,10 @@ use rtppro_bitstream::apv::{ContentLight, MasteringDisplay};
 use rtppro_picture::{Error, Plane};
 
 use super::caps;
-use crate::base::video::encoder::{EncodeFormat, Failure, Input, bitrate_spec, encoder};
+use crate::base::video::encoder::{EncodeError, EncodeFormat, InputFormat, bitrate_spec, encoder};
 use crate::base::{Metadata, Properties, accessors};
 
-/// The least that RFC 9924 allows.
+/// The default tile width and height in samples, which is the minimum that RFC 9924 allows.
 const TILE_SIZE: (u32, u32) = (256, 128);
 
 #[derive(Debug, Clone)]
@@ -45,7 +46,7 @@ impl Properties for EncProperties {
         let side = |name, least| {
             glib::ParamSpecUInt::builder(name)
                 .nick(name)
-                .blurb("In samples; it is raised to a multiple of 16, and so that no side of a frame has over 20 tiles")
+                .blurb("Tile size in samples; rounded up to a multiple of 16, and increased so that no side of a frame has over 20 tiles")
                 .minimum(least)
                 .maximum(16_384)
                 .default_value(least)
@@ -53,8 +54,8 @@ impl Properties for EncProperties {
                 .build()
         };
         let qp = glib::ParamSpecInt::builder("qp")
-            .nick("Quantiser")
-            .blurb("Set it for constant quality, up to 63 at 10 bits; only a bitrate that is set overrides it (-1: as fine as bitrate allows)")
+            .nick("Quantisation parameter")
+            .blurb("Quantisation parameter for constant quality, up to 63 at 10 bits; only a non-zero bitrate overrides it (-1: the lowest that bitrate allows)")
             .minimum(-1)
             .maximum(75)
             .default_value(-1)
@@ -83,6 +84,7 @@ fn mastering_display(info: VideoMasteringDisplayInfo) -> MasteringDisplay {
     }
 }
 
+/// The APV encoder instance behind `apvenc`.
 pub struct Apv(ApvEncoder);
 
 impl EncodeFormat for Apv {
@@ -106,7 +108,7 @@ impl EncodeFormat for Apv {
     }
 
     fn new(
-        input: &Input,
+        input: &InputFormat,
         properties: &EncProperties,
         earlier: Option<Self>,
     ) -> Result<Self, Error> {
@@ -144,8 +146,8 @@ impl EncodeFormat for Apv {
         &mut self,
         planes: &[Plane],
         in_parts: bool,
-        put: impl FnMut(Vec<u8>, bool) -> Result<(), Failure>,
-    ) -> Result<(), Failure> {
+        put: impl FnMut(Vec<u8>, bool) -> Result<(), EncodeError>,
+    ) -> Result<(), EncodeError> {
         self.0.encode(planes, in_parts, put)
     }
 }

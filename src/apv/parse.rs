@@ -2,9 +2,9 @@
 
 //! # apvparse
 //!
-//! Splits a raw APV stream, cut anywhere, into timed access units with full caps. It inserts
-//! the signature that files from before March 2025 lack. It also takes APV from `qtdemux` and
-//! `matroskademux`.
+//! Parses a raw APV byte stream with arbitrary buffer boundaries into timestamped access units with
+//! complete caps. The parser inserts the access unit signature, which files written before March
+//! 2025 lack. It also accepts APV from `qtdemux` and `matroskademux`.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/hdr.apv ! apvparse framerate=60/1 ! fakesink
@@ -17,8 +17,10 @@ use super::caps;
 use crate::base::Metadata;
 use crate::base::parse::{ParseFormat, parser};
 
-const IN_MATROSKA: &str = "video/x-unknown";
+/// The media type that `matroskademux` gives an APV track.
+const MATROSKA_MEDIA_TYPE: &str = "video/x-unknown";
 
+/// The codec-specific part of `apvparse`.
 pub struct Apv;
 
 impl ParseFormat for Apv {
@@ -28,12 +30,13 @@ impl ParseFormat for Apv {
         description: "Splits a raw APV stream into access units",
     };
     const CODEC: &str = "APV";
-    const TAKES_RATE: bool = true;
+    const HAS_FRAMERATE_PROPERTY: bool = true;
 
     fn sink_caps() -> gst::Caps {
-        // The stock demuxers do not know APV, and give it under the container's name for it.
+        // `qtdemux` and `matroskademux` do not recognize APV, so they output generic caps that
+        // carry the container's codec identifier.
         let in_mp4 = gst::Caps::new_empty_simple("video/x-gst-fourcc-apv1");
-        let in_matroska = gst::Caps::builder(IN_MATROSKA)
+        let in_matroska = gst::Caps::builder(MATROSKA_MEDIA_TYPE)
             .field("codec-id", "V_QUICKTIME")
             .build();
         [caps::unparsed(), in_mp4, in_matroska]
@@ -41,8 +44,8 @@ impl ParseFormat for Apv {
             .collect()
     }
 
-    fn lacks_size(input: &gst::StructureRef) -> bool {
-        input.name() == IN_MATROSKA
+    fn lacks_size_prefix(input: &gst::StructureRef) -> bool {
+        input.name() == MATROSKA_MEDIA_TYPE
     }
 
     fn src_caps() -> gst::Caps {

@@ -2,7 +2,7 @@
 
 //! # rtpapvpay
 //!
-//! Sends APV access units as RTP packets, in simple or low-delay mode.
+//! Payloads APV access units into RTP packets, in simple or low-delay mode.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/hdr.apv ! apvparse framerate=30/1 \
@@ -19,6 +19,7 @@ use crate::base::{Metadata, Properties, accessors};
 use crate::sdp::parameters::Parameter;
 use crate::sdp::value::Value;
 
+/// Values of the `mode` property: the APV packetization mode.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProApvMode")]
 enum Mode {
@@ -29,6 +30,7 @@ enum Mode {
     LowDelay,
 }
 
+/// Values of the `marker` property: which packet of an access unit has the RTP marker bit.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProApvMarker")]
 enum Marker {
@@ -55,18 +57,18 @@ impl Properties for PayProperties {
         vec![
             glib::ParamSpecEnum::builder::<Mode>("mode")
                 .nick("Mode")
-                .blurb("Choose low-delay so that a lost packet costs one tile at most, or for frames of over 65536 packets")
+                .blurb("Packetization mode; with low-delay a lost packet costs one tile at most, and a frame may span more than 65536 packets")
                 .mutable_playing()
                 .build(),
             glib::ParamSpecUInt::builder("header-interval")
                 .nick("Header interval")
-                .blurb("In low-delay mode, repeat the frame header after every so many tiles, against its loss (0: never)")
+                .blurb("In low-delay mode, number of tiles after which the frame header is repeated to protect against its loss (0: never)")
                 .maximum(1 << 16)
                 .mutable_playing()
                 .build(),
             glib::ParamSpecEnum::builder::<Marker>("marker")
                 .nick("Marker")
-                .blurb("Which packet of an access unit has the marker bit; choose first for a receiver of the later draft")
+                .blurb("Which packet of an access unit has the marker bit; use first for receivers that follow draft-ietf-avtcore-rtp-apv")
                 .mutable_playing()
                 .build(),
             pacing_spec(),
@@ -76,6 +78,7 @@ impl Properties for PayProperties {
     accessors!("mode" => mode, "header-interval" => header_interval, "marker" => marker, "pacing" => pacing);
 }
 
+/// The APV payload format, as implemented by `rtpapvpay`.
 pub struct Apv;
 
 impl PayFormat for Apv {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Pads, and small conversions between caps and the codec syntax.
+//! Helpers for pads and pad templates, and conversions between caps values and bitstream values.
 
 use gst::prelude::*;
 use gst_video::{
@@ -9,6 +9,7 @@ use gst_video::{
 use rtppro_bitstream::Colour;
 use rtppro_bitstream::time::Rate;
 
+/// Creates a sink pad template if `name` starts with "sink", and a source pad template otherwise.
 pub fn pad_template(name: &str, presence: gst::PadPresence, caps: &gst::Caps) -> gst::PadTemplate {
     let direction = if name.starts_with("sink") {
         gst::PadDirection::Sink
@@ -25,15 +26,16 @@ pub fn always_pads(sink: &gst::Caps, src: &gst::Caps) -> Vec<gst::PadTemplate> {
         .into()
 }
 
-/// Gives a bin the pad of its template `name`, with no target yet.
+/// Adds a ghost pad without a target to `bin`, created from the bin's pad template `name`.
 pub fn ghost_pad(bin: &impl IsA<gst::Element>, name: &str) {
     let template = bin.pad_template(name).expect("the bin has this template");
     bin.add_pad(&gst::GhostPad::from_template(&template))
         .expect("the pad is the first of its name");
 }
 
-/// A header extension for `uri`. In GStreamer 1.22 `create_from_uri` gives a floating reference
-/// that the bindings take for a full one.
+/// Creates the highest-ranked RTP header extension that implements `uri`. This replaces
+/// `RTPHeaderExtension::create_from_uri`, which in GStreamer 1.22 returns a floating reference that
+/// the Rust bindings treat as a full reference.
 pub fn header_extension(uri: &str) -> Option<gst_rtp::RTPHeaderExtension> {
     let features = gst::Registry::get().features(gst::ElementFactory::static_type());
     let factories = features
@@ -45,7 +47,7 @@ pub fn header_extension(uri: &str) -> Option<gst_rtp::RTPHeaderExtension> {
     factory.create().build().ok().and_downcast()
 }
 
-/// 0/1 stands for an unknown rate.
+/// Converts a frame rate or aspect ratio to a caps fraction. `None` (unknown) becomes 0/1.
 pub fn fraction(rate: Option<Rate>) -> gst::Fraction {
     rate.map_or((0, 1), Rate::terms).into()
 }

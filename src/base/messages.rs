@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Warnings that a stream cannot flood the bus with.
+//! Deduplicates warning messages, so that a damaged stream cannot flood the bus.
 
 use std::collections::HashSet;
 
@@ -8,9 +8,11 @@ use gst::prelude::*;
 
 use super::CAT;
 
-const MAX_KINDS: usize = 64;
+/// The maximum number of distinct warnings that one [`Warnings`] posts on the bus.
+const MAX_DISTINCT_WARNINGS: usize = 64;
 
-/// Posts each kind of warning once. Every one goes to the debug log.
+/// Posts each distinct warning on the bus once, and writes repeats only to the debug log. Two
+/// warnings that differ only in their digits count as the same warning.
 #[derive(Debug, Default)]
 pub struct Warnings(HashSet<String>);
 
@@ -18,7 +20,7 @@ impl Warnings {
     pub fn post(&mut self, element: &impl IsA<gst::Element>, text: &str) {
         let element = element.as_ref();
         let kind = text.replace(|c: char| c.is_ascii_digit(), "");
-        if self.0.len() < MAX_KINDS && self.0.insert(kind) {
+        if self.0.len() < MAX_DISTINCT_WARNINGS && self.0.insert(kind) {
             gst::element_warning!(element, gst::StreamError::Format, ("{text}"));
         } else {
             gst::info!(CAT, obj = element, "{text}");

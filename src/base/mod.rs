@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What the elements are built on: the payloader, depayloader and parser cores, the NAL unit
-//! elements, and shared properties and caps.
+//! Code shared by the elements: the generic payloader, depayloader, parser, encoder and decoder
+//! implementations, the NAL unit payloader and depayloader, and common properties and caps.
 
 mod caps;
 pub mod depay;
@@ -41,7 +41,8 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub const AUTHOR: &str = "The gst-plugin-rtppro developers";
 
-/// The bindings turn a panic into an error message, so a poisoned lock needs no second one.
+/// Locks `mutex` and ignores poisoning. The GStreamer bindings have already turned the panic that
+/// poisoned the mutex into an error message, so a second panic would add nothing.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -57,14 +58,14 @@ pub fn register_elements<const N: usize>(
     Ok(())
 }
 
-/// What `gst-inspect-1.0` says of an element.
+/// The long name and description of an element, as shown by `gst-inspect-1.0`.
 #[derive(Debug, Clone, Copy)]
 pub struct Metadata {
     pub long_name: &'static str,
     pub description: &'static str,
 }
 
-/// Implements the methods of `ElementImpl` that describe an element.
+/// Implements `ElementImpl::metadata` and `ElementImpl::pad_templates`.
 macro_rules! element_class {
     ($metadata:expr, $class:expr, $templates:expr) => {
         fn metadata() -> Option<&'static gst::subclass::ElementMetadata> {

@@ -1,24 +1,26 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Parts of frames: the caps that choose them, and putting them together again.
+//! Helpers for subframe buffers, which each hold only a part of a video frame: APV tiles
+//! (`alignment=tile`) or VC-2 fragments (`alignment=fragment`). This module negotiates the subframe
+//! alignment and reassembles subframes into frames.
 
 use gst::prelude::*;
 use rtppro_bitstream::MAX_UNIT_SIZE;
 
 const ALIGNMENTS: [&str; 2] = ["tile", "fragment"];
 
-/// Whether the buffers under these caps are parts of frames.
+/// Returns whether `caps` have a subframe alignment (`tile` or `fragment`).
 pub fn are_parts(caps: &gst::StructureRef) -> bool {
     caps.get::<&str>("alignment")
         .is_ok_and(|alignment| ALIGNMENTS.contains(&alignment))
 }
 
-/// Whether the first choice of `pad`'s peer is parts.
+/// Returns whether the peer of `pad` prefers subframes (tiles or fragments) to whole frames.
 pub fn wants_parts(pad: &gst::Pad) -> bool {
     let mut caps = pad
         .peer_query_caps(None)
         .intersect_with_mode(&pad.pad_template_caps(), gst::CapsIntersectMode::First);
-    // Whole frames come first in our own list, wherever both are taken.
+    // If the peer accepts both alignments, use whole frames, which our pad template lists first.
     let takes_both = caps
         .structure(0)
         .is_some_and(|first| first.get::<gst::ListRef>("alignment").is_ok());
@@ -29,7 +31,8 @@ pub fn wants_parts(pad: &gst::Pad) -> bool {
     caps.structure(0).is_some_and(are_parts)
 }
 
-/// The caps of whole frames, as those of their parts if `in_parts`.
+/// Returns `caps` with the codec's subframe alignment if `in_parts` is set (`tile` for APV,
+/// `fragment` for VC-2), and unchanged otherwise.
 pub fn aligned(mut caps: gst::Caps, in_parts: bool) -> gst::Caps {
     for fields in caps.make_mut().iter_mut().filter(|_| in_parts) {
         let alignment = ALIGNMENTS[usize::from(fields.name() != "video/x-apv")];
@@ -38,11 +41,13 @@ pub fn aligned(mut caps: gst::Caps, in_parts: bool) -> gst::Caps {
     caps
 }
 
+/// Returns whether `buffer` is the last subframe of its frame, which the `MARKER` flag signals.
 pub fn ends_frame(buffer: &gst::BufferRef) -> bool {
     buffer.flags().contains(gst::BufferFlags::MARKER)
 }
 
-/// It says that the parts since the last marker are of no use.
+/// Returns whether `buffer` is a discard marker: an empty buffer flagged `MARKER` and `CORRUPTED`.
+/// It tells downstream to discard the subframes received since the last end of a frame.
 pub fn is_void(buffer: &gst::BufferRef) -> bool {
     buffer.size() == 0
         && buffer
@@ -50,6 +55,7 @@ pub fn is_void(buffer: &gst::BufferRef) -> bool {
             .contains(gst::BufferFlags::MARKER | gst::BufferFlags::CORRUPTED)
 }
 
+/// Creates a discard marker, which cancels the subframes already pushed for an unfinished frame.
 pub fn void(pts: Option<gst::ClockTime>) -> gst::Buffer {
     let mut buffer = gst::Buffer::new();
     buffer.make_mut().set_pts(pts);
@@ -59,40 +65,42 @@ pub fn void(pts: Option<gst::ClockTime>) -> gst::Buffer {
     buffer
 }
 
-/// Puts parts together.
+/// Reassembles subframe buffers (APV tiles or VC-2 fragments) into whole frames.
 #[derive(Debug, Default)]
-pub struct Gatherer {
-    /// The first part of the open frame, and the data so far. There is none of a frame that is too large.
-    open: Option<(gst::Buffer, Option<Vec<u8>>)>,
-    has_gap: bool,
-    /// A frame has been dropped since this was cleared.
+pub struct FrameAssembler {
+    /// The first subframe of the frame being assembled, and the bytes accumulated so far. The bytes
+    /// are `None` once the frame has exceeded `MAX_UNIT_SIZE`.
+    current_frame: Option<(gst::Buffer, Option<Vec<u8>>)>,
+    /// A frame was discarded, so the next output frame gets the `DISCONT` flag.
+    pending_discont: bool,
+    /// Set when an unfinished or oversized frame is dropped. The caller resets the flag.
     pub has_dropped: bool,
 }
 
-impl Gatherer {
+impl FrameAssembler {
     fn drop_frame(&mut self) {
-        if self.open.take().is_some() {
-            self.has_gap = true;
+        if self.current_frame.take().is_some() {
+            self.pending_discont = true;
             self.has_dropped = true;
         }
     }
 
-    /// Returns the frame that `part` ends.
+    /// Appends the subframe `part`, and returns the assembled frame if `part` is its last subframe.
     pub fn push(&mut self, part: &gst::Buffer) -> Option<gst::Buffer> {
         if is_void(part) {
-            self.open = None;
-            self.has_gap = true;
+            self.current_frame = None;
+            self.pending_discont = true;
             return None;
         }
         if self
-            .open
+            .current_frame
             .as_ref()
             .is_some_and(|(first, _)| part.pts().is_some() && part.pts() != first.pts())
         {
             self.drop_frame();
         }
         let (_, data) = self
-            .open
+            .current_frame
             .get_or_insert_with(|| (part.clone(), Some(Vec::new())));
         data.take_if(|data| data.len() + part.size() > MAX_UNIT_SIZE);
         match data {
@@ -100,13 +108,13 @@ impl Gatherer {
             None if ends_frame(part) => self.drop_frame(),
             None => {}
         }
-        let (first, data) = self.open.take_if(|_| ends_frame(part))?;
+        let (first, data) = self.current_frame.take_if(|_| ends_frame(part))?;
         let mut frame = gst::Buffer::from_mut_slice(data?);
         let own = frame.make_mut();
         first.copy_into(own, gst::BUFFER_COPY_METADATA, ..).ok()?;
         own.set_duration(part.duration());
         own.set_flags(part.flags() & (gst::BufferFlags::MARKER | gst::BufferFlags::CORRUPTED));
-        if std::mem::take(&mut self.has_gap) {
+        if std::mem::take(&mut self.pending_discont) {
             own.set_flags(gst::BufferFlags::DISCONT);
         }
         Some(frame)

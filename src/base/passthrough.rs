@@ -1,23 +1,26 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The pads of an element that passes RTP on unchanged and watches it.
+//! The sink and source pads of an element that inspects RTP packets and forwards them unchanged.
 
 use gst::prelude::*;
 use gst::subclass::prelude::*;
 
 use super::always_pads;
 
+/// The callbacks through which a [`Passthrough`] element inspects packets, caps and events.
 pub trait PacketProbe: ElementImpl {
     fn passthrough(&self) -> &Passthrough;
-    /// `Ok(false)` drops the packet, or the list that it is in.
+    /// Inspects one RTP packet. Returning `Ok(false)` drops the packet, or the whole buffer list if
+    /// the packet arrived in a list.
     fn packet(&self, packet: &gst::BufferRef) -> Result<bool, gst::FlowError>;
     fn caps(&self, _caps: &gst::StructureRef) {}
-    /// Returns whether the event was handled.
+    /// Returns `true` if the element consumed the event, which is then not forwarded upstream.
     fn upstream_event(&self, _event: &gst::Event) -> bool {
         false
     }
 }
 
+/// A pair of pads that forwards RTP packets after showing them to the element's [`PacketProbe`].
 #[derive(Debug)]
 pub struct Passthrough {
     pub sink_pad: gst::Pad,

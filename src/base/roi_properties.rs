@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The properties for regions of interest, which payloaders, depayloaders and bins share.
+//! The region-of-interest (ROI) properties shared by payloaders, depayloaders and bins.
 
 use gst::prelude::*;
 use rtppro_engine::roi::selection::{UNITS_PER_METRE, with_default_tiles};
@@ -8,7 +8,7 @@ use rtppro_engine::roi::{ParseError, Region, Request, region};
 
 use super::{Properties, accessors};
 
-/// The properties of an element that sends regions.
+/// The sender-side ROI properties: the 3D regions offered to receivers, and their coordinate scale.
 #[derive(Debug, Clone, PartialEq)]
 pub struct RegionProperties {
     pub regions: Option<String>,
@@ -25,6 +25,8 @@ impl Default for RegionProperties {
 }
 
 impl RegionProperties {
+    /// Parses the `regions` property. If no region lists an atlas, tiles, submeshes or
+    /// displacements, each region is mapped to the tile with the region's ID.
     pub fn table(&self) -> Result<Vec<Region>, ParseError> {
         region::parse_list(self.regions.as_deref().unwrap_or_default()).map(with_default_tiles)
     }
@@ -33,7 +35,7 @@ impl RegionProperties {
 pub fn units_spec() -> glib::ParamSpec {
     glib::ParamSpecDouble::builder("units-per-metre")
         .nick("Units per metre")
-        .blurb("The scale of the regions' coordinates; set it so that viewports, which are in metres, meet them")
+        .blurb("Region coordinate units per metre, used to match viewports (which are in metres) against regions")
         .minimum(1e-6)
         .maximum(1e9)
         .default_value(UNITS_PER_METRE)
@@ -46,9 +48,9 @@ impl Properties for RegionProperties {
         let regions = glib::ParamSpecString::builder("regions")
             .nick("Regions")
             .blurb(
-                "Set it to let receivers ask for parts of the scene: sets as in a=3d-regions, like \
-                 [region_id=0,position_x=0,position_y=0,position_z=0,size_x=9,size_y=9,size_z=9,tiles=0+2], \
-                 which may also have atlas, submeshes and displacements. On rtpv3csink, auto makes one for each V-PCC tile",
+                "3D regions that receivers may request, in the syntax of a=3d-regions, for example \
+                 [region_id=0,position_x=0,position_y=0,position_z=0,size_x=9,size_y=9,size_z=9,tiles=0+2]. \
+                 A region may also list atlas, submeshes and displacements. On rtpv3csink, auto creates one region per V-PCC tile",
             )
             .mutable_playing()
             .build();
@@ -62,14 +64,14 @@ pub fn roi_spec() -> glib::ParamSpec {
     glib::ParamSpecString::builder("roi")
         .nick("Region of interest")
         .blurb(
-            "Set it to ask the sender for part of the scene: all, regions=0,2, box=X,Y,Z,SX,SY,SZ or \
-             viewport=CAMERA,X,Y,Z,QX,QY,QZ,HFOV,VFOV,NEAR,FAR with perspective, orthographic or erp",
+            "Region of the scene to request from the sender: all, regions=0,2, box=X,Y,Z,SX,SY,SZ or \
+             viewport=CAMERA,X,Y,Z,QX,QY,QZ,HFOV,VFOV,NEAR,FAR, where CAMERA is perspective, orthographic or erp",
         )
         .mutable_playing()
         .build()
 }
 
-/// The request in an `roi` property. A bad one is a warning.
+/// Parses the value of the `roi` property. An invalid value posts a warning and returns `None`.
 pub fn requested(element: &impl IsA<gst::Element>, roi: Option<&str>) -> Option<Request> {
     let warn = |cause: &ParseError| {
         gst::element_warning!(

@@ -1,23 +1,26 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The `RTPSession` object inside an `rtpbin` or `rtpsession`, which is known by its signals only.
+//! Wraps the internal `RTPSession` GObject of an `rtpbin` or `rtpsession` element. The object has
+//! no Rust bindings, so it is accessed only through its signals and properties.
 
 use gst::prelude::*;
 use rtcp_types::Packet;
 
-/// More than any pipeline has between an element and its session.
+/// The maximum number of pad links to follow when searching for an `rtpsession` element. No real
+/// pipeline comes close to this limit.
 const MAX_HOPS: usize = 64;
 
+/// A reference to GStreamer's internal `RTPSession` object that can be sent between threads.
 #[derive(Debug, Clone)]
 pub struct SessionObject(glib::Object);
 
-// SAFETY: an RTPSession guards its state with a lock of its own, and GStreamer itself calls it
-// from several threads. It is no GstObject, so the bindings cannot know that.
+// SAFETY: an RTPSession protects its state with its own lock, and GStreamer itself calls it from
+// several threads. It is not a GstObject, so the bindings do not mark it as thread-safe.
 #[allow(unsafe_code)]
 unsafe impl Send for SessionObject {}
 
 impl SessionObject {
-    /// Asks for an RTCP packet as soon as the profile's timing allows.
+    /// Asks the session to send an RTCP packet as soon as the RTP profile's timing rules allow.
     pub fn request_rtcp(&self) {
         self.0
             .emit_by_name::<bool>("send-rtcp-full", &[&gst::ClockTime::SECOND.nseconds()]);
@@ -34,7 +37,8 @@ impl SessionObject {
             .ok()
     }
 
-    /// Only of a member does the session tell when it leaves or times out.
+    /// Returns whether `ssrc` is a member of the session. The session emits its BYE and timeout
+    /// signals only for members.
     pub fn has_member(&self, ssrc: u32) -> bool {
         self.0
             .emit_by_name::<Option<glib::Object>>("get-source-by-ssrc", &[&ssrc])
@@ -42,14 +46,15 @@ impl SessionObject {
     }
 }
 
-/// Dropping it disconnects all that was connected through it.
+/// An `RTPSession` object together with the signal handlers connected through this wrapper.
+/// Dropping the wrapper disconnects the handlers.
 #[derive(Debug)]
 pub struct RtpSession {
     object: SessionObject,
     handlers: Vec<glib::SignalHandlerId>,
 }
 
-/// Calls `visit` for each valid packet of a compound one.
+/// Calls `visit` for each valid RTCP packet in the compound RTCP packet in `buffer`.
 pub fn for_each_rtcp(buffer: &gst::BufferRef, mut visit: impl FnMut(Packet)) {
     if let Ok(data) = buffer.map_readable() {
         for packet in rtppro_session::reports::packets(&data) {
@@ -66,8 +71,9 @@ impl RtpSession {
         }
     }
 
-    /// The session that `pad` leads to, through any bins and filters that pass RTP on. A session
-    /// behind a payloader or depayloader is of another stream, as in a relay.
+    /// Finds the `rtpsession` that `pad` is linked to, following links through bins and through
+    /// elements that forward RTP. The search stops at a payloader or depayloader, because a session
+    /// beyond one carries a different stream, as in a relay pipeline.
     pub fn linked_to(pad: &gst::Pad) -> Option<Self> {
         let rtp = gst::Caps::from_iter(
             ["application/x-rtp", "application/x-srtp"].map(gst::Structure::new_empty),
@@ -109,8 +115,8 @@ impl RtpSession {
         });
     }
 
-    /// `call` sees each RTCP packet that leaves and whether it is an early one, and gives what is
-    /// to be added to it.
+    /// Calls `call` with each outgoing compound RTCP packet and a flag that is set for early RTCP.
+    /// Any bytes that `call` returns are appended to the compound packet.
     #[allow(unsafe_code)]
     pub fn on_sending(
         &mut self,
@@ -128,17 +134,18 @@ impl RtpSession {
                 .and_then(|buffer| call(buffer, is_early))
                 .zip(pointer)
                 .map(|(data, pointer)| {
-                    // SAFETY: the session lends its only reference for handlers to add to, and the
-                    // shared borrow has ended.
+                    // SAFETY: the session holds the only reference to the buffer and passes it to
+                    // signal handlers so that they can append to it. The shared borrow has ended.
                     let buffer = unsafe { gst::BufferRef::from_mut_ptr(pointer) };
                     buffer.append_memory(gst::Memory::from_mut_slice(data));
                 });
-            // True keeps the packet from being suppressed.
+            // Returning true prevents the session from suppressing the RTCP packet.
             Some(added.is_some().to_value())
         });
     }
 
-    /// `call` gets the FMT, the sender's and the media's SSRC, and the FCI of payload-specific feedback.
+    /// Calls `call` for each incoming payload-specific feedback (PSFB) message, with the feedback
+    /// message type (FMT), the sender SSRC, the media SSRC and the feedback control information.
     pub fn on_feedback(&mut self, call: impl Fn(u8, u32, u32, &[u8]) + Send + Sync + 'static) {
         self.connect("on-feedback-rtcp", move |arguments| {
             let number = |index: usize| arguments.get(index)?.get::<u32>().ok();
@@ -155,7 +162,7 @@ impl RtpSession {
         });
     }
 
-    /// `call` gets the SSRC of the source that `signal` is about.
+    /// Connects to a per-source `signal` of the session, and passes the source's SSRC to `call`.
     pub fn on_source(&mut self, signal: &str, call: impl Fn(u32) + Send + Sync + 'static) {
         self.connect(signal, move |arguments| {
             call(
@@ -170,6 +177,7 @@ impl RtpSession {
     }
 }
 
+/// The RTCP packet type of payload-specific feedback (PSFB, RFC 4585).
 pub const PAYLOAD_FEEDBACK: u8 = 206;
 
 impl Drop for RtpSession {

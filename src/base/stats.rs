@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Extends the `stats` property of the RTP base classes. RTSP servers read its stock fields.
+//! Helpers for adding fields to the `stats` property of the RTP base classes. The base class's
+//! fields must be preserved, because RTSP servers read them.
 
 use glib::{self, gobject_ffi, prelude::*, translate::*};
 
@@ -12,7 +13,8 @@ pub fn stats_spec(blurb: &'static str) -> glib::ParamSpec {
         .build()
 }
 
-/// The value that the base class `B` has for `stats`, which a subclass's own property hides.
+/// Reads the `stats` property as implemented by the base class `B`, bypassing the subclass's
+/// property of the same name.
 #[allow(unsafe_code)]
 pub fn base_stats<B: glib::object::IsClass + IsA<glib::Object>>(
     object: &B,
@@ -21,8 +23,8 @@ pub fn base_stats<B: glib::object::IsClass + IsA<glib::Object>>(
     let spec = class.find_property("stats")?;
     let mut value = glib::Value::from_type(spec.value_type());
     let class: &gobject_ffi::GObjectClass = (*class).as_ref();
-    // SAFETY: `object` is an instance of the class, `spec` is the class's own property, and
-    // `value` has its type. GObject makes the same call for a property that is not hidden.
+    // SAFETY: `object` is an instance of the class, `spec` is a property of that class, and `value`
+    // has the property's type. GObject makes the same call when no subclass overrides it.
     unsafe {
         let spec: *mut gobject_ffi::GParamSpec = spec.to_glib_none().0;
         let object = object.upcast_ref::<glib::Object>().as_ptr();

@@ -1,14 +1,16 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Bounds how long data is held in a live pipeline when no more arrives.
+//! A timer that limits how long an element in a live pipeline holds data when its input stops.
 
 use gst::prelude::*;
 use rtppro_bitstream::time::Nanos;
 
-/// It lives in an element's streaming state. Dropping it cancels the call.
+/// A one-shot timer on the pipeline clock, stored in an element's streaming state. Dropping the
+/// timer cancels the pending callback.
 #[derive(Debug, Default)]
 pub struct Timer {
     pending: Option<gst::SingleShotClockId>,
+    /// Whether upstream is live, cached from the first latency query.
     live: Option<bool>,
 }
 
@@ -18,8 +20,8 @@ impl Timer {
         self.pending.is_some()
     }
 
-    /// Schedules `call` for after `wait`, under the stream lock of `sink_pad`. A stream that is not
-    /// live may pause for any time, so there it is never made.
+    /// Schedules `call` to run after `wait`, with the stream lock of `sink_pad` held. Nothing is
+    /// scheduled if upstream is not live, because a non-live stream may pause for any duration.
     pub fn set(
         &mut self,
         sink_pad: &gst::Pad,
@@ -46,7 +48,8 @@ impl Timer {
                 .saturating_add(gst::ClockTime::from_nseconds(wait)),
         );
         let pad = sink_pad.downgrade();
-        // The clock's thread serves the whole process, so it must not wait for the stream.
+        // The clock's callback thread is shared by the whole process and must not block on the
+        // stream lock, so the work is moved to another thread with `call_async`.
         let waiting = id.wait_async(move |_, _, id| {
             let Some((pad, element)) = pad
                 .upgrade()
@@ -63,7 +66,8 @@ impl Timer {
         self.pending = waiting.is_ok().then_some(id);
     }
 
-    /// Whether `id` is the call that is awaited. If so, the timer is no longer set.
+    /// Returns whether `id` belongs to the pending callback rather than to a cancelled one. If so,
+    /// the timer is marked as no longer set.
     pub fn expire(&mut self, id: &gst::ClockId) -> bool {
         self.pending
             .take_if(|pending| pending.as_ptr() == id.as_ptr())

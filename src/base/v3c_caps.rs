@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The caps of V3C sample streams and of their components.
+//! Caps for V3C sample streams and for their component sub-bitstreams.
 
 use rtppro_bitstream::nal::Syntax;
 use rtppro_bitstream::v3c::{Content, UnitHeader};
@@ -19,6 +19,7 @@ pub fn sample_stream() -> gst::Caps {
     gst::Caps::new_empty_simple(SAMPLE_STREAM)
 }
 
+/// Returns the caps media type of an atlas, basemesh or displacement NAL unit stream.
 pub fn name_of(syntax: Syntax) -> &'static str {
     match syntax {
         Syntax::Atlas => "application/x-v3c-atlas",
@@ -39,14 +40,14 @@ pub fn video(codec: Codec) -> gst::Structure {
         .build()
 }
 
-/// Video with one NAL unit in each buffer.
+/// Returns the caps of a video component with one NAL unit per buffer (`alignment=nal`).
 pub fn video_units(codec: Codec) -> gst::Structure {
     let mut fields = video(codec);
     fields.set("alignment", "nal");
     fields
 }
 
-/// The unit header that a stream of this media type has if nothing says otherwise.
+/// Returns the default V3C unit header for the media type `name`, for streams that signal none.
 pub fn usual_header(name: &str) -> Option<UnitHeader> {
     let mut headers = [
         UnitHeader::VPS,
@@ -64,7 +65,7 @@ pub fn usual_header(name: &str) -> Option<UnitHeader> {
     })
 }
 
-/// All that a stream with this content may have.
+/// Returns all caps that a V3C component with the given kind of content may have.
 pub fn of_content(content: Content) -> gst::Caps {
     match (content, content.syntax()) {
         (_, Some(syntax)) => gst::Caps::new_empty_simple(name_of(syntax)),
@@ -73,7 +74,8 @@ pub fn of_content(content: Content) -> gst::Caps {
     }
 }
 
-/// Which component a stream is, and of what.
+/// The caps fields that identify a V3C component: its V3C unit header, and the V3C parameter set
+/// (VPS) of the bitstream that the component belongs to.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Identity {
     pub header: Option<UnitHeader>,
@@ -81,7 +83,8 @@ pub struct Identity {
 }
 
 impl Identity {
-    /// The fields may be buffers, or text as in SDP.
+    /// Reads the unit header and VPS from `caps`, where each may be a buffer or an SDP-style
+    /// string.
     pub fn of(caps: &gst::StructureRef) -> Self {
         let parameters = V3cParameters::read(&mut caps::read(caps).reader());
         Self {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `video/x-dirac` caps.
+//! Builds `video/x-dirac` caps, the media type that GStreamer uses for VC-2.
 
 use rtppro_bitstream::vc2::Format;
 
@@ -12,7 +12,7 @@ pub fn any() -> gst::Caps {
     gst::Caps::new_empty_simple(NAME)
 }
 
-/// Whole pictures in each buffer.
+/// Returns caps for a parsed stream, in which each buffer holds complete pictures.
 pub fn parsed() -> gst::Caps {
     gst::Caps::builder(NAME).field("parsed", true).build()
 }

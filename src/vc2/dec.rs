@@ -2,8 +2,8 @@
 
 //! # vc2dec
 //!
-//! Decodes VC-2 High Quality: frames and fields, pictures and fragments. Dirac and the other
-//! profiles go through gst-libav's `avdec_dirac`, where that exists.
+//! Decodes VC-2 High Quality video, coded as frames or fields and stored as pictures or fragments.
+//! Dirac and the other VC-2 profiles are passed to gst-libav's `avdec_dirac`, if it is installed.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/progressive.vc2 ! vc2parse ! vc2dec ! videoconvert ! fakesink
@@ -16,6 +16,7 @@ use super::caps;
 use crate::base::Metadata;
 use crate::base::video::decoder::{DecodeFormat, decoder};
 
+/// The codec-specific part of `vc2dec`.
 pub struct Vc2;
 
 impl DecodeFormat for Vc2 {
@@ -25,8 +26,8 @@ impl DecodeFormat for Vc2 {
         long_name: "VC-2 decoder",
         description: "Decodes VC-2 High Quality video (SMPTE ST 2042-1)",
     };
-    const TAKES_FIELDS: bool = true;
-    const DELEGATE: Option<&str> = Some("avdec_dirac");
+    const ACCEPTS_SEPARATE_FIELDS: bool = true;
+    const FALLBACK_DECODER: Option<&str> = Some("avdec_dirac");
 
     fn sink_caps() -> gst::Caps {
         caps::any()

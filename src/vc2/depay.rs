@@ -2,8 +2,8 @@
 
 //! # rtpvc2hqdepay
 //!
-//! Puts a valid VC-2 stream together from RTP packets, also from FFmpeg's, and can conceal lost
-//! slices. A buffer is one frame: a picture, or two fields.
+//! Reassembles a valid VC-2 stream from RTP packets, including those sent by FFmpeg, and can
+//! conceal lost slices. Each output buffer holds one frame, which is one picture or two fields.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/ffmpeg.rtp \
@@ -21,18 +21,22 @@ use crate::base::depay::{DepayFormat, OnLoss, depayloader};
 use crate::base::{Metadata, Properties, accessors};
 use crate::sdp::parameters::Parameters;
 
+/// Values of the `output` property: whether slices are output in picture or fragment data units.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProVc2Output")]
 enum Output {
     #[default]
-    #[enum_value(name = "Whichever is valid under the stream's version", nick = "auto")]
+    #[enum_value(
+        name = "Pictures or fragments, whichever the stream's major version allows",
+        nick = "auto"
+    )]
     Auto,
     #[enum_value(
-        name = "Pictures, as version 2 where nothing needs 3",
+        name = "Pictures, with major version 2 unless the stream needs version 3",
         nick = "pictures"
     )]
     Pictures,
-    #[enum_value(name = "Fragments, as version 3", nick = "fragments")]
+    #[enum_value(name = "Fragments, with major version 3", nick = "fragments")]
     Fragments,
 }
 
@@ -47,7 +51,7 @@ impl Properties for DepayProperties {
         let output = glib::ParamSpecEnum::builder::<Output>("output")
             .nick("Output")
             .blurb(
-                "The data units to write; choose pictures for FFmpeg, which decodes nothing else",
+                "Type of VC-2 data units to output; use pictures for FFmpeg, which cannot decode fragments",
             )
             .mutable_playing()
             .build();
@@ -57,6 +61,7 @@ impl Properties for DepayProperties {
     accessors!("on-loss" => on_loss, "output" => output);
 }
 
+/// The VC-2 HQ payload format (RFC 8450), as implemented by `rtpvc2hqdepay`.
 pub struct Vc2;
 
 impl DepayFormat for Vc2 {
@@ -81,7 +86,7 @@ impl DepayFormat for Vc2 {
         parameters: &Parameters,
         _: &mut Vec<String>,
     ) -> Result<ReceiveSettings, NegotiationError> {
-        // FFmpeg gives no profile.
+        // A missing `profile` parameter is accepted, because FFmpeg's SDP omits it.
         let mut reader = parameters.reader();
         reader.read("profile", "HQ", |profile| {
             profile.eq_ignore_ascii_case("HQ").then_some(())

@@ -2,7 +2,7 @@
 
 //! # vc2enc
 //!
-//! Encodes VC-2 High Quality within a bit rate, in slices that fit a packet.
+//! Encodes VC-2 High Quality video with a maximum bit rate. Each slice fits into one RTP packet.
 //!
 //! ```sh
 //! gst-launch-1.0 videotestsrc num-buffers=10 ! vc2enc bitrate=20000 ! filesink location=out.vc2
@@ -14,10 +14,10 @@ use rtppro_picture::{Error, Plane};
 use rtppro_vc2::{Settings, Vc2Encoder};
 
 use super::caps;
-use crate::base::video::encoder::{EncodeFormat, Failure, Input, bitrate_spec, encoder};
+use crate::base::video::encoder::{EncodeError, EncodeFormat, InputFormat, bitrate_spec, encoder};
 use crate::base::{Metadata, Properties, accessors, rate_of};
 
-/// What a packet of 1400 bytes has behind its RTP and payload headers.
+/// The default maximum slice size: a 1400-byte packet minus the RTP header and the payload header.
 const MAX_SLICE_SIZE: u32 = 1368;
 
 #[derive(Debug, Clone)]
@@ -38,9 +38,9 @@ impl Default for EncProperties {
 impl Properties for EncProperties {
     fn specs() -> Vec<glib::ParamSpec> {
         let slice = glib::ParamSpecUInt::builder("max-slice-size")
-            .nick("Largest slice")
+            .nick("Maximum slice size")
             .blurb(
-                "The most bytes in a slice, which RTP cannot split; set it to 32 less than the mtu",
+                "Maximum slice size in bytes; RTP cannot split a slice, so set it to 32 less than the payloader's mtu",
             )
             .minimum(64)
             .maximum(65_475)
@@ -53,9 +53,10 @@ impl Properties for EncProperties {
     accessors!("bitrate" => bitrate, "max-slice-size" => max_slice_size);
 }
 
+/// The VC-2 encoder instance behind `vc2enc`.
 pub struct Vc2 {
     encoder: Vc2Encoder,
-    /// The end of the sequence before, which goes with the next frame.
+    /// The end-of-sequence data of the previous encoder, which is prepended to the next frame.
     pending: Vec<u8>,
 }
 
@@ -83,7 +84,7 @@ impl EncodeFormat for Vc2 {
     }
 
     fn new(
-        input: &Input,
+        input: &InputFormat,
         properties: &EncProperties,
         earlier: Option<Self>,
     ) -> Result<Self, Error> {
@@ -109,13 +110,13 @@ impl EncodeFormat for Vc2 {
         caps::of_format(&self.encoder.format())
     }
 
-    /// The libraries code whole pictures, so a frame is its own only part.
+    /// Outputs each frame in one piece, because the VC-2 libraries encode only whole pictures.
     fn encode(
         &mut self,
         planes: &[Plane],
         _in_parts: bool,
-        mut put: impl FnMut(Vec<u8>, bool) -> Result<(), Failure>,
-    ) -> Result<(), Failure> {
+        mut put: impl FnMut(Vec<u8>, bool) -> Result<(), EncodeError>,
+    ) -> Result<(), EncodeError> {
         let mut data = std::mem::take(&mut self.pending);
         self.encoder.encode(planes, &mut data)?;
         put(data, true)

@@ -2,8 +2,9 @@
 
 //! # vc2parse
 //!
-//! Splits a raw VC-2 High Quality stream, cut anywhere, into timed frames or fields with full
-//! caps. Unlike `diracparse` it knows fields, fragments and pictures without a stated length.
+//! Parses a raw VC-2 High Quality byte stream with arbitrary buffer boundaries into timestamped
+//! frames or fields with complete caps. Unlike `diracparse`, it supports field coding, fragments,
+//! and pictures whose header does not give their length.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/progressive.vc2 ! vc2parse ! matroskamux ! filesink location=out.mkv
@@ -16,6 +17,7 @@ use super::caps;
 use crate::base::Metadata;
 use crate::base::parse::{ParseFormat, parser};
 
+/// The codec-specific part of `vc2parse`.
 pub struct Vc2;
 
 impl ParseFormat for Vc2 {
@@ -25,7 +27,7 @@ impl ParseFormat for Vc2 {
         description: "Splits a raw VC-2 High Quality stream into pictures",
     };
     const CODEC: &str = "VC-2";
-    const TAKES_RATE: bool = false;
+    const HAS_FRAMERATE_PROPERTY: bool = false;
 
     fn sink_caps() -> gst::Caps {
         caps::any()

@@ -2,8 +2,8 @@
 
 //! # rtpvc2hqpay
 //!
-//! Sends VC-2 High Quality video as RTP packets. It takes buffers of whole data units, as
-//! `vc2parse` and the stock demuxers give them.
+//! Payloads VC-2 High Quality video into RTP packets. Each input buffer must hold complete data
+//! units, as in the output of `vc2parse` and of GStreamer's demuxers.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/progressive.mkv ! matroskademux \
@@ -21,6 +21,7 @@ use crate::base::{Metadata, Properties, accessors, config_interval};
 use crate::sdp::parameters::Parameter;
 use crate::sdp::value::Value;
 
+/// Values of the `oversized-slices` property: how to handle a slice that does not fit the MTU.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProVc2OversizedSlices")]
 enum OversizedSlices {
@@ -65,12 +66,12 @@ impl Properties for PayProperties {
                 .build(),
             glib::ParamSpecEnum::builder::<OversizedSlices>("oversized-slices")
                 .nick("Oversized slices")
-                .blurb("What to do with a slice that does not fit the MTU; choose error where IP fragments do not get through")
+                .blurb("How to handle a slice that does not fit the MTU; use error on networks that drop IP fragments")
                 .mutable_playing()
                 .build(),
             glib::ParamSpecInt::builder("config-interval")
                 .nick("Sequence header interval")
-                .blurb("Seconds between sequence headers; lower it so that late receivers start sooner (0: as in the stream, -1: every frame)")
+                .blurb("Seconds between sequence headers; a shorter interval lets late receivers start sooner (0: only those in the input, -1: every frame)")
                 .minimum(-1)
                 .maximum(3600)
                 .default_value(default.config_interval)
@@ -83,6 +84,7 @@ impl Properties for PayProperties {
     accessors!("aux-data" => aux_data, "oversized-slices" => oversized_slices, "config-interval" => config_interval, "pacing" => pacing);
 }
 
+/// The VC-2 HQ payload format (RFC 8450), as implemented by `rtpvc2hqpay`.
 pub struct Vc2;
 
 impl PayFormat for Vc2 {
@@ -119,11 +121,11 @@ impl PayFormat for Vc2 {
     ) -> Vec<Parameter> {
         let mut parameters = vec![Parameter::fmtp("profile", Value::Word("HQ"))];
         if let Some(stream) = description {
-            // RFC 8450 has no value for another version.
+            // RFC 8450 allows only the value 3 for `version`, so omit it for other major versions.
             if stream.major_version == FRAGMENT_VERSION {
                 parameters.push(Parameter::fmtp("version", Value::Number(FRAGMENT_VERSION)));
             }
-            // Level 0 has no constraints, so every stream is within it.
+            // Every stream conforms to the unconstrained level 0, so use it if downstream asks.
             let unconstrained = context
                 .peer
                 .get("level")

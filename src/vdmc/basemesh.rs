@@ -2,7 +2,7 @@
 
 //! # rtpbmeshpay, rtpbmeshdepay
 //!
-//! Carry V-DMC basemesh data over RTP (draft-ietf-avtcore-rtp-vdmc).
+//! Payloader and depayloader for V-DMC basemesh data (draft-ietf-avtcore-rtp-vdmc).
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/mesh.v3c ! v3cdemux framerate=30/1 name=d \
@@ -17,6 +17,7 @@ use crate::base::nal::{DepayKind, Kind, NalDepay, NalPay, PayKind};
 use crate::base::pay::payloader;
 use crate::roi::{RegionControl, RegionObserver};
 
+/// Selects V-DMC basemesh streams in the generic NAL unit payloader and depayloader.
 #[derive(Debug, Clone, Default)]
 pub struct Basemesh;
 

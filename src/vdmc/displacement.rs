@@ -2,7 +2,7 @@
 
 //! # rtpvdmcdpay, rtpvdmcddepay
 //!
-//! Carry V-DMC displacement data over RTP (draft-ietf-avtcore-rtp-vdmc).
+//! Payloader and depayloader for V-DMC displacement data (draft-ietf-avtcore-rtp-vdmc).
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/mesh.v3c ! v3cdemux framerate=30/1 name=d \
@@ -17,12 +17,13 @@ use crate::base::nal::{DepayKind, Kind, NalDepay, NalPay, PayKind};
 use crate::base::pay::payloader;
 use crate::roi::{RegionControl, RegionObserver};
 
+/// Selects V-DMC displacement streams in the generic NAL unit payloader and depayloader.
 #[derive(Debug, Clone, Default)]
 pub struct Displacement;
 
 impl Kind for Displacement {
     const SYNTAX: Syntax = Syntax::Displacement;
-    // The draft uses all three spellings.
+    // The V-DMC payload draft uses all three spellings of the encoding name.
     const ENCODING_NAMES: &[&str] = &["VDMCD", "VMDCD", "DISP"];
 }
 

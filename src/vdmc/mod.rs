@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Elements for the two kinds of stream that V-DMC adds to V3C.
+//! RTP elements for basemesh and displacement streams, the two components that V-DMC adds to V3C.
 
 mod basemesh;
 mod displacement;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! From a depacketizer's frames to buffers.
+//! Converts the frames and subframes that a depacketizer outputs into GStreamer buffers.
 
 use std::sync::Arc;
 
@@ -9,23 +9,25 @@ use rtppro_engine::{Condition, Frame, Part};
 use super::meta;
 use crate::base::parts;
 
-/// Lends a frame's memory to a buffer.
-struct Shared(Arc<Vec<u8>>, usize);
+/// A frame's shared bytes and a start offset, which a `gst::Buffer` can wrap without copying.
+struct SharedFrameData(Arc<Vec<u8>>, usize);
 
-impl AsRef<[u8]> for Shared {
+impl AsRef<[u8]> for SharedFrameData {
     fn as_ref(&self) -> &[u8] {
         &self.0[self.1..]
     }
 }
 
+/// Wraps a depacketized frame or subframe in a buffer, and sets its timestamps, flags and metas.
 pub fn buffer_of<T>(frame: Frame<T>, discont: bool) -> gst::Buffer {
     let mut buffer = match frame.part {
-        Part::From(start) => gst::Buffer::from_slice(Shared(frame.data, start)),
-        Part::First | Part::Inner => gst::Buffer::from_slice(Shared(frame.data, 0)),
+        Part::From(start) => gst::Buffer::from_slice(SharedFrameData(frame.data, start)),
+        Part::First | Part::Inner => gst::Buffer::from_slice(SharedFrameData(frame.data, 0)),
         Part::Void => parts::void(None),
     };
     let writable = buffer.make_mut();
-    // The base class would fill in unset times from the packet at hand, which may be of a later frame.
+    // Set both PTS and DTS. The base class would fill in a missing timestamp from the current
+    // packet, which may belong to a later frame.
     writable.set_pts(gst::ClockTime::from_nseconds(frame.stamp.time));
     writable.set_dts(writable.pts());
     writable.set_duration(frame.duration.map(gst::ClockTime::from_nseconds));

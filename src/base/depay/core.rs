@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Runs a depacketizer on `GstRTPBaseDepayload`.
+//! The format-independent depayloader logic, which drives a `Depacketizer` from
+//! `GstRTPBaseDepayload`.
 
 use std::sync::{Arc, Mutex};
 
@@ -11,7 +12,7 @@ use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 use rtppro_bitstream::Error;
 use rtppro_engine::{CLOCK_RATE, Depacketizer, Statistics};
 
-use super::stream::Stream;
+use super::stream::DepacketizerInput;
 use super::{DepayFormat, Format, Observer, buffer_of};
 use crate::base::{CAT, Latency, Properties, Settable, Timer, Warnings};
 use crate::base::{NegotiationError, parts};
@@ -21,30 +22,34 @@ use crate::sdp::parameters::Parameters;
 
 const MAX_UNIT_SIZE: &str = "max-unit-size";
 
-/// After so many new timestamps and markers and no frame, the user is told.
-const MAX_FRUITLESS: u32 = 150;
+/// If no frame has been output after this many frame boundaries (RTP timestamp changes or marker
+/// bits), the depayloader posts a warning.
+const MAX_BOUNDARIES_WITHOUT_OUTPUT: u32 = 150;
 
-/// What belongs to the streaming thread.
+/// The depayloader's streaming state, created by the first caps and dropped on going to READY.
 struct State<F: DepayFormat> {
-    stream: Stream<F::Depacketizer>,
+    stream: DepacketizerInput<F::Depacketizer>,
     observer: F::Observer,
     parameters: Parameters,
-    /// What the output caps were made from.
+    /// The stream format from which the current output caps were built.
     format: Option<Format<F>>,
-    /// The timestamp at which downstream was last asked whether it wants parts.
-    asked: Option<u32>,
+    /// The RTP timestamp at which downstream was last queried for its preferred alignment.
+    alignment_queried_at: Option<u32>,
     requests_key_frames: bool,
+    /// The statistics as they were last copied to the `stats` property.
     published: Statistics,
     warnings: Warnings,
     timer: Timer,
-    /// No packet has come since the timer was set.
+    /// Whether no packet has arrived since the timer was armed.
     idle: bool,
-    /// Until a frame comes out: the last timestamp, and the count of new ones and markers.
-    fruitless: Option<(u32, u32)>,
+    /// The last RTP timestamp and the number of frame boundaries (timestamp changes or marker bits)
+    /// seen. Updated only until the first frame is output.
+    boundaries_without_output: Option<(u32, u32)>,
 }
 
+/// The implementation shared by all depayloader elements, generic over the payload format `F`.
 pub struct DepayCore<F: DepayFormat> {
-    /// With `max-unit-size`, if that is set.
+    /// The format-specific properties, and the value of `max-unit-size` if the user has set it.
     properties: Settable<(F::Properties, Option<u32>)>,
     statistics: Mutex<Statistics>,
     latency: Latency,
@@ -65,14 +70,15 @@ impl<F: DepayFormat> Default for DepayCore<F> {
 fn set_output_caps(element: &RTPBaseDepayload, caps: Option<gst::Caps>, in_parts: bool) {
     let pad = element.src_pad();
     let caps = caps.map(|caps| parts::aligned(caps, in_parts));
-    // If downstream refuses them, the next buffer fails with not-negotiated.
+    // If downstream rejects the caps, pushing the next buffer fails with not-negotiated.
     if let Some(caps) = caps.filter(|caps| pad.current_caps().as_ref() != Some(caps)) {
         pad.push_event(gst::event::Caps::new(&caps));
     }
 }
 
 impl<F: DepayFormat> State<F> {
-    fn explain_empty_output(&mut self) {
+    /// Queues a warning with the likely cause if packets have arrived but no frame has been output.
+    fn warn_if_no_output(&mut self) {
         let Statistics {
             frames_out,
             frames_dropped,
@@ -80,11 +86,11 @@ impl<F: DepayFormat> State<F> {
             packets_malformed,
             ..
         } = self.stream.out.statistics;
-        if self.fruitless.is_none() || frames_out > 0 {
+        if self.boundaries_without_output.is_none() || frames_out > 0 {
             return;
         }
         let cause = if packets_malformed > 0 {
-            format!("{packets_malformed} were malformed, so they may be of another payload format")
+            format!("{packets_malformed} were malformed, so they may use another payload format")
         } else if packets_lost > 0 {
             format!("{packets_lost} were lost, and {frames_dropped} frames dropped")
         } else if frames_dropped > 0 {
@@ -92,7 +98,7 @@ impl<F: DepayFormat> State<F> {
                 "{frames_dropped} frames lacked their start, their headers or a random access point before them"
             )
         } else {
-            "they hold no frame in the version of the format that the caps and properties choose"
+            "they hold no frame in the payload format version that the caps and properties select"
                 .into()
         };
         self.stream.out.warn(format!(
@@ -106,7 +112,7 @@ impl<F: DepayFormat> DepayCore<F> {
         let mut specs = F::Properties::specs();
         specs.push(super::max_unit_size_spec(F::MAX_UNIT_SIZE));
         specs.push(stats_spec(
-            "The stock RTP statistics, and frames-out, frames-dropped, frames-concealed, \
+            "The base class's RTP statistics, plus frames-out, frames-dropped, frames-concealed, \
              frames-incomplete, packets-lost and packets-malformed",
         ));
         specs
@@ -213,17 +219,17 @@ impl<F: DepayFormat> DepayCore<F> {
             .set(element, F::Depacketizer::latency(&settings));
 
         let state = state.get_or_insert_with(|| State {
-            stream: Stream::new(settings.clone(), clock_rate, max_unit_size),
+            stream: DepacketizerInput::new(settings.clone(), clock_rate, max_unit_size),
             observer: F::Observer::default(),
             parameters: parameters.clone(),
             format: None,
-            asked: None,
+            alignment_queried_at: None,
             requests_key_frames: false,
             published: Statistics::default(),
             warnings: Warnings::default(),
             timer: Timer::default(),
             idle: false,
-            fruitless: None,
+            boundaries_without_output: None,
         });
         state.stream.configure(settings, clock_rate, max_unit_size);
         state.stream.out.warnings.append(&mut warnings);
@@ -254,10 +260,11 @@ impl<F: DepayFormat> DepayCore<F> {
         let Some(state) = &mut *state else {
             return;
         };
-        // Downstream may be linked only once packets flow.
+        // Downstream may be linked only after packets have started to flow, so query its preferred
+        // alignment again for each new RTP timestamp until output begins.
         if state.format.is_none()
             && state.stream.out.released() == 0
-            && state.asked.replace(packet.timestamp()) != Some(packet.timestamp())
+            && state.alignment_queried_at.replace(packet.timestamp()) != Some(packet.timestamp())
         {
             state.stream.out.in_parts = parts::wants_parts(element.src_pad());
         }
@@ -265,11 +272,13 @@ impl<F: DepayFormat> DepayCore<F> {
         state.stream.receive(packet);
         state.idle = false;
         if state.published.frames_out == 0 && packet.payload_size() > 0 {
-            let (last, count) = state.fruitless.get_or_insert((packet.timestamp(), 1));
+            let (last, count) = state
+                .boundaries_without_output
+                .get_or_insert((packet.timestamp(), 1));
             let is_new = std::mem::replace(last, packet.timestamp()) != packet.timestamp();
             *count = count.saturating_add((is_new || packet.is_marker()).into());
-            if *count == MAX_FRUITLESS {
-                state.explain_empty_output();
+            if *count == MAX_BOUNDARIES_WITHOUT_OUTPUT {
+                state.warn_if_no_output();
             }
         }
         let out = &state.stream.out;
@@ -279,7 +288,7 @@ impl<F: DepayFormat> DepayCore<F> {
         self.arm_timer(element, state);
     }
 
-    /// Arms the timer that pushes held data if no further packet arrives.
+    /// Arms the timer that outputs data buffered in the depacketizer if no further packet arrives.
     #[inline]
     fn arm_timer(self: &Arc<Self>, element: &RTPBaseDepayload, state: &mut State<F>) {
         let Some(wait) = state
@@ -309,7 +318,8 @@ impl<F: DepayFormat> DepayCore<F> {
             });
     }
 
-    /// Passes on all that the depacketizer has put out.
+    /// Forwards the depacketizer's pending output: statistics, warnings, key frame requests,
+    /// frames.
     fn deliver(&self, element: &RTPBaseDepayload, state: &mut State<F>) {
         let out = &mut state.stream.out;
         state.published = out.statistics;
@@ -333,7 +343,7 @@ impl<F: DepayFormat> DepayCore<F> {
                     out.in_parts,
                 );
             }
-            // The base class keeps the flow result for its chain function to return.
+            // The base class stores the flow error and returns it from its chain function.
             if element.push(buffer_of(frame, discont)).is_err() {
                 state.format = None;
                 break;
@@ -341,22 +351,27 @@ impl<F: DepayFormat> DepayCore<F> {
         }
     }
 
-    /// Counts a packet that the base class has refused, and returns whether `message` was its
-    /// warning of that. It posts one for every such packet.
-    pub fn takes_message(&self, element: &RTPBaseDepayload, message: &gst::Message) -> bool {
-        let is_refusal = matches!(message.view(), gst::MessageView::Warning(warning) if warning.error().matches(gst::StreamError::Decode));
-        if is_refusal && let Some(state) = &mut *lock(&self.state) {
+    /// Intercepts the warning that the base class posts for every invalid RTP packet, and counts
+    /// the packet as malformed. Returns `true` if `message` is that warning and must not be posted.
+    pub fn intercept_invalid_packet_warning(
+        &self,
+        element: &RTPBaseDepayload,
+        message: &gst::Message,
+    ) -> bool {
+        let is_invalid_packet = matches!(message.view(), gst::MessageView::Warning(warning) if warning.error().matches(gst::StreamError::Decode));
+        if is_invalid_packet && let Some(state) = &mut *lock(&self.state) {
             state.stream.out.malformed(Error::Missing("RTP header"));
             self.deliver(element, state);
         }
-        is_refusal
+        is_invalid_packet
     }
 
-    /// Prepares for `event`, and returns whether the base class is to handle it.
+    /// Processes a sink event. Returns `true` to pass it to the base class, or `false` to drop it.
     pub fn sink_event(&self, element: &RTPBaseDepayload, event: &gst::Event) -> bool {
         match event.type_() {
             gst::EventType::Eos | gst::EventType::FlushStop => {}
-            // The base class holds the segment back until the first frame.
+            // The base class delays the segment event until the first frame, and a gap event must
+            // not precede the segment, so earlier gap events are dropped.
             gst::EventType::Gap => {
                 return element
                     .src_pad()
@@ -369,7 +384,7 @@ impl<F: DepayFormat> DepayCore<F> {
             state.timer.clear();
             if event.type_() == gst::EventType::Eos {
                 state.stream.drain();
-                state.explain_empty_output();
+                state.warn_if_no_output();
                 self.deliver(element, state);
             }
             state.stream.reset();

@@ -1,14 +1,17 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The metas in which a NAL unit depayloader tells what the packets said of an access unit.
+//! Custom metas that a NAL unit depayloader attaches to an access unit. They carry the IDs and
+//! decoding order numbers (DONs) from the RTP payload headers, and the position of packet loss.
 
 use gst::meta::CustomMeta;
 use rtppro_bitstream::nal::Loss;
 use rtppro_engine::UnitIds;
 
-/// Its fields `ids` and `dons` are arrays with one `gint` for each unit, -1 where there was none.
+/// The name of the meta with per-NAL-unit information. Its fields `ids` and `dons` are arrays with
+/// one `gint` per NAL unit, which is -1 if the packet carried no such value.
 const NAME: &str = "GstRtpNalUnitsMeta";
-/// It says why an access unit is flagged as corrupted. It is for `v3cmux`, and not part of the API.
+/// The name of the meta that records whether data was lost before, inside or after a corrupted
+/// access unit. The meta is read by `v3cmux` and is not public API.
 const LOSS_NAME: &str = "GstRtpProLossMeta";
 
 pub fn register_meta() {
@@ -31,7 +34,8 @@ pub fn add_loss(buffer: &mut gst::BufferRef, loss: Loss) {
     }
 }
 
-/// What `buffer` may lack, from its meta or else its flags.
+/// Returns where data may be missing relative to `buffer`. Without a loss meta, the result is
+/// derived from the `DISCONT` and `CORRUPTED` flags.
 pub fn loss(buffer: &gst::BufferRef) -> Loss {
     let meta = CustomMeta::from_buffer(buffer, LOSS_NAME).ok();
     let field = |name| meta.as_ref()?.structure().get::<bool>(name).ok();
@@ -54,7 +58,7 @@ pub fn add(buffer: &mut gst::BufferRef, labels: &[UnitIds]) {
     }
 }
 
-/// The decoding order number of each unit in `buffer`, if it has the meta.
+/// Returns the decoding order number of each NAL unit in `buffer`, or `None` without the meta.
 pub fn dons(buffer: &gst::BufferRef) -> Option<Vec<Option<u16>>> {
     let meta = CustomMeta::from_buffer(buffer, NAME).ok()?;
     let dons = meta.structure().get::<gst::ArrayRef>("dons").ok()?;

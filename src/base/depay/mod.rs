@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The depayloader core. A depayloader is a [`DepayFormat`] and one call of [`depayloader!`].
+//! The generic RTP depayloader. To define a depayloader element, implement [`DepayFormat`] and
+//! invoke [`depayloader!`].
 
 mod buffer;
 mod core;
@@ -23,6 +24,7 @@ use rtppro_engine::{self as engine, CLOCK_RATE, Depacketizer};
 pub type Settings<F> = <<F as DepayFormat>::Depacketizer as Depacketizer>::Settings;
 pub type Format<F> = <<F as DepayFormat>::Depacketizer as Depacketizer>::Format;
 
+/// The format-specific part of a depayloader: its depacketizer, properties and caps.
 pub trait DepayFormat: Sized + 'static {
     type Depacketizer: Depacketizer;
     type Properties: Properties;
@@ -30,20 +32,23 @@ pub trait DepayFormat: Sized + 'static {
     const METADATA: Metadata;
     const MEDIA: &[&str];
     const ENCODING_NAMES: &[&str];
+    /// Whether the sink pad accepts RTP clock rates other than 90 kHz.
     const ANY_CLOCK_RATE: bool = false;
-    /// The default of the property.
+    /// The default value of the `max-unit-size` property, in bytes.
     const MAX_UNIT_SIZE: u32;
 
     fn src_caps() -> gst::Caps;
 
-    /// The error names the parameter that packets cannot be read without.
+    /// Derives the depacketizer settings from the properties and the input caps. An error names the
+    /// invalid caps parameter without which the packets cannot be parsed.
     fn negotiate(
         properties: &Self::Properties,
         parameters: &Parameters,
         warnings: &mut Vec<String>,
     ) -> Result<Settings<Self>, NegotiationError>;
 
-    /// The output caps, if they can be told. There is no format before the first frame.
+    /// Returns the output caps, or `None` if they are not known yet. `format` is `None` until the
+    /// first frame has been depacketized.
     fn caps(parameters: &Parameters, format: Option<&Format<Self>>) -> Option<gst::Caps>;
 
     fn requests_key_frames(_properties: &Self::Properties) -> bool {
@@ -51,11 +56,12 @@ pub trait DepayFormat: Sized + 'static {
     }
 }
 
-/// Sees the packets beside the depacketizer, for what their headers tell.
+/// A hook that sees each RTP packet before the depacketizer does, in order to read the RTP header
+/// and its extensions.
 pub trait Observer<F: DepayFormat>: Default + Send + 'static {
-    /// A property has been set. Any thread may call this.
+    /// Called after a property of the depayloader has been set, possibly from any thread.
     fn property_set(_element: &RTPBaseDepayload, _name: &str, _properties: &F::Properties) {}
-    /// The stream begins, or has new caps.
+    /// Called when the depayloader receives its first input caps, and whenever the caps change.
     fn start(
         &mut self,
         _element: &RTPBaseDepayload,
@@ -69,14 +75,15 @@ pub trait Observer<F: DepayFormat>: Default + Send + 'static {
 
 impl<F: DepayFormat> Observer<F> for () {}
 
+/// Values of the `on-loss` property: how a depayloader handles a frame with missing packets.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProOnLoss")]
 pub enum OnLoss {
     #[default]
-    #[enum_value(name = "Put out whole frames only", nick = "drop")]
+    #[enum_value(name = "Output complete frames only", nick = "drop")]
     Drop,
     #[enum_value(
-        name = "Replace what is lost, and flag the frame as corrupted",
+        name = "Conceal the lost data, and flag the frame as corrupted",
         nick = "conceal"
     )]
     Conceal,
@@ -86,7 +93,7 @@ impl OnLoss {
     pub fn spec() -> glib::ParamSpec {
         glib::ParamSpecEnum::builder::<Self>("on-loss")
             .nick("On loss")
-            .blurb("Choose conceal to see every frame on a lossy network, with the lost parts from the frame before")
+            .blurb("How to handle a frame with lost packets; conceal outputs every frame, with the lost areas copied from the previous frame")
             .mutable_playing()
             .build()
     }
@@ -103,8 +110,8 @@ impl From<OnLoss> for engine::OnLoss {
 
 pub fn max_unit_size_spec(default: u32) -> glib::ParamSpec {
     glib::ParamSpecUInt::builder("max-unit-size")
-        .nick("Largest frame")
-        .blurb("Frames with more bytes are dropped; lower it to bound the memory that a sender can take")
+        .nick("Maximum frame size")
+        .blurb("Maximum frame size in bytes; larger frames are dropped, which limits the memory that a sender can consume")
         .minimum(1)
         .maximum(i32::MAX as u32)
         .default_value(default)
@@ -126,7 +133,8 @@ pub fn pad_templates<F: DepayFormat>() -> Vec<gst::PadTemplate> {
     always_pads(&rtp, &F::src_caps())
 }
 
-/// Defines the element type `$element` for `$format`. GObject types cannot be generic.
+/// Defines the depayloader element type `$element` for the [`DepayFormat`] `$format`. This is a
+/// macro because GObject types cannot be generic.
 macro_rules! depayloader {
     ($element:ident, $module:ident, $type_name:literal, $format:ty) => {
         glib::wrapper! {
@@ -187,7 +195,7 @@ macro_rules! depayloader {
                 }
 
                 fn post_message(&self, message: gst::Message) -> bool {
-                    self.0.takes_message(self.obj().upcast_ref(), &message) || self.parent_post_message(message)
+                    self.0.intercept_invalid_packet_warning(self.obj().upcast_ref(), &message) || self.parent_post_message(message)
                 }
             }
 
@@ -205,7 +213,8 @@ macro_rules! depayloader {
                     !self.0.sink_event(self.obj().upcast_ref(), &event) || self.parent_handle_event(event)
                 }
 
-                // The base class would announce a gap in time, but the frame may yet come out.
+                // Ignore packet-lost events. The base class would push a gap event, but the
+                // affected frame may still be output.
                 fn packet_lost(&self, _event: &gst::EventRef) -> bool {
                     true
                 }

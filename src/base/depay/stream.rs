@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Feeds a depacketizer the packets of one sender, noting gaps and restarts.
+//! Feeds the RTP packets of one sender to a depacketizer, and detects packet loss, SSRC changes and
+//! sequence number restarts.
 
 use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 use rtppro_engine::{Depacketizer, Output, Packet, Stamp};
 use rtppro_session::sequence::{Arrival, SequenceTracker, Timeline};
 
-pub struct Stream<D: Depacketizer> {
+/// A depacketizer, with the sequence number and timestamp tracking for the SSRC that feeds it.
+pub struct DepacketizerInput<D: Depacketizer> {
     pub depacketizer: D,
     pub out: Output<D::Format>,
     settings: D::Settings,
@@ -14,14 +16,17 @@ pub struct Stream<D: Depacketizer> {
     ssrc: Option<u32>,
     sequence: SequenceTracker,
     timeline: Timeline,
+    /// A counter that increases at every sequence number gap and every reset.
     epoch: u32,
-    /// A packet from far behind, until the next one shows whether the sender has restarted.
+    /// A packet whose sequence number is far behind the expected one. It is held until the next
+    /// packet shows whether the sender has restarted.
     on_probation: Option<gst::Buffer>,
-    /// Packets were lost before one of padding alone.
-    has_gap: bool,
+    /// Whether packets were lost before a padding-only packet. The gap is reported to the
+    /// depacketizer with the next packet that has a payload.
+    pending_gap: bool,
 }
 
-impl<D: Depacketizer> Stream<D> {
+impl<D: Depacketizer> DepacketizerInput<D> {
     pub fn new(settings: D::Settings, clock_rate: u32, max_unit_size: usize) -> Self {
         Self {
             depacketizer: D::new(settings.clone()),
@@ -33,7 +38,7 @@ impl<D: Depacketizer> Stream<D> {
             timeline: Timeline::default(),
             epoch: 0,
             on_probation: None,
-            has_gap: false,
+            pending_gap: false,
         }
     }
 
@@ -46,14 +51,14 @@ impl<D: Depacketizer> Stream<D> {
         }
     }
 
-    /// Forgets the sender and all that is held of it.
+    /// Discards all buffered data, and resets the SSRC, sequence number and timestamp tracking.
     pub fn reset(&mut self) {
         self.depacketizer = D::new(self.settings.clone());
         self.out.void();
         self.sequence = SequenceTracker::default();
         self.ssrc = None;
         self.on_probation = None;
-        self.has_gap = false;
+        self.pending_gap = false;
         self.timeline.restart();
         self.epoch = self.epoch.wrapping_add(1);
     }
@@ -99,10 +104,10 @@ impl<D: Depacketizer> Stream<D> {
 
     #[inline]
     fn feed(&mut self, rtp: &RTPBuffer<Readable>, after_gap: bool) {
-        let after_gap = std::mem::take(&mut self.has_gap) || after_gap;
+        let after_gap = std::mem::take(&mut self.pending_gap) || after_gap;
         let payload = rtp.payload().unwrap_or_default();
         if payload.is_empty() && rtp.has_padding() {
-            return self.has_gap = after_gap;
+            return self.pending_gap = after_gap;
         }
         self.epoch = self.epoch.wrapping_add(after_gap.into());
         let timestamp = rtp.timestamp();

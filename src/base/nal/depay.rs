@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The depayloader that V3C atlas, V-DMC basemesh and V-DMC displacement streams share.
+//! The depayloader implementation shared by V3C atlas, V-DMC basemesh and V-DMC displacement
+//! streams.
 
 use std::marker::PhantomData;
 
@@ -32,12 +33,12 @@ impl<K: Kind> Properties for DepayProperties<K> {
         let mut specs = vec![
             glib::ParamSpecBoolean::builder("wait-for-keyframe")
                 .nick("Wait for a key frame")
-                .blurb("At the start and after a loss, put out nothing before a random access point; for decoders that fail on missing references")
+                .blurb("At the start and after packet loss, drop data until the next random access point, for decoders that fail on missing references")
                 .mutable_playing()
                 .build(),
             glib::ParamSpecBoolean::builder("request-keyframe")
                 .nick("Request a key frame")
-                .blurb("At the start and after a loss, ask the sender for a random access point; for sessions with RTCP feedback")
+                .blurb("At the start and after packet loss, request a random access point from the sender (needs RTCP feedback)")
                 .mutable_playing()
                 .build(),
         ];
@@ -49,17 +50,18 @@ impl<K: Kind> Properties for DepayProperties<K> {
     accessors!("spec" => spec, "wait-for-keyframe" => wait_for_keyframe, "request-keyframe" => request_keyframe, "roi" => roi);
 }
 
-/// What a kind of NAL unit stream adds to this depayloader.
+/// The parts of [`NalDepay`] that differ between atlas, basemesh and displacement streams.
 pub trait DepayKind: Kind {
     type Observer: Observer<NalDepay<Self>>;
 
     const METADATA: Metadata;
 }
 
+/// The [`DepayFormat`] for NAL unit streams of type `K` (atlas, basemesh or displacement).
 #[derive(Default)]
 pub struct NalDepay<K>(PhantomData<K>);
 
-/// The NAL units that the session description gives for this stream, in decoding order.
+/// Returns the NAL units that the SDP parameters carry out of band, in decoding order.
 fn out_of_band(stated: StreamParameters, syntax: Syntax) -> Vec<Vec<u8>> {
     let mut units = match syntax {
         Syntax::Atlas => [
@@ -70,7 +72,8 @@ fn out_of_band(stated: StreamParameters, syntax: Syntax) -> Vec<Vec<u8>> {
         .concat(),
         Syntax::Basemesh | Syntax::Displacement => stated.mesh.sei,
     };
-    // Prefix SEI has its own list, but must come before the coded units of the others.
+    // SEI has its own SDP parameter, but prefix SEI must precede the coded NAL units that the other
+    // parameters carry.
     sort_by_role(syntax, &mut units);
     units
 }
@@ -116,7 +119,8 @@ impl<K: DepayKind> DepayFormat for NalDepay<K> {
             wire,
             out_of_band: out_of_band(stated, syntax),
             wait_for_keyframe: properties.wait_for_keyframe,
-            // `tx-mode` is optional in draft-00, and uvgRTP is described with that draft's names too.
+            // A stream without `tx-mode` may still be draft-00, where that parameter is optional.
+            // uvgRTP streams are also described with draft-00 parameter names.
             may_be_multi_time: syntax == Syntax::Atlas
                 && properties.spec == SpecChoice::Auto
                 && !parameters

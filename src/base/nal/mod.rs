@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Payloaders and depayloaders for the three kinds of NAL unit stream.
+//! The generic payloader and depayloader for NAL unit streams: V3C atlas, V-DMC basemesh and V-DMC
+//! displacement.
 
 mod depay;
 mod pay;
@@ -18,12 +19,13 @@ use crate::sdp::mesh::MeshParameters;
 use crate::sdp::parameters::{BadValue, Parameters};
 use crate::sdp::v3c::V3cParameters;
 
-/// One kind of NAL unit stream.
+/// A type of NAL unit stream (atlas, basemesh or displacement) and its RTP encoding names.
 pub trait Kind: Default + Clone + Send + 'static {
     const SYNTAX: Syntax;
     const ENCODING_NAMES: &[&str];
 }
 
+/// Values of the `spec` property, which selects the version of the V3C RTP payload format.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProV3cSpec")]
 pub enum SpecChoice {
@@ -48,12 +50,13 @@ impl SpecChoice {
     pub fn spec() -> glib::ParamSpec {
         glib::ParamSpecEnum::builder::<Self>("spec")
             .nick("Specification")
-            .blurb("The version of the payload format; set it when the peer has draft-00 and its caps do not show that")
+            .blurb("Version of the RTP payload format; set it when the peer uses draft-00 but its caps do not indicate that")
             .mutable_ready()
             .build()
     }
 
-    /// Only `tx-mode` tells the versions apart: the V-DMC draft mixes their parameter names.
+    /// Returns the payload format version to use. `auto` relies on `tx-mode` alone to detect
+    /// draft-00, because the V-DMC draft mixes parameter names from both versions.
     pub fn resolve(self, syntax: Syntax, peer_has_tx_mode: bool) -> Spec {
         match (syntax, self, peer_has_tx_mode) {
             (Syntax::Atlas, Self::Draft00, _) | (Syntax::Atlas, Self::Auto, true) => Spec::Draft00,
@@ -62,7 +65,7 @@ impl SpecChoice {
     }
 }
 
-/// All parameters of one stream.
+/// The parsed V3C and V-DMC format parameters of one stream, and the values that failed to parse.
 #[derive(Debug, Clone, Default)]
 struct StreamParameters {
     v3c: V3cParameters,
@@ -82,7 +85,8 @@ impl StreamParameters {
         }
     }
 
-    /// The tile, submesh or displacement ids, and where packets have them.
+    /// Returns the list of tile, submesh or displacement IDs, and the position of the ID field in
+    /// the RTP payload.
     fn ids(&mut self, syntax: Syntax) -> (&mut Vec<u16>, &mut Option<rtppro_engine::nal::IdPlace>) {
         match syntax {
             Syntax::Atlas => (&mut self.v3c.tile_ids, &mut self.v3c.tile_id_place),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The payloader that V3C atlas, V-DMC basemesh and V-DMC displacement streams share.
+//! The payloader implementation shared by V3C atlas, V-DMC basemesh and V-DMC displacement streams.
 
 use std::marker::PhantomData;
 
@@ -22,20 +22,21 @@ use crate::sdp::parameters::Parameter;
 use crate::sdp::v3c::TxMode;
 use crate::sdp::{FEEDBACK_PREFIX, REGIONS_FIELD, caps, mesh, value};
 
-/// How long `aggregate-mode=max` holds a unit when `max-ptime` is not set.
-const DEFAULT_SPAN: Nanos = 100 * MILLISECOND;
+/// The maximum time that `aggregate-mode=max` buffers a NAL unit when `max-ptime` is not set.
+const DEFAULT_MAX_PTIME: Nanos = 100 * MILLISECOND;
 
-/// What a kind of NAL unit stream adds to this payloader.
+/// The parts of [`NalPay`] that differ between atlas, basemesh and displacement streams.
 pub trait PayKind: Kind {
     type Control: Control<NalPay<Self>>;
 
     const METADATA: Metadata;
 }
 
+/// The [`PayFormat`] for NAL unit streams of type `K` (atlas, basemesh or displacement).
 #[derive(Default)]
 pub struct NalPay<K>(PhantomData<K>);
 
-fn checked(
+fn reject_invalid_values(
     stated: StreamParameters,
     source: &'static str,
 ) -> Result<StreamParameters, NegotiationError> {
@@ -45,14 +46,15 @@ fn checked(
     }
 }
 
-/// What a property says, or else downstream. They must not differ.
-fn agreed(
+/// Returns the property's value if it is set, and otherwise the value of downstream's caps
+/// parameter. It is an error if both are set and differ.
+fn property_or_peer_value(
     property: (&str, Option<u32>),
     parameter: (&str, Option<u32>),
 ) -> Result<Option<u32>, NegotiationError> {
     match (property, parameter) {
         ((property, Some(value)), (parameter, Some(asked))) if value != asked => {
-            Err(NegotiationError::AgainstProperty {
+            Err(NegotiationError::PropertyConflict {
                 parameter: parameter.into(),
                 asked,
                 property: property.into(),
@@ -104,15 +106,16 @@ impl<K: PayKind> PayFormat for NalPay<K> {
     fn negotiate(context: &Context<Self>) -> Result<SendSettings, NegotiationError> {
         let properties = context.properties;
         let syntax = K::SYNTAX;
-        let input = checked(
+        let input = reject_invalid_values(
             StreamParameters::read(&caps::read(context.input), syntax),
             "input",
         )?;
-        let mut peer = checked(StreamParameters::read(context.peer, syntax), "downstream")?;
+        let mut peer =
+            reject_invalid_values(StreamParameters::read(context.peer, syntax), "downstream")?;
         if let (Some(ours), Some(theirs)) = (input.v3c.unit_header, peer.v3c.unit_header)
             && ours.component() != theirs.component()
         {
-            return Err(NegotiationError::OtherComponent {
+            return Err(NegotiationError::UnitHeaderMismatch {
                 asked: u32::from_be_bytes(theirs.0),
                 value: u32::from_be_bytes(ours.0),
             });
@@ -129,13 +132,13 @@ impl<K: PayKind> PayFormat for NalPay<K> {
         let (asked_ids, asked_place) = peer.ids(syntax);
         let subset = subset(properties, asked_ids)?;
         let place_name = format!("sprop-{}-pres", mesh::names(syntax).1);
-        let id_pres = agreed(
+        let id_pres = property_or_peer_value(
             ("id-pres", properties.id_pres),
             (&place_name, asked_place.map(|place| place as u32)),
         )?;
 
         let asked_diff = peer.v3c.max_don_diff.map(u32::from);
-        let max_don_diff = agreed(
+        let max_don_diff = property_or_peer_value(
             ("max-don-diff", properties.max_don_diff),
             ("sprop-max-don-diff", asked_diff),
         )?;
@@ -145,12 +148,13 @@ impl<K: PayKind> PayFormat for NalPay<K> {
             .reordered
             .then_some("decoding and output order differ"))
         .or(several_streams.then_some("tx-mode is MRST or MRMT"));
-        // Receivers would take numbers that begin in mid-stream for data.
+        // Once packets have been sent, keep the earlier choice of whether to send decoding order
+        // numbers (DONs). Receivers would misread DON fields that appear mid-stream as payload.
         let need = match context.running {
             Some(running) => running
                 .wire
                 .is_numbered()
-                .then_some("the stream has begun with numbers"),
+                .then_some("the stream has begun with decoding order numbers"),
             None => need,
         };
         if let (Some(need), Some(0)) = (need, asked_diff) {
@@ -171,7 +175,7 @@ impl<K: PayKind> PayFormat for NalPay<K> {
             AggregateMode::Max if wire.has_multi_time() => Aggregation::AcrossFrames(
                 context
                     .max_ptime
-                    .unwrap_or(DEFAULT_SPAN)
+                    .unwrap_or(DEFAULT_MAX_PTIME)
                     .min(Aggregation::MAX_SPAN),
             ),
             AggregateMode::Max => {
@@ -201,7 +205,9 @@ impl<K: PayKind> PayFormat for NalPay<K> {
         if let Some(profile) = description.and_then(|stream| stream.mesh_profile) {
             ours.mesh.derive(profile, syntax);
         }
-        // A header and its parts exclude each other, and the VPS id is that of the peer's session.
+        // If downstream specifies the V3C unit header, omit ours: a whole header and its individual
+        // fields are mutually exclusive parameters, and the VPS ID must be that of the peer's
+        // session.
         ours.v3c
             .unit_header
             .take_if(|_| peer.v3c.unit_header.is_some());
@@ -245,8 +251,10 @@ impl<K: PayKind> PayFormat for NalPay<K> {
         }
     }
 
-    /// Every group of frames has a VPS with a new id, but a session has one description.
-    fn follow_input(
+    /// Keeps the previous unit header and VPS in the caps if only the VPS ID changed. Each group of
+    /// frames has a VPS with a new ID, but the session has only one SDP. Any other change to the
+    /// VPS returns a warning.
+    fn input_caps_changed(
         before: &gst::StructureRef,
         new: &mut gst::StructureRef,
     ) -> Option<&'static str> {
@@ -263,8 +271,8 @@ impl<K: PayKind> PayFormat for NalPay<K> {
             }
         }
         (!same_vps && old.vps.is_some()).then_some(
-            "The V3C parameter set has changed, and receivers that have the first one from the SDP \
-             will misread what follows; rtpv3csink sends each one",
+            "The V3C parameter set has changed, so receivers that took the first one from the SDP \
+             will misread the rest of the stream; use rtpv3csink, which sends every parameter set",
         )
     }
 }

@@ -14,6 +14,7 @@ use crate::base::Properties;
 use crate::base::roi_properties::RegionProperties;
 use crate::sdp::v3c::TxMode;
 
+/// Values of the `aggregate-mode` property: which NAL units may share an RTP packet.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProAggregateMode")]
 pub enum AggregateMode {
@@ -32,12 +33,13 @@ pub enum AggregateMode {
     Max,
 }
 
+/// Values of the `tx-mode` property: the transmission mode that draft-00 caps signal.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProV3cTxMode")]
 pub enum TxModeChoice {
     #[default]
     #[enum_value(
-        name = "As downstream asks; else SRST, or MRST for a subset",
+        name = "As requested by downstream; otherwise SRST, or MRST when sending a subset",
         nick = "auto"
     )]
     Auto,
@@ -65,10 +67,11 @@ pub struct PayProperties<K> {
     pub spec: SpecChoice,
     pub tx_mode: TxModeChoice,
     pub aggregate_mode: AggregateMode,
-    /// Downstream chooses these two unless they have been set.
+    /// If `max_don_diff` or `id_pres` is `None` (never set), downstream's caps decide its value.
     pub max_don_diff: Option<u32>,
     pub id_pres: Option<u32>,
-    /// It is checked when the stream starts, where there is a bus to report on.
+    /// The unparsed `ids` property. It is validated during negotiation, when an error can be posted
+    /// on the bus.
     pub ids: Option<String>,
     pub min_temporal_id: u32,
     pub max_temporal_id: Option<u32>,
@@ -99,31 +102,31 @@ impl<K: Kind> Properties for PayProperties<K> {
         let mut specs = vec![
             glib::ParamSpecEnum::builder::<AggregateMode>("aggregate-mode")
                 .nick("Aggregation")
-                .blurb("Let small NAL units share a packet to save packets; uvgRTP reads only none")
+                .blurb("Whether to aggregate small NAL units into one packet; uvgRTP receivers support only none")
                 .mutable_playing()
                 .build(),
             glib::ParamSpecUInt::builder("max-don-diff")
-                .nick("Largest DON difference")
-                .blurb("Set it above 0 to send decoding order numbers, as a bitstream over several streams needs (unset: as downstream asks)")
+                .nick("Maximum DON difference")
+                .blurb("Value of sprop-max-don-diff; above 0, packets carry decoding order numbers, which a bitstream split over several RTP streams needs (unset: as downstream requests)")
                 .maximum(MAX_DON_DIFF.into())
                 .mutable_ready()
                 .build(),
             glib::ParamSpecUInt::builder("id-pres")
                 .nick("Id field")
-                .blurb("Write tile, submesh or displacement ids for middleboxes to filter on: 1 per packet, 2 per aggregated unit (unset: as downstream asks)")
+                .blurb("Where to write tile, submesh or displacement IDs for middleboxes to filter on (0: nowhere, 1: per packet, 2: per aggregated unit, unset: as downstream requests)")
                 .maximum(2)
                 .mutable_ready()
                 .build(),
             glib::ParamSpecString::builder("ids")
                 .nick("Ids")
-                .blurb("Send only these tiles, submeshes or displacements, as in 0,2 (empty: all)")
+                .blurb("Comma-separated IDs of the tiles, submeshes or displacements to send, such as 0,2 (empty: all)")
                 .mutable_playing()
                 .build(),
-            temporal_id_spec("min-temporal-id", "Raise it to leave lower temporal layers to another stream", 0),
-            temporal_id_spec("max-temporal-id", "Lower it to leave higher temporal layers out", Subset::MAX_TEMPORAL_ID),
+            temporal_id_spec("min-temporal-id", "Lowest temporal ID to send; lower layers can be sent in another RTP stream", 0),
+            temporal_id_spec("max-temporal-id", "Highest temporal ID to send; higher layers are not sent", Subset::MAX_TEMPORAL_ID),
             glib::ParamSpecInt::builder("config-interval")
                 .nick("Parameter set interval")
-                .blurb("For late receivers, repeat parameter sets at a random access point after so many seconds (0: never, -1: at each)")
+                .blurb("Interval in seconds for repeating parameter sets at random access points, for receivers that join late (0: never, -1: at every random access point)")
                 .minimum(-1)
                 .maximum(3600)
                 .mutable_playing()
@@ -135,14 +138,14 @@ impl<K: Kind> Properties for PayProperties<K> {
                 SpecChoice::spec(),
                 glib::ParamSpecEnum::builder::<TxModeChoice>("tx-mode")
                     .nick("Transmission mode")
-                    .blurb("What draft-00 caps say of the session; set mrmt when its streams use several ports")
+                    .blurb("Transmission mode to signal in draft-00 caps; use mrmt when the RTP streams are on different ports")
                     .mutable_ready()
                     .build(),
             ]),
             Syntax::Basemesh | Syntax::Displacement => specs.push(
                 glib::ParamSpecInt::builder("lod")
                     .nick("Level of detail")
-                    .blurb("Set it to state the stream's level of detail in the caps (-1: as the input caps do)")
+                    .blurb("Level of detail to signal in the output caps (-1: copy it from the input caps)")
                     .minimum(-1)
                     .maximum(u8::MAX.into())
                     .default_value(-1)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Runs a framer on `GstBaseParse`.
+//! The format-independent parser logic, which drives a `Framer` from `GstBaseParse`.
 
 use std::sync::Mutex;
 
@@ -14,21 +14,22 @@ use rtppro_bitstream::{Error, MAX_UNIT_SIZE};
 use super::ParseFormat;
 use crate::base::{Warnings, fraction, lock, parts, rate_of};
 
-/// The start of the next frame shows whether this one is whole. In a file it costs no delay.
+/// The number of extra bytes to request in pull mode. The start of the next frame shows whether the
+/// current frame is complete, and reading ahead in a file adds no latency.
 const READ_AHEAD: usize = 16;
 
 struct State<R: Framer> {
     framer: R,
     caps_rate: Option<Rate>,
-    /// What the output caps were made from.
+    /// The stream format and frame rate from which the current output caps were built.
     current: Option<(R::Format, Rate)>,
-    /// Since the rate last changed.
+    /// The number of video fields (two per frame) output since the frame rate last changed.
     fields: u64,
-    /// The bytes skipped since the last frame, and why the first of them were.
+    /// The number of bytes skipped since the last frame, and the error that caused the first skip.
     skipped: Option<(usize, Error)>,
-    /// Bytes were left unread in the last call.
-    has_rest: bool,
-    /// Whether downstream wants parts of frames; `None` until it is asked.
+    /// False if the last `handle_frame` call skipped all of its input, leaving nothing to drain.
+    has_unread_input: bool,
+    /// Whether downstream wants subframes (tiles or fragments). `None` until it has been queried.
     in_parts: Option<bool>,
     warnings: Warnings,
 }
@@ -41,19 +42,21 @@ impl<R: Framer> Default for State<R> {
             current: None,
             fields: 0,
             skipped: None,
-            has_rest: false,
+            has_unread_input: false,
             in_parts: None,
             warnings: Warnings::default(),
         }
     }
 }
 
+/// The implementation shared by the parser elements, generic over the codec `F`.
 pub struct ParseCore<F: ParseFormat> {
     rate: Mutex<Option<Rate>>,
-    /// Of the last seek in a raw stream.
-    target: Mutex<Option<gst::ClockTime>>,
+    /// The target position of the last seek in a stream without timestamps.
+    seek_target: Mutex<Option<gst::ClockTime>>,
     state: Mutex<State<F::Framer>>,
-    /// If parts are pushed: a frame's duration, and the time of one that has had no end yet.
+    /// Set only when the parser outputs subframes. Holds the frame duration and, while a frame's
+    /// last subframe is still to be pushed, the PTS of that frame.
     parts: Mutex<Option<(gst::ClockTime, Option<Option<gst::ClockTime>>)>>,
 }
 
@@ -61,14 +64,14 @@ impl<F: ParseFormat> Default for ParseCore<F> {
     fn default() -> Self {
         Self {
             rate: Mutex::default(),
-            target: Mutex::default(),
+            seek_target: Mutex::default(),
             state: Mutex::default(),
             parts: Mutex::default(),
         }
     }
 }
 
-type Handled = Result<(gst::FlowSuccess, u32), gst::FlowError>;
+type HandleFrameResult = Result<(gst::FlowSuccess, u32), gst::FlowError>;
 
 impl<F: ParseFormat> ParseCore<F> {
     pub fn set_rate(&self, value: &glib::Value) {
@@ -81,7 +84,7 @@ impl<F: ParseFormat> ParseCore<F> {
 
     pub fn start(&self, element: &BaseParse) {
         *lock(&self.state) = Default::default();
-        *lock(&self.target) = Default::default();
+        *lock(&self.seek_target) = Default::default();
         *lock(&self.parts) = Default::default();
         element.set_min_frame_size(1);
     }
@@ -91,10 +94,10 @@ impl<F: ParseFormat> ParseCore<F> {
             .structure(0)
             .and_then(|caps| caps.get("framerate").ok())
             .and_then(rate_of);
-        lock(&self.state).caps_rate = rate.filter(|_| F::TAKES_RATE);
+        lock(&self.state).caps_rate = rate.filter(|_| F::HAS_FRAMERATE_PROPERTY);
     }
 
-    fn fail(element: &BaseParse, cause: &Error) -> Handled {
+    fn fail(element: &BaseParse, cause: &Error) -> HandleFrameResult {
         gst::element_error!(
             element,
             gst::StreamError::WrongType,
@@ -103,8 +106,9 @@ impl<F: ParseFormat> ParseCore<F> {
         Err(gst::FlowError::Error)
     }
 
-    /// A raw stream has no times, so the base class could only guess the place of a seek from the
-    /// bit rate, and would then give the frames there the target's time.
+    /// Handles an upstream event, and makes every seek in a stream without timestamps accurate.
+    /// Otherwise the base class would estimate the byte offset from the bit rate, and would stamp
+    /// whichever frame it found there with the target time.
     pub fn src_event(
         &self,
         element: &BaseParse,
@@ -115,7 +119,7 @@ impl<F: ParseFormat> ParseCore<F> {
             return parent(event);
         };
         let (rate, flags, start_type, start, stop_type, stop) = seek.get();
-        if is_timed(element) {
+        if has_upstream_timestamps(element) {
             return parent(event);
         }
         let target = match start {
@@ -126,7 +130,7 @@ impl<F: ParseFormat> ParseCore<F> {
             }
             _ => None,
         };
-        let before = std::mem::replace(&mut *lock(&self.target), target);
+        let before = std::mem::replace(&mut *lock(&self.seek_target), target);
         let exact = gst::event::Seek::builder(
             rate,
             flags | gst::SeekFlags::ACCURATE,
@@ -137,23 +141,25 @@ impl<F: ParseFormat> ParseCore<F> {
         );
         let is_done = parent(exact.seqnum(event.seqnum()).build());
         if !is_done {
-            *lock(&self.target) = before;
+            *lock(&self.seek_target) = before;
         }
         is_done
     }
 
-    /// A seek reads on from the last frame that is known. The base class would push the frames
-    /// before the target, and no sink can clip their packets, which have no duration.
-    pub fn precedes_target(&self, frame: &gst::BufferRef) -> bool {
+    /// Returns whether `frame` ends at or before the seek target and must be dropped. An accurate
+    /// seek resumes parsing at the last known frame, and the base class would push the frames from
+    /// there to the target. A sink cannot clip their RTP packets, which have no duration.
+    pub fn precedes_seek_target(&self, frame: &gst::BufferRef) -> bool {
         let end = frame
             .pts()
             .or(frame.dts())
             .opt_add(lock(&self.parts).map(|parts| parts.0).or(frame.duration()));
-        end.zip(*lock(&self.target))
+        end.zip(*lock(&self.seek_target))
             .is_some_and(|(end, target)| end <= target)
     }
 
-    /// Voids a frame that has had no end, when the next begins.
+    /// Pushes a discard marker if a new frame starts before the previous frame's last subframe was
+    /// pushed, so that downstream drops the unfinished frame.
     pub fn before_push(
         &self,
         element: &BaseParse,
@@ -172,33 +178,40 @@ impl<F: ParseFormat> ParseCore<F> {
         }
     }
 
-    /// Says why a stream has had no frame, which the base class cannot.
-    pub fn before_end(&self, element: &BaseParse) {
+    /// Called at EOS. If no frame was found, posts an error with the cause, which the base class's
+    /// own error would not include.
+    pub fn report_if_no_frames(&self, element: &BaseParse) {
         let state = lock(&self.state);
-        // With bytes left over, the base class drains them through `handle_frame`.
-        if let (None, Some((_, cause)), false) = (&state.current, &state.skipped, state.has_rest) {
+        // If input remains, the base class drains it through `handle_frame`, which posts the error.
+        if let (None, Some((_, cause)), false) =
+            (&state.current, &state.skipped, state.has_unread_input)
+        {
             Self::fail(element, cause).ok();
         }
     }
 
-    pub fn handle_frame(&self, element: &BaseParse, mut frame: BaseParseFrame) -> Handled {
+    pub fn handle_frame(
+        &self,
+        element: &BaseParse,
+        mut frame: BaseParseFrame,
+    ) -> HandleFrameResult {
         let state = &mut *lock(&self.state);
         let given_rate = lock(&self.rate).or(state.caps_rate);
         let buffer = frame.buffer().ok_or(gst::FlowError::Error)?;
         if buffer.flags().contains(gst::BufferFlags::DISCONT)
             && buffer.offset() > 0
-            && !is_timed(element)
+            && !has_upstream_timestamps(element)
         {
             state.framer.jump();
         }
         let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?;
         let available = data.len();
         let at_end = element.is_draining();
-        let wants_rate = given_rate.is_none() && !is_timed(element);
+        let wants_rate = given_rate.is_none() && !has_upstream_timestamps(element);
         let input = Input {
             data: &data,
             at_end,
-            timed: is_timed(element),
+            timed: has_upstream_timestamps(element),
             wants_rate,
         };
         let (step, place) = if *state
@@ -211,7 +224,7 @@ impl<F: ParseFormat> ParseCore<F> {
         };
         drop(data);
 
-        state.has_rest = !matches!(step, Step::Skip { len, .. } if len == available);
+        state.has_unread_input = !matches!(step, Step::Skip { len, .. } if len == available);
         element.set_min_frame_size(1);
         match step {
             Step::Need(len) => {
@@ -239,7 +252,8 @@ impl<F: ParseFormat> ParseCore<F> {
                 if state.current.is_none() && (*skipped > MAX_UNIT_SIZE || is_all()) {
                     return Self::fail(element, first_cause);
                 }
-                // The base class gives up after 2 MiB of plain skipping, which is less than a frame.
+                // Drop the bytes as a frame instead of skipping them. The base class fails after
+                // skipping 2 MiB, and a single damaged frame can be larger than that.
                 frame.set_flags(BaseParseFrameFlags::DROP | BaseParseFrameFlags::NO_FRAME);
                 if let Some(buffer) = frame.buffer_mut() {
                     buffer.set_duration(gst::ClockTime::ZERO);
@@ -259,7 +273,7 @@ impl<F: ParseFormat> ParseCore<F> {
         mut frame: BaseParseFrame,
         (found, place): (Frame<<F::Framer as Framer>::Format>, Place),
         given_rate: Option<Rate>,
-    ) -> Handled {
+    ) -> HandleFrameResult {
         if let Some(text) = found.warning {
             state.warnings.post(element, text);
         }
@@ -267,7 +281,7 @@ impl<F: ParseFormat> ParseCore<F> {
         let current = (found.format, rate);
         let in_parts = state.in_parts == Some(true);
         if state.current.as_ref() != Some(&current) {
-            if given_rate.or(found.rate).is_none() && !is_timed(element) {
+            if given_rate.or(found.rate).is_none() && !has_upstream_timestamps(element) {
                 state.warnings.post(element, Rate::FALLBACK_WARNING);
             }
             if state
@@ -290,7 +304,8 @@ impl<F: ParseFormat> ParseCore<F> {
             state.current = Some(current);
         }
 
-        // The base class adds up durations, so each is what keeps the sum exact.
+        // The base class computes timestamps by summing durations. Each duration is therefore the
+        // difference of two exact times, so that rounding errors do not accumulate.
         let start = rate.time_of_part(state.fields, 2);
         state.fields += u64::from(found.fields);
         let buffer = frame.buffer_mut().ok_or(gst::FlowError::Error)?;
@@ -307,11 +322,11 @@ impl<F: ParseFormat> ParseCore<F> {
         if state.skipped.take().is_some() {
             buffer.set_flags(gst::BufferFlags::DISCONT);
         }
-        // The next frame must do without this one's headers.
-        if place.ends && self.precedes_target(buffer) {
+        // This frame will be dropped by the seek, so the next frame cannot rely on its headers.
+        if place.ends && self.precedes_seek_target(buffer) {
             state.framer.jump();
         }
-        // Without an output buffer, the base class would copy the frame from its pieces again.
+        // Set an output buffer, or the base class would copy the frame out of its adapter again.
         let mut output = match found.repaired {
             Some(repaired) => gst::Buffer::from_mut_slice(repaired),
             None => buffer
@@ -328,8 +343,8 @@ impl<F: ParseFormat> ParseCore<F> {
     }
 }
 
-/// Whether the input has timestamps of its own.
-fn is_timed(element: &BaseParse) -> bool {
+/// Returns whether upstream provides timestamps, which is indicated by a segment in time format.
+fn has_upstream_timestamps(element: &BaseParse) -> bool {
     let segment = element.sink_pad().sticky_event::<gst::event::Segment>(0);
     segment.is_some_and(|event| event.segment().format() == gst::Format::Time)
 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Prepares a parser's input: it puts parts together, and adds what a container has left out.
+//! A sink pad probe that preprocesses a parser's input. It reassembles subframes into frames when
+//! downstream wants whole frames, and restores the size prefix that a container has stripped.
 
 use std::sync::Mutex;
 
@@ -10,13 +11,13 @@ use gst_base::prelude::*;
 use rtppro_bitstream::time::Rate;
 
 use super::ParseFormat;
-use crate::base::parts::{Gatherer, are_parts, wants_parts};
+use crate::base::parts::{FrameAssembler, are_parts, wants_parts};
 use crate::base::{Latency, Warnings, lock, rate_of};
 
 #[derive(Default)]
 struct State {
-    gatherer: Option<Gatherer>,
-    lacks_size: bool,
+    assembler: Option<FrameAssembler>,
+    lacks_size_prefix: bool,
     warnings: Warnings,
     latency: Latency,
 }
@@ -28,37 +29,38 @@ impl State {
                 let Some(fields) = caps.caps().structure(0) else {
                     return;
                 };
-                let gathers = are_parts(fields) && !wants_parts(element.src_pad());
-                self.gatherer = gathers.then(|| self.gatherer.take().unwrap_or_default());
-                self.lacks_size = F::lacks_size(fields);
+                let assembles = are_parts(fields) && !wants_parts(element.src_pad());
+                self.assembler = assembles.then(|| self.assembler.take().unwrap_or_default());
+                self.lacks_size_prefix = F::lacks_size_prefix(fields);
                 let rate = fields
                     .get("framerate")
                     .ok()
                     .and_then(rate_of)
                     .unwrap_or(Rate::FALLBACK);
                 self.latency
-                    .set(element, if gathers { rate.time_of(1) } else { 0 });
+                    .set(element, if assembles { rate.time_of(1) } else { 0 });
             }
             gst::EventView::FlushStop(_) | gst::EventView::StreamStart(_) => {
-                if let Some(gatherer) = &mut self.gatherer {
-                    *gatherer = Gatherer::default();
+                if let Some(assembler) = &mut self.assembler {
+                    *assembler = FrameAssembler::default();
                 }
             }
             _ => {}
         }
     }
 
-    /// Returns whether there is a buffer to parse.
+    /// Preprocesses `buffer` in place. Returns `false` if the buffer was consumed as a subframe and
+    /// there is no complete frame to parse yet.
     fn buffer(&mut self, element: &BaseParse, buffer: &mut gst::Buffer) -> bool {
-        if self.lacks_size {
+        if self.lacks_size_prefix {
             let size = gst::Memory::from_slice((buffer.size() as u32).to_be_bytes());
             buffer.make_mut().prepend_memory(size);
         }
-        let Some(gatherer) = &mut self.gatherer else {
+        let Some(assembler) = &mut self.assembler else {
             return true;
         };
-        let frame = gatherer.push(buffer);
-        if std::mem::take(&mut gatherer.has_dropped) {
+        let frame = assembler.push(buffer);
+        if std::mem::take(&mut assembler.has_dropped) {
             self.warnings.post(
                 element,
                 "A frame was dropped: its last part is missing, or it is too large",

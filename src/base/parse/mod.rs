@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The parser core. A parser is a [`ParseFormat`] and one call of [`parser!`].
+//! The generic parser. To define a parser element, implement [`ParseFormat`] and invoke
+//! [`parser!`].
 
 mod core;
 pub mod input;
@@ -11,26 +12,29 @@ use rtppro_bitstream::time::Rate;
 
 use crate::base::Metadata;
 
+/// The codec-specific part of a parser element: its framer, metadata and caps.
 pub trait ParseFormat: 'static {
     type Framer: Framer;
     const METADATA: Metadata;
-    /// For messages.
+    /// The codec name to use in error messages.
     const CODEC: &str;
-    /// Whether its streams may lack a frame rate, so that it has a property for one.
-    const TAKES_RATE: bool;
+    /// Whether the parser has a `framerate` property, because the bitstream may not signal a rate.
+    const HAS_FRAMERATE_PROPERTY: bool;
 
     fn sink_caps() -> gst::Caps;
     fn src_caps() -> gst::Caps;
 
-    /// Whether each buffer under these caps is a frame without the 32-bit size that leads it in a file.
-    fn lacks_size(_input: &gst::StructureRef) -> bool {
+    /// Returns whether each buffer with these caps is a frame without the 32-bit size prefix that
+    /// precedes it in a raw file.
+    fn lacks_size_prefix(_input: &gst::StructureRef) -> bool {
         false
     }
 
     fn caps(format: &<Self::Framer as Framer>::Format, rate: Rate) -> gst::Caps;
 }
 
-/// Defines the element type `$element` for `$format`. GObject types cannot be generic.
+/// Defines the parser element type `$element` for the [`ParseFormat`] `$format`. This is a macro
+/// because GObject types cannot be generic.
 macro_rules! parser {
     ($element:ident, $type_name:literal, $format:ty) => {
         glib::wrapper! {
@@ -60,7 +64,7 @@ macro_rules! parser {
             impl ObjectImpl for Imp {
                 fn properties() -> &'static [glib::ParamSpec] {
                     static SPECS: LazyLock<Option<glib::ParamSpec>> =
-                        LazyLock::new(|| <$format>::TAKES_RATE.then(framerate_spec));
+                        LazyLock::new(|| <$format>::HAS_FRAMERATE_PROPERTY.then(framerate_spec));
                     SPECS.as_slice()
                 }
 
@@ -97,7 +101,7 @@ macro_rules! parser {
 
                 fn sink_event(&self, event: gst::Event) -> bool {
                     if event.type_() == gst::EventType::Eos {
-                        self.0.before_end(self.obj().upcast_ref());
+                        self.0.report_if_no_frames(self.obj().upcast_ref());
                     }
                     self.parent_sink_event(event)
                 }
@@ -107,7 +111,7 @@ macro_rules! parser {
                 }
 
                 fn pre_push_frame(&self, frame: &mut gst_base::BaseParseFrame) -> Result<gst::FlowSuccess, gst::FlowError> {
-                    if frame.buffer().is_some_and(|buffer| self.0.precedes_target(buffer)) {
+                    if frame.buffer().is_some_and(|buffer| self.0.precedes_seek_target(buffer)) {
                         return Ok(gst_base::BASE_PARSE_FLOW_DROPPED);
                     }
                     self.0.before_push(self.obj().upcast_ref(), frame)?;

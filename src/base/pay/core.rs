@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Runs a packetizer on `GstRTPBasePayload`.
+//! The format-independent payloader logic, which drives a `Packetizer` from `GstRTPBasePayload`.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
@@ -12,8 +12,8 @@ use rtppro_bitstream::time::{MAX_TIME, Nanos, Rate};
 use rtppro_engine::{Packetizer, SendError};
 
 use super::negotiation::Negotiation;
-use super::packets::{Packets, Source};
-use super::sink::{Sink, not_negotiated};
+use super::packets::{InputFrame, PacketWriter};
+use super::sink::{PayloaderSink, not_negotiated};
 use super::{Control, Description, PayFormat, Settings};
 use crate::base::{CAT, Latency, Properties, Settable, Timer, Warnings, parts};
 use crate::base::{base_stats, lock, rate_of, stats_spec};
@@ -25,29 +25,33 @@ struct Statistics {
     packets_sent: u64,
 }
 
-/// What belongs to the streaming thread.
+/// The payloader's streaming state, created by the first caps event and dropped on going to READY.
 struct State<F: PayFormat> {
     packetizer: F::Packetizer,
     input: gst::Structure,
-    /// `None` until the first frame or gap after new input caps.
+    /// The negotiation result. It is `None` until the first buffer or gap event after the caps.
     negotiated: Option<(Negotiation<F>, Settings<F>)>,
     description: Option<Description<F>>,
-    /// The settings that packets have been sent with.
+    /// The packetizer settings that were in use before renegotiation, if any packet had been sent.
     running: Option<Settings<F>>,
+    /// Whether the first frame's PTS and DTS differed. `None` until the first frame arrives.
     reordered: Option<bool>,
-    packets: Packets,
+    packets: PacketWriter,
     first_sequence_number: Option<u32>,
-    /// The times of the last frame and, as far as is known, of the next.
+    /// The PTS of the last frame, and the expected PTS of the next frame.
     times: Option<(Nanos, Nanos)>,
     warnings: Warnings,
     timer: Timer,
 }
 
+/// The implementation shared by all payloader elements, generic over the payload format `F`.
 pub struct PayCore<F: PayFormat> {
     properties: Settable<F::Properties>,
     control: Arc<F::Control>,
-    configuration_wanted: AtomicBool,
-    /// GStreamer 1.22 has no way to ask the base class for them.
+    /// Set by a force-key-unit event to make the packetizer resend parameter sets or headers.
+    resend_headers: AtomicBool,
+    /// The header extensions added through the `add-extension` signal. They are tracked here
+    /// because GStreamer 1.22 has no API for querying them from the base class.
     extensions: Settable<Vec<RTPHeaderExtension>>,
     statistics: Mutex<Statistics>,
     latency: Latency,
@@ -59,7 +63,7 @@ impl<F: PayFormat> Default for PayCore<F> {
         Self {
             properties: Settable::default(),
             control: Arc::default(),
-            configuration_wanted: AtomicBool::default(),
+            resend_headers: AtomicBool::default(),
             extensions: Settable::default(),
             statistics: Mutex::default(),
             latency: Latency::default(),
@@ -77,7 +81,7 @@ impl<F: PayFormat> State<F> {
             description: None,
             running: None,
             reordered: None,
-            packets: Packets::default(),
+            packets: PacketWriter::default(),
             first_sequence_number: None,
             times: None,
             warnings: Warnings::default(),
@@ -85,8 +89,9 @@ impl<F: PayFormat> State<F> {
         }
     }
 
-    /// A frame without timestamps follows the one before.
-    fn source(&mut self, buffer: &gst::Buffer, pacing: f64, ends: bool) -> Source {
+    /// Computes the timestamps and pacing interval for the packets of `buffer`. A buffer without
+    /// timestamps is placed directly after the previous frame.
+    fn input_frame(&mut self, buffer: &gst::Buffer, pacing: f64, ends: bool) -> InputFrame {
         let nanos = |time: Option<gst::ClockTime>| time.map(|time| time.nseconds().min(MAX_TIME));
         let dts = nanos(buffer.dts());
         let pts = nanos(buffer.pts())
@@ -107,12 +112,12 @@ impl<F: PayFormat> State<F> {
             .unwrap_or(Rate::FALLBACK.time_of(1));
         self.times = Some((pts, (pts + duration).min(MAX_TIME)));
         let delta = buffer.flags().contains(gst::BufferFlags::DELTA_UNIT);
-        Source {
+        InputFrame {
             pts,
             dts,
             len: buffer.size(),
             delta,
-            spread: (duration as f64 * pacing) as Nanos,
+            pacing_interval: (duration as f64 * pacing) as Nanos,
         }
     }
 }
@@ -121,7 +126,7 @@ impl<F: PayFormat> PayCore<F> {
     pub fn specs() -> Vec<glib::ParamSpec> {
         let mut specs = F::Properties::specs();
         specs.push(stats_spec(
-            "The stock RTP statistics, and frames-sent, frames-dropped and packets-sent",
+            "The base class's RTP statistics, plus frames-sent, frames-dropped and packets-sent",
         ));
         specs
     }
@@ -200,7 +205,7 @@ impl<F: PayFormat> PayCore<F> {
             .to_owned();
         let mut state = lock(&self.state);
         let state = state.get_or_insert_with(|| State::new(input.clone()));
-        if let Some(warning) = F::follow_input(&state.input, &mut input) {
+        if let Some(warning) = F::input_caps_changed(&state.input, &mut input) {
             state.warnings.post(element, warning);
         }
         if state.input != input {
@@ -211,14 +216,16 @@ impl<F: PayFormat> PayCore<F> {
         Ok(())
     }
 
-    /// Before a frame the base class would set the caps that it has, which lack what the frame tells.
+    /// Clears the source pad's reconfigure flag and schedules our own renegotiation instead.
+    /// Otherwise the base class would renegotiate before the next frame, with caps that lack the
+    /// fields derived from that frame.
     fn intercept_reconfigure(&self, element: &RTPBasePayload) {
         if element.src_pad().check_reconfigure() {
             self.properties.touch();
         }
     }
 
-    /// Negotiates again if the properties, the caps or the extensions have changed.
+    /// Renegotiates if the properties, the input caps or the header extensions have changed.
     fn negotiate(
         &self,
         element: &RTPBasePayload,
@@ -254,13 +261,18 @@ impl<F: PayFormat> PayCore<F> {
         Ok(())
     }
 
-    /// Lets the packetizer work, and returns whether its frame was valid.
+    /// Runs `work` on the packetizer and pushes the resulting packets downstream. Returns
+    /// `Ok(false)` if the packetizer dropped the frame as malformed.
     fn run(
         &self,
         element: &RTPBasePayload,
         state: &mut State<F>,
         frame: Option<&gst::Buffer>,
-        work: impl FnOnce(&mut F::Packetizer, &Settings<F>, &mut Sink<F>) -> Result<(), SendError>,
+        work: impl FnOnce(
+            &mut F::Packetizer,
+            &Settings<F>,
+            &mut PayloaderSink<F>,
+        ) -> Result<(), SendError>,
     ) -> Result<bool, gst::FlowError> {
         let State {
             packetizer,
@@ -274,7 +286,7 @@ impl<F: PayFormat> PayCore<F> {
             return Ok(true);
         };
         let flow = gst::FlowError::Error;
-        let mut sink = Sink {
+        let mut sink = PayloaderSink {
             control: &*self.control,
             extensions: &self.extensions,
             element,
@@ -324,7 +336,8 @@ impl<F: PayFormat> PayCore<F> {
             lock(&self.statistics).frames_dropped += u64::from(parts::is_void(buffer));
             return Ok(gst::FlowSuccess::Ok);
         }
-        // Receivers are set up once, so only the first frame can tell of reordering.
+        // Frame reordering is detected from the first frame only, because receivers are configured
+        // once and could not follow a later change.
         if state.reordered.is_none() {
             state.reordered = Some(
                 buffer
@@ -335,7 +348,7 @@ impl<F: PayFormat> PayCore<F> {
             self.properties.touch();
         }
         self.negotiate(element, state)?;
-        if self.configuration_wanted.swap(false, Ordering::Relaxed) {
+        if self.resend_headers.swap(false, Ordering::Relaxed) {
             state.packetizer.resend_configuration();
         }
 
@@ -345,10 +358,10 @@ impl<F: PayFormat> PayCore<F> {
             .map_or(0.0, |(negotiation, _)| F::pacing(&negotiation.properties));
         self.control
             .before_frame(element, &state.input, &mut state.packetizer);
-        // A part has only just been made, so it is not held back.
+        // Subframes (tiles or fragments) arrive as they are produced, so they are not paced.
         let is_part = parts::are_parts(&state.input);
         let ends = !is_part || parts::ends_frame(buffer);
-        let source = state.source(buffer, if is_part { 0.0 } else { pacing }, ends);
+        let source = state.input_frame(buffer, if is_part { 0.0 } else { pacing }, ends);
         state.packets.begin_frame(source);
         let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?;
         let held_before = state.packetizer.held_since();
@@ -375,7 +388,7 @@ impl<F: PayFormat> PayCore<F> {
         Ok(gst::FlowSuccess::Ok)
     }
 
-    /// Arms the timer that sends held data if no further frame arrives.
+    /// Arms the timer that drains the data buffered in the packetizer if no further frame arrives.
     fn arm_timer(self: &Arc<Self>, element: &RTPBasePayload, state: &mut State<F>) {
         state.timer.clear();
         let Some((_, settings)) = state
@@ -394,19 +407,22 @@ impl<F: PayFormat> PayCore<F> {
                     (element.downcast_ref(), &mut *lock(&core.state))
                     && state.timer.expire(id)
                 {
-                    // The next frame meets any flow error again.
+                    // A flow error can be ignored here, because pushing the next frame returns it
+                    // again.
                     core.drain(element, state).ok();
                 }
             },
         );
     }
 
-    /// Prepares for `event`, and gives what the base class is to handle.
+    /// Processes a sink event, and returns the event to pass to the base class. A segment that is
+    /// not in time format is replaced by a default time segment.
     pub fn sink_event(&self, element: &RTPBasePayload, event: gst::Event) -> gst::Event {
         if event.is_serialized()
             && let Some(state) = &mut *lock(&self.state)
         {
-            // An event has no flow result. Any error is on the bus, and the next frame meets it again.
+            // An event handler cannot return a flow error. Any error has been posted on the bus,
+            // and the next frame runs into the same error.
             self.before_event(element, state, &event).ok();
         }
         match event.view() {
@@ -442,10 +458,10 @@ impl<F: PayFormat> PayCore<F> {
                 }
                 if let gst::EventView::Gap(gap) = event.view() {
                     let now = gap.get().0.nseconds().min(MAX_TIME);
-                    state.packets.begin_frame(Source {
+                    state.packets.begin_frame(InputFrame {
                         pts: state.times.map_or(now, |times| times.0),
                         dts: Some(now),
-                        ..Source::default()
+                        ..InputFrame::default()
                     });
                     self.run(element, state, None, |packetizer, _, sink| {
                         packetizer.idle(now, sink)
@@ -456,7 +472,7 @@ impl<F: PayFormat> PayCore<F> {
                 state.packetizer.flush();
                 state.timer.clear();
                 state.times = None;
-                // The flush may have cut a negotiation short.
+                // The flush may have interrupted caps negotiation, so negotiate again.
                 self.properties.touch();
             }
             _ => self.note_key_unit_request(event),
@@ -469,17 +485,18 @@ impl<F: PayFormat> PayCore<F> {
             .structure()
             .filter(|_| gst_video::ForceKeyUnitEvent::is(event));
         if request.is_some_and(|request| request.get("all-headers").unwrap_or(false)) {
-            self.configuration_wanted.store(true, Ordering::Relaxed);
+            self.resend_headers.store(true, Ordering::Relaxed);
         }
     }
 
-    /// Returns whether the event was handled.
+    /// Returns `true` if the upstream event was consumed and must not reach the base class.
     pub fn src_event(&self, element: &RTPBasePayload, event: &gst::Event) -> bool {
         match event.type_() {
             gst::EventType::Reconfigure => self.intercept_reconfigure(element),
-            // A receiver that asks for a key frame may be a new one.
+            // A key frame request may come from a new receiver, which also needs the stream
+            // headers.
             _ if gst_video::ForceKeyUnitEvent::is(event) => {
-                self.configuration_wanted.store(true, Ordering::Relaxed)
+                self.resend_headers.store(true, Ordering::Relaxed)
             }
             _ => {}
         }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The payloader core. A payloader is a [`PayFormat`] and one call of [`payloader!`].
+//! The generic RTP payloader. To define a payloader element, implement [`PayFormat`] and invoke
+//! [`payloader!`].
 
 mod core;
 mod extensions;
@@ -23,51 +24,56 @@ use rtppro_engine::{CLOCK_RATE, Packetizer};
 pub type Settings<F> = <<F as PayFormat>::Packetizer as Packetizer>::Settings;
 pub type Description<F> = <<F as PayFormat>::Packetizer as Packetizer>::Description;
 
-/// What settings and caps are made from.
+/// The inputs from which a payload format derives its packetizer settings and output caps.
 pub struct Context<'a, F: PayFormat> {
     pub properties: &'a F::Properties,
     /// The input caps.
     pub input: &'a gst::StructureRef,
-    /// What downstream asks for.
+    /// The format parameters that downstream requests in its caps.
     pub peer: &'a Parameters,
-    /// Frames are not in output order.
+    /// Whether the decoding order of the frames differs from their presentation order.
     pub reordered: bool,
     pub max_ptime: Option<Nanos>,
-    /// The settings that packets have been sent with, which receivers were set up for.
+    /// The settings of the packets already sent, if any. Receivers are configured for these.
     pub running: Option<&'a Settings<F>>,
 }
 
+/// The format-specific part of a payloader: its packetizer, properties and caps.
 pub trait PayFormat: Sized + 'static {
     type Packetizer: Packetizer;
     type Properties: Properties;
     type Control: Control<Self>;
     const METADATA: Metadata;
     const MEDIA: &str;
-    /// Downstream may ask for any of them. The first is the default.
+    /// The `encoding-name` values that downstream may choose from. The first is the default.
     const ENCODING_NAMES: &[&str];
 
     fn sink_caps() -> gst::Caps;
 
-    /// The error names the parameter or property that cannot be met.
+    /// Derives the packetizer settings. An error names the caps parameter or property that cannot
+    /// be satisfied.
     fn negotiate(context: &Context<Self>) -> Result<Settings<Self>, NegotiationError>;
 
-    /// The format parameters. There is no description before the first frame.
+    /// Returns the format parameters for the output caps. `description` is `None` until the
+    /// packetizer has seen the first frame.
     fn parameters(
         context: &Context<Self>,
         settings: &Settings<Self>,
         description: Option<&Description<Self>>,
     ) -> Vec<Parameter>;
 
-    /// Further fields for the output caps. Those that downstream has are left to it.
+    /// Adds extra fields, such as SDP attributes, to the output caps. If downstream's caps already
+    /// have a field, downstream's value is kept.
     fn attributes(_context: &Context<Self>, _fields: &mut gst::StructureRef) {}
 
-    /// The part of a frame's duration that its packets are spread over.
+    /// Returns the fraction of the frame duration over which a frame's packets are spread.
     fn pacing(_properties: &Self::Properties) -> f64 {
         0.0
     }
 
-    /// May amend new input caps, given the ones before, and gives any warning about them.
-    fn follow_input(
+    /// Called with the previous and the new input caps. An implementation may modify the new caps,
+    /// and may return a warning to post about the change.
+    fn input_caps_changed(
         _before: &gst::StructureRef,
         _new: &mut gst::StructureRef,
     ) -> Option<&'static str> {
@@ -75,11 +81,12 @@ pub trait PayFormat: Sized + 'static {
     }
 }
 
-/// Lets feedback from receivers steer a packetizer. Any thread may call it.
+/// Hooks through which receiver feedback, such as region-of-interest requests, controls a
+/// payloader's packetizer. The methods may be called from any thread.
 pub trait Control<F: PayFormat>: Default + Send + Sync + 'static {
     fn attach(self: &Arc<Self>, _element: &RTPBasePayload) {}
     fn configure(&self, _properties: &F::Properties) {}
-    /// Returns whether the event was handled.
+    /// Returns `true` if the upstream event was consumed and must not reach the base class.
     fn src_event(&self, _element: &RTPBasePayload, _event: &gst::Event) -> bool {
         false
     }
@@ -90,9 +97,9 @@ pub trait Control<F: PayFormat>: Default + Send + Sync + 'static {
         _packetizer: &mut F::Packetizer,
     ) {
     }
-    /// Comes once for each frame, before the room in its packets is computed.
+    /// Called once per frame, before the payloader computes the payload size available per packet.
     fn announce(&self, _element: &RTPBasePayload, _description: Option<&Description<F>>) {}
-    /// The header extensions that it has supplied to the base class.
+    /// Returns the RTP header extensions that this object has added to the base class.
     fn extensions(&self) -> Vec<gst_rtp::RTPHeaderExtension> {
         Vec::new()
     }
@@ -106,8 +113,8 @@ pub fn pacing_spec() -> glib::ParamSpec {
     glib::ParamSpecDouble::builder("pacing")
         .nick("Pacing")
         .blurb(
-            "Spread a frame's packets over this part of its duration, when bursts overrun \
-             switches or socket buffers (0: send them at once; the sink must have sync=true)",
+            "Fraction of the frame duration to spread a frame's packets over, to avoid bursts that \
+             overflow switches or socket buffers (0: no pacing; pacing needs sync=true on the sink)",
         )
         .minimum(0.0)
         .maximum(1.0)
@@ -115,7 +122,7 @@ pub fn pacing_spec() -> glib::ParamSpec {
         .build()
 }
 
-/// One name, or a list if there are several.
+/// Builds a caps field value: a string for a single name, or a `gst::List` for several names.
 pub fn one_of(names: &'static [&'static str]) -> glib::SendValue {
     match names {
         [name] => name.to_send_value(),
@@ -133,7 +140,8 @@ pub fn pad_templates<F: PayFormat>() -> Vec<gst::PadTemplate> {
     always_pads(&F::sink_caps(), &rtp)
 }
 
-/// Defines the element type `$element` for `$format`. GObject types cannot be generic.
+/// Defines the payloader element type `$element` for the [`PayFormat`] `$format`. This is a macro
+/// because GObject types cannot be generic.
 macro_rules! payloader {
     ($element:ident, $module:ident, $type_name:literal, $format:ty) => {
         glib::wrapper! {

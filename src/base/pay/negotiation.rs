@@ -12,24 +12,25 @@ use crate::base::NegotiationError;
 use crate::sdp::caps;
 use crate::sdp::parameters::Parameters;
 
-/// The output caps, and what they were made from.
+/// The state of a payloader's caps negotiation: the output caps and the inputs they depend on.
 pub struct Negotiation<F: PayFormat> {
     pub properties: F::Properties,
     input: gst::Structure,
-    /// What downstream takes, with every choice made.
+    /// Downstream's caps, after one value has been chosen for each field that offers alternatives.
     peer: gst::Structure,
     reordered: bool,
     running: Option<Settings<F>>,
     pub description: Option<Description<F>>,
-    /// The fields that the base class was given last.
+    /// The caps fields that were last passed to the base class's `set_outcaps`.
     fields: Option<gst::Structure>,
 }
 
-/// The caps that downstream prefers among those that we can give.
-fn offer(pad: &gst::Pad) -> Result<gst::Structure, NegotiationError> {
+/// Returns downstream's preferred caps structure among those that match the pad template. If none
+/// matches, the error names the conflicting field where possible.
+fn preferred_peer_caps(pad: &gst::Pad) -> Result<gst::Structure, NegotiationError> {
     let ours = pad.pad_template_caps();
-    if let Some(offer) = pad.peer_query_caps(Some(&ours)).structure(0) {
-        return Ok(offer.to_owned());
+    if let Some(preferred_peer_caps) = pad.peer_query_caps(Some(&ours)).structure(0) {
+        return Ok(preferred_peer_caps.to_owned());
     }
     let theirs = pad.peer_query_caps(None);
     let conflict = ours
@@ -65,7 +66,7 @@ impl<F: PayFormat> Negotiation<F> {
         description: Option<Description<F>>,
         running: Option<Settings<F>>,
     ) -> Result<(Self, Settings<F>), NegotiationError> {
-        let peer = offer(element.src_pad())?;
+        let peer = preferred_peer_caps(element.src_pad())?;
         let mut this = Self {
             properties,
             input,
@@ -75,8 +76,8 @@ impl<F: PayFormat> Negotiation<F> {
             description,
             fields: None,
         };
-        let unasked = Parameters::default();
-        let context = this.context(element, &unasked);
+        let no_parameters = Parameters::default();
+        let context = this.context(element, &no_parameters);
         let preferred = F::negotiate(&context)
             .map(|own| F::parameters(&context, &own, this.description.as_ref()));
         this.peer = caps::choose(&this.peer, &preferred.unwrap_or_default());
@@ -95,11 +96,12 @@ impl<F: PayFormat> Negotiation<F> {
         }
     }
 
+    /// Returns whether the output caps have been set.
     pub fn is_done(&self) -> bool {
         self.fields.is_some()
     }
 
-    /// Sets the output caps, unless they are as they should be.
+    /// Computes the output caps, and sets them if they differ from the caps set previously.
     pub fn apply(
         &mut self,
         element: &RTPBasePayload,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Makes RTP packets and pushes them in lists.
+//! Allocates and timestamps RTP packets, and pushes them downstream in buffer lists.
 
 use gst::prelude::*;
 use gst_rtp::prelude::*;
@@ -8,43 +8,47 @@ use gst_rtp::{RTPBasePayload, RTPBuffer};
 use rtppro_bitstream::time::{MAX_TIME, Nanos};
 use rtppro_engine::{MAX_PACKET_SIZE, Payload, Timing};
 
-use super::extensions::Extensions;
+use super::extensions::HeaderExtensions;
 
 const HEADER_LEN: usize = 12;
 const VERSION_2: u8 = 0x80;
-/// The first packets of a large frame leave before the last are made.
+/// The maximum number of packets per buffer list. The limit lets the first packets of a large frame
+/// go out before the last ones are built.
 const LIST_LEN: usize = 64;
-/// A sink waits for the first packet of a list only, so this is the size of a paced burst.
+/// The maximum number of packets per buffer list with pacing. A sink synchronizes only on the first
+/// buffer of a list, so this is also the size of a burst.
 const PACED_LIST_LEN: usize = 16;
 
-/// The frame that packets are being made of.
+/// The timestamps, size and delta-unit flag of the input frame that is being packetized.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Source {
+pub struct InputFrame {
     pub pts: Nanos,
     pub dts: Option<Nanos>,
     pub len: usize,
     pub delta: bool,
-    /// The time that its packets are spread over.
-    pub spread: Nanos,
+    /// The pacing interval over which the frame's packets are spread, or 0 without pacing.
+    pub pacing_interval: Nanos,
 }
 
+/// Builds a payloader's RTP packets and batches them into buffer lists.
 #[derive(Debug, Default)]
-pub struct Packets {
+pub struct PacketWriter {
     mtu: usize,
-    /// The most bytes in a packet besides its payload.
+    /// The maximum RTP header size in bytes, including CSRCs and header extensions.
     overhead: usize,
-    /// For packets of `mtu` bytes with a plain header.
+    /// A pool of `mtu`-sized buffers, used for packets without CSRCs or header extensions.
     pool: Option<gst::BufferPool>,
-    /// The packets of the next list, and their time.
-    listed: (Vec<gst::Buffer>, Nanos),
-    source: Source,
+    /// The packets waiting to be pushed as the next buffer list, and their common PTS.
+    pending_list: (Vec<gst::Buffer>, Nanos),
+    source: InputFrame,
     bytes_sent: usize,
-    pub extensions: Option<Extensions>,
+    pub extensions: Option<HeaderExtensions>,
     pub discont: bool,
+    /// The number of packets built since the stream started.
     pub count: u64,
 }
 
-impl Packets {
+impl PacketWriter {
     pub fn overhead(&self) -> usize {
         self.overhead
     }
@@ -53,7 +57,7 @@ impl Packets {
         self.mtu.saturating_sub(self.overhead)
     }
 
-    /// `extra` is the room for CSRCs and header extensions.
+    /// Sets the MTU, and the number of `extra` bytes to reserve for CSRCs and header extensions.
     pub fn set_sizes(&mut self, mtu: usize, extra: usize) {
         let mtu = mtu.min(MAX_PACKET_SIZE);
         self.overhead = HEADER_LEN + extra;
@@ -76,7 +80,7 @@ impl Packets {
         }
     }
 
-    pub fn begin_frame(&mut self, source: Source) {
+    pub fn begin_frame(&mut self, source: InputFrame) {
         self.source = source;
         self.bytes_sent = 0;
     }
@@ -89,7 +93,8 @@ impl Packets {
         timing: Timing,
         fill: impl FnOnce(&mut Payload),
     ) -> Result<gst::Buffer, gst::FlowError> {
-        // The base class would copy a packet of one memory to put an extension in it.
+        // A pooled packet is a single memory, which the base class would have to copy to insert a
+        // header extension. The pool is therefore used only with the fixed 12-byte header.
         let pool = self
             .pool
             .as_ref()
@@ -97,7 +102,7 @@ impl Packets {
         let Some(pool) = pool else {
             let mut buffer = element.allocate_output_buffer(len as u32, 0, 0);
             let packet = buffer.make_mut();
-            self.label(packet, timing);
+            self.set_times_and_flags(packet, timing);
             let mut packet =
                 RTPBuffer::from_buffer_writable(packet).map_err(|_| gst::FlowError::Error)?;
             packet.set_marker(timing.marker);
@@ -109,7 +114,7 @@ impl Packets {
         };
         let mut buffer = pool.acquire_buffer(None)?;
         let packet = buffer.make_mut();
-        self.label(packet, timing);
+        self.set_times_and_flags(packet, timing);
         if HEADER_LEN + len < self.mtu {
             packet.set_size(HEADER_LEN + len);
         }
@@ -124,7 +129,7 @@ impl Packets {
     }
 
     #[inline]
-    fn label(&self, packet: &mut gst::BufferRef, timing: Timing) {
+    fn set_times_and_flags(&self, packet: &mut gst::BufferRef, timing: Timing) {
         packet.set_pts(gst::ClockTime::from_nseconds(timing.time));
         packet.set_dts(
             self.send_time(timing.time)
@@ -140,21 +145,22 @@ impl Packets {
         packet.set_flags(flags);
     }
 
-    /// When a sink is to send the next packet, if not at its presentation time.
+    /// Returns the DTS of the next packet, which is the time at which a sink sends it. `None` means
+    /// that the packet is sent at its PTS.
     #[inline]
     fn send_time(&self, time: Nanos) -> Option<Nanos> {
-        let Source {
+        let InputFrame {
             pts,
             dts,
             len,
-            spread,
+            pacing_interval,
             ..
         } = self.source;
-        if spread == 0 {
+        if pacing_interval == 0 {
             return dts.map(|dts| (dts + time).saturating_sub(pts).min(MAX_TIME));
         }
         let progress = (self.bytes_sent as f64 / len as f64).min(1.0);
-        Some(dts.unwrap_or(pts) + (spread as f64 * progress) as Nanos)
+        Some(dts.unwrap_or(pts) + (pacing_interval as f64 * progress) as Nanos)
     }
 
     #[inline]
@@ -165,18 +171,19 @@ impl Packets {
         timing: Timing,
         fill: impl FnOnce(&mut Payload),
     ) -> Result<(), gst::FlowError> {
-        let most = if self.source.spread == 0 {
+        let max_list_len = if self.source.pacing_interval == 0 {
             LIST_LEN
         } else {
             PACED_LIST_LEN
         };
-        // The base class gives a whole list one RTP timestamp.
-        if self.listed.0.len() >= most || self.listed.1 != timing.time {
+        // The base class gives all packets of a list the same RTP timestamp, so a new PTS must
+        // start a new list.
+        if self.pending_list.0.len() >= max_list_len || self.pending_list.1 != timing.time {
             self.push(element)?;
         }
         let packet = self.make(element, len, timing, fill)?;
-        self.listed.0.push(packet);
-        self.listed.1 = timing.time;
+        self.pending_list.0.push(packet);
+        self.pending_list.1 = timing.time;
         self.discont = false;
         self.bytes_sent += len;
         self.count += 1;
@@ -184,8 +191,8 @@ impl Packets {
     }
 
     pub fn push(&mut self, element: &RTPBasePayload) -> Result<(), gst::FlowError> {
-        let packets = &mut self.listed.0;
-        // A list of one would cost more than its packet.
+        let packets = &mut self.pending_list.0;
+        // Push a single packet as a plain buffer, which avoids the overhead of a buffer list.
         match packets.len() {
             0 => Ok(()),
             1 => element.push(packets.remove(0)).map(drop),
@@ -194,7 +201,7 @@ impl Packets {
     }
 }
 
-impl Drop for Packets {
+impl Drop for PacketWriter {
     fn drop(&mut self) {
         self.close_pool();
     }

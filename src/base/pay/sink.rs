@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The packetizer's view of the element.
+//! Implements `PacketSink`, the interface through which a packetizer outputs packets and sets caps.
 
 use gst::prelude::*;
 use gst_rtp::prelude::*;
@@ -8,28 +8,32 @@ use gst_rtp::{RTPBasePayload, RTPHeaderExtension};
 use rtppro_bitstream::time::{Nanos, Rate};
 use rtppro_engine::{CLOCK_RATE, PacketSink, Payload, SendError, Timing};
 
-use super::extensions::Extensions;
+use super::extensions::HeaderExtensions;
 use super::negotiation::Negotiation;
-use super::packets::Packets;
+use super::packets::PacketWriter;
 use super::{Control, Description, PayFormat, Settings};
 use crate::base::NegotiationError;
 use crate::base::{Settable, Warnings};
 
-/// Gives a packetizer its packets for one call.
-pub struct Sink<'a, F: PayFormat> {
+/// The `PacketSink` of a payloader element. It borrows the element's state for the duration of one
+/// call into the packetizer.
+pub struct PayloaderSink<'a, F: PayFormat> {
     pub control: &'a F::Control,
     pub extensions: &'a Settable<Vec<RTPHeaderExtension>>,
     pub element: &'a RTPBasePayload,
     pub negotiation: &'a mut Negotiation<F>,
     pub settings: &'a Settings<F>,
-    pub packets: &'a mut Packets,
+    pub packets: &'a mut PacketWriter,
     pub first_sequence_number: &'a mut Option<u32>,
     pub warnings: &'a mut Warnings,
-    /// The input buffer, until the sizes of its packets are set.
+    /// The input buffer. It is taken once the header overhead of its packets has been computed.
     pub frame: Option<&'a gst::Buffer>,
+    /// The flow error to return if the packetizer stops with `SendError::Stopped`.
     pub flow: gst::FlowError,
 }
 
+/// Posts a negotiation error and returns `NotNegotiated`. If the source pad is flushing, this
+/// returns `Flushing` and posts nothing.
 pub fn not_negotiated(element: &RTPBasePayload, cause: &NegotiationError) -> gst::FlowError {
     if element
         .src_pad()
@@ -46,7 +50,7 @@ pub fn not_negotiated(element: &RTPBasePayload, cause: &NegotiationError) -> gst
     gst::FlowError::NotNegotiated
 }
 
-impl<F: PayFormat> Sink<'_, F> {
+impl<F: PayFormat> PayloaderSink<'_, F> {
     fn stop(&mut self, flow: gst::FlowError) -> SendError {
         self.flow = flow;
         SendError::Stopped
@@ -57,16 +61,16 @@ impl<F: PayFormat> Sink<'_, F> {
             let caps = self.element.src_pad().current_caps();
             caps.as_ref()
                 .and_then(|caps| caps.structure(0))
-                .map_or_else(Extensions::default, |fields| {
+                .map_or_else(HeaderExtensions::default, |fields| {
                     self.first_sequence_number
                         .get_or_insert_with(|| fields.get("seqnum-offset").unwrap_or(0));
-                    Extensions::new(
+                    HeaderExtensions::new(
                         fields,
                         &[self.control.extensions(), self.extensions.get()].concat(),
                     )
                 })
         });
-        let extensions = extensions.room(frame);
+        let extensions = extensions.reserved_size(frame);
         let has_sources = extensions > 0 || self.element.is_source_info_enabled();
         let sources = if has_sources {
             self.element.source_count(frame) as usize
@@ -78,7 +82,7 @@ impl<F: PayFormat> Sink<'_, F> {
     }
 }
 
-impl<F: PayFormat> PacketSink<Description<F>> for Sink<'_, F> {
+impl<F: PayFormat> PacketSink<Description<F>> for PayloaderSink<'_, F> {
     fn announce(&mut self, description: Description<F>) -> Result<(), SendError> {
         if !self.negotiation.is_done()
             || self.negotiation.description.as_ref() != Some(&description)

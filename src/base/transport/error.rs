@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Why a session cannot begin or go on, in words for the user.
+//! User-facing errors of the elements that send and receive over the network.
 
 use std::net::IpAddr;
 
@@ -10,6 +10,7 @@ use crate::sdp;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
+/// The reason why an RTP session cannot start or continue. The text is shown to the user.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(
@@ -30,7 +31,7 @@ pub enum Error {
     UnknownHost(String),
     #[error("The {streams} streams do not fit between port {port} and 65535")]
     TooFewPorts { streams: usize, port: u32 },
-    #[error("Port 65535 has none above it for RTCP")]
+    #[error("The RTP port cannot be 65535, because RTCP uses the next higher port")]
     NoRtcpPort,
     #[error(
         "Line {line} of the SDP has its RTCP on port {port}, which another line uses: add a=rtcp-mux to it, or a=rtcp with a free port"
@@ -56,7 +57,7 @@ pub enum Error {
     BadAnswer(sdp::Error),
     #[error("The answer refuses every stream")]
     AllRefused,
-    #[error("Set the property sdp-location or sdp")]
+    #[error("No SDP was given: set the property sdp-location or sdp")]
     NoSdp,
     #[error("The SDP file {location} has not appeared within {timeout} ms")]
     AbsentSdp { location: String, timeout: u32 },
@@ -64,12 +65,12 @@ pub enum Error {
     EmptySdp { location: String, timeout: u32 },
     #[error("The SDP has no V3C or V-DMC stream")]
     NoStream,
-    #[error("Line {0} of the SDP has no encoding that rtpv3csrc knows")]
+    #[error("Line {0} of the SDP has no encoding that rtpv3csrc supports")]
     UnknownEncoding(usize),
     #[error("Line {0} of the SDP has video with no V3C unit header")]
     NoUnitHeader(usize),
     #[error(
-        "The SDP asks for SRTP: give the rtpbin its decoders, in request-rtp-decoder and request-rtcp-decoder"
+        "The SDP asks for SRTP: supply SRTP decoders through the rtpbin signals request-rtp-decoder and request-rtcp-decoder"
     )]
     NoDecoders,
     #[error("Cannot send to {to}: {cause}")]
@@ -91,6 +92,7 @@ pub enum Error {
     Silence(u32),
 }
 
+/// Wraps any error as a session setup error.
 pub fn failed(cause: impl std::fmt::Display) -> Error {
     Error::SetUp(cause.to_string())
 }

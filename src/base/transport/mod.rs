@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What all elements with sockets share: addresses, SDP files, errors and common properties.
+//! Code shared by the elements that own sockets: addresses, SDP files, errors and properties.
 
 pub mod address;
 pub mod error;
@@ -8,29 +8,32 @@ pub mod sdp_file;
 
 use gst::prelude::*;
 
-/// The least time between regular RTCP reports.
+/// The minimum interval between regular RTCP reports.
 pub const REPORT_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(500);
 
-/// When the circuit breakers of RFC 8083 apply.
+/// Selects when the RTP circuit breakers of RFC 8083 are active.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProCircuitBreakerMode")]
 pub enum BreakerMode {
     #[default]
-    #[enum_value(name = "From the first packet on, as RFC 8083 asks", nick = "strict")]
+    #[enum_value(
+        name = "Active from the first packet, as RFC 8083 requires",
+        nick = "strict"
+    )]
     Strict,
     #[enum_value(
-        name = "While a receiver is reporting, so that one without RTCP can be served",
+        name = "Active only while a receiver sends reports, which allows receivers without RTCP",
         nick = "auto"
     )]
     Auto,
-    #[enum_value(name = "Never, for a network that is managed", nick = "off")]
+    #[enum_value(name = "Disabled, for use on managed networks", nick = "off")]
     Off,
 }
 
 pub fn interface_spec() -> glib::ParamSpec {
     glib::ParamSpecString::builder("multicast-iface")
         .nick("Multicast interface")
-        .blurb("Set it when multicast is to use another network interface than the system's choice")
+        .blurb("Network interface to use for multicast (unset: chosen by the system)")
         .mutable_ready()
         .build()
 }

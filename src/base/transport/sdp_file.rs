@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! SDP files, which a receiver may be waiting for before the sender writes them.
+//! Writes and polls SDP files. A receiver may start before the sender has written the file.
 
 use std::fs::Metadata;
 use std::io::Read;
@@ -9,7 +9,8 @@ use std::time::SystemTime;
 use crate::base::transport::error::{Error, Result};
 use crate::sdp::{MAX_LEN, Session};
 
-/// A plain file appears whole or not at all.
+/// Writes `text` to `location`. A regular file is replaced atomically, so a reader never sees a
+/// partial SDP. Other targets, such as FIFOs and symbolic links, are written in place.
 pub fn write_sdp(location: &str, text: &str) -> Result<()> {
     let written = if std::fs::symlink_metadata(location).map_or(true, |found| found.is_file()) {
         glib::file_set_contents(location, text.as_bytes()).map_err(std::io::Error::other)
@@ -22,11 +23,12 @@ pub fn write_sdp(location: &str, text: &str) -> Result<()> {
     })
 }
 
+/// An SDP file that a receiver polls, first until it appears and then for changes.
 pub struct AwaitedFile {
     location: String,
-    /// What it held at the last look.
-    seen: Vec<u8>,
-    /// When it had been written then.
+    /// The file's contents when [`Self::read`] last read it.
+    last_contents: Vec<u8>,
+    /// The file's modification time when [`Self::has_changed`] last checked it.
     written: Option<SystemTime>,
 }
 
@@ -34,7 +36,7 @@ impl AwaitedFile {
     pub fn new(location: String) -> Self {
         Self {
             location,
-            seen: Vec::new(),
+            last_contents: Vec::new(),
             written: None,
         }
     }
@@ -47,7 +49,8 @@ impl AwaitedFile {
         Ok(data)
     }
 
-    /// Whether it now holds another description than the one that was read. It tells each change once.
+    /// Returns whether the file's contents now differ from the SDP that was read. Each modification
+    /// of the file is reported only once.
     pub fn has_changed(&mut self) -> bool {
         let file = std::fs::metadata(&self.location)
             .ok()
@@ -55,10 +58,10 @@ impl AwaitedFile {
         let written = file.and_then(|file| file.modified().ok());
         std::mem::replace(&mut self.written, written) != written
             && written.is_some()
-            && self.content().is_ok_and(|data| data != self.seen)
+            && self.content().is_ok_and(|data| data != self.last_contents)
     }
 
-    /// Why there is no description after `timeout` milliseconds.
+    /// Returns the error for a file that is still missing or empty after `timeout` milliseconds.
     pub fn absence(&self, timeout: u32) -> Error {
         let location = self.location.clone();
         if std::fs::exists(&location).unwrap_or(false) {
@@ -68,7 +71,8 @@ impl AwaitedFile {
         }
     }
 
-    /// The description, once the file is there and has stopped growing.
+    /// Polls the file. Returns the parsed SDP once two consecutive calls have read the same
+    /// non-empty contents, and `None` until then.
     pub fn read(&mut self) -> Result<Option<Session>> {
         match self.content() {
             Err(cause) if cause.kind() == std::io::ErrorKind::NotFound => Ok(None),
@@ -76,12 +80,12 @@ impl AwaitedFile {
                 location: self.location.clone(),
                 cause,
             }),
-            Ok(data) if !data.is_empty() && data != self.seen => {
-                self.seen = data;
+            Ok(data) if !data.is_empty() && data != self.last_contents => {
+                self.last_contents = data;
                 Ok(None)
             }
-            Ok(_) if self.seen.is_empty() => Ok(None),
-            Ok(_) => Session::parse(&self.seen)
+            Ok(_) if self.last_contents.is_empty() => Ok(None),
+            Ok(_) => Session::parse(&self.last_contents)
                 .map(Some)
                 .map_err(|cause| Error::BadSdpFile {
                     location: self.location.clone(),

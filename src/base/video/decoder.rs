@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The decoder core. A decoder is a [`DecodeFormat`] and one call of [`decoder!`].
+//! The generic video decoder. To define a decoder element, implement [`DecodeFormat`] and invoke
+//! [`decoder!`].
 
 use std::sync::Mutex;
 
@@ -10,26 +11,29 @@ use gst_video::{VideoCodecFrame, VideoCodecState, VideoDecoder, VideoFrameRef, V
 use rtppro_bitstream::time::Rate;
 use rtppro_picture::{Decoder, Foreign, Picture, Shape};
 
-use super::foreign::{Fault, ForeignFrames};
+use super::foreign::{FallbackError, FallbackFrames};
 use super::raw;
 use crate::base::{Metadata, Warnings, lock, parts, rate_of};
 
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 type Format<F> = <<F as DecodeFormat>::Decoder as Decoder>::Format;
 
+/// The codec-specific part of a decoder element: its decoder library, metadata and caps.
 pub trait DecodeFormat: 'static {
     type Decoder: Decoder;
 
     const METADATA: Metadata;
-    /// A first field may be a buffer of its own.
-    const TAKES_FIELDS: bool;
-    /// The element for what [`Decoder::foreign`] finds.
-    const DELEGATE: Option<&str> = None;
+    /// Whether the two fields of an interlaced frame may arrive in separate buffers.
+    const ACCEPTS_SEPARATE_FIELDS: bool;
+    /// The factory name of the fallback decoder element, which decodes the profiles that
+    /// [`Decoder::foreign`] reports as unsupported.
+    const FALLBACK_DECODER: Option<&str> = None;
 
     fn sink_caps() -> gst::Caps;
-    /// The caps that a parser gives such a stream.
+    /// Returns the caps that the parser would output for a stream of this format.
     fn caps(format: &Format<Self>) -> gst::Caps;
 
+    /// Returns whether each frame is coded as two separate field pictures.
     fn has_fields(_format: &Format<Self>) -> bool {
         false
     }
@@ -37,20 +41,22 @@ pub trait DecodeFormat: 'static {
 
 struct State<F: DecodeFormat> {
     decoder: F::Decoder,
-    foreign: ForeignFrames,
+    foreign: FallbackFrames,
     input: Option<VideoCodecState<'static, Readable>>,
+    /// Whether the input buffers are subframes (tiles or fragments) rather than whole frames.
     in_parts: bool,
-    /// What the output caps were made from.
+    /// The stream format and picture shape that the output caps were built from, and those caps.
     output: Option<(Format<F>, Shape, VideoInfo)>,
-    /// The time of the frame whose start has come.
-    start: Option<Option<gst::ClockTime>>,
-    /// The parts of that frame are passed over.
+    /// The PTS of the partly received frame, or `None` between frames.
+    partial_frame_pts: Option<Option<gst::ClockTime>>,
+    /// Whether the remaining subframes of the current frame are skipped, as it is late or damaged.
     is_skipping: bool,
-    /// Why the first frame that failed did so.
+    /// The cause of the first decoding failure, reported at EOS if no frame was decoded at all.
     failure: Option<String>,
     warnings: Warnings,
 }
 
+/// The implementation shared by the decoder elements, generic over the codec `F`.
 pub struct DecoderCore<F: DecodeFormat>(Mutex<State<F>>);
 
 impl<F: DecodeFormat> Default for DecoderCore<F> {
@@ -63,11 +69,11 @@ impl<F: DecodeFormat> State<F> {
     fn new() -> Self {
         Self {
             decoder: F::Decoder::default(),
-            foreign: ForeignFrames::default(),
+            foreign: FallbackFrames::default(),
             input: None,
             in_parts: false,
             output: None,
-            start: None,
+            partial_frame_pts: None,
             is_skipping: false,
             failure: None,
             warnings: Warnings::default(),
@@ -78,7 +84,8 @@ impl<F: DecodeFormat> State<F> {
         self.input.as_ref()?.caps()?.structure(0)
     }
 
-    /// A frame comes out when its last part, or its second field, is there.
+    /// Sets the decoder's latency. A frame is output only after its last subframe or second field
+    /// has arrived, so subframe input adds one frame and field coding adds half a frame.
     fn report_latency(
         &self,
         element: &VideoDecoder,
@@ -94,7 +101,8 @@ impl<F: DecodeFormat> State<F> {
         }
     }
 
-    /// What the stream says wins over the container, but for the frame rate and the aspect ratio.
+    /// Builds the raw video caps. Values from the bitstream take precedence over the input caps,
+    /// except for the frame rate and the pixel aspect ratio, where the input caps take precedence.
     fn output_caps(&self, format: &Format<F>, shape: Shape) -> Option<gst::Caps> {
         let stream = F::caps(format);
         let mut fields = gst::Structure::new_empty("video/x-raw");
@@ -156,7 +164,7 @@ impl<F: DecodeFormat> State<F> {
         else {
             return Ok(None);
         };
-        // Through the info, they have every field that raw video needs.
+        // Converting through `VideoInfo` fills in every field that raw video caps require.
         let mut full = info.to_caps().map_err(|_| gst::FlowError::NotNegotiated)?;
         for (name, value) in caps
             .iter()
@@ -182,13 +190,13 @@ impl<F: DecodeFormat> State<F> {
         let Some(info) = self.negotiate(element, format, picture.shape)? else {
             let chroma = picture.shape.chroma.name();
             let depth = picture.shape.depth;
-            self.give_up(
+            self.discard_frame(
                 element,
                 format!("GStreamer has no raw format for {chroma} at {depth} bits"),
             );
             return Ok(release(element, frame));
         };
-        if let Some(start) = self.start.take() {
+        if let Some(start) = self.partial_frame_pts.take() {
             frame.set_pts(start);
             frame.set_duration(
                 rate_of(info.fps()).map(|rate| gst::ClockTime::from_nseconds(rate.time_of(1))),
@@ -216,18 +224,19 @@ impl<F: DecodeFormat> State<F> {
         element.finish_frame(frame)
     }
 
-    fn give_up(&mut self, element: &VideoDecoder, cause: impl std::fmt::Display) {
+    /// Discards the partly decoded frame and posts a warning with the cause.
+    fn discard_frame(&mut self, element: &VideoDecoder, cause: impl std::fmt::Display) {
         self.decoder.abandon();
-        self.start = None;
+        self.partial_frame_pts = None;
         self.warnings
             .post(element, &format!("A frame cannot be decoded: {cause}"));
         self.failure.get_or_insert_with(|| cause.to_string());
     }
 
-    fn report(&mut self, element: &VideoDecoder, outcome: Result<(), Fault>) -> Flow {
+    fn report(&mut self, element: &VideoDecoder, outcome: Result<(), FallbackError>) -> Flow {
         match outcome {
-            Err(Fault::Flow(flow)) => return Err(flow),
-            Err(Fault::Frame(cause)) => self.give_up(element, cause),
+            Err(FallbackError::Flow(flow)) => return Err(flow),
+            Err(FallbackError::Frame(cause)) => self.discard_frame(element, cause),
             Ok(()) => {}
         }
         Ok(gst::FlowSuccess::Ok)
@@ -238,7 +247,8 @@ impl<F: DecodeFormat> State<F> {
         self.report(element, outcome)
     }
 
-    /// Other pictures may depend on this one, so it is decoded however late it is.
+    /// Passes `frame` to the fallback decoder. The frame is decoded even if QoS considers it late,
+    /// because other pictures may reference it.
     fn delegate(
         &mut self,
         element: &VideoDecoder,
@@ -257,10 +267,10 @@ impl<F: DecodeFormat> State<F> {
     fn handle_frame(&mut self, element: &VideoDecoder, frame: VideoCodecFrame) -> Flow {
         let input = frame.input_buffer_owned().ok_or(gst::FlowError::Error)?;
         let data = input.map_readable().map_err(|_| gst::FlowError::Error)?;
-        match F::DELEGATE.zip(self.decoder.foreign(&data)) {
+        match F::FALLBACK_DECODER.zip(self.decoder.foreign(&data)) {
             Some((factory, Ok(foreign))) => return self.delegate(element, factory, frame, foreign),
             Some((_, Err(cause))) => {
-                self.give_up(element, cause);
+                self.discard_frame(element, cause);
                 return Ok(release(element, frame));
             }
             None => {}
@@ -268,14 +278,14 @@ impl<F: DecodeFormat> State<F> {
         let ends = !self.in_parts || parts::ends_frame(&input);
         let is_new = self.in_parts
             && self
-                .start
+                .partial_frame_pts
                 .is_some_and(|start| input.pts().is_some() && input.pts() != start);
         if is_new && self.decoder.is_in_frame() {
-            self.give_up(element, "its last part is missing");
+            self.discard_frame(element, "its last part is missing");
         }
         if is_new || parts::is_void(&input) {
             self.decoder.abandon();
-            self.start = None;
+            self.partial_frame_pts = None;
             self.is_skipping = false;
         }
         let is_field = !self.in_parts
@@ -283,13 +293,13 @@ impl<F: DecodeFormat> State<F> {
                 .output
                 .as_ref()
                 .is_some_and(|output| F::has_fields(&output.0));
-        let is_late = self.start.is_none()
+        let is_late = self.partial_frame_pts.is_none()
             && !is_field
             && !data.is_empty()
             && element.max_decode_time(&frame) < 0;
         if is_late || self.is_skipping {
             self.decoder.skip(&data);
-            self.start = (!ends).then(|| input.pts());
+            self.partial_frame_pts = (!ends).then(|| input.pts());
             self.is_skipping = !ends;
             return if is_late {
                 element.drop_frame(frame)
@@ -304,19 +314,22 @@ impl<F: DecodeFormat> State<F> {
         } {
             Ok(Some((format, picture))) => return self.finish(element, frame, format, &picture),
             Ok(None)
-                if self.decoder.is_in_frame() && ends && (self.in_parts || !F::TAKES_FIELDS) =>
+                if self.decoder.is_in_frame()
+                    && ends
+                    && (self.in_parts || !F::ACCEPTS_SEPARATE_FIELDS) =>
             {
-                self.give_up(element, "it is cut short")
+                self.discard_frame(element, "its data is cut short")
             }
             Ok(None) => {
-                self.start = self
-                    .decoder
-                    .is_in_frame()
-                    .then(|| self.start.filter(|_| self.in_parts).unwrap_or(frame.pts()))
+                self.partial_frame_pts = self.decoder.is_in_frame().then(|| {
+                    self.partial_frame_pts
+                        .filter(|_| self.in_parts)
+                        .unwrap_or(frame.pts())
+                })
             }
             Err(cause) => {
-                self.give_up(element, cause);
-                self.start = (!ends).then(|| input.pts());
+                self.discard_frame(element, cause);
+                self.partial_frame_pts = (!ends).then(|| input.pts());
                 self.is_skipping = !ends;
             }
         }
@@ -351,8 +364,8 @@ impl<F: DecodeFormat> DecoderCore<F> {
     pub fn flush(&self) {
         let mut state = lock(&self.0);
         state.decoder.abandon();
-        state.foreign = ForeignFrames::default();
-        state.start = None;
+        state.foreign = FallbackFrames::default();
+        state.partial_frame_pts = None;
         state.is_skipping = false;
     }
 
@@ -360,7 +373,8 @@ impl<F: DecodeFormat> DecoderCore<F> {
         lock(&self.0).drain(element)
     }
 
-    /// The base class would say that there was no frame, and not why.
+    /// Drains the decoder at EOS. If no frame could be decoded, posts an error with the cause,
+    /// which the base class's own error would not include.
     pub fn finish(&self, element: &VideoDecoder) -> Flow {
         self.drain(element)?;
         let failure = lock(&self.0).failure.take();
@@ -380,7 +394,8 @@ impl<F: DecodeFormat> DecoderCore<F> {
     }
 }
 
-/// Defines the element type `$element` for `$format`. GObject types cannot be generic.
+/// Defines the decoder element type `$element` for the [`DecodeFormat`] `$format`. This is a macro
+/// because GObject types cannot be generic.
 macro_rules! decoder {
     ($element:ident, $type_name:literal, $format:ty) => {
         glib::wrapper! {
@@ -459,7 +474,7 @@ macro_rules! decoder {
                     if let Some((Some(pool), ..)) = query.allocation_pools().next().filter(|_| takes_meta) {
                         let mut config = pool.config();
                         config.add_option(gst_video::BUFFER_POOL_OPTION_VIDEO_META);
-                        // A pool that is in use keeps its settings.
+                        // An active pool rejects a new configuration, which is harmless here.
                         pool.set_config(config).ok();
                     }
                     Ok(())

@@ -1,28 +1,32 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Another plugin's decoder, run within a call of ours. It has no parent, bus or thread.
+//! Runs a decoder element from another plugin synchronously, inside our decoder's streaming thread.
+//! The wrapped element has no parent bin, bus or thread of its own.
 
 use std::sync::mpsc;
 
 use gst::prelude::*;
 
-/// A raw frame and its caps.
-pub type Output = (gst::Caps, gst::Buffer);
+/// A decoded raw video buffer and its caps.
+pub type DecodedFrame = (gst::Caps, gst::Buffer);
 
-/// A decoder keeps its input until it next gives a frame.
-const MAX_IDLE: usize = 100;
+/// The number of consecutive input buffers without output at which the fallback decoder counts as
+/// failed. This bounds memory use, because a decoder keeps its input until it outputs a frame.
+const MAX_BUFFERS_WITHOUT_OUTPUT: usize = 100;
 
-pub struct Delegate {
+/// A decoder element from another plugin, such as `avdec_dirac`, driven through two private pads.
+pub struct FallbackDecoder {
     element: gst::Element,
     feed: gst::Pad,
-    /// A link does not keep a pad alive.
+    /// The pad that receives the decoded frames. It is stored because a link holds no reference.
     _collector: gst::Pad,
-    outputs: mpsc::Receiver<Output>,
-    /// Buffers since the last frame.
-    idle: usize,
+    outputs: mpsc::Receiver<DecodedFrame>,
+    /// The number of buffers pushed since the element last output a frame.
+    buffers_without_output: usize,
 }
 
-/// Answers for a decoder that does not know what it takes: `avdec_dirac` has `unknown/unknown`.
+/// A pad probe that answers every accept-caps query with true. `avdec_dirac` needs this because its
+/// sink pad template has the caps `unknown/unknown`.
 fn accept_all(_: &gst::Pad, info: &mut gst::PadProbeInfo) -> gst::PadProbeReturn {
     let Some(gst::QueryViewMut::AcceptCaps(query)) = info.query_mut().map(gst::QueryRef::view_mut)
     else {
@@ -32,8 +36,9 @@ fn accept_all(_: &gst::Pad, info: &mut gst::PadProbeInfo) -> gst::PadProbeReturn
     gst::PadProbeReturn::Handled
 }
 
-impl Delegate {
-    /// `None` if the element is not installed.
+impl FallbackDecoder {
+    /// Creates and starts an element from `factory`. Returns `None` if it is missing or cannot
+    /// start.
     pub fn new(factory: &str) -> Option<Self> {
         let element = gst::ElementFactory::make(factory).build().ok()?;
         let (sink, src) = element.static_pad("sink").zip(element.static_pad("src"))?;
@@ -69,7 +74,7 @@ impl Delegate {
             feed,
             _collector: collector,
             outputs,
-            idle: 0,
+            buffers_without_output: 0,
         };
         delegate.element.set_state(gst::State::Paused).ok()?;
         delegate
@@ -78,31 +83,38 @@ impl Delegate {
         Some(delegate)
     }
 
-    /// The frames that `buffer` lets out, or `None` if the element has failed or has long given none.
-    pub fn push(&mut self, caps: &gst::Caps, buffer: gst::Buffer) -> Option<Vec<Output>> {
+    /// Pushes `buffer` into the element and returns the frames that it outputs. Returns `None` if
+    /// the push fails, or if the element has output nothing for `MAX_BUFFERS_WITHOUT_OUTPUT`
+    /// buffers.
+    pub fn push(&mut self, caps: &gst::Caps, buffer: gst::Buffer) -> Option<Vec<DecodedFrame>> {
         let before = self.feed.current_caps();
         if before.as_ref() != Some(caps) {
             self.feed.push_event(gst::event::Caps::new(caps));
         }
         if before.is_none() {
-            // It leaves the clipping to us.
+            // An unbounded segment stops the element from clipping. The outer decoder clips
+            // instead.
             let all = gst::FormattedSegment::<gst::ClockTime>::new();
             self.feed.push_event(gst::event::Segment::new(&all));
         }
         self.feed.push(buffer).ok()?;
         let outputs = Vec::from_iter(self.outputs.try_iter());
-        self.idle = if outputs.is_empty() { self.idle + 1 } else { 0 };
-        (self.idle < MAX_IDLE).then_some(outputs)
+        self.buffers_without_output = if outputs.is_empty() {
+            self.buffers_without_output + 1
+        } else {
+            0
+        };
+        (self.buffers_without_output < MAX_BUFFERS_WITHOUT_OUTPUT).then_some(outputs)
     }
 
-    /// The frames that it has held back.
-    pub fn finish(self) -> Vec<Output> {
+    /// Sends EOS to the element, and returns the frames that it had buffered.
+    pub fn finish(self) -> Vec<DecodedFrame> {
         self.feed.push_event(gst::event::Eos::new());
         self.outputs.try_iter().collect()
     }
 }
 
-impl Drop for Delegate {
+impl Drop for FallbackDecoder {
     fn drop(&mut self) {
         self.element.set_state(gst::State::Null).ok();
     }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The encoder core. An encoder is an [`EncodeFormat`] and one call of [`encoder!`].
+//! The generic video encoder. To define an encoder element, implement [`EncodeFormat`] and invoke
+//! [`encoder!`].
 
 use std::sync::Mutex;
 
@@ -19,23 +20,24 @@ use crate::base::{Metadata, Properties, Settable, fraction, lock, parts, rate_of
 
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 
-/// By default a frame gets this part of its raw size.
-const COMPRESSION: u64 = 5;
+/// The default compression ratio (raw size to coded size), used when `bitrate` is 0.
+const DEFAULT_COMPRESSION_RATIO: u64 = 5;
 
-/// What the input caps say.
-pub struct Input {
+/// The format of the encoder's raw input video, parsed from the input caps.
+pub struct InputFormat {
     pub info: VideoInfo,
     pub caps: gst::Caps,
     pub shape: Shape,
     pub rate: Rate,
 }
 
-impl Input {
-    /// The bytes that a frame may have at `bitrate` kbit/s; 0 is the default for its size.
+impl InputFormat {
+    /// Returns the maximum size in bytes of a coded frame at `bitrate` kbit/s. A `bitrate` of 0
+    /// selects a fixed fraction of the raw frame size.
     pub fn max_len(&self, bitrate: u32) -> usize {
         let (frames, seconds) = self.rate.terms();
         let len = match bitrate {
-            0 => u128::from(self.shape.bits() / 8 / COMPRESSION).max(4096),
+            0 => u128::from(self.shape.bits() / 8 / DEFAULT_COMPRESSION_RATIO).max(4096),
             _ => u128::from(bitrate) * 125 * seconds as u128 / frames as u128,
         };
         len.min(MAX_UNIT_SIZE as u128) as usize
@@ -52,18 +54,20 @@ impl Input {
     }
 }
 
+/// The reason why encoding a frame stopped: a codec error, or a flow error from downstream.
 #[derive(Debug)]
-pub enum Failure {
+pub enum EncodeError {
     Codec(Error),
     Flow(gst::FlowError),
 }
 
-impl From<Error> for Failure {
+impl From<Error> for EncodeError {
     fn from(error: Error) -> Self {
         Self::Codec(error)
     }
 }
 
+/// The codec-specific part of an encoder element: its encoder instance, properties and caps.
 pub trait EncodeFormat: Sized + Send + 'static {
     type Properties: Properties;
 
@@ -71,21 +75,23 @@ pub trait EncodeFormat: Sized + Send + 'static {
     const RAW_FORMATS: &[&str];
 
     fn src_caps() -> gst::Caps;
-    /// It takes over from `earlier`, when the caps or the properties have changed.
+    /// Creates an encoder. After a change of caps or properties, `earlier` is the previous encoder,
+    /// whose state the new one may reuse.
     fn new(
-        input: &Input,
+        input: &InputFormat,
         properties: &Self::Properties,
         earlier: Option<Self>,
     ) -> Result<Self, Error>;
     fn caps(&self) -> gst::Caps;
-    /// Gives `put` the frame or each of its parts, and whether that ends it.
+    /// Encodes one frame. Calls `put` with the coded frame, or with each subframe if `in_parts` is
+    /// set. The second argument of `put` is true for the last data of the frame.
     fn encode(
         &mut self,
         planes: &[Plane],
         in_parts: bool,
-        put: impl FnMut(Vec<u8>, bool) -> Result<(), Failure>,
-    ) -> Result<(), Failure>;
-    /// What ends the stream.
+        put: impl FnMut(Vec<u8>, bool) -> Result<(), EncodeError>,
+    ) -> Result<(), EncodeError>;
+    /// Returns the bytes to output at EOS, such as an end-of-sequence unit.
     fn end(&mut self) -> Vec<u8> {
         Vec::new()
     }
@@ -94,20 +100,21 @@ pub trait EncodeFormat: Sized + Send + 'static {
 pub fn bitrate_spec() -> glib::ParamSpec {
     glib::ParamSpecUInt::builder("bitrate")
         .nick("Bit rate")
-        .blurb("kbit/s that no frame exceeds; raise it for a better picture (0: a fifth of the raw video's)")
+        .blurb("Maximum bit rate in kbit/s, enforced for every frame (0: a fifth of the raw video's bit rate)")
         .mutable_playing()
         .build()
 }
 
 struct State<F> {
     reference: VideoCodecState<'static, Readable>,
-    input: Input,
+    input: InputFormat,
     encoder: Option<F>,
     in_parts: bool,
-    /// Where the last frame ends.
+    /// The end time (PTS plus duration) of the last input frame.
     end: Option<gst::ClockTime>,
 }
 
+/// The implementation shared by the encoder elements, generic over the codec `F`.
 pub struct EncoderCore<F: EncodeFormat> {
     pub properties: Settable<F::Properties>,
     state: Mutex<Option<State<F>>>,
@@ -141,7 +148,7 @@ impl<F: EncodeFormat> EncoderCore<F> {
         let mut state = lock(&self.state);
         let shape = raw::shape_of(info);
         let rate = rate_of(info.fps()).unwrap_or(Rate::FALLBACK);
-        let input = Input {
+        let input = InputFormat {
             caps: reference.caps_owned().unwrap_or_else(gst::Caps::new_empty),
             info: info.clone(),
             shape,
@@ -204,14 +211,14 @@ impl<F: EncodeFormat> EncoderCore<F> {
                 element
                     .finish_subframe(&frame)
                     .map(drop)
-                    .map_err(Failure::Flow)
+                    .map_err(EncodeError::Flow)
             }
         };
         match encoder.encode(&planes, state.in_parts, put) {
             Ok(()) => element.finish_frame(frame),
-            Err(Failure::Codec(cause)) => Err(fail(element, &cause)),
-            Err(Failure::Flow(flow)) => {
-                // Without an output buffer it is dropped.
+            Err(EncodeError::Codec(cause)) => Err(fail(element, &cause)),
+            Err(EncodeError::Flow(flow)) => {
+                // Finishing a frame that has no output buffer makes the base class drop it.
                 element.finish_frame(frame).ok();
                 Err(flow)
             }
@@ -235,7 +242,8 @@ impl<F: EncodeFormat> EncoderCore<F> {
     }
 }
 
-/// Defines the element type `$element` for `$format`. GObject types cannot be generic.
+/// Defines the encoder element type `$element` for the [`EncodeFormat`] `$format`. This is a macro
+/// because GObject types cannot be generic.
 macro_rules! encoder {
     ($element:ident, $type_name:literal, $format:ty) => {
         glib::wrapper! {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Frames of a profile that a decoder's library lacks, on their way through a [`Delegate`].
+//! Decodes profiles that our codec library does not support by passing their frames to a
+//! [`FallbackDecoder`], and matches its output pictures to the base class's pending frames.
 
 use std::collections::VecDeque;
 
@@ -8,35 +9,39 @@ use gst_video::prelude::*;
 use gst_video::{VideoCodecFrame, VideoDecoder, VideoInfo};
 use rtppro_picture::Foreign;
 
-use super::delegate::{Delegate, Output};
+use super::delegate::{DecodedFrame, FallbackDecoder};
 use super::raw;
 
-/// More pictures than libavcodec holds back to reorder Dirac, which is five.
+/// The number of frames that may wait for a picture before the oldest counts as lost. It exceeds
+/// the five pictures that libavcodec buffers to reorder Dirac.
 const MAX_PENDING: usize = 8;
 
-pub enum Fault {
+/// An error from decoding a frame with the fallback decoder.
+pub enum FallbackError {
     Flow(gst::FlowError),
-    /// A frame is lost, and the stream goes on.
+    /// A frame could not be decoded for the given reason, but decoding can continue.
     Frame(String),
 }
 
-impl From<gst::FlowError> for Fault {
+impl From<gst::FlowError> for FallbackError {
     fn from(flow: gst::FlowError) -> Self {
         Self::Flow(flow)
     }
 }
 
+/// The fallback decoder, and the frames that were passed to it and still await a decoded picture.
 #[derive(Default)]
-pub struct ForeignFrames {
-    delegate: Option<Delegate>,
-    /// The numbers of the base class's frames for which no picture has come out.
+pub struct FallbackFrames {
+    delegate: Option<FallbackDecoder>,
+    /// The system frame numbers of the frames for which no picture has been output yet.
     pending: VecDeque<i32>,
     caps: Option<gst::Caps>,
 }
 
-/// The first `len` bytes, with the frame's number as their only meta. A decoder copies that to the
-/// picture, which comes in the order of display. The other metas then come from our own frame.
-fn tagged(input: &gst::BufferRef, len: usize, number: u32) -> Option<gst::Buffer> {
+/// Copies the first `len` bytes of `input` into a buffer whose only meta holds the frame number.
+/// The fallback decoder copies the meta to the decoded picture, which identifies the picture's
+/// frame after reordering. All other metas are later copied from the original frame.
+fn with_frame_number(input: &gst::BufferRef, len: usize, number: u32) -> Option<gst::Buffer> {
     let parts = gst::BufferCopyFlags::FLAGS
         | gst::BufferCopyFlags::TIMESTAMPS
         | gst::BufferCopyFlags::MEMORY;
@@ -47,17 +52,22 @@ fn tagged(input: &gst::BufferRef, len: usize, number: u32) -> Option<gst::Buffer
     Some(copy)
 }
 
-fn take_tag(picture: &mut gst::BufferRef) -> Option<i32> {
+/// Removes the meta added by [`with_frame_number`] from `picture`, and returns the frame number.
+fn take_frame_number(picture: &mut gst::BufferRef) -> Option<i32> {
     let meta = picture.meta_mut::<gst::ReferenceTimestampMeta>()?;
     let number = meta.timestamp().nseconds() as i32;
     meta.remove().ok().map(|()| number)
 }
 
-impl ForeignFrames {
-    fn send(&mut self, element: &VideoDecoder, outputs: Vec<Output>) -> Result<(), gst::FlowError> {
+impl FallbackFrames {
+    fn send(
+        &mut self,
+        element: &VideoDecoder,
+        outputs: Vec<DecodedFrame>,
+    ) -> Result<(), gst::FlowError> {
         for (caps, mut buffer) in outputs {
-            // The delegate may still refer to it.
-            let tag = take_tag(buffer.make_mut());
+            // `make_mut` is needed because the fallback decoder may still reference the buffer.
+            let tag = take_frame_number(buffer.make_mut());
             let place = self.pending.iter().position(|&number| Some(number) == tag);
             let Some(mut frame) = self
                 .pending
@@ -80,7 +90,7 @@ impl ForeignFrames {
         Ok(())
     }
 
-    /// Releases all but the `kept` newest frames, and says whether there were others.
+    /// Releases all pending frames except the `kept` newest. Returns whether any was released.
     fn release(&mut self, element: &VideoDecoder, kept: usize) -> bool {
         let count = self.pending.len().saturating_sub(kept);
         for frame in self
@@ -93,9 +103,10 @@ impl ForeignFrames {
         count > 0
     }
 
-    /// Sends what is held back. The next picture gets a new delegate.
-    pub fn drain(&mut self, element: &VideoDecoder) -> Result<(), Fault> {
-        let outputs = self.delegate.take().map(Delegate::finish);
+    /// Outputs the pictures buffered in the fallback decoder, then destroys that decoder. The next
+    /// frame creates a new one.
+    pub fn drain(&mut self, element: &VideoDecoder) -> Result<(), FallbackError> {
+        let outputs = self.delegate.take().map(FallbackDecoder::finish);
         let sent = self.send(element, outputs.unwrap_or_default());
         self.caps = None;
         let is_lost = self.release(element, 0);
@@ -109,11 +120,11 @@ impl ForeignFrames {
         factory: &str,
         frame: VideoCodecFrame,
         foreign: Foreign,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), FallbackError> {
         let number = frame.system_frame_number();
         let input = frame
             .input_buffer()
-            .and_then(|input| tagged(input, foreign.len, number));
+            .and_then(|input| with_frame_number(input, foreign.len, number));
         if foreign.has_picture {
             self.pending.push_back(number as i32);
             drop(frame);
@@ -123,10 +134,13 @@ impl ForeignFrames {
         let (input, caps) = input
             .zip(element.sink_pad().current_caps())
             .ok_or(gst::FlowError::NotNegotiated)?;
-        self.delegate = self.delegate.take().or_else(|| Delegate::new(factory));
+        self.delegate = self
+            .delegate
+            .take()
+            .or_else(|| FallbackDecoder::new(factory));
         let Some(delegate) = &mut self.delegate else {
             self.release(element, 0);
-            return Err(Fault::Frame(format!(
+            return Err(FallbackError::Frame(format!(
                 "its profile needs the element {factory}, from gst-libav 1.24 or earlier"
             )));
         };
@@ -138,9 +152,11 @@ impl ForeignFrames {
     }
 }
 
-fn lost_if(is_lost: bool) -> Result<(), Fault> {
+fn lost_if(is_lost: bool) -> Result<(), FallbackError> {
     if is_lost {
-        Err(Fault::Frame("gst-libav gives no picture for it".into()))
+        Err(FallbackError::Frame(
+            "gst-libav gives no picture for it".into(),
+        ))
     } else {
         Ok(())
     }

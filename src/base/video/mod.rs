@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The decoder and encoder cores, on GStreamer's video base classes.
+//! The generic decoder and encoder, built on `GstVideoDecoder` and `GstVideoEncoder`.
 
 pub mod decoder;
 mod delegate;

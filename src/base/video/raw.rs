@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Between the codecs' planar pictures and `video/x-raw`.
+//! Converts between the planar pictures of the codec libraries and `video/x-raw` frames.
 
 use gst_video::prelude::*;
 use gst_video::{VideoFormat, VideoFormatInfo, VideoFrameRef};
 use rtppro_bitstream::Chroma;
 use rtppro_picture::{Picture, Plane, Samples, Shape};
 
-/// For each sampling, its formats by rising depth. Newer versions of GStreamer know more of them.
-fn names(chroma: Chroma, is_rgb: bool) -> &'static [&'static str] {
+/// Returns the names of the raw video formats for a chroma format, by increasing bit depth. Names
+/// are used because older GStreamer versions lack some of these formats.
+fn format_names(chroma: Chroma, is_rgb: bool) -> &'static [&'static str] {
     match (chroma, is_rgb) {
         (Chroma::C400, _) => &["GRAY10_LE16", "GRAY16_LE"],
         (Chroma::C420, _) => &["I420", "I420_10LE", "I420_12LE"],
@@ -20,23 +21,23 @@ fn names(chroma: Chroma, is_rgb: bool) -> &'static [&'static str] {
     }
 }
 
-fn known(names: &[&str]) -> impl Iterator<Item = VideoFormat> {
-    names.iter().filter_map(|name| name.parse().ok())
+fn supported_formats(format_names: &[&str]) -> impl Iterator<Item = VideoFormat> {
+    format_names.iter().filter_map(|name| name.parse().ok())
 }
 
-/// The format with the fewest bits that holds pictures of `shape`.
+/// Returns the raw video format with the lowest bit depth that can hold pictures of `shape`.
 pub fn format_for(shape: Shape, is_rgb: bool) -> Option<VideoFormat> {
-    known(names(shape.chroma, is_rgb))
+    supported_formats(format_names(shape.chroma, is_rgb))
         .find(|&format| VideoFormatInfo::from_format(format).depth()[0] >= shape.depth)
 }
 
-pub fn raw_caps(names: &[&str]) -> gst::Caps {
+pub fn raw_caps(format_names: &[&str]) -> gst::Caps {
     gst_video::VideoCapsBuilder::new()
-        .format_list(known(names))
+        .format_list(supported_formats(format_names))
         .build()
 }
 
-/// Gives a decoder's output these caps.
+/// Sets the decoder's output state to `info` and `caps`, and negotiates with downstream.
 pub fn negotiate(
     element: &gst_video::VideoDecoder,
     info: &gst_video::VideoInfo,
@@ -89,8 +90,9 @@ pub fn planes<'a>(frame: &'a VideoFrameRef<&gst::BufferRef>) -> Option<Vec<Plane
     (0..frame.n_planes()).map(plane).collect()
 }
 
-/// Samples with fewer bits than the format go in its high bits. Those that are `full_range` then
-/// repeat in the low bits, so that white stays white and opaque stays opaque.
+/// Copies a decoded picture into `frame`. Samples with a lower bit depth than the output format are
+/// shifted into the high bits. For alpha and `full_range` luma, the top bits are also replicated
+/// into the low bits, so that opaque stays opaque and white stays white.
 pub fn write(
     picture: &Picture,
     full_range: bool,
