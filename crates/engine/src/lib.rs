@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The packetization engine: frames to RTP payloads and back, with no GStreamer types.
+//! The packetization engine. It converts frames to RTP payloads and back, and uses no GStreamer
+//! types.
 //!
-//! A payload format is one [`Packetizer`] and one [`Depacketizer`].
+//! Each payload format implements one [`Packetizer`] and one [`Depacketizer`].
 
 pub mod apv;
 pub mod nal;
@@ -19,7 +20,8 @@ pub use output::{Condition, Frame, Output, Part, Statistics, UnitIds};
 pub use receive::{Depacketizer, OnLoss, Packet, Stamp};
 pub use send::{Interval, PacketSink, Packetizer, Payload, SendError, Timing};
 
-/// The RTP clock rate that all our senders use.
+/// The RTP clock rate in Hz that all payloaders of this plugin use.
 pub const CLOCK_RATE: u32 = 90_000;
-/// The largest RTP packet: UDP and the framing of RFC 4571 both have 16-bit lengths.
+/// The maximum size of an RTP packet in bytes, which is the largest UDP payload over IPv4. The TCP
+/// framing of RFC 4571 also has a 16-bit length field.
 pub const MAX_PACKET_SIZE: usize = 65_507;

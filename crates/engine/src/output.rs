@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What a depacketizer puts out, and the memory and limits that all of them share.
+//! The output of a depacketizer, with the buffer pool and the size limits that are common to all
+//! depacketizers.
 
 use std::collections::VecDeque;
 use std::fmt::Display;
@@ -11,39 +12,50 @@ use rtppro_bitstream::time::Nanos;
 
 use super::Stamp;
 
-/// How many frames' memory is kept for use again.
+/// The maximum number of frame buffers that are kept for reuse.
 const KEPT_FRAMES: usize = 8;
-/// Concealment may synthesise this many bytes for each one received, beyond a first allowance.
+/// Each received byte adds this many bytes to the budget for data that concealment synthesises. The
+/// budget stops a few small packets from producing a huge amount of output.
 const CONCEALMENT_RATIO: usize = 256;
+/// The concealment budget in bytes at the start of a stream.
 const FIRST_ALLOWANCE: usize = 1 << 20;
 
+/// How packet loss has affected a depacketized frame.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Condition {
     Whole,
-    /// Lost parts are replaced.
+    /// Lost tiles or slices were replaced by concealment.
     Concealed,
-    /// Whole NAL units may be missing.
+    /// The frame may lack some of its NAL units. The NAL units that it contains are intact.
     Incomplete(Loss),
 }
 
-/// Which of a frame's bytes are put out.
+/// The portion of a frame that an output buffer carries. In subframe output, a frame is pushed as
+/// several buffers while its packets are still arriving.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Part {
-    /// All from this place on, which ends the frame. From 0, that is the whole frame.
+    /// The frame's data from this byte offset to the end of the frame. `From(0)` is a complete
+    /// frame.
     From(usize),
+    /// The first subframe of a frame.
     First,
+    /// A subframe that is neither the first nor the last of its frame.
     Inner,
-    /// None: the parts before it get no end.
+    /// An empty marker that tells downstream to discard the preceding subframes, because their
+    /// frame will never be completed.
     Void,
 }
 
-/// What the packets said of a NAL unit.
+/// The optional RTP payload fields that accompanied a NAL unit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct UnitIds {
+    /// The tile, submesh or displacement id.
     pub id: Option<u16>,
+    /// The decoding order number (DON).
     pub don: Option<u16>,
 }
 
+/// A depacketized frame or subframe. `F` describes the media format of the frame.
 #[derive(Debug)]
 pub struct Frame<F> {
     pub data: Arc<Vec<u8>>,
@@ -53,14 +65,16 @@ pub struct Frame<F> {
     pub key: bool,
     pub part: Part,
     pub condition: Condition,
-    /// False for data between pictures, which is not counted.
+    /// False if the buffer holds only data units that lie between pictures. Such a buffer is not
+    /// counted in `frames_out`.
     pub has_picture: bool,
-    /// One for each NAL unit, if any has an id or a decoding order number.
+    /// The id and decoding order number of each NAL unit in the frame. Empty if no NAL unit has
+    /// either field.
     pub labels: Vec<UnitIds>,
 }
 
 impl<F> Frame<F> {
-    /// A key frame with no further notes.
+    /// Creates a complete key frame without a duration or NAL unit ids.
     pub fn new(data: Arc<Vec<u8>>, format: F, stamp: Stamp, condition: Condition) -> Self {
         Self {
             data,
@@ -76,6 +90,7 @@ impl<F> Frame<F> {
     }
 }
 
+/// The frame and packet counters of a depacketizer.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Statistics {
     pub frames_out: u64,
@@ -86,22 +101,29 @@ pub struct Statistics {
     pub packets_malformed: u64,
 }
 
+/// Collects the frames, warnings and statistics that a depacketizer produces. It also provides the
+/// pool of frame buffers and enforces the limits on frame size and concealment.
 #[derive(Debug)]
 pub struct Output<F> {
-    /// Frames to pass on, each with whether something is missing before it.
+    /// The frames to push downstream, each with a flag that is true if a discontinuity precedes the
+    /// frame.
     pub frames: Vec<(Frame<F>, bool)>,
     pub warnings: Vec<String>,
     pub key_frame_wanted: bool,
     pub statistics: Statistics,
     pub max_unit_size: usize,
-    /// Of the last frame; `None` if the next one does not follow it.
+    /// The [`Stamp::epoch`] of the last emitted frame, or `None` if the next frame must be marked
+    /// as a discontinuity.
     epoch: Option<u32>,
+    /// The buffer pool. A buffer is free when the pool holds the only reference to it.
     kept: VecDeque<Arc<Vec<u8>>>,
     last_len: usize,
+    /// The number of bytes that concealment may still synthesise.
     allowance: usize,
-    /// Frames are wanted in parts.
+    /// Whether downstream wants subframes, which are pushed before their frame is complete.
     pub in_parts: bool,
-    /// The frame whose start is out, and how many bytes that has.
+    /// The format and timing of the frame that is partly emitted as subframes, and the number of
+    /// bytes emitted so far.
     open: Option<(F, Stamp, usize)>,
 }
 
@@ -122,7 +144,8 @@ impl<F> Output<F> {
         }
     }
 
-    /// Empty memory to assemble a frame in. Its size follows the frames before, never a field.
+    /// Returns an empty buffer for assembling a frame, from the pool if possible. The capacity
+    /// depends on the sizes of earlier frames, and never on a size field from the network.
     pub fn memory(&mut self) -> Vec<u8> {
         let free = self
             .kept
@@ -134,9 +157,11 @@ impl<F> Output<F> {
         memory
     }
 
-    /// Makes `memory` a frame's data. It is used again once everybody has let go of it.
+    /// Turns `memory` into shared frame data. The pool reuses the buffer after all other references
+    /// to it are dropped.
     pub fn share(&mut self, mut memory: Vec<u8>) -> Arc<Vec<u8>> {
-        // A small frame must not keep a large one's memory while it waits in a queue.
+        // Shrink an oversized buffer, so that a small frame does not hold a large allocation while
+        // it waits in a downstream queue.
         if memory.capacity() / 4 > memory.len().max(1 << 10) {
             memory.shrink_to_fit();
         }
@@ -149,19 +174,21 @@ impl<F> Output<F> {
         data
     }
 
-    /// Takes back memory that has not become a frame.
+    /// Returns a buffer that was not emitted as a frame to the pool.
     pub fn recycle(&mut self, memory: Vec<u8>) {
         if self.kept.len() < KEPT_FRAMES && memory.capacity() > 0 {
             self.kept.push_back(Arc::new(memory));
         }
     }
 
-    /// How many bytes of the frame that is arriving are out.
+    /// Returns the number of bytes of the current frame that were already emitted as subframes.
     pub fn released(&self) -> usize {
         self.open.as_ref().map_or(0, |open| open.2)
     }
 
-    /// Puts out what is new in `so_far`, the start of a frame. Its parts all have the first one's format.
+    /// Emits a subframe. `so_far` holds the frame from its first byte, and only the bytes that were
+    /// not emitted before are output. All subframes of a frame use the format of the first
+    /// subframe.
     pub fn emit_part(&mut self, so_far: &[u8], format: F, stamp: Stamp)
     where
         F: Clone,
@@ -184,7 +211,8 @@ impl<F> Output<F> {
         ));
     }
 
-    /// Says that the parts that are out get no end.
+    /// If a frame is partly emitted, emits a [`Part::Void`] marker so that downstream discards its
+    /// subframes.
     pub fn void(&mut self) {
         if let Some((format, stamp, _)) = self.open.take() {
             self.frames.push((
@@ -197,6 +225,8 @@ impl<F> Output<F> {
         }
     }
 
+    /// Emits a finished frame and counts it in the statistics. If subframes were emitted before,
+    /// the frame is marked so that only its remaining bytes are pushed.
     pub fn emit(&mut self, mut frame: Frame<F>) {
         if let Some((format, _, released)) = self.open.take() {
             frame.format = format;
@@ -214,7 +244,7 @@ impl<F> Output<F> {
         self.frames.push((frame, !follows));
     }
 
-    /// The next frame does not follow the last.
+    /// Marks the next emitted frame as a discontinuity.
     pub fn interrupt(&mut self) {
         self.epoch = None;
     }
@@ -236,7 +266,8 @@ impl<F> Output<F> {
         }
     }
 
-    /// Whether a frame may grow to `len` bytes. Warns if not.
+    /// Returns whether a frame of `len` bytes is within `max_unit_size`, and queues a warning if it
+    /// is not.
     #[inline]
     pub fn admits(&mut self, len: usize) -> bool {
         let limit = self.max_unit_size;
@@ -248,19 +279,21 @@ impl<F> Output<F> {
         len <= limit
     }
 
-    /// Notes `len` bytes that have arrived.
+    /// Increases the concealment budget for `len` received bytes, up to `max_unit_size`.
     #[inline]
     pub fn count_received(&mut self, len: usize) {
         let allowance = self.allowance.saturating_add(len * CONCEALMENT_RATIO);
         self.allowance = allowance.min(self.max_unit_size);
     }
 
-    /// Whether it is worth trying to synthesise about `len` bytes. Warns if not.
+    /// Returns whether the concealment budget covers an estimated `len` bytes, without spending any
+    /// of the budget. Queues a warning if the budget is too small.
     pub fn can_conceal(&mut self, len: usize) -> bool {
         len <= self.allowance || self.charge_concealment(len)
     }
 
-    /// Whether concealment may synthesise `len` more bytes. Warns if not.
+    /// Deducts `len` bytes from the concealment budget. Returns false and queues a warning if the
+    /// budget is too small.
     pub fn charge_concealment(&mut self, len: usize) -> bool {
         let Some(left) = self.allowance.checked_sub(len) else {
             self.warn(format!(

@@ -1,74 +1,81 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The receiving side of the engine's interface.
+//! The [`Depacketizer`] trait and the types of its input.
 
 use rtppro_bitstream::time::Nanos;
 
 use super::Output;
 
-/// Where a packet stands in time.
+/// The timing of a packet or frame: its RTP timestamp, presentation time and discontinuity count.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Stamp {
-    /// From the RTP header.
+    /// The timestamp from the RTP header.
     pub timestamp: u32,
-    /// The presentation time that belongs to `timestamp`.
+    /// The presentation time that corresponds to `timestamp`.
     pub time: Nanos,
-    /// How many gaps the stream has had before this packet.
+    /// The number of discontinuities, such as sequence number gaps, in the stream before this
+    /// packet.
     pub epoch: u32,
 }
 
+/// A received RTP packet: its payload, and the header fields and timing that a depacketizer needs.
 #[derive(Debug, Clone, Copy)]
 pub struct Packet<'a> {
     pub payload: &'a [u8],
     pub marker: bool,
     pub sequence_number: u16,
     pub stamp: Stamp,
-    /// When it came from the network, if that is known.
+    /// The time at which the packet arrived from the network, if known.
     pub arrival: Option<Nanos>,
-    /// Packets before this one are missing.
+    /// Whether one or more packets were lost immediately before this packet.
     pub after_gap: bool,
 }
 
-/// What becomes of a frame that lacks packets.
+/// How a depacketizer handles a frame that is incomplete because of packet loss.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum OnLoss {
     Drop,
     Conceal,
 }
 
-/// Turns the packets of one sender into frames. Packets come in order, but some may be missing.
+/// Reassembles frames from the RTP packets of one sender. The caller supplies packets in sequence
+/// number order, but some packets may be lost.
 pub trait Depacketizer: Send + 'static {
     type Settings: Clone + PartialEq + Send;
     type Format: Clone + PartialEq + Send;
 
     fn new(settings: Self::Settings) -> Self;
 
-    /// Takes new settings in mid-stream.
+    /// Applies new settings while the stream is running.
     fn configure(&mut self, settings: Self::Settings, out: &mut Output<Self::Format>);
 
+    /// Processes one packet, and adds any finished frames to `out`.
     fn push(&mut self, packet: Packet, out: &mut Output<Self::Format>);
 
-    /// Puts out what is whole of the frame that is arriving.
+    /// Emits the newly completed tiles or slices of the current frame as a subframe.
     #[inline]
     fn release_parts(&mut self, _out: &mut Output<Self::Format>) {}
 
-    /// Whether a stream can begin with this payload, and lack nothing of its first frame.
+    /// Returns whether `payload` is the first packet of a frame at which a receiver can join the
+    /// stream, so that no earlier packet is needed.
     fn opens_stream(_payload: &[u8]) -> bool {
         false
     }
 
-    /// Gives up what is held: no packet follows.
+    /// Emits or drops all buffered data, because no more packets will follow.
     fn drain(&mut self, out: &mut Output<Self::Format>);
 
-    /// While data is held for a packet that may not come: the time until [`Self::handle_timeout`].
+    /// Returns the delay after which the caller must call [`Self::handle_timeout`], or `None` if no
+    /// data is waiting for a packet that may never arrive.
     fn poll_timeout(&self) -> Option<Nanos> {
         None
     }
 
-    /// The time from [`Self::poll_timeout`] has passed; `idle` if it did without a packet.
+    /// Called when the delay from [`Self::poll_timeout`] has elapsed. `idle` is true if no packet
+    /// arrived during the delay.
     fn handle_timeout(&mut self, _idle: bool, _out: &mut Output<Self::Format>) {}
 
-    /// The longest time for which a valid stream's data is held back.
+    /// Returns the maximum time for which the depacketizer buffers the data of a valid stream.
     fn latency(_settings: &Self::Settings) -> Nanos {
         0
     }

@@ -1,17 +1,18 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The sending side of the engine's interface.
+//! The [`Packetizer`] trait, and the [`PacketSink`] trait through which it outputs packets.
 
 use rtppro_bitstream as bitstream;
 use rtppro_bitstream::time::Nanos;
 
+/// The reason why a packetizer could not send a frame.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum SendError {
-    /// This frame is damaged. The next one may be valid.
+    /// The current frame is malformed. Later frames may still be valid.
     Malformed(bitstream::Error),
     /// The stream cannot be sent with these settings.
     Unsupported(String),
-    /// The sink takes no more packets, and knows why.
+    /// The packet sink accepts no more packets. The sink itself records the reason.
     Stopped,
 }
 
@@ -26,14 +27,15 @@ impl From<bitstream::Error> for SendError {
     }
 }
 
-/// When a packet's data was sampled, and whether it has the marker bit.
+/// The sampling time and the RTP marker bit of an outgoing packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Timing {
     pub time: Nanos,
     pub marker: bool,
 }
 
-/// The part of a packet's payload that is still to be written.
+/// A write cursor over the payload of an outgoing packet. The slice is the space that is not yet
+/// written.
 #[derive(Debug)]
 pub struct Payload<'a>(pub &'a mut [u8]);
 
@@ -46,25 +48,28 @@ impl Payload<'_> {
     }
 }
 
-/// Supplies the memory for packets and takes them away. `D` describes the stream.
+/// Allocates and sends the RTP packets that a packetizer produces. `D` is the type that holds the
+/// stream parameters to signal to receivers.
 pub trait PacketSink<D> {
-    /// Gives what a receiver must know of the packets that follow. It may change the room in
-    /// a packet, so it comes first.
+    /// Reports the stream parameters that a receiver needs for the following packets. Call this
+    /// before [`Self::max_payload`], because new parameters can change the maximum payload size.
     fn announce(&mut self, description: D) -> Result<(), SendError>;
 
-    /// The room in a packet that keeps to the MTU.
+    /// Returns the largest payload size in bytes that keeps a packet within the MTU.
     fn max_payload(&self) -> usize;
 
-    /// Tells the RTP clock's reading at a time, but for a constant.
+    /// Returns a function that converts a time to RTP clock ticks. The result differs from the RTP
+    /// timestamp by a constant offset.
     fn clock(&self) -> Box<dyn Fn(Nanos) -> u64>;
 
-    /// What the MTU must have room for besides the payload.
+    /// Returns the number of bytes per packet that count towards the MTU in addition to the
+    /// payload.
     fn overhead(&self) -> usize;
 
-    /// The 32-bit sequence number of the next packet.
+    /// Returns the 32-bit extended sequence number of the next packet.
     fn sequence_number(&self) -> u32;
 
-    /// Sends a packet, of which `fill` writes exactly `len` bytes of payload.
+    /// Sends one packet with a payload of `len` bytes. `fill` must write exactly that many bytes.
     fn send_with(
         &mut self,
         len: usize,
@@ -84,7 +89,8 @@ pub trait PacketSink<D> {
         })
     }
 
-    /// Fails unless a packet has room for the `len` bytes of `what`.
+    /// Returns an error if a payload of `len` bytes does not fit the MTU. `what` names the
+    /// payload's content in the error message.
     fn require(&self, len: usize, what: &str) -> Result<(), SendError> {
         if len <= self.max_payload() {
             return Ok(());
@@ -96,7 +102,7 @@ pub trait PacketSink<D> {
     }
 }
 
-/// Turns the frames of one stream into packets.
+/// Splits the frames of one stream into RTP payloads.
 pub trait Packetizer: Default + Send + 'static {
     type Settings: Clone + Send;
     type Description: Clone + PartialEq + Send;
@@ -109,7 +115,8 @@ pub trait Packetizer: Default + Send + 'static {
         sink: &mut impl PacketSink<Self::Description>,
     ) -> Result<(), SendError>;
 
-    /// Takes a part of a frame, and sends as much of it as it can.
+    /// Accepts a subframe, and sends as much of its data as is possible before the rest of the
+    /// frame arrives.
     fn packetize_part(
         &mut self,
         part: &[u8],
@@ -120,7 +127,8 @@ pub trait Packetizer: Default + Send + 'static {
         self.packetize(part, time, settings, sink)
     }
 
-    /// There is no frame at `time`.
+    /// Called when the stream has no frame at `time`, so that the packetizer can repeat earlier
+    /// data.
     fn idle(
         &mut self,
         _time: Nanos,
@@ -129,33 +137,34 @@ pub trait Packetizer: Default + Send + 'static {
         Ok(())
     }
 
-    /// Sends what is held back.
+    /// Sends all data that the packetizer has buffered.
     fn drain(&mut self, _sink: &mut impl PacketSink<Self::Description>) -> Result<(), SendError> {
         Ok(())
     }
 
-    /// The time of the oldest frame that is held back.
+    /// Returns the time of the oldest frame that is buffered and not yet sent.
     fn held_since(&self) -> Option<Nanos> {
         None
     }
 
-    /// The longest time for which data is held back.
+    /// Returns the maximum time for which the packetizer buffers data before sending it.
     fn latency(_settings: &Self::Settings) -> Nanos {
         0
     }
 
-    /// Forgets what is held back: the next frame is from another place in the stream.
+    /// Discards all buffered data, because the next frame does not continue from the previous one,
+    /// as after a seek.
     fn flush(&mut self);
 
     /// Requests that the stream's headers be sent again at the next random access point.
     fn resend_configuration(&mut self) {}
 }
 
-/// How often a stream's headers are repeated.
+/// How often a packetizer repeats the sequence header or parameter sets of a stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Interval {
     Never,
-    /// At the first place to start at after this long.
+    /// Repeat the headers at the first random access point after this much time has passed.
     After(Nanos),
 }
 

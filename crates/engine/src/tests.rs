@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The engine allocates for a frame, never for a packet.
+//! Checks that packetizers and depacketizers allocate memory per frame only, and never per packet.
 
 use rtppro_bitstream::nal::Syntax;
 use rtppro_bitstream::time::Nanos;
@@ -8,7 +8,7 @@ use rtppro_bitstream::time::Nanos;
 use super::nal::{self, Aggregation, IdPlace, Spec, Subset, Wire};
 use super::*;
 
-/// Hands each packet straight to a depacketizer.
+/// A packet sink that passes each packet directly to a depacketizer.
 struct Loop<D: Depacketizer> {
     receiver: D,
     out: Output<D::Format>,
@@ -66,7 +66,8 @@ impl<T, D: Depacketizer> PacketSink<T> for Loop<D> {
     fn warn(&mut self, _: &str) {}
 }
 
-/// The allocations for one frame in steady state must not grow with its packets.
+/// Asserts that, in steady state, the number of allocations for one frame does not grow with the
+/// number of packets.
 fn assert_none_per_packet<P: Packetizer, D: Depacketizer>(
     frame: &[u8],
     send: &P::Settings,

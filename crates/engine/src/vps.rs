@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! V3C parameter sets as a stream of their own: one bare set in each packet, under the timestamp
-//! of its group of frames. No draft defines this; uvgV3CRTP sends the same.
+//! Carries V3C parameter sets (VPS) in a separate RTP stream. Each packet holds one VPS without a
+//! payload header, and has the RTP timestamp of the group of frames that the VPS applies to. No
+//! draft defines this format, but uvgV3CRTP sends the same format.
 
 use rtppro_bitstream::Error;
 use rtppro_bitstream::time::{MILLISECOND, Nanos, SECOND};
@@ -11,22 +12,28 @@ use super::{
     Condition, Depacketizer, Frame, Output, Packet, PacketSink, Packetizer, SendError, Timing,
 };
 
-/// `rtpbin` holds a source's first packet until a second comes.
+/// How many times a new VPS is sent immediately. `rtpbin` keeps a new source in probation, and
+/// holds back its first packet, until a second packet arrives.
 const FIRST_COPIES: usize = 2;
-/// Further copies outlast a burst of loss.
+/// The minimum interval between later repetitions of a VPS. They are spread out so that a burst of
+/// packet loss does not remove every copy.
 const REPEAT_INTERVAL: Nanos = 50 * MILLISECOND;
-/// After this long a receiver has written the group's start, with or without them.
+/// How long after the start of a group of frames its VPS is repeated. By then a receiver has output
+/// the start of the group, whether or not a copy arrived.
 const REPEAT_SPAN: Nanos = SECOND;
-/// A set other than the one in the SDP is repeated at least this often for as long as it holds.
-/// A receiver that joins has it before it stops waiting for this stream.
+/// The maximum interval between repetitions of a VPS that differs from the VPS in the SDP. Such a
+/// VPS is repeated for as long as it is active, so that a receiver that joins late gets it before
+/// its wait for the VPS stream times out.
 const REFRESH_INTERVAL: Nanos = 150 * MILLISECOND;
-/// A parameter set's id has 4 bits.
+/// The maximum number of parameter sets for one group of frames. The VPS id has 4 bits.
 const MAX_SETS: usize = 16;
 
+/// Sends each V3C parameter set in its own packet, and repeats it to protect against packet loss.
 #[derive(Debug, Default)]
 pub struct VpsPacketizer {
-    /// Those of the last group.
+    /// The parameter sets of the most recent group of frames.
     sets: Vec<Vec<u8>>,
+    /// The first parameter set of the stream, which is the one that the SDP carries.
     first: Option<Vec<u8>>,
     time: Nanos,
     next_repeat: Nanos,
@@ -82,10 +89,11 @@ impl Packetizer for VpsPacketizer {
     }
 }
 
+/// Outputs each received V3C parameter set once per RTP timestamp, and discards its repetitions.
 #[derive(Debug, Default)]
 pub struct VpsDepacketizer {
     timestamp: Option<u32>,
-    /// What has come under it.
+    /// The parameter sets received so far with the RTP timestamp `timestamp`.
     sets: Vec<Vec<u8>>,
 }
 

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Builds a valid access unit from the pieces of a damaged one and the one before.
+//! Conceals packet loss by building a valid APV access unit from the intact parts of a damaged
+//! access unit and the tiles of the previous one.
 
 use std::ops::Range;
 
@@ -11,27 +12,31 @@ use rtppro_bitstream::be16;
 use super::salvage::{self, Kind, Piece};
 use crate::Output;
 
-/// What has arrived of an access unit.
+/// The received data of an access unit that has lost packets.
 #[derive(Debug, Clone, Copy)]
 pub struct Damaged<'a> {
     pub data: &'a [u8],
+    /// The offsets in `data` at which packets are missing.
     pub gaps: &'a [usize],
-    /// Repeated frame headers, each with the place in `data` of the unit that it came with.
+    /// The repeated frame headers, each with the offset in `data` of the low-delay unit that
+    /// carried it.
     pub copies: &'a [(usize, Vec<u8>)],
-    /// The sender says that the frame headers are not those of the access unit before.
+    /// The sender's S bit indicates that the frame headers differ from those of the previous access
+    /// unit.
     pub headers_changed: bool,
 }
 
-/// What has arrived of one frame.
+/// The headers and tiles that were received intact for one frame of a damaged access unit.
 #[derive(Debug, Default)]
 struct PartialFrame<'a> {
     pbu_header: Option<[u8; 4]>,
     header: Option<FrameHeader<'a>>,
-    /// The run that its start is in.
+    /// The index of the loss-free run of packets that contains the frame header, or `None` if the
+    /// header was lost.
     run: Option<usize>,
-    /// Where its first piece is.
+    /// The byte offset of the frame's first intact header or tile in the received data.
     offset: usize,
-    /// In rising order of index.
+    /// The intact tiles, in ascending order of tile index.
     tiles: Vec<&'a Piece>,
 }
 
@@ -76,8 +81,10 @@ fn sort_into_frames<'a>(data: &'a [u8], pieces: &'a [Piece]) -> Vec<PartialFrame
     frames
 }
 
-/// With fewer frames than before, a tile after a gap may be of any of them. Only the tiles
-/// that came in one run with their header are kept, and the other frames are repeated whole.
+/// Handles an access unit in which fewer frames were found than in the previous access unit. A tile
+/// that follows packet loss could then belong to any frame, so only tiles in the same loss-free run
+/// as their frame header are kept. The missing frames are repeated in full from the previous access
+/// unit.
 fn fill_in_frames(frames: &mut Vec<PartialFrame>, before: &[Frame]) {
     frames.retain(|frame| frame.run.is_some());
     for frame in frames.iter_mut() {
@@ -108,7 +115,8 @@ impl<'a> Damaged<'a> {
             let (_, bytes) = self.copies.iter().find(|(at, _)| within.contains(at))?;
             FrameHeader::parse(bytes).ok()
         };
-        // A table of tile sizes changes the header with every frame, so then S tells nothing.
+        // A frame header with a tile size table changes in every frame, so a cleared S bit does not
+        // rule out reusing the previous header.
         let earlier = || {
             let header = old.map(|old| old.header.clone());
             header.filter(|header| !self.headers_changed || header.has_size_table())
@@ -116,7 +124,8 @@ impl<'a> Damaged<'a> {
         frame.header.clone().or_else(copy).or_else(earlier)
     }
 
-    /// The access unit with every lost tile replaced, unless too little is known of it.
+    /// Returns the access unit with every lost tile replaced, or `None` if too little was received
+    /// to rebuild it or a size limit is exceeded. `before` is the previous access unit.
     pub fn conceal(
         &self,
         before: Option<AccessUnit<'a>>,
@@ -155,7 +164,8 @@ impl<'a> Damaged<'a> {
         (!frames.is_empty()).then_some(unit)
     }
 
-    /// For each tile its bytes, or `None` where it is to be grey.
+    /// Selects the data for each tile of a frame: the received tile, or else the same tile of the
+    /// previous frame `old`. A `None` entry means that a grey tile must be generated.
     fn choose_tiles(
         &self,
         frame: &PartialFrame,
@@ -167,7 +177,8 @@ impl<'a> Damaged<'a> {
         for piece in &frame.tiles {
             let components = header.info.chroma.components();
             let fits = matches!(piece.kind, Kind::Tile(tile) if tile.components == components);
-            // A tile that does not fit the header shows that it is the wrong header.
+            // If a received tile does not match the frame header, the header belongs to another
+            // frame and concealment fails.
             *tiles.get_mut(tile_index(piece)).filter(|_| fits)? =
                 self.data.get(piece.range.clone());
         }

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Packets to access units.
+//! Reassembles APV access units from RTP packets.
 //!
-//! The marker bit is never read, because the drafts disagree on it. An access unit begins with
-//! its size and signature, and ends when that many bytes are in.
+//! The marker bit is ignored, because the draft versions disagree on its meaning. Instead, the
+//! start of an access unit is detected by its `au_size` field and signature, and the access unit
+//! ends when `au_size` bytes have been received.
 
 use std::sync::Arc;
 
@@ -18,30 +19,34 @@ use super::remainder::Remainder;
 use super::salvage;
 use crate::{Condition, Depacketizer, Frame, OnLoss, Output, Packet, Stamp};
 
-/// An access unit with more gaps than this is not worth concealing.
+/// An access unit with more packet loss gaps than this is dropped instead of concealed.
 const MAX_GAPS: usize = 1 << 16;
 /// How many different repeated frame headers are kept for one access unit.
 const MAX_COPIES: usize = 16;
 
-/// The access unit that is arriving.
+/// The state of the access unit that is being reassembled.
 #[derive(Debug)]
 struct Assembly {
     stamp: Stamp,
     data: Vec<u8>,
-    /// Known if its start has arrived.
+    /// The total length of the access unit in bytes, if its `au_size` field was received.
     len: Option<usize>,
-    /// Its start has arrived, but without some fields.
+    /// The leading fields that the sender omitted, if the first packet arrived without them.
     form: Option<Form>,
+    /// The offsets in `data` at which packets are missing.
     gaps: Vec<usize>,
+    /// The repeated frame headers, each with the offset in `data` of the low-delay unit that
+    /// carried it.
     copies: Vec<(usize, Vec<u8>)>,
     /// The fragment counter of the last packet.
     remaining: u16,
-    /// Where the current low-delay unit began, or else the last gap.
+    /// The offset in `data` of the current low-delay unit, or of the last gap if that is later.
     unit_start: usize,
     unit_has_copy: bool,
     same_header: bool,
-    /// How far it has been put out in parts, and how long it must be for the next.
+    /// The position up to which the access unit was output as subframes.
     cursor: Cursor,
+    /// The length that the received data must reach before the next subframe can be parsed.
     next_part: usize,
 }
 
@@ -52,7 +57,8 @@ impl Assembly {
         self.unit_has_copy = false;
     }
 
-    /// Takes the repeated frame header off the unit that has just ended.
+    /// Moves the repeated frame header from the end of the just completed low-delay unit to
+    /// `copies`. Returns `None` if the unit does not end with a frame header.
     fn remove_copy(&mut self) -> Option<()> {
         let at = self.unit_start + salvage::copy_offset(&self.data[self.unit_start..])?;
         let copy = &self.data[at..];
@@ -71,11 +77,11 @@ impl Assembly {
     }
 }
 
-/// The last access unit, which lost tiles are taken from.
+/// The previous access unit, whose tiles replace lost tiles during concealment.
 #[derive(Debug)]
 struct Reference {
     data: Arc<Vec<u8>>,
-    /// If it has one frame only.
+    /// The number of tiles, if the access unit contains exactly one frame.
     tile_count: Option<usize>,
 }
 
@@ -83,15 +89,17 @@ struct Reference {
 pub struct ApvDepacketizer {
     on_loss: OnLoss,
     assembly: Option<Assembly>,
-    /// The timestamp of the access unit that was put out or given up last.
+    /// The RTP timestamp of the last access unit that was output or dropped.
     finished: Option<u32>,
     reference: Option<Reference>,
     format: Option<Format>,
-    /// The S bit has been seen set, so it means something when it is not.
+    /// The sender has set the S bit at least once, so a cleared S bit really indicates changed
+    /// frame headers.
     sender_sets_s: bool,
-    /// An access unit has begun with its size and signature, so one that does not has lost its start.
+    /// The sender has started at least one access unit with `au_size` and the signature, so an
+    /// access unit without them must have lost its first packet.
     sender_signs: bool,
-    /// A malformed packet is as good as lost.
+    /// The previous packet was malformed, and is treated as lost.
     after_malformed: bool,
 }
 
@@ -135,7 +143,8 @@ impl ApvDepacketizer {
         }
     }
 
-    /// Puts out the access unit as it is, or concealed, or not at all.
+    /// Ends the current access unit. An intact access unit is output unchanged, and a damaged one
+    /// is concealed or dropped.
     fn finish(&mut self, out: &mut Output<Format>) {
         let Some(assembly) = &mut self.assembly else {
             return;
@@ -191,7 +200,8 @@ impl ApvDepacketizer {
             {
                 return;
             }
-            // The next S bit would speak of headers that have not been seen.
+            // If the dropped access unit changed the frame headers, the next S bit refers to those
+            // new headers, so the reference access unit can no longer supply them.
             self.reference.take_if(|_| headers_changed);
         }
         self.give_up(out);
@@ -218,7 +228,8 @@ impl ApvDepacketizer {
         Ok(())
     }
 
-    /// Adds a packet, and returns whether the access unit has ended; `None` if it is of no use.
+    /// Appends a packet to the current access unit, and returns whether the access unit has ended.
+    /// Returns `None` if there is no current access unit or it must be dropped.
     #[inline]
     fn add(
         &mut self,
@@ -265,7 +276,8 @@ impl ApvDepacketizer {
             }
             assembly.unit_start = assembly.data.len();
             assembly.unit_has_copy = false;
-            // Sizes cannot tell where a damaged access unit ends, but its last tile can.
+            // After packet loss the byte count cannot show where the access unit ends, so detect
+            // the end by the index of the last tile.
             let is_last_tile = || {
                 let count = self.reference.as_ref()?.tile_count?;
                 Some(tile?.index + 1 == assembly.own_tile_count().unwrap_or(count))
@@ -353,7 +365,8 @@ impl Depacketizer for ApvDepacketizer {
         else {
             return;
         };
-        // After a gap only the end of the access unit shows what is missing.
+        // Output subframes only up to the first gap, because the missing tiles are not known until
+        // the access unit ends.
         let whole = if assembly.unit_has_copy {
             assembly.unit_start
         } else {

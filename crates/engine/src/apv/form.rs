@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Access units that arrive without their first fields, as the drafts can be read to allow.
+//! Detects and repairs APV access units that a sender transmits without their leading fields. The
+//! drafts can be read as allowing this.
 
 use rtppro_bitstream::apv::{
     AU_PREFIX_LEN, FrameHeader, PBU_PREFIX_LEN, PRIMARY_FRAME_HEADER, PbuStart, SIGNATURE,
@@ -8,19 +9,26 @@ use rtppro_bitstream::apv::{
 };
 use rtppro_bitstream::be32;
 
+/// The `profile_idc` values of the APV profiles.
 const PROFILES: [u8; 7] = [33, 44, 55, 66, 77, 88, 99];
 
-/// What a sender leaves out.
+/// The leading fields of an APV access unit that a sender has omitted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Form {
+    /// `au_size` is missing.
     NoSize,
+    /// The `aPv1` signature is missing.
     NoSignature,
+    /// `au_size` and the signature are missing, so the data starts with a primitive bitstream unit
+    /// (PBU).
     BarePbus,
+    /// `au_size`, the signature and the PBU size and header are missing, so the data starts with a
+    /// frame header.
     BareFrame,
 }
 
 impl Form {
-    /// `data` is the start of an access unit.
+    /// Detects which fields are missing from `data`, the first bytes of a received access unit.
     pub fn of(data: &[u8]) -> Option<Self> {
         if data.starts_with(&SIGNATURE) {
             Some(Self::NoSize)
@@ -42,11 +50,12 @@ impl Form {
             Self::BareFrame => "au_size, the signature aPv1 and a PBU header",
         };
         format!(
-            "The sender's APV frames lack {lacking}. They are completed where all else is as in RFC 9924, and cannot be concealed"
+            "The sender's APV frames lack {lacking}. The missing fields are added if the frames otherwise conform to RFC 9924, but damaged frames cannot be concealed"
         )
     }
 
-    /// Makes an access unit of all that has arrived.
+    /// Inserts the missing fields at the start of `data`, which must hold all received bytes of the
+    /// access unit.
     pub fn complete(self, data: &mut Vec<u8>) {
         let (kept, missing) = match self {
             Self::NoSize | Self::NoSignature => (4, AU_PREFIX_LEN),
@@ -55,7 +64,8 @@ impl Form {
         };
         let body = data.len().saturating_sub(kept);
         let size = |prefix: usize| ((body + prefix) as u32).to_be_bytes();
-        // A size that the sender has stated shows whether the end is missing.
+        // If the sender transmitted a size, use it instead of the received length, so that a
+        // truncated access unit is still detected.
         let stated = be32(data, 0)
             .filter(|_| self == Self::NoSignature)
             .map(|size| size.wrapping_add(4).to_be_bytes());

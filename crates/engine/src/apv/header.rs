@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The payload header.
+//! The APV RTP payload header.
 //!
 //! ```text
 //! | V (2) | OM (2) | PT (2) | H | S | FC (16) |
@@ -8,15 +8,18 @@
 
 use rtppro_bitstream::{Error, Result};
 
+/// The operation mode (OM) of the APV payload format, which determines the unit that is fragmented
+/// into packets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
-    /// The unit that packets are counted in is the access unit.
+    /// The access unit is fragmented as a whole, and the fragment counter counts its packets.
     Simple = 0b01,
-    /// It is the tile.
+    /// Each tile is fragmented separately, and the fragment counter counts the packets of one tile.
     LowDelay = 0b10,
 }
 
-/// Where a packet stands in its unit.
+/// The PT field: the position of a packet within its access unit (simple mode) or tile (low-delay
+/// mode).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Position {
     Middle = 0b00,
@@ -28,11 +31,12 @@ pub enum Position {
 pub struct PayloadHeader {
     pub mode: Mode,
     pub position: Position,
-    /// H: the packet holds some of a copy of the frame header.
+    /// The H bit: the packet contains all or part of a repeated frame header.
     pub has_copy: bool,
-    /// S: the frame header is as in the frame before.
+    /// The S bit: the frame header is the same as in the previous frame.
     pub same_header: bool,
-    /// FC: the packets of this unit that are still to come.
+    /// The fragment counter (FC): the number of packets that follow in the same access unit or
+    /// tile.
     pub remaining: u16,
 }
 

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! APV over RTP (draft-lim-rtp-apv), with an access unit as the draft's frame data.
+//! APV over RTP (draft-lim-rtp-apv). This implementation sends a complete access unit where the
+//! draft speaks of frame data.
 
 mod conceal;
 mod depacketizer;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Access units to packets.
+//! Packetizes APV access units into RTP payloads.
 
 use rtppro_bitstream::apv::{AccessUnit, PBU_PREFIX_LEN};
 use rtppro_bitstream::time::Nanos;
@@ -10,7 +10,8 @@ use super::parts::Parts;
 use super::wire::{Description, Headers, Settings, Stretch, Unit, check_count};
 use crate::{PacketSink, Packetizer, SendError};
 
-/// A unit, as ranges of its access unit.
+/// The byte ranges in the access unit of a [`CountedUnit`]'s body and of the frame header to repeat
+/// after it.
 #[derive(Debug, Clone, Default)]
 struct Place {
     body: std::ops::Range<usize>,
@@ -35,13 +36,15 @@ pub struct ApvPacketizer {
 }
 
 impl ApvPacketizer {
+    /// Splits the access unit into one unit per tile in low-delay mode, or a single unit in simple
+    /// mode.
     fn divide(&mut self, access_unit: AccessUnit, len: usize, settings: &Settings) {
         self.places.clear();
         for frame in access_unit
             .frames()
             .filter(|_| settings.mode == Mode::LowDelay)
         {
-            // What lies between two frames goes with the last tile of the first.
+            // Any data between two frames is sent with the last tile of the earlier frame.
             if let Some(last) = self.places.last_mut() {
                 last.body.end = frame.pbu.offset;
             }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Sends an access unit that comes a few tiles at a time.
+//! Packetizes an APV access unit that arrives as subframes of a few tiles each.
 
 use rtppro_bitstream::Error;
 use rtppro_bitstream::apv::{Cursor, FrameHeader, Progress, signed_len};
@@ -10,15 +10,18 @@ use super::header::Mode;
 use super::wire::{self, Description, Headers, Settings, Stretch, Unit};
 use crate::{PacketSink, SendError};
 
+/// Packetizes an APV access unit incrementally as its subframes arrive.
 #[derive(Debug, Default)]
 pub struct Parts {
-    /// The open access unit, and its time.
+    /// The parse position and the time of the access unit that is being sent.
     open: Option<(Cursor, Nanos)>,
-    /// What has come of the next unit.
+    /// Input bytes that do not yet form a complete tile, and so cannot be sent yet.
     unread: Vec<u8>,
+    /// The most recent frame header, which is repeated in low-delay mode.
     header: Vec<u8>,
-    /// In simple mode: the room in each packet, and the bytes that do not yet fill one.
+    /// The number of data bytes per packet in simple mode, or 0 in low-delay mode.
     room: usize,
+    /// In simple mode, the bytes that do not fill a packet yet.
     unsent: Vec<u8>,
 }
 
@@ -138,7 +141,9 @@ impl Parts {
         Ok(())
     }
 
-    /// `au_size` tells the number of packets, so all but the last must be full.
+    /// Sends `body` in simple mode, and buffers any bytes that do not fill a packet. The fragment
+    /// counter is computed in advance from `au_size`, so every packet except the last of the access
+    /// unit must be full.
     fn send_full_packets(
         &mut self,
         mut body: &[u8],

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Completes a damaged access unit whose start has been passed on, and with it its sizes.
+//! Completes a damaged APV access unit whose first subframes were already pushed downstream. Those
+//! subframes contain the size fields, so the concealed remainder must match the declared sizes
+//! exactly.
 
 use std::collections::BTreeSet;
 
@@ -11,8 +13,8 @@ use rtppro_bitstream::apv::{
 
 use super::salvage::{self, Kind};
 
-/// Makes a tile `len` bytes long. FFmpeg refuses dummy bytes behind the components, and reads no
-/// further into the last than it needs.
+/// Pads a tile to `len` bytes by extending its last component with zeros. FFmpeg rejects dummy
+/// bytes after the components, but ignores unused bytes at the end of the last component.
 fn lengthen(tile: &mut Vec<u8>, len: usize) -> Option<()> {
     let start = TileStart::parse(tile)?;
     let more = u32::try_from(len.checked_sub(tile.len())?).ok()?;
@@ -24,13 +26,16 @@ fn lengthen(tile: &mut Vec<u8>, len: usize) -> Option<()> {
     Some(())
 }
 
-/// What has arrived of the access unit, and the same concealed without regard for its sizes.
+/// The inputs for completing a damaged access unit whose first subframes were already output.
 #[derive(Debug, Clone, Copy)]
 pub struct Remainder<'a> {
+    /// The received bytes of the access unit.
     pub data: &'a [u8],
+    /// The offsets in `data` at which packets are missing.
     pub gaps: &'a [usize],
+    /// The same access unit after ordinary concealment, which does not preserve the declared sizes.
     pub concealed: &'a [u8],
-    /// How far it has been passed on.
+    /// The position up to which the access unit was already output.
     pub cursor: &'a Cursor,
 }
 
@@ -66,7 +71,8 @@ impl Remainder<'_> {
             None => apv::grey_tile_len(&header, index),
         };
         let indices = open.next_tile..header.tile_count();
-        // The room that tiles from the frame before may take, beyond that of grey ones.
+        // The bytes that remain in the frame if every lost tile is replaced with a grey tile.
+        // Larger tiles from the previous frame can use this space.
         let mut spare =
             ((end - unit.len()) as u64).checked_sub(indices.clone().map(least).sum())?;
         for index in indices {
@@ -89,7 +95,8 @@ impl Remainder<'_> {
         (unit.len() <= end).then(|| unit.resize(end, FILLER_BYTE))
     }
 
-    /// The whole access unit, in `unit`.
+    /// Writes the complete access unit, including the bytes that were already output, to the empty
+    /// buffer `unit` and returns it.
     pub fn complete(&self, mut unit: Vec<u8>) -> Option<Vec<u8>> {
         let cursor = self.cursor;
         let concealed = AccessUnit::parse(self.concealed).ok()?;
@@ -99,7 +106,8 @@ impl Remainder<'_> {
         if let Some(open) = cursor.frame {
             self.finish_frame(open, last, &mut unit)?;
         }
-        // What follows a finished frame has gone with its last tile.
+        // If the last output frame is finished, the non-frame PBUs that follow it were already
+        // output with its last tile, so skip them.
         let later = concealed.pbus().filter(|pbu| pbu.offset > last_offset);
         for pbu in later.skip_while(|pbu| cursor.frame.is_none() && !pbu.start.is_frame()) {
             let left = (cursor.len - unit.len()).checked_sub(pbu.start.len);

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Finds what is whole in the bytes of a damaged access unit.
+//! Finds the intact frame headers, tiles and other primitive bitstream units (PBUs) in the received
+//! bytes of a damaged APV access unit.
 //!
-//! Frame, tile and metadata headers each state sizes that must agree with one another, so they
-//! can be recognised wherever they lie.
+//! Frame, tile and metadata headers each contain size fields that must be consistent with one
+//! another, so a byte-by-byte scan can recognise these headers at any offset.
 
 use std::ops::Range;
 
@@ -11,9 +12,11 @@ use rtppro_bitstream::apv::{AU_PREFIX_LEN, FILLER_BYTE, PBU_PREFIX_LEN, pbu_type
 use rtppro_bitstream::apv::{FrameHeader, PbuStart, TileStart, signed_len};
 use rtppro_bitstream::{be16, be32};
 
-/// More pieces than the largest frame has tiles.
+/// The maximum number of intact elements to collect from one access unit. It exceeds the tile count
+/// of the largest frame.
 const MAX_PIECES: usize = 1 << 17;
 
+/// The type of an [`IntactElement`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
     /// The start of a frame's PBU, up to the end of the frame header.
@@ -23,11 +26,14 @@ pub enum Kind {
     Other(PbuStart),
 }
 
+/// A frame header, tile or non-frame PBU that was received intact, with its byte range in the
+/// damaged access unit.
 #[derive(Debug, Clone)]
 pub struct Piece {
     pub kind: Kind,
     pub range: Range<usize>,
-    /// Pieces of one run had no packet lost between them.
+    /// The index of the loss-free run of packets that contains the element. No packet was lost
+    /// between two elements with the same index.
     pub run: usize,
 }
 
@@ -53,7 +59,8 @@ fn other_pbu(data: &[u8], trusted: bool) -> Option<(Kind, usize)> {
     (trusted || confirmed() == Some(true)).then_some((Kind::Other(start), start.len))
 }
 
-/// The piece that `data` begins with. `trusted` says that one is known to begin there.
+/// Returns the type and length of the intact element at the start of `data`. `trusted` means that
+/// an element is known to start there, so the extra plausibility checks are skipped.
 fn piece(data: &[u8], trusted: bool) -> Option<(Kind, usize)> {
     match TileStart::parse(data) {
         Some(tile) => (tile.len <= data.len()).then_some((Kind::Tile(tile), tile.len)),
@@ -61,7 +68,7 @@ fn piece(data: &[u8], trusted: bool) -> Option<(Kind, usize)> {
     }
 }
 
-/// The whole pieces in `data`. `gaps` are the places where packets are missing.
+/// Returns the intact elements in `data`. `gaps` holds the offsets at which packets are missing.
 pub fn pieces(data: &[u8], gaps: &[usize]) -> Vec<Piece> {
     let mut found = Vec::new();
     let mut at = 0;
@@ -81,7 +88,8 @@ pub fn pieces(data: &[u8], gaps: &[usize]) -> Vec<Piece> {
     found
 }
 
-/// Where the copy of the frame header begins in a whole low-delay unit that ends with one.
+/// Returns the offset of the repeated frame header at the end of `unit`, which holds the data of
+/// all packets of one low-delay tile.
 pub fn copy_offset(unit: &[u8]) -> Option<usize> {
     let mut at = signed_len(unit).map_or(0, |_| AU_PREFIX_LEN);
     let mut after_tile = false;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Lays the units of an access unit over packets.
+//! Fragments an APV access unit, or each of its tiles, into RTP packets.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use rtppro_bitstream::time::Nanos;
 use super::header::{Mode, PayloadHeader, Position};
 use crate::{PacketSink, SendError, Timing};
 
-/// The fragment counter has 16 bits.
+/// The maximum number of packets for one access unit or tile. The fragment counter has 16 bits.
 const MAX_PACKETS: usize = 1 << 16;
 
 /// Which packet of an access unit has the marker bit.
@@ -21,15 +21,18 @@ pub enum Marker {
     First,
 }
 
+/// The settings of the APV packetizer.
 #[derive(Debug, Clone, Copy)]
 pub struct Settings {
     pub mode: Mode,
     pub marker: Marker,
-    /// In low-delay mode, the frame header follows every so many tiles; 0 for none.
+    /// In low-delay mode, the frame header is repeated after every `header_interval` tiles. 0
+    /// disables the repetition.
     pub header_interval: usize,
 }
 
-/// The largest values among the frame headers so far.
+/// The highest profile, level and band in the stream's frame headers so far, which are signalled to
+/// receivers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Description {
     pub profile: u8,
@@ -37,23 +40,27 @@ pub struct Description {
     pub band: u8,
 }
 
-/// What the frame headers of a stream have said.
+/// Tracks the frame headers of a stream, to derive the stream's [`Description`] and the S bit of
+/// the payload header.
 #[derive(Debug, Default)]
 pub struct Headers {
     description: Option<Description>,
-    /// Those of this access unit and of the one before, less their capture times.
+    /// The concatenated frame headers of the current access unit, without their capture time
+    /// fields.
     current: Vec<u8>,
+    /// The frame headers of the previous access unit, in the same form as `current`.
     before: Vec<u8>,
 }
 
 impl Headers {
-    /// An access unit begins.
+    /// Starts a new access unit. The current frame headers become the previous ones.
     pub fn begin(&mut self) {
         std::mem::swap(&mut self.current, &mut self.before);
         self.forget();
     }
 
-    /// The last access unit has not been sent, or the next does not follow it.
+    /// Discards the current frame headers, so that the next access unit does not set the S bit. Use
+    /// this if the current access unit was not sent, or if a discontinuity follows it.
     pub fn forget(&mut self) {
         self.current.clear();
     }
@@ -72,38 +79,46 @@ impl Headers {
         });
     }
 
-    /// Unless they are `all` there, those so far count.
+    /// Returns whether the frame headers of the current access unit equal those of the previous
+    /// one. If `all` is false, more headers may follow, and only the headers added so far are
+    /// compared.
     pub fn are_as_before(&self, all: bool) -> bool {
         !self.current.is_empty()
             && self.before.starts_with(&self.current)
             && (!all || self.before.len() == self.current.len())
     }
 
-    /// Returns the room for data in a packet.
+    /// Reports the stream's description to `sink`, and returns the number of data bytes that fit in
+    /// a packet after the payload header.
     pub fn announce(&self, sink: &mut impl PacketSink<Description>) -> Result<usize, SendError> {
         sink.announce(self.description.ok_or(Error::Missing("first APV frame"))?)?;
-        // Receivers find the start of an access unit by its size and signature.
+        // Receivers detect the start of an access unit by its size and signature, so both must fit
+        // in the first packet.
         sink.require(PayloadHeader::LEN + AU_PREFIX_LEN, "the APV headers")?;
         Ok(sink.max_payload() - PayloadHeader::LEN)
     }
 }
 
-/// What the fragment counter counts over.
+/// The data that is fragmented with one countdown of the fragment counter: an access unit in simple
+/// mode, or a tile with its adjacent headers in low-delay mode.
 #[derive(Debug, Clone, Copy)]
 pub struct Unit<'a> {
     pub body: &'a [u8],
-    /// The frame header, if a copy of it is to follow.
+    /// The copy of the frame header to send after `body`. Empty if the header is not repeated.
     pub copy: &'a [u8],
-    /// Where the original ends in the body; 0 if it is not there.
+    /// The offset in `body` at which the original frame header ends, or 0 if `body` does not
+    /// contain it.
     pub header_end: usize,
 }
 
-/// Where a unit stands in its stream.
+/// The properties of a [`CountedUnit`] that determine the timestamp, marker bit and S bit of its
+/// packets.
 #[derive(Debug, Clone, Copy)]
 pub struct Stretch {
     pub time: Nanos,
-    /// It is the first, or the last, of its access unit.
+    /// Whether the unit is the first of its access unit.
     pub opens: bool,
+    /// Whether the unit is the last of its access unit.
     pub ends: bool,
     pub same_header: bool,
 }
@@ -119,7 +134,8 @@ pub fn check_count(count: usize, mode: Mode) -> Result<(), SendError> {
     )))
 }
 
-/// The payload header and timing of packet `index` of a unit's `count`.
+/// Returns the payload header and timing for packet number `index` of a unit that has `count`
+/// packets.
 #[inline]
 pub fn label(
     index: usize,
@@ -154,7 +170,8 @@ pub fn label(
     )
 }
 
-/// The part of `data` that falls in `window` if `data` is placed at `at`.
+/// Returns the bytes of `data` that lie within the byte range `window`, given that `data` starts at
+/// offset `at`.
 #[inline]
 fn visible<'a>(data: &'a [u8], at: usize, window: &Range<usize>) -> &'a [u8] {
     let clip = |place: usize| place.saturating_sub(at).min(data.len());
@@ -162,10 +179,12 @@ fn visible<'a>(data: &'a [u8], at: usize, window: &Range<usize>) -> &'a [u8] {
 }
 
 impl Unit<'_> {
-    /// Where the copy begins if the unit is laid over packets of `room` bytes.
+    /// Returns the offset of the repeated frame header when the unit is split into packets of
+    /// `room` data bytes.
     ///
-    /// It follows the body at once, unless that would put it in the first of several packets
-    /// or in one with the original. Then it opens a packet.
+    /// The repeated header directly follows the body, unless it would then start in the first of
+    /// several packets or share a packet with the original header. In those cases it starts a new
+    /// packet.
     fn copy_at(&self, room: usize) -> usize {
         let len = self.body.len();
         let tail_at = len / room * room;

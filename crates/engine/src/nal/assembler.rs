@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Gathers NAL units, in decoding order, into access units.
+//! Assembles NAL units, which must be in decoding order, into access units.
 //!
-//! A timestamp and a marker are enough for a conforming sender. uvgRTP sets the marker at the end of
-//! every fragmented unit and nowhere else, and gives a whole group of frames one timestamp, so
-//! the units' own headers decide until the markers have proved right.
+//! With a conforming sender, the RTP timestamp and the marker bit delimit access units. However,
+//! uvgRTP sets the marker bit on the last fragment of every fragmented NAL unit and nowhere else,
+//! and uses one timestamp for a whole group of frames. Access unit boundaries are therefore taken
+//! from the headers in the NAL units until the sender's marker bits have proved reliable.
 
 use rtppro_bitstream::nal::{
     FrameTracker, HeaderReader, LENGTH_LEN, MAX_UNITS, NalHeader, Role, Syntax,
@@ -13,17 +14,21 @@ use rtppro_bitstream::nal::{
 use super::gate::{AccessUnit, Gate};
 use crate::{Output, Stamp, UnitIds};
 
-/// What a packet says of whether a unit ends its access unit.
+/// What the RTP marker bit indicates about whether a NAL unit is the last of its access unit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Ending {
     No,
-    /// A multi-time packet has one marker for several access units.
+    /// The NAL unit is inside a multi-time aggregation packet, which has only one marker bit for
+    /// several access units.
     Unknown,
-    /// The marker, on a packet that uvgRTP would also set it on.
+    /// The marker bit is set but is not conclusive: the packet is a fragment, which uvgRTP also
+    /// marks in the middle of an access unit, or a multi-time aggregation packet.
     Perhaps,
     Yes,
 }
 
+/// The RTP-level information about a received NAL unit: its timing, its ids and the state of the
+/// marker bit.
 #[derive(Debug, Clone, Copy)]
 pub struct Arrived {
     pub stamp: Stamp,
@@ -31,6 +36,7 @@ pub struct Arrived {
     pub ending: Ending,
 }
 
+/// Whether the sender's marker bits have been found to mark the ends of access units correctly.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Markers {
     Untried,
@@ -38,6 +44,8 @@ enum Markers {
     Wrong,
 }
 
+/// Finds access unit boundaries in a sequence of NAL units, and passes each finished access unit to
+/// the [`OutputGate`].
 #[derive(Debug)]
 pub struct Assembler {
     syntax: Syntax,
@@ -46,13 +54,16 @@ pub struct Assembler {
     tracker: FrameTracker,
     markers: Markers,
     open: Option<AccessUnit>,
-    /// The bytes and units that are surely of the open access unit. The rest may be of the next.
+    /// The number of bytes and of NAL units that definitely belong to the current access unit.
+    /// Later NAL units in the buffer may belong to the next access unit.
     committed: (usize, usize),
-    /// The timestamp and ending of the last unit.
+    /// The RTP timestamp and marker state of the previous NAL unit.
     last: Option<(u32, Ending)>,
-    /// Packets are missing since the last unit, and whether it is only one.
+    /// `Some` if packets were lost since the previous NAL unit. The value is true if exactly one
+    /// packet was lost.
     gap: Option<bool>,
-    /// The open access unit is beyond a limit.
+    /// The current access unit exceeds the size limit or the NAL unit count limit, and will be
+    /// dropped.
     refused: bool,
     last_unit_count: usize,
 }
@@ -78,13 +89,15 @@ impl Assembler {
         self.gap = Some(single_packet && self.gap.is_none());
     }
 
-    /// A unit with this stamp is lost.
+    /// Records the loss of a NAL unit, and marks the access unit with the timestamp of `stamp` as
+    /// damaged.
     pub fn note_lost_unit(&mut self, stamp: Stamp, out: &mut Output<()>) {
         self.enter(stamp, out).damaged = true;
         self.last = Some((stamp.timestamp, Ending::No));
     }
 
-    /// Makes the access unit with this stamp the open one.
+    /// Returns the access unit for the timestamp of `stamp`. If the timestamp has changed, finishes
+    /// the current access unit and starts a new one.
     fn enter(&mut self, stamp: Stamp, out: &mut Output<()>) -> &mut AccessUnit {
         let gap = self.gap.take();
         let mut after_gap = gap.is_some();
@@ -103,7 +116,9 @@ impl Assembler {
             open.damaged |= gap.is_some() && same_time;
             open.lacks_end |= gap.is_some() && ending != Some(Ending::Perhaps);
             if open.stamp.timestamp != stamp.timestamp {
-                // A single lost packet was the one with the missing marker.
+                // If exactly one packet was lost and the previous access unit lacks its marker bit,
+                // the lost packet was the end of that access unit. The new access unit has then
+                // lost nothing.
                 after_gap &= !(gap == Some(true) && self.lacks_marker());
                 self.finish(out);
             }
@@ -123,7 +138,8 @@ impl Assembler {
         self.markers == Markers::Right && matches!(self.last, Some((_, Ending::No)))
     }
 
-    /// Begins a unit, and tells where it is. [`Self::extend`] adds its bytes.
+    /// Starts a NAL unit, and returns the offset of its length prefix in the access unit. Call
+    /// [`Self::extend`] to append its bytes.
     pub fn begin_unit(&mut self, stamp: Stamp, out: &mut Output<()>) -> usize {
         let start = self.enter(stamp, out).data.len();
         self.last = Some((stamp.timestamp, Ending::No));
@@ -194,7 +210,8 @@ impl Assembler {
         }
     }
 
-    /// Reads the unit at `at`, and begins a new access unit if it is of the next frame.
+    /// Parses the NAL unit at offset `at`, and starts a new access unit if the NAL unit belongs to
+    /// the next frame.
     fn sort_unit(&mut self, at: usize, stamp: Stamp, out: &mut Output<()>) {
         let Some(open) = &mut self.open else {
             return;
@@ -236,7 +253,8 @@ impl Assembler {
         }
     }
 
-    /// Whether the open access unit seems to have ended, though no trusted marker says so.
+    /// Returns whether the current access unit appears to be complete, although no reliable marker
+    /// bit has confirmed its end.
     pub fn seems_finished(&self) -> bool {
         self.open.is_some()
             && match self.last {
@@ -249,7 +267,8 @@ impl Assembler {
         let Some(mut open) = self.open.take() else {
             return;
         };
-        // With a marker, missing tiles are those that the sender has left out.
+        // Missing tiles indicate a lost end only if the marker bit is also missing. If the marker
+        // bit was received, the sender omitted those tiles on purpose.
         let lacks_parts = self.tracker.is_complete() == Some(false);
         open.lacks_end |=
             self.lacks_marker() || (lacks_parts && matches!(self.last, Some((_, Ending::No))));

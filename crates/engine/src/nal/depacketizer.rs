@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Packets to NAL units in decoding order.
+//! Extracts NAL units from RTP packets, and passes them to the access unit assembler in decoding
+//! order.
 
 use rtppro_bitstream::Error;
 use rtppro_bitstream::nal::NalHeader;
@@ -14,29 +15,31 @@ use super::reorder::Reorder;
 use super::wire::{Spec, Wire};
 use crate::{CLOCK_RATE, Depacketizer, Output, Packet, Stamp};
 
-/// How long an access unit that seems complete waits for more units.
+/// How long an access unit that appears complete is held back in case more of its NAL units arrive.
 const END_WAIT: Nanos = 20 * MILLISECOND;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ReceiveSettings {
     pub wire: Wire,
-    /// NAL units from the session description, in decoding order.
+    /// The out-of-band NAL units from the SDP, in decoding order.
     pub out_of_band: Vec<Vec<u8>>,
     pub wait_for_keyframe: bool,
-    /// The version of the format is a guess, so type 57 may be draft-00's multi-time packet.
+    /// The version of the payload format is not known for certain, so packet type 57 may be a
+    /// draft-00 multi-time aggregation packet instead of a fragmentation unit.
     pub may_be_multi_time: bool,
 }
 
-/// Where a unit's bytes are gathered.
+/// The buffer in which the bytes of an incoming NAL unit are accumulated.
 #[derive(Debug)]
 enum Place {
-    /// In the open access unit, from here on.
+    /// The NAL unit is written directly into the current access unit, starting at this byte offset.
     Frame(usize),
-    /// Apart, until this number is due.
+    /// The NAL unit has its own buffer, because it must wait in the reorder buffer. The number is
+    /// its extended decoding order number.
     Aside(i64, Vec<u8>),
 }
 
-/// A unit whose last fragment is still to come.
+/// A NAL unit whose last fragment has not arrived yet.
 #[derive(Debug)]
 struct OpenUnit {
     header: NalHeader,
@@ -62,7 +65,8 @@ fn check(header: NalHeader, wire: Wire) -> Result<(), Error> {
     }
 }
 
-/// The packet as a multi-time one, if it is exactly that. A fragment is so only by a remote chance.
+/// Parses `payload` as a multi-time aggregation packet, if it is a fully valid one with at least
+/// two NAL units. A fragmentation unit is very unlikely to pass this check by accident.
 fn as_multi_time(payload: &[u8], wire: Wire) -> Option<Contents<'_>> {
     let wire = Wire {
         spec: Spec::Draft00,
@@ -90,13 +94,14 @@ impl NalDepacketizer {
                 .is_ok()
         });
         for unit in &units {
-            // An unreadable unit is for the decoder to judge.
+            // Ignore parse errors: the NAL unit is still output, and the decoder decides how to
+            // handle it.
             self.assembler.headers.read(wire.syntax, unit).ok();
         }
         self.assembler.gate.out_of_band = units;
     }
 
-    /// Gives up the unit that lacks fragments.
+    /// Discards the partly received NAL unit, if there is one, and records it as lost.
     #[inline]
     fn abandon(&mut self) {
         match self.open.take().map(|open| open.place) {
@@ -211,7 +216,8 @@ impl NalDepacketizer {
             open.header == piece.header && open.arrived.stamp.timestamp == packet.stamp.timestamp
         });
         let Some(open) = continued else {
-            // Its start is lost, even if the sequence numbers do not show it.
+            // The first fragment of this NAL unit was lost, even if the sequence numbers show no
+            // gap.
             if !packet.after_gap && self.reorder.is_empty() {
                 self.assembler.note_gap(false);
             }

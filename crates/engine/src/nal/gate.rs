@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Lets access units out once a decoder can use them, with the units that it needs first.
+//! Outputs access units once they are decodable, and inserts the parameter sets and out-of-band NAL
+//! units that the decoder has not received yet.
 
 use rtppro_bitstream::nal::{
     self, LENGTH_LEN, Loss, NalHeader, ParameterSets, Role, Syntax, Units,
@@ -8,35 +9,44 @@ use rtppro_bitstream::nal::{
 
 use crate::{Condition, Frame, Output, Stamp, UnitIds};
 
+/// A reassembled access unit of length-prefixed NAL units, with flags that describe how packet loss
+/// affected it.
 #[derive(Debug)]
 pub struct AccessUnit {
     pub stamp: Stamp,
     pub data: Vec<u8>,
     pub labels: Vec<UnitIds>,
-    /// `None` until it has a coded unit.
+    /// Whether all coded NAL units so far are random access NAL units. `None` until the access unit
+    /// has a coded NAL unit.
     pub random_access: Option<bool>,
-    /// Units are missing from it.
+    /// NAL units were lost inside the access unit.
     pub damaged: bool,
-    /// Packets are missing before it, which may have been its first ones.
+    /// Packets were lost just before the access unit, and may have held its first NAL units.
     pub after_gap: bool,
-    /// Nothing shows that it has its last units.
+    /// The last NAL units of the access unit may have been lost.
     pub lacks_end: bool,
 }
 
+/// Decides whether each reassembled access unit is output or dropped, and requests a key frame
+/// after packet loss.
 #[derive(Debug)]
 pub struct Gate {
     syntax: Syntax,
     pub wait_for_keyframe: bool,
-    /// Units from the session description that are still to be put out.
+    /// The out-of-band NAL units from the SDP that have not been output yet.
     pub out_of_band: Vec<Vec<u8>>,
-    /// From the access units that were not let out.
+    /// The parameter sets from dropped access units. They are inserted into the next access unit
+    /// that is output.
     sets: ParameterSets,
     started: bool,
-    /// A basemesh's skip units have the IDR type, and only its parameter sets let them be told apart.
+    /// NAL unit types cannot identify key frames yet. Basemesh skip units have the IDR NAL unit
+    /// type, and can be distinguished from real IDR units only after the parameter sets have
+    /// arrived.
     types_may_mislead: bool,
-    /// There has been no whole random access point since the start or the last loss.
+    /// No undamaged random access point has arrived since the start of the stream or the last
+    /// packet loss.
     broken: bool,
-    /// A key frame has been asked for since then.
+    /// A key frame was already requested since the start of the stream or the last packet loss.
     asked: bool,
 }
 
@@ -58,6 +68,8 @@ impl Gate {
         Some(self.syntax.role(NalHeader::parse(unit).ok()?.kind()))
     }
 
+    /// Outputs or drops an access unit. `lacks_parts` is true if the headers in its NAL units show
+    /// that tiles or submeshes are missing.
     pub fn pass(&mut self, mut unit: AccessUnit, lacks_parts: bool, out: &mut Output<()>) {
         let first_role = Units::new(&unit.data, LENGTH_LEN)
             .next()
@@ -114,11 +126,13 @@ impl Gate {
         }
     }
 
-    /// Puts what the decoder has missed before `unit`, or after its delimiter.
+    /// Inserts the pending out-of-band NAL units and the parameter sets of dropped access units at
+    /// the start of `unit`, or after its access unit delimiter if it has one.
     fn put_first(&mut self, unit: &mut AccessUnit, has_delimiter: bool, out: &mut Output<()>) {
         let mut units = std::mem::take(&mut self.out_of_band);
         let mut data = Vec::new();
-        // Static atlas data is a frame of its own.
+        // Out-of-band data that includes coded NAL units is static atlas data, and is output as a
+        // separate frame.
         if units
             .iter()
             .any(|nal| self.role(nal).is_some_and(Role::is_coded))

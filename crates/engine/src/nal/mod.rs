@@ -2,7 +2,8 @@
 
 //! The NAL unit payload formats: V3C atlas, V-DMC basemesh and V-DMC displacement.
 //!
-//! They differ in their type numbers only, which [`Wire`] holds.
+//! The three formats differ only in their NAL unit and packet type numbers, which [`Wire`]
+//! provides.
 
 mod assembler;
 mod depacketizer;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Chooses and numbers the NAL units of an access unit.
+//! Packetizes access units of NAL units. It selects the NAL units to send, repeats parameter sets
+//! and assigns decoding order numbers.
 
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
@@ -16,10 +17,11 @@ use super::packets::{Aggregation, Group, Unit};
 use super::wire::{IdPlace, Wire};
 use crate::{Interval, PacketSink, Packetizer, SendError, Timing};
 
-/// The part of a bitstream that one RTP stream carries.
+/// Selects the NAL units of a bitstream that one RTP stream carries, by id and temporal layer.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Subset {
-    /// Empty for all. Units of types without an id are always sent.
+    /// The tile, submesh or displacement ids to send. An empty list selects all ids. NAL units
+    /// whose type has no id are not filtered by this list.
     pub ids: Vec<u16>,
     pub temporal_ids: RangeInclusive<u8>,
 }
@@ -51,25 +53,33 @@ pub struct SendSettings {
 pub struct NalPacketizer {
     headers: HeaderReader,
     sets: ParameterSets,
-    /// When an access unit last had all parameter sets.
+    /// The time of the last random access point that was sent with all parameter sets.
     sets_sent: Option<Nanos>,
     sets_wanted: bool,
     next_don: u16,
+    /// The ids that the caller has excluded with [`Self::withhold`].
     withheld: BTreeSet<u16>,
+    /// The ids that are not being sent: the withheld ids, and the ids that wait for a random access
+    /// point to resume.
     stopped: BTreeSet<u16>,
     units: Vec<Unit>,
-    /// The access unit and the parameter sets that were added to it.
+    /// A copy of the access unit followed by the repeated parameter sets. Empty if no parameter
+    /// sets were added.
     amended: Vec<u8>,
-    /// Units that wait for more to share their packet, and how they are to be sent.
+    /// The NAL units that are buffered for aggregation with those of later frames. Their bytes are
+    /// in `held_data`.
     held: Vec<Unit>,
     held_data: Vec<u8>,
+    /// The settings with which the buffered NAL units must be sent.
     held_as: Option<(Wire, Aggregation)>,
 }
 
+/// The stream state that the packetizer reports to its packet sink.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Description {
     pub mesh_profile: Option<MeshProfile>,
-    /// The ids that are withheld, or wait for a random access point.
+    /// The tile, submesh or displacement ids that are not being sent, because they are withheld or
+    /// wait for a random access point to resume.
     pub stopped: BTreeSet<u16>,
 }
 
@@ -89,15 +99,17 @@ fn check(data: &[u8]) -> Result<(), Error> {
 }
 
 impl NalPacketizer {
-    /// Stops the units with these ids at once. Others that were stopped start again at a random
-    /// access point, and the result tells whether there are any.
+    /// Immediately stops sending the NAL units with these ids. Previously stopped ids that are not
+    /// in `ids` resume at their next random access point. Returns whether any id is waiting to
+    /// resume.
     pub fn withhold(&mut self, ids: BTreeSet<u16>) -> bool {
         self.stopped.extend(&ids);
         self.withheld = ids;
         self.stopped.len() > self.withheld.len()
     }
 
-    /// Lists the units that can be sent. One whose id cannot be read has none yet.
+    /// Fills `self.units` with the NAL units of `data` that are valid for RTP. If the id of a NAL
+    /// unit cannot be parsed, it is left as `None` for now.
     fn list(
         &mut self,
         data: &[u8],
@@ -145,7 +157,7 @@ impl NalPacketizer {
             let coded = read.unwrap_or_else(|cause| {
                 if ids_needed {
                     sink.warn(&format!(
-                        "Ids cannot be read, so units are sent with id 0: {cause}"
+                        "Ids cannot be read from the NAL units, so they are sent with id 0: {cause}"
                     ));
                 }
                 None
@@ -167,7 +179,8 @@ impl NalPacketizer {
         }
     }
 
-    /// At a random access point, adds the parameter sets that it lacks if they are due.
+    /// If the access unit is a random access point and the parameter sets are due for repetition,
+    /// inserts the parameter sets that it does not already contain.
     fn add_parameter_sets(&mut self, data: &[u8], time: Nanos, settings: &SendSettings) {
         self.amended.clear();
         let role = |unit: &Unit| settings.wire.syntax.role(unit.header.kind());
@@ -209,11 +222,14 @@ impl NalPacketizer {
         }
     }
 
-    /// Numbers all units and keeps the subset. Units from `added_at` on are not the stream's own.
+    /// Assigns a decoding order number to every NAL unit, then removes the NAL units that are
+    /// stopped or outside the configured subset. NAL units at byte offset `added_at` or later are
+    /// repeated parameter sets that the packetizer inserted.
     fn number_and_choose(&mut self, added_at: usize, settings: &SendSettings) {
         for unit in &mut self.units {
-            // The other streams of this bitstream do not know of added units, so they take
-            // no number of their own.
+            // If the bitstream is split across several RTP streams, the other payloaders do not see
+            // the inserted parameter sets. To keep the numbering in step, an inserted NAL unit
+            // reuses the previous decoding order number.
             let own_number = unit.range.start < added_at || settings.subset.is_everything();
             self.next_don = self.next_don.wrapping_add(own_number.into());
             unit.don = self.next_don.wrapping_sub(1);
@@ -237,7 +253,8 @@ impl NalPacketizer {
         }
     }
 
-    /// Sends the held units, but for a last packet that more could go in unless `all`.
+    /// Sends the buffered NAL units. Unless `all` is true, the last packet stays buffered if later
+    /// NAL units could still be aggregated into it.
     fn send_held(
         &mut self,
         all: bool,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Writes NAL units as single, aggregation and fragment packets.
+//! Writes NAL units as single NAL unit packets, aggregation packets and fragmentation units.
 
 use std::ops::Range;
 
@@ -10,39 +10,41 @@ use rtppro_bitstream::time::Nanos;
 use super::wire::{FIRST_FRAGMENT, IdPlace, LAST_FRAGMENT, Wire};
 use crate::{PacketSink, Payload, SendError, Timing};
 
-/// Which NAL units may share a packet.
+/// Which NAL units the packetizer may combine in one aggregation packet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Aggregation {
     None,
     WithinFrame,
-    /// Those of frames at most this far apart.
+    /// Aggregates NAL units from frames whose times differ by at most this duration.
     AcrossFrames(Nanos),
 }
 
 impl Aggregation {
-    /// Timestamp offsets have 16 bits.
+    /// The longest time span of a multi-time aggregation packet, whose timestamp offsets have 16
+    /// bits at 90 kHz.
     pub const MAX_SPAN: Nanos = 728_000_000;
 }
 
-/// A NAL unit that is to be sent.
+/// A NAL unit that is queued for packetization.
 #[derive(Debug, Clone)]
 pub struct Unit {
-    /// Where it is in the data, with its header.
+    /// The byte range of the NAL unit, including its header, in the accompanying data buffer.
     pub range: Range<usize>,
     pub header: NalHeader,
-    /// Given if its type has one.
+    /// The tile, submesh or displacement id, if the NAL unit type has one.
     pub id: Option<u16>,
     pub don: u16,
     pub random_access: bool,
     pub timing: Timing,
 }
 
-/// The units that go in one packet, or the one that is fragmented.
+/// The NAL units that share one aggregation packet, or one NAL unit that is sent alone and
+/// fragmented if necessary.
 #[derive(Debug, Clone, Copy)]
 pub struct Group<'a> {
     wire: Wire,
     pub units: &'a [Unit],
-    /// The length of the payload if it is an aggregation packet.
+    /// The payload length if the group is sent as a single-time aggregation packet.
     len: usize,
     earliest: Nanos,
     latest: Nanos,
@@ -50,14 +52,16 @@ pub struct Group<'a> {
 }
 
 impl<'a> Group<'a> {
-    /// The least room in which every unit can be sent: a first fragment of one byte.
+    /// Returns the smallest payload size with which any NAL unit can be sent, which is the size of
+    /// a first fragment with one byte of data.
     pub fn min_payload(wire: Wire) -> usize {
         let fields =
             usize::from(wire.is_numbered()) + usize::from(wire.id_place == IdPlace::Packet);
         HEADER_LEN + 1 + 2 * fields + 1
     }
 
-    /// As many of the first of `units` as can share a packet.
+    /// Groups as many NAL units from the start of `units` as can share a payload of `room` bytes.
+    /// The group has at least one NAL unit. Returns `None` if `units` is empty.
     pub fn first(
         units: &'a [Unit],
         wire: Wire,
@@ -105,7 +109,8 @@ impl<'a> Group<'a> {
             let from_first = unit.don.wrapping_sub(first.don);
             let numbers_fit = step <= 255 && (!grown.is_multi_time() || from_first <= 255);
             let one_id = unit.id.is_none() || unit.id == grown.id;
-            // Only the timestamp tells the frames in a packet apart.
+            // A receiver separates the frames in a packet only by timestamp, so two frames with the
+            // same time must not share a packet.
             let distinct = !before.timing.marker || before.timing.time != unit.timing.time;
             if grown.payload_len() > room
                 || grown.span() > span
@@ -153,7 +158,8 @@ impl<'a> Group<'a> {
         })
     }
 
-    /// A multi-time packet needs the `clock`.
+    /// Writes the payload of an aggregation packet. `clock` converts times to RTP clock ticks, and
+    /// is required for a multi-time aggregation packet.
     fn write(&self, data: &[u8], clock: Option<&dyn Fn(Nanos) -> u64>, payload: &mut Payload) {
         let Self { wire, units, .. } = *self;
         let multi_time = self.is_multi_time();
@@ -172,7 +178,8 @@ impl<'a> Group<'a> {
                 .unwrap_or(1),
         );
         payload.put(&header.0);
-        // Each DOND is a distance less 1: from DONB, or else from the unit before.
+        // Each DOND is a difference of decoding order numbers minus 1. It is relative to DONB in a
+        // multi-time packet, and to the previous NAL unit otherwise.
         let mut base = multi_time.then(|| units[0].don.wrapping_sub(1));
         if let Some(base) = base.filter(|_| wire.is_numbered()) {
             payload.put(&base.to_be_bytes());

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Reads single, aggregation and fragment packets.
+//! Parses single NAL unit packets, aggregation packets and fragmentation units.
 
 use rtppro_bitstream::nal::{HEADER_LEN, NalHeader};
 use rtppro_bitstream::{Error, Result, be16};
@@ -10,16 +10,17 @@ use crate::UnitIds;
 
 const SHORT: Error = Error::Truncated("NAL unit packet");
 
-/// A NAL unit, or the part of one that a fragment holds.
+/// A complete NAL unit or one fragment of a NAL unit, as parsed from an RTP payload.
 #[derive(Debug, Clone, Copy)]
 pub struct Piece<'a> {
     pub header: NalHeader,
     pub body: &'a [u8],
     pub label: UnitIds,
-    /// Clock ticks after the packet's timestamp.
+    /// The offset of the NAL unit's timestamp from the packet's RTP timestamp, in RTP clock ticks.
     pub offset: u16,
 }
 
+/// The parsed content of an RTP payload of one of the NAL unit formats.
 #[derive(Debug, Clone)]
 pub enum Contents<'a> {
     Single(Piece<'a>),
@@ -41,13 +42,14 @@ fn take16_if(present: bool, data: &mut &[u8]) -> Result<Option<u16>> {
     present.then(|| take16(data)).transpose()
 }
 
-/// The units of an aggregation packet of either kind. It ends after an error.
+/// An iterator over the NAL units of a single-time or multi-time aggregation packet. Iteration ends
+/// after the first error.
 #[derive(Debug, Clone)]
 pub struct Aggregated<'a> {
     wire: Wire,
     pub multi_time: bool,
     rest: &'a [u8],
-    /// What the next DOND counts from.
+    /// The decoding order number that the next DOND field is relative to.
     base: Option<u16>,
     id: Option<u16>,
 }

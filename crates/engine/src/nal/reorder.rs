@@ -9,36 +9,42 @@ use rtppro_bitstream::time::{MILLISECOND, Nanos, SECOND};
 
 use super::assembler::{Arrived, Ending};
 
-/// How long a unit waits for each number that may come before it: a frame at 12.5 per second.
+/// The time that a NAL unit may wait in the reorder buffer for each step of `sprop-max-don-diff`.
+/// It equals one frame at 12.5 frames per second.
 const WAIT_PER_NUMBER: Nanos = 80 * MILLISECOND;
 
+/// A NAL unit in the reorder buffer.
 #[derive(Debug)]
 pub struct Waiting {
     pub unit: Vec<u8>,
     pub arrived: Arrived,
-    /// The tick that it came after.
+    /// The value of the timer tick counter when the NAL unit arrived.
     tick: u64,
 }
 
+/// Buffers NAL units that arrive out of order, and releases them in decoding order.
 #[derive(Debug, Default)]
 pub struct Reorder {
-    /// By DON without wrapping (AbsDon), then by arrival.
+    /// The buffered NAL units, ordered by extended decoding order number (AbsDon) and then by
+    /// arrival.
     waiting: BTreeMap<(i64, u64), Waiting>,
     bytes: usize,
     arrivals: u64,
     ticks: u64,
     last_received: Option<i64>,
     last_released: Option<i64>,
-    /// Units up to this number wait no longer.
+    /// NAL units with an AbsDon up to this value have timed out, and are released without waiting
+    /// for earlier ones.
     overdue: Option<i64>,
-    /// Packets are lost, and no unit has come since.
+    /// Packets were lost, and no NAL unit has arrived since the loss.
     after_gap: bool,
-    /// Up to here a missing number may be lost, and not one that another stream carries.
+    /// Up to this AbsDon, a skipped number may be due to packet loss. Beyond it, a skipped number
+    /// is assumed to belong to another RTP stream of the same bitstream.
     lossy_until: Option<i64>,
 }
 
 impl Reorder {
-    /// The longest wait of a unit.
+    /// Returns the maximum time that a NAL unit spends in the reorder buffer.
     pub fn latency(max_don_diff: u16) -> Nanos {
         (WAIT_PER_NUMBER * Nanos::from(max_don_diff)).min(SECOND)
     }
@@ -51,11 +57,13 @@ impl Reorder {
         self.after_gap = true;
     }
 
-    /// The AbsDon of the next unit: the number with these low bits that is nearest to the last.
+    /// Extends the 16-bit `don` of the next received NAL unit to an AbsDon, by choosing the value
+    /// with those low bits that is closest to the previous AbsDon.
     pub fn extend(&mut self, don: u16, max_don_diff: u16) -> i64 {
         let last = self.last_received.unwrap_or(don.into());
         let step = match don.wrapping_sub(last as u16) {
-            // Half a turn counts as ahead only if it wraps (RFC 7798, section 4.6).
+            // A difference of exactly 32768 counts as a forward step only if the DON wraps around
+            // (RFC 7798, section 4.6).
             0x8000 if don < last as u16 => 0x8000,
             step => i64::from(step as i16),
         };
@@ -65,7 +73,8 @@ impl Reorder {
         *self.last_received.insert(last + step)
     }
 
-    /// Whether `number` is too far back to be late, and so comes from a new start.
+    /// Returns whether the AbsDon `number` is too far in the past to be explained by reordering,
+    /// which means that the sender restarted its numbering.
     pub fn is_restart(&self, number: i64, max_don_diff: u16) -> bool {
         self.last_released
             .is_some_and(|last| last - number > i64::from(max_don_diff))
@@ -80,7 +89,8 @@ impl Reorder {
         self.last_released.is_some_and(|last| number <= last + 1)
     }
 
-    /// Whether a unit can go on without waiting. If so, it counts as released.
+    /// Returns whether the NAL unit with the AbsDon `number` can bypass the reorder buffer. If so,
+    /// the NAL unit is recorded as released.
     pub fn passes(&mut self, number: i64) -> bool {
         let passes = self.is_empty() && self.is_due(number);
         if passes {
@@ -102,7 +112,8 @@ impl Reorder {
         );
     }
 
-    /// Call this twice per [`Self::latency`]: a unit waits for two ticks at most.
+    /// Advances the timeout timer. Call this twice per [`Self::latency`], because a NAL unit is
+    /// buffered for at most two ticks.
     pub fn tick(&mut self) {
         let old = self
             .waiting
@@ -117,7 +128,8 @@ impl Reorder {
         self.overdue = self.waiting.last_key_value().map(|(key, _)| key.0);
     }
 
-    /// The next unit that need wait no longer, and whether units are lost before it.
+    /// Removes and returns the next NAL unit in decoding order if it no longer has to wait. The
+    /// flag is true if NAL units before it may have been lost.
     pub fn release(&mut self, max_don_diff: u16, max_bytes: usize) -> Option<(Waiting, bool)> {
         let lowest = self.waiting.first_key_value()?.0.0;
         let highest = self.waiting.last_key_value()?.0.0;
@@ -135,7 +147,8 @@ impl Reorder {
         let after_loss = !due && (self.after_gap || self.last_released < self.lossy_until);
         self.last_released = self.last_released.max(Some(lowest));
 
-        // The marker is on a frame's last packet, which need not hold its last unit.
+        // The marker bit is on the last transmitted packet of a frame, which need not hold the last
+        // NAL unit in decoding order. Move the marker to the later NAL unit.
         if let Some(mut next) = self.waiting.first_entry() {
             let this = &mut released.arrived;
             let next = &mut next.get_mut().arrived;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Type numbers and conditional fields: what both ends must agree on to read a packet.
+//! The packet type numbers and optional fields of the NAL unit payload formats. Sender and receiver
+//! must agree on them for a packet to be parsed. In the layouts below, `?` marks an optional field.
 //!
 //! ```text
 //! single unit   | header | DONL? | id? | body |
@@ -22,13 +23,13 @@ pub enum Spec {
     Rfc10034,
 }
 
-/// Where the tile, submesh or displacement id is written.
+/// Where the tile, submesh or displacement id field appears in an RTP payload.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum IdPlace {
     Nowhere = 0,
-    /// Once in a packet.
+    /// One id field applies to the whole packet.
     Packet = 1,
-    /// Before each aggregated unit that has one.
+    /// In an aggregation packet, an id field precedes each NAL unit whose type has an id.
     Unit = 2,
 }
 
@@ -40,6 +41,7 @@ impl IdPlace {
     }
 }
 
+/// The RTP payload structure that the type field of the payload header selects.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Structure {
     Single,
@@ -49,11 +51,13 @@ pub enum Structure {
     Reserved,
 }
 
+/// The negotiated parameters that determine the layout of NAL unit RTP payloads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Wire {
     pub syntax: Syntax,
     pub spec: Spec,
-    /// Above 0, packets have decoding order numbers.
+    /// The value of `sprop-max-don-diff`. If it is greater than 0, packets carry decoding order
+    /// numbers (DONs).
     pub max_don_diff: u16,
     pub id_place: IdPlace,
 }
@@ -86,7 +90,8 @@ impl Wire {
         }
     }
 
-    /// Whether `kind` is a type of packet, or set aside for one, and so never of a NAL unit.
+    /// Returns whether the type number `kind` is used or reserved for RTP payload structures, and
+    /// so is invalid for a NAL unit.
     pub fn is_reserved(self, kind: u8) -> bool {
         kind >= if self.syntax == Syntax::Atlas { 56 } else { 45 }
     }
@@ -98,13 +103,15 @@ impl Wire {
             _ if kind == self.fragment_type() => Structure::Fragment,
             _ if kind == self.aggregation_type() => Structure::Aggregation,
             (Syntax::Atlas, Self::MULTI_TIME_TYPE) => Structure::MultiTime,
-            // Draft-00's number, and the one in the V-DMC draft's figure.
+            // Also accept the fragmentation unit type of V3C draft-00 (58), and the type that the
+            // figure in the V-DMC draft shows (46).
             (Syntax::Atlas, 58) | (Syntax::Displacement, 46) => Structure::Fragment,
             _ => Structure::Reserved,
         }
     }
 
-    /// Whether an id follows the header of a single unit or first fragment of type `kind`.
+    /// Returns whether a single NAL unit packet or a first fragment carries an id field for a NAL
+    /// unit of type `kind`.
     pub fn has_packet_id(self, kind: u8) -> bool {
         self.id_place == IdPlace::Packet && self.syntax.has_id(kind)
     }
@@ -113,10 +120,12 @@ impl Wire {
         self.id_place == IdPlace::Unit && self.syntax.has_id(kind)
     }
 
-    /// The lowest number that the header of a unit without an id reads as.
+    /// Returns the lowest 16-bit value that the header of a NAL unit without an id can have.
     ///
-    /// An aggregated unit's id comes before the header that tells whether it is there. Two bytes
-    /// on stands either a size or such a header, so sizes must stay below this.
+    /// In an aggregation packet, the optional id field precedes the NAL unit header whose type says
+    /// whether the field is present. The parser therefore looks two bytes ahead, where it finds the
+    /// size field if there is an id and the NAL unit header otherwise. Sizes must stay below the
+    /// returned value so that the two cases can be distinguished.
     pub fn lowest_header_without_id(syntax: Syntax) -> u16 {
         u16::from(syntax.first_type_without_id()) << 9
     }

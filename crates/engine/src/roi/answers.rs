@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The header extensions in which a sender tells which regions it sends, and what they are.
+//! The RTP header extensions in which a sender reports which 3D regions it is sending, and
+//! describes those regions.
 
 use std::collections::BTreeMap;
 
@@ -10,19 +11,22 @@ use super::region::MAX_REGIONS;
 use super::selection::RegionIds;
 use super::{Bounds, Region};
 
-/// The most data in an element of the two-byte form.
+/// The maximum data length in bytes of a header extension element in the two-byte header form (RFC
+/// 8285).
 const MAX_ELEMENT_LEN: usize = 255;
-/// The `appbits` of the first and last packet of a table.
+/// The `appbits` flag that marks the first packet of a region table.
 pub const STARTS: u8 = 0b10;
+/// The `appbits` flag that marks the last packet of a region table.
 pub const ENDS: u8 = 0b01;
 
+/// The three RTP header extensions that report 3D regions.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
-    /// The ids of the regions that are sent.
+    /// Lists the ids of the regions that are being sent.
     Static,
-    /// The regions that are sent, in full.
+    /// Lists the regions that are being sent, with their bounding boxes and tile ids.
     Arbitrary,
-    /// All regions there are.
+    /// Carries the region table, which describes every region of the scene.
     Dynamic,
 }
 
@@ -43,7 +47,10 @@ impl Kind {
             .find(|kind| kind.uri().eq_ignore_ascii_case(uri))
     }
 
-    /// The data of one element for each packet. A table is written even if a region does not fit `room`.
+    /// Serialises `regions` as extension elements of at most `room` bytes, one element per packet.
+    ///
+    /// If a single region does not fit in `room`, a `Dynamic` table is still written, with an
+    /// oversized element. The other kinds then return no elements.
     pub fn write(self, regions: &[Region], room: usize) -> Vec<Vec<u8>> {
         let room = room.min(MAX_ELEMENT_LEN);
         let mut regions = Vec::from_iter(regions);
@@ -78,7 +85,8 @@ impl Kind {
         parts
     }
 
-    /// The count that an element states, and the regions in it. Zero padding may follow them.
+    /// Parses an extension element. Returns the total region count that the element declares, and
+    /// the regions that this element contains. Zero padding may follow the regions.
     pub fn read(self, data: &[u8]) -> Option<(usize, Vec<Region>)> {
         let count = usize::from(be16(data, 0)?);
         let mut rest = &data[2..];
@@ -99,29 +107,37 @@ impl Kind {
     }
 }
 
-/// What a packet has changed.
+/// Indicates which fields of [`Answers`] were changed by the header extensions of one packet.
 #[derive(Debug, Default)]
 pub struct Changes {
+    /// The set of regions being sent, or the description of one of them, has changed.
     pub sent: bool,
+    /// The region table has changed.
     pub table: bool,
 }
 
-/// Follows what a sender tells.
+/// Receiver state that tracks the sender's region table, and the regions that it is sending, from
+/// RTP header extensions.
 #[derive(Debug, Default)]
 pub struct Answers {
     pub sent: Option<RegionIds>,
-    /// Boxes and tiles of the regions sent, as far as the sender has told them with those.
+    /// The bounding boxes and tile ids of the regions being sent, if the sender reported them in
+    /// the `Arbitrary` extension.
     described: Vec<Region>,
     pub table: Vec<Region>,
-    /// Lists of regions sent whose last parts are still to come, with their counts: static, and arbitrary.
+    /// The partly received `Static` and `Arbitrary` region lists, in that order, each with its
+    /// declared region count.
     lists: [(usize, Vec<Region>); 2],
-    /// A table whose last packet is still to come, and the count that each packet has stated.
+    /// The partly received region table, and the region count that each of its packets declared.
     open: Option<(Vec<Region>, Vec<usize>)>,
+    /// The sequence number that the next packet has if no packet is lost.
     due: Option<u16>,
 }
 
 impl Answers {
-    /// Takes every packet. `element` gives its data of a kind, and `appbits` are of its header.
+    /// Processes the header extensions of a packet. Call this for every packet, so that packet loss
+    /// is detected. `element` returns the packet's data for an extension, and `appbits` comes from
+    /// the packet's two-byte extension header.
     pub fn read<'a>(
         &mut self,
         sequence_number: u16,
@@ -151,7 +167,7 @@ impl Answers {
         changes
     }
 
-    /// Those of the regions sent whose boxes are known.
+    /// Returns the regions that are being sent, omitting any whose bounding box is unknown.
     pub fn regions_sent(&self) -> Vec<Region> {
         let known: BTreeMap<_, _> = self
             .table
@@ -173,7 +189,9 @@ impl Answers {
             .collect()
     }
 
-    /// Gives the list once it is whole. The parts of a long one each have its count, and rising ids.
+    /// Adds an extension element to a region list, and returns the list once it is complete. When a
+    /// list spans several packets, each element declares the same total count, and the region ids
+    /// ascend.
     fn add_to_list(&mut self, kind: Kind, data: &[u8]) -> Option<Vec<Region>> {
         let (count, part) = kind.read(data)?;
         let (stated, list) = &mut self.lists[kind as usize];
@@ -191,11 +209,13 @@ impl Answers {
         (list.len() == count).then(|| std::mem::take(list))
     }
 
-    /// Gives `Some` if the table has changed.
+    /// Adds an extension element to the partly received region table. Returns `Some` if the element
+    /// completes a table that changes `self.table`.
     fn add_part(&mut self, appbits: u8, data: &[u8]) -> Option<()> {
         let open = self.open.take();
         let (count, regions) = Kind::Dynamic.read(data)?;
-        // The bits are defined for a table in several packets, so one that is whole needs none.
+        // The start and end flags are defined for a table that spans several packets, so a table
+        // that is complete in one packet is accepted without them.
         let alone = appbits == 0 && open.is_none() && regions.len() == count;
         let (mut table, mut counts) = if appbits & STARTS != 0 || alone {
             Default::default()
@@ -221,7 +241,8 @@ impl Answers {
                 .map(|region| (region.id, region.bounds))
                 .collect::<Vec<_>>()
         };
-        // The table from the SDP has names, and no tiles.
+        // A table from the SDP has region names but no tile ids. If the received table has the same
+        // regions, keep the names and update only the tile ids.
         let same = |(old, new): (&Region, &Region)| old.tiles.is_empty() || old.tiles == new.tiles;
         if shape(&table) == shape(&self.table) && self.table.iter().zip(&table).all(same) {
             let has_new_tiles = self

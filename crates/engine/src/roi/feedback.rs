@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Requests as payload-specific RTCP feedback.
+//! Encodes and decodes region requests as RTCP payload-specific feedback messages.
 
 use super::region::MAX_REGIONS;
 use super::{Bounds, Projection, Region, Request, Viewport, selection};
@@ -10,17 +10,20 @@ pub const FORMAT_VIEWPORT: u8 = 19;
 const STATIC_MODE: [u8; 2] = [0xff; 2];
 const VIEWPORT_LEN: usize = 44;
 const ROTATION_ONE: f64 = (1 << 30) as f64;
-/// So that a request and the reports before it fit a packet of 1400 bytes.
+/// The maximum number of region ids in an outgoing request. It keeps the request and the preceding
+/// RTCP reports within a packet of 1400 bytes.
 const MAX_IDS_SENT: usize = 500;
 
-/// The `a=rtcp-fb ... ack` names of static regions, a box and a viewport.
+/// The `a=rtcp-fb ... ack` parameters for the three request types: region ids, a bounding box and a
+/// viewport.
 pub const KINDS: [&str; 3] = [
     "static-3d-regions",
     "arbitrary-spatial-region",
     "3d-viewport",
 ];
 
-/// `request` as one of the kinds that `allowed` has, in the order of [`KINDS`], if it can be.
+/// Converts `request` to a request type that the sender accepts, or returns `None` if that is not
+/// possible. `allowed` has one flag for each request type, in the order of [`KINDS`].
 pub fn expressed(
     request: &Request,
     allowed: [bool; 3],
@@ -49,13 +52,16 @@ pub fn expressed(
     }
 }
 
-/// The message's FMT and its feedback control information.
+/// Serialises `request`. Returns the feedback message type (FMT) and the feedback control
+/// information (FCI).
 pub fn write(request: &Request) -> (u8, Vec<u8>) {
     let mut data = Vec::new();
     match request {
         Request::All => Bounds::LARGEST.write(&mut data),
         Request::Box(bounds) => {
-            // A box that would read as nine or ten ids is widened until it does not.
+            // A box whose x position starts with these bytes would be parsed as a list of nine or
+            // ten region ids, which has the same length. Widen the box along x to avoid the
+            // ambiguity.
             let mut bounds = *bounds;
             if matches!(bounds.position[0].to_be_bytes(), [0xff, 0xff, 0, 9 | 10]) {
                 bounds.position[0] -= 2;
@@ -134,8 +140,9 @@ fn read_viewport(mut data: &[u8]) -> Option<Viewport> {
     })
 }
 
-/// The form of draft-ietf-avtcore-rtp-volumetric-media-roi-01, which may leave out what is as
-/// in the viewport before. Without one, the camera is at the origin and sees all around.
+/// Parses the viewport format of draft-ietf-avtcore-rtp-volumetric-media-roi-01, which may omit
+/// fields that are unchanged from the previous viewport, `before`. Without a previous viewport,
+/// omitted fields default to a camera at the origin that sees in all directions.
 fn read_short_viewport(mut data: &[u8], before: Option<Viewport>) -> Option<Viewport> {
     let data = &mut data;
     let flags = *data.split_off_first()?;
@@ -162,7 +169,8 @@ fn read_short_viewport(mut data: &[u8], before: Option<Viewport>) -> Option<View
     Some(camera)
 }
 
-/// Reads a message. `before` is the last viewport from its sender.
+/// Parses the feedback control information of a message whose FMT is `format`. `before` is the
+/// previous viewport that the same receiver requested.
 pub fn read(format: u8, data: &[u8], before: Option<Viewport>) -> Option<Request> {
     match (format, data) {
         (FORMAT_REGIONS, [0xff, 0xff, high, low, ids @ ..])

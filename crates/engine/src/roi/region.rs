@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Regions, and the list syntax of `a=3d-regions`.
+//! 3D regions, and the syntax of the region list in the SDP attribute `a=3d-regions`.
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
@@ -9,10 +9,11 @@ use std::str::FromStr;
 use super::ParseError;
 
 pub const MAX_REGIONS: usize = 4096;
-/// A region with more would not fit one header extension element.
+/// The maximum number of tile, submesh or displacement ids in one region. A region with more tile
+/// ids would not fit in one RTP header extension element.
 pub const MAX_PARTS: usize = 112;
 
-/// A box along the axes, in the content's units.
+/// An axis-aligned bounding box, in the coordinate units of the volumetric content.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Bounds {
     /// The corner with the lowest x, y and z.
@@ -33,7 +34,7 @@ impl Bounds {
         (low, low + i64::from(self.size[axis]))
     }
 
-    /// Boxes that only touch do not overlap.
+    /// Returns whether the two boxes intersect. Boxes that only touch do not count as intersecting.
     pub(crate) fn overlaps(&self, other: &Self) -> bool {
         (0..3)
             .map(|axis| (self.span(axis), other.span(axis)))
@@ -54,17 +55,18 @@ impl Bounds {
     }
 }
 
-/// A part of the scene that can be asked for.
+/// A 3D region of the scene that a receiver can request.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Region {
-    /// What requests call it.
+    /// The id by which requests refer to the region.
     pub id: u16,
-    /// Where it is.
+    /// The bounding box of the region.
     pub bounds: Bounds,
-    /// Empty if it has none. Header extensions do not carry names.
+    /// The name of the region, or an empty string if it has no name. RTP header extensions do not
+    /// carry names.
     pub name: String,
-    /// The atlas tiles that hold it, where known.
+    /// The ids of the atlas tiles that contain the region, if known.
     pub tiles: Vec<u16>,
     pub(crate) atlas: Option<u8>,
     pub(crate) submeshes: Vec<u16>,
@@ -74,7 +76,7 @@ pub struct Region {
 fn number<T: FromStr>(key: &str, value: &str) -> Result<T, ParseError> {
     value.parse().map_err(|_| {
         ParseError(format!(
-            "{key}={value:.40} is not a whole number in its range"
+            "{key}={value:.40} is not a whole number in the valid range"
         ))
     })
 }
@@ -131,7 +133,8 @@ fn parse_set(text: &str) -> Result<Region, ParseError> {
     })
 }
 
-/// Reads sets in brackets, after the payload type if there is one.
+/// Parses the value of `a=3d-regions`: an optional payload type, followed by one bracketed set of
+/// `key=value` pairs for each region.
 pub fn parse_list(text: &str) -> Result<Vec<Region>, ParseError> {
     let mut rest =
         text.trim_start_matches(|c: char| c.is_ascii_digit() || c == '*' || c.is_whitespace());
@@ -141,7 +144,7 @@ pub fn parse_list(text: &str) -> Result<Vec<Region>, ParseError> {
         let set = rest.strip_prefix('[').and_then(|rest| rest.split_once(']'));
         let (set, after) = set.ok_or_else(|| {
             ParseError(format!(
-                "a region must be in brackets, but there is {rest:.40}"
+                "a region must be in brackets, but found {rest:.40}"
             ))
         })?;
         let region = parse_set(set)?;
@@ -162,7 +165,9 @@ pub fn parse_list(text: &str) -> Result<Vec<Region>, ParseError> {
     Ok(regions)
 }
 
-/// The list as SDP has it: with the draft's keys only, and names that cannot end their set or line.
+/// Formats `regions` for the SDP attribute `a=3d-regions`, using only the keys that the draft
+/// defines. Characters in a region name that could break the bracketed set or the SDP line are
+/// replaced with underscores.
 pub fn write_list(regions: &[Region]) -> String {
     let set = |region: &Region| {
         let Bounds {

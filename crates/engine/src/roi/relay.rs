@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What a relay asks of its own sender, given what its viewers ask of the relay.
+//! Derives the region request that a relay sends upstream from the requests of its downstream
+//! receivers.
 
 use std::collections::BTreeMap;
 
@@ -12,8 +13,9 @@ pub fn has_same_ids(ids: impl Iterator<Item = u16>, table: &[Region]) -> bool {
     RegionIds::from_iter(ids) == table.iter().map(|region| region.id).collect()
 }
 
-/// The request for the `wanted` regions of the relay's `own` table, in terms of the `upstream` one.
-/// If the upstream table is not known, it is taken to be the same.
+/// Translates the `wanted` region ids of the relay's `own` region table into a request for the
+/// sender whose table is `upstream`. An empty `upstream` table means that it is unknown, and it is
+/// then assumed to equal `own`.
 pub fn upstream_request(own: &[Region], wanted: &RegionIds, upstream: &[Region]) -> Request {
     if own.iter().all(|region| wanted.contains(&region.id)) {
         return Request::All;
@@ -29,7 +31,8 @@ pub fn upstream_request(own: &[Region], wanted: &RegionIds, upstream: &[Region])
     if upstream.is_empty() || is_same_table {
         return Request::Regions(wanted.iter().copied().collect());
     }
-    // The relay always sends what none of its regions covers, so it needs that too.
+    // The relay always forwards content that lies outside all of its own regions, so it also needs
+    // the upstream regions that overlap none of them.
     let is_needed = |theirs: &&Region| {
         let mut covering = own.iter().filter(|ours| meets(ours, theirs)).peekable();
         covering.peek().is_none() || covering.any(|ours| wanted.contains(&ours.id))
@@ -46,12 +49,14 @@ pub fn upstream_request(own: &[Region], wanted: &RegionIds, upstream: &[Region])
     }
 }
 
-/// The requests of all senders that relay one received stream, by their ids.
+/// The region requests of all relay senders that forward the same received stream, keyed by the id
+/// of the relay sender.
 #[derive(Debug, Default)]
 pub struct RelayRequests(BTreeMap<u32, Option<RegionIds>>);
 
 impl RelayRequests {
-    /// `None` asks for everything. Returns false beyond the limit of senders.
+    /// Stores the region ids that a relay sender needs, where `None` means all regions. Returns
+    /// false, and stores nothing, if a new sender would exceed `MAX_RECEIVERS`.
     pub fn set(&mut self, relay: u32, ids: Option<RegionIds>) -> bool {
         let has_room = self.0.len() < MAX_RECEIVERS || self.0.contains_key(&relay);
         if has_room {
@@ -80,7 +85,7 @@ mod tests {
     use super::*;
     use crate::roi::Bounds;
 
-    /// Regions along the x axis, given by id, start and length.
+    /// Builds a table of regions along the x axis from tuples of id, start and length.
     fn table(regions: &[(u16, i32, u32)]) -> Vec<Region> {
         let region = |&(id, x, length): &(u16, i32, u32)| Region {
             id,

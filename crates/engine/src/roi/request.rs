@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Requests, and their text form.
+//! Region requests, and their string syntax.
 
 use std::fmt;
 use std::str::FromStr;
@@ -8,9 +8,9 @@ use std::str::FromStr;
 use super::region::MAX_REGIONS;
 use super::{Bounds, ParseError, Projection, ProjectionNames, Viewport, ViewportGeometry};
 
-/// The part of a scene that a receiver wants.
+/// A receiver's request for a part of the 3D scene.
 ///
-/// It parses from the text of the `roi` property:
+/// A request can be parsed from the string syntax of the `roi` property:
 ///
 /// ```
 /// # use rtppro_engine::roi::Request;
@@ -19,13 +19,13 @@ use super::{Bounds, ParseError, Projection, ProjectionNames, Viewport, ViewportG
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub enum Request {
-    /// Everything.
+    /// The whole scene.
     All,
     /// The regions with these ids.
     Regions(Vec<u16>),
-    /// The regions that overlap a box.
+    /// The regions that overlap this bounding box.
     Box(Bounds),
-    /// The regions that a camera sees.
+    /// The regions that are visible in this viewport.
     Viewport(Viewport),
 }
 
@@ -51,7 +51,7 @@ fn viewport(items: &[&str]) -> Option<Viewport> {
     })
 }
 
-/// The text that follows `viewport=` in a request.
+/// Formats the viewport as the text that follows `viewport=` in a request string.
 impl fmt::Display for Viewport {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let lens = [self.horizontal_fov, self.vertical_fov, self.near, self.far];

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! From requests to regions, and from regions to the ids that a stream leaves out.
+//! Maps receivers' requests to regions, and regions to the tile, submesh or displacement ids that a
+//! stream can omit.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,12 +10,14 @@ use rtppro_bitstream::nal::Syntax;
 use super::{Region, Request, ViewportGeometry};
 
 pub const MAX_RECEIVERS: usize = 256;
-/// A 10-bit point cloud then fills a cube of about a metre.
+/// The default scale of content coordinates. At this scale a point cloud with 10-bit coordinates
+/// fills a cube of about one metre.
 pub const UNITS_PER_METRE: f64 = 1000.0;
 
 pub type RegionIds = BTreeSet<u16>;
 
-/// The regions that `request` asks for; none if it is invalid or outside the content.
+/// Returns the ids of the regions in `table` that `request` selects. The set is empty if the
+/// request is invalid or lies outside the content.
 pub fn select(request: &Request, table: &[Region], units_per_metre: f64) -> RegionIds {
     let those = |test: &dyn Fn(&Region) -> bool| {
         table
@@ -38,23 +41,25 @@ pub fn select(request: &Request, table: &[Region], units_per_metre: f64) -> Regi
     }
 }
 
-/// Why a request is ignored.
+/// The reason why a sender ignores a region request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum RequestError {
-    #[error("it is malformed")]
+    #[error("the request is malformed")]
     Malformed,
-    #[error("it is beyond the limit of {MAX_RECEIVERS} receivers")]
+    #[error("the limit of {MAX_RECEIVERS} requesting receivers is reached")]
     TooManyReceivers,
-    #[error("it is invalid, or has none of the stream's regions")]
+    #[error("the request is invalid, or selects none of the stream's regions")]
     NoRegion,
 }
 
-/// What all receivers want of a table of regions.
+/// A sender's region table and the current request of each receiver, which together determine the
+/// regions to send.
 #[derive(Debug, Default)]
 pub struct Selection {
     table: Vec<Region>,
     units_per_metre: f64,
-    /// By SSRC. A request from within the pipeline has none.
+    /// Each request and the regions that it selects, keyed by the receiver's SSRC. The key is
+    /// `None` for a request from within the local pipeline.
     requests: BTreeMap<Option<u32>, (Request, RegionIds)>,
 }
 
@@ -63,7 +68,8 @@ impl Selection {
         &self.table
     }
 
-    /// The requests stay, and are judged anew.
+    /// Replaces the region table. Existing requests are kept and evaluated again with the new
+    /// table.
     pub fn set_table(&mut self, table: Vec<Region>, units_per_metre: f64) {
         self.table = table;
         self.units_per_metre = units_per_metre;
@@ -72,7 +78,8 @@ impl Selection {
         }
     }
 
-    /// After an error, the receiver's earlier request stays.
+    /// Stores the request of a receiver. On error, the receiver's previous request remains in
+    /// effect.
     pub fn request(&mut self, receiver: Option<u32>, request: Request) -> Result<(), RequestError> {
         if self.requests.len() == MAX_RECEIVERS && !self.requests.contains_key(&receiver) {
             return Err(RequestError::TooManyReceivers);
@@ -99,7 +106,8 @@ impl Selection {
             .any(|(request, _)| matches!(request, Request::Box(_)))
     }
 
-    /// The union of the requests, or everything if that is empty.
+    /// Returns the union of the regions that all receivers request, or all regions if that union is
+    /// empty.
     pub fn wanted(&self) -> RegionIds {
         let union: RegionIds = self
             .requests
@@ -114,7 +122,7 @@ impl Selection {
         }
     }
 
-    /// The atlases that have regions, none of which is wanted.
+    /// Returns the ids of the atlases that contain at least one region but no requested region.
     pub fn unwanted_atlases(&self) -> BTreeSet<u8> {
         only_in_unwanted(&self.table, &self.wanted(), |region| {
             vec![region.atlas.unwrap_or(0)]
@@ -137,7 +145,8 @@ fn only_in_unwanted<T: Ord>(
     of(false).filter(|item| !needed.contains(item)).collect()
 }
 
-/// Makes region N tile N of atlas 0 if no region says what holds it.
+/// If no region in `table` specifies an atlas, tiles, submeshes or displacements, maps each region
+/// to the tile of atlas 0 that has the same id as the region.
 pub fn with_default_tiles(mut table: Vec<Region>) -> Vec<Region> {
     let has_keys = |r: &Region| {
         r.atlas.is_some() || r.tiles.len() + r.submeshes.len() + r.displacements.len() > 0
@@ -150,7 +159,7 @@ pub fn with_default_tiles(mut table: Vec<Region>) -> Vec<Region> {
     table
 }
 
-/// One stream of a bitstream.
+/// Identifies an atlas, basemesh or displacement sub-bitstream by its NAL unit syntax and atlas id.
 #[derive(Debug, Clone, Copy)]
 pub struct Component {
     pub syntax: Syntax,
@@ -158,7 +167,8 @@ pub struct Component {
 }
 
 impl Component {
-    /// The tiles, submeshes or displacements of this stream that hold `region`.
+    /// Returns the ids of the tiles, submeshes or displacements in this sub-bitstream that contain
+    /// `region`.
     pub fn ids(self, region: &Region) -> &[u16] {
         match self.syntax {
             _ if region.atlas.unwrap_or(0) != self.atlas => &[],
@@ -168,7 +178,8 @@ impl Component {
         }
     }
 
-    /// An id that no region has is always sent.
+    /// Returns the tile, submesh or displacement ids that only unrequested regions use. An id that
+    /// belongs to no region is not returned, so its data is always sent.
     pub fn unwanted_ids(self, table: &[Region], wanted: &RegionIds) -> BTreeSet<u16> {
         only_in_unwanted(table, wanted, |region| self.ids(region).to_vec())
     }

@@ -1,25 +1,30 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Cameras, and which boxes they may see.
+//! Viewports, and the test of whether a bounding box is visible in a viewport.
 
 use std::f64::consts::{FRAC_PI_2, PI, TAU};
 
 use super::Bounds;
 
-/// How a camera projects the scene.
+/// The projection type of a viewport's camera. It determines the meaning of the two field-of-view
+/// values in [`Viewport`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Projection {
-    /// The fields of view are ranges of longitude and latitude in radians.
+    /// `horizontal_fov` is the range of longitude and `vertical_fov` is the range of latitude, both
+    /// in radians.
     Equirectangular,
-    /// The horizontal field of view is in radians; the vertical one is width over height.
+    /// `horizontal_fov` is an angle in radians, and `vertical_fov` is the aspect ratio (width
+    /// divided by height).
     Perspective,
-    /// The horizontal field of view is a width in metres; the vertical one is width over height.
+    /// `horizontal_fov` is a width in metres, and `vertical_fov` is the aspect ratio (width divided
+    /// by height).
     Orthographic,
 }
 
 impl Projection {
-    /// In the order of their numbers on the wire.
+    /// All projections with their names, indexed by the camera type value in RTCP feedback
+    /// messages.
     pub(crate) const ALL: [(Self, &str); 3] = [
         (Self::Equirectangular, "erp"),
         (Self::Perspective, "perspective"),
@@ -30,7 +35,7 @@ impl Projection {
 /// The names of the projections in properties and events. The plugin exports [`Projection`] but not
 /// this trait, so these methods stay out of its API.
 pub trait ProjectionNames: Sized {
-    /// Ignores the case of letters.
+    /// Returns the projection with this name. The comparison is case-insensitive.
     fn named(name: &str) -> Option<Self>;
     fn name(self) -> &'static str;
 }
@@ -48,22 +53,24 @@ impl ProjectionNames for Projection {
     }
 }
 
-/// A camera. Unrotated it looks along x, with y to its left and z up.
+/// The position, orientation and field of view of a viewer's camera. Without rotation, the camera
+/// looks along the x axis, with the y axis to its left and the z axis up.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Viewport {
-    /// It gives the fields of view their meaning.
+    /// The projection type, which determines the meaning of `horizontal_fov` and `vertical_fov`.
     pub projection: Projection,
-    /// In metres.
+    /// The position of the camera in metres.
     pub position: [f32; 3],
-    /// The x, y and z of a unit quaternion whose w is not negative.
+    /// The orientation of the camera, as the x, y and z components of a unit quaternion whose w
+    /// component is not negative.
     pub rotation: [f32; 3],
     /// See [`Projection`].
     pub horizontal_fov: f32,
     /// See [`Projection`].
     pub vertical_fov: f32,
-    /// The nearest distance that is seen, in metres.
+    /// The near clipping distance in metres.
     pub near: f32,
-    /// The farthest distance that is seen, in metres.
+    /// The far clipping distance in metres.
     pub far: f32,
 }
 
@@ -73,28 +80,31 @@ fn dot(a: Vector, b: Vector) -> f64 {
     a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 }
 
-/// How often a box is halved before it counts as seen. What is kept for this reason is within
-/// 1/64 of its size of the view.
+/// The maximum number of times that the visibility test bisects a box before it assumes that the
+/// box is visible. A box accepted for this reason is within 1/64 of its own size of the view
+/// volume.
 const DEPTH: u32 = 18;
-/// Bounds the work for one box.
+/// The maximum total number of bisections in the visibility test of one box, which limits its CPU
+/// time.
 const MAX_STEPS: u32 = 600;
 
-/// A box relative to the camera, along the scene's axes.
+/// A box that is aligned with the scene's axes, given by its centre relative to the camera and its
+/// half extents, in metres.
 #[derive(Debug, Clone, Copy)]
 struct Cell {
     centre: Vector,
     half: Vector,
 }
 
-/// A viewport with its rotation worked out.
+/// The volume that a viewport sees, with the camera axes precomputed from the rotation quaternion.
 pub(crate) struct View {
     viewport: Viewport,
-    /// Forward, left and up.
+    /// The forward, left and up unit vectors of the camera.
     pub axes: [Vector; 3],
 }
 
 impl Viewport {
-    /// Everything around the origin.
+    /// A viewport at the origin that sees the whole scene, in all directions.
     pub(crate) const EVERYTHING: Self = Self {
         projection: Projection::Equirectangular,
         position: [0.0; 3],
@@ -106,14 +116,15 @@ impl Viewport {
     };
 }
 
-/// Calculations on a camera. The plugin exports [`Viewport`] but not this trait, so these methods
-/// stay out of its API.
+/// Geometric operations on a viewport. The plugin exports [`Viewport`] but not this trait, so these
+/// methods stay out of its API.
 pub trait ViewportGeometry {
-    /// Whether all numbers are in their ranges, which NaN never is.
+    /// Returns whether every field is within its valid range. NaN is never valid.
     fn is_valid(&self) -> bool;
     /// The forward, left and up directions of the camera.
     fn axes(self) -> [[f64; 3]; 3];
-    /// This camera, turned so that its forward, left and up directions are `axes`.
+    /// Returns a copy of the viewport, rotated so that its forward, left and up directions are
+    /// `axes`.
     fn with_axes(self, axes: [[f64; 3]; 3]) -> Self;
 }
 
@@ -143,7 +154,8 @@ impl ViewportGeometry for Viewport {
         let xy = forward[1] + left[0];
         let xz = up[0] + forward[2];
         let yz = left[2] + up[1];
-        // Each row is the quaternion times four times one of its parts. The longest is the most exact.
+        // Each row is the quaternion scaled by four times one of its components. The row with the
+        // largest magnitude has the smallest rounding error.
         let rows = [
             [1.0 + forward[0] + left[1] + up[2], wx, wy, wz],
             [wx, 1.0 + forward[0] - left[1] - up[2], xy, xz],
@@ -190,7 +202,8 @@ impl Viewport {
 }
 
 impl View {
-    /// Whether any of `bounds` may be in view. It errs only towards true.
+    /// Returns whether any part of `bounds` may be visible. The test is conservative: it can return
+    /// true for an invisible box, but never false for a visible box.
     pub fn may_see(&self, bounds: &Bounds, units_per_metre: f64) -> bool {
         let of_axes = |value: &dyn Fn(f64, f64, usize) -> f64| {
             [0, 1, 2].map(|axis| {
@@ -212,7 +225,8 @@ impl View {
         self.search(cell, DEPTH, &mut { MAX_STEPS })
     }
 
-    /// Halves the cell until every piece is out of view or one is in it.
+    /// Bisects `cell` recursively until every piece is outside the view volume (false) or the
+    /// centre of one piece is inside it (true). Also returns true when `depth` or `steps` runs out.
     fn search(&self, cell: Cell, depth: u32, steps: &mut u32) -> bool {
         if self.excludes(cell) {
             return false;
@@ -238,7 +252,8 @@ impl View {
         })
     }
 
-    /// The least and greatest value in the cell of a linear function of forward, left and up.
+    /// Returns the minimum and maximum over `cell` of a linear function of the camera coordinates.
+    /// `factors` holds the coefficients for forward, left and up.
     fn range(&self, cell: Cell, factors: Vector) -> (f64, f64) {
         let direction = [0, 1, 2].map(|axis| dot(factors, self.axes.map(|vector| vector[axis])));
         let middle = dot(direction, cell.centre);
@@ -246,7 +261,7 @@ impl View {
         (middle - reach, middle + reach)
     }
 
-    /// Whether all of the cell is certainly out of view.
+    /// Returns true only if `cell` lies entirely outside the view volume.
     fn excludes(&self, cell: Cell) -> bool {
         let Viewport {
             projection,

@@ -1,23 +1,27 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Collects the data units between pictures until they can be written.
+//! Buffers the sequence headers, auxiliary data and padding that arrive between VC-2 pictures until
+//! they can be written to the output.
 
 use rtppro_bitstream::vc2::Format;
 
 use super::writer::Extra;
 use crate::Output;
 
-/// The most data units between two pictures.
+/// The maximum number of data units that are buffered between two pictures.
 const MAX_UNITS: usize = 4096;
-/// Padding costs a sender nothing, and a receiver may give it any length.
+/// The maximum length in bytes of a reconstructed padding unit. A padding packet carries only a
+/// length, so a sender can declare a huge one at no cost, and a receiver is free to choose another
+/// length.
 const MAX_PADDING: usize = 1024;
 
+/// The non-picture data units that were received but are not yet written to the output.
 #[derive(Debug, Default)]
 pub struct AuxiliaryUnits {
     units: Vec<Extra>,
-    /// The bytes of auxiliary data in `units`.
+    /// The total size in bytes of the auxiliary data in `units`.
     len: usize,
-    /// Auxiliary data whose last packet is still due.
+    /// A fragmented auxiliary data unit whose last packet has not arrived yet.
     open: Option<Vec<u8>>,
     padding: usize,
 }

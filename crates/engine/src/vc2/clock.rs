@@ -1,51 +1,66 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The sender's counters, which FFmpeg leaves standing still.
+//! Tracks the extended sequence number and the RTP timestamp of a VC-2 stream. FFmpeg's sender
+//! advances neither the upper half of the sequence number nor the timestamp, and both cases are
+//! tolerated here.
 
 use rtppro_bitstream::time::{MAX_TIME, MILLISECOND, Nanos};
 use rtppro_bitstream::vc2::Format;
 
 use crate::Stamp;
 
-/// A larger step in picture numbers is a new start, not a loss.
+/// The largest increase in picture number that is treated as lost pictures. A larger jump is
+/// treated as a restart of the numbering.
 const MAX_LOST_PICTURES: u32 = 1 << 12;
 
-/// How far a frame may be from its arrival: what video sinks allow before they drop one.
+/// How far a frame's presentation time may differ from its arrival time before it is corrected.
+/// This equals the lateness at which video sinks drop a frame.
 const TOLERANCE: Nanos = 20 * MILLISECOND;
 
-/// Finds losses that the 16-bit sequence number cannot show.
+/// Tracks the 32-bit extended sequence number of the VC-2 payload header, to detect losses of 65536
+/// or more packets that the 16-bit RTP sequence number cannot show.
 #[derive(Debug, Default)]
 pub struct HighSequence(Option<u32>);
 
 impl HighSequence {
-    /// The packets lost before this one, in whole turns of the 16-bit number.
+    /// Returns the number of packets lost before this packet, rounded down to a multiple of 65536.
+    /// `high` and `low` are the halves of the packet's extended sequence number.
     #[inline]
     pub fn unseen_loss(&mut self, high: u16, low: u16) -> u64 {
         let number = u32::from(high) << 16 | u32::from(low);
         let last = self.0.replace(number);
         let step = last.map_or(0, |last| number.wrapping_sub(last) as i32);
-        // A high half that stands still makes the number step back when the low half wraps.
+        // If the sender never increments the upper half, the extended sequence number jumps
+        // backwards when the lower half wraps. A backward jump is not counted as loss.
         u64::try_from(step.saturating_sub(1)).map_or(0, |lost| lost & !0xffff)
     }
 }
 
-/// Times frames by their picture numbers while the RTP timestamp does not move.
+/// Derives presentation times from picture numbers when the sender uses the same RTP timestamp for
+/// successive frames.
 #[derive(Debug, Default)]
 pub struct FrameClock(Option<Anchor>);
 
+/// The first frame that had the current RTP timestamp, and the stream's progress since that frame.
 #[derive(Debug, Clone, Copy)]
 struct Anchor {
     timestamp: u32,
     time: Nanos,
-    /// Pictures since `time`, and the number of the last one.
+    /// The number of pictures since `time`.
     pictures: u64,
+    /// The picture number of the most recent frame.
     number: u32,
-    /// What stalls have added.
+    /// The offset that is added to presentation times because the sender has stalled.
     delay: Nanos,
 }
 
 impl FrameClock {
-    /// After a stall, times follow `arrival`. As the sender catches up, they do too, at twice the frame rate.
+    /// Returns `stamp` with the presentation time of the frame whose first picture has the picture
+    /// number `number`.
+    ///
+    /// After the sender stalls, presentation times are delayed to match `arrival`. When the sender
+    /// catches up, the delay shrinks by at most half a frame duration per frame, so frames play at
+    /// up to twice the frame rate.
     pub fn stamp(
         &mut self,
         stamp: Stamp,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Packets to frames. The two fields of a frame are put out, or dropped, together.
+//! Reassembles VC-2 frames from RTP packets. The two fields of an interlaced frame are output or
+//! dropped together.
 
 use std::sync::Arc;
 
@@ -15,7 +16,7 @@ use super::picture::{Failure, Picture, Reference, SliceMap, Target};
 use super::writer::{Extra, OutputForm, PictureStart, Writer};
 use crate::{Condition, Depacketizer, Frame, OnLoss, Output, Packet, Stamp};
 
-/// How long a frame waits for the end of its sequence.
+/// How long a complete frame is held back in case an end-of-sequence packet follows it.
 const END_WAIT: Nanos = 10 * MILLISECOND;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,20 +25,22 @@ pub struct ReceiveSettings {
     pub form: OutputForm,
 }
 
-/// The parameters of a new picture, and what follows them in their packet if that has arrived.
+/// The transform parameters of a new picture, and the bytes that followed them in their packet. The
+/// bytes are `None` if that packet was lost and the previous picture's parameters are used.
 type Opening<'a> = (TransformParameters, Option<&'a [u8]>);
 
-/// The frame that is being written.
+/// The state of the frame that is being reassembled.
 #[derive(Debug)]
 struct Assembly {
-    /// Of its first picture.
+    /// The picture number of the frame's first picture.
     number: u32,
     stamp: Stamp,
     format: Format,
-    /// The writer and the length of the data before it.
+    /// The writer state and the output length from before this frame, which are restored if the
+    /// frame is dropped.
     undo: (Writer, usize),
     concealed: bool,
-    /// Its finished pictures.
+    /// The slice map of each completed picture of the frame.
     maps: Vec<SliceMap>,
 }
 
@@ -53,22 +56,29 @@ pub struct Vc2Depacketizer {
     high_sequence: HighSequence,
     clock: FrameClock,
     header: Option<Arc<SequenceHeader>>,
-    /// Packets were lost since the header, and a new one may have been among them.
+    /// Packets were lost since the last sequence header arrived, so a newer sequence header may
+    /// have been missed.
     header_may_be_stale: bool,
-    /// A new sequence has begun since then, so its header was among them.
+    /// The picture numbers show that a new sequence began after packet loss, so the header of that
+    /// sequence was lost.
     header_lost: bool,
     last_parameters: Option<TransformParameters>,
     auxiliary: AuxiliaryUnits,
     writer: Writer,
     data: Vec<u8>,
-    /// A complete one is waiting to see whether its sequence ends with it.
+    /// The current frame. A complete frame stays here while the depacketizer waits to see whether
+    /// an end-of-sequence packet follows.
     frame: Option<Assembly>,
     picture: Option<Picture>,
-    /// The number and timestamp of the last picture that was begun or passed over.
+    /// The picture number and RTP timestamp of the last picture that was started or skipped.
     current: Option<(u32, u32)>,
-    /// The number of the first picture of the frame that was dropped last.
+    /// The picture number of the first picture of the most recently dropped frame.
     dropped: Option<u32>,
+    /// The sender splits pictures at arbitrary byte positions instead of slice boundaries, as
+    /// FFmpeg does.
     unaligned_slices: bool,
+    /// The pictures of the previous frame, from which lost slices are concealed. Index 1 is the
+    /// second field.
     references: [Option<Reference>; 2],
     last_frame: Option<(Format, Stamp)>,
 }
@@ -108,7 +118,8 @@ impl Vc2Depacketizer {
         }
     }
 
-    /// No more of the open picture will come.
+    /// Ends the current picture, because no more packets will arrive for it. Missing slices are
+    /// concealed, or the frame is dropped.
     fn close_picture(&mut self, out: &mut Output<Format>) {
         self.with_picture(out, |picture, _, target| {
             picture.conceal_up_to(picture.layout().count(), target)
@@ -124,7 +135,9 @@ impl Vc2Depacketizer {
         self.writer.end_picture(&mut self.data);
         frame.concealed |= picture.concealed || picture.assumed || self.header_lost;
         frame.maps.push(picture.map);
-        // FFmpeg makes each frame a sequence, and muxers want that in one buffer.
+        // FFmpeg encodes each frame as a separate sequence, and muxers expect the end-of-sequence
+        // unit in the same buffer as the frame. So unless subframes are wanted, a frame that starts
+        // a sequence is held back, and any other frame is output now.
         if frame.undo.0.is_in_sequence() || out.in_parts {
             self.release(out);
         }
@@ -140,7 +153,7 @@ impl Vc2Depacketizer {
         }
     }
 
-    /// Puts out the frame if it is complete.
+    /// Outputs the current frame if all of its pictures are complete.
     #[inline]
     fn release(&mut self, out: &mut Output<Format>) {
         let Some(frame) = self.frame.take_if(|frame| frame.is_complete()) else {
@@ -165,7 +178,8 @@ impl Vc2Depacketizer {
         });
     }
 
-    /// Counts the frame of a picture that cannot be begun, once.
+    /// Skips a picture that cannot be started, and counts its frame as dropped. A frame is counted
+    /// only once, even if both of its fields are skipped.
     fn skip_picture(&mut self, number: u32, out: &mut Output<Format>) {
         self.drop_frame(out);
         let second = self
@@ -201,7 +215,8 @@ impl Vc2Depacketizer {
             check_framing(parameters.layout, fields)?;
             Ok(Some((parameters, Some(&data[len..]))))
         };
-        // Read literally, draft-00 has the picture number here too.
+        // A literal reading of draft-ietf-payload-rtp-vc2hq-00 repeats the picture number before
+        // the transform parameters, so try that layout first.
         let numbered = data.strip_prefix(&fields.number.to_be_bytes()).map(read);
         numbered.filter(Result::is_ok).unwrap_or_else(|| read(data))
     }
@@ -225,7 +240,8 @@ impl Vc2Depacketizer {
             out.malformed(cause);
             None
         });
-        // Another grid of slices is the sign that the picture size has changed.
+        // A different slice grid indicates that the picture size has changed, so a sequence header
+        // that may be stale is discarded.
         let grid = |p: &TransformParameters| (p.layout.columns, p.layout.rows);
         if let (Some((new, _)), Some(last)) = (&found, &self.last_parameters) {
             self.header
@@ -236,7 +252,7 @@ impl Vc2Depacketizer {
             .clone()
             .filter(|_| !self.header_lost || self.settings.on_loss == OnLoss::Conceal);
         if header.is_none() {
-            out.warn("Pictures are dropped until a VC-2 sequence header comes; config-interval has a sender repeat it".into());
+            out.warn("Pictures are dropped until a VC-2 sequence header arrives; set config-interval on the sender to repeat the header".into());
         }
         let (Some((parameters, rest)), Some(header)) = (found, header) else {
             return self.skip_picture(number, out);
@@ -284,7 +300,8 @@ impl Vc2Depacketizer {
         ));
     }
 
-    /// Parameters may be repeated, and then make up for lost ones.
+    /// Handles a repeated transform parameters packet for the current picture. If the first such
+    /// packet was lost, the repetition confirms or refutes the assumed parameters.
     fn repeat_parameters(&mut self, fields: PictureFields, data: &[u8], out: &mut Output<Format>) {
         let repeated = self.parameters(fields, Some(data));
         let (Some(picture), Ok(Some((parameters, _)))) = (&mut self.picture, repeated) else {
@@ -296,7 +313,7 @@ impl Vc2Depacketizer {
             self.last_parameters = Some(parameters);
             self.drop_frame(out);
         } else {
-            out.malformed("its transform parameters are not those of its VC-2 picture");
+            out.malformed("its transform parameters differ from those received earlier for the same VC-2 picture");
         }
     }
 
@@ -342,7 +359,8 @@ impl Vc2Depacketizer {
     fn end_sequence(&mut self, out: &mut Output<Format>) {
         self.close_picture(out);
         self.current = None;
-        // FFmpeg also ends a sequence between two fields, which is not valid.
+        // FFmpeg also sends an end of sequence between the two fields of a frame. That is invalid,
+        // so it is ignored.
         if self.writer.is_in_sequence() && self.frame.as_ref().is_none_or(Assembly::is_complete) {
             for extra in self.auxiliary.take() {
                 self.writer.extra(&extra, &mut self.data);
@@ -353,6 +371,7 @@ impl Vc2Depacketizer {
     }
 }
 
+/// Returns `layout` with the slice prefix length and slice size scaler from the payload header.
 fn framed(layout: SliceLayout, fields: PictureFields) -> SliceLayout {
     SliceLayout {
         prefix_bytes: fields.prefix_bytes.into(),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The payload headers. Each begins with these four bytes:
+//! The VC-2 RTP payload headers (RFC 8450). Every payload header begins with these four bytes:
 //!
 //! ```text
 //! | extended sequence number (16) | flags (8) | parse code (8) |
@@ -10,7 +10,8 @@ use rtppro_bitstream::vc2::parse_code;
 use rtppro_bitstream::{Error, Result, be16, be32};
 
 pub const COMMON_LEN: usize = 4;
-/// Auxiliary data and padding add a length.
+/// The payload header length of auxiliary data and padding packets, which add a 32-bit length field
+/// to the common header.
 pub const DATA_LEN: usize = 8;
 pub const PARAMETERS_LEN: usize = 16;
 pub const SLICES_LEN: usize = 20;
@@ -28,7 +29,7 @@ pub fn pack_common(sequence_number: u32, flags: u8, code: u8) -> [u8; COMMON_LEN
     [high, low, flags, code]
 }
 
-/// What all packets of a picture repeat.
+/// The payload header fields that have the same value in every packet of a picture.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct PictureFields {
     pub number: u32,
@@ -37,7 +38,8 @@ pub struct PictureFields {
 }
 
 impl PictureFields {
-    /// The header from the picture number to the slice count.
+    /// Serialises the payload header fields from the picture number up to and including the slice
+    /// count.
     #[inline]
     pub fn pack(self, data_len: u16, slice_count: u16) -> [u8; PARAMETERS_LEN - COMMON_LEN] {
         let mut bytes = [0; PARAMETERS_LEN - COMMON_LEN];
@@ -50,6 +52,8 @@ impl PictureFields {
     }
 }
 
+/// The slices in one packet: their count, the column and row of the first slice, and their coded
+/// data.
 #[derive(Debug, Clone, Copy)]
 pub struct Slices<'a> {
     pub count: u16,
@@ -58,6 +62,7 @@ pub struct Slices<'a> {
     pub data: &'a [u8],
 }
 
+/// The parsed content of a VC-2 RTP payload.
 #[derive(Debug, Clone, Copy)]
 pub enum Body<'a> {
     SequenceHeader(&'a [u8]),
@@ -75,7 +80,8 @@ pub enum Body<'a> {
     Slices(PictureFields, Slices<'a>),
 }
 
-/// Reads a payload: the high half of its sequence number, and the rest.
+/// Parses an RTP payload. Returns the upper 16 bits of the extended sequence number and the content
+/// of the payload.
 #[inline]
 pub fn parse(payload: &[u8]) -> Result<(u16, Body<'_>)> {
     const SHORT: Error = Error::Truncated("VC-2 packet");

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Data units to packets.
+//! Packetizes VC-2 data units into RTP payloads.
 
 use rtppro_bitstream::Error;
 use rtppro_bitstream::time::{MAX_TIME, Nanos};
@@ -11,10 +11,11 @@ use rtppro_bitstream::vc2::{
 use super::header::{self, COMMON_LEN, DATA_LEN, PARAMETERS_LEN, PictureFields, SLICES_LEN, flag};
 use crate::{Interval, MAX_PACKET_SIZE, PacketSink, Packetizer, SendError, Timing};
 
-/// A quantiser and three lengths.
+/// The minimum size of a slice in bytes: a quantisation index and three component lengths.
 const MIN_SLICE_LEN: usize = 4;
 
-/// What is done with a slice that does not fit the MTU. The format cannot split one.
+/// How the packetizer handles a slice that does not fit the MTU. The payload format cannot split a
+/// slice across packets.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum OversizedSlices {
     Send,
@@ -29,17 +30,20 @@ pub struct SendSettings {
     pub header_interval: Interval,
 }
 
+/// The sequence header values that are signalled to receivers in the caps and the SDP.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Description {
     pub major_version: u32,
     pub level: u32,
 }
 
-/// Gives each picture its own time, also when several come under one.
+/// Assigns a separate time to each picture, even if several pictures arrive with the same input
+/// timestamp.
 #[derive(Debug, Default)]
 struct Clock {
+    /// The timestamp of the most recent input buffer.
     given: Nanos,
-    /// The pictures begun since the time was given.
+    /// The number of pictures started since the input timestamp last changed.
     pictures: u64,
     /// The time of the last picture.
     last: Option<Nanos>,
@@ -57,7 +61,8 @@ pub struct Vc2Packetizer {
     reader: Reader,
     clock: Clock,
     header: Vec<u8>,
-    /// When the header was sent last; `None` if receivers need it now.
+    /// The time at which the sequence header was last sent, or `None` if it must be sent before the
+    /// next picture.
     header_sent: Option<Nanos>,
     warned_of_size: bool,
 }
@@ -98,7 +103,7 @@ fn picture_fields(coded: &Coded) -> Result<PictureFields, SendError> {
     let short = |value: u32, name: &str| {
         u16::try_from(value).map_err(|_| {
             SendError::Unsupported(format!(
-                "The VC-2 {name} is {value}, but RTP has room for 65535"
+                "The VC-2 {name} is {value}, but the RTP payload header allows at most 65535"
             ))
         })
     };
@@ -198,7 +203,7 @@ impl Vc2Packetizer {
         let packet_len = sink.overhead() + SLICES_LEN + len;
         let problem = |limit: &str| {
             format!(
-                "A VC-2 slice of {len} bytes needs a packet of {packet_len}, which exceeds {limit}: \
+                "A VC-2 slice of {len} bytes needs a packet of {packet_len} bytes, which exceeds {limit}: \
                  encode with smaller slices or at a lower bit rate"
             )
         };
@@ -248,7 +253,8 @@ impl Packetizer for Vc2Packetizer {
             })?;
             sink.require(SLICES_LEN + MIN_SLICE_LEN, "the VC-2 headers")?;
 
-            // Between the fragments of a picture, that picture is the next one.
+            // A data unit takes the time of the next picture. If it lies between two fragments of a
+            // picture, it takes the time of that picture.
             let in_picture = self.clock.last.filter(|_| self.reader.is_in_picture());
             let next_time = in_picture.unwrap_or(self.clock.next(Some(format)));
             match found.content {

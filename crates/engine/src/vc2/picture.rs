@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Puts the slices of one picture in place, and stands in for those that are lost.
+//! Reassembles the slices of one VC-2 picture, and conceals lost slices.
 
 use std::sync::Arc;
 
@@ -11,10 +11,11 @@ use super::header::Slices;
 use super::writer::Writer;
 use crate::Output;
 
-/// What a fragment adds to its slices.
+/// The size in bytes of the headers that precede the slices in a fragment data unit.
 const FRAGMENT_OVERHEAD: usize = PARSE_INFO_LEN + 12;
 
-/// Slices that follow one another in a frame's data.
+/// A run of consecutive slices in a frame's data: the index of the first slice, the number of
+/// slices and the byte offset.
 #[derive(Debug, Clone, Copy)]
 struct Run {
     first: u32,
@@ -22,7 +23,8 @@ struct Run {
     at: usize,
 }
 
-/// Where the slices of a picture are in its frame's data.
+/// Records the byte offsets of a picture's slices in the frame's data, so that they can be reused
+/// for concealment.
 #[derive(Debug)]
 pub struct SliceMap {
     format: Format,
@@ -31,13 +33,15 @@ pub struct SliceMap {
 }
 
 impl SliceMap {
-    /// Slices are noted only while concealment is on, which may have begun in mid-picture.
+    /// Returns whether the map covers every slice of the picture. Slices are recorded only while
+    /// concealment is enabled, and it may have been enabled in the middle of the picture.
     pub fn is_whole(&self) -> bool {
         self.runs.iter().map(|run| run.count).sum::<u32>() == self.parameters.layout.count()
     }
 }
 
-/// An earlier picture of the same parity.
+/// A picture of the previous frame, whose slices replace lost slices in the picture with the same
+/// field parity.
 #[derive(Debug)]
 pub struct Reference {
     pub data: Arc<Vec<u8>>,
@@ -68,40 +72,45 @@ impl Reference {
     }
 }
 
-/// What a picture is written to.
+/// The writer, buffer and output that a picture's slices are written to, and the reference pictures
+/// for concealment.
 #[derive(Debug)]
 pub struct Target<'a> {
     pub writer: &'a mut Writer,
     pub data: &'a mut Vec<u8>,
     pub out: &'a mut Output<Format>,
-    /// `None` if lost slices are not concealed.
+    /// The reference picture for each field, or `None` if concealment is disabled.
     pub references: Option<&'a [Option<Reference>; 2]>,
 }
 
+/// The reason why slices could not be added to a picture.
 #[derive(Debug)]
 pub enum Failure {
-    /// This packet is of no use, but the picture may go on.
+    /// The packet is malformed and is dropped, but reassembly of the picture can continue.
     Packet(Error),
     /// The picture cannot be completed.
     Picture,
 }
 
+/// The reassembly state of one VC-2 picture, which is a progressive frame or a field.
 #[derive(Debug)]
 pub struct Picture {
     pub number: u32,
     pub map: SliceMap,
-    /// Its own parameters were lost, so those of the picture before stand in.
+    /// The picture's transform parameters were lost, so the parameters of the previous picture are
+    /// used.
     pub assumed: bool,
     pub concealed: bool,
-    /// A packet is missing since its start.
+    /// At least one packet was lost since the start of the picture.
     pub after_gap: bool,
     next_slice: u32,
-    /// The start of a slice that goes on in the next packet.
+    /// The first bytes of a slice that continues in the next packet.
     carry: Vec<u8>,
 }
 
 impl Picture {
-    /// `rest` is what followed the parameters in their packet; `None` if that was lost.
+    /// Starts a picture. `rest` holds the bytes that followed the transform parameters in their
+    /// packet, and is `None` if that packet was lost.
     pub fn new(
         number: u32,
         format: Format,
@@ -165,8 +174,9 @@ impl Picture {
         Ok(())
     }
 
-    /// Adds a packet. `unaligned_slices` remembers that the sender is like FFmpeg, which cuts a
-    /// picture with no regard for slices and labels every packet as holding the first one.
+    /// Adds the slices of one packet. `unaligned_slices` records across calls that the sender
+    /// behaves like FFmpeg, which splits a picture at arbitrary byte positions and marks every
+    /// packet as holding only the first slice.
     #[inline]
     pub fn add(
         &mut self,
@@ -196,7 +206,8 @@ impl Picture {
         self.append(count, data, target)
     }
 
-    /// After a gap nothing tells where a slice begins, so the rest of the picture is lost.
+    /// Adds payload bytes that are not aligned to slice boundaries. After packet loss the next
+    /// slice boundary cannot be found, so the rest of the picture is treated as lost.
     fn add_bytes(&mut self, data: &[u8], target: &mut Target) -> Result<(), Failure> {
         if self.after_gap {
             return target.references.map(drop).ok_or(Failure::Picture);
@@ -222,7 +233,8 @@ impl Picture {
         Ok(())
     }
 
-    /// Stands in for the slices that are missing before `end`.
+    /// Conceals the missing slices before slice index `end`, using slices of the reference picture
+    /// if it is compatible and empty slices otherwise.
     #[inline]
     pub fn conceal_up_to(&mut self, end: u32, target: &mut Target) -> Result<(), Failure> {
         if self.next_slice == end {

@@ -1,32 +1,35 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Writes data units so that they make a valid stream, whatever was lost on the way.
+//! Writes received VC-2 data units as a valid VC-2 stream, even if packets were lost.
 
 use std::sync::Arc;
 
 use rtppro_bitstream::vc2::{FRAGMENT_VERSION, PARSE_INFO_LEN, PREFIX, parse_code};
 use rtppro_bitstream::vc2::{SequenceHeader, SliceLayout, TransformParameters};
 
+/// The major version that is written when a version 3 stream is output as picture data units and
+/// needs no other version 3 feature.
 const PICTURE_VERSION: u32 = 2;
 
-/// Which data units hold the slices.
+/// Whether the depacketizer outputs slices in picture data units or in fragment data units.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum OutputForm {
-    /// Whichever is valid under the version that was sent.
+    /// Uses the data unit type that is valid for the major version in the received sequence header.
     Auto,
     Pictures,
     Fragments,
 }
 
-/// A data unit that stands between pictures.
+/// A data unit that carries no picture data and is written between pictures.
 #[derive(Debug)]
 pub enum Extra {
-    /// The sequence header, once more.
+    /// A repetition of the current sequence header.
     Header,
     AuxiliaryData(Vec<u8>),
     Padding(usize),
 }
 
+/// The state of the VC-2 sequence that is being written.
 #[derive(Debug, Clone)]
 struct Sequence {
     header: Arc<SequenceHeader>,
@@ -37,7 +40,8 @@ struct Sequence {
 }
 
 impl Sequence {
-    /// A sequence must have the lowest version that it needs. Fragments need version 3.
+    /// Chooses the major version and data unit type of a new sequence. A VC-2 sequence must declare
+    /// the lowest major version that supports its features, and fragments require version 3.
     fn new(header: &Arc<SequenceHeader>, first: &TransformParameters, form: OutputForm) -> Self {
         let sent = header.format.major_version;
         let needs_3 = header.needs_version_3 || first.is_asymmetric();
@@ -58,7 +62,7 @@ impl Sequence {
     }
 }
 
-/// The start of a picture.
+/// The headers and settings that are needed to start writing a picture.
 #[derive(Debug, Clone, Copy)]
 pub struct PictureStart<'a> {
     pub header: &'a Arc<SequenceHeader>,
@@ -67,17 +71,21 @@ pub struct PictureStart<'a> {
     pub form: OutputForm,
 }
 
-/// A copy of the writer, and the length of its output then, undo what was written since.
+/// Serialises VC-2 data units with correct parse info offsets, and starts and ends sequences as
+/// needed.
+///
+/// To roll back later writes, keep a clone of the writer and the length of its output, then restore
+/// the clone and truncate the output.
 #[derive(Debug, Clone, Default)]
 pub struct Writer {
     sequence: Option<Sequence>,
     previous_len: u32,
-    /// Where the picture unit that is being written begins.
+    /// The byte offset in the output of the picture data unit that is being written.
     picture_at: Option<usize>,
 }
 
 impl Writer {
-    /// Whether all that it has written is whole data units.
+    /// Returns whether the output ends at a data unit boundary.
     pub fn is_between_units(&self) -> bool {
         self.picture_at.is_none()
     }
@@ -102,7 +110,7 @@ impl Writer {
         out[at + 5..at + 9].copy_from_slice(&self.previous_len.to_be_bytes());
     }
 
-    /// Writes nothing outside a sequence.
+    /// Writes a non-picture data unit. Does nothing if no sequence is open.
     pub fn extra(&mut self, extra: &Extra, out: &mut Vec<u8>) {
         let Some(sequence) = &self.sequence else {
             return;
@@ -127,7 +135,7 @@ impl Writer {
         }
     }
 
-    /// Whether the picture can be the next of the open sequence.
+    /// Returns whether `picture` can be written as the next picture of the current sequence.
     pub fn continues_with(&self, picture: PictureStart) -> bool {
         self.sequence.as_ref().is_some_and(|sequence| {
             (sequence.next_number, sequence.form) == (picture.number, picture.form)
@@ -136,7 +144,8 @@ impl Writer {
         })
     }
 
-    /// Writes `extras` and the start of a picture, in a new sequence if need be.
+    /// Writes the data units in `extras`, followed by the start of a picture. Starts a new sequence
+    /// first if the picture cannot continue the current sequence.
     pub fn begin_picture(
         &mut self,
         picture: PictureStart,
@@ -185,7 +194,7 @@ impl Writer {
     ) {
         let at = self.open_unit(parse_code::FRAGMENT, out);
         out.extend(number.to_be_bytes());
-        // 0 says that the length is not given.
+        // A fragment data length of 0 means that the length is unspecified.
         out.extend(u16::try_from(data.len()).unwrap_or(0).to_be_bytes());
         out.extend(count.to_be_bytes());
         out.extend_from_slice(offsets);
@@ -193,7 +202,8 @@ impl Writer {
         self.close_unit(at, out);
     }
 
-    /// Writes `count` whole slices from index `first` on. They end where `out` then does.
+    /// Writes `count` complete slices, starting at slice index `first`. On return, the slice data
+    /// is at the very end of `out`.
     #[inline]
     pub fn slices(
         &mut self,
