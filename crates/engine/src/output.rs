@@ -13,12 +13,12 @@ use rtppro_bitstream::time::Nanos;
 use super::Stamp;
 
 /// The maximum number of frame buffers that are kept for reuse.
-const KEPT_FRAMES: usize = 8;
+const MAX_POOLED_BUFFERS: usize = 8;
 /// Each received byte adds this many bytes to the budget for data that concealment synthesises. The
 /// budget stops a few small packets from producing a huge amount of output.
 const CONCEALMENT_RATIO: usize = 256;
 /// The concealment budget in bytes at the start of a stream.
-const FIRST_ALLOWANCE: usize = 1 << 20;
+const INITIAL_CONCEALMENT_BUDGET: usize = 1 << 20;
 
 /// How packet loss has affected a depacketized frame.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -116,10 +116,10 @@ pub struct Output<F> {
     /// as a discontinuity.
     epoch: Option<u32>,
     /// The buffer pool. A buffer is free when the pool holds the only reference to it.
-    kept: VecDeque<Arc<Vec<u8>>>,
+    pool: VecDeque<Arc<Vec<u8>>>,
     last_len: usize,
     /// The number of bytes that concealment may still synthesise.
-    allowance: usize,
+    concealment_budget: usize,
     /// Whether downstream wants subframes, which are pushed before their frame is complete.
     pub in_parts: bool,
     /// The format and timing of the frame that is partly emitted as subframes, and the number of
@@ -136,9 +136,9 @@ impl<F> Output<F> {
             statistics: Statistics::default(),
             max_unit_size,
             epoch: None,
-            kept: VecDeque::new(),
+            pool: VecDeque::new(),
             last_len: 0,
-            allowance: FIRST_ALLOWANCE,
+            concealment_budget: INITIAL_CONCEALMENT_BUDGET,
             in_parts: false,
             open: None,
         }
@@ -148,10 +148,10 @@ impl<F> Output<F> {
     /// depends on the sizes of earlier frames, and never on a size field from the network.
     pub fn memory(&mut self) -> Vec<u8> {
         let free = self
-            .kept
+            .pool
             .iter()
             .position(|data| Arc::strong_count(data) == 1);
-        let used = free.and_then(|at| Arc::into_inner(self.kept.remove(at)?));
+        let used = free.and_then(|at| Arc::into_inner(self.pool.remove(at)?));
         let mut memory = used.unwrap_or_else(|| Vec::with_capacity(self.last_len / 8 * 9));
         memory.clear();
         memory
@@ -166,18 +166,18 @@ impl<F> Output<F> {
             memory.shrink_to_fit();
         }
         self.last_len = memory.len();
-        if self.kept.len() == KEPT_FRAMES {
-            self.kept.pop_front();
+        if self.pool.len() == MAX_POOLED_BUFFERS {
+            self.pool.pop_front();
         }
         let data = Arc::new(memory);
-        self.kept.push_back(Arc::clone(&data));
+        self.pool.push_back(Arc::clone(&data));
         data
     }
 
     /// Returns a buffer that was not emitted as a frame to the pool.
     pub fn recycle(&mut self, memory: Vec<u8>) {
-        if self.kept.len() < KEPT_FRAMES && memory.capacity() > 0 {
-            self.kept.push_back(Arc::new(memory));
+        if self.pool.len() < MAX_POOLED_BUFFERS && memory.capacity() > 0 {
+            self.pool.push_back(Arc::new(memory));
         }
     }
 
@@ -282,27 +282,29 @@ impl<F> Output<F> {
     /// Increases the concealment budget for `len` received bytes, up to `max_unit_size`.
     #[inline]
     pub fn count_received(&mut self, len: usize) {
-        let allowance = self.allowance.saturating_add(len * CONCEALMENT_RATIO);
-        self.allowance = allowance.min(self.max_unit_size);
+        let concealment_budget = self
+            .concealment_budget
+            .saturating_add(len * CONCEALMENT_RATIO);
+        self.concealment_budget = concealment_budget.min(self.max_unit_size);
     }
 
     /// Returns whether the concealment budget covers an estimated `len` bytes, without spending any
     /// of the budget. Queues a warning if the budget is too small.
     pub fn can_conceal(&mut self, len: usize) -> bool {
-        len <= self.allowance || self.charge_concealment(len)
+        len <= self.concealment_budget || self.charge_concealment(len)
     }
 
     /// Deducts `len` bytes from the concealment budget. Returns false and queues a warning if the
     /// budget is too small.
     pub fn charge_concealment(&mut self, len: usize) -> bool {
-        let Some(left) = self.allowance.checked_sub(len) else {
+        let Some(left) = self.concealment_budget.checked_sub(len) else {
             self.warn(format!(
                 "A frame was dropped: concealing it would exceed the limit of \
                  {CONCEALMENT_RATIO} bytes synthesised for each one received"
             ));
             return false;
         };
-        self.allowance = left;
+        self.concealment_budget = left;
         true
     }
 }

@@ -9,21 +9,21 @@ use super::nal::{self, Aggregation, IdPlace, Spec, Subset, Wire};
 use super::*;
 
 /// A packet sink that passes each packet directly to a depacketizer.
-struct Loop<D: Depacketizer> {
+struct LoopbackSink<D: Depacketizer> {
     receiver: D,
     out: Output<D::Format>,
     memory: [u8; 1400],
-    room: usize,
+    max_payload: usize,
     count: u32,
 }
 
-impl<T, D: Depacketizer> PacketSink<T> for Loop<D> {
+impl<T, D: Depacketizer> PacketSink<T> for LoopbackSink<D> {
     fn announce(&mut self, _: T) -> Result<(), SendError> {
         Ok(())
     }
 
     fn max_payload(&self) -> usize {
-        self.room
+        self.max_payload
     }
 
     fn clock(&self) -> Box<dyn Fn(Nanos) -> u64> {
@@ -68,17 +68,17 @@ impl<T, D: Depacketizer> PacketSink<T> for Loop<D> {
 
 /// Asserts that, in steady state, the number of allocations for one frame does not grow with the
 /// number of packets.
-fn assert_none_per_packet<P: Packetizer, D: Depacketizer>(
+fn assert_no_allocation_per_packet<P: Packetizer, D: Depacketizer>(
     frame: &[u8],
     send: &P::Settings,
     receive: &D::Settings,
 ) {
-    let [(few, packets), (many, more_packets)] = [1400, 100].map(|room| {
-        let mut sink = Loop {
+    let [(few, packets), (many, more_packets)] = [1400, 100].map(|max_payload| {
+        let mut sink = LoopbackSink {
             receiver: D::new(receive.clone()),
             out: Output::new(1 << 24),
             memory: [0; 1400],
-            room,
+            max_payload,
             count: 0,
         };
         let mut packetizer = P::default();
@@ -113,7 +113,7 @@ fn apv_has_no_allocation_per_packet() {
             marker: apv::Marker::Last,
             header_interval: 2,
         };
-        assert_none_per_packet::<apv::ApvPacketizer, apv::ApvDepacketizer>(
+        assert_no_allocation_per_packet::<apv::ApvPacketizer, apv::ApvDepacketizer>(
             frame, &settings, &on_loss,
         );
     }
@@ -132,7 +132,7 @@ fn vc2_has_no_allocation_per_packet() {
         (OnLoss::Drop, vc2::OutputForm::Auto),
         (OnLoss::Conceal, vc2::OutputForm::Fragments),
     ] {
-        assert_none_per_packet::<vc2::Vc2Packetizer, vc2::Vc2Depacketizer>(
+        assert_no_allocation_per_packet::<vc2::Vc2Packetizer, vc2::Vc2Depacketizer>(
             frame,
             &send,
             &vc2::ReceiveSettings { on_loss, form },
@@ -168,6 +168,8 @@ fn nal_units_have_no_allocation_per_packet() {
             wait_for_keyframe: false,
             may_be_multi_time: false,
         };
-        assert_none_per_packet::<nal::NalPacketizer, nal::NalDepacketizer>(&frame, &send, &receive);
+        assert_no_allocation_per_packet::<nal::NalPacketizer, nal::NalDepacketizer>(
+            &frame, &send, &receive,
+        );
     }
 }

@@ -14,7 +14,7 @@ use super::{
 
 /// How many times a new VPS is sent immediately. `rtpbin` keeps a new source in probation, and
 /// holds back its first packet, until a second packet arrives.
-const FIRST_COPIES: usize = 2;
+const INITIAL_COPIES: usize = 2;
 /// The minimum interval between later repetitions of a VPS. They are spread out so that a burst of
 /// packet loss does not remove every copy.
 const REPEAT_INTERVAL: Nanos = 50 * MILLISECOND;
@@ -59,18 +59,22 @@ impl Packetizer for VpsPacketizer {
         self.first.get_or_insert_with(|| set.to_vec());
         self.time = time;
         self.next_repeat = time + 1;
-        for _ in 0..FIRST_COPIES {
+        for _ in 0..INITIAL_COPIES {
             sink.send(&[set], Timing { time, marker: true })?;
         }
         Ok(())
     }
 
     fn idle(&mut self, now: Nanos, sink: &mut impl PacketSink<()>) -> Result<(), SendError> {
-        let lasts = self.sets.iter().any(|set| Some(set) != self.first.as_ref());
-        if now < self.next_repeat || (!lasts && now >= self.time + REPEAT_SPAN) {
+        let differs_from_sdp = self.sets.iter().any(|set| Some(set) != self.first.as_ref());
+        if now < self.next_repeat || (!differs_from_sdp && now >= self.time + REPEAT_SPAN) {
             return Ok(());
         }
-        let longest = if lasts { REFRESH_INTERVAL } else { REPEAT_SPAN };
+        let longest = if differs_from_sdp {
+            REFRESH_INTERVAL
+        } else {
+            REPEAT_SPAN
+        };
         self.next_repeat = now + (now - self.time).clamp(REPEAT_INTERVAL, longest);
         for set in &self.sets {
             sink.send(

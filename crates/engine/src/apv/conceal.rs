@@ -9,12 +9,12 @@ use rtppro_bitstream::apv::{self, AccessUnit, Frame, FrameHeader, PBU_PREFIX_LEN
 use rtppro_bitstream::apv::{Format, SIGNATURE};
 use rtppro_bitstream::be16;
 
-use super::salvage::{self, Kind, Piece};
+use super::salvage::{self, ElementKind, IntactElement};
 use crate::Output;
 
 /// The received data of an access unit that has lost packets.
 #[derive(Debug, Clone, Copy)]
-pub struct Damaged<'a> {
+pub struct DamagedAccessUnit<'a> {
     pub data: &'a [u8],
     /// The offsets in `data` at which packets are missing.
     pub gaps: &'a [usize],
@@ -37,29 +37,32 @@ struct PartialFrame<'a> {
     /// The byte offset of the frame's first intact header or tile in the received data.
     offset: usize,
     /// The intact tiles, in ascending order of tile index.
-    tiles: Vec<&'a Piece>,
+    tiles: Vec<&'a IntactElement>,
 }
 
-fn tile_index(piece: &Piece) -> usize {
-    match piece.kind {
-        Kind::Tile(tile) => tile.index,
+fn tile_index(element: &IntactElement) -> usize {
+    match element.kind {
+        ElementKind::Tile(tile) => tile.index,
         _ => 0,
     }
 }
 
-fn sort_into_frames<'a>(data: &'a [u8], pieces: &'a [Piece]) -> Vec<PartialFrame<'a>> {
+fn sort_into_frames<'a>(
+    data: &'a [u8],
+    intact_elements: &'a [IntactElement],
+) -> Vec<PartialFrame<'a>> {
     let mut frames: Vec<PartialFrame> = Vec::new();
-    for piece in pieces {
-        let offset = piece.range.start;
-        match piece.kind {
-            Kind::FrameStart(start) => frames.push(PartialFrame {
+    for element in intact_elements {
+        let offset = element.range.start;
+        match element.kind {
+            ElementKind::FrameStart(start) => frames.push(PartialFrame {
                 pbu_header: Some(start.header),
-                header: FrameHeader::parse(&data[piece.range.clone()][PBU_PREFIX_LEN..]).ok(),
-                run: Some(piece.run),
+                header: FrameHeader::parse(&data[element.range.clone()][PBU_PREFIX_LEN..]).ok(),
+                run: Some(element.run),
                 offset,
                 tiles: Vec::new(),
             }),
-            Kind::Tile(tile) => {
+            ElementKind::Tile(tile) => {
                 let goes_on = |frame: &&mut PartialFrame| {
                     frame
                         .tiles
@@ -67,15 +70,15 @@ fn sort_into_frames<'a>(data: &'a [u8], pieces: &'a [Piece]) -> Vec<PartialFrame
                         .is_none_or(|last| tile_index(last) < tile.index)
                 };
                 match frames.last_mut().filter(goes_on) {
-                    Some(frame) => frame.tiles.push(piece),
+                    Some(frame) => frame.tiles.push(element),
                     None => frames.push(PartialFrame {
                         offset,
-                        tiles: vec![piece],
+                        tiles: vec![element],
                         ..PartialFrame::default()
                     }),
                 }
             }
-            Kind::Other(_) => {}
+            ElementKind::Other(_) => {}
         }
     }
     frames
@@ -108,7 +111,7 @@ fn fill_in_frames(frames: &mut Vec<PartialFrame>, before: &[Frame]) {
     }
 }
 
-impl<'a> Damaged<'a> {
+impl<'a> DamagedAccessUnit<'a> {
     fn header(&self, frame: &PartialFrame<'a>, old: Option<&Frame<'a>>) -> Option<FrameHeader<'a>> {
         let copy = || {
             let within = frame.tiles.first()?.range.start..=frame.tiles.last()?.range.start;
@@ -131,19 +134,19 @@ impl<'a> Damaged<'a> {
         before: Option<AccessUnit<'a>>,
         out: &mut Output<Format>,
     ) -> Option<Vec<u8>> {
-        let pieces = salvage::pieces(self.data, self.gaps);
+        let intact_elements = salvage::intact_elements(self.data, self.gaps);
         let before: Vec<Frame> = before.into_iter().flat_map(AccessUnit::frames).collect();
-        let mut frames = sort_into_frames(self.data, &pieces);
+        let mut frames = sort_into_frames(self.data, &intact_elements);
         if frames.len() < before.len() {
             fill_in_frames(&mut frames, &before);
         }
 
         let mut unit = out.memory();
         unit.extend([0; 4].into_iter().chain(SIGNATURE));
-        let mut others = pieces.iter().peekable();
+        let mut others = intact_elements.iter().peekable();
         for (place, frame) in frames.iter().enumerate() {
-            while let Some(piece) = others.next_if(|piece| piece.range.start < frame.offset) {
-                self.write_other(piece, frames.len(), &mut unit);
+            while let Some(element) = others.next_if(|element| element.range.start < frame.offset) {
+                self.write_other(element, frames.len(), &mut unit);
             }
             let old = match frame.pbu_header {
                 Some(header) => before.iter().find(|old| old.pbu.start.header == header),
@@ -156,8 +159,8 @@ impl<'a> Damaged<'a> {
             let tiles = self.choose_tiles(frame, &header, old, out)?;
             write_frame(pbu_header, &header, &tiles, &mut unit, out)?;
         }
-        for piece in others {
-            self.write_other(piece, frames.len(), &mut unit);
+        for element in others {
+            self.write_other(element, frames.len(), &mut unit);
         }
         let size = u32::try_from(unit.len() - 4).ok()?;
         unit[..4].copy_from_slice(&size.to_be_bytes());
@@ -174,13 +177,14 @@ impl<'a> Damaged<'a> {
         out: &mut Output<Format>,
     ) -> Option<Vec<Option<&'a [u8]>>> {
         let mut tiles = vec![None; header.tile_count()];
-        for piece in &frame.tiles {
+        for element in &frame.tiles {
             let components = header.info.chroma.components();
-            let fits = matches!(piece.kind, Kind::Tile(tile) if tile.components == components);
+            let fits =
+                matches!(element.kind, ElementKind::Tile(tile) if tile.components == components);
             // If a received tile does not match the frame header, the header belongs to another
             // frame and concealment fails.
-            *tiles.get_mut(tile_index(piece)).filter(|_| fits)? =
-                self.data.get(piece.range.clone());
+            *tiles.get_mut(tile_index(element)).filter(|_| fits)? =
+                self.data.get(element.range.clone());
         }
         let old = old.filter(|old| header.shares_tiles_with(&old.header));
         let mut stale = old.into_iter().flat_map(|old| {
@@ -200,11 +204,11 @@ impl<'a> Damaged<'a> {
             .then_some(tiles)
     }
 
-    fn write_other(&self, piece: &Piece, frame_count: usize, unit: &mut Vec<u8>) {
-        let Kind::Other(start) = piece.kind else {
+    fn write_other(&self, element: &IntactElement, frame_count: usize, unit: &mut Vec<u8>) {
+        let ElementKind::Other(start) = element.kind else {
             return;
         };
-        let pbu = &self.data[piece.range.clone()];
+        let pbu = &self.data[element.range.clone()];
         match start.kind() {
             Some(pbu_type::METADATA) => {
                 if let Some(body) = apv::without_picture_hash(&pbu[PBU_PREFIX_LEN..]) {

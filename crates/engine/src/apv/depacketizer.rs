@@ -12,10 +12,10 @@ use rtppro_bitstream::Error;
 use rtppro_bitstream::apv::{AU_PREFIX_LEN, Cursor, PBU_PREFIX_LEN, Progress};
 use rtppro_bitstream::apv::{AccessUnit, Format, FrameHeader, PbuStart, TileStart, signed_len};
 
-use super::conceal::Damaged;
-use super::form::Form;
-use super::header::{Mode, PayloadHeader, Position};
-use super::remainder::Remainder;
+use super::conceal::DamagedAccessUnit;
+use super::form::OmittedFields;
+use super::header::{FragmentPosition, Mode, PayloadHeader};
+use super::remainder::PartlyOutputAccessUnit;
 use super::salvage;
 use crate::{Condition, Depacketizer, Frame, OnLoss, Output, Packet, Stamp};
 
@@ -26,13 +26,13 @@ const MAX_COPIES: usize = 16;
 
 /// The state of the access unit that is being reassembled.
 #[derive(Debug)]
-struct Assembly {
+struct PendingAccessUnit {
     stamp: Stamp,
     data: Vec<u8>,
     /// The total length of the access unit in bytes, if its `au_size` field was received.
     len: Option<usize>,
     /// The leading fields that the sender omitted, if the first packet arrived without them.
-    form: Option<Form>,
+    form: Option<OmittedFields>,
     /// The offsets in `data` at which packets are missing.
     gaps: Vec<usize>,
     /// The repeated frame headers, each with the offset in `data` of the low-delay unit that
@@ -50,7 +50,7 @@ struct Assembly {
     next_part: usize,
 }
 
-impl Assembly {
+impl PendingAccessUnit {
     fn note_gap(&mut self) {
         self.gaps.push(self.data.len());
         self.unit_start = self.data.len();
@@ -79,7 +79,7 @@ impl Assembly {
 
 /// The previous access unit, whose tiles replace lost tiles during concealment.
 #[derive(Debug)]
-struct Reference {
+struct ReferenceAccessUnit {
     data: Arc<Vec<u8>>,
     /// The number of tiles, if the access unit contains exactly one frame.
     tile_count: Option<usize>,
@@ -88,17 +88,17 @@ struct Reference {
 #[derive(Debug)]
 pub struct ApvDepacketizer {
     on_loss: OnLoss,
-    assembly: Option<Assembly>,
+    assembly: Option<PendingAccessUnit>,
     /// The RTP timestamp of the last access unit that was output or dropped.
     finished: Option<u32>,
-    reference: Option<Reference>,
+    reference: Option<ReferenceAccessUnit>,
     format: Option<Format>,
     /// The sender has set the S bit at least once, so a cleared S bit really indicates changed
     /// frame headers.
-    sender_sets_s: bool,
+    sender_sets_s_bit: bool,
     /// The sender has started at least one access unit with `au_size` and the signature, so an
     /// access unit without them must have lost its first packet.
-    sender_signs: bool,
+    sender_sends_signature: bool,
     /// The previous packet was malformed, and is treated as lost.
     after_malformed: bool,
 }
@@ -108,11 +108,11 @@ impl ApvDepacketizer {
         &mut self,
         stamp: Stamp,
         len: Option<usize>,
-        form: Option<Form>,
+        form: Option<OmittedFields>,
         out: &mut Output<Format>,
     ) {
         self.finish(out);
-        self.assembly = Some(Assembly {
+        self.assembly = Some(PendingAccessUnit {
             stamp,
             data: out.memory(),
             len,
@@ -131,11 +131,11 @@ impl ApvDepacketizer {
             next_part: 0,
         });
         if len.is_some_and(|len| !out.admits(len)) {
-            self.give_up(out);
+            self.drop_access_unit(out);
         }
     }
 
-    fn give_up(&mut self, out: &mut Output<Format>) {
+    fn drop_access_unit(&mut self, out: &mut Output<Format>) {
         if let Some(assembly) = self.assembly.take() {
             self.finished = Some(assembly.stamp.timestamp);
             out.recycle(assembly.data);
@@ -167,11 +167,11 @@ impl ApvDepacketizer {
                 last.data.len().saturating_sub(assembly.data.len())
             }))
         {
-            let damaged = Damaged {
+            let damaged = DamagedAccessUnit {
                 data: &assembly.data,
                 gaps: &assembly.gaps,
                 copies: &assembly.copies,
-                headers_changed: self.sender_sets_s && !assembly.same_header,
+                headers_changed: self.sender_sets_s_bit && !assembly.same_header,
             };
             let before = self
                 .reference
@@ -179,13 +179,13 @@ impl ApvDepacketizer {
                 .map(|last| AccessUnit::parse(&last.data));
             let mut concealed = damaged.conceal(before.and_then(Result::ok), out);
             if out.released() > 0 {
-                let Assembly {
+                let PendingAccessUnit {
                     data, gaps, cursor, ..
                 } = &*assembly;
                 concealed = concealed
                     .filter(|_| out.charge_concealment(cursor.len.saturating_sub(data.len())))
                     .and_then(|concealed| {
-                        Remainder {
+                        PartlyOutputAccessUnit {
                             data,
                             gaps,
                             concealed: &concealed,
@@ -204,7 +204,7 @@ impl ApvDepacketizer {
             // new headers, so the reference access unit can no longer supply them.
             self.reference.take_if(|_| headers_changed);
         }
-        self.give_up(out);
+        self.drop_access_unit(out);
     }
 
     fn emit(
@@ -218,7 +218,7 @@ impl ApvDepacketizer {
         self.format = access_unit.format(self.format);
         let format = self.format.ok_or(Error::Missing("first APV frame"))?;
         let mut counts = access_unit.frames().map(|frame| frame.header.tile_count());
-        self.reference = (self.on_loss == OnLoss::Conceal).then(|| Reference {
+        self.reference = (self.on_loss == OnLoss::Conceal).then(|| ReferenceAccessUnit {
             data: Arc::clone(data),
             tile_count: counts.next().filter(|_| counts.next().is_none()),
         });
@@ -308,8 +308,8 @@ impl Depacketizer for ApvDepacketizer {
             finished: None,
             reference: None,
             format: None,
-            sender_sets_s: false,
-            sender_signs: false,
+            sender_sets_s_bit: false,
+            sender_sends_signature: false,
             after_malformed: false,
         }
     }
@@ -327,7 +327,7 @@ impl Depacketizer for ApvDepacketizer {
                 return out.malformed(cause);
             }
         };
-        self.sender_sets_s |= header.same_header;
+        self.sender_sets_s_bit |= header.same_header;
         let mut after_gap = std::mem::take(&mut self.after_malformed) || packet.after_gap;
 
         let timestamp = Some(packet.stamp.timestamp);
@@ -335,13 +335,13 @@ impl Depacketizer for ApvDepacketizer {
         let is_new = timestamp != current.map(|a| a.stamp.timestamp).or(self.finished);
         // The signature may also occur in the data of a packet that continues a unit.
         let continues = !is_new && !after_gap && current.is_some_and(|a| a.remaining > 0);
-        let may_open = header.position == Position::First
-            || (header.position == Position::LastOrOnly && !continues);
+        let may_open = header.position == FragmentPosition::First
+            || (header.position == FragmentPosition::LastOrOnly && !continues);
         let len = may_open.then(|| signed_len(data)).flatten();
-        self.sender_signs |= len.is_some();
+        self.sender_sends_signature |= len.is_some();
         if is_new || len.is_some() {
-            let form = (may_open && !self.sender_signs)
-                .then(|| Form::of(data))
+            let form = (may_open && !self.sender_sends_signature)
+                .then(|| OmittedFields::of(data))
                 .flatten();
             if let Some(form) = &form {
                 out.warn(form.warning());
@@ -352,7 +352,7 @@ impl Depacketizer for ApvDepacketizer {
         match self.add(header, data, after_gap, out) {
             Some(false) => {}
             Some(true) => self.finish(out),
-            None => self.give_up(out),
+            None => self.drop_access_unit(out),
         }
     }
 

@@ -14,7 +14,7 @@ const PROFILES: [u8; 7] = [33, 44, 55, 66, 77, 88, 99];
 
 /// The leading fields of an APV access unit that a sender has omitted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Form {
+pub enum OmittedFields {
     /// `au_size` is missing.
     NoSize,
     /// The `aPv1` signature is missing.
@@ -27,7 +27,7 @@ pub enum Form {
     BareFrame,
 }
 
-impl Form {
+impl OmittedFields {
     /// Detects which fields are missing from `data`, the first bytes of a received access unit.
     pub fn of(data: &[u8]) -> Option<Self> {
         if data.starts_with(&SIGNATURE) {

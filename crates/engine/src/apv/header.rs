@@ -21,7 +21,7 @@ pub enum Mode {
 /// The PT field: the position of a packet within its access unit (simple mode) or tile (low-delay
 /// mode).
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Position {
+pub enum FragmentPosition {
     Middle = 0b00,
     LastOrOnly = 0b01,
     First = 0b10,
@@ -30,7 +30,7 @@ pub enum Position {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct PayloadHeader {
     pub mode: Mode,
-    pub position: Position,
+    pub position: FragmentPosition,
     /// The H bit: the packet contains all or part of a repeated frame header.
     pub has_copy: bool,
     /// The S bit: the frame header is the same as in the previous frame.
@@ -68,9 +68,9 @@ impl PayloadHeader {
             _ => return invalid("APV payload header version", first >> 6),
         };
         let position = match first >> 2 & 3 {
-            0b00 => Position::Middle,
-            0b01 => Position::LastOrOnly,
-            0b10 => Position::First,
+            0b00 => FragmentPosition::Middle,
+            0b01 => FragmentPosition::LastOrOnly,
+            0b10 => FragmentPosition::First,
             other => return invalid("APV payload type (PT)", other),
         };
         let header = Self {

@@ -6,21 +6,23 @@ use rtppro_bitstream::apv::{AccessUnit, PBU_PREFIX_LEN};
 use rtppro_bitstream::time::Nanos;
 
 use super::header::Mode;
-use super::parts::Parts;
-use super::wire::{Description, Headers, Settings, Stretch, Unit, check_count};
+use super::parts::SubframePacketizer;
+use super::wire::{
+    CountedUnit, Description, FrameHeaderTracker, Settings, UnitContext, check_count,
+};
 use crate::{PacketSink, Packetizer, SendError};
 
 /// The byte ranges in the access unit of a [`CountedUnit`]'s body and of the frame header to repeat
 /// after it.
 #[derive(Debug, Clone, Default)]
-struct Place {
+struct UnitRanges {
     body: std::ops::Range<usize>,
     copy: std::ops::Range<usize>,
 }
 
-impl Place {
-    fn unit<'a>(&self, data: &'a [u8]) -> Unit<'a> {
-        Unit {
+impl UnitRanges {
+    fn unit<'a>(&self, data: &'a [u8]) -> CountedUnit<'a> {
+        CountedUnit {
             body: &data[self.body.clone()],
             copy: &data[self.copy.clone()],
             header_end: self.copy.end.saturating_sub(self.body.start),
@@ -30,29 +32,29 @@ impl Place {
 
 #[derive(Debug, Default)]
 pub struct ApvPacketizer {
-    headers: Headers,
-    places: Vec<Place>,
-    parts: Parts,
+    headers: FrameHeaderTracker,
+    units: Vec<UnitRanges>,
+    parts: SubframePacketizer,
 }
 
 impl ApvPacketizer {
     /// Splits the access unit into one unit per tile in low-delay mode, or a single unit in simple
     /// mode.
-    fn divide(&mut self, access_unit: AccessUnit, len: usize, settings: &Settings) {
-        self.places.clear();
+    fn split_into_units(&mut self, access_unit: AccessUnit, len: usize, settings: &Settings) {
+        self.units.clear();
         for frame in access_unit
             .frames()
             .filter(|_| settings.mode == Mode::LowDelay)
         {
             // Any data between two frames is sent with the last tile of the earlier frame.
-            if let Some(last) = self.places.last_mut() {
+            if let Some(last) = self.units.last_mut() {
                 last.body.end = frame.pbu.offset;
             }
             let header_at = frame.pbu.offset + PBU_PREFIX_LEN;
             for (index, tile) in frame.tiles().enumerate() {
                 let repeat = (index + 1).is_multiple_of(settings.header_interval);
-                self.places.push(Place {
-                    body: self.places.last().map_or(0, |last| last.body.end)..tile.end,
+                self.units.push(UnitRanges {
+                    body: self.units.last().map_or(0, |last| last.body.end)..tile.end,
                     copy: if repeat {
                         header_at..header_at + frame.header.bytes.len()
                     } else {
@@ -61,9 +63,9 @@ impl ApvPacketizer {
                 });
             }
         }
-        match self.places.last_mut() {
+        match self.units.last_mut() {
             Some(last) => last.body.end = len,
-            None => self.places.push(Place {
+            None => self.units.push(UnitRanges {
                 body: 0..len,
                 copy: 0..0,
             }),
@@ -88,22 +90,22 @@ impl Packetizer for ApvPacketizer {
             self.headers.add(&frame.header);
         }
         let room = self.headers.announce(sink)?;
-        self.divide(access_unit, data.len(), settings);
+        self.split_into_units(access_unit, data.len(), settings);
         let most = self
-            .places
+            .units
             .iter()
             .map(|place| place.unit(data).packet_count(room))
             .max();
         check_count(most.unwrap_or(0), settings.mode)?;
-        let same_header = self.headers.are_as_before(true);
-        for place in &self.places {
-            let stretch = Stretch {
+        let same_header = self.headers.match_previous(true);
+        for place in &self.units {
+            let context = UnitContext {
                 time,
-                opens: place.body.start == 0,
-                ends: place.body.end == data.len(),
+                is_first: place.body.start == 0,
+                is_last: place.body.end == data.len(),
                 same_header,
             };
-            place.unit(data).send(room, stretch, settings, sink)?;
+            place.unit(data).send(room, context, settings, sink)?;
         }
         Ok(())
     }

@@ -7,12 +7,12 @@ use rtppro_bitstream::apv::{Cursor, FrameHeader, Progress, signed_len};
 use rtppro_bitstream::time::Nanos;
 
 use super::header::Mode;
-use super::wire::{self, Description, Headers, Settings, Stretch, Unit};
+use super::wire::{self, CountedUnit, Description, FrameHeaderTracker, Settings, UnitContext};
 use crate::{PacketSink, SendError};
 
 /// Packetizes an APV access unit incrementally as its subframes arrive.
 #[derive(Debug, Default)]
-pub struct Parts {
+pub struct SubframePacketizer {
     /// The parse position and the time of the access unit that is being sent.
     open: Option<(Cursor, Nanos)>,
     /// Input bytes that do not yet form a complete tile, and so cannot be sent yet.
@@ -25,7 +25,7 @@ pub struct Parts {
     unsent: Vec<u8>,
 }
 
-impl Parts {
+impl SubframePacketizer {
     pub fn abandon(&mut self) {
         self.open = None;
         self.unread.clear();
@@ -36,7 +36,7 @@ impl Parts {
         &mut self,
         data: &[u8],
         time: Nanos,
-        headers: &mut Headers,
+        headers: &mut FrameHeaderTracker,
         settings: &Settings,
         sink: &mut impl PacketSink<Description>,
     ) -> Result<(), SendError> {
@@ -78,7 +78,7 @@ impl Parts {
         cursor: &mut Cursor,
         rest: &mut &[u8],
         time: Nanos,
-        headers: &mut Headers,
+        headers: &mut FrameHeaderTracker,
         settings: &Settings,
         sink: &mut impl PacketSink<Description>,
     ) -> Result<(), SendError> {
@@ -92,14 +92,14 @@ impl Parts {
                 body[range].clone_into(&mut self.header);
             }
             let room = headers.announce(sink)?;
-            let opens = cursor.at == unit.len;
-            let stretch = Stretch {
+            let is_first = cursor.at == unit.len;
+            let context = UnitContext {
                 time,
-                opens,
-                ends: cursor.is_done(),
-                same_header: headers.are_as_before(cursor.is_done()),
+                is_first,
+                is_last: cursor.is_done(),
+                same_header: headers.match_previous(cursor.is_done()),
             };
-            if opens {
+            if is_first {
                 self.room = if settings.mode == Mode::Simple {
                     room
                 } else {
@@ -110,7 +110,7 @@ impl Parts {
                 self.send_full_packets(
                     body,
                     cursor,
-                    stretch,
+                    context,
                     &Settings {
                         mode: Mode::Simple,
                         ..*settings
@@ -122,14 +122,14 @@ impl Parts {
                     .tile
                     .is_some_and(|(index, _)| (index + 1).is_multiple_of(settings.header_interval));
                 let copy = if repeats { &self.header[..] } else { &[] };
-                let unit = Unit {
+                let unit = CountedUnit {
                     body,
                     copy,
                     header_end: unit.header.map_or(0, |header| header.end),
                 };
                 unit.send(
                     room,
-                    stretch,
+                    context,
                     &Settings {
                         mode: Mode::LowDelay,
                         ..*settings
@@ -148,24 +148,24 @@ impl Parts {
         &mut self,
         mut body: &[u8],
         cursor: &Cursor,
-        stretch: Stretch,
+        context: UnitContext,
         settings: &Settings,
         sink: &mut impl PacketSink<Description>,
     ) -> Result<(), SendError> {
         let (room, count) = (self.room, cursor.len.div_ceil(self.room));
         wire::check_count(count, Mode::Simple)?;
         let mut index = (cursor.at - body.len()) / room;
-        while !body.is_empty() && (self.unsent.len() + body.len() >= room || stretch.ends) {
+        while !body.is_empty() && (self.unsent.len() + body.len() >= room || context.is_last) {
             let now;
             (now, body) = body.split_at(body.len().min(room - self.unsent.len()));
-            let (header, timing) = wire::label(
+            let (header, timing) = wire::packet_header(
                 index,
                 count,
                 false,
-                Stretch {
-                    opens: true,
-                    ends: true,
-                    ..stretch
+                UnitContext {
+                    is_first: true,
+                    is_last: true,
+                    ..context
                 },
                 settings,
             );

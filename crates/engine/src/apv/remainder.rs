@@ -11,11 +11,11 @@ use rtppro_bitstream::apv::{
     pbu_type,
 };
 
-use super::salvage::{self, Kind};
+use super::salvage::{self, ElementKind};
 
 /// Pads a tile to `len` bytes by extending its last component with zeros. FFmpeg rejects dummy
 /// bytes after the components, but ignores unused bytes at the end of the last component.
-fn lengthen(tile: &mut Vec<u8>, len: usize) -> Option<()> {
+fn pad_tile(tile: &mut Vec<u8>, len: usize) -> Option<()> {
     let start = TileStart::parse(tile)?;
     let more = u32::try_from(len.checked_sub(tile.len())?).ok()?;
     for at in [0, 4 + 4 * start.components] {
@@ -28,7 +28,7 @@ fn lengthen(tile: &mut Vec<u8>, len: usize) -> Option<()> {
 
 /// The inputs for completing a damaged access unit whose first subframes were already output.
 #[derive(Debug, Clone, Copy)]
-pub struct Remainder<'a> {
+pub struct PartlyOutputAccessUnit<'a> {
     /// The received bytes of the access unit.
     pub data: &'a [u8],
     /// The offsets in `data` at which packets are missing.
@@ -39,26 +39,26 @@ pub struct Remainder<'a> {
     pub cursor: &'a Cursor,
 }
 
-impl Remainder<'_> {
+impl PartlyOutputAccessUnit<'_> {
     fn finish_frame(
         &self,
         open: OpenFrame,
-        stand_in: Option<apv::Frame>,
+        replacement: Option<apv::Frame>,
         unit: &mut Vec<u8>,
     ) -> Option<()> {
         let header = FrameHeader::parse(&self.data[open.offset + PBU_PREFIX_LEN..]).ok()?;
         let end = open.offset + open.start.len;
-        let received: BTreeSet<_> = (salvage::pieces(self.data, self.gaps).iter())
-            .filter_map(|piece| {
-                if let Kind::Tile(tile) = piece.kind {
+        let received: BTreeSet<_> = (salvage::intact_elements(self.data, self.gaps).iter())
+            .filter_map(|element| {
+                if let ElementKind::Tile(tile) = element.kind {
                     Some((tile.index, tile.len))
                 } else {
                     None
                 }
             })
             .collect();
-        let stand_in = stand_in.filter(|frame| frame.header.shares_tiles_with(&header));
-        let tiles: Vec<_> = stand_in
+        let replacement = replacement.filter(|frame| frame.header.shares_tiles_with(&header));
+        let tiles: Vec<_> = replacement
             .iter()
             .flat_map(|frame| frame.tiles())
             .map(|tile| &self.concealed[tile])
@@ -87,7 +87,7 @@ impl Remainder<'_> {
             }
             if let Some(len) = stated {
                 (unit.len() + len <= end).then_some(())?;
-                lengthen(&mut tile, len)?;
+                pad_tile(&mut tile, len)?;
             }
             spare = (spare + least(index)).saturating_sub(tile.len() as u64);
             unit.extend(tile);

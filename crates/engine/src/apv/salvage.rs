@@ -14,11 +14,11 @@ use rtppro_bitstream::{be16, be32};
 
 /// The maximum number of intact elements to collect from one access unit. It exceeds the tile count
 /// of the largest frame.
-const MAX_PIECES: usize = 1 << 17;
+const MAX_ELEMENTS: usize = 1 << 17;
 
 /// The type of an [`IntactElement`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum ElementKind {
     /// The start of a frame's PBU, up to the end of the frame header.
     FrameStart(PbuStart),
     Tile(TileStart),
@@ -29,24 +29,24 @@ pub enum Kind {
 /// A frame header, tile or non-frame PBU that was received intact, with its byte range in the
 /// damaged access unit.
 #[derive(Debug, Clone)]
-pub struct Piece {
-    pub kind: Kind,
+pub struct IntactElement {
+    pub kind: ElementKind,
     pub range: Range<usize>,
     /// The index of the loss-free run of packets that contains the element. No packet was lost
     /// between two elements with the same index.
     pub run: usize,
 }
 
-fn frame_start(data: &[u8], trusted: bool) -> Option<(Kind, usize)> {
+fn frame_start(data: &[u8], trusted: bool) -> Option<(ElementKind, usize)> {
     let start = PbuStart::parse(data).filter(|start| start.is_frame())?;
     let header = FrameHeader::parse(&data[PBU_PREFIX_LEN..]).ok()?;
     let len = PBU_PREFIX_LEN + header.bytes.len();
     let confirmed = TileStart::parse(&data[len..])
         .is_some_and(|tile| tile.index == 0 && len + tile.len <= start.len);
-    (trusted || confirmed).then_some((Kind::FrameStart(start), len))
+    (trusted || confirmed).then_some((ElementKind::FrameStart(start), len))
 }
 
-fn other_pbu(data: &[u8], trusted: bool) -> Option<(Kind, usize)> {
+fn other_pbu(data: &[u8], trusted: bool) -> Option<(ElementKind, usize)> {
     let start = PbuStart::parse(data).filter(|start| !start.is_frame())?;
     let body = data.get(PBU_PREFIX_LEN..start.len)?;
     let confirmed = || match start.kind()? {
@@ -56,31 +56,31 @@ fn other_pbu(data: &[u8], trusted: bool) -> Option<(Kind, usize)> {
         }
         _ => None,
     };
-    (trusted || confirmed() == Some(true)).then_some((Kind::Other(start), start.len))
+    (trusted || confirmed() == Some(true)).then_some((ElementKind::Other(start), start.len))
 }
 
 /// Returns the type and length of the intact element at the start of `data`. `trusted` means that
 /// an element is known to start there, so the extra plausibility checks are skipped.
-fn piece(data: &[u8], trusted: bool) -> Option<(Kind, usize)> {
+fn element(data: &[u8], trusted: bool) -> Option<(ElementKind, usize)> {
     match TileStart::parse(data) {
-        Some(tile) => (tile.len <= data.len()).then_some((Kind::Tile(tile), tile.len)),
+        Some(tile) => (tile.len <= data.len()).then_some((ElementKind::Tile(tile), tile.len)),
         None => frame_start(data, trusted).or_else(|| other_pbu(data, trusted)),
     }
 }
 
 /// Returns the intact elements in `data`. `gaps` holds the offsets at which packets are missing.
-pub fn pieces(data: &[u8], gaps: &[usize]) -> Vec<Piece> {
+pub fn intact_elements(data: &[u8], gaps: &[usize]) -> Vec<IntactElement> {
     let mut found = Vec::new();
     let mut at = 0;
     for (run, &end) in gaps.iter().chain([&data.len()]).enumerate() {
         let mut trusted = run == 0 && signed_len(&data[..end]).is_some();
         at += if trusted { AU_PREFIX_LEN } else { 0 };
-        while at < end && found.len() < MAX_PIECES {
-            let next = piece(&data[at..end], trusted);
+        while at < end && found.len() < MAX_ELEMENTS {
+            let next = element(&data[at..end], trusted);
             trusted = next.is_some();
             let len = next.map_or(1, |(_, len)| len);
             let range = at..at + len;
-            found.extend(next.map(|(kind, _)| Piece { kind, range, run }));
+            found.extend(next.map(|(kind, _)| IntactElement { kind, range, run }));
             at += len;
         }
         at = end;
@@ -103,8 +103,8 @@ pub fn copy_offset(unit: &[u8]) -> Option<usize> {
             at += 1;
             continue;
         }
-        let (kind, len) = piece(rest, true)?;
-        after_tile |= matches!(kind, Kind::Tile(_));
+        let (kind, len) = element(rest, true)?;
+        after_tile |= matches!(kind, ElementKind::Tile(_));
         at += len;
     }
 }

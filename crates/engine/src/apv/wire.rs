@@ -8,7 +8,7 @@ use rtppro_bitstream::Error;
 use rtppro_bitstream::apv::{AU_PREFIX_LEN, FrameHeader};
 use rtppro_bitstream::time::Nanos;
 
-use super::header::{Mode, PayloadHeader, Position};
+use super::header::{FragmentPosition, Mode, PayloadHeader};
 use crate::{PacketSink, SendError, Timing};
 
 /// The maximum number of packets for one access unit or tile. The fragment counter has 16 bits.
@@ -43,7 +43,7 @@ pub struct Description {
 /// Tracks the frame headers of a stream, to derive the stream's [`Description`] and the S bit of
 /// the payload header.
 #[derive(Debug, Default)]
-pub struct Headers {
+pub struct FrameHeaderTracker {
     description: Option<Description>,
     /// The concatenated frame headers of the current access unit, without their capture time
     /// fields.
@@ -52,7 +52,7 @@ pub struct Headers {
     before: Vec<u8>,
 }
 
-impl Headers {
+impl FrameHeaderTracker {
     /// Starts a new access unit. The current frame headers become the previous ones.
     pub fn begin(&mut self) {
         std::mem::swap(&mut self.current, &mut self.before);
@@ -82,7 +82,7 @@ impl Headers {
     /// Returns whether the frame headers of the current access unit equal those of the previous
     /// one. If `all` is false, more headers may follow, and only the headers added so far are
     /// compared.
-    pub fn are_as_before(&self, all: bool) -> bool {
+    pub fn match_previous(&self, all: bool) -> bool {
         !self.current.is_empty()
             && self.before.starts_with(&self.current)
             && (!all || self.before.len() == self.current.len())
@@ -102,7 +102,7 @@ impl Headers {
 /// The data that is fragmented with one countdown of the fragment counter: an access unit in simple
 /// mode, or a tile with its adjacent headers in low-delay mode.
 #[derive(Debug, Clone, Copy)]
-pub struct Unit<'a> {
+pub struct CountedUnit<'a> {
     pub body: &'a [u8],
     /// The copy of the frame header to send after `body`. Empty if the header is not repeated.
     pub copy: &'a [u8],
@@ -114,12 +114,12 @@ pub struct Unit<'a> {
 /// The properties of a [`CountedUnit`] that determine the timestamp, marker bit and S bit of its
 /// packets.
 #[derive(Debug, Clone, Copy)]
-pub struct Stretch {
+pub struct UnitContext {
     pub time: Nanos,
     /// Whether the unit is the first of its access unit.
-    pub opens: bool,
+    pub is_first: bool,
     /// Whether the unit is the last of its access unit.
-    pub ends: bool,
+    pub is_last: bool,
     pub same_header: bool,
 }
 
@@ -137,34 +137,34 @@ pub fn check_count(count: usize, mode: Mode) -> Result<(), SendError> {
 /// Returns the payload header and timing for packet number `index` of a unit that has `count`
 /// packets.
 #[inline]
-pub fn label(
+pub fn packet_header(
     index: usize,
     count: usize,
     has_copy: bool,
-    stretch: Stretch,
+    context: UnitContext,
     settings: &Settings,
 ) -> ([u8; PayloadHeader::LEN], Timing) {
     let remaining = (count - 1 - index) as u16;
     let position = match (index, remaining) {
-        (_, 0) => Position::LastOrOnly,
-        (0, _) => Position::First,
-        _ => Position::Middle,
+        (_, 0) => FragmentPosition::LastOrOnly,
+        (0, _) => FragmentPosition::First,
+        _ => FragmentPosition::Middle,
     };
     let marker = match settings.marker {
-        Marker::First => stretch.opens && index == 0,
-        Marker::Last => stretch.ends && remaining == 0,
+        Marker::First => context.is_first && index == 0,
+        Marker::Last => context.is_last && remaining == 0,
     };
     let header = PayloadHeader {
         mode: settings.mode,
         position,
         has_copy,
-        same_header: stretch.same_header,
+        same_header: context.same_header,
         remaining,
     };
     (
         header.pack(),
         Timing {
-            time: stretch.time,
+            time: context.time,
             marker,
         },
     )
@@ -173,12 +173,12 @@ pub fn label(
 /// Returns the bytes of `data` that lie within the byte range `window`, given that `data` starts at
 /// offset `at`.
 #[inline]
-fn visible<'a>(data: &'a [u8], at: usize, window: &Range<usize>) -> &'a [u8] {
+fn bytes_in_window<'a>(data: &'a [u8], at: usize, window: &Range<usize>) -> &'a [u8] {
     let clip = |place: usize| place.saturating_sub(at).min(data.len());
     &data[clip(window.start)..clip(window.end)]
 }
 
-impl Unit<'_> {
+impl CountedUnit<'_> {
     /// Returns the offset of the repeated frame header when the unit is split into packets of
     /// `room` data bytes.
     ///
@@ -203,7 +203,7 @@ impl Unit<'_> {
     pub fn send(
         &self,
         room: usize,
-        stretch: Stretch,
+        context: UnitContext,
         settings: &Settings,
         sink: &mut impl PacketSink<Description>,
     ) -> Result<(), SendError> {
@@ -212,9 +212,13 @@ impl Unit<'_> {
         check_count(count, settings.mode)?;
         for index in 0..count {
             let window = index * room..(index + 1) * room;
-            let copied = visible(self.copy, copy_at, &window);
-            let (header, timing) = label(index, count, !copied.is_empty(), stretch, settings);
-            sink.send(&[&header, visible(self.body, 0, &window), copied], timing)?;
+            let copied = bytes_in_window(self.copy, copy_at, &window);
+            let (header, timing) =
+                packet_header(index, count, !copied.is_empty(), context, settings);
+            sink.send(
+                &[&header, bytes_in_window(self.body, 0, &window), copied],
+                timing,
+            )?;
         }
         Ok(())
     }

@@ -8,10 +8,10 @@ use rtppro_bitstream::nal::NalHeader;
 use rtppro_bitstream::time::shifted;
 use rtppro_bitstream::time::{MILLISECOND, Nanos};
 
-use super::assembler::{Arrived, Assembler, Ending};
-use super::gate::Gate;
-use super::parse::{self, Aggregated, Contents, Piece};
-use super::reorder::Reorder;
+use super::assembler::{AccessUnitAssembler, AccessUnitEnd, ReceivedUnitInfo};
+use super::gate::OutputGate;
+use super::parse::{self, AggregatedUnits, PayloadContent, UnitOrFragment};
+use super::reorder::ReorderBuffer;
 use super::wire::{Spec, Wire};
 use crate::{CLOCK_RATE, Depacketizer, Output, Packet, Stamp};
 
@@ -31,32 +31,32 @@ pub struct ReceiveSettings {
 
 /// The buffer in which the bytes of an incoming NAL unit are accumulated.
 #[derive(Debug)]
-enum Place {
+enum UnitBuffer {
     /// The NAL unit is written directly into the current access unit, starting at this byte offset.
     Frame(usize),
     /// The NAL unit has its own buffer, because it must wait in the reorder buffer. The number is
     /// its extended decoding order number.
-    Aside(i64, Vec<u8>),
+    Separate(i64, Vec<u8>),
 }
 
 /// A NAL unit whose last fragment has not arrived yet.
 #[derive(Debug)]
-struct OpenUnit {
+struct PartialUnit {
     header: NalHeader,
-    arrived: Arrived,
-    place: Place,
+    info: ReceivedUnitInfo,
+    place: UnitBuffer,
 }
 
 #[derive(Debug)]
 pub struct NalDepacketizer {
     settings: ReceiveSettings,
-    assembler: Assembler,
-    reorder: Reorder,
-    open: Option<OpenUnit>,
+    assembler: AccessUnitAssembler,
+    reorder: ReorderBuffer,
+    open: Option<PartialUnit>,
     last_sequence_number: u16,
 }
 
-fn check(header: NalHeader, wire: Wire) -> Result<(), Error> {
+fn validate_header(header: NalHeader, wire: Wire) -> Result<(), Error> {
     match header.kind() {
         kind if wire.is_reserved(kind) => Err(Error::Invalid("NAL unit type", kind.into())),
         _ if header.forbidden() => Err(Error::Invalid("forbidden bit (F)", 1)),
@@ -67,19 +67,19 @@ fn check(header: NalHeader, wire: Wire) -> Result<(), Error> {
 
 /// Parses `payload` as a multi-time aggregation packet, if it is a fully valid one with at least
 /// two NAL units. A fragmentation unit is very unlikely to pass this check by accident.
-fn as_multi_time(payload: &[u8], wire: Wire) -> Option<Contents<'_>> {
+fn as_multi_time(payload: &[u8], wire: Wire) -> Option<PayloadContent<'_>> {
     let wire = Wire {
         spec: Spec::Draft00,
         ..wire
     };
-    let Ok(Contents::Aggregation(units)) = parse::parse(payload, wire) else {
+    let Ok(PayloadContent::Aggregation(units)) = parse::parse(payload, wire) else {
         return None;
     };
     let count = units.clone().try_fold(0, |count, piece| {
-        check(piece?.header, wire).map(|()| count + 1)
+        validate_header(piece?.header, wire).map(|()| count + 1)
     });
     (units.multi_time && count.is_ok_and(|count| count >= 2))
-        .then_some(Contents::Aggregation(units))
+        .then_some(PayloadContent::Aggregation(units))
 }
 
 impl NalDepacketizer {
@@ -90,7 +90,7 @@ impl NalDepacketizer {
         let mut units = out_of_band.clone();
         units.retain(|unit| {
             NalHeader::parse(unit)
-                .and_then(|header| check(header, *wire))
+                .and_then(|header| validate_header(header, *wire))
                 .is_ok()
         });
         for unit in &units {
@@ -103,16 +103,16 @@ impl NalDepacketizer {
 
     /// Discards the partly received NAL unit, if there is one, and records it as lost.
     #[inline]
-    fn abandon(&mut self) {
+    fn discard_partial_unit(&mut self) {
         match self.open.take().map(|open| open.place) {
-            Some(Place::Frame(start)) => self.assembler.cancel_unit(start),
-            Some(Place::Aside(..)) => self.reorder.note_gap(),
+            Some(UnitBuffer::Frame(start)) => self.assembler.cancel_unit(start),
+            Some(UnitBuffer::Separate(..)) => self.reorder.note_gap(),
             None => {}
         }
     }
 
     fn lose_unit(&mut self, stamp: Stamp, out: &mut Output<()>) {
-        self.abandon();
+        self.discard_partial_unit();
         if self.reorder.is_empty() {
             self.assembler.note_lost_unit(stamp, out);
         } else {
@@ -126,13 +126,19 @@ impl NalDepacketizer {
             if after_loss {
                 self.assembler.note_gap(false);
             }
-            self.assembler.add_unit(&[&next.unit], next.arrived, out);
+            self.assembler.add_unit(&[&next.unit], next.info, out);
         }
     }
 
-    fn begin(&mut self, piece: Piece, stamp: Stamp, ending: Ending, out: &mut Output<()>) {
-        self.abandon();
-        if let Err(cause) = check(piece.header, self.settings.wire) {
+    fn begin(
+        &mut self,
+        piece: UnitOrFragment,
+        stamp: Stamp,
+        ending: AccessUnitEnd,
+        out: &mut Output<()>,
+    ) {
+        self.discard_partial_unit();
+        if let Err(cause) = validate_header(piece.header, self.settings.wire) {
             out.malformed(cause);
             return self.lose_unit(stamp, out);
         }
@@ -146,18 +152,18 @@ impl NalDepacketizer {
             self.reorder.restart();
             self.reorder.note_gap();
         }
-        let place = match number.filter(|&number| !self.reorder.passes(number)) {
-            Some(number) => Place::Aside(number, Vec::new()),
-            None => Place::Frame(self.assembler.begin_unit(stamp, out)),
+        let place = match number.filter(|&number| !self.reorder.try_bypass(number)) {
+            Some(number) => UnitBuffer::Separate(number, Vec::new()),
+            None => UnitBuffer::Frame(self.assembler.begin_unit(stamp, out)),
         };
-        let arrived = Arrived {
+        let info = ReceivedUnitInfo {
             stamp,
             label: piece.label,
             ending,
         };
-        self.open = Some(OpenUnit {
+        self.open = Some(PartialUnit {
             header: piece.header,
-            arrived,
+            info,
             place,
         });
         self.extend(&piece.header.0, out);
@@ -167,25 +173,30 @@ impl NalDepacketizer {
     #[inline]
     fn extend(&mut self, bytes: &[u8], out: &mut Output<()>) {
         match self.open.as_mut().map(|open| &mut open.place) {
-            Some(Place::Frame(_)) => self.assembler.extend(bytes, out),
-            Some(Place::Aside(_, unit)) if out.admits(unit.len() + bytes.len()) => {
+            Some(UnitBuffer::Frame(_)) => self.assembler.extend(bytes, out),
+            Some(UnitBuffer::Separate(_, unit)) if out.admits(unit.len() + bytes.len()) => {
                 unit.extend_from_slice(bytes);
             }
-            _ => self.abandon(),
+            _ => self.discard_partial_unit(),
         }
     }
 
     fn end(&mut self, out: &mut Output<()>) {
-        let Some(OpenUnit { arrived, place, .. }) = self.open.take() else {
+        let Some(PartialUnit { info, place, .. }) = self.open.take() else {
             return;
         };
         match place {
-            Place::Frame(start) => self.assembler.end_unit(start, arrived, out),
-            Place::Aside(number, unit) => self.reorder.hold(number, unit, arrived),
+            UnitBuffer::Frame(start) => self.assembler.end_unit(start, info, out),
+            UnitBuffer::Separate(number, unit) => self.reorder.hold(number, unit, info),
         }
     }
 
-    fn add_aggregated(&mut self, mut units: Aggregated, packet: &Packet, out: &mut Output<()>) {
+    fn add_aggregated(
+        &mut self,
+        mut units: AggregatedUnits,
+        packet: &Packet,
+        out: &mut Output<()>,
+    ) {
         while let Some(piece) = units.next() {
             let piece = match piece {
                 Ok(piece) => piece,
@@ -200,10 +211,10 @@ impl NalDepacketizer {
                 ..packet.stamp
             };
             let ending = match (units.multi_time, packet.marker && units.is_at_end()) {
-                (true, true) => Ending::Perhaps,
-                (true, false) => Ending::Unknown,
-                (false, true) => Ending::Yes,
-                (false, false) => Ending::No,
+                (true, true) => AccessUnitEnd::Possible,
+                (true, false) => AccessUnitEnd::Unknown,
+                (false, true) => AccessUnitEnd::Yes,
+                (false, false) => AccessUnitEnd::No,
             };
             self.begin(piece, stamp, ending, out);
             self.end(out);
@@ -211,9 +222,15 @@ impl NalDepacketizer {
     }
 
     #[inline]
-    fn add_fragment(&mut self, piece: Piece, last: bool, packet: &Packet, out: &mut Output<()>) {
+    fn add_fragment(
+        &mut self,
+        piece: UnitOrFragment,
+        last: bool,
+        packet: &Packet,
+        out: &mut Output<()>,
+    ) {
         let continued = self.open.as_mut().filter(|open| {
-            open.header == piece.header && open.arrived.stamp.timestamp == packet.stamp.timestamp
+            open.header == piece.header && open.info.stamp.timestamp == packet.stamp.timestamp
         });
         let Some(open) = continued else {
             // The first fragment of this NAL unit was lost, even if the sequence numbers show no
@@ -223,10 +240,10 @@ impl NalDepacketizer {
             }
             return self.lose_unit(packet.stamp, out);
         };
-        open.arrived.ending = if packet.marker {
-            Ending::Perhaps
+        open.info.ending = if packet.marker {
+            AccessUnitEnd::Possible
         } else {
-            Ending::No
+            AccessUnitEnd::No
         };
         self.extend(piece.body, out);
         if last {
@@ -240,12 +257,12 @@ impl Depacketizer for NalDepacketizer {
     type Format = ();
 
     fn new(settings: ReceiveSettings) -> Self {
-        let mut gate = Gate::new(settings.wire.syntax);
+        let mut gate = OutputGate::new(settings.wire.syntax);
         gate.wait_for_keyframe = settings.wait_for_keyframe;
         let mut this = Self {
-            assembler: Assembler::new(settings.wire.syntax, gate),
+            assembler: AccessUnitAssembler::new(settings.wire.syntax, gate),
             settings,
-            reorder: Reorder::default(),
+            reorder: ReorderBuffer::default(),
             open: None,
             last_sequence_number: 0,
         };
@@ -257,7 +274,7 @@ impl Depacketizer for NalDepacketizer {
         let new_units = settings.out_of_band != self.settings.out_of_band;
         if new_units || settings.wire != self.settings.wire {
             self.drain(out);
-            self.reorder = Reorder::default();
+            self.reorder = ReorderBuffer::default();
         }
         self.assembler.gate.wait_for_keyframe = settings.wait_for_keyframe;
         self.settings = settings;
@@ -270,7 +287,7 @@ impl Depacketizer for NalDepacketizer {
     fn push(&mut self, packet: Packet, out: &mut Output<()>) {
         let before = std::mem::replace(&mut self.last_sequence_number, packet.sequence_number);
         if packet.after_gap {
-            self.abandon();
+            self.discard_partial_unit();
             if self.settings.wire.is_numbered() {
                 self.reorder.note_gap();
             } else {
@@ -282,24 +299,24 @@ impl Depacketizer for NalDepacketizer {
             .then(|| as_multi_time(packet.payload, self.settings.wire))
             .flatten();
         match multi_time.map_or_else(|| parse::parse(packet.payload, self.settings.wire), Ok) {
-            Ok(Contents::Fragment {
+            Ok(PayloadContent::Fragment {
                 first: false,
                 last,
                 piece,
             }) => self.add_fragment(piece, last, &packet, out),
-            Ok(Contents::Fragment { piece, .. }) => {
-                self.begin(piece, packet.stamp, Ending::No, out)
+            Ok(PayloadContent::Fragment { piece, .. }) => {
+                self.begin(piece, packet.stamp, AccessUnitEnd::No, out)
             }
-            Ok(Contents::Single(piece)) => {
+            Ok(PayloadContent::Single(piece)) => {
                 let ending = if packet.marker {
-                    Ending::Yes
+                    AccessUnitEnd::Yes
                 } else {
-                    Ending::No
+                    AccessUnitEnd::No
                 };
                 self.begin(piece, packet.stamp, ending, out);
                 self.end(out);
             }
-            Ok(Contents::Aggregation(units)) => self.add_aggregated(units, &packet, out),
+            Ok(PayloadContent::Aggregation(units)) => self.add_aggregated(units, &packet, out),
             Err(cause) => {
                 out.malformed(cause);
                 self.lose_unit(packet.stamp, out);
@@ -311,7 +328,7 @@ impl Depacketizer for NalDepacketizer {
     }
 
     fn drain(&mut self, out: &mut Output<()>) {
-        self.abandon();
+        self.discard_partial_unit();
         self.reorder.stop_waiting();
         self.release(out);
         self.assembler.finish(out);
@@ -334,6 +351,6 @@ impl Depacketizer for NalDepacketizer {
     }
 
     fn latency(settings: &ReceiveSettings) -> Nanos {
-        Reorder::latency(settings.wire.max_don_diff)
+        ReorderBuffer::latency(settings.wire.max_don_diff)
     }
 }

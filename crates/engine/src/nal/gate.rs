@@ -30,7 +30,7 @@ pub struct AccessUnit {
 /// Decides whether each reassembled access unit is output or dropped, and requests a key frame
 /// after packet loss.
 #[derive(Debug)]
-pub struct Gate {
+pub struct OutputGate {
     syntax: Syntax,
     pub wait_for_keyframe: bool,
     /// The out-of-band NAL units from the SDP that have not been output yet.
@@ -45,12 +45,12 @@ pub struct Gate {
     types_may_mislead: bool,
     /// No undamaged random access point has arrived since the start of the stream or the last
     /// packet loss.
-    broken: bool,
+    needs_key_frame: bool,
     /// A key frame was already requested since the start of the stream or the last packet loss.
-    asked: bool,
+    key_frame_requested: bool,
 }
 
-impl Gate {
+impl OutputGate {
     pub fn new(syntax: Syntax) -> Self {
         Self {
             syntax,
@@ -59,8 +59,8 @@ impl Gate {
             sets: ParameterSets::default(),
             started: false,
             types_may_mislead: syntax == Syntax::Basemesh,
-            broken: true,
-            asked: false,
+            needs_key_frame: true,
+            key_frame_requested: false,
         }
     }
 
@@ -90,14 +90,14 @@ impl Gate {
                 .any(|nal| self.role(nal) == Some(Role::FrameSet));
         let key = unit.random_access == Some(true) && !self.types_may_mislead;
         if unit.damaged || unit.after_gap {
-            self.broken = true;
-            self.asked = false;
+            self.needs_key_frame = true;
+            self.key_frame_requested = false;
         }
-        self.broken &= !key || unit.damaged;
-        if self.broken && !std::mem::replace(&mut self.asked, true) {
+        self.needs_key_frame &= !key || unit.damaged;
+        if self.needs_key_frame && !std::mem::replace(&mut self.key_frame_requested, true) {
             out.key_frame_wanted = true;
         }
-        if unit.data.is_empty() || (self.broken && self.wait_for_keyframe) {
+        if unit.data.is_empty() || (self.needs_key_frame && self.wait_for_keyframe) {
             for nal in Units::new(&unit.data, LENGTH_LEN) {
                 self.sets.offer(self.syntax, nal);
             }
@@ -105,7 +105,7 @@ impl Gate {
             return out.drop_frame();
         }
 
-        self.put_first(&mut unit, first_role == Some(Role::Delimiter), out);
+        self.prepend_missed_units(&mut unit, first_role == Some(Role::Delimiter), out);
         if unit.labels.iter().all(|label| *label == UnitIds::default()) {
             unit.labels.clear();
         }
@@ -128,7 +128,12 @@ impl Gate {
 
     /// Inserts the pending out-of-band NAL units and the parameter sets of dropped access units at
     /// the start of `unit`, or after its access unit delimiter if it has one.
-    fn put_first(&mut self, unit: &mut AccessUnit, has_delimiter: bool, out: &mut Output<()>) {
+    fn prepend_missed_units(
+        &mut self,
+        unit: &mut AccessUnit,
+        has_delimiter: bool,
+        out: &mut Output<()>,
+    ) {
         let mut units = std::mem::take(&mut self.out_of_band);
         let mut data = Vec::new();
         // Out-of-band data that includes coded NAL units is static atlas data, and is output as a

@@ -13,7 +13,7 @@ use rtppro_bitstream::nal::{
 use rtppro_bitstream::time::Nanos;
 use rtppro_bitstream::vdmc::MeshProfile;
 
-use super::packets::{Aggregation, Group, Unit};
+use super::packets::{Aggregation, OutgoingUnit, PacketGroup};
 use super::wire::{IdPlace, Wire};
 use crate::{Interval, PacketSink, Packetizer, SendError, Timing};
 
@@ -33,7 +33,7 @@ impl Subset {
         self.ids.is_empty() && self.temporal_ids == (0..=Self::MAX_TEMPORAL_ID)
     }
 
-    fn has(&self, unit: &Unit) -> bool {
+    fn has(&self, unit: &OutgoingUnit) -> bool {
         let id_wanted = |id| self.ids.is_empty() || self.ids.contains(&id);
         self.temporal_ids
             .contains(&(unit.header.temporal_id_plus1() - 1))
@@ -62,13 +62,13 @@ pub struct NalPacketizer {
     /// The ids that are not being sent: the withheld ids, and the ids that wait for a random access
     /// point to resume.
     stopped: BTreeSet<u16>,
-    units: Vec<Unit>,
+    units: Vec<OutgoingUnit>,
     /// A copy of the access unit followed by the repeated parameter sets. Empty if no parameter
     /// sets were added.
     amended: Vec<u8>,
     /// The NAL units that are buffered for aggregation with those of later frames. Their bytes are
     /// in `held_data`.
-    held: Vec<Unit>,
+    held: Vec<OutgoingUnit>,
     held_data: Vec<u8>,
     /// The settings with which the buffered NAL units must be sent.
     held_as: Option<(Wire, Aggregation)>,
@@ -83,7 +83,7 @@ pub struct Description {
     pub stopped: BTreeSet<u16>,
 }
 
-fn check(data: &[u8]) -> Result<(), Error> {
+fn validate_access_unit(data: &[u8]) -> Result<(), Error> {
     let mut units = Units::new(data, LENGTH_LEN);
     for unit in units.by_ref().take(MAX_UNITS) {
         NalHeader::parse(unit).map(drop)?;
@@ -110,7 +110,7 @@ impl NalPacketizer {
 
     /// Fills `self.units` with the NAL units of `data` that are valid for RTP. If the id of a NAL
     /// unit cannot be parsed, it is left as `None` for now.
-    fn list(
+    fn collect_units(
         &mut self,
         data: &[u8],
         time: Nanos,
@@ -162,7 +162,7 @@ impl NalPacketizer {
                 }
                 None
             });
-            self.units.push(Unit {
+            self.units.push(OutgoingUnit {
                 range: end - unit.len()..end,
                 header,
                 id: coded.map(|coded| coded.id).filter(|_| has_id),
@@ -183,7 +183,7 @@ impl NalPacketizer {
     /// inserts the parameter sets that it does not already contain.
     fn add_parameter_sets(&mut self, data: &[u8], time: Nanos, settings: &SendSettings) {
         self.amended.clear();
-        let role = |unit: &Unit| settings.wire.syntax.role(unit.header.kind());
+        let role = |unit: &OutgoingUnit| settings.wire.syntax.role(unit.header.kind());
         if !self.units.iter().any(|unit| unit.random_access) {
             return;
         }
@@ -205,7 +205,7 @@ impl NalPacketizer {
             });
             let added = self.sets.old(wanted).map(|set| {
                 self.amended.extend_from_slice(set);
-                Unit {
+                OutgoingUnit {
                     range: self.amended.len() - set.len()..self.amended.len(),
                     header: NalHeader([set[0], set[1]]),
                     id: None,
@@ -225,7 +225,7 @@ impl NalPacketizer {
     /// Assigns a decoding order number to every NAL unit, then removes the NAL units that are
     /// stopped or outside the configured subset. NAL units at byte offset `added_at` or later are
     /// repeated parameter sets that the packetizer inserted.
-    fn number_and_choose(&mut self, added_at: usize, settings: &SendSettings) {
+    fn assign_dons_and_filter(&mut self, added_at: usize, settings: &SendSettings) {
         for unit in &mut self.units {
             // If the bitstream is split across several RTP streams, the other payloaders do not see
             // the inserted parameter sets. To keep the numbering in step, an inserted NAL unit
@@ -263,11 +263,11 @@ impl NalPacketizer {
         let Some((wire, aggregation)) = self.held_as.filter(|_| !self.held.is_empty()) else {
             return Ok(());
         };
-        sink.require(Group::min_payload(wire), "the payload headers")?;
+        sink.require(PacketGroup::min_payload(wire), "the payload headers")?;
         let room = sink.max_payload();
         let mut sent = 0;
         let mut result = Ok(());
-        while let Some(group) = Group::first(&self.held[sent..], wire, aggregation, room) {
+        while let Some(group) = PacketGroup::first(&self.held[sent..], wire, aggregation, room) {
             let is_last = sent + group.units.len() == self.held.len();
             let has_time =
                 matches!(aggregation, Aggregation::AcrossFrames(span) if group.span() < span);
@@ -308,15 +308,15 @@ impl Packetizer for NalPacketizer {
             self.drain(sink)?;
             self.held_as = Some((wire, aggregation));
         }
-        check(data)?;
-        self.list(data, time, settings, sink);
+        validate_access_unit(data)?;
+        self.collect_units(data, time, settings, sink);
         self.add_parameter_sets(data, time, settings);
-        self.number_and_choose(data.len(), settings);
+        self.assign_dons_and_filter(data.len(), settings);
         sink.announce(Description {
             mesh_profile: self.headers.mesh_profile(),
             stopped: self.stopped.clone(),
         })?;
-        sink.require(Group::min_payload(wire), "the payload headers")?;
+        sink.require(PacketGroup::min_payload(wire), "the payload headers")?;
 
         let data = if self.amended.is_empty() {
             data
@@ -327,7 +327,7 @@ impl Packetizer for NalPacketizer {
             for unit in &self.units {
                 let start = self.held_data.len();
                 self.held_data.extend_from_slice(&data[unit.range.clone()]);
-                self.held.push(Unit {
+                self.held.push(OutgoingUnit {
                     range: start..self.held_data.len(),
                     ..unit.clone()
                 });
@@ -335,7 +335,7 @@ impl Packetizer for NalPacketizer {
             return self.send_held(false, sink);
         }
         let mut rest = &self.units[..];
-        while let Some(group) = Group::first(rest, wire, aggregation, sink.max_payload()) {
+        while let Some(group) = PacketGroup::first(rest, wire, aggregation, sink.max_payload()) {
             group.send(data, sink)?;
             rest = &rest[group.units.len()..];
         }

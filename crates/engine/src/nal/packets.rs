@@ -27,7 +27,7 @@ impl Aggregation {
 
 /// A NAL unit that is queued for packetization.
 #[derive(Debug, Clone)]
-pub struct Unit {
+pub struct OutgoingUnit {
     /// The byte range of the NAL unit, including its header, in the accompanying data buffer.
     pub range: Range<usize>,
     pub header: NalHeader,
@@ -41,9 +41,9 @@ pub struct Unit {
 /// The NAL units that share one aggregation packet, or one NAL unit that is sent alone and
 /// fragmented if necessary.
 #[derive(Debug, Clone, Copy)]
-pub struct Group<'a> {
+pub struct PacketGroup<'a> {
     wire: Wire,
-    pub units: &'a [Unit],
+    pub units: &'a [OutgoingUnit],
     /// The payload length if the group is sent as a single-time aggregation packet.
     len: usize,
     earliest: Nanos,
@@ -51,7 +51,7 @@ pub struct Group<'a> {
     id: Option<u16>,
 }
 
-impl<'a> Group<'a> {
+impl<'a> PacketGroup<'a> {
     /// Returns the smallest payload size with which any NAL unit can be sent, which is the size of
     /// a first fragment with one byte of data.
     pub fn min_payload(wire: Wire) -> usize {
@@ -63,14 +63,14 @@ impl<'a> Group<'a> {
     /// Groups as many NAL units from the start of `units` as can share a payload of `room` bytes.
     /// The group has at least one NAL unit. Returns `None` if `units` is empty.
     pub fn first(
-        units: &'a [Unit],
+        units: &'a [OutgoingUnit],
         wire: Wire,
         aggregation: Aggregation,
         mut room: usize,
     ) -> Option<Self> {
         let first = units.first()?;
         let numbered = usize::from(wire.is_numbered());
-        let unit_len = |unit: &Unit| {
+        let unit_len = |unit: &OutgoingUnit| {
             let id_len = 2 * usize::from(wire.has_unit_id(unit.header.kind()));
             numbered + id_len + 2 + unit.range.len()
         };
@@ -208,7 +208,7 @@ impl<'a> Group<'a> {
 }
 
 fn send_alone<D>(
-    unit: &Unit,
+    unit: &OutgoingUnit,
     body: &[u8],
     wire: Wire,
     sink: &mut impl PacketSink<D>,

@@ -5,14 +5,14 @@
 use rtppro_bitstream::nal::{HEADER_LEN, NalHeader};
 use rtppro_bitstream::{Error, Result, be16};
 
-use super::wire::{FIRST_FRAGMENT, IdPlace, LAST_FRAGMENT, Structure, Wire};
+use super::wire::{FIRST_FRAGMENT, IdPlace, LAST_FRAGMENT, PayloadStructure, Wire};
 use crate::UnitIds;
 
-const SHORT: Error = Error::Truncated("NAL unit packet");
+const TRUNCATED: Error = Error::Truncated("NAL unit packet");
 
 /// A complete NAL unit or one fragment of a NAL unit, as parsed from an RTP payload.
 #[derive(Debug, Clone, Copy)]
-pub struct Piece<'a> {
+pub struct UnitOrFragment<'a> {
     pub header: NalHeader,
     pub body: &'a [u8],
     pub label: UnitIds,
@@ -22,18 +22,18 @@ pub struct Piece<'a> {
 
 /// The parsed content of an RTP payload of one of the NAL unit formats.
 #[derive(Debug, Clone)]
-pub enum Contents<'a> {
-    Single(Piece<'a>),
-    Aggregation(Aggregated<'a>),
+pub enum PayloadContent<'a> {
+    Single(UnitOrFragment<'a>),
+    Aggregation(AggregatedUnits<'a>),
     Fragment {
         first: bool,
         last: bool,
-        piece: Piece<'a>,
+        piece: UnitOrFragment<'a>,
     },
 }
 
 fn take16(data: &mut &[u8]) -> Result<u16> {
-    let number = be16(data, 0).ok_or(SHORT)?;
+    let number = be16(data, 0).ok_or(TRUNCATED)?;
     *data = &data[2..];
     Ok(number)
 }
@@ -45,7 +45,7 @@ fn take16_if(present: bool, data: &mut &[u8]) -> Result<Option<u16>> {
 /// An iterator over the NAL units of a single-time or multi-time aggregation packet. Iteration ends
 /// after the first error.
 #[derive(Debug, Clone)]
-pub struct Aggregated<'a> {
+pub struct AggregatedUnits<'a> {
     wire: Wire,
     pub multi_time: bool,
     rest: &'a [u8],
@@ -54,18 +54,18 @@ pub struct Aggregated<'a> {
     id: Option<u16>,
 }
 
-impl<'a> Aggregated<'a> {
+impl<'a> AggregatedUnits<'a> {
     pub fn is_at_end(&self) -> bool {
         self.rest.is_empty()
     }
 
-    fn read(&mut self) -> Result<Piece<'a>> {
+    fn read(&mut self) -> Result<UnitOrFragment<'a>> {
         let wire = self.wire;
         let rest = &mut self.rest;
         let offset = take16_if(self.multi_time, rest)?.unwrap_or(0);
         let don = match self.base {
             Some(base) => {
-                let distance = *rest.split_off_first().ok_or(SHORT)?;
+                let distance = *rest.split_off_first().ok_or(TRUNCATED)?;
                 Some(base.wrapping_add(distance.into()).wrapping_add(1))
             }
             None => take16_if(wire.is_numbered(), rest)?,
@@ -76,7 +76,7 @@ impl<'a> Aggregated<'a> {
             be16(rest, 2).is_some_and(|n| n < Wire::lowest_header_without_id(wire.syntax));
         let own_id = take16_if(wire.id_place == IdPlace::Unit && size_is_second, rest)?;
         let size = take16(rest)?;
-        let unit = rest.split_off(..size.into()).ok_or(SHORT)?;
+        let unit = rest.split_off(..size.into()).ok_or(TRUNCATED)?;
         let header = NalHeader::parse(unit)?;
         if own_id.is_some() != wire.has_unit_id(header.kind()) {
             return Err(Error::Invalid(
@@ -87,7 +87,7 @@ impl<'a> Aggregated<'a> {
         let id = own_id
             .or(self.id)
             .filter(|_| wire.syntax.has_id(header.kind()));
-        Ok(Piece {
+        Ok(UnitOrFragment {
             header,
             body: &unit[HEADER_LEN..],
             label: UnitIds { id, don },
@@ -96,8 +96,8 @@ impl<'a> Aggregated<'a> {
     }
 }
 
-impl<'a> Iterator for Aggregated<'a> {
-    type Item = Result<Piece<'a>>;
+impl<'a> Iterator for AggregatedUnits<'a> {
+    type Item = Result<UnitOrFragment<'a>>;
 
     fn next(&mut self) -> Option<Self::Item> {
         let piece = (!self.is_at_end()).then(|| self.read())?;
@@ -109,10 +109,15 @@ impl<'a> Iterator for Aggregated<'a> {
 }
 
 #[inline]
-fn piece(header: NalHeader, labelled: bool, mut body: &[u8], wire: Wire) -> Result<Piece<'_>> {
+fn piece(
+    header: NalHeader,
+    labelled: bool,
+    mut body: &[u8],
+    wire: Wire,
+) -> Result<UnitOrFragment<'_>> {
     let don = take16_if(labelled && wire.is_numbered(), &mut body)?;
     let id = take16_if(labelled && wire.has_packet_id(header.kind()), &mut body)?;
-    Ok(Piece {
+    Ok(UnitOrFragment {
         header,
         body,
         label: UnitIds { id, don },
@@ -121,13 +126,13 @@ fn piece(header: NalHeader, labelled: bool, mut body: &[u8], wire: Wire) -> Resu
 }
 
 #[inline]
-pub fn parse(payload: &[u8], wire: Wire) -> Result<Contents<'_>> {
+pub fn parse(payload: &[u8], wire: Wire) -> Result<PayloadContent<'_>> {
     let header = NalHeader::parse(payload)?;
     let mut rest = &payload[HEADER_LEN..];
     match wire.structure(header.kind()) {
-        Structure::Single => piece(header, true, rest, wire).map(Contents::Single),
-        Structure::Fragment => {
-            let flags = *rest.split_off_first().ok_or(SHORT)?;
+        PayloadStructure::Single => piece(header, true, rest, wire).map(PayloadContent::Single),
+        PayloadStructure::Fragment => {
+            let flags = *rest.split_off_first().ok_or(TRUNCATED)?;
             let first = flags & FIRST_FRAGMENT != 0;
             let last = flags & LAST_FRAGMENT != 0;
             if first && last {
@@ -140,16 +145,16 @@ pub fn parse(payload: &[u8], wire: Wire) -> Result<Contents<'_>> {
             if piece.body.is_empty() {
                 return Err(Error::Missing("payload of a fragment"));
             }
-            Ok(Contents::Fragment { first, last, piece })
+            Ok(PayloadContent::Fragment { first, last, piece })
         }
-        structure @ (Structure::Aggregation | Structure::MultiTime) => {
-            let multi_time = structure == Structure::MultiTime;
+        structure @ (PayloadStructure::Aggregation | PayloadStructure::MultiTime) => {
+            let multi_time = structure == PayloadStructure::MultiTime;
             let base = take16_if(multi_time && wire.is_numbered(), &mut rest)?;
             let id = take16_if(wire.id_place == IdPlace::Packet, &mut rest)?;
             if rest.is_empty() {
-                return Err(SHORT);
+                return Err(TRUNCATED);
             }
-            Ok(Contents::Aggregation(Aggregated {
+            Ok(PayloadContent::Aggregation(AggregatedUnits {
                 wire,
                 multi_time,
                 rest,
@@ -157,6 +162,6 @@ pub fn parse(payload: &[u8], wire: Wire) -> Result<Contents<'_>> {
                 id,
             }))
         }
-        Structure::Reserved => Err(Error::Invalid("packet type", header.kind().into())),
+        PayloadStructure::Reserved => Err(Error::Invalid("packet type", header.kind().into())),
     }
 }

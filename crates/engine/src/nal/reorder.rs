@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use rtppro_bitstream::nal::MAX_UNITS;
 use rtppro_bitstream::time::{MILLISECOND, Nanos, SECOND};
 
-use super::assembler::{Arrived, Ending};
+use super::assembler::{AccessUnitEnd, ReceivedUnitInfo};
 
 /// The time that a NAL unit may wait in the reorder buffer for each step of `sprop-max-don-diff`.
 /// It equals one frame at 12.5 frames per second.
@@ -15,19 +15,19 @@ const WAIT_PER_NUMBER: Nanos = 80 * MILLISECOND;
 
 /// A NAL unit in the reorder buffer.
 #[derive(Debug)]
-pub struct Waiting {
+pub struct BufferedUnit {
     pub unit: Vec<u8>,
-    pub arrived: Arrived,
+    pub info: ReceivedUnitInfo,
     /// The value of the timer tick counter when the NAL unit arrived.
     tick: u64,
 }
 
 /// Buffers NAL units that arrive out of order, and releases them in decoding order.
 #[derive(Debug, Default)]
-pub struct Reorder {
+pub struct ReorderBuffer {
     /// The buffered NAL units, ordered by extended decoding order number (AbsDon) and then by
     /// arrival.
-    waiting: BTreeMap<(i64, u64), Waiting>,
+    waiting: BTreeMap<(i64, u64), BufferedUnit>,
     bytes: usize,
     arrivals: u64,
     ticks: u64,
@@ -35,7 +35,7 @@ pub struct Reorder {
     last_released: Option<i64>,
     /// NAL units with an AbsDon up to this value have timed out, and are released without waiting
     /// for earlier ones.
-    overdue: Option<i64>,
+    timed_out_until: Option<i64>,
     /// Packets were lost, and no NAL unit has arrived since the loss.
     after_gap: bool,
     /// Up to this AbsDon, a skipped number may be due to packet loss. Beyond it, a skipped number
@@ -43,7 +43,7 @@ pub struct Reorder {
     lossy_until: Option<i64>,
 }
 
-impl Reorder {
+impl ReorderBuffer {
     /// Returns the maximum time that a NAL unit spends in the reorder buffer.
     pub fn latency(max_don_diff: u16) -> Nanos {
         (WAIT_PER_NUMBER * Nanos::from(max_don_diff)).min(SECOND)
@@ -82,7 +82,7 @@ impl Reorder {
 
     pub fn restart(&mut self) {
         self.last_released = None;
-        self.overdue = None;
+        self.timed_out_until = None;
     }
 
     fn is_due(&self, number: i64) -> bool {
@@ -91,22 +91,22 @@ impl Reorder {
 
     /// Returns whether the NAL unit with the AbsDon `number` can bypass the reorder buffer. If so,
     /// the NAL unit is recorded as released.
-    pub fn passes(&mut self, number: i64) -> bool {
-        let passes = self.is_empty() && self.is_due(number);
-        if passes {
+    pub fn try_bypass(&mut self, number: i64) -> bool {
+        let try_bypass = self.is_empty() && self.is_due(number);
+        if try_bypass {
             self.last_released = self.last_released.max(Some(number));
         }
-        passes
+        try_bypass
     }
 
-    pub fn hold(&mut self, number: i64, unit: Vec<u8>, arrived: Arrived) {
+    pub fn hold(&mut self, number: i64, unit: Vec<u8>, info: ReceivedUnitInfo) {
         self.bytes += unit.len();
         self.arrivals += 1;
         self.waiting.insert(
             (number, self.arrivals),
-            Waiting {
+            BufferedUnit {
                 unit,
-                arrived,
+                info,
                 tick: self.ticks,
             },
         );
@@ -120,17 +120,17 @@ impl Reorder {
             .iter()
             .rev()
             .find(|(_, unit)| unit.tick < self.ticks);
-        self.overdue = old.map(|(key, _)| key.0);
+        self.timed_out_until = old.map(|(key, _)| key.0);
         self.ticks += 1;
     }
 
     pub fn stop_waiting(&mut self) {
-        self.overdue = self.waiting.last_key_value().map(|(key, _)| key.0);
+        self.timed_out_until = self.waiting.last_key_value().map(|(key, _)| key.0);
     }
 
     /// Removes and returns the next NAL unit in decoding order if it no longer has to wait. The
     /// flag is true if NAL units before it may have been lost.
-    pub fn release(&mut self, max_don_diff: u16, max_bytes: usize) -> Option<(Waiting, bool)> {
+    pub fn release(&mut self, max_don_diff: u16, max_bytes: usize) -> Option<(BufferedUnit, bool)> {
         let lowest = self.waiting.first_key_value()?.0.0;
         let highest = self.waiting.last_key_value()?.0.0;
         let full = self.bytes > max_bytes || self.waiting.len() > MAX_UNITS;
@@ -138,7 +138,7 @@ impl Reorder {
         if !(due
             || full
             || highest - lowest >= i64::from(max_don_diff)
-            || Some(lowest) <= self.overdue)
+            || Some(lowest) <= self.timed_out_until)
         {
             return None;
         }
@@ -150,9 +150,9 @@ impl Reorder {
         // The marker bit is on the last transmitted packet of a frame, which need not hold the last
         // NAL unit in decoding order. Move the marker to the later NAL unit.
         if let Some(mut next) = self.waiting.first_entry() {
-            let this = &mut released.arrived;
-            let next = &mut next.get_mut().arrived;
-            if this.stamp.timestamp == next.stamp.timestamp && next.ending == Ending::No {
+            let this = &mut released.info;
+            let next = &mut next.get_mut().info;
+            if this.stamp.timestamp == next.stamp.timestamp && next.ending == AccessUnitEnd::No {
                 std::mem::swap(&mut this.ending, &mut next.ending);
             }
         }

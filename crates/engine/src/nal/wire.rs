@@ -43,7 +43,7 @@ impl IdPlace {
 
 /// The RTP payload structure that the type field of the payload header selects.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Structure {
+pub enum PayloadStructure {
     Single,
     Aggregation,
     MultiTime,
@@ -97,16 +97,16 @@ impl Wire {
     }
 
     #[inline]
-    pub fn structure(self, kind: u8) -> Structure {
+    pub fn structure(self, kind: u8) -> PayloadStructure {
         match (self.syntax, kind) {
-            _ if !self.is_reserved(kind) => Structure::Single,
-            _ if kind == self.fragment_type() => Structure::Fragment,
-            _ if kind == self.aggregation_type() => Structure::Aggregation,
-            (Syntax::Atlas, Self::MULTI_TIME_TYPE) => Structure::MultiTime,
+            _ if !self.is_reserved(kind) => PayloadStructure::Single,
+            _ if kind == self.fragment_type() => PayloadStructure::Fragment,
+            _ if kind == self.aggregation_type() => PayloadStructure::Aggregation,
+            (Syntax::Atlas, Self::MULTI_TIME_TYPE) => PayloadStructure::MultiTime,
             // Also accept the fragmentation unit type of V3C draft-00 (58), and the type that the
             // figure in the V-DMC draft shows (46).
-            (Syntax::Atlas, 58) | (Syntax::Displacement, 46) => Structure::Fragment,
-            _ => Structure::Reserved,
+            (Syntax::Atlas, 58) | (Syntax::Displacement, 46) => PayloadStructure::Fragment,
+            _ => PayloadStructure::Reserved,
         }
     }
 

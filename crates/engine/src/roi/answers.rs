@@ -127,11 +127,11 @@ pub struct Answers {
     pub table: Vec<Region>,
     /// The partly received `Static` and `Arbitrary` region lists, in that order, each with its
     /// declared region count.
-    lists: [(usize, Vec<Region>); 2],
+    partial_lists: [(usize, Vec<Region>); 2],
     /// The partly received region table, and the region count that each of its packets declared.
-    open: Option<(Vec<Region>, Vec<usize>)>,
+    partial_table: Option<(Vec<Region>, Vec<usize>)>,
     /// The sequence number that the next packet has if no packet is lost.
-    due: Option<u16>,
+    next_sequence_number: Option<u16>,
 }
 
 impl Answers {
@@ -144,13 +144,17 @@ impl Answers {
         appbits: u8,
         element: impl Fn(Kind) -> Option<&'a [u8]>,
     ) -> Changes {
-        if self.due.replace(sequence_number.wrapping_add(1)) != Some(sequence_number) {
-            self.open = Default::default();
-            self.lists = Default::default();
+        if self
+            .next_sequence_number
+            .replace(sequence_number.wrapping_add(1))
+            != Some(sequence_number)
+        {
+            self.partial_table = Default::default();
+            self.partial_lists = Default::default();
         }
         let mut changes = Changes::default();
         if let Some(data) = element(Kind::Dynamic) {
-            changes.table = self.add_part(appbits, data).is_some();
+            changes.table = self.add_to_table(appbits, data).is_some();
         }
         let [listed, described] =
             [Kind::Static, Kind::Arbitrary].map(|kind| self.add_to_list(kind, element(kind)?));
@@ -194,7 +198,7 @@ impl Answers {
     /// ascend.
     fn add_to_list(&mut self, kind: Kind, data: &[u8]) -> Option<Vec<Region>> {
         let (count, part) = kind.read(data)?;
-        let (stated, list) = &mut self.lists[kind as usize];
+        let (stated, list) = &mut self.partial_lists[kind as usize];
         let follows = list
             .last()
             .zip(part.first())
@@ -211,16 +215,16 @@ impl Answers {
 
     /// Adds an extension element to the partly received region table. Returns `Some` if the element
     /// completes a table that changes `self.table`.
-    fn add_part(&mut self, appbits: u8, data: &[u8]) -> Option<()> {
-        let open = self.open.take();
+    fn add_to_table(&mut self, appbits: u8, data: &[u8]) -> Option<()> {
+        let partial_table = self.partial_table.take();
         let (count, regions) = Kind::Dynamic.read(data)?;
         // The start and end flags are defined for a table that spans several packets, so a table
         // that is complete in one packet is accepted without them.
-        let alone = appbits == 0 && open.is_none() && regions.len() == count;
+        let alone = appbits == 0 && partial_table.is_none() && regions.len() == count;
         let (mut table, mut counts) = if appbits & STARTS != 0 || alone {
             Default::default()
         } else {
-            open?
+            partial_table?
         };
         table.extend(regions);
         counts.push(count);
@@ -228,7 +232,7 @@ impl Answers {
             return None;
         }
         if appbits & ENDS == 0 && !alone {
-            self.open = Some((table, counts));
+            self.partial_table = Some((table, counts));
             return None;
         }
         counts

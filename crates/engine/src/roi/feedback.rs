@@ -111,11 +111,14 @@ fn take<const N: usize>(data: &mut &[u8]) -> Option<[u8; N]> {
     data.split_off(..N)?.try_into().ok()
 }
 
-fn three<const N: usize>(data: &mut &[u8], value: impl Fn([u8; N]) -> f32) -> Option<[f32; 3]> {
+fn read_vector<const N: usize>(
+    data: &mut &[u8],
+    value: impl Fn([u8; N]) -> f32,
+) -> Option<[f32; 3]> {
     Some([value(take(data)?), value(take(data)?), value(take(data)?)])
 }
 
-fn float(data: &mut &[u8]) -> Option<f32> {
+fn read_float(data: &mut &[u8]) -> Option<f32> {
     take(data).map(f32::from_be_bytes)
 }
 
@@ -128,15 +131,15 @@ fn projection(number: u8) -> Option<Projection> {
 fn read_viewport(mut data: &[u8]) -> Option<Viewport> {
     let data = &mut data;
     Some(Viewport {
-        position: three(data, f32::from_be_bytes)?,
-        rotation: three(data, |bytes| {
+        position: read_vector(data, f32::from_be_bytes)?,
+        rotation: read_vector(data, |bytes| {
             (f64::from(i32::from_be_bytes(bytes)) / ROTATION_ONE) as f32
         })?,
         projection: projection(*data.split_off_first()?)?,
-        horizontal_fov: float(data)?,
-        vertical_fov: float(data)?,
-        near: float(data)?,
-        far: float(data)?,
+        horizontal_fov: read_float(data)?,
+        vertical_fov: read_float(data)?,
+        near: read_float(data)?,
+        far: read_float(data)?,
     })
 }
 
@@ -152,19 +155,20 @@ fn read_short_viewport(mut data: &[u8], before: Option<Viewport>) -> Option<View
     let mut camera = before.unwrap_or(Viewport::EVERYTHING);
     let projection = projection(flags & 7)?;
     if has_pose {
-        camera.position = three(data, f32::from_be_bytes)?;
-        camera.rotation = three(data, |bytes| f32::from(i16::from_be_bytes(bytes)) / 16384.0)?;
+        camera.position = read_vector(data, f32::from_be_bytes)?;
+        camera.rotation =
+            read_vector(data, |bytes| f32::from(i16::from_be_bytes(bytes)) / 16384.0)?;
     }
     if has_lens {
         camera.projection = projection;
-        camera.horizontal_fov = float(data)?;
+        camera.horizontal_fov = read_float(data)?;
         camera.vertical_fov = match projection {
-            _ if !equal_fov => float(data)?,
+            _ if !equal_fov => read_float(data)?,
             Projection::Equirectangular => camera.horizontal_fov.min(std::f32::consts::PI),
             Projection::Perspective | Projection::Orthographic => 1.0,
         };
-        camera.near = float(data)?;
-        camera.far = float(data)?;
+        camera.near = read_float(data)?;
+        camera.far = read_float(data)?;
     }
     Some(camera)
 }

@@ -11,7 +11,7 @@ use super::ParseError;
 pub const MAX_REGIONS: usize = 4096;
 /// The maximum number of tile, submesh or displacement ids in one region. A region with more tile
 /// ids would not fit in one RTP header extension element.
-pub const MAX_PARTS: usize = 112;
+pub const MAX_IDS_PER_REGION: usize = 112;
 
 /// An axis-aligned bounding box, in the coordinate units of the volumetric content.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -87,9 +87,9 @@ fn ids(key: &str, value: &str) -> Result<Vec<u16>, ParseError> {
         .map(|id| number(key, id.trim()))
         .collect::<Result<_, _>>()?;
     match ids.len() {
-        ..=MAX_PARTS => Ok(ids),
+        ..=MAX_IDS_PER_REGION => Ok(ids),
         _ => Err(ParseError(format!(
-            "a region exceeds the limit of {MAX_PARTS} {key}"
+            "a region exceeds the limit of {MAX_IDS_PER_REGION} {key}"
         ))),
     }
 }

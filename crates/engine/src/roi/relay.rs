@@ -20,13 +20,13 @@ pub fn upstream_request(own: &[Region], wanted: &RegionIds, upstream: &[Region])
     if own.iter().all(|region| wanted.contains(&region.id)) {
         return Request::All;
     }
-    let meets = |ours: &Region, theirs: &Region| ours.bounds.overlaps(&theirs.bounds);
+    let overlaps = |ours: &Region, theirs: &Region| ours.bounds.overlaps(&theirs.bounds);
     let is_same_table = has_same_ids(own.iter().map(|region| region.id), upstream)
         && own.iter().all(|ours| {
-            let is_its_twin = |theirs: &Region| {
-                theirs.id == ours.id && (theirs.bounds == ours.bounds || meets(ours, theirs))
+            let is_same_region = |theirs: &Region| {
+                theirs.id == ours.id && (theirs.bounds == ours.bounds || overlaps(ours, theirs))
             };
-            upstream.iter().any(is_its_twin)
+            upstream.iter().any(is_same_region)
         });
     if upstream.is_empty() || is_same_table {
         return Request::Regions(wanted.iter().copied().collect());
@@ -34,7 +34,7 @@ pub fn upstream_request(own: &[Region], wanted: &RegionIds, upstream: &[Region])
     // The relay always forwards content that lies outside all of its own regions, so it also needs
     // the upstream regions that overlap none of them.
     let is_needed = |theirs: &&Region| {
-        let mut covering = own.iter().filter(|ours| meets(ours, theirs)).peekable();
+        let mut covering = own.iter().filter(|ours| overlaps(ours, theirs)).peekable();
         covering.peek().is_none() || covering.any(|ours| wanted.contains(&ours.id))
     };
     let ids: Vec<_> = upstream
@@ -99,7 +99,7 @@ mod tests {
     }
 
     #[test]
-    fn ids_pass_unchanged_between_equal_tables_even_if_the_boxes_overlap() {
+    fn ids_are_unchanged_for_equal_tables_even_if_boxes_overlap() {
         let own = table(&[(0, 0, 15), (1, 10, 15), (2, 20, 15)]);
         for upstream in [&own[..], &[]] {
             let request =
@@ -110,7 +110,7 @@ mod tests {
     }
 
     #[test]
-    fn a_different_table_is_translated_by_the_boxes() {
+    fn ids_are_mapped_by_box_overlap_for_different_tables() {
         let own = table(&[(0, 0, 20), (1, 20, 20)]);
         let finer = table(&[(5, 0, 10), (6, 10, 10), (7, 20, 20), (8, 90, 10)]);
         let swapped = table(&[(1, 0, 20), (0, 20, 20)]);
@@ -120,7 +120,7 @@ mod tests {
     }
 
     #[test]
-    fn one_relay_that_wants_everything_makes_the_union_everything() {
+    fn union_is_all_regions_if_any_relay_requests_all() {
         let mut requests = RelayRequests::default();
         requests.set(1, Some([3].into()));
         requests.set(2, Some([0].into()));

@@ -19,7 +19,7 @@ pub type RegionIds = BTreeSet<u16>;
 /// Returns the ids of the regions in `table` that `request` selects. The set is empty if the
 /// request is invalid or lies outside the content.
 pub fn select(request: &Request, table: &[Region], units_per_metre: f64) -> RegionIds {
-    let those = |test: &dyn Fn(&Region) -> bool| {
+    let ids_matching = |test: &dyn Fn(&Region) -> bool| {
         table
             .iter()
             .filter(|region| test(region))
@@ -27,15 +27,15 @@ pub fn select(request: &Request, table: &[Region], units_per_metre: f64) -> Regi
             .collect()
     };
     match request {
-        Request::All => those(&|_| true),
+        Request::All => ids_matching(&|_| true),
         Request::Regions(ids) => {
             let ids = BTreeSet::from_iter(ids);
-            those(&|region| ids.contains(&region.id))
+            ids_matching(&|region| ids.contains(&region.id))
         }
-        Request::Box(bounds) => those(&|region| region.bounds.overlaps(bounds)),
+        Request::Box(bounds) => ids_matching(&|region| region.bounds.overlaps(bounds)),
         Request::Viewport(viewport) if viewport.is_valid() => {
             let view = viewport.view();
-            those(&|region| view.may_see(&region.bounds, units_per_metre))
+            ids_matching(&|region| view.may_see(&region.bounds, units_per_metre))
         }
         Request::Viewport(_) => RegionIds::new(),
     }

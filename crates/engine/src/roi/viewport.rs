@@ -83,7 +83,7 @@ fn dot(a: Vector, b: Vector) -> f64 {
 /// The maximum number of times that the visibility test bisects a box before it assumes that the
 /// box is visible. A box accepted for this reason is within 1/64 of its own size of the view
 /// volume.
-const DEPTH: u32 = 18;
+const MAX_BISECTION_DEPTH: u32 = 18;
 /// The maximum total number of bisections in the visibility test of one box, which limits its CPU
 /// time.
 const MAX_STEPS: u32 = 600;
@@ -91,13 +91,13 @@ const MAX_STEPS: u32 = 600;
 /// A box that is aligned with the scene's axes, given by its centre relative to the camera and its
 /// half extents, in metres.
 #[derive(Debug, Clone, Copy)]
-struct Cell {
+struct CameraRelativeBox {
     centre: Vector,
     half: Vector,
 }
 
 /// The volume that a viewport sees, with the camera axes precomputed from the rotation quaternion.
-pub(crate) struct View {
+pub(crate) struct ViewVolume {
     viewport: Viewport,
     /// The forward, left and up unit vectors of the camera.
     pub axes: [Vector; 3],
@@ -173,7 +173,7 @@ impl ViewportGeometry for Viewport {
 }
 
 impl Viewport {
-    pub(crate) fn view(self) -> View {
+    pub(crate) fn view(self) -> ViewVolume {
         let vector = self.rotation.map(f64::from);
         let [x, y, z] = vector.map(|value| value / dot(vector, vector).sqrt().max(1.0));
         let w = (1.0 - x * x - y * y - z * z).max(0.0).sqrt();
@@ -194,14 +194,14 @@ impl Viewport {
                 1.0 - 2.0 * (x * x + y * y),
             ],
         ];
-        View {
+        ViewVolume {
             viewport: self,
             axes,
         }
     }
 }
 
-impl View {
+impl ViewVolume {
     /// Returns whether any part of `bounds` may be visible. The test is conservative: it can return
     /// true for an invisible box, but never false for a visible box.
     pub fn may_see(&self, bounds: &Bounds, units_per_metre: f64) -> bool {
@@ -218,22 +218,22 @@ impl View {
         let centre = of_axes(&|low, high, axis| {
             (low + high) / 2.0 - f64::from(self.viewport.position[axis])
         });
-        let cell = Cell {
+        let cell = CameraRelativeBox {
             centre,
             half: of_axes(&|low, high, _| (high - low) / 2.0),
         };
-        self.search(cell, DEPTH, &mut { MAX_STEPS })
+        self.search(cell, MAX_BISECTION_DEPTH, &mut { MAX_STEPS })
     }
 
     /// Bisects `cell` recursively until every piece is outside the view volume (false) or the
     /// centre of one piece is inside it (true). Also returns true when `depth` or `steps` runs out.
-    fn search(&self, cell: Cell, depth: u32, steps: &mut u32) -> bool {
+    fn search(&self, cell: CameraRelativeBox, depth: u32, steps: &mut u32) -> bool {
         if self.excludes(cell) {
             return false;
         }
         if depth == 0
             || *steps == 0
-            || !self.excludes(Cell {
+            || !self.excludes(CameraRelativeBox {
                 half: [0.0; 3],
                 ..cell
             })
@@ -254,7 +254,7 @@ impl View {
 
     /// Returns the minimum and maximum over `cell` of a linear function of the camera coordinates.
     /// `factors` holds the coefficients for forward, left and up.
-    fn range(&self, cell: Cell, factors: Vector) -> (f64, f64) {
+    fn range(&self, cell: CameraRelativeBox, factors: Vector) -> (f64, f64) {
         let direction = [0, 1, 2].map(|axis| dot(factors, self.axes.map(|vector| vector[axis])));
         let middle = dot(direction, cell.centre);
         let reach = dot(direction.map(f64::abs), cell.half);
@@ -262,7 +262,7 @@ impl View {
     }
 
     /// Returns true only if `cell` lies entirely outside the view volume.
-    fn excludes(&self, cell: Cell) -> bool {
+    fn excludes(&self, cell: CameraRelativeBox) -> bool {
         let Viewport {
             projection,
             horizontal_fov,

@@ -5,7 +5,7 @@
 
 use rtppro_bitstream::vc2::Format;
 
-use super::writer::Extra;
+use super::writer::NonPictureUnit;
 use crate::Output;
 
 /// The maximum number of data units that are buffered between two pictures.
@@ -18,7 +18,7 @@ const MAX_PADDING: usize = 1024;
 /// The non-picture data units that were received but are not yet written to the output.
 #[derive(Debug, Default)]
 pub struct AuxiliaryUnits {
-    units: Vec<Extra>,
+    units: Vec<NonPictureUnit>,
     /// The total size in bytes of the auxiliary data in `units`.
     len: usize,
     /// A fragmented auxiliary data unit whose last packet has not arrived yet.
@@ -32,7 +32,7 @@ impl AuxiliaryUnits {
         self.padding = 0;
     }
 
-    pub fn add(&mut self, extra: Extra, out: &mut Output<Format>) {
+    pub fn add(&mut self, extra: NonPictureUnit, out: &mut Output<Format>) {
         if self.units.len() < MAX_UNITS {
             return self.units.push(extra);
         }
@@ -59,7 +59,7 @@ impl AuxiliaryUnits {
         }
         if let Some(whole) = self.open.take_if(|_| ends) {
             self.len += whole.len();
-            self.add(Extra::AuxiliaryData(whole), out);
+            self.add(NonPictureUnit::AuxiliaryData(whole), out);
         }
     }
 
@@ -67,15 +67,17 @@ impl AuxiliaryUnits {
         self.padding = self.padding.saturating_add(len).min(MAX_PADDING);
         if ends {
             let len = std::mem::take(&mut self.padding);
-            self.add(Extra::Padding(len), out);
+            self.add(NonPictureUnit::Padding(len), out);
         }
     }
 
     pub fn has_header(&self) -> bool {
-        self.units.iter().any(|unit| matches!(unit, Extra::Header))
+        self.units
+            .iter()
+            .any(|unit| matches!(unit, NonPictureUnit::Header))
     }
 
-    pub fn take(&mut self) -> Vec<Extra> {
+    pub fn take(&mut self) -> Vec<NonPictureUnit> {
         self.len = 0;
         std::mem::take(&mut self.units)
     }

@@ -20,13 +20,13 @@ const TOLERANCE: Nanos = 20 * MILLISECOND;
 /// Tracks the 32-bit extended sequence number of the VC-2 payload header, to detect losses of 65536
 /// or more packets that the 16-bit RTP sequence number cannot show.
 #[derive(Debug, Default)]
-pub struct HighSequence(Option<u32>);
+pub struct ExtendedSequenceTracker(Option<u32>);
 
-impl HighSequence {
+impl ExtendedSequenceTracker {
     /// Returns the number of packets lost before this packet, rounded down to a multiple of 65536.
     /// `high` and `low` are the halves of the packet's extended sequence number.
     #[inline]
-    pub fn unseen_loss(&mut self, high: u16, low: u16) -> u64 {
+    pub fn lost_in_full_cycles(&mut self, high: u16, low: u16) -> u64 {
         let number = u32::from(high) << 16 | u32::from(low);
         let last = self.0.replace(number);
         let step = last.map_or(0, |last| number.wrapping_sub(last) as i32);
@@ -39,11 +39,11 @@ impl HighSequence {
 /// Derives presentation times from picture numbers when the sender uses the same RTP timestamp for
 /// successive frames.
 #[derive(Debug, Default)]
-pub struct FrameClock(Option<Anchor>);
+pub struct FrameClock(Option<TimestampAnchor>);
 
 /// The first frame that had the current RTP timestamp, and the stream's progress since that frame.
 #[derive(Debug, Clone, Copy)]
-struct Anchor {
+struct TimestampAnchor {
     timestamp: u32,
     time: Nanos,
     /// The number of pictures since `time`.
@@ -72,7 +72,7 @@ impl FrameClock {
             timestamp, time, ..
         } = stamp;
         let mut anchor = match self.0.filter(|anchor| anchor.timestamp == timestamp) {
-            None => Anchor {
+            None => TimestampAnchor {
                 timestamp,
                 time,
                 pictures: 0,
@@ -84,7 +84,7 @@ impl FrameClock {
                     step @ 1..=MAX_LOST_PICTURES => step,
                     _ => 1 + u32::from(format.pictures_are_fields),
                 };
-                Anchor {
+                TimestampAnchor {
                     pictures: anchor.pictures + u64::from(step),
                     number,
                     ..anchor

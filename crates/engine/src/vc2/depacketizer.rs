@@ -10,10 +10,10 @@ use rtppro_bitstream::time::{MILLISECOND, Nanos};
 use rtppro_bitstream::vc2::{Format, SequenceHeader, SliceLayout, TransformParameters};
 
 use super::auxiliary::AuxiliaryUnits;
-use super::clock::{FrameClock, HighSequence};
-use super::header::{self, Body, PictureFields, Slices};
-use super::picture::{Failure, Picture, Reference, SliceMap, Target};
-use super::writer::{Extra, OutputForm, PictureStart, Writer};
+use super::clock::{ExtendedSequenceTracker, FrameClock};
+use super::header::{self, PacketSlices, PayloadContent, PictureFields};
+use super::picture::{Picture, PictureError, PictureOutput, ReferencePicture, SliceMap};
+use super::writer::{NonPictureUnit, OutputForm, PictureStart, StreamWriter};
 use crate::{Condition, Depacketizer, Frame, OnLoss, Output, Packet, Stamp};
 
 /// How long a complete frame is held back in case an end-of-sequence packet follows it.
@@ -27,24 +27,24 @@ pub struct ReceiveSettings {
 
 /// The transform parameters of a new picture, and the bytes that followed them in their packet. The
 /// bytes are `None` if that packet was lost and the previous picture's parameters are used.
-type Opening<'a> = (TransformParameters, Option<&'a [u8]>);
+type PictureParameters<'a> = (TransformParameters, Option<&'a [u8]>);
 
 /// The state of the frame that is being reassembled.
 #[derive(Debug)]
-struct Assembly {
+struct PendingFrame {
     /// The picture number of the frame's first picture.
     number: u32,
     stamp: Stamp,
     format: Format,
     /// The writer state and the output length from before this frame, which are restored if the
     /// frame is dropped.
-    undo: (Writer, usize),
+    rollback: (StreamWriter, usize),
     concealed: bool,
     /// The slice map of each completed picture of the frame.
     maps: Vec<SliceMap>,
 }
 
-impl Assembly {
+impl PendingFrame {
     fn is_complete(&self) -> bool {
         self.maps.len() > usize::from(self.format.pictures_are_fields)
     }
@@ -53,7 +53,7 @@ impl Assembly {
 #[derive(Debug)]
 pub struct Vc2Depacketizer {
     settings: ReceiveSettings,
-    high_sequence: HighSequence,
+    extended_sequence: ExtendedSequenceTracker,
     clock: FrameClock,
     header: Option<Arc<SequenceHeader>>,
     /// Packets were lost since the last sequence header arrived, so a newer sequence header may
@@ -64,11 +64,11 @@ pub struct Vc2Depacketizer {
     header_lost: bool,
     last_parameters: Option<TransformParameters>,
     auxiliary: AuxiliaryUnits,
-    writer: Writer,
+    writer: StreamWriter,
     data: Vec<u8>,
     /// The current frame. A complete frame stays here while the depacketizer waits to see whether
     /// an end-of-sequence packet follows.
-    frame: Option<Assembly>,
+    frame: Option<PendingFrame>,
     picture: Option<Picture>,
     /// The picture number and RTP timestamp of the last picture that was started or skipped.
     current: Option<(u32, u32)>,
@@ -79,7 +79,7 @@ pub struct Vc2Depacketizer {
     unaligned_slices: bool,
     /// The pictures of the previous frame, from which lost slices are concealed. Index 1 is the
     /// second field.
-    references: [Option<Reference>; 2],
+    references: [Option<ReferencePicture>; 2],
     last_frame: Option<(Format, Stamp)>,
 }
 
@@ -95,13 +95,13 @@ impl Vc2Depacketizer {
     fn with_picture(
         &mut self,
         out: &mut Output<Format>,
-        work: impl FnOnce(&mut Picture, &mut bool, &mut Target) -> Result<(), Failure>,
+        work: impl FnOnce(&mut Picture, &mut bool, &mut PictureOutput) -> Result<(), PictureError>,
     ) {
         let Some(picture) = &mut self.picture else {
             return;
         };
         let conceal = self.settings.on_loss == OnLoss::Conceal;
-        let mut target = Target {
+        let mut target = PictureOutput {
             writer: &mut self.writer,
             data: &mut self.data,
             out,
@@ -110,11 +110,11 @@ impl Vc2Depacketizer {
         match work(picture, &mut self.unaligned_slices, &mut target) {
             Ok(()) if picture.is_complete() => self.picture_done(out),
             Ok(()) => {}
-            Err(Failure::Packet(cause)) => {
+            Err(PictureError::Packet(cause)) => {
                 out.malformed(cause);
                 self.note_gap();
             }
-            Err(Failure::Picture) => self.drop_frame(out),
+            Err(PictureError::Picture) => self.drop_frame(out),
         }
     }
 
@@ -128,17 +128,19 @@ impl Vc2Depacketizer {
 
     fn picture_done(&mut self, out: &mut Output<Format>) {
         let conceal = self.settings.on_loss == OnLoss::Conceal;
-        let picture = self.picture.take_if(|picture| conceal || !picture.assumed);
+        let picture = self
+            .picture
+            .take_if(|picture| conceal || !picture.parameters_assumed);
         let (Some(picture), Some(frame)) = (picture, &mut self.frame) else {
             return self.drop_frame(out);
         };
         self.writer.end_picture(&mut self.data);
-        frame.concealed |= picture.concealed || picture.assumed || self.header_lost;
+        frame.concealed |= picture.concealed || picture.parameters_assumed || self.header_lost;
         frame.maps.push(picture.map);
         // FFmpeg encodes each frame as a separate sequence, and muxers expect the end-of-sequence
         // unit in the same buffer as the frame. So unless subframes are wanted, a frame that starts
         // a sequence is held back, and any other frame is output now.
-        if frame.undo.0.is_in_sequence() || out.in_parts {
+        if frame.rollback.0.is_in_sequence() || out.in_parts {
             self.release(out);
         }
     }
@@ -146,8 +148,8 @@ impl Vc2Depacketizer {
     fn drop_frame(&mut self, out: &mut Output<Format>) {
         self.picture = None;
         if let Some(frame) = self.frame.take() {
-            self.writer = frame.undo.0;
-            self.data.truncate(frame.undo.1);
+            self.writer = frame.rollback.0;
+            self.data.truncate(frame.rollback.1);
             out.drop_frame();
             self.dropped = Some(frame.number);
         }
@@ -164,7 +166,7 @@ impl Vc2Depacketizer {
         let mut maps = frame.maps.into_iter().filter(|map| keep && map.is_whole());
         self.references = [(); 2].map(|()| {
             let data = Arc::clone(&data);
-            maps.next().map(|map| Reference { data, map })
+            maps.next().map(|map| ReferencePicture { data, map })
         });
         self.last_frame = Some((frame.format, frame.stamp));
         let condition = if frame.concealed {
@@ -196,19 +198,19 @@ impl Vc2Depacketizer {
         &self,
         fields: PictureFields,
         packet: Option<&'a [u8]>,
-    ) -> Result<Option<Opening<'a>>, Error> {
+    ) -> Result<Option<PictureParameters<'a>>, Error> {
         let Some(header) = &self.header else {
             return Ok(None);
         };
         let Some(data) = packet else {
-            let mut assumed = self
+            let mut parameters_assumed = self
                 .last_parameters
                 .clone()
                 .filter(|_| fields.size_scaler > 0);
-            if let Some(last) = &mut assumed {
-                last.layout = framed(last.layout, fields);
+            if let Some(last) = &mut parameters_assumed {
+                last.layout = with_header_fields(last.layout, fields);
             }
-            return Ok(assumed.map(|parameters| (parameters, None)));
+            return Ok(parameters_assumed.map(|parameters| (parameters, None)));
         };
         let read = |data: &'a [u8]| {
             let (parameters, len) = TransformParameters::parse(data, header.format.major_version)?;
@@ -276,11 +278,11 @@ impl Vc2Depacketizer {
                 out.recycle(std::mem::take(&mut self.data));
                 self.data = out.memory();
             }
-            self.frame = Some(Assembly {
+            self.frame = Some(PendingFrame {
                 number,
                 stamp: self.clock.stamp(stamp, packet.arrival, number, &format),
                 format,
-                undo: (self.writer.clone(), self.data.len()),
+                rollback: (self.writer.clone(), self.data.len()),
                 concealed: false,
                 maps: Vec::new(),
             });
@@ -290,7 +292,9 @@ impl Vc2Depacketizer {
         }
         self.writer
             .begin_picture(start, &self.auxiliary.take(), &mut self.data);
-        let expected_runs = self.references[0].as_ref().map_or(0, Reference::run_count);
+        let expected_runs = self.references[0]
+            .as_ref()
+            .map_or(0, ReferencePicture::run_count);
         self.picture = Some(Picture::new(
             number,
             format,
@@ -308,8 +312,8 @@ impl Vc2Depacketizer {
             return;
         };
         if parameters == *picture.parameters() {
-            picture.assumed = false;
-        } else if picture.assumed {
+            picture.parameters_assumed = false;
+        } else if picture.parameters_assumed {
             self.last_parameters = Some(parameters);
             self.drop_frame(out);
         } else {
@@ -321,12 +325,12 @@ impl Vc2Depacketizer {
     fn add_slices(
         &mut self,
         fields: PictureFields,
-        slices: Slices,
+        slices: PacketSlices,
         packet: &Packet,
         out: &mut Output<Format>,
     ) {
         self.with_picture(out, |picture, unaligned_slices, target| {
-            check_framing(picture.layout(), fields).map_err(Failure::Packet)?;
+            check_framing(picture.layout(), fields).map_err(PictureError::Packet)?;
             picture.add(slices, unaligned_slices, target)
         });
         if packet.marker && self.unaligned_slices {
@@ -353,7 +357,7 @@ impl Vc2Depacketizer {
         }
         self.header_may_be_stale = false;
         self.header_lost = false;
-        self.auxiliary.add(Extra::Header, out);
+        self.auxiliary.add(NonPictureUnit::Header, out);
     }
 
     fn end_sequence(&mut self, out: &mut Output<Format>) {
@@ -361,7 +365,8 @@ impl Vc2Depacketizer {
         self.current = None;
         // FFmpeg also sends an end of sequence between the two fields of a frame. That is invalid,
         // so it is ignored.
-        if self.writer.is_in_sequence() && self.frame.as_ref().is_none_or(Assembly::is_complete) {
+        if self.writer.is_in_sequence() && self.frame.as_ref().is_none_or(PendingFrame::is_complete)
+        {
             for extra in self.auxiliary.take() {
                 self.writer.extra(&extra, &mut self.data);
             }
@@ -372,7 +377,7 @@ impl Vc2Depacketizer {
 }
 
 /// Returns `layout` with the slice prefix length and slice size scaler from the payload header.
-fn framed(layout: SliceLayout, fields: PictureFields) -> SliceLayout {
+fn with_header_fields(layout: SliceLayout, fields: PictureFields) -> SliceLayout {
     SliceLayout {
         prefix_bytes: fields.prefix_bytes.into(),
         size_scaler: fields.size_scaler.into(),
@@ -382,7 +387,7 @@ fn framed(layout: SliceLayout, fields: PictureFields) -> SliceLayout {
 
 #[inline]
 fn check_framing(layout: SliceLayout, fields: PictureFields) -> Result<(), Error> {
-    if framed(layout, fields) == layout {
+    if with_header_fields(layout, fields) == layout {
         return Ok(());
     }
     Err(match u32::from(fields.size_scaler) {
@@ -403,14 +408,14 @@ impl Depacketizer for Vc2Depacketizer {
     fn new(settings: ReceiveSettings) -> Self {
         Self {
             settings,
-            high_sequence: HighSequence::default(),
+            extended_sequence: ExtendedSequenceTracker::default(),
             clock: FrameClock::default(),
             header: None,
             header_may_be_stale: false,
             header_lost: false,
             last_parameters: None,
             auxiliary: AuxiliaryUnits::default(),
-            writer: Writer::default(),
+            writer: StreamWriter::default(),
             data: Vec::new(),
             frame: None,
             picture: None,
@@ -435,7 +440,9 @@ impl Depacketizer for Vc2Depacketizer {
                 return out.malformed(cause);
             }
         };
-        let unseen = self.high_sequence.unseen_loss(high, packet.sequence_number);
+        let unseen = self
+            .extended_sequence
+            .lost_in_full_cycles(high, packet.sequence_number);
         if unseen > 0 {
             self.release(out);
             out.statistics.packets_lost += unseen;
@@ -449,32 +456,32 @@ impl Depacketizer for Vc2Depacketizer {
         let is_new =
             |fields: PictureFields| current != Some((fields.number, packet.stamp.timestamp));
         match body {
-            Body::Slices(fields, slices) => {
+            PayloadContent::Slices(fields, slices) => {
                 if is_new(fields) {
                     self.begin_picture(fields, None, &packet, out);
                 }
                 self.add_slices(fields, slices, &packet, out);
             }
-            Body::Parameters(fields, data) if is_new(fields) => {
+            PayloadContent::Parameters(fields, data) if is_new(fields) => {
                 self.begin_picture(fields, Some(data), &packet, out);
             }
-            Body::Parameters(fields, data) => self.repeat_parameters(fields, data, out),
-            Body::SequenceHeader(data) => self.set_header(data, out),
-            Body::EndOfSequence => self.end_sequence(out),
-            Body::AuxiliaryData { begins, ends, data } => {
+            PayloadContent::Parameters(fields, data) => self.repeat_parameters(fields, data, out),
+            PayloadContent::SequenceHeader(data) => self.set_header(data, out),
+            PayloadContent::EndOfSequence => self.end_sequence(out),
+            PayloadContent::AuxiliaryData { begins, ends, data } => {
                 self.auxiliary.add_auxiliary(begins, ends, data, out)
             }
-            Body::Padding { ends, len } => self.auxiliary.add_padding(ends, len, out),
+            PayloadContent::Padding { ends, len } => self.auxiliary.add_padding(ends, len, out),
         }
     }
 
     #[inline]
     fn release_parts(&mut self, out: &mut Output<Format>) {
-        let is_sound = self
-            .picture
-            .as_ref()
-            .is_none_or(|picture| !picture.assumed || self.settings.on_loss == OnLoss::Conceal);
-        let is_new = is_sound && self.writer.is_between_units() && self.data.len() > out.released();
+        let may_output = self.picture.as_ref().is_none_or(|picture| {
+            !picture.parameters_assumed || self.settings.on_loss == OnLoss::Conceal
+        });
+        let is_new =
+            may_output && self.writer.is_between_units() && self.data.len() > out.released();
         if let Some(frame) = self
             .frame
             .as_ref()
@@ -485,7 +492,10 @@ impl Depacketizer for Vc2Depacketizer {
     }
 
     fn opens_stream(payload: &[u8]) -> bool {
-        matches!(header::parse(payload), Ok((_, Body::SequenceHeader(_))))
+        matches!(
+            header::parse(payload),
+            Ok((_, PayloadContent::SequenceHeader(_)))
+        )
     }
 
     fn drain(&mut self, out: &mut Output<Format>) {

@@ -55,7 +55,7 @@ impl PictureFields {
 /// The slices in one packet: their count, the column and row of the first slice, and their coded
 /// data.
 #[derive(Debug, Clone, Copy)]
-pub struct Slices<'a> {
+pub struct PacketSlices<'a> {
     pub count: u16,
     pub x: u16,
     pub y: u16,
@@ -64,7 +64,7 @@ pub struct Slices<'a> {
 
 /// The parsed content of a VC-2 RTP payload.
 #[derive(Debug, Clone, Copy)]
-pub enum Body<'a> {
+pub enum PayloadContent<'a> {
     SequenceHeader(&'a [u8]),
     EndOfSequence,
     AuxiliaryData {
@@ -77,13 +77,13 @@ pub enum Body<'a> {
         len: usize,
     },
     Parameters(PictureFields, &'a [u8]),
-    Slices(PictureFields, Slices<'a>),
+    Slices(PictureFields, PacketSlices<'a>),
 }
 
 /// Parses an RTP payload. Returns the upper 16 bits of the extended sequence number and the content
 /// of the payload.
 #[inline]
-pub fn parse(payload: &[u8]) -> Result<(u16, Body<'_>)> {
+pub fn parse(payload: &[u8]) -> Result<(u16, PayloadContent<'_>)> {
     const SHORT: Error = Error::Truncated("VC-2 packet");
     let [high, low, flags, code, rest @ ..] = payload else {
         return Err(SHORT);
@@ -103,22 +103,22 @@ pub fn parse(payload: &[u8]) -> Result<(u16, Body<'_>)> {
             };
             let len = field(8)?.into();
             match field(10)? {
-                0 => Body::Parameters(picture, data(12, len)?),
+                0 => PayloadContent::Parameters(picture, data(12, len)?),
                 count => {
                     let x = field(12)?;
                     let y = field(14)?;
                     let data = data(16, len)?;
-                    Body::Slices(picture, Slices { count, x, y, data })
+                    PayloadContent::Slices(picture, PacketSlices { count, x, y, data })
                 }
             }
         }
-        parse_code::SEQUENCE_HEADER => Body::SequenceHeader(rest),
-        parse_code::END_OF_SEQUENCE => Body::EndOfSequence,
+        parse_code::SEQUENCE_HEADER => PayloadContent::SequenceHeader(rest),
+        parse_code::END_OF_SEQUENCE => PayloadContent::EndOfSequence,
         parse_code::AUXILIARY_DATA => {
             let data = data(4, first()? as usize)?;
-            Body::AuxiliaryData { begins, ends, data }
+            PayloadContent::AuxiliaryData { begins, ends, data }
         }
-        parse_code::PADDING => Body::Padding {
+        parse_code::PADDING => PayloadContent::Padding {
             ends,
             len: first()? as usize,
         },

@@ -40,26 +40,26 @@ pub struct Description {
 /// Assigns a separate time to each picture, even if several pictures arrive with the same input
 /// timestamp.
 #[derive(Debug, Default)]
-struct Clock {
+struct PictureClock {
     /// The timestamp of the most recent input buffer.
-    given: Nanos,
+    input_time: Nanos,
     /// The number of pictures started since the input timestamp last changed.
     pictures: u64,
     /// The time of the last picture.
     last: Option<Nanos>,
 }
 
-impl Clock {
+impl PictureClock {
     fn next(&self, format: Option<Format>) -> Nanos {
         let offset = format.map_or(0, |format| format.time_of_picture(self.pictures));
-        (self.given + offset).min(MAX_TIME)
+        (self.input_time + offset).min(MAX_TIME)
     }
 }
 
 #[derive(Debug, Default)]
 pub struct Vc2Packetizer {
     reader: Reader,
-    clock: Clock,
+    clock: PictureClock,
     header: Vec<u8>,
     /// The time at which the sequence header was last sent, or `None` if it must be sent before the
     /// next picture.
@@ -160,7 +160,7 @@ impl Vc2Packetizer {
             sink.send(&[&start, &fields, &unit[range]], unmarked(time))?;
         }
 
-        let time = self.clock.last.unwrap_or(self.clock.given);
+        let time = self.clock.last.unwrap_or(self.clock.input_time);
         let room = sink.max_payload() - SLICES_LEN;
         let mut index = coded.slices.start;
         let mut rest = &unit[coded.slices_at..];
@@ -231,8 +231,8 @@ impl Packetizer for Vc2Packetizer {
         settings: &SendSettings,
         sink: &mut impl PacketSink<Description>,
     ) -> Result<(), SendError> {
-        if time != self.clock.given {
-            self.clock.given = time;
+        if time != self.clock.input_time {
+            self.clock.input_time = time;
             self.clock.pictures = 0;
         }
         while !data.is_empty() {
@@ -284,7 +284,7 @@ impl Packetizer for Vc2Packetizer {
 
     fn flush(&mut self) {
         self.reader = self.reader.between_pictures();
-        self.clock = Clock::default();
+        self.clock = PictureClock::default();
         self.header_sent = None;
     }
 

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use rtppro_bitstream::Error;
 use rtppro_bitstream::vc2::{Format, PARSE_INFO_LEN, SliceLayout, TransformParameters};
 
-use super::header::Slices;
-use super::writer::Writer;
+use super::header::PacketSlices;
+use super::writer::StreamWriter;
 use crate::Output;
 
 /// The size in bytes of the headers that precede the slices in a fragment data unit.
@@ -17,7 +17,7 @@ const FRAGMENT_OVERHEAD: usize = PARSE_INFO_LEN + 12;
 /// A run of consecutive slices in a frame's data: the index of the first slice, the number of
 /// slices and the byte offset.
 #[derive(Debug, Clone, Copy)]
-struct Run {
+struct SliceRun {
     first: u32,
     count: u32,
     at: usize,
@@ -29,7 +29,7 @@ struct Run {
 pub struct SliceMap {
     format: Format,
     parameters: TransformParameters,
-    runs: Vec<Run>,
+    runs: Vec<SliceRun>,
 }
 
 impl SliceMap {
@@ -43,17 +43,17 @@ impl SliceMap {
 /// A picture of the previous frame, whose slices replace lost slices in the picture with the same
 /// field parity.
 #[derive(Debug)]
-pub struct Reference {
+pub struct ReferencePicture {
     pub data: Arc<Vec<u8>>,
     pub map: SliceMap,
 }
 
-impl Reference {
+impl ReferencePicture {
     pub fn run_count(&self) -> usize {
         self.map.runs.len()
     }
 
-    fn suits(&self, picture: &SliceMap) -> bool {
+    fn is_compatible_with(&self, picture: &SliceMap) -> bool {
         let shape = |f: &Format| (f.size, f.chroma, f.bit_depth, f.pictures_are_fields);
         shape(&self.map.format) == shape(&picture.format)
             && self.map.parameters.shares_slices_with(&picture.parameters)
@@ -64,7 +64,7 @@ impl Reference {
         let runs = &self.map.runs;
         let runs = &runs[runs.partition_point(|run| run.first + run.count <= index)..];
         let skipped = runs.first().map_or(0, |run| index - run.first);
-        let of_run = move |run: &Run| {
+        let of_run = move |run: &SliceRun| {
             let mut rest = &self.data[run.at..];
             (0..run.count).map_while(move |_| rest.split_off(..layout.slice_len(rest)?))
         };
@@ -75,17 +75,17 @@ impl Reference {
 /// The writer, buffer and output that a picture's slices are written to, and the reference pictures
 /// for concealment.
 #[derive(Debug)]
-pub struct Target<'a> {
-    pub writer: &'a mut Writer,
+pub struct PictureOutput<'a> {
+    pub writer: &'a mut StreamWriter,
     pub data: &'a mut Vec<u8>,
     pub out: &'a mut Output<Format>,
     /// The reference picture for each field, or `None` if concealment is disabled.
-    pub references: Option<&'a [Option<Reference>; 2]>,
+    pub references: Option<&'a [Option<ReferencePicture>; 2]>,
 }
 
 /// The reason why slices could not be added to a picture.
 #[derive(Debug)]
-pub enum Failure {
+pub enum PictureError {
     /// The packet is malformed and is dropped, but reassembly of the picture can continue.
     Packet(Error),
     /// The picture cannot be completed.
@@ -99,13 +99,13 @@ pub struct Picture {
     pub map: SliceMap,
     /// The picture's transform parameters were lost, so the parameters of the previous picture are
     /// used.
-    pub assumed: bool,
+    pub parameters_assumed: bool,
     pub concealed: bool,
     /// At least one packet was lost since the start of the picture.
     pub after_gap: bool,
     next_slice: u32,
     /// The first bytes of a slice that continues in the next packet.
-    carry: Vec<u8>,
+    partial_slice: Vec<u8>,
 }
 
 impl Picture {
@@ -125,11 +125,11 @@ impl Picture {
                 parameters,
                 runs: Vec::with_capacity(expected_runs),
             },
-            assumed: rest.is_none(),
+            parameters_assumed: rest.is_none(),
             concealed: false,
             after_gap: rest.is_none(),
             next_slice: 0,
-            carry: rest.unwrap_or_default().to_vec(),
+            partial_slice: rest.unwrap_or_default().to_vec(),
         }
     }
 
@@ -150,12 +150,17 @@ impl Picture {
     }
 
     #[inline]
-    fn append(&mut self, count: u16, data: &[u8], target: &mut Target) -> Result<(), Failure> {
+    fn append(
+        &mut self,
+        count: u16,
+        data: &[u8],
+        target: &mut PictureOutput,
+    ) -> Result<(), PictureError> {
         if !target
             .out
             .admits(target.data.len() + FRAGMENT_OVERHEAD + data.len())
         {
-            return Err(Failure::Picture);
+            return Err(PictureError::Picture);
         }
         let first = self.next_slice;
         let layout = self.layout();
@@ -165,7 +170,7 @@ impl Picture {
         self.next_slice += u32::from(count);
         if target.references.is_some() {
             let at = target.data.len() - data.len();
-            self.map.runs.push(Run {
+            self.map.runs.push(SliceRun {
                 first,
                 count: count.into(),
                 at,
@@ -180,24 +185,28 @@ impl Picture {
     #[inline]
     pub fn add(
         &mut self,
-        slices: Slices,
+        slices: PacketSlices,
         unaligned_slices: &mut bool,
-        target: &mut Target,
-    ) -> Result<(), Failure> {
-        let Slices { count, x, y, data } = slices;
+        target: &mut PictureOutput,
+    ) -> Result<(), PictureError> {
+        let PacketSlices { count, x, y, data } = slices;
         let layout = self.layout();
         let exact = layout.whole_slices(data, count.into()) == (count.into(), data.len());
         if (count, x, y) != (1, 0, 0) {
             *unaligned_slices = false;
-            self.carry.clear();
-        } else if !exact || self.next_slice > 0 || !self.carry.is_empty() || *unaligned_slices {
+            self.partial_slice.clear();
+        } else if !exact
+            || self.next_slice > 0
+            || !self.partial_slice.is_empty()
+            || *unaligned_slices
+        {
             *unaligned_slices = true;
             return self.add_bytes(data, target);
         }
 
         let first = layout.index(x, y).filter(|&first| first >= self.next_slice);
         let first = first.filter(|first| first + u32::from(count) <= layout.count());
-        let invalid = |field, value: u16| Failure::Packet(Error::Invalid(field, value.into()));
+        let invalid = |field, value: u16| PictureError::Packet(Error::Invalid(field, value.into()));
         let first = first.ok_or(invalid("next VC-2 slice row", y))?;
         if !exact {
             return Err(invalid("number of VC-2 slices for the bytes sent", count));
@@ -208,41 +217,45 @@ impl Picture {
 
     /// Adds payload bytes that are not aligned to slice boundaries. After packet loss the next
     /// slice boundary cannot be found, so the rest of the picture is treated as lost.
-    fn add_bytes(&mut self, data: &[u8], target: &mut Target) -> Result<(), Failure> {
+    fn add_bytes(&mut self, data: &[u8], target: &mut PictureOutput) -> Result<(), PictureError> {
         if self.after_gap {
-            return target.references.map(drop).ok_or(Failure::Picture);
+            return target.references.map(drop).ok_or(PictureError::Picture);
         }
-        if !target.out.admits(self.carry.len() + data.len()) {
-            return Err(Failure::Picture);
+        if !target.out.admits(self.partial_slice.len() + data.len()) {
+            return Err(PictureError::Picture);
         }
-        let mut carry = std::mem::take(&mut self.carry);
-        carry.extend_from_slice(data);
+        let mut partial_slice = std::mem::take(&mut self.partial_slice);
+        partial_slice.extend_from_slice(data);
         let left = (self.layout().count() - self.next_slice).min(u16::MAX.into());
-        let (count, len) = self.layout().whole_slices(&carry, left);
+        let (count, len) = self.layout().whole_slices(&partial_slice, left);
         if count > 0 {
-            self.append(count as u16, &carry[..len], target)?;
-            carry.drain(..len);
+            self.append(count as u16, &partial_slice[..len], target)?;
+            partial_slice.drain(..len);
         }
-        if self.is_complete() && !carry.is_empty() {
+        if self.is_complete() && !partial_slice.is_empty() {
             target
                 .out
                 .malformed("it has more bytes than the slices of its VC-2 picture");
-            return Err(Failure::Picture);
+            return Err(PictureError::Picture);
         }
-        self.carry = carry;
+        self.partial_slice = partial_slice;
         Ok(())
     }
 
     /// Conceals the missing slices before slice index `end`, using slices of the reference picture
     /// if it is compatible and empty slices otherwise.
     #[inline]
-    pub fn conceal_up_to(&mut self, end: u32, target: &mut Target) -> Result<(), Failure> {
+    pub fn conceal_up_to(
+        &mut self,
+        end: u32,
+        target: &mut PictureOutput,
+    ) -> Result<(), PictureError> {
         if self.next_slice == end {
             return Ok(());
         }
-        let references = target.references.ok_or(Failure::Picture)?;
+        let references = target.references.ok_or(PictureError::Picture)?;
         let reference = references[usize::from(self.is_second_field())].as_ref();
-        let reference = reference.filter(|reference| reference.suits(&self.map));
+        let reference = reference.filter(|reference| reference.is_compatible_with(&self.map));
         let layout = self.layout();
         let first = self.next_slice;
         let mut stale = reference.into_iter().flat_map(|reference| {
@@ -261,7 +274,7 @@ impl Picture {
                 .out
                 .charge_concealment(FRAGMENT_OVERHEAD + slice.len())
             {
-                return Err(Failure::Picture);
+                return Err(PictureError::Picture);
             }
             self.append(1, &slice, target)?;
         }

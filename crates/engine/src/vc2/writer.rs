@@ -22,7 +22,7 @@ pub enum OutputForm {
 
 /// A data unit that carries no picture data and is written between pictures.
 #[derive(Debug)]
-pub enum Extra {
+pub enum NonPictureUnit {
     /// A repetition of the current sequence header.
     Header,
     AuxiliaryData(Vec<u8>),
@@ -31,7 +31,7 @@ pub enum Extra {
 
 /// The state of the VC-2 sequence that is being written.
 #[derive(Debug, Clone)]
-struct Sequence {
+struct OutputSequence {
     header: Arc<SequenceHeader>,
     form: OutputForm,
     version: u32,
@@ -39,7 +39,7 @@ struct Sequence {
     next_number: u32,
 }
 
-impl Sequence {
+impl OutputSequence {
     /// Chooses the major version and data unit type of a new sequence. A VC-2 sequence must declare
     /// the lowest major version that supports its features, and fragments require version 3.
     fn new(header: &Arc<SequenceHeader>, first: &TransformParameters, form: OutputForm) -> Self {
@@ -77,14 +77,14 @@ pub struct PictureStart<'a> {
 /// To roll back later writes, keep a clone of the writer and the length of its output, then restore
 /// the clone and truncate the output.
 #[derive(Debug, Clone, Default)]
-pub struct Writer {
-    sequence: Option<Sequence>,
+pub struct StreamWriter {
+    sequence: Option<OutputSequence>,
     previous_len: u32,
     /// The byte offset in the output of the picture data unit that is being written.
     picture_at: Option<usize>,
 }
 
-impl Writer {
+impl StreamWriter {
     /// Returns whether the output ends at a data unit boundary.
     pub fn is_between_units(&self) -> bool {
         self.picture_at.is_none()
@@ -111,19 +111,19 @@ impl Writer {
     }
 
     /// Writes a non-picture data unit. Does nothing if no sequence is open.
-    pub fn extra(&mut self, extra: &Extra, out: &mut Vec<u8>) {
+    pub fn extra(&mut self, extra: &NonPictureUnit, out: &mut Vec<u8>) {
         let Some(sequence) = &self.sequence else {
             return;
         };
         let at = match extra {
-            Extra::Header => self.open_unit(parse_code::SEQUENCE_HEADER, out),
-            Extra::AuxiliaryData(_) => self.open_unit(parse_code::AUXILIARY_DATA, out),
-            Extra::Padding(_) => self.open_unit(parse_code::PADDING, out),
+            NonPictureUnit::Header => self.open_unit(parse_code::SEQUENCE_HEADER, out),
+            NonPictureUnit::AuxiliaryData(_) => self.open_unit(parse_code::AUXILIARY_DATA, out),
+            NonPictureUnit::Padding(_) => self.open_unit(parse_code::PADDING, out),
         };
         match extra {
-            Extra::Header => sequence.header.write(sequence.version, out),
-            Extra::AuxiliaryData(data) => out.extend_from_slice(data),
-            Extra::Padding(len) => out.resize(out.len() + len, 0),
+            NonPictureUnit::Header => sequence.header.write(sequence.version, out),
+            NonPictureUnit::AuxiliaryData(data) => out.extend_from_slice(data),
+            NonPictureUnit::Padding(len) => out.resize(out.len() + len, 0),
         }
         self.close_unit(at, out);
     }
@@ -149,18 +149,18 @@ impl Writer {
     pub fn begin_picture(
         &mut self,
         picture: PictureStart,
-        mut extras: &[Extra],
+        mut extras: &[NonPictureUnit],
         out: &mut Vec<u8>,
     ) {
         if !self.continues_with(picture) {
             self.end_sequence(out);
-            self.sequence = Some(Sequence::new(
+            self.sequence = Some(OutputSequence::new(
                 picture.header,
                 picture.parameters,
                 picture.form,
             ));
-            self.extra(&Extra::Header, out);
-            if let [Extra::Header, rest @ ..] = extras {
+            self.extra(&NonPictureUnit::Header, out);
+            if let [NonPictureUnit::Header, rest @ ..] = extras {
                 extras = rest;
             }
         }
