@@ -2,8 +2,9 @@
 
 //! # rtpcircuitbreaker
 //!
-//! Stops an RTP stream when the circuit breakers of RFC 8083 say so, with an error that tells
-//! why. It goes before a unicast session, whose reports it reads.
+//! Stops an RTP stream and posts an error with the reason when one of the RFC 8083 circuit breakers
+//! triggers. Place the element upstream of the `rtpbin` or `rtpsession` of a unicast session. It
+//! monitors the RTCP reports of that session.
 //!
 //! ```sh
 //! gst-launch-1.0 rtpbin name=r filesrc location=samples/progressive.vc2 ! vc2parse ! rtpvc2hqpay \
@@ -36,7 +37,8 @@ struct BreakerProperties {
 
 impl Properties for BreakerProperties {
     fn specs() -> Vec<glib::ParamSpec> {
-        let blurb = "When the breakers apply; choose auto if the receiver may send no RTCP";
+        let blurb =
+            "When the circuit breakers are active; use auto if the receiver might not send RTCP";
         vec![
             glib::ParamSpecEnum::builder::<BreakerMode>("mode")
                 .nick("BreakerMode")
@@ -88,7 +90,9 @@ impl Imp {
             .map_or(0, gst::ClockTime::nseconds)
     }
 
-    /// Runs `step` unless the breakers are off, and returns whether the stream may go on.
+    /// Runs the circuit breaker check `step`, unless the mode is `off` or a breaker has already
+    /// triggered. Posts an error if the check triggers a breaker. Returns whether the stream may
+    /// continue.
     fn check(&self, step: impl FnOnce(&mut State, Nanos, BreakerMode) -> Result<(), Trip>) -> bool {
         let mode = self.properties.get().mode;
         let now = self.now();
@@ -115,7 +119,7 @@ impl Imp {
         });
     }
 
-    fn note_sent(&self, buffer: &gst::BufferRef) {
+    fn on_rtcp_sent(&self, buffer: &gst::BufferRef) {
         for_each_rtcp(buffer, |packet| {
             if let Packet::Sr(report) = packet {
                 let now = self.now();
@@ -126,6 +130,7 @@ impl Imp {
         });
     }
 
+    /// Finds the RTP session downstream and connects to its incoming and outgoing RTCP.
     fn join_session(&self) -> Result<(), gst::FlowError> {
         let Some(mut session) = RtpSession::linked_to(&self.passthrough.src_pad) else {
             gst::element_imp_error!(
@@ -143,7 +148,7 @@ impl Imp {
         });
         let this = self.downgrade();
         session.on_sending(move |buffer, _| {
-            this.upgrade()?.note_sent(buffer);
+            this.upgrade()?.on_rtcp_sent(buffer);
             None
         });
         lock(&self.state).session = Some(session);
@@ -198,7 +203,7 @@ impl ElementImpl for Imp {
     element_class!(
         Metadata {
             long_name: "RTP circuit breaker",
-            description: "Stops an RTP stream that does not arrive or congests the network (RFC 8083)"
+            description: "Stops an RTP stream that does not reach its receiver or congests the network (RFC 8083)"
         },
         "Filter/Network/RTP",
         Passthrough::templates()

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Bins that send and receive a whole V3C or V-DMC bitstream as one RTP session.
+//! The bins `rtpv3csink` and `rtpv3csrc`, which send and receive all components of a V3C or V-DMC
+//! bitstream over RTP, and the `rtpcircuitbreaker` element.
 
 mod breaker;
 mod receiver;

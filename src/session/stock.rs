@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The stock elements that both bins are built from.
+//! Helpers that `rtpv3csink` and `rtpv3csrc` share to create, configure and link standard GStreamer
+//! elements such as `rtpbin`, `udpsrc` and `multiudpsink`.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -12,18 +13,21 @@ use crate::base::rtp_session::RtpSession;
 use crate::base::transport::error::{Error, Result, failed};
 use crate::sdp::model::Media;
 
-/// The least time between regular reports in a session with region requests, which sometimes have
-/// to wait for a regular report.
+/// The minimum interval between regular RTCP reports in a session with region-of-interest feedback.
+/// A region request sometimes has to wait for the next regular report.
 pub const FEEDBACK_REPORT_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(100);
-/// The same with retransmission. RFC 4585 allows one early packet between two regular ones, so
-/// this is how long a NACK may have to wait.
-pub const REPAIR_REPORT_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(15);
+/// The minimum interval between regular RTCP reports in a session with retransmission. RFC 4585
+/// allows only one early RTCP packet between two regular ones, so a NACK may be delayed by this
+/// interval.
+pub const RTX_REPORT_INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(15);
 const SOCKET_BUFFER_SIZE: i32 = 4 << 20;
 
-pub const PACKETS: gst::PadProbeType =
+/// The mask for a pad probe that is called for both buffers and buffer lists.
+pub const PACKET_PROBE: gst::PadProbeType =
     gst::PadProbeType::BUFFER.union(gst::PadProbeType::BUFFER_LIST);
 
-pub fn missing(name: &str) -> Error {
+/// Returns the error to report when the element factory `name` is not installed.
+pub fn missing_element_error(name: &str) -> Error {
     if name.starts_with("rtph266") {
         Error::NoVvc(name.into())
     } else {
@@ -34,7 +38,7 @@ pub fn missing(name: &str) -> Error {
 pub fn make(name: &str) -> Result<gst::Element> {
     gst::ElementFactory::make(name)
         .build()
-        .map_err(|_| missing(name))
+        .map_err(|_| missing_element_error(name))
 }
 
 pub fn pad(element: &gst::Element, name: &str) -> Result<gst::Pad> {
@@ -43,7 +47,7 @@ pub fn pad(element: &gst::Element, name: &str) -> Result<gst::Pad> {
         .ok_or_else(|| failed(format!("{} has no pad {name}", element.name())))
 }
 
-/// The buffer that a probe sees, or those of its list.
+/// Iterates over the buffers in a pad probe's data, which is a single buffer or a buffer list.
 pub fn packets_of<'a>(info: &'a gst::PadProbeInfo) -> impl Iterator<Item = &'a gst::BufferRef> {
     let list = info.buffer_list().into_iter().flat_map(|list| list.iter());
     info.buffer()
@@ -52,7 +56,11 @@ pub fn packets_of<'a>(info: &'a gst::PadProbeInfo) -> impl Iterator<Item = &'a g
         .chain(list)
 }
 
-/// With `Drop`, GStreamer 1.22 would free some data again that the bindings have freed.
+/// Returns the pad probe result that passes the data if `condition` is true and discards it
+/// otherwise.
+///
+/// Data is discarded with `Handled`. With `Drop`, GStreamer 1.22 would free some data that the Rust
+/// bindings have already freed.
 pub fn pass_if(condition: bool) -> gst::PadProbeReturn {
     if condition {
         gst::PadProbeReturn::Ok
@@ -66,8 +74,8 @@ pub fn is_rtcp(buffer: &gst::BufferRef) -> bool {
     buffer.copy_to_slice(0, &mut start).is_ok() && rtppro_session::reports::is_rtcp(&start)
 }
 
-/// Where a packet from a `udpsrc` came from.
-pub fn origin(buffer: &gst::BufferRef) -> Option<SocketAddr> {
+/// Returns the source address and port of a packet received by `udpsrc`.
+pub fn source_address(buffer: &gst::BufferRef) -> Option<SocketAddr> {
     let address = buffer.meta::<gst_net::NetAddressMeta>()?.addr();
     address
         .downcast::<gio::InetSocketAddress>()
@@ -75,7 +83,9 @@ pub fn origin(buffer: &gst::BufferRef) -> Option<SocketAddr> {
         .map(SocketAddr::from)
 }
 
-/// The `payload-type-map` for the retransmissions of `media`, if they have any.
+/// Builds the `payload-type-map` property for `rtprtxsend` and `rtprtxreceive`, which maps each
+/// original payload type to its RTX payload type. Returns `None` if none of the media descriptions
+/// has an RTX format.
 pub fn retransmission_map(media: &[&Media]) -> Option<gst::Structure> {
     let mut map = gst::Structure::new_empty("application/x-rtp-pt-map");
     for (original, own) in media.iter().flat_map(|media| media.retransmissions()) {
@@ -84,7 +94,8 @@ pub fn retransmission_map(media: &[&Media]) -> Option<gst::Structure> {
     (map.n_fields() > 0).then_some(map)
 }
 
-/// The value of a bin's `stats`: each stream's mid and numbers, and the sums of those.
+/// Builds the value of a bin's `stats` property from the MID and the counters of each stream. The
+/// structure holds the total of each counter and a `streams` array with the per-stream values.
 pub fn statistics<const N: usize>(
     names: [&str; N],
     streams: impl Iterator<Item = (Option<String>, [u64; N])>,
@@ -109,7 +120,8 @@ pub fn statistics<const N: usize>(
     all
 }
 
-/// The start of the names of a stream's payloader and depayloader.
+/// Returns the common prefix of the payloader and depayloader factory names for an SDP encoding
+/// name, such as `rtph265` for `H265`. Returns `None` for RTX, RED, FEC and unknown encodings.
 pub fn element_prefix(encoding: &str, header: Option<UnitHeader>) -> Option<&'static str> {
     Some(match encoding {
         "RTX" | "RED" | "ULPFEC" | "FLEXFEC" => return None,
@@ -131,8 +143,9 @@ pub fn new_rtpbin() -> Result<gst::Element> {
     Ok(rtpbin)
 }
 
-/// Sets a session's timing up, once it exists.
-pub fn internal_session(
+/// Configures the RTCP interval, RTCP bandwidth and probation of the internal session `id` of
+/// `rtpbin`, and returns that session. The session must already exist.
+pub fn configure_session(
     rtpbin: &gst::Element,
     id: u32,
     media: &[&Media],
@@ -143,13 +156,14 @@ pub fn internal_session(
         .ok_or_else(|| failed("rtpbin has no session"))?;
 
     session.set_property("rtcp-min-interval", interval.nseconds());
-    // A source's first packet would wait for a second, which a sparse stream may not have.
+    // Disable probation. It holds back the first packet of a source until a second packet arrives,
+    // and a sparse stream may never send a second packet.
     session.set_property("probation", 0u32);
     for (index, name) in ["rtcp-rs-bandwidth", "rtcp-rr-bandwidth"]
         .into_iter()
         .enumerate()
     {
-        // The lines of a bundle add up (RFC 8859).
+        // The RTCP bandwidths of bundled media descriptions are summed (RFC 8859).
         if let Some(bits) = media
             .iter()
             .filter_map(|media| media.rtcp_bandwidth[index])
@@ -161,7 +175,7 @@ pub fn internal_session(
     Ok(RtpSession::new(session))
 }
 
-/// A `udpsrc` whose socket is open. Port 0 takes a free one.
+/// Creates a `udpsrc` and opens its socket. If `port` is 0, the system chooses a free port.
 pub fn listen(
     address: IpAddr,
     port: u16,
@@ -177,8 +191,9 @@ pub fn listen(
     if interface.is_some() {
         source.set_property("multicast-iface", interface);
     }
-    // On a bus of its own, its error can be put in our words, and its warning that the system
-    // grants a smaller buffer stays off the application's.
+    // Open the socket with a private bus. An error from `udpsrc` can then be reported as
+    // `Error::Listen`, and its warning that the system granted a smaller receive buffer than
+    // requested does not reach the application.
     let bus = gst::Bus::new();
     source.set_bus(Some(&bus));
     let opened = source.set_state(gst::State::Ready);
@@ -198,8 +213,9 @@ pub fn listen(
     Ok(source)
 }
 
-/// A `multiudpsink` that sends from the socket of `source`, as symmetric RTCP needs.
-pub fn reply_sink(source: &gst::Element, is_ipv6: bool) -> Result<gst::Element> {
+/// Creates a `multiudpsink` that sends from the socket of the `udpsrc` `source`. Symmetric RTCP
+/// requires sending and receiving on the same port.
+pub fn sink_sharing_socket(source: &gst::Element, is_ipv6: bool) -> Result<gst::Element> {
     let sink = make("multiudpsink")?;
     sink.set_property_from_value(
         if is_ipv6 { "socket-v6" } else { "socket" },
@@ -222,8 +238,9 @@ pub fn link(from: &gst::Element, from_pad: &str, to: &gst::Element, to_pad: &str
         .map_err(failed)
 }
 
-/// Links a source of RTCP to the `rtpbin`, as SRTCP if the application has put a decoder there.
-pub fn link_input(from: &gst::Element, rtpbin: &gst::Element, name: &str) -> Result<()> {
+/// Links an element that outputs RTCP to the request pad `name` of `rtpbin`. If the application has
+/// installed an SRTP decoder on that pad, the element's caps are changed to SRTCP.
+pub fn link_rtcp_input(from: &gst::Element, rtpbin: &gst::Element, name: &str) -> Result<()> {
     let input = rtpbin
         .request_pad_simple(name)
         .ok_or_else(|| failed(format!("rtpbin has no pad {name}")))?;
@@ -235,8 +252,9 @@ pub fn link_input(from: &gst::Element, rtpbin: &gst::Element, name: &str) -> Res
     pad(from, "src")?.link(&input).map(drop).map_err(failed)
 }
 
-/// Sends a packet from the socket of a sink that [`reply_sink`] has made, outside its stream.
-pub fn send_beside(sink: &gst::Element, packet: &[u8], to: SocketAddr) {
+/// Sends a packet directly on the socket of a sink created by [`sink_sharing_socket`], bypassing
+/// the sink's pad. Send errors are ignored.
+pub fn send_on_socket(sink: &gst::Element, packet: &[u8], to: SocketAddr) {
     if let Some(socket) =
         sink.property::<Option<gio::Socket>>(if to.is_ipv6() { "socket-v6" } else { "socket" })
     {
@@ -250,16 +268,17 @@ pub fn send_beside(sink: &gst::Element, packet: &[u8], to: SocketAddr) {
     }
 }
 
-/// Adds a row of linked elements.
-pub fn add_row(bin: &gst::Bin, row: &[gst::Element]) -> Result<()> {
-    bin.add_many(row).map_err(failed)?;
-    for pair in row.windows(2) {
+/// Adds the elements to `bin` and links them in order.
+pub fn add_chain(bin: &gst::Bin, chain: &[gst::Element]) -> Result<()> {
+    bin.add_many(chain).map_err(failed)?;
+    for pair in chain.windows(2) {
         pair[0].link(&pair[1]).map_err(failed)?;
     }
     Ok(())
 }
 
-/// Starts the elements of `bin`, from its sinks up, but for one that is `running` this call.
+/// Brings the children of `bin` to the state of the bin, sinks first and sources last. `running` is
+/// the child whose streaming thread makes this call, and is skipped.
 pub fn start_children(bin: &gst::Bin, running: Option<&gst::Element>) -> Result<()> {
     let children = bin
         .iterate_sorted()
@@ -274,7 +293,8 @@ pub fn start_children(bin: &gst::Bin, running: Option<&gst::Element>) -> Result<
     Ok(())
 }
 
-/// Takes every element out of `bin` but `kept`, and gives their request pads back.
+/// Stops and removes all children of `bin` except those in `kept`, and releases the request pads of
+/// the kept elements.
 pub fn clear(bin: &gst::Bin, kept: &[&gst::Element]) {
     for child in bin.children().iter().filter(|child| !kept.contains(child)) {
         child.set_state(gst::State::Null).ok();
@@ -294,7 +314,7 @@ pub fn clear(bin: &gst::Bin, kept: &[&gst::Element]) {
 pub fn rtpbin_spec() -> glib::ParamSpec {
     glib::ParamSpecObject::builder::<gst::Element>("rtpbin")
         .nick("RTP bin")
-        .blurb("The rtpbin inside; connect to its signals before the start to add retransmission, FEC or SRTP")
+        .blurb("The internal rtpbin; connect to its signals before the start to add retransmission, FEC or SRTP")
         .read_only()
         .build()
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Bounds the packets that gather in the jitter buffers when downstream is too slow.
+//! Limits the amount of data that accumulates in the jitter buffers when downstream is too slow.
 
 use std::sync::Mutex;
 
@@ -10,25 +10,31 @@ use gst_base::prelude::*;
 use crate::base::lock;
 
 const MAX_BACKLOG: u64 = 32 << 20;
-/// What `udpsrc` allocates for a packet, however short.
-const LEAST_COST: usize = 1500;
+/// The minimum number of bytes counted per packet. `udpsrc` allocates this much even for a short
+/// packet.
+const MIN_PACKET_ALLOCATION: usize = 1500;
 
 #[derive(Debug, Default)]
 struct State {
-    /// The bytes of all packets so far. Each has the sum up to itself as its end offset.
+    /// The total size in bytes of all packets admitted so far. Each packet carries the running
+    /// total, including its own size, in its `offset_end` field.
     admitted: u64,
+    /// The running total up to which packets have left the jitter buffers. The backlog is `admitted
+    /// - taken`.
     taken: u64,
     is_dropping: bool,
     has_warned: bool,
 }
 
+/// Tracks the bytes queued between the sockets and the depayloaders, and drops incoming packets
+/// above [`MAX_BACKLOG`].
 #[derive(Debug)]
-pub struct Backlog {
+pub struct BacklogLimiter {
     muxer: gst::Element,
     state: Mutex<State>,
 }
 
-impl Backlog {
+impl BacklogLimiter {
     pub fn new(muxer: &gst::Element) -> Self {
         Self {
             muxer: muxer.clone(),
@@ -43,7 +49,9 @@ impl Backlog {
             .any(|pad| pad.has_buffer())
     }
 
-    /// `None` drops the packet. That goes on until half of the backlog is gone, so that whole groups pass after it.
+    /// Adds an incoming packet to the backlog, or returns `None` if the packet must be dropped.
+    /// Once the limit is exceeded, dropping continues until the backlog has fallen to half the
+    /// limit, so that complete groups of frames can pass afterwards.
     pub fn admit(&self, packet: &mut gst::BufferRef) -> Option<()> {
         let mut state = lock(&self.state);
         let limit = if state.is_dropping {
@@ -54,9 +62,11 @@ impl Backlog {
         let is_over = state.admitted - state.taken > limit;
         state.is_dropping = is_over && self.is_muxer_busy();
         if !state.is_dropping {
-            // With an idle muxer, those packets have been discarded or wait under another limit.
+            // If the backlog is over the limit while the muxer is idle, downstream is not the
+            // cause. The counted packets were discarded or are held under another limit, so reset
+            // the backlog.
             state.taken = if is_over { state.admitted } else { state.taken };
-            state.admitted += packet.size().max(LEAST_COST) as u64;
+            state.admitted += packet.size().max(MIN_PACKET_ALLOCATION) as u64;
             packet.set_offset_end(state.admitted);
             return Some(());
         }
@@ -66,13 +76,14 @@ impl Backlog {
             gst::element_warning!(
                 self.muxer,
                 gst::ResourceError::Read,
-                ("Downstream is too slow: past the limit of {limit} MiB that wait for it, packets are dropped")
+                ("Downstream is too slow: the queued data exceeds the limit of {limit} MiB, so packets are dropped")
             );
         }
         None
     }
 
-    /// The packet leaves its jitter buffer.
+    /// Removes a packet that leaves its jitter buffer, and all packets admitted before it, from the
+    /// backlog.
     pub fn take(&self, packet: &gst::BufferRef) {
         let state = &mut *lock(&self.state);
         if (state.taken..=state.admitted).contains(&packet.offset_end()) {

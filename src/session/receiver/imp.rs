@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The bin: its states and the elements that it always has.
+//! The implementation of the `rtpv3csrc` bin: state changes, event handling, and the `rtpbin` and
+//! `v3cmux` children that are kept across sessions.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,11 +12,11 @@ use gst_base::prelude::*;
 use once_cell::sync::OnceCell;
 
 use super::properties::SrcProperties;
-use super::requests::Requests;
-use super::session::{Parts, Receiver};
-use super::stats::Stats;
-use super::supervisor::{Bin, Supervisor};
-use super::wake::{Next, Waker, Worker};
+use super::requests::RegionRequestSelector;
+use super::session::{BinResources, Receiver};
+use super::stats::ReceiverStats;
+use super::supervisor::{SupervisedBin, Supervisor};
+use super::wake::{NextStep, Waker, Worker};
 use crate::base::roi_properties::requested;
 use crate::base::transport::error::{Error, Result, failed};
 use crate::base::v3c_caps as caps;
@@ -25,8 +26,8 @@ use crate::events;
 use crate::sdp::Session;
 use crate::session::{stock, workarounds};
 
-/// The children that exist from the start.
-struct Fixed {
+/// The child elements that are created with the bin and kept across sessions.
+struct PermanentChildren {
     muxer: gst::Element,
     rtpbin: gst::Element,
 }
@@ -34,16 +35,17 @@ struct Fixed {
 #[derive(Default)]
 pub struct Imp {
     properties: Settable<SrcProperties>,
-    fixed: OnceCell<Fixed>,
+    permanent: OnceCell<PermanentChildren>,
     supervisor: Mutex<Supervisor>,
-    /// It runs the supervisor while the bin plays.
+    /// The thread that runs the supervisor while the bin is in PLAYING.
     worker: Mutex<Option<Worker>>,
     waker: Waker,
-    stats: Stats,
+    stats: ReceiverStats,
+    /// The session's `rtproifeedback` element, if the SDP offers region-of-interest feedback.
     feedback: Mutex<Option<gst::Element>>,
-    requests: Mutex<Requests>,
-    is_end_wanted: AtomicBool,
-    error_at_end: Mutex<Option<Error>>,
+    requests: Mutex<RegionRequestSelector>,
+    is_eos_requested: AtomicBool,
+    error_at_eos: Mutex<Option<Error>>,
 }
 
 #[glib::object_subclass]
@@ -54,22 +56,23 @@ impl ObjectSubclass for Imp {
 }
 
 impl Imp {
-    fn add_fixed(&self) -> Result<Fixed> {
+    fn add_permanent_children(&self) -> Result<PermanentChildren> {
         let bin = self.obj();
         let muxer = stock::make("v3cmux")?;
         let rtpbin = stock::new_rtpbin()?;
         muxer
             .downcast_ref::<gst_base::Aggregator>()
-            .ok_or_else(|| failed("no muxer"))?
+            .ok_or_else(|| failed("v3cmux is not an aggregator"))?
             .set_force_live(true);
         workarounds::disable_lip_sync(&rtpbin);
-        // Without pads it would take the stream to have ended.
+        // Keep the muxer stopped until a session is set up. Without sink pads it would treat the
+        // stream as ended.
         muxer.set_locked_state(true);
         bin.add_many([&muxer, &rtpbin]).map_err(failed)?;
         let ghost = bin
             .static_pad("src")
             .and_downcast::<gst::GhostPad>()
-            .ok_or_else(|| failed("no pad"))?;
+            .ok_or_else(|| failed("the bin has no source ghost pad"))?;
         ghost
             .set_target(muxer.static_pad("src").as_ref())
             .map_err(failed)?;
@@ -79,35 +82,38 @@ impl Imp {
                 info.event()
                     .is_some_and(|event| event.type_() == gst::EventType::Eos)
             }) {
-                this.before_end();
+                this.before_eos();
             }
             gst::PadProbeReturn::Ok
         });
-        Ok(Fixed { muxer, rtpbin })
+        Ok(PermanentChildren { muxer, rtpbin })
     }
 
-    fn fixed(&self) -> Result<&Fixed> {
-        self.fixed.get_or_try_init(|| self.add_fixed())
+    fn permanent(&self) -> Result<&PermanentChildren> {
+        self.permanent
+            .get_or_try_init(|| self.add_permanent_children())
     }
 
     fn fail(&self, cause: &Error) {
         gst::element_imp_error!(self, gst::ResourceError::Read, ("{cause}"));
     }
 
-    fn before_end(&self) {
+    /// Runs just before EOS leaves the bin. Warns if packets arrived but produced no frame, and
+    /// posts any deferred error.
+    fn before_eos(&self) {
         let stats = self.obj().property::<gst::Structure>("stats");
         let [packets, frames] =
             ["packets", "frames-out"].map(|name| stats.get::<u64>(name).unwrap_or(0));
         if packets > 0 && frames == 0 {
-            self.warn("Packets have arrived, but no frame has come out: they are not in the formats that the SDP states, or no group of frames was whole");
+            self.warn("Packets have arrived, but no frame has come out: either the payload formats do not match the SDP, or no group of frames was received completely");
         }
-        let cause = lock(&self.error_at_end).take();
+        let cause = lock(&self.error_at_eos).take();
         if let Some(cause) = &cause {
             self.fail(cause);
         }
     }
 
-    fn scale(&self) {
+    fn update_units_per_metre(&self) {
         let feedback = lock(&self.feedback).clone();
         if let Some(feedback) = feedback {
             feedback.set_property("units-per-metre", self.properties.get().units_per_metre);
@@ -121,15 +127,15 @@ impl Imp {
         }
     }
 
-    /// Gives the session the current region request, if that has changed.
-    fn ask(&self) {
+    /// Passes the current region request to `rtproifeedback` if the request has changed.
+    fn send_region_request(&self) {
         let feedback = lock(&self.feedback)
             .as_ref()
             .and_then(|feedback| feedback.static_pad("src"));
         let Some(pad) = feedback else {
             return;
         };
-        // The lock keeps the requests of two threads in order.
+        // Hold the lock while sending, so that requests from different threads stay in order.
         let mut requests = lock(&self.requests);
         if let Some(request) = requests.take_change() {
             gst::debug!(CAT, imp = self, "Asking the sender for {request:?}");
@@ -142,14 +148,15 @@ impl Imp {
             return false;
         }
         if lock(&self.requests).take_event(&event) {
-            self.ask();
+            self.send_region_request();
             return true;
         }
         gst::Pad::event_default(pad, Some(&*self.obj()), event)
     }
 
-    /// A live stream cannot seek. A flush would reach the muxer, the jitter buffers and the sockets
-    /// in no fixed order, and leave some of their threads stopped.
+    /// Returns whether `event` is a seek or a flush, both of which the bin refuses. A live stream
+    /// is not seekable. A flush would reach the muxer, the jitter buffers and the UDP sources in an
+    /// undefined order, and leave some of their streaming threads stopped.
     fn refuses(&self, event: &gst::Event) -> bool {
         use gst::EventType::{FlushStart, FlushStop, Seek};
         let is_refused = matches!(event.type_(), Seek | FlushStart | FlushStop);
@@ -188,33 +195,33 @@ impl Imp {
         let this = self.downgrade();
         let step = move || {
             let Some(this) = this.upgrade() else {
-                return Next::Stop;
+                return NextStep::Stop;
             };
             let next = lock(&this.supervisor).step(&*this, &this.properties.get());
             next.inspect_err(|cause| this.fail(cause))
-                .unwrap_or(Next::Stop)
+                .unwrap_or(NextStep::Stop)
         };
         Worker::start(&self.waker, step).map_err(failed)
     }
 }
 
-impl Bin for Imp {
+impl SupervisedBin for Imp {
     fn set_up(&self, session: &Session, properties: &SrcProperties) -> Result<Receiver> {
         let bin = self.obj();
-        let Fixed { muxer, rtpbin } = self.fixed()?;
+        let PermanentChildren { muxer, rtpbin } = self.permanent()?;
         rtpbin.set_property("latency", properties.latency);
         muxer.set_property(
             "min-upstream-latency",
             gst::ClockTime::from_mseconds(properties.latency.into()).nseconds(),
         );
-        let parts = Parts {
+        let resources = BinResources {
             bin: bin.upcast_ref(),
             rtpbin,
             muxer,
             stats: &self.stats,
             waker: &self.waker,
         };
-        let receiver = Receiver::new(&parts, session, properties)?;
+        let receiver = Receiver::new(&resources, session, properties)?;
         muxer.set_locked_state(false);
         if let (Some(time), clock) = (bin.base_time(), bin.clock()) {
             muxer.set_base_time(time);
@@ -226,17 +233,17 @@ impl Bin for Imp {
             gst::element_imp_warning!(
                 self,
                 gst::LibraryError::Settings,
-                ("The property roi has no effect: the SDP offers no region feedback")
+                ("The roi property has no effect: the SDP offers no region feedback")
             );
         }
-        self.scale();
+        self.update_units_per_metre();
         lock(&self.requests).start_session();
-        self.ask();
+        self.send_region_request();
         Ok(receiver)
     }
 
     fn tear_down(&self) -> Result<()> {
-        let Fixed { muxer, rtpbin } = self.fixed()?;
+        let PermanentChildren { muxer, rtpbin } = self.permanent()?;
         *lock(&self.feedback) = None;
         muxer.set_locked_state(true);
         muxer.set_state(gst::State::Null).map_err(failed)?;
@@ -248,14 +255,15 @@ impl Bin for Imp {
         gst::element_imp_warning!(self, gst::ResourceError::Read, ("{text}"));
     }
 
-    fn is_end_wanted(&self) -> bool {
-        self.is_end_wanted.load(Ordering::Relaxed)
+    fn is_eos_requested(&self) -> bool {
+        self.is_eos_requested.load(Ordering::Relaxed)
     }
 
-    fn end_empty(&self) {
-        // The event may wait for downstream, and this thread must be free to stop.
+    fn push_eos_without_session(&self) {
+        // Push EOS from another thread. The push may block downstream, and the worker thread must
+        // remain able to stop.
         self.obj().call_async(|bin| {
-            if bin.imp().is_end_wanted() {
+            if bin.imp().is_eos_requested() {
                 for pad in bin.src_pads() {
                     pad.push_event(gst::event::Eos::new());
                 }
@@ -263,20 +271,20 @@ impl Bin for Imp {
         });
     }
 
-    fn fail_at_end(&self, cause: Error) {
-        *lock(&self.error_at_end) = Some(cause);
+    fn fail_at_eos(&self, cause: Error) {
+        *lock(&self.error_at_eos) = Some(cause);
     }
 }
 
 impl PropertyHooks for Imp {
     fn property_set(&self, name: &str) {
-        match (name, self.fixed()) {
+        match (name, self.permanent()) {
             ("roi", _) => {
                 self.read_roi_property();
-                self.ask();
+                self.send_region_request();
             }
-            ("units-per-metre", _) => self.scale(),
-            ("on-loss", Ok(fixed)) => fixed
+            ("units-per-metre", _) => self.update_units_per_metre(),
+            ("on-loss", Ok(permanent)) => permanent
                 .muxer
                 .set_property(name, self.properties.get().on_loss),
             _ => {}
@@ -284,15 +292,15 @@ impl PropertyHooks for Imp {
     }
 
     fn read_only_property(&self, name: &str) -> glib::Value {
-        let fixed = self.fixed().ok();
+        let permanent = self.permanent().ok();
         match name {
-            "stats" => fixed
-                .map(|fixed| {
+            "stats" => permanent
+                .map(|permanent| {
                     self.stats
-                        .structure(&fixed.muxer.property::<gst::Structure>(name))
+                        .structure(&permanent.muxer.property::<gst::Structure>(name))
                 })
                 .to_value(),
-            _ => fixed.map(|fixed| &fixed.rtpbin).to_value(),
+            _ => permanent.map(|permanent| &permanent.rtpbin).to_value(),
         }
     }
 }
@@ -306,8 +314,8 @@ impl ObjectImpl for Imp {
         self.add_src_pad();
         bin.set_suppressed_flags(gst::ElementFlags::SOURCE | gst::ElementFlags::SINK);
         bin.set_element_flags(gst::ElementFlags::SOURCE);
-        // A missing element is reported at the first change of state.
-        self.fixed().ok();
+        // Ignore errors here. A missing element is reported at the first state change.
+        self.permanent().ok();
     }
 }
 
@@ -335,7 +343,7 @@ impl ElementImpl for Imp {
             self.fail(&cause);
             gst::StateChangeError
         };
-        self.fixed().map_err(refuse)?;
+        self.permanent().map_err(refuse)?;
         let worker = lock(&self.worker).take();
         drop(worker);
         match transition {
@@ -351,8 +359,8 @@ impl ElementImpl for Imp {
             (_, gst::State::Paused) => return Ok(gst::StateChangeSuccess::NoPreroll),
             (gst::StateChange::PausedToReady, _) => {
                 *lock(&self.supervisor) = Default::default();
-                *lock(&self.error_at_end) = Default::default();
-                self.is_end_wanted.store(false, Ordering::Relaxed);
+                *lock(&self.error_at_eos) = Default::default();
+                self.is_eos_requested.store(false, Ordering::Relaxed);
                 lock(&self.requests).set_own(None);
                 self.tear_down().map_err(refuse)?;
             }
@@ -363,12 +371,12 @@ impl ElementImpl for Imp {
 
     fn send_event(&self, event: gst::Event) -> bool {
         if event.type_() == gst::EventType::Eos {
-            self.is_end_wanted.store(true, Ordering::Relaxed);
+            self.is_eos_requested.store(true, Ordering::Relaxed);
             self.waker.wake();
             return true;
         }
         if event.is_upstream() && lock(&self.requests).take_event(&event) {
-            self.ask();
+            self.send_region_request();
             return true;
         }
         !self.refuses(&event) && self.parent_send_event(event)
@@ -377,7 +385,8 @@ impl ElementImpl for Imp {
 
 impl BinImpl for Imp {
     fn handle_message(&self, message: gst::Message) {
-        // Its only sinks are those for RTCP, whose end is not the pipeline's.
+        // Drop EOS messages. The only sinks in this bin send RTCP, and their EOS must not count as
+        // the end of the pipeline.
         if message.type_() != gst::MessageType::Eos {
             self.parent_handle_message(message);
         }

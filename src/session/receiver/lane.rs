@@ -1,28 +1,30 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! From the packets of one SSRC through a depayloader to the muxer.
+//! Builds the depayloader branch that connects the RTP packets of one SSRC to a sink pad of the
+//! muxer.
 
 use gst::prelude::*;
 use rtppro_bitstream::video::Codec;
 use rtppro_engine::nal::Spec;
 
 use super::fragments;
-use super::plan::{Format, Plan};
+use super::plan::{PayloadFormat, StreamConfig};
 use crate::base::nal::SpecChoice;
 use crate::base::transport::error::{Result, failed};
 use crate::base::v3c_caps;
-use crate::session::stock::{add_row, make, pad};
+use crate::session::stock::{add_chain, make, pad};
 use crate::v3c::MuxPad;
 
-/// A stream has one lane, or with `tx-mode=MRST` one for each SSRC.
-pub struct Lane {
-    /// Where the packets of each payload type go in.
+/// The depayloaders between `rtpbin` and one muxer pad. A stream normally has one branch. With
+/// `tx-mode` MRST or MRMT, it has one branch per SSRC.
+pub struct DepayBranch {
+    /// The branch's sink pad for each payload type.
     pub inputs: Vec<(u8, gst::Pad)>,
-    /// From the muxer up.
+    /// The elements of the branch, ordered from downstream to upstream.
     pub elements: Vec<gst::Element>,
 }
 
-fn depayloaders(format: &Format, spec: SpecChoice) -> Result<Vec<gst::Element>> {
+fn depayloaders(format: &PayloadFormat, spec: SpecChoice) -> Result<Vec<gst::Element>> {
     let depayloader = make(&format.depayloader)?;
     let codec = match &format.depayloader[..] {
         "rtph264depay" => Codec::H264,
@@ -36,7 +38,8 @@ fn depayloaders(format: &Format, spec: SpecChoice) -> Result<Vec<gst::Element>> 
         }
     };
     fragments::guard(&pad(&depayloader, "sink")?, codec);
-    // Its own access units would end at each marker, and senders differ in where they set that.
+    // Make the depayloader output single NAL units. With access unit alignment it would end an
+    // access unit at every RTP marker bit, and senders differ in where they set that bit.
     let filter = make("capsfilter")?;
     let mut units = v3c_caps::video_units(codec);
     units.set("alignment", "nal");
@@ -44,10 +47,11 @@ fn depayloaders(format: &Format, spec: SpecChoice) -> Result<Vec<gst::Element>> 
     Ok(vec![depayloader, filter])
 }
 
-impl Lane {
-    /// Adds the elements to `bin`. `feedback` goes before the first format's depayloader.
+impl DepayBranch {
+    /// Creates the branch in `bin` and links it to a new muxer pad. The `feedback` element, if
+    /// given, is placed upstream of the depayloader for the first payload format.
     pub fn new(
-        plan: &Plan,
+        config: &StreamConfig,
         bin: &gst::Bin,
         muxer: &gst::Element,
         spec: SpecChoice,
@@ -56,35 +60,35 @@ impl Lane {
         let output = muxer
             .request_pad_simple("sink_%u")
             .and_downcast::<MuxPad>()
-            .ok_or_else(|| failed("the muxer gives no pad"))?;
-        for parameter in plan.for_muxer.write(Spec::Draft00, false) {
+            .ok_or_else(|| failed("could not request a sink pad from v3cmux"))?;
+        for parameter in config.muxer_parameters.write(Spec::Draft00, false) {
             output.set_property(
                 parameter.name.trim_start_matches("v3c-"),
                 parameter.value.to_string(),
             );
         }
-        output.set_stated_sets(plan.stated_sets.clone());
-        let funnel = (plan.formats.len() > 1)
+        output.set_stated_sets(config.sdp_parameter_sets.clone());
+        let funnel = (config.formats.len() > 1)
             .then(|| make("funnel"))
             .transpose()?;
         let mut this = Self {
             inputs: Vec::new(),
             elements: Vec::from_iter(funnel.clone()),
         };
-        add_row(bin, &this.elements)?;
-        for format in &plan.formats {
-            let row: Vec<_> = feedback
+        add_chain(bin, &this.elements)?;
+        for format in &config.formats {
+            let chain: Vec<_> = feedback
                 .take()
                 .into_iter()
                 .chain(depayloaders(format, spec)?)
                 .collect();
-            add_row(bin, &row)?;
+            add_chain(bin, &chain)?;
             if let Some(funnel) = &funnel {
-                row[row.len() - 1].link(funnel).map_err(failed)?;
+                chain[chain.len() - 1].link(funnel).map_err(failed)?;
             }
             this.inputs
-                .push((format.payload_type, pad(&row[0], "sink")?));
-            this.elements.extend(row.into_iter().rev());
+                .push((format.payload_type, pad(&chain[0], "sink")?));
+            this.elements.extend(chain.into_iter().rev());
         }
         pad(&this.elements[0], "src")?
             .link(&output)

@@ -2,7 +2,7 @@
 
 //! # rtpv3csrc
 //!
-//! Receives the RTP session that an SDP describes, and gives its V3C or V-DMC sample stream.
+//! Receives the RTP session that an SDP describes, and outputs its V3C or V-DMC sample stream.
 //!
 //! ```sh
 //! gst-launch-1.0 rtpv3csrc sdp-location=s.sdp ! filesink location=out.v3c \

@@ -2,8 +2,9 @@
 
 //! Sends the generic NACKs of one RTP session (RFC 4585, section 6.2.1).
 //!
-//! `rtpsession` could, but with NACKs waiting it walks its table of sources unlocked, which a new
-//! source then breaks. A session's first packets bring both at once.
+//! The NACK support in `rtpsession` is not used. While NACKs are pending, `rtpsession` iterates
+//! over its source table without holding the lock, and a new source then invalidates the iteration.
+//! At the start of a session, NACKs and new sources occur at the same time.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
@@ -14,23 +15,26 @@ use rtppro_bitstream::be32;
 use crate::base::lock;
 use crate::base::rtp_session::{RtpSession, SessionObject};
 
-/// At 4 bytes each, they fit one packet beside a report.
-const MOST_AT_ONCE: usize = 200;
+/// The maximum number of sequence numbers requested in one compound RTCP packet. At 4 bytes per
+/// NACK entry, this many fit in one packet together with a report.
+const MAX_NACKS_PER_PACKET: usize = 200;
 const MAX_WAITING: usize = 4096;
 
 #[derive(Default)]
 struct State {
-    /// SSRCs and sequence numbers.
+    /// The SSRC and sequence number of each lost packet for which a NACK has yet to be sent.
     waiting: BTreeSet<(u32, u16)>,
     session: Option<SessionObject>,
-    /// One early packet may follow each regular one. More would put the reports off for ever.
+    /// Whether an early RTCP packet may be requested. Only one may follow each regular RTCP packet,
+    /// because more would postpone the regular reports indefinitely.
     may_send_early: bool,
 }
 
+/// Queues retransmission requests and appends them as generic NACKs to the session's outgoing RTCP.
 #[derive(Clone, Default)]
-pub struct Nacks(Arc<Mutex<State>>);
+pub struct NackSender(Arc<Mutex<State>>);
 
-impl Nacks {
+impl NackSender {
     pub fn add(&self, ssrc: u32, number: u16) {
         let mut state = lock(&self.0);
         if state.waiting.len() < MAX_WAITING {
@@ -47,7 +51,7 @@ impl Nacks {
         let state = &mut *lock(&self.0);
         state.may_send_early = !is_early;
         let due: Vec<_> = std::iter::from_fn(|| state.waiting.pop_first())
-            .take(MOST_AT_ONCE)
+            .take(MAX_NACKS_PER_PACKET)
             .collect();
         let mut packets = Vec::new();
         for of_one in due.chunk_by(|a, b| a.0 == b.0) {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What the session description says of each stream, in the form that its elements need.
+//! Derives the configuration of each stream's depayloader and muxer pad from the SDP.
 
 use rtppro_bitstream::nal::{Syntax, sort_by_role};
 use rtppro_bitstream::v3c::{Coding, Content, HeaderField, UnitHeader};
@@ -13,52 +13,58 @@ use crate::sdp::v3c::{TxMode, V3cParameters};
 use crate::sdp::{FEEDBACK_PREFIX, Session, Stream, caps, video};
 use crate::session::stock::element_prefix;
 
-/// The SSRCs that may carry one media line together (`tx-mode` of draft-00).
-const MAX_LANES: usize = 16;
+/// The maximum number of SSRCs that may carry one media description at the same time (`tx-mode`
+/// MRST or MRMT in draft-00).
+const MAX_BRANCHES: usize = 16;
 
-/// A payload type that can be received.
+/// A supported payload type of a stream, with its RTP caps and the factory name of its depayloader.
 #[derive(Debug, Clone)]
-pub struct Format {
+pub struct PayloadFormat {
     pub payload_type: u8,
     pub caps: gst::Structure,
     pub depayloader: String,
 }
 
+/// The receive configuration of one stream, derived from its SDP media description.
 #[derive(Debug, Clone)]
-pub struct Plan {
+pub struct StreamConfig {
     pub media: Media,
-    /// The number of its RTP session, which is that of the first stream with its address and port.
+    /// The ID of the stream's RTP session in `rtpbin`. It equals the index of the first stream with
+    /// the same address and port.
     pub session: u32,
     pub port: u16,
-    pub formats: Vec<Format>,
+    pub formats: Vec<PayloadFormat>,
     pub header: UnitHeader,
-    /// Parameter sets from the description, for a receiver that has missed those in the stream.
-    pub stated_sets: Vec<Vec<u8>>,
-    /// What the muxer's pad is told.
-    pub for_muxer: V3cParameters,
-    stated: V3cParameters,
+    /// The parameter sets signalled in the SDP, used if the receiver has missed the in-band ones.
+    pub sdp_parameter_sets: Vec<Vec<u8>>,
+    /// The V3C parameters to set as properties on the stream's muxer pad.
+    pub muxer_parameters: V3cParameters,
+    sdp_parameters: V3cParameters,
 }
 
-fn formats_of(stream: &Stream) -> Vec<Format> {
+fn formats_of(stream: &Stream) -> Vec<PayloadFormat> {
     let header = stream.unit_header.map(UnitHeader);
     let format = |fields: &gst::StructureRef| {
         let prefix = element_prefix(fields.get("encoding-name").ok()?, header)?;
-        Some(Format {
+        Some(PayloadFormat {
             payload_type: fields.get::<i32>("payload").ok()? as u8,
             caps: fields.to_owned(),
             depayloader: format!("{prefix}depay"),
         })
     };
     let mut formats: Vec<_> = stream.caps.iter().filter_map(format).collect();
-    let is_installed = |format: &Format| gst::ElementFactory::find(&format.depayloader).is_some();
-    // If none is installed, the error names the first.
+    let is_installed =
+        |format: &PayloadFormat| gst::ElementFactory::find(&format.depayloader).is_some();
+    // If no depayloader is installed, keep all formats so that the error names the first missing
+    // one.
     if formats.iter().any(is_installed) {
         formats.retain(is_installed);
     }
     formats
 }
 
-fn usual_header(format: &Format) -> Option<UnitHeader> {
+/// Returns the V3C unit header to assume for a format when the SDP does not signal one.
+fn default_unit_header(format: &PayloadFormat) -> Option<UnitHeader> {
     match &format.depayloader[..] {
         "rtpv3cdepay" => Some(UnitHeader::ATLAS),
         "rtpbmeshdepay" => Some(UnitHeader::BASEMESH),
@@ -67,7 +73,7 @@ fn usual_header(format: &Format) -> Option<UnitHeader> {
     }
 }
 
-impl Plan {
+impl StreamConfig {
     fn new(stream: &Stream, media: &Media, session: u32) -> Result<Self> {
         let mut formats = formats_of(stream);
         let line = media.line.unwrap_or(0);
@@ -75,35 +81,36 @@ impl Plan {
         let header = stream
             .unit_header
             .map(UnitHeader)
-            .or(usual_header(first))
+            .or(default_unit_header(first))
             .ok_or(Error::NoUnitHeader(line))?;
         let parameters = caps::read(&first.caps);
-        let stated = V3cParameters::read(&mut parameters.reader());
+        let sdp_parameters = V3cParameters::read(&mut parameters.reader());
         let only_sets = |units: &[Vec<u8>]| {
             units
                 .iter()
                 .all(|unit| Coding::Nal(Syntax::Atlas).set_kind(unit).is_some())
         };
-        // The muxer deals with other components' static data, and with parameter sets: a
-        // depayloader would put those before a stream's first frame, needed or not.
+        // Remove out-of-band parameter sets and the static data of other components from the
+        // depayloader's caps, because the muxer inserts them. A depayloader would output them
+        // before the first frame whether or not they are needed.
         let mut withheld = vec!["v3c-atlas-data", "v3c-common-atlas-data"];
-        let mut stated_sets = Vec::new();
+        let mut sdp_parameter_sets = Vec::new();
         match header.content() {
-            Some(Content::Atlas) if only_sets(&stated.atlas_data) => {
-                stated_sets.clone_from(&stated.atlas_data)
+            Some(Content::Atlas) if only_sets(&sdp_parameters.atlas_data) => {
+                sdp_parameter_sets.clone_from(&sdp_parameters.atlas_data)
             }
             Some(Content::Atlas) => drop(withheld.remove(0)),
-            Some(Content::CommonAtlas) if only_sets(&stated.common_atlas_data) => {
-                stated_sets.clone_from(&stated.common_atlas_data)
+            Some(Content::CommonAtlas) if only_sets(&sdp_parameters.common_atlas_data) => {
+                sdp_parameter_sets.clone_from(&sdp_parameters.common_atlas_data)
             }
             Some(Content::CommonAtlas) => drop(withheld.remove(1)),
             Some(Content::Video) if formats.len() == 1 => {
-                stated_sets = video::read_sets(&parameters);
+                sdp_parameter_sets = video::read_sets(&parameters);
                 withheld.extend(video::set_names());
             }
             _ => {}
         }
-        for Format { caps, .. } in &mut formats {
+        for PayloadFormat { caps, .. } in &mut formats {
             caps.remove_fields(
                 withheld
                     .iter()
@@ -115,7 +122,8 @@ impl Plan {
                 header.content() == Some(Content::Vps),
             );
             if header.content() == Some(Content::Video) {
-                // A stock depayloader of GStreamer 1.24 to 1.28 can abort as it gathers header extensions.
+                // The video depayloaders of GStreamer 1.24 to 1.28 can abort while aggregating RTP
+                // header extensions, so remove the extensions from the caps.
                 let extensions: Vec<_> = caps::extensions(caps)
                     .map(|(id, _)| format!("extmap-{id}"))
                     .collect();
@@ -128,15 +136,15 @@ impl Plan {
             port: stream.port,
             formats,
             header,
-            stated_sets,
-            for_muxer: V3cParameters::default(),
-            stated,
+            sdp_parameter_sets,
+            muxer_parameters: V3cParameters::default(),
+            sdp_parameters,
         })
     }
 
     pub fn all(session: &Session) -> Result<Vec<Self>> {
         let streams = session.streams();
-        let plan = |stream: &Stream| {
+        let config = |stream: &Stream| {
             let first = streams
                 .iter()
                 .position(|other| (&other.address, other.port) == (&stream.address, stream.port));
@@ -146,43 +154,53 @@ impl Plan {
                 first.unwrap_or(0) as u32,
             )
         };
-        let alone: Vec<_> = streams.iter().map(plan).collect::<Result<_>>()?;
-        let plans: Vec<_> = alone.iter().map(|plan| plan.among(&alone)).collect();
-        if plans.is_empty() {
+        let alone: Vec<_> = streams.iter().map(config).collect::<Result<_>>()?;
+        let configs: Vec<_> = alone
+            .iter()
+            .map(|config| config.resolve_with_other_streams(&alone))
+            .collect();
+        if configs.is_empty() {
             Err(Error::NoStream)
         } else {
-            Ok(plans)
+            Ok(configs)
         }
     }
 
-    /// Adds what depends on the session's other streams.
-    fn among(&self, all: &[Self]) -> Self {
+    /// Returns a copy of this configuration, completed with the settings that depend on the other
+    /// streams in `all`.
+    fn resolve_with_other_streams(&self, all: &[Self]) -> Self {
         let lacks = |header: UnitHeader| all.iter().all(|other| other.header.component() != header);
         let atlas = self
             .header
             .get(HeaderField::AtlasId)
             .map(|id| UnitHeader::ATLAS.with(HeaderField::AtlasId, id));
         let mut this = self.clone();
-        this.for_muxer.unit_header = Some(self.header);
-        this.for_muxer
+        this.muxer_parameters.unit_header = Some(self.header);
+        this.muxer_parameters
             .parameter_set
-            .clone_from(&self.stated.parameter_set);
-        if atlas.is_some_and(lacks) && !self.stated.atlas_data.is_empty() {
-            this.for_muxer.atlas_data = [&self.stated.atlas_data[..], &self.stated.sei].concat();
-            sort_by_role(Syntax::Atlas, &mut this.for_muxer.atlas_data);
+            .clone_from(&self.sdp_parameters.parameter_set);
+        if atlas.is_some_and(lacks) && !self.sdp_parameters.atlas_data.is_empty() {
+            this.muxer_parameters.atlas_data = [
+                &self.sdp_parameters.atlas_data[..],
+                &self.sdp_parameters.sei,
+            ]
+            .concat();
+            sort_by_role(Syntax::Atlas, &mut this.muxer_parameters.atlas_data);
         }
         if lacks(UnitHeader::COMMON_ATLAS) {
-            this.for_muxer
+            this.muxer_parameters
                 .common_atlas_data
-                .clone_from(&self.stated.common_atlas_data);
+                .clone_from(&self.sdp_parameters.common_atlas_data);
         }
-        // Every stream of a component has decoding order numbers if any of them has.
+        // If any stream of a component carries decoding order numbers (DON), all of its streams do.
         let related = all
             .iter()
             .filter(|other| other.header.component() == self.header.component());
-        let most = related.filter_map(|other| other.stated.max_don_diff).max();
+        let most = related
+            .filter_map(|other| other.sdp_parameters.max_don_diff)
+            .max();
         if let Some(most) =
-            most.filter(|&most| most > 0 && self.stated.max_don_diff.unwrap_or(0) == 0)
+            most.filter(|&most| most > 0 && self.sdp_parameters.max_don_diff.unwrap_or(0) == 0)
         {
             for format in &mut this.formats {
                 format.caps.set("sprop-max-don-diff", most.to_string());
@@ -209,15 +227,19 @@ impl Plan {
                 .and_then(|extension| extension.wire_id())
                 .zip(self.media.mid.clone()),
             unit_type: self.header.kind(),
-            lanes: if matches!(self.stated.tx_mode, Some(TxMode::Mrst | TxMode::Mrmt)) {
-                MAX_LANES
+            branches: if matches!(
+                self.sdp_parameters.tx_mode,
+                Some(TxMode::Mrst | TxMode::Mrmt)
+            ) {
+                MAX_BRANCHES
             } else {
                 1
             },
         }
     }
 
-    /// Whether it may go without a new timestamp for any time.
+    /// Returns whether the stream may go indefinitely without a new RTP timestamp, as V3C parameter
+    /// set and common atlas streams do.
     pub fn is_sparse(&self) -> bool {
         matches!(
             self.header.content(),
@@ -225,7 +247,7 @@ impl Plan {
         )
     }
 
-    pub fn takes_requests(&self) -> bool {
+    pub fn offers_region_feedback(&self) -> bool {
         let offers = |kind: &&str| {
             self.formats[0]
                 .caps
@@ -235,8 +257,8 @@ impl Plan {
             && feedback::KINDS.iter().any(offers)
     }
 
-    /// Its line and port, for messages.
-    pub fn place(&self) -> String {
+    /// Formats the stream's SDP line number and port for use in warnings.
+    pub fn sdp_position(&self) -> String {
         format!("line {} (port {})", self.media.line.unwrap_or(0), self.port)
     }
 }

@@ -62,23 +62,23 @@ impl Properties for SrcProperties {
         vec![
             text(
                 "sdp-location",
-                "Set it to the SDP file, which need not be there yet",
+                "Path of the SDP file; the element waits for the file if it does not exist yet",
             ),
-            text("sdp", "Set it to the SDP itself when there is no file"),
+            text("sdp", "The SDP as text, used instead of sdp-location"),
             time(
                 "latency",
-                "Milliseconds to wait for a late packet; raise it for jitter or a long round trip",
+                "Milliseconds to wait for a late packet; increase for high jitter or a long round-trip time",
                 default.latency,
             ),
             time(
                 "timeout",
-                "Milliseconds to wait for the file and for packets; raise it for a sender that starts late (0: for ever)",
+                "Milliseconds to wait for the file and for packets; increase if the sender starts late (0 = wait forever)",
                 default.timeout,
             ),
             OnLoss::spec(),
             SpecChoice::spec(),
             stats_spec(
-                "frames-out, frames-dropped, groups-whole, groups-damaged and access-units-discarded; packets, bytes, packets-lost, packets-retransmitted and packets-discarded, in all and for each of the streams",
+                "Counters frames-out, frames-dropped, groups-whole, groups-damaged and access-units-discarded; packets, bytes, packets-lost, packets-retransmitted and packets-discarded, as totals and per stream in the streams array",
             ),
             roi_spec(),
             units_spec(),

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Puts packets in order, and asks for lost ones again while it holds those behind them.
+//! An internal element that reorders RTP packets and requests retransmission of lost ones. Packets
+//! after a gap are held back while the missing packet is awaited.
 //!
-//! It stands before the jitter buffers. Those could do both, but not for packets before the first
-//! that they get, and they time their requests for streams of evenly spaced packets.
+//! The element sits upstream of the jitter buffers. `rtpjitterbuffer` can also reorder and request
+//! retransmission, but it cannot recover packets that precede the first one it receives, and its
+//! request timing assumes evenly spaced packets.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -14,19 +16,21 @@ use gst_rtp::RTPBuffer;
 use rtppro_bitstream::time::{MILLISECOND, Nanos};
 use rtppro_session::repair::{PacketId, RepairQueue};
 
-use super::nacks::Nacks;
-use super::plan::Plan;
+use super::nacks::NackSender;
+use super::plan::StreamConfig;
 use crate::base::transport::error::{Result, failed};
 use crate::base::{CAT, Metadata, Passthrough, Timer, element_class, lock};
-use crate::session::stock::{add_row, make, pad, retransmission_map};
+use crate::session::stock::{add_chain, make, pad, retransmission_map};
 
-/// `GST_RTP_BUFFER_FLAG_RETRANSMISSION`. A jitter buffer drops such packets unless it has asked.
+/// `GST_RTP_BUFFER_FLAG_RETRANSMISSION`. A jitter buffer drops packets with this flag unless it
+/// requested them itself, so this element clears the flag.
 const RETRANSMISSION: gst::BufferFlags =
     gst::BufferFlags::from_bits_retain(gst::ffi::GST_BUFFER_FLAG_LAST);
 const MAX_SOURCES: usize = 512;
 const REQUEST: &str = "GstRTPRetransmissionRequest";
 
-/// The bindings hide flags that they have no name for.
+/// Returns whether the [`RETRANSMISSION`] flag is set. The raw flags are read because the Rust
+/// bindings mask out flags that they do not define.
 #[allow(unsafe_code)]
 fn is_retransmission(packet: &gst::BufferRef) -> bool {
     // SAFETY: the reference is to a valid buffer, whose flags are a public field.
@@ -35,35 +39,41 @@ fn is_retransmission(packet: &gst::BufferRef) -> bool {
 }
 
 glib::wrapper! {
-    pub struct Repair(ObjectSubclass<Imp>) @extends gst::Element, gst::Object;
+    /// The element that reorders RTP packets and requests retransmissions ahead of the jitter
+    /// buffers.
+    pub struct RepairElement(ObjectSubclass<Imp>) @extends gst::Element, gst::Object;
 }
 
-struct Source {
+/// The reordering and retransmission state of one SSRC.
+struct SourceQueue {
     queue: RepairQueue<gst::Buffer>,
-    heard: Nanos,
-    /// Its payload type has a retransmission format.
-    is_repeated: bool,
+    last_activity: Nanos,
+    /// Whether the SDP declares an RTX format for the payload type of this source.
+    has_rtx: bool,
     /// The sequence number of the last packet that was released.
-    last_number: Option<u16>,
-    /// How often the sequence numbers have gone back.
+    last_seqnum: Option<u16>,
+    /// The number of times that the sequence number has jumped backwards, as after a sender
+    /// restart.
     restarts: u64,
 }
 
-/// What the statistics count of a packet.
+/// The outcomes of a packet that are counted in the receiver's statistics.
 #[derive(Debug, Clone, Copy)]
-pub enum Outcome {
-    /// It is a retransmission that has come in time.
+pub enum PacketOutcome {
+    /// The packet is a retransmission that arrived in time.
     Repaired,
     Discarded,
 }
 
-type Observer = Box<dyn Fn(u32, Outcome) + Send>;
+/// A callback that receives the SSRC and the outcome of each repaired or discarded packet.
+type Observer = Box<dyn Fn(u32, PacketOutcome) + Send>;
 
-impl Source {
-    /// Moves the packets that are due to `out`. Without a time, that is all of them.
+impl SourceQueue {
+    /// Moves the packets that are due at `now` to `out`, or all packets if `now` is `None`.
     ///
-    /// After a restart, a jitter buffer drops packets up to its old sequence number and then shows no
-    /// gap. So each packet carries the count of restarts as its offset.
+    /// After a sequence number restart, a jitter buffer drops packets until the old sequence number
+    /// is reached, so its output shows no gap. Each packet therefore carries the restart count in
+    /// its buffer offset, which lets the probe after the jitter buffer detect the discontinuity.
     fn release(&mut self, now: Option<Nanos>, out: &mut Vec<gst::Buffer>) {
         let first = out.len();
         match now {
@@ -74,7 +84,7 @@ impl Source {
             let mut bytes = [0; 2];
             packet.copy_to_slice(2, &mut bytes).ok();
             let number = u16::from_be_bytes(bytes);
-            let last = self.last_number.replace(number);
+            let last = self.last_seqnum.replace(number);
             self.restarts +=
                 u64::from(last.is_some_and(|last| number.wrapping_sub(last) as i16 <= 0));
             packet.make_mut().set_offset(self.restarts);
@@ -84,11 +94,13 @@ impl Source {
 
 #[derive(Default)]
 struct State {
+    /// How long to wait for a missing packet.
     wait: Nanos,
-    /// Those of the session's streams, each with whether it has a retransmission format.
+    /// The payload types of the session's streams, each mapped to whether it has an RTX format.
     payload_types: BTreeMap<u8, bool>,
-    /// By SSRC. The packets of others pass.
-    sources: BTreeMap<u32, Source>,
+    /// The state of each SSRC that has used one of `payload_types`. Packets of other SSRCs pass
+    /// through unchanged.
+    sources: BTreeMap<u32, SourceQueue>,
     timer: Timer,
     observer: Option<Observer>,
 }
@@ -104,7 +116,7 @@ type Flow = std::result::Result<gst::FlowSuccess, gst::FlowError>;
 #[glib::object_subclass]
 impl ObjectSubclass for Imp {
     const NAME: &'static str = "GstRtpProRepair";
-    type Type = Repair;
+    type Type = RepairElement;
     type ParentType = gst::Element;
 
     fn with_class(class: &Self::Class) -> Self {
@@ -149,7 +161,8 @@ impl Imp {
             .try_fold(gst::FlowSuccess::Ok, |_, packet| self.src_pad.push(packet))
     }
 
-    /// `rtprtxreceive` must see it, to know whose the retransmission is.
+    /// Sends a retransmission request event upstream. `rtprtxreceive` must see the request to
+    /// associate the RTX stream with the original SSRC.
     fn request(&self, ssrc: u32, number: u16) {
         let fields = gst::Structure::builder(REQUEST)
             .field("ssrc", ssrc)
@@ -158,7 +171,7 @@ impl Imp {
             .push_event(gst::event::CustomUpstream::new(fields.build()));
     }
 
-    fn count_discarded(&self, ssrc: u32, source: &mut Source, observer: Option<&Observer>) {
+    fn count_discarded(&self, ssrc: u32, source: &mut SourceQueue, observer: Option<&Observer>) {
         for (number, reason) in source.queue.discarded.drain(..) {
             gst::debug!(
                 CAT,
@@ -166,18 +179,19 @@ impl Imp {
                 "Discarded packet {number} of SSRC {ssrc:#010x}: {reason}"
             );
             if let Some(observer) = observer {
-                observer(ssrc, Outcome::Discarded);
+                observer(ssrc, PacketOutcome::Discarded);
             }
         }
     }
 
-    /// Makes the requests and releases that are due, and sets the timer for the next.
-    fn serve(&self, state: &mut State, now: Nanos, out: &mut Vec<gst::Buffer>) {
+    /// Releases the packets and sends the retransmission requests that are due, then sets the timer
+    /// for the next deadline.
+    fn process_deadlines(&self, state: &mut State, now: Nanos, out: &mut Vec<gst::Buffer>) {
         for (&ssrc, source) in &mut state.sources {
             source.release(Some(now), out);
             self.count_discarded(ssrc, source, state.observer.as_ref());
             let requests = source.queue.requests(now);
-            if source.is_repeated {
+            if source.has_rtx {
                 for number in requests {
                     self.request(ssrc, number);
                 }
@@ -193,7 +207,7 @@ impl Imp {
                 &self.sink_pad,
                 due.saturating_sub(now).max(MILLISECOND),
                 |element, id| {
-                    if let Some(repair) = element.downcast_ref::<Repair>() {
+                    if let Some(repair) = element.downcast_ref::<RepairElement>() {
                         repair.imp().expire(id);
                     }
                 },
@@ -205,7 +219,7 @@ impl Imp {
         let mut state = lock(&self.state);
         let mut out = Vec::new();
         if state.timer.expire(id) {
-            self.serve(&mut state, self.now(), &mut out);
+            self.process_deadlines(&mut state, self.now(), &mut out);
         }
         drop(state);
         self.push(out).ok();
@@ -238,7 +252,7 @@ impl Imp {
             let oldest = state
                 .sources
                 .iter()
-                .min_by_key(|(_, source)| source.heard)
+                .min_by_key(|(_, source)| source.last_activity)
                 .map(|(&ssrc, _)| ssrc);
             if let Some(mut source) = oldest.and_then(|ssrc| state.sources.remove(&ssrc)) {
                 source.release(None, &mut out);
@@ -247,24 +261,24 @@ impl Imp {
         if id.is_retransmission {
             packet.make_mut().unset_flags(RETRANSMISSION);
         }
-        let source = state.sources.entry(ssrc).or_insert_with(|| Source {
+        let source = state.sources.entry(ssrc).or_insert_with(|| SourceQueue {
             queue: RepairQueue::new(state.wait),
-            heard: now,
-            is_repeated: state.payload_types.get(&payload_type) == Some(&true),
-            last_number: None,
+            last_activity: now,
+            has_rtx: state.payload_types.get(&payload_type) == Some(&true),
+            last_seqnum: None,
             restarts: 0,
         });
-        source.heard = now;
+        source.last_activity = now;
         if source.queue.push(now, id, packet)
             && id.is_retransmission
             && let Some(observer) = &state.observer
         {
-            observer(ssrc, Outcome::Repaired);
+            observer(ssrc, PacketOutcome::Repaired);
         }
         source.release(Some(now), &mut out);
         self.count_discarded(ssrc, source, state.observer.as_ref());
         if source.queue.take_new_timeout() {
-            self.serve(state, now, &mut out);
+            self.process_deadlines(state, now, &mut out);
         }
         drop(guard);
         self.push(out)
@@ -299,17 +313,19 @@ impl ElementImpl for Imp {
     element_class!(
         Metadata {
             long_name: "RTP repair queue",
-            description: "Asks for lost packets, and waits for them"
+            description: "Reorders RTP packets and requests retransmission of lost packets"
         },
         "Filter/Network/RTP",
         Passthrough::templates()
     );
 }
 
-fn unwrapper(payload_types: &gst::Structure, nacks: Nacks) -> Result<gst::Element> {
-    let unwrapper = make("rtprtxreceive")?;
-    unwrapper.set_property("payload-type-map", payload_types);
-    pad(&unwrapper, "sink")?.add_probe(gst::PadProbeType::EVENT_UPSTREAM, move |_, info| {
+/// Creates an `rtprtxreceive`. Retransmission requests that have passed through it are handed to
+/// `nacks` instead of reaching `rtpsession`.
+fn rtx_receiver(payload_types: &gst::Structure, nacks: NackSender) -> Result<gst::Element> {
+    let rtx_receiver = make("rtprtxreceive")?;
+    rtx_receiver.set_property("payload-type-map", payload_types);
+    pad(&rtx_receiver, "sink")?.add_probe(gst::PadProbeType::EVENT_UPSTREAM, move |_, info| {
         let request = info
             .event()
             .and_then(|event| event.structure())
@@ -322,29 +338,30 @@ fn unwrapper(payload_types: &gst::Structure, nacks: Nacks) -> Result<gst::Elemen
         nacks.add(ssrc, number as u16);
         gst::PadProbeReturn::Handled
     });
-    Ok(unwrapper)
+    Ok(rtx_receiver)
 }
 
-/// The auxiliary receiver of RTP session `id`, which has the streams of `plans`. `observer` gets
-/// the SSRC of each packet that is repaired or discarded.
+/// Creates the bin to return from the `request-aux-receiver` signal of `rtpbin` for RTP session
+/// `id`, whose streams are described by `configs`. `observer` is called with the SSRC of each
+/// repaired or discarded packet.
 pub fn aux_receiver(
     id: u32,
-    plans: &[&Plan],
+    configs: &[&StreamConfig],
     wait: Nanos,
-    nacks: Nacks,
-    observer: impl Fn(u32, Outcome) + Send + 'static,
+    nacks: NackSender,
+    observer: impl Fn(u32, PacketOutcome) + Send + 'static,
 ) -> Result<gst::Element> {
     let bin = gst::Bin::new();
-    let repair = glib::Object::new::<Repair>();
-    let map = retransmission_map(&Vec::from_iter(plans.iter().map(|plan| &plan.media)));
-    let is_repeated = |payload_type: u8| {
+    let repair = glib::Object::new::<RepairElement>();
+    let map = retransmission_map(&Vec::from_iter(configs.iter().map(|config| &config.media)));
+    let has_rtx = |payload_type: u8| {
         map.as_ref()
             .is_some_and(|map| map.has_field(payload_type.to_string()))
     };
-    let payload_types = plans
+    let payload_types = configs
         .iter()
-        .flat_map(|plan| &plan.formats)
-        .map(|format| (format.payload_type, is_repeated(format.payload_type)))
+        .flat_map(|config| &config.formats)
+        .map(|format| (format.payload_type, has_rtx(format.payload_type)))
         .collect();
     *lock(&repair.imp().state) = State {
         wait,
@@ -352,14 +369,14 @@ pub fn aux_receiver(
         observer: Some(Box::new(observer)),
         ..State::default()
     };
-    let row: Vec<_> = map
-        .map(|map| unwrapper(&map, nacks))
+    let chain: Vec<_> = map
+        .map(|map| rtx_receiver(&map, nacks))
         .transpose()?
         .into_iter()
         .chain([repair.upcast()])
         .collect();
-    add_row(&bin, &row)?;
-    for (element, name) in [(&row[0], "sink"), (&row[row.len() - 1], "src")] {
+    add_chain(&bin, &chain)?;
+    for (element, name) in [(&chain[0], "sink"), (&chain[chain.len() - 1], "src")] {
         let ghost = gst::GhostPad::builder_with_target(&pad(element, name)?).map_err(failed)?;
         bin.add_pad(&ghost.name(format!("{name}_{id}")).build())
             .map_err(failed)?;

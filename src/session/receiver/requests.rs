@@ -1,28 +1,32 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Chooses the region request that `rtpv3csrc` sends: the application's, or else the union of
-//! those of the senders that relay its stream.
+//! Selects the region-of-interest request that `rtpv3csrc` sends. A request from the application
+//! takes priority. Otherwise the request is the union of the requests from the downstream
+//! `rtpv3csink` elements that relay the stream.
 
 use rtppro_engine::roi::Request;
 use rtppro_engine::roi::relay::RelayRequests;
 
 use crate::events::{self, Action, RequestEvent};
 
+/// Holds the region requests of the application and of downstream relays, and selects the one to
+/// send.
 #[derive(Debug, Default)]
-pub struct Requests {
-    /// The latest request from the property `roi` or from an event of the application.
-    own: Option<Request>,
+pub struct RegionRequestSelector {
+    /// The application's latest request, made through the `roi` property or an event.
+    application_request: Option<Request>,
     relays: RelayRequests,
-    /// The request that the current session has been given.
+    /// The request most recently sent in the current session.
     sent: Option<Request>,
 }
 
-impl Requests {
+impl RegionRequestSelector {
     pub fn set_own(&mut self, request: Option<Request>) {
-        self.own = request;
+        self.application_request = request;
     }
 
-    /// Returns whether `event` was a valid request, or the notice that a relay has started.
+    /// Records a region request event, or the event by which a relay announces itself. Returns
+    /// whether `event` was one of these and was accepted.
     pub fn take_event(&mut self, event: &gst::EventRef) -> bool {
         if let Some(relay) = events::joining_relay(event) {
             return self.relays.set(relay, None);
@@ -37,22 +41,26 @@ impl Requests {
                 return self.relays.set(relay, Some(ids.into_iter().collect()));
             }
             (Some(relay), Action::Withdraw) => self.relays.remove(relay),
-            (_, Action::Request(request)) => self.own = Some(request),
-            (None, Action::Withdraw) => self.own = None,
+            (_, Action::Request(request)) => self.application_request = Some(request),
+            (None, Action::Withdraw) => self.application_request = None,
         }
         true
     }
 
-    /// A new session knows nothing of earlier requests.
+    /// Forgets the last request sent, so that the current request is sent again in the new session.
     pub fn start_session(&mut self) {
         self.sent = None;
     }
 
-    /// The request to send, if it has changed. A receiver that has never asked for less than
-    /// everything sends none, so that it does not count at the sender.
+    /// Returns the request to send, or `None` if it has not changed. By default a receiver wants
+    /// all regions and sends no request, so that it does not affect the sender's region selection.
     pub fn take_change(&mut self) -> Option<Request> {
-        let request = self.own.clone().unwrap_or_else(|| self.relays.union());
-        let is_default = self.own.is_none() && self.sent.is_none() && request == Request::All;
+        let request = self
+            .application_request
+            .clone()
+            .unwrap_or_else(|| self.relays.union());
+        let is_default =
+            self.application_request.is_none() && self.sent.is_none() && request == Request::All;
         if is_default || self.sent.as_ref() == Some(&request) {
             return None;
         }

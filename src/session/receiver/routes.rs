@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Which stream a packet is of, and what is known of each sender.
+//! Maps incoming RTP packets to the streams in the SDP, and tracks the state of each SSRC.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
@@ -10,89 +10,101 @@ use rtppro_session::align::SourceId;
 
 use super::wake::Waker;
 
-/// Each source costs a jitter buffer and a thread.
+/// The maximum number of SSRCs that are tracked. Each SSRC needs a jitter buffer and a thread.
 const MAX_SOURCES: usize = 512;
-/// Sources of no stream get only so many of the places, so that they cannot keep senders out.
-const MAX_UNPLACED: usize = 256;
-/// A sender's RTCP may be under an SSRC of no stream, and gets this many places more.
+/// The maximum number of SSRCs that match no stream in the SDP. The limit is below [`MAX_SOURCES`],
+/// so that unknown SSRCs cannot lock out real senders.
+const MAX_UNMATCHED: usize = 256;
+/// The number of unmatched SSRCs allowed beyond [`MAX_UNMATCHED`] for RTCP, because a sender may
+/// send RTCP from an SSRC that belongs to no media stream.
 const RESERVED_FOR_RTCP: usize = 64;
-/// A lane is its sender's until that has left or has been silent for this long.
-const HOLD: Duration = Duration::from_millis(500);
-/// A source without a lane is forgotten when it has been silent for this long.
-const MEMORY: Duration = Duration::from_secs(2);
+/// A sender keeps its depayloader branch until it sends a BYE or has been silent for this long.
+const SENDER_TIMEOUT: Duration = Duration::from_millis(500);
+/// An SSRC without a depayloader branch is removed after it has been silent for this long.
+const SOURCE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// What tells the packets of one stream from the others on its port.
+/// The values that distinguish the packets of one stream from other streams on the same port.
 #[derive(Debug, Clone)]
 pub struct StreamKey {
     pub session: u32,
     pub payload_types: Vec<u8>,
     pub ssrcs: Vec<u32>,
-    /// The id of the header extension, and the stream's value in it.
+    /// The ID of the MID header extension, and the MID of the stream.
     pub mid: Option<(u8, String)>,
     pub unit_type: u8,
-    /// How many SSRCs may send at once.
-    pub lanes: usize,
+    /// The number of SSRCs that may send this stream simultaneously, each on its own depayloader
+    /// branch.
+    pub branches: usize,
 }
 
-/// A stream and one of its lanes.
+/// The index of a stream, and the index of one of that stream's depayloader branches.
 pub type Route = (usize, usize);
 
+/// The state of an SSRC seen in RTP or RTCP. `stream` is `None` if the SSRC has not been matched to
+/// a stream in the SDP.
 #[derive(Debug)]
-struct Source {
+struct SourceState {
     stream: Option<usize>,
-    heard: Instant,
+    last_activity: Instant,
     has_left: bool,
 }
 
-/// The sender whose packets a lane takes.
+/// The SSRC that is currently assigned to a depayloader branch.
 #[derive(Debug, Clone, Copy)]
-struct Holder {
+struct ActiveSender {
     ssrc: u32,
-    heard: Instant,
-    /// A sender of the lane has said BYE, and none has sent since.
+    last_activity: Instant,
+    /// Whether the branch's sender has sent a BYE and no new sender has taken over the branch.
     has_ended: bool,
 }
 
+/// The reason why the packets of a new SSRC are dropped. Each reason is posted as a warning once.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-pub enum Refusal {
-    #[error("A stream has a sender already, so packets of another SSRC are dropped")]
+pub enum RejectReason {
+    #[error("A stream already has an active sender, so packets of another SSRC are dropped")]
     SecondSender,
-    #[error("Past the limit of {0} SSRCs on one media line, packets of new ones are dropped")]
-    TooManyLanes(usize),
-    #[error("Past the limit of {MAX_SOURCES} SSRCs, packets of new ones are dropped")]
+    #[error(
+        "The limit of {0} SSRCs on one media line has been reached, so packets of new ones are dropped"
+    )]
+    TooManyBranches(usize),
+    #[error(
+        "The limit of {MAX_SOURCES} SSRCs has been reached, so packets of new ones are dropped"
+    )]
     TooManySources,
     #[error(
-        "Past the limit of {MAX_UNPLACED} SSRCs that are of no stream in the SDP, packets of new ones are dropped"
+        "The limit of {MAX_UNMATCHED} SSRCs that match no stream in the SDP has been reached, so packets of new ones are dropped"
     )]
-    TooManyUnplaced,
+    TooManyUnmatched,
 }
 
+/// Assigns each SSRC to a stream in the SDP and to one of that stream's depayloader branches.
 #[derive(Debug)]
-pub struct Routes {
+pub struct SourceRouter {
     streams: Vec<StreamKey>,
-    /// By stream and lane.
-    holders: Vec<Vec<Holder>>,
-    sources: BTreeMap<SourceId, Source>,
-    refused: BTreeSet<Refusal>,
-    /// It is woken for each of the following, and for each BYE.
+    /// The sender assigned to each depayloader branch, indexed by stream and then by branch.
+    active_senders: Vec<Vec<ActiveSender>>,
+    sources: BTreeMap<SourceId, SourceState>,
+    refused: BTreeSet<RejectReason>,
+    /// Wakes the supervisor when a warning is queued, an SSRC expires, a branch gets its first
+    /// sender, or a BYE arrives.
     waker: Waker,
-    /// One of each kind, to be taken and posted.
-    pub refusals: Vec<Refusal>,
-    /// To be taken, and cleared from the `rtpbin`.
-    pub forgotten: Vec<SourceId>,
+    /// Warnings for the supervisor to take and post. Each reason is queued only once.
+    pub pending_warnings: Vec<RejectReason>,
+    /// Expired SSRCs for the supervisor to take and clear from `rtpbin`.
+    pub expired: Vec<SourceId>,
     pub last_packet: Option<Instant>,
 }
 
-impl Routes {
+impl SourceRouter {
     pub fn new(streams: Vec<StreamKey>, waker: Waker) -> Self {
         Self {
-            holders: vec![Vec::new(); streams.len()],
+            active_senders: vec![Vec::new(); streams.len()],
             streams,
             sources: BTreeMap::new(),
             refused: BTreeSet::new(),
             waker,
-            refusals: Vec::new(),
-            forgotten: Vec::new(),
+            pending_warnings: Vec::new(),
+            expired: Vec::new(),
             last_packet: None,
         }
     }
@@ -107,6 +119,9 @@ impl Routes {
         })
     }
 
+    /// Finds the stream of a packet among the streams with its payload type. A matching MID header
+    /// extension takes priority, then an SSRC declared in the SDP, then a payload type used by only
+    /// one stream.
     fn identify(&self, session: u32, packet: &RTPBuffer<Readable>) -> Option<usize> {
         let candidates = || self.candidates(session, packet.payload_type());
         let has_mid = |key: &StreamKey| {
@@ -126,92 +141,107 @@ impl Routes {
         by(&has_mid)
             .or_else(|| by(&|key| key.ssrcs.contains(&packet.ssrc())))
             .or_else(|| by(&|_| candidates().count() == 1))
-            // uvgV3CRTP gives all video one payload type, and each stream the SSRC after its unit type.
+            // uvgV3CRTP uses one payload type for all video streams, and sets each stream's SSRC to
+            // its V3C unit type plus 1.
             .or_else(|| by(&|key| u32::from(key.unit_type) + 1 == packet.ssrc()))
     }
 
-    fn refuse<T>(&mut self, refusal: Refusal) -> Option<T> {
-        if self.refused.insert(refusal) {
-            self.refusals.push(refusal);
+    fn refuse<T>(&mut self, reason: RejectReason) -> Option<T> {
+        if self.refused.insert(reason) {
+            self.pending_warnings.push(reason);
             self.waker.wake();
         }
         None
     }
 
-    fn forget_gone(&mut self, now: Instant) {
-        let is_gone = |&(&id, source): &(&SourceId, &Source)| {
+    fn remove_expired_sources(&mut self, now: Instant) {
+        let is_expired = |&(&id, source): &(&SourceId, &SourceState)| {
             self.route(id).is_none()
-                && (now - source.heard > MEMORY || (source.has_left && source.stream.is_some()))
+                && (now - source.last_activity > SOURCE_TIMEOUT
+                    || (source.has_left && source.stream.is_some()))
         };
-        // Their elements count until they have been cleared.
-        let room = MAX_SOURCES.saturating_sub(self.forgotten.len());
-        let gone: Vec<_> = self
+        // An expired SSRC keeps its elements in `rtpbin` until the supervisor clears it, so limit
+        // the number of SSRCs waiting to be cleared.
+        let room = MAX_SOURCES.saturating_sub(self.expired.len());
+        let expired: Vec<_> = self
             .sources
             .iter()
-            .filter(is_gone)
+            .filter(is_expired)
             .map(|(&id, _)| id)
             .take(room)
             .collect();
-        for id in gone {
+        for id in expired {
             self.sources.remove(&id);
-            self.forgotten.push(id);
+            self.expired.push(id);
             self.waker.wake();
         }
     }
 
-    /// Makes the entry if there is room. `stream` is the one that the source is of, if known.
-    fn hear(&mut self, id: SourceId, stream: Option<usize>, reserve: usize) -> Option<&mut Source> {
+    /// Records activity from an SSRC and returns its entry, or `None` if a new entry would exceed a
+    /// limit. `stream` is the stream that the SSRC belongs to, if known. `reserve` is added to the
+    /// limit on unmatched SSRCs.
+    fn record_activity(
+        &mut self,
+        id: SourceId,
+        stream: Option<usize>,
+        reserve: usize,
+    ) -> Option<&mut SourceState> {
         let now = Instant::now();
         if !self.sources.contains_key(&id) {
-            self.forget_gone(now);
-            let unplaced = self
+            self.remove_expired_sources(now);
+            let unmatched = self
                 .sources
                 .values()
                 .filter(|source| source.stream.is_none());
             if self.sources.len() >= MAX_SOURCES {
-                return self.refuse(Refusal::TooManySources);
-            } else if stream.is_none() && unplaced.count() >= MAX_UNPLACED + reserve {
-                return self.refuse(Refusal::TooManyUnplaced);
+                return self.refuse(RejectReason::TooManySources);
+            } else if stream.is_none() && unmatched.count() >= MAX_UNMATCHED + reserve {
+                return self.refuse(RejectReason::TooManyUnmatched);
             }
-            self.forgotten.retain(|other| *other != id);
+            self.expired.retain(|other| *other != id);
         }
-        let source = self.sources.entry(id).or_insert(Source {
+        let source = self.sources.entry(id).or_insert(SourceState {
             stream,
-            heard: now,
+            last_activity: now,
             has_left: false,
         });
         source.stream = source.stream.or(stream);
-        source.heard = now;
+        source.last_activity = now;
         Some(source)
     }
 
-    /// Gives the source a lane of `stream`, unless others have them all.
-    fn claim(&mut self, id: SourceId, stream: usize) -> Option<()> {
+    /// Assigns a depayloader branch of `stream` to the SSRC. Returns `None` if other active senders
+    /// occupy all branches or an SSRC limit is reached.
+    fn assign_branch(&mut self, id: SourceId, stream: usize) -> Option<()> {
         let now = Instant::now();
-        let holders = &self.holders[stream];
-        let most = self.streams[stream].lanes;
-        let lane = holders
+        let active_senders = &self.active_senders[stream];
+        let max_branches = self.streams[stream].branches;
+        let branch = active_senders
             .iter()
-            .position(|holder| holder.ssrc == id.1)
-            .or_else(|| holders.iter().position(|holder| holder.has_ended))
-            .or((holders.len() < most).then_some(holders.len()))
-            .or_else(|| holders.iter().position(|holder| now - holder.heard >= HOLD));
-        let Some(lane) = lane else {
-            return self.refuse(if most == 1 {
-                Refusal::SecondSender
+            .position(|sender| sender.ssrc == id.1)
+            .or_else(|| active_senders.iter().position(|sender| sender.has_ended))
+            .or((active_senders.len() < max_branches).then_some(active_senders.len()))
+            .or_else(|| {
+                active_senders
+                    .iter()
+                    .position(|sender| now - sender.last_activity >= SENDER_TIMEOUT)
+            });
+        let Some(branch) = branch else {
+            return self.refuse(if max_branches == 1 {
+                RejectReason::SecondSender
             } else {
-                Refusal::TooManyLanes(most)
+                RejectReason::TooManyBranches(max_branches)
             });
         };
-        let holder = Holder {
+        let sender = ActiveSender {
             ssrc: id.1,
-            heard: now,
-            has_ended: self.hear(id, Some(stream), 0)?.has_left,
+            last_activity: now,
+            has_ended: self.record_activity(id, Some(stream), 0)?.has_left,
         };
-        match self.holders[stream].get_mut(lane) {
-            Some(own) => *own = holder,
+        match self.active_senders[stream].get_mut(branch) {
+            Some(own) => *own = sender,
             None => {
-                self.holders[stream].push(holder);
+                self.active_senders[stream].push(sender);
                 self.waker.wake();
             }
         }
@@ -219,21 +249,23 @@ impl Routes {
         Some(())
     }
 
-    /// Notes an RTP packet. `None` keeps it out of the session; else comes its stream, if it has one.
+    /// Records an incoming RTP packet. Returns `None` if the packet must be dropped, `Some(None)`
+    /// if it is accepted but belongs to no media stream, and otherwise the index of its stream.
     pub fn admit(&mut self, session: u32, packet: &RTPBuffer<Readable>) -> Option<Option<usize>> {
         let id = (session, packet.ssrc());
-        // An unknown payload type may be retransmission or FEC.
+        // A payload type that no stream uses may be RTX or FEC, so accept the packet without a
+        // stream.
         if self
             .candidates(session, packet.payload_type())
             .next()
             .is_none()
         {
-            return self.hear(id, None, 0).map(|_| None);
+            return self.record_activity(id, None, 0).map(|_| None);
         }
         let stream = self
             .stream_of(id)
             .or_else(|| self.identify(session, packet))?;
-        self.claim(id, stream).map(|()| Some(stream))
+        self.assign_branch(id, stream).map(|()| Some(stream))
     }
 
     pub fn has_source(&self, id: SourceId) -> bool {
@@ -244,19 +276,20 @@ impl Routes {
         self.sources.get(&id)?.stream
     }
 
-    /// The lane that the source holds.
+    /// Returns the stream and the depayloader branch that are currently assigned to the SSRC.
     pub fn route(&self, id: SourceId) -> Option<Route> {
         let stream = self.stream_of(id)?;
         Some((
             stream,
-            self.holders[stream]
+            self.active_senders[stream]
                 .iter()
-                .position(|holder| holder.ssrc == id.1)?,
+                .position(|sender| sender.ssrc == id.1)?,
         ))
     }
 
-    pub fn lanes_heard(&self, stream: usize) -> usize {
-        self.holders[stream].len()
+    /// Returns the number of depayloader branches of `stream` that have been assigned a sender.
+    pub fn assigned_branch_count(&self, stream: usize) -> usize {
+        self.active_senders[stream].len()
     }
 
     pub fn has_senders(&self, session: u32) -> bool {
@@ -265,27 +298,36 @@ impl Routes {
             .any(|(_, source)| source.stream.is_some())
     }
 
-    /// Notes a source's RTCP, which keeps the lane of a sparse stream for it. `None` keeps it out.
+    /// Records an RTCP packet from an SSRC. RTCP counts as activity, so the sender of a sparse
+    /// stream keeps its depayloader branch. Returns `None` if the packet must be dropped.
     pub fn admit_report(&mut self, id: SourceId) -> Option<()> {
-        let now = self.hear(id, None, RESERVED_FOR_RTCP)?.heard;
-        if let Some((stream, lane)) = self.route(id) {
-            self.holders[stream][lane].heard = now;
+        let now = self
+            .record_activity(id, None, RESERVED_FOR_RTCP)?
+            .last_activity;
+        if let Some((stream, branch)) = self.route(id) {
+            self.active_senders[stream][branch].last_activity = now;
         }
         Some(())
     }
 
-    /// It may overtake all packets of a short stream.
+    /// Records an RTCP BYE. An unknown SSRC is recorded too, because the BYE may overtake all RTP
+    /// packets of a short stream.
     pub fn bye(&mut self, id: SourceId) {
-        if let Some(source) = self.hear(id, None, RESERVED_FOR_RTCP) {
+        if let Some(source) = self.record_activity(id, None, RESERVED_FOR_RTCP) {
             source.has_left = true;
         }
-        if let Some((stream, lane)) = self.route(id) {
-            self.holders[stream][lane].has_ended = true;
+        if let Some((stream, branch)) = self.route(id) {
+            self.active_senders[stream][branch].has_ended = true;
         }
         self.waker.wake();
     }
 
     pub fn all_have_left(&self) -> bool {
-        self.last_packet.is_some() && self.holders.iter().flatten().all(|holder| holder.has_ended)
+        self.last_packet.is_some()
+            && self
+                .active_senders
+                .iter()
+                .flatten()
+                .all(|sender| sender.has_ended)
     }
 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A session that is set up: it leads each source from the `rtpbin` to its lane.
+//! The running session of `rtpv3csrc`, which links each source pad of `rtpbin` to the depayloader
+//! branch of its stream.
 
 use std::sync::{Arc, Mutex};
 
@@ -9,16 +10,16 @@ use rtppro_bitstream::time::MILLISECOND;
 use rtppro_bitstream::{be16, be32};
 use rtppro_session::align::SourceId;
 
-use super::backlog::Backlog;
-use super::lane::Lane;
-use super::nacks::Nacks;
-use super::plan::Plan;
+use super::backlog::BacklogLimiter;
+use super::lane::DepayBranch;
+use super::nacks::NackSender;
+use super::plan::StreamConfig;
 use super::properties::SrcProperties;
-use super::repair::{self, Outcome};
-use super::routes::Routes;
-use super::stats::Stats;
+use super::repair::{self, PacketOutcome};
+use super::routes::SourceRouter;
+use super::stats::ReceiverStats;
 use super::timeline::Timeline;
-use super::transport::{Network, Transport};
+use super::transport::{Transport, TransportBuilder};
 use super::wake::Waker;
 use crate::base::nal::SpecChoice;
 use crate::base::transport::error::{Result, failed};
@@ -26,78 +27,84 @@ use crate::base::{CAT, lock};
 use crate::sdp::Session;
 use crate::session::stock::{self, make, pad};
 
-/// What a session is built on, and outlives it.
-pub struct Parts<'a> {
+/// The elements and shared state of the bin that a session uses and that outlive the session.
+pub struct BinResources<'a> {
     pub bin: &'a gst::Bin,
     pub rtpbin: &'a gst::Element,
     pub muxer: &'a gst::Element,
-    pub stats: &'a Stats,
+    pub stats: &'a ReceiverStats,
     pub waker: &'a Waker,
 }
 
-/// What the streaming threads share.
-struct Streams {
-    plans: Vec<Plan>,
-    /// By stream.
-    lanes: Mutex<Vec<Vec<Lane>>>,
-    /// By RTP session.
-    nacks: Vec<Nacks>,
-    routes: Arc<Mutex<Routes>>,
+/// The session state that is shared between the streaming threads.
+struct SharedState {
+    configs: Vec<StreamConfig>,
+    /// The depayloader branches, indexed by stream.
+    branches: Mutex<Vec<Vec<DepayBranch>>>,
+    /// The NACK senders, indexed by RTP session ID.
+    nacks: Vec<NackSender>,
+    routes: Arc<Mutex<SourceRouter>>,
     timeline: Arc<Timeline>,
-    backlog: Arc<Backlog>,
-    stats: Stats,
+    backlog: Arc<BacklogLimiter>,
+    stats: ReceiverStats,
     waker: Waker,
     muxer: gst::Element,
     spec: SpecChoice,
 }
 
-/// The pad on which the `rtpbin` gives the packets of one SSRC and payload type.
-struct SourcePad {
+/// The state of an `rtpbin` source pad, which outputs the packets of one SSRC and payload type.
+struct SourcePadState {
     id: SourceId,
     payload_type: u8,
     stream: Option<usize>,
-    /// The sequence number of the last packet, and the count of restarts in its offset.
+    /// The sequence number of the previous packet, and the sequence number restart count that the
+    /// repair element stored in that packet's buffer offset.
     last: Option<(u16, u64)>,
 }
 
-impl Streams {
-    /// Builds the lanes of `stream` that it lacks of `count`.
-    fn add_lanes(&self, stream: usize, count: usize) -> Result<()> {
-        let lanes = &mut lock(&self.lanes)[stream];
-        while lanes.len() < count {
+impl SharedState {
+    /// Creates and starts depayloader branches until `stream` has `count` of them.
+    fn add_branches(&self, stream: usize, count: usize) -> Result<()> {
+        let branches = &mut lock(&self.branches)[stream];
+        while branches.len() < count {
             let bin = self
                 .muxer
                 .parent()
                 .and_downcast::<gst::Bin>()
-                .ok_or_else(|| failed("no bin"))?;
-            let new = Lane::new(&self.plans[stream], &bin, &self.muxer, self.spec, None)?;
+                .ok_or_else(|| failed("the muxer has no parent bin"))?;
+            let new = DepayBranch::new(&self.configs[stream], &bin, &self.muxer, self.spec, None)?;
             for element in &new.elements {
                 element.sync_state_with_parent().map_err(failed)?;
             }
-            lanes.push(new);
+            branches.push(new);
         }
         Ok(())
     }
 
-    /// Links a source's pad to the lane that it holds, in place of whatever is linked there.
+    /// Links an `rtpbin` source pad to the depayloader branch assigned to its SSRC, replacing any
+    /// pad that is already linked to the branch. Returns the index of the stream.
     fn link(&self, pad: &gst::Pad, id: SourceId, payload_type: u8) -> Option<usize> {
-        let (stream, lane) = lock(&self.routes).route(id)?;
-        self.add_lanes(stream, lane + 1).ok()?;
-        let input = lock(&self.lanes)[stream][lane].input(payload_type)?.clone();
+        let (stream, branch) = lock(&self.routes).route(id)?;
+        self.add_branches(stream, branch + 1).ok()?;
+        let input = lock(&self.branches)[stream][branch]
+            .input(payload_type)?
+            .clone();
         input.peer().and_then(|old| old.unlink(&input).ok());
         pad.link(&input).ok()?;
         self.waker.wake();
         Some(stream)
     }
 
-    /// Times and counts a packet that leaves its jitter buffer. `None` drops it.
+    /// Timestamps and counts a packet that leaves its jitter buffer. Returns `None` if the packet
+    /// must be dropped.
     fn forward(
         &self,
         pad: &gst::Pad,
-        source: &mut SourcePad,
+        source: &mut SourcePadState,
         packet: &mut gst::Buffer,
     ) -> Option<()> {
-        // A sender may get its lane back from one that took it during a pause.
+        // Try to relink, because a sender can regain its branch from another SSRC that took the
+        // branch over during a pause.
         if !pad.is_linked() {
             source.stream = self.link(pad, source.id, source.payload_type);
         }
@@ -123,16 +130,20 @@ impl Streams {
         if last.is_some_and(|(_, restarts)| restarts != packet.offset()) {
             packet.set_flags(gst::BufferFlags::DISCONT);
         } else if step == Some(1) {
-            // A socket flags its first packet, which need not be the stream's first.
+            // `udpsrc` sets DISCONT on the first packet that it receives. After reordering, that
+            // packet need not be the first of the stream.
             packet.unset_flags(gst::BufferFlags::DISCONT);
         }
         packet.set_pts(time);
         packet.set_dts(None);
-        // A pad that is not linked, or no longer, must not stop the session.
+        // Drop the packet if the pad is unlinked, because a not-linked flow error would stop the
+        // session.
         pad.is_linked().then_some(())
     }
 
-    fn follow(self: &Arc<Self>, pad: &gst::Pad) -> Option<()> {
+    /// Links a new `recv_rtp_src` pad of `rtpbin` to its branch, and installs the probes that
+    /// timestamp its packets.
+    fn on_pad_added(self: &Arc<Self>, pad: &gst::Pad) -> Option<()> {
         let numbers: Vec<u32> = pad
             .name()
             .strip_prefix("recv_rtp_src_")?
@@ -145,7 +156,7 @@ impl Streams {
         let id = (session, ssrc);
         let payload_type = payload_type as u8;
         let this = Arc::downgrade(self);
-        let state = Mutex::new(SourcePad {
+        let state = Mutex::new(SourcePadState {
             id,
             payload_type,
             stream: self.link(pad, id, payload_type),
@@ -158,7 +169,8 @@ impl Streams {
                 .and_then(|(this, packet)| this.forward(pad, &mut lock(&state), packet));
             stock::pass_if(passed.is_some())
         });
-        // A gap would be on the jitter buffer's timeline.
+        // Drop gap and packet-lost events. Their timestamps are on the jitter buffer's timeline,
+        // not on the senders' timeline that the muxer uses.
         pad.add_probe(gst::PadProbeType::EVENT_DOWNSTREAM, |_, info| {
             match info.event() {
                 Some(event)
@@ -175,10 +187,10 @@ impl Streams {
 
     fn caps(&self, session: u32, payload_type: u32) -> Option<gst::Caps> {
         let formats = self
-            .plans
+            .configs
             .iter()
-            .filter(|plan| plan.session == session)
-            .flat_map(|plan| &plan.formats);
+            .filter(|config| config.session == session)
+            .flat_map(|config| &config.formats);
         formats
             .into_iter()
             .find(|format| u32::from(format.payload_type) == payload_type)
@@ -186,24 +198,24 @@ impl Streams {
     }
 
     fn aux_receiver(&self, session: u32, latency: u32) -> Option<Result<gst::Element>> {
-        let plans: Vec<_> = self
-            .plans
+        let configs: Vec<_> = self
+            .configs
             .iter()
-            .filter(|plan| plan.session == session)
+            .filter(|config| config.session == session)
             .collect();
         let routes = Arc::clone(&self.routes);
         let stats = self.stats.clone();
         let count = move |ssrc, outcome| {
             let stream = lock(&routes).stream_of((session, ssrc));
             match (stream, outcome) {
-                (Some(stream), Outcome::Repaired) => stats.retransmission(stream),
-                (Some(stream), Outcome::Discarded) => stats.discard(stream),
+                (Some(stream), PacketOutcome::Repaired) => stats.retransmission(stream),
+                (Some(stream), PacketOutcome::Discarded) => stats.discard(stream),
                 (None, _) => {}
             }
         };
         Some(repair::aux_receiver(
             session,
-            &plans,
+            &configs,
             u64::from(latency) * MILLISECOND,
             self.nacks.get(session as usize)?.clone(),
             count,
@@ -211,10 +223,11 @@ impl Streams {
     }
 }
 
-/// Dropping it leaves the session, and takes its handlers off the `rtpbin`.
+/// A running receive session. Dropping the `Receiver` leaves the RTP sessions and disconnects its
+/// signal handlers from `rtpbin`.
 pub struct Receiver {
-    streams: Arc<Streams>,
-    /// The element that region requests leave through.
+    streams: Arc<SharedState>,
+    /// The `rtproifeedback` element that sends region requests, if the SDP offers that feedback.
     pub feedback: Option<gst::Element>,
     transports: Vec<Transport>,
     rtpbin: gst::Element,
@@ -223,41 +236,55 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    pub fn new(parts: &Parts, session: &Session, properties: &SrcProperties) -> Result<Self> {
-        let Parts {
+    pub fn new(
+        resources: &BinResources,
+        session: &Session,
+        properties: &SrcProperties,
+    ) -> Result<Self> {
+        let BinResources {
             bin, rtpbin, muxer, ..
-        } = *parts;
-        let plans = Plan::all(session)?;
-        let asking = plans.iter().position(Plan::takes_requests);
-        let feedback = asking.map(|_| make("rtproifeedback")).transpose()?;
-        let lane = |(index, plan)| {
-            Ok(vec![Lane::new(
-                plan,
+        } = *resources;
+        let configs = StreamConfig::all(session)?;
+        let feedback_stream = configs
+            .iter()
+            .position(StreamConfig::offers_region_feedback);
+        let feedback = feedback_stream
+            .map(|_| make("rtproifeedback"))
+            .transpose()?;
+        let branch = |(index, config)| {
+            Ok(vec![DepayBranch::new(
+                config,
                 bin,
                 muxer,
                 properties.spec,
-                feedback.clone().filter(|_| asking == Some(index)),
+                feedback.clone().filter(|_| feedback_stream == Some(index)),
             )?])
         };
-        let keys: Vec<_> = plans.iter().map(Plan::key).collect();
-        let is_alone = matches!(&keys[..], [only] if only.lanes == 1);
-        parts
+        let keys: Vec<_> = configs.iter().map(StreamConfig::key).collect();
+        let is_alone = matches!(&keys[..], [only] if only.branches == 1);
+        resources
             .stats
-            .start(plans.iter().map(|plan| plan.media.mid.clone()));
-        let streams = Arc::new(Streams {
-            lanes: Mutex::new(plans.iter().enumerate().map(lane).collect::<Result<_>>()?),
-            routes: Arc::new(Mutex::new(Routes::new(keys, parts.waker.clone()))),
+            .start(configs.iter().map(|config| config.media.mid.clone()));
+        let streams = Arc::new(SharedState {
+            branches: Mutex::new(
+                configs
+                    .iter()
+                    .enumerate()
+                    .map(branch)
+                    .collect::<Result<_>>()?,
+            ),
+            routes: Arc::new(Mutex::new(SourceRouter::new(keys, resources.waker.clone()))),
             timeline: Arc::new(Timeline::new(
                 bin.upcast_ref(),
                 session.common_timeline || is_alone,
             )),
-            backlog: Arc::new(Backlog::new(muxer)),
-            stats: parts.stats.clone(),
-            waker: parts.waker.clone(),
+            backlog: Arc::new(BacklogLimiter::new(muxer)),
+            stats: resources.stats.clone(),
+            waker: resources.waker.clone(),
             muxer: muxer.clone(),
             spec: properties.spec,
-            nacks: plans.iter().map(|_| Nacks::default()).collect(),
-            plans,
+            nacks: configs.iter().map(|_| NackSender::default()).collect(),
+            configs,
         });
         let mut this = Self {
             streams: Arc::clone(&streams),
@@ -268,26 +295,29 @@ impl Receiver {
             output_probe: None,
         };
         this.connect(properties.latency)?;
-        let Streams {
-            plans,
+        let SharedState {
+            configs,
             routes,
             timeline,
             ..
         } = &*streams;
-        let network = Network {
+        let builder = TransportBuilder {
             bin,
             rtpbin,
             session,
-            plans,
+            configs,
             interface: properties.multicast_iface.as_deref(),
             routes,
             timeline,
             backlog: &streams.backlog,
         };
-        network.check_ports()?;
-        for (id, _) in (0..).zip(plans).filter(|(id, plan)| plan.session == *id) {
+        builder.check_ports()?;
+        for (id, _) in (0..)
+            .zip(configs)
+            .filter(|(id, config)| config.session == *id)
+        {
             this.transports
-                .push(network.listen(id, &streams.nacks[id as usize])?);
+                .push(builder.listen(id, &streams.nacks[id as usize])?);
         }
         Ok(this)
     }
@@ -302,7 +332,7 @@ impl Receiver {
                     Some(streams.caps(session, payload_type).to_value())
                 }),
         );
-        // An application that has connected to this signal comes first.
+        // If the application has also connected to this signal, its handler takes priority.
         let streams = Arc::clone(&self.streams);
         self.handlers.push(
             self.rtpbin
@@ -313,7 +343,7 @@ impl Receiver {
                         gst::element_warning!(
                             streams.muxer,
                             gst::CoreError::MissingPlugin,
-                            ("Lost packets are not asked for. {cause}")
+                            ("Retransmission of lost packets cannot be requested. {cause}")
                         )
                     };
                     Some(made.and_then(|made| made.inspect_err(warn).ok()).to_value())
@@ -322,7 +352,7 @@ impl Receiver {
         let streams = Arc::clone(&self.streams);
         self.handlers
             .push(self.rtpbin.connect_pad_added(move |_, pad| {
-                streams.follow(pad);
+                streams.on_pad_added(pad);
             }));
         let timeline = Arc::clone(&self.streams.timeline);
         self.output_probe = pad(&self.streams.muxer, "src")?.add_probe(
@@ -337,7 +367,7 @@ impl Receiver {
         Ok(())
     }
 
-    pub fn routes(&self) -> &Mutex<Routes> {
+    pub fn routes(&self) -> &Mutex<SourceRouter> {
         &self.streams.routes
     }
 
@@ -345,40 +375,42 @@ impl Receiver {
         &self.streams.timeline
     }
 
-    /// Has the muxer wait for each source from the time that it is heard.
-    pub fn add_lanes(&self) -> Result<()> {
-        for stream in 0..self.streams.plans.len() {
-            let count = lock(self.routes()).lanes_heard(stream);
-            self.streams.add_lanes(stream, count)?;
+    /// Creates a depayloader branch for every sender seen so far. The muxer then waits for a
+    /// sender's data from the moment that its first packet arrives.
+    pub fn add_branches(&self) -> Result<()> {
+        for stream in 0..self.streams.configs.len() {
+            let count = lock(self.routes()).assigned_branch_count(stream);
+            self.streams.add_branches(stream, count)?;
         }
         Ok(())
     }
 
-    /// Frees the jitter buffers of sources that have gone. That waits for their threads, so it is
-    /// put off while one may be blocked in the muxer.
-    pub fn forget_gone(&self) {
+    /// Frees the jitter buffers of expired SSRCs. Freeing a jitter buffer joins its thread, so this
+    /// is postponed while such a thread may be blocked in the muxer.
+    pub fn remove_expired_sources(&self) {
         if self.streams.backlog.is_muxer_busy() {
             return;
         }
-        let gone = std::mem::take(&mut lock(self.routes()).forgotten);
-        for id in gone {
+        let expired = std::mem::take(&mut lock(self.routes()).expired);
+        for id in expired {
             self.streams.timeline.forget(id);
             self.rtpbin
                 .emit_by_name::<()>("clear-ssrc", &[&id.0, &id.1]);
         }
     }
 
-    /// The streams of which no packet has arrived, in the SDP's terms.
-    pub fn unheard(&self) -> Vec<String> {
+    /// Returns the SDP line number and port of each stream that has not received any packet.
+    pub fn streams_without_packets(&self) -> Vec<String> {
         let routes = lock(self.routes());
-        let plans = self.streams.plans.iter().enumerate();
-        plans
-            .filter(|(stream, _)| routes.lanes_heard(*stream) == 0)
-            .map(|(_, plan)| plan.place())
+        let configs = self.streams.configs.iter().enumerate();
+        configs
+            .filter(|(stream, _)| routes.assigned_branch_count(*stream) == 0)
+            .map(|(_, config)| config.sdp_position())
             .collect()
     }
 
-    /// Ends every stream, after what is still in the jitter buffers.
+    /// Leaves the RTP sessions and sends EOS on every stream, behind the packets that are still in
+    /// the jitter buffers.
     pub fn end(&self) {
         self.streams.timeline.release();
         for transport in &self.transports {
@@ -387,26 +419,29 @@ impl Receiver {
         }
     }
 
-    /// Ends the inputs that have no pad on the `rtpbin`, and returns whether any is still awaited.
-    /// With `may_wait`, those whose first packet may be in a jitter buffer are.
+    /// Sends EOS to the depayloader branches that are not linked to an `rtpbin` pad.
+    ///
+    /// If `may_wait` is true, a stream is skipped if its first packet may still be in a jitter
+    /// buffer. Returns whether any stream was skipped.
     pub fn end_unlinked(&self, may_wait: bool) -> bool {
         let mut is_awaited = false;
         let mut idle = Vec::new();
-        for (stream, lanes) in lock(&self.streams.lanes).iter().enumerate() {
-            let heard = lock(self.routes()).lanes_heard(stream);
-            if may_wait && lanes.iter().filter(|lane| lane.is_linked()).count() < heard {
+        for (stream, branches) in lock(&self.streams.branches).iter().enumerate() {
+            let assigned = lock(self.routes()).assigned_branch_count(stream);
+            if may_wait && branches.iter().filter(|branch| branch.is_linked()).count() < assigned {
                 is_awaited = true;
             } else {
                 idle.extend(
-                    lanes
+                    branches
                         .iter()
-                        .flat_map(|lane| &lane.inputs)
+                        .flat_map(|branch| &branch.inputs)
                         .map(|(_, pad)| pad.clone())
                         .filter(|pad| !pad.is_linked()),
                 );
             }
         }
-        // The event may wait for downstream, and this thread must be free to stop.
+        // Send EOS from another thread. The event may block downstream, and the worker thread must
+        // remain able to stop.
         for input in idle {
             self.streams.muxer.call_async(move |_| {
                 input.send_event(gst::event::Eos::new());

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Bounds the state that an SRTP decoder keeps for packets that fail authentication.
+//! Limits the state that an SRTP decoder keeps for packets that fail authentication.
 //!
-//! `srtpdec` sets up a stream for every SSRC that it sees, before it checks the packet, and keeps
-//! that stream for ever.
+//! `srtpdec` creates a stream context for every new SSRC before it authenticates the packet, and
+//! never frees that context by itself.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
@@ -11,11 +11,11 @@ use std::sync::{Arc, Mutex};
 use gst::prelude::*;
 use rtppro_bitstream::be32;
 
-use super::routes::Routes;
+use super::routes::SourceRouter;
 use crate::base::{CAT, lock};
 use crate::session::stock;
 
-/// The number of SSRCs that the decoder may know although none of their packets was accepted.
+/// The maximum number of SSRCs without an accepted packet for which the decoder may keep state.
 const MAX_UNVERIFIED: usize = 256;
 const REMOVE_KEY: &str = "remove-key";
 
@@ -25,8 +25,10 @@ fn sender_of(packet: &gst::BufferRef) -> Option<u32> {
     be32(&start, if stock::is_rtcp(packet) { 4 } else { 8 })
 }
 
-/// Watches the packets that leave `socket` for the RTP session `session`, if a decoder comes first.
-pub fn limit(socket: &gst::Pad, session: u32, routes: &Arc<Mutex<Routes>>) {
+/// Installs a probe on the `udpsrc` pad `socket` that removes the oldest unauthenticated SSRC from
+/// the SRTP decoder whenever there are more than [`MAX_UNVERIFIED`]. Does nothing if the pad does
+/// not feed an SRTP decoder. `session` is the ID of the RTP session in `rtpbin`.
+pub fn limit(socket: &gst::Pad, session: u32, routes: &Arc<Mutex<SourceRouter>>) {
     let decoder = socket
         .peer()
         .and_downcast::<gst::GhostPad>()

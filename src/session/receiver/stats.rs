@@ -1,17 +1,18 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What has been received of each stream.
+//! Per-stream packet statistics of `rtpv3csrc`.
 
 use std::sync::{Arc, Mutex};
 
 use crate::base::lock;
 use crate::session::stock::statistics;
 
-/// A larger jump in the sequence numbers is no loss (RFC 3550, appendix A.1).
+/// A sequence number jump of this size or more is not counted as packet loss (RFC 3550, appendix
+/// A.1).
 const MAX_DROPOUT: u16 = 3000;
 
 #[derive(Debug, Default)]
-struct Counts {
+struct StreamCounters {
     mid: Option<String>,
     packets: u64,
     bytes: u64,
@@ -20,20 +21,22 @@ struct Counts {
     discarded: u64,
 }
 
+/// A shared handle to the counters of all received streams.
 #[derive(Debug, Clone, Default)]
-pub struct Stats(Arc<Mutex<Vec<Counts>>>);
+pub struct ReceiverStats(Arc<Mutex<Vec<StreamCounters>>>);
 
-impl Stats {
+impl ReceiverStats {
     pub fn start(&self, mids: impl Iterator<Item = Option<String>>) {
         *lock(&self.0) = mids
-            .map(|mid| Counts {
+            .map(|mid| StreamCounters {
                 mid,
-                ..Counts::default()
+                ..StreamCounters::default()
             })
             .collect();
     }
 
-    /// A packet leaves the jitter buffer. `step` is its number less that of its source's last.
+    /// Counts a packet that leaves the jitter buffer. `step` is the difference between its sequence
+    /// number and that of the previous packet from the same source, so a step above 1 means loss.
     pub fn packet(&self, stream: usize, len: usize, step: Option<u16>) {
         if let Some(counts) = lock(&self.0).get_mut(stream) {
             counts.packets += 1;
@@ -50,14 +53,16 @@ impl Stats {
         }
     }
 
-    /// A packet is a duplicate, is too late, or has a corrupted header.
+    /// Counts a packet that was discarded because it is a duplicate, arrived too late, or has a
+    /// corrupted header.
     pub fn discard(&self, stream: usize) {
         if let Some(counts) = lock(&self.0).get_mut(stream) {
             counts.discarded += 1;
         }
     }
 
-    /// `frames` are the muxer's statistics.
+    /// Builds the value of the `stats` property from the packet counters and the muxer's
+    /// statistics, which are passed in `frames`.
     pub fn structure(&self, frames: &gst::StructureRef) -> gst::Structure {
         let names = [
             "packets",

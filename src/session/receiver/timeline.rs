@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Times packets by their RTP timestamps, and the muxer's groups by the pipeline's clock.
+//! Derives buffer timestamps from RTP timestamps, and converts the timestamps of the muxer's output
+//! to the pipeline's running time.
 //!
-//! Each jitter buffer has its own idea of time, which is good to a few milliseconds, but frames of
-//! different components must meet exactly. So the muxer works on the senders' timeline.
+//! Each jitter buffer estimates timestamps independently, with an error of a few milliseconds, but
+//! the muxer needs the components of a frame to have identical timestamps. The muxer therefore
+//! works on the senders' timeline instead of the jitter buffers' timestamps.
 
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
@@ -17,11 +19,14 @@ use crate::base::lock;
 #[derive(Debug)]
 struct State {
     aligner: Aligner,
-    /// The session is ending, so that nothing more will become known.
+    /// Set when the session is ending. No more timing information will arrive, so packets no longer
+    /// wait for alignment.
     is_released: bool,
     has_warned: bool,
 }
 
+/// Maps the RTP timestamps of all sources to one timeline. This is a thread-safe, blocking wrapper
+/// around [`Aligner`].
 #[derive(Debug)]
 pub struct Timeline {
     bin: glib::WeakRef<gst::Element>,
@@ -30,7 +35,8 @@ pub struct Timeline {
 }
 
 impl Timeline {
-    /// `is_common` says that all sources have the same timestamp for the same time.
+    /// Creates the timeline. `is_common` is true if all sources use the same RTP timestamp for the
+    /// same instant.
     pub fn new(bin: &gst::Element, is_common: bool) -> Self {
         let state = State {
             aligner: Aligner::new(is_common),
@@ -51,7 +57,7 @@ impl Timeline {
             .map_or(0, gst::ClockTime::nseconds)
     }
 
-    /// `packet` comes from the socket.
+    /// Records the arrival time and RTP timestamp of a packet before it enters the jitter buffer.
     pub fn arrive(&self, id: SourceId, is_sparse: bool, timestamp: u32, packet: &gst::BufferRef) {
         let now = packet
             .dts()
@@ -81,8 +87,9 @@ impl Timeline {
         self.changed.notify_all();
     }
 
-    /// The time of a packet, or `None` if its timestamp is corrupted. The call waits until the time
-    /// can be known, while later packets gather in the jitter buffer.
+    /// Converts an RTP timestamp to a time on the shared timeline, or returns `None` if the
+    /// timestamp is corrupted. Blocks until the source can be aligned with the other sources; later
+    /// packets accumulate in the jitter buffer in the meantime.
     pub fn time(&self, id: SourceId, timestamp: u32) -> Option<gst::ClockTime> {
         let mut state = lock(&self.state);
         let is_new = state.aligner.is_new_timestamp(id, timestamp);
@@ -107,13 +114,14 @@ impl Timeline {
             gst::element_warning!(
                 bin,
                 gst::StreamError::Format,
-                ("A stream has had no sender report within the limit of {limit}, so it is aligned by arrival until one comes")
+                ("A stream has received no RTCP sender report within the limit of {limit}, so it is aligned by arrival time until a report arrives")
             );
         }
         time.map(gst::ClockTime::from_nseconds)
     }
 
-    /// The running time at which a frame of this time arrives when it is not held up.
+    /// Converts a time on the shared timeline to the running time at which that frame arrives if
+    /// the network does not delay it.
     pub fn running_time(&self, time: gst::ClockTime) -> gst::ClockTime {
         let now = self.now();
         let running_time = lock(&self.state).aligner.running_time(time.nseconds(), now);

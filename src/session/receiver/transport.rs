@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! From the sockets of one RTP session into the `rtpbin`, and RTCP back to the sender.
+//! Connects the UDP sockets of one RTP session to `rtpbin`, and sends RTCP back to the sender.
 
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
@@ -10,11 +10,11 @@ use gst_rtp::RTPBuffer;
 use rtcp_types::Packet;
 use rtppro_bitstream::be32;
 
-use super::backlog::Backlog;
-use super::nacks::Nacks;
-use super::plan::Plan;
-use super::replies::Replies;
-use super::routes::Routes;
+use super::backlog::BacklogLimiter;
+use super::nacks::NackSender;
+use super::plan::StreamConfig;
+use super::replies::RtcpReturnPath;
+use super::routes::SourceRouter;
 use super::srtp_streams;
 use super::timeline::Timeline;
 use crate::base::lock;
@@ -25,45 +25,49 @@ use crate::base::transport::error::{Error, Result, failed};
 use crate::sdp::Session;
 use crate::session::stock::{self, link, pad};
 
-/// What the transports of a session have in common.
-pub struct Network<'a> {
+/// Opens the sockets of each RTP session of `rtpv3csrc`, and holds the state that those sessions
+/// share.
+pub struct TransportBuilder<'a> {
     pub bin: &'a gst::Bin,
     pub rtpbin: &'a gst::Element,
     pub session: &'a Session,
-    pub plans: &'a [Plan],
+    pub configs: &'a [StreamConfig],
     pub interface: Option<&'a str>,
-    pub routes: &'a Arc<Mutex<Routes>>,
+    pub routes: &'a Arc<Mutex<SourceRouter>>,
     pub timeline: &'a Arc<Timeline>,
-    pub backlog: &'a Arc<Backlog>,
+    pub backlog: &'a Arc<BacklogLimiter>,
 }
 
+/// The network side of one RTP session: its RTP socket, its `rtpbin` session and its RTCP return
+/// path.
 pub struct Transport {
     /// The `udpsrc` for RTP.
     pub packets: gst::Element,
     session: RtpSession,
-    replies: Arc<Replies>,
+    return_path: Arc<RtcpReturnPath>,
 }
 
 impl Transport {
     pub fn leave(&self) {
-        self.replies.leave(self.session.object());
+        self.return_path.leave(self.session.object());
     }
 }
 
-/// Decides what enters the session. With SRTP it sees only packets that the decoder has authenticated.
-struct Gate {
+/// Decides which RTP and RTCP packets may enter `rtpsession`. With SRTP, the filter only sees
+/// packets that the decoder has authenticated.
+struct PacketFilter {
     id: u32,
-    routes: Arc<Mutex<Routes>>,
+    routes: Arc<Mutex<SourceRouter>>,
     timeline: Arc<Timeline>,
-    backlog: Arc<Backlog>,
-    replies: Arc<Replies>,
-    /// By stream.
+    backlog: Arc<BacklogLimiter>,
+    return_path: Arc<RtcpReturnPath>,
+    /// Whether each stream is sparse, indexed by stream.
     sparse: Vec<bool>,
-    /// The sender is known to take RTCP on the socket that it sends RTP from.
+    /// Whether the sender is known to receive RTCP on the socket from which it sends RTP.
     has_one_socket: bool,
 }
 
-impl Gate {
+impl PacketFilter {
     fn admit(&self, buffer: &mut gst::BufferRef) -> Option<()> {
         if stock::is_rtcp(buffer) {
             return self.admit_rtcp(buffer);
@@ -78,7 +82,7 @@ impl Gate {
         let source = (self.id, be32(&start, 4)?);
         let mut routes = lock(&self.routes);
         let has_senders_ssrc = routes.stream_of(source).is_some() || !routes.has_senders(self.id);
-        self.replies
+        self.return_path
             .admit(buffer, has_senders_ssrc)
             .then(|| routes.admit_report(source))?
     }
@@ -94,13 +98,14 @@ impl Gate {
                 buffer,
             );
             if self.has_one_socket {
-                self.replies.start_with(buffer);
+                self.return_path.set_initial_destination(buffer);
             }
         }
         Some(())
     }
 
-    /// RTCP that the session has accepted, and decrypted if need be.
+    /// Processes the BYE packets and sender reports in RTCP that `rtpsession` has accepted. With
+    /// SRTP, the RTCP has already been decrypted.
     fn read_rtcp(&self, buffer: &gst::BufferRef) {
         for_each_rtcp(buffer, |packet| match packet {
             Packet::Bye(bye) => {
@@ -118,7 +123,7 @@ impl Gate {
     }
 }
 
-impl Network<'_> {
+impl TransportBuilder<'_> {
     fn add_source(&self, address: IpAddr, port: u16, caps: &str) -> Result<gst::Element> {
         let source = stock::listen(
             address,
@@ -130,12 +135,12 @@ impl Network<'_> {
         Ok(source)
     }
 
-    /// Fails if one line's RTCP would come to another's RTP port.
+    /// Returns an error if the RTCP port of one media description is the RTP port of another.
     pub fn check_ports(&self) -> Result<()> {
         let lines = || {
-            self.plans
+            self.configs
                 .iter()
-                .map(|plan| self.session.transport_of(&plan.media))
+                .map(|config| self.session.transport_of(&config.media))
         };
         for line in lines().filter(|line| !line.rtcp_mux) {
             let port = line.rtcp_port().ok_or(Error::NoRtcpPort)?;
@@ -154,13 +159,13 @@ impl Network<'_> {
         Ok(())
     }
 
-    pub fn listen(&self, id: u32, nacks: &Nacks) -> Result<Transport> {
+    pub fn listen(&self, id: u32, nacks: &NackSender) -> Result<Transport> {
         let members: Vec<_> = self
-            .plans
+            .configs
             .iter()
-            .filter(|plan| plan.session == id)
+            .filter(|config| config.session == id)
             .collect();
-        let media: Vec<_> = members.iter().map(|plan| &plan.media).collect();
+        let media: Vec<_> = members.iter().map(|config| &config.media).collect();
         let line = self.session.transport_of(media[0]);
         let (rtp, rtcp) = if line.is_secure() {
             ("application/x-srtp", "application/x-srtcp")
@@ -193,29 +198,31 @@ impl Network<'_> {
                 &format!("recv_rtcp_sink_{id}"),
             )?;
         } else if line.is_secure() {
-            // The decoder sends the RTCP on this port out of another pad, which this links.
+            // With RTP and RTCP on one port, the SRTP decoder outputs the RTCP on a separate pad.
+            // Requesting the RTCP sink pad makes `rtpbin` link that decoder pad.
             self.rtpbin
                 .request_pad_simple(&format!("recv_rtcp_sink_{id}"))
                 .ok_or(Error::NoDecoders)?;
         }
-        let sink = stock::reply_sink(&sources[sources.len() - 1], rtcp_address.is_ipv6())?;
+        let sink = stock::sink_sharing_socket(&sources[sources.len() - 1], rtcp_address.is_ipv6())?;
         self.bin.add(&sink).map_err(failed)?;
         link(self.rtpbin, &format!("send_rtcp_src_{id}"), &sink, "sink")?;
         let repairs = stock::retransmission_map(&media).is_some();
-        let replies = Arc::new(Replies::new(sink, !line.is_secure()));
-        let gate = Arc::new(Gate {
+        let return_path = Arc::new(RtcpReturnPath::new(sink, !line.is_secure()));
+        let filter = Arc::new(PacketFilter {
             id,
             routes: Arc::clone(self.routes),
             timeline: Arc::clone(self.timeline),
             backlog: Arc::clone(self.backlog),
-            replies: Arc::clone(&replies),
-            sparse: self.plans.iter().map(Plan::is_sparse).collect(),
+            return_path: Arc::clone(&return_path),
+            sparse: self.configs.iter().map(StreamConfig::is_sparse).collect(),
             has_one_socket: sources.len() == 1 || self.session.common_timeline,
         });
         for source in &sources {
             srtp_streams::limit(&pad(source, "src")?, id, self.routes);
         }
-        // The gate stands behind any SRTP decoder, so that a forged packet changes nothing.
+        // Install the packet filter downstream of any SRTP decoder, so that a forged packet cannot
+        // change the receiver's state.
         let session_element = self
             .rtpbin
             .emit_by_name::<Option<gst::Element>>("get-session", &[&id])
@@ -223,29 +230,29 @@ impl Network<'_> {
         let inputs =
             ["recv_rtp_sink", "recv_rtcp_sink"].map(|name| session_element.static_pad(name));
         for input in inputs.into_iter().flatten() {
-            let gate = Arc::clone(&gate);
+            let filter = Arc::clone(&filter);
             input.add_probe(gst::PadProbeType::BUFFER, move |_, info| {
                 stock::pass_if(
                     info.buffer_mut()
-                        .and_then(|buffer| gate.admit(buffer.make_mut()))
+                        .and_then(|buffer| filter.admit(buffer.make_mut()))
                         .is_some(),
                 )
             });
         }
-        let interval = match members.iter().any(|plan| plan.takes_requests()) {
-            _ if repairs => stock::REPAIR_REPORT_INTERVAL,
+        let interval = match members.iter().any(|config| config.offers_region_feedback()) {
+            _ if repairs => stock::RTX_REPORT_INTERVAL,
             true => stock::FEEDBACK_REPORT_INTERVAL,
             false => REPORT_INTERVAL,
         };
-        let mut session = stock::internal_session(self.rtpbin, id, &media, interval)?;
+        let mut session = stock::configure_session(self.rtpbin, id, &media, interval)?;
         if repairs {
             nacks.attach(&mut session);
         }
-        session.on_receiving(move |buffer| gate.read_rtcp(buffer));
+        session.on_receiving(move |buffer| filter.read_rtcp(buffer));
         Ok(Transport {
             packets: sources.swap_remove(0),
             session,
-            replies,
+            return_path,
         })
     }
 }

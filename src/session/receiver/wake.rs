@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A thread that sleeps until a deadline, or until another thread has news for it.
+//! A worker thread that runs a step function, then sleeps until a deadline or until another thread
+//! wakes it.
 
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::JoinHandle;
@@ -10,10 +11,11 @@ use crate::base::lock;
 
 #[derive(Debug, Default)]
 struct Flags {
-    has_news: bool,
+    is_woken: bool,
     is_stopping: bool,
 }
 
+/// A handle with which other threads wake the [`Worker`] thread.
 #[derive(Debug, Clone, Default)]
 pub struct Waker(Arc<(Mutex<Flags>, Condvar)>);
 
@@ -24,31 +26,33 @@ impl Waker {
     }
 
     pub fn wake(&self) {
-        self.change(|flags| flags.has_news = true);
+        self.change(|flags| flags.is_woken = true);
     }
 
-    /// False if the thread is to stop.
+    /// Sleeps until the thread is woken or `deadline` passes. Returns `false` if the thread must
+    /// stop.
     fn wait(&self, deadline: Option<Instant>) -> bool {
         let time = deadline.map_or(Duration::MAX, |deadline| {
             deadline.saturating_duration_since(Instant::now())
         });
         let waited = self.0.1.wait_timeout_while(lock(&self.0.0), time, |flags| {
-            !flags.has_news && !flags.is_stopping
+            !flags.is_woken && !flags.is_stopping
         });
         let (mut flags, _) = waited.unwrap_or_else(PoisonError::into_inner);
-        flags.has_news = false;
+        flags.is_woken = false;
         !flags.is_stopping
     }
 }
 
-/// What a [`Worker`] does after a step.
-pub enum Next {
-    /// It waits for news, and at most until the deadline if there is one.
+/// Tells the [`Worker`] thread whether to sleep or to exit after a call of its step function.
+pub enum NextStep {
+    /// Sleep until woken, or until the deadline if one is given.
     Wait(Option<Instant>),
     Stop,
 }
 
-/// Dropping it stops and joins the thread.
+/// A thread that calls a step function repeatedly. Dropping the `Worker` stops and joins the
+/// thread.
 pub struct Worker {
     waker: Waker,
     thread: Option<JoinHandle<()>>,
@@ -57,11 +61,11 @@ pub struct Worker {
 impl Worker {
     pub fn start(
         waker: &Waker,
-        mut step: impl FnMut() -> Next + Send + 'static,
+        mut step: impl FnMut() -> NextStep + Send + 'static,
     ) -> std::io::Result<Self> {
         waker.change(|flags| flags.is_stopping = false);
         let own = waker.clone();
-        let run = move || while matches!(step(), Next::Wait(deadline) if own.wait(deadline)) {};
+        let run = move || while matches!(step(), NextStep::Wait(deadline) if own.wait(deadline)) {};
         Ok(Self {
             waker: waker.clone(),
             thread: Some(

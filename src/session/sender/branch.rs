@@ -1,35 +1,37 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The payloader of one stream, set up as its media line says.
+//! Creates the payloader of one stream and configures it from the stream's SDP media description.
 
 use gst::prelude::*;
 use gst_rtp::prelude::*;
 use rtppro_bitstream::v3c::Content;
 use rtppro_engine::roi::answers;
 
-use super::describe::Source;
+use super::describe::ComponentPad;
 use super::properties::SinkProperties;
 use crate::base::header_extension;
 use crate::base::transport::error::Result;
 use crate::sdp::model::{MID_URI, Media};
 use crate::session::stock::{self, make};
 
-/// The stock video payloaders leave no room for a header extension: its header, and a MID.
-const MID_ROOM: u32 = 12;
-/// A retransmission begins with the original's sequence number.
-const RETRANSMISSION_ROOM: u32 = 2;
+/// The bytes subtracted from the MTU for the RTP header extension that carries the MID, including
+/// the extension header. GStreamer's video payloaders do not reserve space for header extensions.
+const MID_EXTENSION_SIZE: u32 = 12;
+/// The bytes subtracted from the MTU for the original sequence number that starts an RTX payload.
+const RTX_HEADER_SIZE: u32 = 2;
 
-/// The elements of one stream, not yet in the bin.
-pub struct Branch {
-    pub source: Source,
+/// The payloading elements of one RTP stream. The caller adds the elements to the bin.
+pub struct PayBranch {
+    pub source: ComponentPad,
     pub media: Media,
-    /// The payloader, and any `rtproifeedback`.
-    pub row: Vec<gst::Element>,
+    /// The payloader, followed by an `rtproifeedback` if the stream uses region-of-interest
+    /// feedback.
+    pub chain: Vec<gst::Element>,
 }
 
-impl Branch {
+impl PayBranch {
     pub fn new(
-        source: Source,
+        source: ComponentPad,
         media: &Media,
         properties: &SinkProperties,
         timestamp_offset: u32,
@@ -44,10 +46,10 @@ impl Branch {
         payloader.set_property("timestamp-offset", timestamp_offset);
         let mut mtu = properties.mtu;
         if source.is(Content::Video) && !media.extensions.is_empty() {
-            mtu -= MID_ROOM;
+            mtu -= MID_EXTENSION_SIZE;
         }
         if media.retransmissions().next().is_some() {
-            mtu -= RETRANSMISSION_ROOM;
+            mtu -= RTX_HEADER_SIZE;
         }
         payloader.set_property("mtu", mtu);
         if source.encoding == "V3C" {
@@ -58,15 +60,15 @@ impl Branch {
             .iter()
             .filter_map(|stated| Some((stated, stated.wire_id()?)))
         {
-            let extension =
-                header_extension(&stated.uri).ok_or_else(|| stock::missing("rtphdrextmid"))?;
+            let extension = header_extension(&stated.uri)
+                .ok_or_else(|| stock::missing_element_error("rtphdrextmid"))?;
             extension.set_id(id.into());
             if stated.uri == MID_URI {
                 extension.set_property("mid", &media.mid);
             }
             payloader.emit_by_name::<()>("add-extension", &[&extension]);
         }
-        let mut row = vec![payloader];
+        let mut chain = vec![payloader];
         let has_answers = media
             .extensions
             .iter()
@@ -77,20 +79,20 @@ impl Branch {
                 .iter()
                 .any(|(_, kind)| kind.starts_with("ack "))
         {
-            row.push(make("rtproifeedback")?);
+            chain.push(make("rtproifeedback")?);
         }
         Ok(Self {
             source,
             media: media.clone(),
-            row,
+            chain,
         })
     }
 
     pub fn payloader(&self) -> &gst::Element {
-        &self.row[0]
+        &self.chain[0]
     }
 
     pub fn last(&self) -> &gst::Element {
-        &self.row[self.row.len() - 1]
+        &self.chain[self.chain.len() - 1]
     }
 }

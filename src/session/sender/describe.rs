@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Makes the session description from the demuxer's pads. The payloaders then follow it.
+//! Creates the SDP from the source pads of `v3cdemux`. The payloaders are later configured from
+//! this SDP.
 
 use std::net::IpAddr;
 
@@ -23,26 +24,30 @@ use crate::sdp::{Session, caps, video};
 use crate::session::stock::element_prefix;
 use crate::v3c::V3cDemux;
 
-/// `b=RS` and `b=RR`: room for about 50 requests a second, for regions or retransmissions.
-/// The usual share of a component's small bit rate would be one or two.
+/// The RTCP bandwidths `b=RS` and `b=RR` in bits per second, enough for about 50 region or
+/// retransmission requests per second. The default RTCP share of a component's low bit rate would
+/// allow only one or two requests per second.
 const FEEDBACK_BANDWIDTH: [Option<u32>; 2] = [Some(16_000), Some(96_000)];
+/// The first RTP header extension ID used for the sender's answers to region requests.
 const FIRST_REGION_EXTENSION: u16 = 9;
 
-/// A pad of the demuxer.
+/// A source pad of `v3cdemux`, with the information needed to describe its V3C component in the
+/// SDP.
 #[derive(Debug, Clone)]
-pub struct Source {
+pub struct ComponentPad {
     pub pad: gst::Pad,
     pub header: UnitHeader,
     pub encoding: &'static str,
-    /// `None` for V3C parameter sets.
+    /// The NAL unit syntax or video codec of the component. `None` for the V3C parameter set
+    /// stream.
     pub coding: Option<Coding>,
-    /// The NAL units of its first access unit.
+    /// The NAL units of the component's first access unit.
     pub first_units: Vec<Vec<u8>>,
     vps: Option<Vec<u8>>,
     reordered: bool,
 }
 
-impl Source {
+impl ComponentPad {
     pub fn of(demuxer: &V3cDemux, pad: gst::Pad) -> Option<Self> {
         let caps = pad.current_caps()?;
         let fields = caps.structure(0)?;
@@ -95,9 +100,12 @@ impl Source {
             .is_some_and(|profile| profile.is_miv())
     }
 
-    /// Whether its parameter sets go in the SDP. MIV encoders write them once. In other streams
-    /// they change with every group, and those in the SDP would mislead a receiver that joins late.
-    pub fn states_sets(&self) -> bool {
+    /// Returns whether the component's parameter sets are signalled in the SDP.
+    ///
+    /// MIV encoders write the parameter sets only once. In other bitstreams the parameter sets
+    /// change with every group of frames, so a receiver that joins late would get outdated ones
+    /// from the SDP.
+    pub fn has_parameter_sets_in_sdp(&self) -> bool {
         self.is_miv()
             && matches!(
                 self.coding,
@@ -105,8 +113,13 @@ impl Source {
             )
     }
 
-    /// Puts what the first access unit tells in `stated`, or else among the parameters returned.
-    fn describe_coding(&self, coding: Coding, stated: &mut V3cParameters) -> Vec<Parameter> {
+    /// Derives SDP format parameters from the first access unit. Atlas parameter sets are stored in
+    /// `sdp_parameters`; the parameters of video, base mesh and displacement streams are returned.
+    fn describe_coding(
+        &self,
+        coding: Coding,
+        sdp_parameters: &mut V3cParameters,
+    ) -> Vec<Parameter> {
         let mut sets = SetCache::new(coding);
         sets.state(&self.first_units);
         match coding {
@@ -114,20 +127,20 @@ impl Source {
                 let sequence_set = sets.sets().find(|(kind, _)| *kind == SetKind::Sequence);
                 let mut parameters =
                     video::write_profile(codec, sequence_set.map_or(&[], |(_, unit)| unit));
-                if self.states_sets() {
+                if self.has_parameter_sets_in_sdp() {
                     parameters.extend(video::write_sets(codec, &sets));
                 }
                 parameters
             }
             Coding::Nal(Syntax::Atlas) => {
                 let list = if self.is(Content::Atlas) {
-                    &mut stated.atlas_data
+                    &mut sdp_parameters.atlas_data
                 } else {
-                    &mut stated.common_atlas_data
+                    &mut sdp_parameters.common_atlas_data
                 };
                 list.extend(
                     sets.sets()
-                        .filter(|_| self.states_sets())
+                        .filter(|_| self.has_parameter_sets_in_sdp())
                         .map(|(_, unit)| unit.to_vec()),
                 );
                 Vec::new()
@@ -148,19 +161,20 @@ impl Source {
 
     fn caps(&self, payload_type: usize, spec: Spec) -> Result<gst::Caps> {
         let is_atlas = self.encoding == "V3C";
-        let mut stated = V3cParameters {
+        let mut sdp_parameters = V3cParameters {
             unit_header: Some(self.header),
-            // GStreamer's own SDP elements lose a session's parameters where a line has its own.
+            // Repeat the V3C parameter set at media level. GStreamer's SDP elements drop the
+            // session-level parameters when a media description has parameters of its own.
             parameter_set: self.vps.clone().filter(|_| is_atlas),
             max_don_diff: self.reordered.then_some(1),
             tx_mode: is_atlas.then_some(TxMode::Srst),
             ..V3cParameters::default()
         };
-        stated.derive_profile();
-        let mut parameters = self
-            .coding
-            .map_or_else(Vec::new, |coding| self.describe_coding(coding, &mut stated));
-        parameters.extend(stated.write(spec, is_atlas));
+        sdp_parameters.derive_profile();
+        let mut parameters = self.coding.map_or_else(Vec::new, |coding| {
+            self.describe_coding(coding, &mut sdp_parameters)
+        });
+        parameters.extend(sdp_parameters.write(spec, is_atlas));
         let mut fields = caps::write(&parameters, &gst::Structure::new_empty("application/x-rtp"))
             .map_err(failed)?;
         fields.set(
@@ -197,9 +211,9 @@ fn offer_regions(media: &mut Media, properties: &SinkProperties) -> Result<()> {
     Ok(())
 }
 
-/// The session has one line for each of `sources`, in their order.
+/// Creates the SDP offer, with one media description for each of `sources`, in the same order.
 pub fn session(
-    sources: &[Source],
+    sources: &[ComponentPad],
     properties: &SinkProperties,
     address: IpAddr,
 ) -> Result<Session> {
@@ -215,7 +229,8 @@ pub fn session(
             streams: sources.len(),
             port: properties.port,
         })? - 1;
-        // There are 32 dynamic payload types. In a bundle, streams that share one differ in their MID.
+        // There are only 32 dynamic payload types. With more streams than that, streams with the
+        // same encoding share a payload type, and in a bundle their MIDs distinguish them.
         let same_kind = || {
             sources
                 .iter()
@@ -242,7 +257,8 @@ pub fn session(
         parameter_set: sources.iter().find_map(|source| source.vps.clone()),
         ..V3cParameters::default()
     };
-    // In draft-00 a set on the group line is static, which it is not beside a stream of them.
+    // In draft-00, a V3C parameter set on the `a=group` line is static for the session. Omit it
+    // when parameter sets are also sent as a stream, because they can then change.
     let place = match spec {
         Spec::Rfc10034 => Some(&mut session.parameters),
         Spec::Draft00 => session

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The bin. It describes the session once the demuxer has shown the stream's components, and
-//! builds it when the first of them is due to be sent.
+//! The implementation of the `rtpv3csink` bin. The bin creates the SDP once the demuxer has added a
+//! pad for every component, and builds the payloaders and sockets when the first buffer is about to
+//! be sent.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
@@ -12,16 +13,16 @@ use once_cell::sync::OnceCell;
 use rtppro_bitstream::time::{MILLISECOND, Nanos};
 use rtppro_bitstream::v3c::{Content, Item};
 
-use super::branch::Branch;
-use super::describe::{self, Source};
-use super::input::{self, Sender};
+use super::branch::PayBranch;
+use super::describe::{self, ComponentPad};
+use super::input::{self, SessionControl};
 use super::pacer::Pacer;
 use super::properties::SinkProperties;
-use super::regions::Regions;
-use super::repeat::Groups;
-use super::stats::Stats;
-use super::tiles::Tiles;
-use super::transport::Network;
+use super::regions::RegionRequestHandler;
+use super::repeat::ParameterSetRepeater;
+use super::stats::SenderStats;
+use super::tiles::TileTracker;
+use super::transport::TransportBuilder;
 use crate::base::rtp_session::RtpSession;
 use crate::base::transport::address::address_of;
 use crate::base::transport::error::{Error, Result, failed};
@@ -34,21 +35,23 @@ use crate::sdp::Session;
 use crate::session::{stock, workarounds};
 use crate::v3c::V3cDemux;
 
-/// The time after the last frame in which a receiver can still notice a loss and have it repaired.
+/// How long the session stays open after the last frame, so that a receiver can still detect packet
+/// loss and request retransmission.
 const LINGER: Nanos = 350 * MILLISECOND;
 
-/// The children that exist from the start.
-struct Fixed {
+/// The child elements that are created with the bin and kept across sessions.
+struct PermanentChildren {
     demuxer: V3cDemux,
     rtpbin: gst::Element,
 }
 
+/// How far the setup of the RTP session has progressed.
 #[derive(Default)]
-enum Stage {
+enum SessionState {
     #[default]
     Idle,
-    /// The session has one line for each source.
-    Offered(Vec<Source>, Box<Session>),
+    /// The SDP offer has been created, with one media description for each component pad.
+    Offered(Vec<ComponentPad>, Box<Session>),
     Running {
         _sessions: Vec<RtpSession>,
     },
@@ -57,17 +60,18 @@ enum Stage {
 #[derive(Default)]
 pub struct Imp {
     properties: Settable<SinkProperties>,
-    fixed: OnceCell<Fixed>,
-    regions: Arc<Regions>,
-    tiles: Arc<Tiles>,
+    permanent: OnceCell<PermanentChildren>,
+    regions: Arc<RegionRequestHandler>,
+    tiles: Arc<TileTracker>,
     pacer: Arc<Pacer>,
-    stats: Stats,
-    /// The text, and whether it offers regions.
+    stats: SenderStats,
+    /// The SDP text, and whether the SDP offers regions of interest.
     sdp: Mutex<Option<(String, bool)>>,
     /// Locked while the session is being built.
-    stage: Mutex<Stage>,
+    session_state: Mutex<SessionState>,
     is_connected: AtomicBool,
-    lingers: AtomicBool,
+    /// Whether EOS still has to be delayed by [`LINGER`]. Set only if retransmission is in use.
+    must_linger: AtomicBool,
 }
 
 #[glib::object_subclass]
@@ -78,7 +82,7 @@ impl ObjectSubclass for Imp {
 }
 
 impl Imp {
-    fn add_fixed(&self) -> Result<Fixed> {
+    fn add_permanent_children(&self) -> Result<PermanentChildren> {
         let bin = self.obj();
         let demuxer = stock::make("v3cdemux")?;
         let rtpbin = stock::new_rtpbin()?;
@@ -86,7 +90,7 @@ impl Imp {
         let ghost = bin
             .static_pad("sink")
             .and_downcast::<gst::GhostPad>()
-            .ok_or_else(|| failed("no pad"))?;
+            .ok_or_else(|| failed("the bin has no sink ghost pad"))?;
         ghost
             .set_target(demuxer.static_pad("sink").as_ref())
             .map_err(failed)?;
@@ -112,7 +116,7 @@ impl Imp {
                     this,
                     gst::StreamError::Format,
                     (
-                        "The component {} is not sent: it begins after the SDP was made",
+                        "The component {} is not sent, because it first appeared after the SDP was created",
                         pad.name()
                     )
                 );
@@ -120,34 +124,37 @@ impl Imp {
         });
         let demuxer: V3cDemux = demuxer
             .downcast()
-            .map_err(|_| failed("v3cdemux is another plugin's"))?;
+            .map_err(|_| failed("the v3cdemux element comes from a different plugin"))?;
         let this = self.downgrade();
         demuxer.preview(move |items| {
             if let Some(this) = this.upgrade() {
                 this.survey(items);
             }
         });
-        Ok(Fixed { demuxer, rtpbin })
+        Ok(PermanentChildren { demuxer, rtpbin })
     }
 
+    /// Updates the tile layout and the `regions=auto` table from the access units that the demuxer
+    /// is about to push.
     fn survey(&self, items: &[Item]) {
         let properties = self.properties.get();
-        if properties.finds_regions() || properties.independent_slices {
+        if properties.has_auto_regions() || properties.independent_slices {
             let table = self.tiles.survey(
                 self.obj().upcast_ref(),
                 items,
                 &self.regions.upstream_table(),
             );
-            if table != properties.found_regions {
+            if table != properties.auto_regions {
                 self.properties
-                    .change(|properties| properties.found_regions = table);
+                    .change(|properties| properties.auto_regions = table);
                 self.regions.configure(&self.properties.get().regions());
             }
         }
     }
 
-    fn fixed(&self) -> Result<&Fixed> {
-        self.fixed.get_or_try_init(|| self.add_fixed())
+    fn permanent(&self) -> Result<&PermanentChildren> {
+        self.permanent
+            .get_or_try_init(|| self.add_permanent_children())
     }
 
     fn fail(&self, cause: &Error) {
@@ -158,18 +165,20 @@ impl Imp {
         gst::element_imp_warning!(self, gst::LibraryError::Settings, ("{text}"));
     }
 
+    /// Creates and publishes the SDP offer, and installs the probes on the demuxer's source pads.
     fn offer(&self) -> Result<()> {
-        let demuxer = &self.fixed()?.demuxer;
+        let demuxer = &self.permanent()?.demuxer;
         let properties = self.properties.get();
         let mut sources: Vec<_> = demuxer
             .src_pads()
             .into_iter()
-            .filter_map(|pad| Source::of(demuxer, pad))
+            .filter_map(|pad| ComponentPad::of(demuxer, pad))
             .collect();
         let all = sources.clone();
-        let groups = Groups::default();
+        let repeater = ParameterSetRepeater::default();
         sources.retain(|source| properties.vps_stream || !source.is(Content::Vps));
-        // A receiver that knows nothing of the VPS stream finds the others where it expects them.
+        // Sort the V3C parameter set (VPS) stream last, so that the other streams keep the
+        // positions expected by a receiver that does not support the VPS stream.
         sources.sort_by_key(|source| {
             (
                 source.is(Content::Vps),
@@ -179,10 +188,10 @@ impl Imp {
         });
         if let Some(name) = sources
             .iter()
-            .map(Source::payloader)
+            .map(ComponentPad::payloader)
             .find(|name| gst::ElementFactory::find(name).is_none())
         {
-            return Err(stock::missing(&name));
+            return Err(stock::missing_element_error(&name));
         }
         let session = describe::session(
             &sources,
@@ -195,21 +204,23 @@ impl Imp {
         }
         let sender = Arc::new(self.obj().downgrade());
         for source in &all {
-            groups.watch(source);
+            repeater.watch(source);
             input::attach(&source.pad, Arc::clone(&sender), Arc::clone(&self.pacer));
         }
         *lock(&self.sdp) = Some((
             text,
             session.media.iter().any(|media| !media.regions.is_empty()),
         ));
-        *lock(&self.stage) = Stage::Offered(sources, Box::new(session));
+        *lock(&self.session_state) = SessionState::Offered(sources, Box::new(session));
         self.obj().notify("sdp");
         Ok(())
     }
 
-    fn build(&self, sources: Vec<Source>, offer: Session) -> Result<Vec<RtpSession>> {
+    /// Applies the SDP answer, if one is set, then creates, links and starts the payloaders and the
+    /// network elements.
+    fn build(&self, sources: Vec<ComponentPad>, offer: Session) -> Result<Vec<RtpSession>> {
         let bin = self.obj();
-        let Fixed { demuxer, rtpbin } = self.fixed()?;
+        let PermanentChildren { demuxer, rtpbin } = self.permanent()?;
         let properties = self.properties.get();
         let session = match &properties.answer {
             Some(text) => Session::parse(text.as_bytes())
@@ -219,7 +230,7 @@ impl Imp {
         };
         let timestamp_offset = glib::random_int() >> 1;
         let branch = |index: usize| {
-            Branch::new(
+            PayBranch::new(
                 sources[index].clone(),
                 &session.media[index],
                 &properties,
@@ -234,13 +245,13 @@ impl Imp {
         if branches.is_empty() {
             return Err(Error::AllRefused);
         }
-        let network = Network {
+        let builder = TransportBuilder {
             bin: bin.upcast_ref(),
             rtpbin,
             properties: &properties,
             stats: &self.stats,
         };
-        let sessions = network.connect(&branches, &session)?;
+        let sessions = builder.connect(&branches, &session)?;
         for branch in &branches {
             let payloader = branch.payloader();
             self.stats.add_stream(
@@ -270,9 +281,9 @@ impl Imp {
                 .map_err(failed)?;
         }
         if !properties.independent_slices {
-            self.regions.stop_waiting();
+            self.regions.stop_deferring();
         }
-        self.lingers.store(
+        self.must_linger.store(
             branches
                 .iter()
                 .any(|branch| branch.media.retransmissions().next().is_some()),
@@ -283,12 +294,12 @@ impl Imp {
 
     fn connect(&self) -> bool {
         if !self.is_connected.load(Ordering::Relaxed) {
-            let mut stage = lock(&self.stage);
-            if let Stage::Offered(sources, offer) = std::mem::take(&mut *stage) {
+            let mut session_state = lock(&self.session_state);
+            if let SessionState::Offered(sources, offer) = std::mem::take(&mut *session_state) {
                 match self.build(sources, *offer) {
-                    Ok(_sessions) => *stage = Stage::Running { _sessions },
+                    Ok(_sessions) => *session_state = SessionState::Running { _sessions },
                     Err(cause) => {
-                        drop(stage);
+                        drop(session_state);
                         self.fail(&cause);
                         return false;
                     }
@@ -299,16 +310,19 @@ impl Imp {
         self.is_connected.load(Ordering::Relaxed)
     }
 
-    /// Receivers have one timeline, so only seeks that serve a loop are taken.
+    /// Forwards a seek upstream if it can be used for looping, which means a segment seek or a
+    /// non-flushing seek. Other seeks are refused, because receivers follow one continuous
+    /// timeline.
     fn seek(&self, event: gst::Event, flags: gst::SeekFlags) -> bool {
         let pad = self
-            .fixed()
+            .permanent()
             .ok()
-            .and_then(|fixed| fixed.demuxer.src_pads().pop());
+            .and_then(|permanent| permanent.demuxer.src_pads().pop());
         let loops =
             flags.contains(gst::SeekFlags::SEGMENT) || !flags.contains(gst::SeekFlags::FLUSH);
-        // Upstream would wait for the streaming thread, which waits for this bin to play.
-        if !flags.contains(gst::SeekFlags::FLUSH) && self.pacer.holds_segment() {
+        // A non-flushing seek would deadlock here. Upstream would wait for the streaming thread,
+        // which is blocked until this bin goes to PLAYING.
+        if !flags.contains(gst::SeekFlags::FLUSH) && self.pacer.is_blocked_in_segment() {
             gst::debug!(
                 CAT,
                 imp = self,
@@ -320,7 +334,7 @@ impl Imp {
     }
 }
 
-impl Sender for glib::WeakRef<super::RtpV3cSink> {
+impl SessionControl for glib::WeakRef<super::RtpV3cSink> {
     fn connect(&self) -> bool {
         self.upgrade().is_some_and(|bin| bin.imp().connect())
     }
@@ -335,12 +349,13 @@ impl Sender for glib::WeakRef<super::RtpV3cSink> {
         LINGER
             * u64::from(
                 self.upgrade()
-                    .is_some_and(|bin| bin.imp().lingers.swap(false, Ordering::Relaxed)),
+                    .is_some_and(|bin| bin.imp().must_linger.swap(false, Ordering::Relaxed)),
             )
     }
 }
 
-/// With a stream of parameter sets, a new one is nothing for a payloader to warn of.
+/// Replaces every later caps event on `pad` with the current caps. When V3C parameter sets (VPS)
+/// are sent as a separate stream, this stops the payloader from warning that the VPS has changed.
 fn hide_vps_changes(pad: &gst::Pad) {
     let first = pad.current_caps();
     pad.add_probe(gst::PadProbeType::EVENT_DOWNSTREAM, move |_, info| {
@@ -356,11 +371,13 @@ fn hide_vps_changes(pad: &gst::Pad) {
 impl PropertyHooks for Imp {
     fn property_set(&self, name: &str) {
         let properties = self.properties.get();
-        match (name, self.fixed()) {
+        match (name, self.permanent()) {
             ("regions" | "units-per-metre", _) => self.regions.configure(&properties.regions()),
-            ("framerate", Ok(fixed)) => fixed.demuxer.set_property(name, properties.framerate),
+            ("framerate", Ok(permanent)) => {
+                permanent.demuxer.set_property(name, properties.framerate)
+            }
             ("answer", _) if self.is_connected.load(Ordering::Relaxed) => {
-                self.warn("The property answer has no effect on a session that has begun: set it before playing");
+                self.warn("The answer property has no effect once the session has started: set it before going to PLAYING");
             }
             _ => {}
         }
@@ -372,7 +389,7 @@ impl PropertyHooks for Imp {
                 .table()
                 .is_ok_and(|table| !table.is_empty())
         {
-            self.warn("Receivers cannot ask for these regions, since the SDP was made without any: set a first table before the start");
+            self.warn("Receivers cannot ask for these regions, because the SDP was created without regions: set an initial region table before the start");
         }
     }
 
@@ -380,7 +397,11 @@ impl PropertyHooks for Imp {
         match name {
             "sdp" => lock(&self.sdp).as_ref().map(|(text, _)| text).to_value(),
             "stats" => self.stats.structure().to_value(),
-            _ => self.fixed().ok().map(|fixed| &fixed.rtpbin).to_value(),
+            _ => self
+                .permanent()
+                .ok()
+                .map(|permanent| &permanent.rtpbin)
+                .to_value(),
         }
     }
 }
@@ -394,8 +415,8 @@ impl ObjectImpl for Imp {
         ghost_pad(&*bin, "sink");
         bin.set_suppressed_flags(gst::ElementFlags::SOURCE | gst::ElementFlags::SINK);
         bin.set_element_flags(gst::ElementFlags::SINK);
-        // A missing element is reported at the first change of state.
-        self.fixed().ok();
+        // Ignore errors here. A missing element is reported at the first state change.
+        self.permanent().ok();
     }
 }
 
@@ -419,22 +440,23 @@ impl ElementImpl for Imp {
         &self,
         transition: gst::StateChange,
     ) -> std::result::Result<gst::StateChangeSuccess, gst::StateChangeError> {
-        let Fixed { demuxer, rtpbin } = self.fixed().map_err(|cause| {
+        let PermanentChildren { demuxer, rtpbin } = self.permanent().map_err(|cause| {
             gst::element_imp_error!(self, gst::CoreError::MissingPlugin, ("{cause}"));
             gst::StateChangeError
         })?;
-        self.pacer.leave_state(transition.next());
+        self.pacer.prepare_state_change(transition.next());
         match transition {
             gst::StateChange::ReadyToPaused => self.stats.clear(),
-            // The streaming thread may be adding elements, which would miss this change.
+            // The streaming thread may be adding elements, which would miss this state change.
+            // Taking the lock waits until the thread has finished building the session.
             gst::StateChange::PausedToReady => {
-                *lock(&self.stage) = Stage::Idle;
+                *lock(&self.session_state) = SessionState::Idle;
                 self.regions.leave_upstream();
             }
             _ => {}
         }
-        // This bin does not preroll. If it did, it could not play before all other sinks had
-        // prerolled, and one of those may be waiting for this stream.
+        // This bin does not preroll. If it did, it could not go to PLAYING until all other sinks
+        // had prerolled, and one of those sinks may be waiting to receive this stream.
         let result = self.parent_change_state(transition)?;
         if transition.next() == gst::State::Playing {
             self.pacer.play();
@@ -444,7 +466,7 @@ impl ElementImpl for Imp {
             self.tiles.clear();
             self.pacer.reset();
             *lock(&self.sdp) = Default::default();
-            *lock(&self.stage) = Default::default();
+            *lock(&self.session_state) = Default::default();
             self.is_connected.store(false, Ordering::Relaxed);
         }
         Ok(result)
@@ -453,7 +475,8 @@ impl ElementImpl for Imp {
     fn send_event(&self, event: gst::Event) -> bool {
         match event.view() {
             gst::EventView::Seek(seek) => self.seek(event.clone(), seek.get().1),
-            // The bin would flush its own sink pad, and upstream would send no new segment.
+            // By default the bin would flush its own sink pad, and upstream would not send a new
+            // segment afterwards.
             gst::EventView::FlushStart(_) | gst::EventView::FlushStop(_) => {
                 gst::debug!(
                     CAT,

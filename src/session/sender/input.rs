@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The demuxer's pads, where data waits for its time and gets the session's timestamps.
+//! Probes on the source pads of `v3cdemux` that hold each buffer until its send time and convert
+//! its timestamps to the continuous timeline of the RTP session.
 
 use std::sync::{Arc, Mutex};
 
@@ -10,12 +11,14 @@ use rtppro_bitstream::time::{MAX_TIME, Nanos};
 use super::pacer::Pacer;
 use crate::base::lock;
 
-/// What the pads need of their bin.
-pub trait Sender: Send + Sync + 'static {
-    /// The bin plays and data is about to flow. False if there is no session for it.
+/// The operations of `rtpv3csink` that the probes on the demuxer's source pads call.
+pub trait SessionControl: Send + Sync + 'static {
+    /// Builds the RTP session if it does not exist yet. Called when the bin is playing and data is
+    /// about to flow. Returns `false` if there is no session to send the data on.
     fn connect(&self) -> bool;
     fn start_delay(&self) -> Nanos;
-    /// How long the session stays after its last frame. Only the first call gets a time.
+    /// Returns how long to delay EOS after the last frame, so that retransmission requests can
+    /// still be served. Only the first call returns the delay; later calls return 0.
     fn take_linger(&self) -> Nanos;
 }
 
@@ -32,14 +35,16 @@ fn clock_time(time: i64) -> gst::ClockTime {
     gst::ClockTime::from_nseconds(time.clamp(0, MAX_TIME as i64) as u64)
 }
 
-struct Input<S> {
+/// The state of the blocking probe that paces one source pad of the demuxer.
+struct PacingProbe<S> {
     sender: Arc<S>,
     pacer: Arc<Pacer>,
     segment: Arc<Mutex<Segment>>,
 }
 
-impl<S: Sender> Input<S> {
-    /// Gives `None` for what is to be dropped.
+impl<S: SessionControl> PacingProbe<S> {
+    /// Blocks until a buffer, gap event or EOS event is due, and converts its timestamps to session
+    /// time. Other events pass immediately. Returns `None` if the data must be dropped.
     fn admit(&self, pad: &gst::Pad, info: &mut gst::PadProbeInfo) -> Option<()> {
         let kind = info.event().map(|event| event.type_());
         if !matches!(kind, None | Some(gst::EventType::Gap | gst::EventType::Eos)) {
@@ -80,19 +85,20 @@ impl<S: Sender> Input<S> {
     }
 }
 
-/// Downstream of `pad` there is then one endless segment, and no flush.
-pub fn attach<S: Sender>(pad: &gst::Pad, sender: Arc<S>, pacer: Arc<Pacer>) {
+/// Installs the pacing probes on a source pad of the demuxer. The probes also absorb flush events
+/// and replace each segment, so downstream elements see a single open-ended segment.
+pub fn attach<S: SessionControl>(pad: &gst::Pad, sender: Arc<S>, pacer: Arc<Pacer>) {
     let segment = Arc::new(Mutex::new(Segment::new()));
-    let input = Input {
+    let input = PacingProbe {
         sender,
         pacer: Arc::clone(&pacer),
         segment: Arc::clone(&segment),
     };
-    // Only a blocking probe may link the pad that it is on.
+    // The probe links its own pad when it builds the session, which only a blocking probe may do.
     pad.add_probe(
         gst::PadProbeType::BLOCK | gst::PadProbeType::BUFFER | gst::PadProbeType::EVENT_DOWNSTREAM,
         move |pad, info| {
-            // GStreamer 1.22 would free a dropped event a second time.
+            // Discard with `Handled`, because with `Drop` GStreamer 1.22 would free an event twice.
             input
                 .admit(pad, info)
                 .map_or(gst::PadProbeReturn::Handled, |()| gst::PadProbeReturn::Pass)

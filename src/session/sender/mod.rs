@@ -8,8 +8,9 @@
 //! gst-launch-1.0 filesrc location=samples/point-cloud.v3c ! rtpv3csink framerate=30/1 sdp-location=s.sdp
 //! ```
 //!
-//! One thread sends all components in the order that `v3cdemux` gives them. With no queue
-//! between, memory stays flat and a region request acts on the very next frame.
+//! A single streaming thread sends all components in the order in which `v3cdemux` outputs them.
+//! The bin contains no queues, so memory use stays constant and a region-of-interest request takes
+//! effect on the next frame.
 
 mod branch;
 mod describe;

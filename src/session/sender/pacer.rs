@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Holds each frame until its time, and keeps all frames on one timeline across seeks.
+//! Blocks the streaming thread until each frame's send time, and keeps the timestamps of all frames
+//! on one continuous timeline across seeks.
 //!
-//! The sockets' sinks could wait for the clock too, but retransmissions would wait behind them.
+//! The UDP sinks could synchronise to the clock instead, but retransmissions would then be queued
+//! behind packets that are waiting for their send time.
 
 use std::sync::{Condvar, Mutex, PoisonError};
 
@@ -11,12 +13,12 @@ use rtppro_bitstream::time::{MILLISECOND, Nanos};
 
 use crate::base::lock;
 
-/// What is added to the demuxer's running time.
+/// The offsets, in nanoseconds, that convert the demuxer's running time to two other timelines.
 #[derive(Debug, Clone, Copy)]
-struct Offsets {
-    /// To get the pipeline's running time, which a seek can reset.
+struct TimeOffsets {
+    /// The offset to the pipeline's running time, which a seek can reset.
     clock: i64,
-    /// To get the session's time, which never goes back.
+    /// The offset to session time, the timeline of the RTP timestamps, which never goes backwards.
     session: i64,
 }
 
@@ -38,11 +40,12 @@ struct State {
     is_flushing: bool,
     is_stopping: bool,
     waiting: Option<gst::SingleShotClockId>,
-    offsets: Option<Offsets>,
-    /// The session's time at the end of the latest frame.
+    offsets: Option<TimeOffsets>,
+    /// The end of the latest frame, in session time.
     end: Option<i64>,
 }
 
+/// Makes the streaming thread wait on the pipeline clock until each frame is due to be sent.
 #[derive(Debug, Default)]
 pub struct Pacer {
     state: Mutex<State>,
@@ -59,8 +62,9 @@ impl Pacer {
         self.changed.notify_all();
     }
 
-    /// The bin is about to go to `next`.
-    pub fn leave_state(&self, next: gst::State) {
+    /// Suspends pacing before the bin changes to the state `next`. If `next` is below PAUSED,
+    /// waiting threads return and drop their data.
+    pub fn prepare_state_change(&self, next: gst::State) {
         self.change(|state| {
             state.is_playing = false;
             state.is_stopping = next < gst::State::Paused;
@@ -86,7 +90,8 @@ impl Pacer {
         });
     }
 
-    /// Every pad reports the same segment, each just before its first buffer of that segment.
+    /// Records the start of a segment. Every demuxer pad reports the same segment just before its
+    /// first buffer in that segment, so repeated calls with the same `seqnum` are ignored.
     pub fn start_segment(&self, seqnum: gst::Seqnum) {
         let mut state = lock(&self.state);
         if state.segment_seqnum.replace(seqnum) != Some(seqnum) {
@@ -98,13 +103,15 @@ impl Pacer {
         lock(&self.state).segment = SegmentState::Done;
     }
 
-    /// Whether the streaming thread has data that cannot leave before the bin plays.
-    pub fn holds_segment(&self) -> bool {
+    /// Returns whether the streaming thread has data left in the current segment that cannot be
+    /// sent until the bin goes to PLAYING.
+    pub fn is_blocked_in_segment(&self) -> bool {
         let state = lock(&self.state);
         !state.is_playing && state.segment != SegmentState::Done
     }
 
-    /// Waits until `element` plays and has reached `running_time`. False if data is to be dropped instead.
+    /// Blocks until `element` is playing and has reached `running_time`. Returns `false` if the
+    /// element is flushing or stopping, in which case the caller must drop its data.
     pub fn wait(&self, element: &gst::Element, running_time: Nanos) -> bool {
         let mut state = lock(&self.state);
         loop {
@@ -132,8 +139,12 @@ impl Pacer {
         }
     }
 
-    /// Waits for the demuxer's running time `due`, of data that lasts until `end`. Returns what to
-    /// add to such times to get the session's. The very first data waits for `start_delay`.
+    /// Blocks until data with the send time `due` and the end time `end` may be sent. Both times
+    /// are in the demuxer's running time. The first data of the session is delayed by
+    /// `start_delay`.
+    ///
+    /// Returns the offset from the demuxer's running time to session time, or `None` if the data
+    /// must be dropped.
     pub fn pace(
         &self,
         element: &gst::Element,
@@ -143,27 +154,29 @@ impl Pacer {
     ) -> Option<i64> {
         let mut state = lock(&self.state);
         let last_end = state.end;
-        // Whole milliseconds are whole clock ticks, so timestamps stay exact.
-        let whole = |time: i64| (time.div_euclid(MILLISECOND as i64) + 1) * MILLISECOND as i64;
-        // A segment that begins or ends inside a group has frames outside its limits. Their times
-        // must not overlap those of the next segment.
+        // Offsets are rounded up to whole milliseconds. A millisecond is a whole number of RTP
+        // clock ticks, so the RTP timestamps stay exact.
+        let round_up = |time: i64| (time.div_euclid(MILLISECOND as i64) + 1) * MILLISECOND as i64;
+        // A segment that starts or stops inside a group of frames includes frames outside the
+        // segment boundaries. Shift the new segment so that its timestamps do not overlap the
+        // previous segment.
         if std::mem::replace(&mut state.segment, SegmentState::Running) == SegmentState::Starting
             && let Some((offsets, last_end)) = state.offsets.as_mut().zip(last_end)
         {
             let overlap = last_end - due.saturating_add(offsets.session);
             if overlap > MILLISECOND as i64 {
-                offsets.clock += whole(overlap - 1);
-                offsets.session += whole(overlap - 1);
+                offsets.clock += round_up(overlap - 1);
+                offsets.session += round_up(overlap - 1);
             }
         }
         let offsets = *state.offsets.get_or_insert_with(|| {
             let now = element
                 .current_running_time()
                 .map_or(0, gst::ClockTime::nseconds);
-            let clock = whole((now + last_end.map_or(start_delay, |_| 0)) as i64 - due);
-            Offsets {
+            let clock = round_up((now + last_end.map_or(start_delay, |_| 0)) as i64 - due);
+            TimeOffsets {
                 clock,
-                session: last_end.map_or(clock, |end| clock.max(whole(end - due))),
+                session: last_end.map_or(clock, |end| clock.max(round_up(end - due))),
             }
         });
         state.end = last_end.max(Some(end.saturating_add(offsets.session)));

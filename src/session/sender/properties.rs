@@ -29,8 +29,8 @@ pub struct SinkProperties {
     pub ttl_mc: u32,
     pub independent_slices: bool,
     regions: Option<String>,
-    /// What `regions=auto` stands for at present.
-    pub found_regions: String,
+    /// The region table most recently generated from the stream's tiles, used for `regions=auto`.
+    pub auto_regions: String,
     units_per_metre: f64,
 }
 
@@ -56,7 +56,7 @@ impl Default for SinkProperties {
             multicast_iface: None,
             ttl_mc: 1,
             independent_slices: false,
-            found_regions: String::new(),
+            auto_regions: String::new(),
             regions,
             units_per_metre,
         }
@@ -64,14 +64,14 @@ impl Default for SinkProperties {
 }
 
 impl SinkProperties {
-    pub fn finds_regions(&self) -> bool {
+    pub fn has_auto_regions(&self) -> bool {
         self.regions.as_deref().map(str::trim) == Some("auto")
     }
 
     pub fn regions(&self) -> RegionProperties {
         RegionProperties {
-            regions: if self.finds_regions() {
-                Some(self.found_regions.clone())
+            regions: if self.has_auto_regions() {
+                Some(self.auto_regions.clone())
             } else {
                 self.regions.clone()
             },
@@ -83,12 +83,12 @@ impl SinkProperties {
 impl Properties for SinkProperties {
     fn specs() -> Vec<glib::ParamSpec> {
         let default = Self::default();
-        let number = |name, blurb, least, most, value| {
+        let number = |name, blurb, minimum, maximum, value| {
             glib::ParamSpecUInt::builder(name)
                 .nick(name)
                 .blurb(blurb)
-                .minimum(least)
-                .maximum(most)
+                .minimum(minimum)
+                .maximum(maximum)
                 .default_value(value)
                 .mutable_ready()
                 .build()
@@ -110,22 +110,22 @@ impl Properties for SinkProperties {
                 .build()
         };
         let mut specs = vec![
-            text("host", "Set it to the receiver's name or its IPv4, IPv6 or multicast address", default.host.as_deref()),
-            number("port", "The first stream's port; the others take every second one after it, and RTCP the one above each", 1, 65534, default.port),
-            switch("bundle", "Turn it on to send all streams and RTCP to one port, as through a firewall", default.bundle),
-            number("mtu", "The largest packet; lower it for tunnels, raise it for jumbo frames", 100, 65507, default.mtu),
-            switch("vps-stream", "Send every V3C parameter set as a stream; turn it off for a receiver that takes the one in the SDP only", default.vps_stream),
-            switch("retransmission", "Offer a unicast receiver lost packets again (RFC 4588); turn it off where nothing is lost, to save memory", default.retransmission),
-            switch("independent-slices", "Turn it on if no H.265 slice refers outside its own area, so that slices which no wanted tile touches are left out", default.independent_slices),
-            glib::ParamSpecString::builder("answer").nick("Answer").blurb("Set it to the receiver's answer to the SDP, after pausing and before playing").mutable_paused().build(),
-            stats_spec("packets, bytes, packets-lost, packets-retransmitted, frames-out and frames-dropped, in all and for each of the streams"),
-            text("sdp-location", "Set it to have the SDP written to this file", None),
-            glib::ParamSpecString::builder("sdp").nick("SDP").blurb("The session description, once the stream has begun").read_only().build(),
-            number("start-delay", "Milliseconds between the SDP and the first packet; set it to give a receiver time to start", 0, u32::MAX, default.start_delay),
-            number("ttl-mc", "Raise it for multicast that is to cross routers", 0, 255, default.ttl_mc),
+            text("host", "Destination host name, or IPv4, IPv6 or multicast address", default.host.as_deref()),
+            number("port", "RTP port of the first stream; each further stream uses the port 2 higher, and RTCP uses the RTP port plus 1", 1, 65534, default.port),
+            switch("bundle", "Send all streams and their RTCP to a single port, for example to pass a firewall", default.bundle),
+            number("mtu", "Maximum size of an RTP packet in bytes; lower it for tunnels or raise it for jumbo frames", 100, 65507, default.mtu),
+            switch("vps-stream", "Send every V3C parameter set in a separate RTP stream; disable for receivers that only use the parameter set in the SDP", default.vps_stream),
+            switch("retransmission", "Offer retransmission of lost packets (RFC 4588) in unicast sessions; disable on lossless networks to save memory", default.retransmission),
+            switch("independent-slices", "Omit H.265 slices that overlap no requested tile; enable only if no slice is predicted from outside its own area", default.independent_slices),
+            glib::ParamSpecString::builder("answer").nick("Answer").blurb("SDP answer from the receiver; set it in the PAUSED state, before going to PLAYING").mutable_paused().build(),
+            stats_spec("Counters packets, bytes, packets-lost, packets-retransmitted, frames-out and frames-dropped, as totals and per stream in the streams array"),
+            text("sdp-location", "Path of the file to which the SDP is written", None),
+            glib::ParamSpecString::builder("sdp").nick("SDP").blurb("The generated session description, available once the stream has started").read_only().build(),
+            number("start-delay", "Milliseconds between the SDP and the first packet, to give a receiver time to start", 0, u32::MAX, default.start_delay),
+            number("ttl-mc", "Time to live of multicast packets", 0, 255, default.ttl_mc),
             glib::ParamSpecEnum::builder_with_default("circuit-breaker", default.circuit_breaker)
                 .nick("Circuit breaker")
-                .blurb("When RFC 8083 may stop a unicast session; choose strict on the public internet")
+                .blurb("When the RFC 8083 circuit breakers may stop a unicast session; use strict on the public internet")
                 .mutable_ready()
                 .build(),
             framerate_spec(),

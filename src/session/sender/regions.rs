@@ -1,7 +1,10 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Hands region requests to every component, and pauses the video of atlases that nobody wants.
-//! The union of the requests also goes upstream, where `rtpv3csrc` asks its own sender for it.
+//! Forwards the receivers' region-of-interest requests to the payloaders, and pauses the video of
+//! atlases that no receiver has requested.
+//!
+//! The union of all requests is also sent upstream. In a relay, the upstream `rtpv3csrc` passes
+//! that request on to the original sender.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
@@ -13,19 +16,20 @@ use rtppro_engine::roi::relay::upstream_request;
 use rtppro_engine::roi::selection::{Component, MAX_RECEIVERS, Selection};
 use rtppro_engine::roi::{Region, Request};
 
-use super::branch::Branch;
+use super::branch::PayBranch;
 use crate::base::roi_properties::RegionProperties;
 use crate::base::{CAT, lock};
 use crate::events::{self, Action, RequestEvent};
 
-/// The element upstream, for which this sink is one receiver.
-struct Upstream {
+/// The state for sending region requests upstream, where this sink counts as one receiver with the
+/// identifier `id`.
+struct UpstreamRequester {
     pad: glib::WeakRef<gst::Pad>,
     id: u32,
     request: Request,
 }
 
-impl Upstream {
+impl UpstreamRequester {
     fn push(&self, event: gst::Event) {
         if let Some(pad) = self.pad.upgrade() {
             pad.push_event(event);
@@ -40,28 +44,32 @@ impl Upstream {
 
 #[derive(Default)]
 struct State {
-    /// In a relay, the regions of the sender that the stream comes from.
+    /// In a relay, the region table of the original sender. Empty otherwise.
     upstream_table: Vec<Region>,
     selection: Selection,
     unwanted_atlases: BTreeSet<u8>,
     payloaders: Vec<gst::Element>,
-    /// The requests that wait, by receiver: for the payloaders to exist, and with `independent-slices`
-    /// for the next group of frames. Before that the atlas could resume a tile that the video cannot.
-    waiting: BTreeMap<Option<u32>, gst::Event>,
-    is_prompt: bool,
+    /// The latest pending request of each receiver. Requests are deferred until the payloaders
+    /// exist. With `independent-slices` they are also deferred until the next group of frames,
+    /// because otherwise the atlas could resume a tile before the video can.
+    pending: BTreeMap<Option<u32>, gst::Event>,
+    /// Whether requests are applied on arrival instead of being deferred.
+    applies_immediately: bool,
 }
 
+/// Collects the region-of-interest requests of all receivers and applies them to the sent streams.
 #[derive(Default)]
-pub struct Regions {
+pub struct RegionRequestHandler {
     state: Mutex<State>,
-    /// It is locked before the state, and keeps the requests of two threads in order.
-    upstream: Mutex<Option<Upstream>>,
+    /// Lock this mutex before `state`. Holding it keeps upstream requests from different threads in
+    /// order.
+    upstream: Mutex<Option<UpstreamRequester>>,
 }
 
-impl Regions {
+impl RegionRequestHandler {
     pub fn configure(&self, properties: &RegionProperties) {
         let mut state = lock(&self.state);
-        // The payloaders report a bad table.
+        // An invalid region table is ignored here, because the payloaders report it.
         if let Ok(table) = properties.table() {
             state.selection.set_table(table, properties.units_per_metre);
             state.unwanted_atlases = state.selection.unwanted_atlases();
@@ -71,12 +79,12 @@ impl Regions {
             payloader.set_property("units-per-metre", properties.units_per_metre);
         }
         drop(state);
-        self.ask_upstream();
+        self.send_upstream_request();
     }
 
-    /// Announces this sink to whatever is upstream of its `pad`.
+    /// Sends an event upstream from the bin's sink pad `pad` to register this sink as a relay.
     pub fn join_upstream(&self, pad: &gst::Pad) {
-        let upstream = Upstream {
+        let upstream = UpstreamRequester {
             pad: pad.downgrade(),
             id: glib::random_int(),
             request: Request::All,
@@ -85,7 +93,7 @@ impl Regions {
         *lock(&self.upstream) = Some(upstream);
     }
 
-    /// Withdraws the request of this sink.
+    /// Withdraws the region request that this sink has sent upstream.
     pub fn leave_upstream(&self) {
         let upstream = lock(&self.upstream).take();
         if let Some(upstream) = upstream {
@@ -99,11 +107,11 @@ impl Regions {
 
     pub fn set_upstream_table(&self, table: Vec<Region>) {
         lock(&self.state).upstream_table = table;
-        self.ask_upstream();
+        self.send_upstream_request();
     }
 
     /// Sends the union of the receivers' requests upstream, if it has changed.
-    fn ask_upstream(&self) {
+    fn send_upstream_request(&self) {
         let Some(upstream) = &mut *lock(&self.upstream) else {
             return;
         };
@@ -126,22 +134,24 @@ impl Regions {
         *lock(&self.state) = State::default();
     }
 
-    fn apply_waiting(&self) {
-        let waiting = std::mem::take(&mut lock(&self.state).waiting);
-        for event in waiting.into_values() {
+    fn apply_pending(&self) {
+        let pending = std::mem::take(&mut lock(&self.state).pending);
+        for event in pending.into_values() {
             self.apply(&event);
         }
     }
 
-    /// From now on no request waits for [`Self::settle`].
-    pub fn stop_waiting(&self) {
-        lock(&self.state).is_prompt = true;
-        self.apply_waiting();
+    /// Applies all pending requests. Later requests are applied on arrival, without waiting for
+    /// [`Self::start_group`].
+    pub fn stop_deferring(&self) {
+        lock(&self.state).applies_immediately = true;
+        self.apply_pending();
     }
 
-    /// Acts on the requests that wait, and returns the tiles of `atlas` that nobody then wants.
-    pub fn settle(&self, atlas: u8) -> BTreeSet<u16> {
-        self.apply_waiting();
+    /// Applies the pending requests at the start of a group of frames, and returns the IDs of the
+    /// tiles of `atlas` that no receiver wants.
+    pub fn start_group(&self, atlas: u8) -> BTreeSet<u16> {
+        self.apply_pending();
         let selection = &lock(&self.state).selection;
         Component {
             syntax: Syntax::Atlas,
@@ -150,19 +160,20 @@ impl Regions {
         .unwanted_ids(selection.table(), &selection.wanted())
     }
 
-    /// Returns whether `event` was a request.
+    /// Applies or defers the region request in `event`. Returns `false` if `event` is not a region
+    /// request.
     pub fn take(&self, event: &gst::Event) -> bool {
         if let (
             Some(request),
             State {
-                waiting,
-                is_prompt: false,
+                pending,
+                applies_immediately: false,
                 ..
             },
         ) = (RequestEvent::of(event), &mut *lock(&self.state))
         {
-            if waiting.len() < MAX_RECEIVERS || waiting.contains_key(&request.receiver) {
-                waiting.insert(request.receiver, event.clone());
+            if pending.len() < MAX_RECEIVERS || pending.contains_key(&request.receiver) {
+                pending.insert(request.receiver, event.clone());
             }
             return true;
         }
@@ -175,7 +186,8 @@ impl Regions {
         };
         let mut state = lock(&self.state);
         match action {
-            // The payloaders count what is ignored.
+            // A rejected request is not reported here, because the payloaders count ignored
+            // requests.
             Action::Request(request) => state
                 .selection
                 .request(receiver, request)
@@ -193,11 +205,13 @@ impl Regions {
         for pad in pads {
             pad.send_event(event.clone());
         }
-        self.ask_upstream();
+        self.send_upstream_request();
         true
     }
 
-    fn gate_video(self: &Arc<Self>, branch: &Branch) {
+    /// Installs a probe that drops video frames while no receiver wants their atlas. The video
+    /// resumes at the next keyframe.
+    fn gate_video(self: &Arc<Self>, branch: &PayBranch) {
         let this = Arc::clone(self);
         let atlas = branch.source.header.get(HeaderField::AtlasId).unwrap_or(0);
         let paused = Mutex::new(false);
@@ -219,17 +233,17 @@ impl Regions {
             });
     }
 
-    pub fn attach(self: &Arc<Self>, branch: &Branch) {
+    pub fn attach(self: &Arc<Self>, branch: &PayBranch) {
         if branch.source.is(Content::Video) {
             return self.gate_video(branch);
         }
         if !branch.source.is(Content::Vps) && !branch.source.is(Content::CommonAtlas) {
             lock(&self.state)
                 .payloaders
-                .extend(branch.row.first().cloned());
+                .extend(branch.chain.first().cloned());
         }
         if let Some(feedback) = branch
-            .row
+            .chain
             .get(1)
             .and_then(|feedback| feedback.static_pad("sink"))
         {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Repeats parameter sets that the file has only once, for receivers that join later.
+//! Repeats parameter sets that occur only once in the bitstream, so that receivers that join late
+//! can start decoding.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
@@ -9,14 +10,17 @@ use gst::prelude::*;
 use rtppro_bitstream::nal;
 use rtppro_bitstream::v3c::{Coding, SetCache};
 
-use super::describe::Source;
+use super::describe::ComponentPad;
 use crate::base::lock;
 
-/// Counts the groups of frames, each of which a V3C parameter set opens.
+/// Inserts parameter sets at the random access points of each component. The shared counter numbers
+/// the groups of frames; each V3C parameter set starts a new group.
 #[derive(Debug, Clone, Default)]
-pub struct Groups(Arc<AtomicU64>);
+pub struct ParameterSetRepeater(Arc<AtomicU64>);
 
-fn with_sets(coding: Coding, sets: &SetCache, data: &[u8]) -> Option<Vec<u8>> {
+/// Returns the access unit `data` with its missing parameter sets inserted from `sets`, or `None`
+/// if none are missing.
+fn with_parameter_sets(coding: Coding, sets: &SetCache, data: &[u8]) -> Option<Vec<u8>> {
     let units = sets.complete(coding.units(data));
     let mut out = Vec::new();
     for unit in &units {
@@ -28,9 +32,11 @@ fn with_sets(coding: Coding, sets: &SetCache, data: &[u8]) -> Option<Vec<u8>> {
     (units.len() > coding.units(data).count()).then_some(out)
 }
 
-impl Groups {
-    /// Where a decoder could start, `source` gets the sets that neither it nor the SDP has.
-    pub fn watch(&self, source: &Source) {
+impl ParameterSetRepeater {
+    /// Installs a probe on `source` that inserts missing parameter sets into the access units at
+    /// which a decoder can start, unless the SDP already carries the current parameter sets. On the
+    /// V3C parameter set pad, the probe counts the groups of frames instead.
+    pub fn watch(&self, source: &ComponentPad) {
         let groups = Arc::clone(&self.0);
         let Some(coding) = source.coding else {
             source
@@ -43,7 +49,7 @@ impl Groups {
         };
         let mut sets = SetCache::new(coding);
         let is_miv = source.is_miv();
-        if source.states_sets() {
+        if source.has_parameter_sets_in_sdp() {
             sets.state(&source.first_units);
         }
         let state = Mutex::new((sets, 0));
@@ -59,7 +65,7 @@ impl Groups {
                     let is_due = may_start
                         && !buffer.flags().contains(gst::BufferFlags::DELTA_UNIT)
                         && !sets.is_as_stated();
-                    is_due.then(|| with_sets(coding, sets, &data))?
+                    is_due.then(|| with_parameter_sets(coding, sets, &data))?
                 });
                 if let Some((data, buffer)) = completed.zip(info.buffer_mut()) {
                     buffer

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What has been sent of each stream, and what receivers say of it.
+//! Per-stream statistics of `rtpv3csink`: the packets and frames sent, and the packet loss reported
+//! in RTCP.
 
 use std::sync::{Arc, Mutex};
 
@@ -10,10 +11,10 @@ use rtcp_types::{Packet, ReportBlock};
 use crate::base::lock;
 use crate::base::rtp_session::{RtpSession, for_each_rtcp};
 use crate::sdp::model::Media;
-use crate::session::stock::{PACKETS, packets_of, statistics};
+use crate::session::stock::{PACKET_PROBE, packets_of, statistics};
 
 #[derive(Debug, Default)]
-struct Counts {
+struct StreamCounters {
     mid: Option<String>,
     ssrc: Option<u32>,
     retransmission_type: Option<u8>,
@@ -25,10 +26,11 @@ struct Counts {
     frames_out: u64,
 }
 
+/// A shared handle to the counters of all sent streams.
 #[derive(Debug, Clone, Default)]
-pub struct Stats(Arc<Mutex<Vec<Counts>>>);
+pub struct SenderStats(Arc<Mutex<Vec<StreamCounters>>>);
 
-impl Stats {
+impl SenderStats {
     pub fn clear(&self) {
         lock(&self.0).clear();
     }
@@ -37,10 +39,10 @@ impl Stats {
         &self,
         pad: &gst::Pad,
         index: usize,
-        count: impl Fn(&mut Counts, &gst::BufferRef) + Send + Sync + 'static,
+        count: impl Fn(&mut StreamCounters, &gst::BufferRef) + Send + Sync + 'static,
     ) {
         let this = self.clone();
-        pad.add_probe(PACKETS, move |_, info| {
+        pad.add_probe(PACKET_PROBE, move |_, info| {
             if let Some(counts) = lock(&this.0).get_mut(index) {
                 for buffer in packets_of(info) {
                     count(counts, buffer);
@@ -50,7 +52,9 @@ impl Stats {
         });
     }
 
-    /// Frames go from `source` to the payloader's `input`, and packets leave through `output`.
+    /// Starts counting a stream. Frames are counted on the demuxer pad `source` and on the
+    /// payloader's sink pad `input`, and the difference is reported as dropped. Packets are counted
+    /// on the payloader's source pad `output`.
     pub fn add_stream(
         &self,
         media: &Media,
@@ -60,10 +64,10 @@ impl Stats {
     ) {
         let index = lock(&self.0).len();
         let retransmission_type = media.retransmissions().next().map(|(_, own)| own);
-        lock(&self.0).push(Counts {
+        lock(&self.0).push(StreamCounters {
             mid: media.mid.clone(),
             retransmission_type,
-            ..Counts::default()
+            ..StreamCounters::default()
         });
         self.count(source, index, |counts, _| counts.frames_in += 1);
         self.count(input, index, |counts, _| counts.frames_out += 1);
@@ -78,7 +82,7 @@ impl Stats {
         });
     }
 
-    /// Counts the retransmissions among the packets at `pad`.
+    /// Counts the RTX packets that pass `pad`, identified by their payload type.
     pub fn watch_retransmissions(&self, pad: &gst::Pad) {
         let this = self.clone();
         pad.add_probe(gst::PadProbeType::BUFFER, move |_, info| {
@@ -104,7 +108,8 @@ impl Stats {
             .iter_mut()
             .filter(|counts| counts.ssrc == Some(block.ssrc()))
         {
-            // It has 24 bits, and duplicates make it negative.
+            // The cumulative loss is a signed 24-bit field, and duplicate packets can make it
+            // negative.
             counts.lost = ((block.cumulative_lost() << 8) as i32 >> 8).max(0) as u64;
         }
     }

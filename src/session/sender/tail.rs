@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Sends a stream's last packet again when the stream falls silent.
+//! Resends the last packet of a stream when the stream goes idle, to recover from tail loss.
 //!
-//! A receiver notices a loss by the packet after it. The last packet before a pause or the end has
-//! none, so it could never be asked for. Receivers discard the copies that they do not need.
+//! A receiver detects a lost packet only when a later packet arrives. The last packet before a
+//! pause or the end of the stream has no successor, so the receiver would never request its
+//! retransmission. Receivers discard the duplicates that they do not need.
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -13,15 +14,17 @@ use gst::prelude::*;
 use rtppro_bitstream::be32;
 
 use crate::base::lock;
-use crate::session::stock::{PACKETS, packets_of, send_beside};
+use crate::session::stock::{PACKET_PROBE, packets_of, send_on_socket};
 
-/// Longer than a frame at 7 frames per second, so that a running stream gets no copies. Receivers
-/// count those as packets, which hides loss in their reports.
-const SILENCE: gst::ClockTime = gst::ClockTime::from_mseconds(150);
+/// How long a stream must be idle before its last packet is resent. This exceeds the frame interval
+/// at 7 frames per second, so that a running stream gets no duplicates. Receivers count duplicates
+/// as received packets, which would hide loss in their RTCP reports.
+const IDLE_TIMEOUT: gst::ClockTime = gst::ClockTime::from_mseconds(150);
 const INTERVAL: gst::ClockTime = gst::ClockTime::from_mseconds(30);
 const COPIES: u32 = 2;
 
-struct Last {
+/// The most recent packet of an SSRC, the time to resend it, and the number of copies already sent.
+struct LastPacket {
     packet: gst::Buffer,
     due: gst::ClockTime,
     copies: u32,
@@ -29,18 +32,19 @@ struct Last {
 
 #[derive(Default)]
 struct State {
-    by_ssrc: BTreeMap<u32, Last>,
+    by_ssrc: BTreeMap<u32, LastPacket>,
     is_timer_set: bool,
 }
 
-struct Tail {
-    /// A `multiudpsink`.
+/// Resends the last RTP packet of each idle SSRC, driven by a system clock timer.
+struct TailRepeater {
+    /// The `multiudpsink` whose socket sends the duplicates.
     sink: glib::WeakRef<gst::Element>,
     to: SocketAddr,
     state: Mutex<State>,
 }
 
-impl Tail {
+impl TailRepeater {
     fn set_timer(self: &Arc<Self>, state: &mut State) {
         let due = state.by_ssrc.values().map(|last| last.due).min();
         let this = Arc::downgrade(self);
@@ -59,7 +63,7 @@ impl Tail {
         let state = &mut *lock(&self.state);
         for last in state.by_ssrc.values_mut().filter(|last| last.due <= now) {
             if let Some((sink, data)) = self.sink.upgrade().zip(last.packet.map_readable().ok()) {
-                send_beside(&sink, &data, self.to);
+                send_on_socket(&sink, &data, self.to);
             }
             last.due = now + INTERVAL;
             last.copies += 1;
@@ -69,10 +73,11 @@ impl Tail {
     }
 }
 
-/// Watches the packets of `payload_types` as they reach `sink`, and no earlier: SRTP refuses to
-/// encrypt a packet twice.
+/// Resends the last packet of each idle stream whose payload type is in `payload_types`. The
+/// packets are captured at `sink`, after any encryption, because SRTP refuses to encrypt the same
+/// packet twice.
 pub fn repeat(sink: &gst::Element, payload_types: Vec<u8>, to: SocketAddr) {
-    let tail = Arc::new(Tail {
+    let tail = Arc::new(TailRepeater {
         sink: sink.downgrade(),
         to,
         state: Mutex::default(),
@@ -81,16 +86,16 @@ pub fn repeat(sink: &gst::Element, payload_types: Vec<u8>, to: SocketAddr) {
     let Some(pad) = sink.static_pad("sink") else {
         return;
     };
-    pad.add_probe(PACKETS, move |_, info| {
+    pad.add_probe(PACKET_PROBE, move |_, info| {
         let mut header = [0; 12];
         if let Some(packet) = packets_of(info).last()
             && packet.copy_to_slice(0, &mut header).is_ok()
             && payload_types.contains(&(header[1] & 0x7f))
         {
             let state = &mut *lock(&tail.state);
-            let last = Last {
+            let last = LastPacket {
                 packet: packet.to_owned(),
-                due: clock.time() + SILENCE,
+                due: clock.time() + IDLE_TIMEOUT,
                 copies: 0,
             };
             state.by_ssrc.insert(be32(&header, 8).unwrap_or(0), last);
@@ -102,8 +107,8 @@ pub fn repeat(sink: &gst::Element, payload_types: Vec<u8>, to: SocketAddr) {
     });
 }
 
-/// Sends the last packet that reaches `sink` again at its end. For RTCP that is the BYE, without
-/// which a receiver waits for its timeout.
+/// Resends the last packet that reached `sink` when EOS arrives. On an RTCP sink that packet is the
+/// BYE. If the BYE were lost, the receiver would wait until its timeout.
 pub fn repeat_at_end(sink: &gst::Element, to: SocketAddr) {
     let (last, Some(pad)) = (Mutex::new(None), sink.static_pad("sink")) else {
         return;
@@ -120,7 +125,7 @@ pub fn repeat_at_end(sink: &gst::Element, to: SocketAddr) {
                 && let Ok(data) = packet.map_readable()
             {
                 for _ in 0..COPIES {
-                    send_beside(&sink, &data, to);
+                    send_on_socket(&sink, &data, to);
                 }
             }
             gst::PadProbeReturn::Ok

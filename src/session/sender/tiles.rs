@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Follows the tiles of V-PCC atlases: it makes the table for `regions=auto`, and leaves out the
-//! video slices of tiles that nobody wants.
+//! Tracks the tile layout of V-PCC atlases. The layout is used to generate the region table for
+//! `regions=auto`, and to remove the video slices of tiles that no receiver has requested.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
@@ -16,30 +16,37 @@ use rtppro_engine::roi::region::MAX_REGIONS;
 use rtppro_engine::roi::relay::has_same_ids;
 use rtppro_engine::roi::{Bounds, Region};
 
-use super::describe::Source;
-use super::regions::Regions;
+use super::describe::ComponentPad;
+use super::regions::RegionRequestHandler;
 use crate::base::lock;
 
 #[derive(Default)]
 struct State {
     survey: Survey,
-    /// By atlas and tile.
+    /// The region ID assigned to each pair of atlas ID and tile ID.
     region_ids: BTreeMap<(u8, u16), u16>,
-    /// The last box that each region's patches had.
+    /// The most recent bounding box of each region's patches, by region ID.
     last_bounds: BTreeMap<u16, Bounds>,
-    /// The tiles of each atlas that are left out of this group of frames.
-    left_out: BTreeMap<u8, BTreeSet<u16>>,
-    /// The atlases whose first frame of the group has passed.
-    begun: BTreeSet<u8>,
+    /// The IDs of the tiles that are omitted from the current group of frames, by atlas ID.
+    omitted_tiles: BTreeMap<u8, BTreeSet<u16>>,
+    /// The IDs of the atlases that have already output their first frame of the current group.
+    started_atlases: BTreeSet<u8>,
+    /// Whether the warning about unreadable patches (index 0) and the warning about video slices
+    /// that cannot be removed (index 1) have been posted.
     has_warned: [bool; 2],
 }
 
+/// Tracks the V-PCC tile layout and which tiles are omitted from the current group of frames.
 #[derive(Default)]
-pub struct Tiles(Mutex<State>);
+pub struct TileTracker(Mutex<State>);
 
 impl State {
-    /// A tile without patches keeps its region, with no size. But in a relay, which has an `upstream`
-    /// table, such a tile may only be left out, and a viewer must be able to ask for it by its box.
+    /// Returns the region table, with one region per tile, in the syntax of the `regions` property.
+    ///
+    /// A tile without patches keeps its region, with a size of zero. A relay, which has a non-empty
+    /// `upstream` table, is the exception: there the original sender may only have omitted the
+    /// tile. The region then keeps its upstream or last known bounding box, so that a viewer can
+    /// still request the tile by position.
     fn table(&mut self, upstream: &[Region]) -> String {
         let has_one_atlas = self.survey.atlases.len() == 1
             && self
@@ -66,10 +73,10 @@ impl State {
         let mut text = String::new();
         for (&(atlas, tile), &id) in &self.region_ids {
             write!(text, "[region_id={id},atlas={atlas},tiles={tile}").ok();
-            let places = self.survey.atlases.get(&atlas);
-            let extent = places.and_then(|places| places.tiles.get(&tile)?.extent.as_ref());
+            let layout = self.survey.atlases.get(&atlas);
+            let extent = layout.and_then(|layout| layout.tiles.get(&tile)?.extent.as_ref());
             let bounds = match extent {
-                _ if places.is_some_and(|places| places.is_uncertain) => Bounds {
+                _ if layout.is_some_and(|layout| layout.is_uncertain) => Bounds {
                     position: [0; 3],
                     size: [i32::MAX as u32; 3],
                 },
@@ -99,15 +106,20 @@ impl State {
         text
     }
 
+    /// Returns the picture areas of the tiles of `atlas` that are still sent, or `None` if no tile
+    /// is omitted.
     fn wanted(&self, atlas: u8) -> Option<Wanted> {
-        let left_out = self
-            .left_out
+        let omitted_tiles = self
+            .omitted_tiles
             .get(&atlas)
             .filter(|tiles| !tiles.is_empty())?;
-        let places = self.survey.atlases.get(&atlas)?;
-        let kept = places.tiles.iter().filter(|(id, _)| !left_out.contains(id));
+        let layout = self.survey.atlases.get(&atlas)?;
+        let kept = layout
+            .tiles
+            .iter()
+            .filter(|(id, _)| !omitted_tiles.contains(id));
         Some(Wanted {
-            size: places.size,
+            size: layout.size,
             rectangles: kept
                 .flat_map(|(_, place)| place.rectangles.clone())
                 .collect(),
@@ -123,19 +135,20 @@ fn replace(info: &mut gst::PadProbeInfo, data: Option<Vec<u8>>) {
     }
 }
 
-impl Tiles {
+impl TileTracker {
     pub fn clear(&self) {
         *lock(&self.0) = State::default();
     }
 
-    /// Takes what the demuxer is about to push, and returns the table of regions for it.
+    /// Parses the patches in the access units that the demuxer is about to push, and returns the
+    /// resulting region table. Posts a warning on `bin` the first time that parsing fails.
     pub fn survey(&self, bin: &gst::Element, items: &[Item], upstream: &[Region]) -> String {
         let mut state = lock(&self.0);
         if items
             .first()
             .is_some_and(|first| first.content == Content::Vps)
         {
-            state.begun.clear();
+            state.started_atlases.clear();
         }
         let failure = state
             .survey
@@ -153,13 +166,13 @@ impl Tiles {
             gst::element_warning!(
                 bin,
                 gst::StreamError::Format,
-                ("regions=auto and independent-slices need V-PCC patches that can be read, but {cause}. A table of regions can be set by hand")
+                ("regions=auto and independent-slices need V-PCC patches that can be read, but {cause}. Set the regions property to an explicit region table instead")
             );
         }
         table
     }
 
-    fn warn_of_video(&self, pad: &gst::Pad, cause: impl std::fmt::Display) {
+    fn warn_slices_not_removed(&self, pad: &gst::Pad, cause: impl std::fmt::Display) {
         if !std::mem::replace(&mut lock(&self.0).has_warned[1], true)
             && let Some(bin) = pad
                 .parent()
@@ -174,38 +187,51 @@ impl Tiles {
         }
     }
 
-    /// What is left out is settled when a group begins, since only there can the video resume.
-    fn follow_atlas(self: &Arc<Self>, pad: &gst::Pad, atlas: u8, regions: Arc<Regions>) {
+    /// Installs a probe that decides which tiles of `atlas` to omit. The decision is made at the
+    /// start of each group of frames, because the video of an omitted tile can only resume there.
+    fn add_atlas_probe(
+        self: &Arc<Self>,
+        pad: &gst::Pad,
+        atlas: u8,
+        regions: Arc<RegionRequestHandler>,
+    ) {
         let this = Arc::clone(self);
         pad.add_probe(gst::PadProbeType::BUFFER, move |_, _| {
-            if lock(&this.0).begun.insert(atlas) {
+            if lock(&this.0).started_atlases.insert(atlas) {
                 let is_known = lock(&this.0)
                     .survey
                     .atlases
                     .get(&atlas)
-                    .is_some_and(|places| !places.is_uncertain);
-                let left_out = regions.settle(atlas);
-                lock(&this.0)
-                    .left_out
-                    .insert(atlas, if is_known { left_out } else { BTreeSet::new() });
+                    .is_some_and(|layout| !layout.is_uncertain);
+                let omitted_tiles = regions.start_group(atlas);
+                lock(&this.0).omitted_tiles.insert(
+                    atlas,
+                    if is_known {
+                        omitted_tiles
+                    } else {
+                        BTreeSet::new()
+                    },
+                );
             }
             gst::PadProbeReturn::Ok
         });
     }
 
-    fn cut_video(self: &Arc<Self>, source: &Source, atlas: u8) {
+    /// Installs a probe that, while tiles of `atlas` are omitted, removes the video slices that
+    /// overlap none of the remaining tiles.
+    fn add_slice_removal_probe(self: &Arc<Self>, source: &ComponentPad, atlas: u8) {
         let this = Arc::clone(self);
         let cutter = Mutex::new(SliceCutter::default());
-        let obstacle = match source.coding {
+        let unsupported_reason = match source.coding {
             _ if source.header.get(HeaderField::Auxiliary) == Some(1) => return,
             Some(Coding::Video(Codec::H265)) => None,
-            _ => Some("only H.265 can be cut"),
+            _ => Some("slices can only be removed from H.265"),
         };
         source
             .pad
             .add_probe(gst::PadProbeType::BUFFER, move |pad, info| {
                 let wanted = lock(&this.0).wanted(atlas);
-                let cut = match obstacle {
+                let cut = match unsupported_reason {
                     Some(cause) => wanted.map_or(Ok(None), |_| {
                         Err(rtppro_bitstream::Error::Unsupported(cause))
                     }),
@@ -216,7 +242,7 @@ impl Tiles {
                 };
                 replace(
                     info,
-                    cut.inspect_err(|cause| this.warn_of_video(pad, cause))
+                    cut.inspect_err(|cause| this.warn_slices_not_removed(pad, cause))
                         .ok()
                         .flatten(),
                 );
@@ -224,13 +250,13 @@ impl Tiles {
             });
     }
 
-    /// For `independent-slices`.
-    pub fn attach(self: &Arc<Self>, source: &Source, regions: &Arc<Regions>) {
+    /// Installs the probe that the `independent-slices` property needs on an atlas or video pad.
+    pub fn attach(self: &Arc<Self>, source: &ComponentPad, regions: &Arc<RegionRequestHandler>) {
         let atlas = source.header.get(HeaderField::AtlasId).unwrap_or(0);
         if source.is(Content::Atlas) {
-            self.follow_atlas(&source.pad, atlas, Arc::clone(regions));
+            self.add_atlas_probe(&source.pad, atlas, Arc::clone(regions));
         } else if source.is(Content::Video) {
-            self.cut_video(source, atlas);
+            self.add_slice_removal_probe(source, atlas);
         }
     }
 }

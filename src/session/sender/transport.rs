@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! From the payloaders through `rtpbin` to the sockets, as the session description says.
+//! Links the payloaders through `rtpbin` to the UDP sinks, using the addresses and ports in the
+//! SDP.
 
 use std::net::{IpAddr, SocketAddr};
 
 use gst::prelude::*;
 
-use super::branch::Branch;
+use super::branch::PayBranch;
 use super::properties::SinkProperties;
-use super::stats::Stats;
+use super::stats::SenderStats;
 use super::{history, tail};
 use crate::base::rtp_session::RtpSession;
 use crate::base::transport::BreakerMode;
@@ -17,10 +18,10 @@ use crate::base::transport::address::{address_of, local_address};
 use crate::base::transport::error::{Error, Result, failed};
 use crate::sdp::Session;
 use crate::sdp::model::{Connection, Media};
-use crate::session::stock::{self, add_row, link, make, pad};
+use crate::session::stock::{self, add_chain, link, make, pad};
 use crate::session::workarounds;
 
-/// Where one RTP session goes.
+/// The RTP and RTCP destination addresses of one RTP session.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 struct Destination {
     rtp: SocketAddr,
@@ -44,14 +45,15 @@ impl Destination {
     }
 }
 
-pub struct Network<'a> {
+/// Creates the sockets and the RTP sessions of `rtpv3csink`.
+pub struct TransportBuilder<'a> {
     pub bin: &'a gst::Bin,
     pub rtpbin: &'a gst::Element,
     pub properties: &'a SinkProperties,
-    pub stats: &'a Stats,
+    pub stats: &'a SenderStats,
 }
 
-impl Network<'_> {
+impl TransportBuilder<'_> {
     fn interface(&self, address: IpAddr) -> Option<&str> {
         self.properties
             .multicast_iface
@@ -60,7 +62,7 @@ impl Network<'_> {
     }
 
     fn add_sink(&self, socket: &gst::Element, to: SocketAddr) -> Result<gst::Element> {
-        let sink = stock::reply_sink(socket, to.is_ipv6())?;
+        let sink = stock::sink_sharing_socket(socket, to.is_ipv6())?;
         sink.emit_by_name::<()>("add", &[&to.ip().to_string(), &i32::from(to.port())]);
         sink.set_property("ttl-mc", self.properties.ttl_mc as i32);
         if let Some(interface) = self.interface(to.ip()) {
@@ -69,7 +71,9 @@ impl Network<'_> {
         Ok(sink)
     }
 
-    /// The element that gives all RTCP: what comes to `socket`, and what is sent to a multicast group.
+    /// Adds the `udpsrc` `socket` to the bin and returns the element that outputs all incoming
+    /// RTCP. For a multicast destination, that element is a funnel that merges the RTCP from
+    /// `socket` with the RTCP sent to the multicast group.
     fn add_rtcp_input(
         &self,
         socket: &gst::Element,
@@ -83,28 +87,31 @@ impl Network<'_> {
         let group = stock::listen(to.ip(), to.port(), self.interface(to.ip()), caps)?;
         let funnel = make("funnel")?;
         let own_port = socket.property::<i32>("port");
-        // The group also has our own RTCP, and on a shared port our RTP.
+        // The multicast group also delivers this sender's own RTCP, and its RTP if RTP and RTCP
+        // share a port. Pass only RTCP from other participants.
         pad(&group, "src")?.add_probe(gst::PadProbeType::BUFFER, move |_, info| {
             let is_foreign = |buffer: &gst::Buffer| {
-                stock::origin(buffer).is_some_and(|from| i32::from(from.port()) != own_port)
+                stock::source_address(buffer).is_some_and(|from| i32::from(from.port()) != own_port)
             };
             stock::pass_if(
                 info.buffer()
                     .is_some_and(|buffer| stock::is_rtcp(buffer) && is_foreign(buffer)),
             )
         });
-        add_row(self.bin, &[group, funnel.clone()])?;
+        add_chain(self.bin, &[group, funnel.clone()])?;
         socket.link(&funnel).map_err(failed)?;
         Ok(funnel)
     }
 
-    /// The elements between the payloaders and the `rtpbin`. Retransmission is among them, which
-    /// leaves the signal `request-aux-sender` to the application.
+    /// Creates the elements between the payloaders and `rtpbin`: an `rtpfunnel` for bundled
+    /// streams, the circuit breaker, and an `rtprtxsend` if retransmission is in use. Placing
+    /// `rtprtxsend` here leaves the `request-aux-sender` signal of `rtpbin` free for the
+    /// application.
     fn filters(&self, media: &[&Media], is_multicast: bool) -> Result<Vec<gst::Element>> {
-        let mut row = Vec::new();
+        let mut chain = Vec::new();
         if media.len() > 1 {
-            row.push(make("rtpfunnel")?);
-            workarounds::state_clock_rates(&pad(&row[0], "src")?);
+            chain.push(make("rtpfunnel")?);
+            workarounds::announce_clock_rates(&pad(&chain[0], "src")?);
         }
         let breaker = make("rtpcircuitbreaker")?;
         breaker.set_property(
@@ -115,16 +122,16 @@ impl Network<'_> {
                 self.properties.circuit_breaker
             },
         );
-        row.push(breaker);
+        chain.push(breaker);
         if let Some(map) = stock::retransmission_map(media) {
             let history = history::new(&map)?;
             self.stats.watch_retransmissions(&pad(&history, "src")?);
-            row.push(history);
+            chain.push(history);
         }
-        Ok(row)
+        Ok(chain)
     }
 
-    fn add_session(&self, id: u32, to: Destination, branches: &[&Branch]) -> Result<RtpSession> {
+    fn add_session(&self, id: u32, to: Destination, branches: &[&PayBranch]) -> Result<RtpSession> {
         let Self { bin, rtpbin, .. } = *self;
         let media: Vec<_> = branches.iter().map(|branch| &branch.media).collect();
         let caps = gst::Caps::new_empty_simple("application/x-rtcp");
@@ -149,7 +156,7 @@ impl Network<'_> {
         );
 
         let filters = self.filters(&media, to.rtp.ip().is_multicast())?;
-        add_row(bin, &filters)?;
+        add_chain(bin, &filters)?;
         link(
             &filters[filters.len() - 1],
             "src",
@@ -158,9 +165,9 @@ impl Network<'_> {
         )?;
         link(rtpbin, &format!("send_rtp_src_{id}"), &rtp_sink, "sink")?;
         link(rtpbin, &format!("send_rtcp_src_{id}"), &rtcp_sink, "sink")?;
-        stock::link_input(&rtcp_input, rtpbin, &format!("recv_rtcp_sink_{id}"))?;
+        stock::link_rtcp_input(&rtcp_input, rtpbin, &format!("recv_rtcp_sink_{id}"))?;
         for branch in branches {
-            add_row(bin, &branch.row)?;
+            add_chain(bin, &branch.chain)?;
             link(
                 branch.last(),
                 "src",
@@ -173,16 +180,17 @@ impl Network<'_> {
             )?;
         }
 
-        let mut session = stock::internal_session(rtpbin, id, &media, REPORT_INTERVAL)?;
+        let mut session = stock::configure_session(rtpbin, id, &media, REPORT_INTERVAL)?;
         let payloaders = branches.iter().map(|branch| pad(branch.payloader(), "src"));
-        workarounds::name_all_in_bye(&mut session, payloaders.collect::<Result<_>>()?);
+        workarounds::list_all_ssrcs_in_bye(&mut session, payloaders.collect::<Result<_>>()?);
         self.stats.watch_reports(&mut session);
         Ok(session)
     }
 
-    /// Makes one RTP session for each destination. They must be kept while they run.
-    pub fn connect(&self, branches: &[Branch], session: &Session) -> Result<Vec<RtpSession>> {
-        let mut sessions: Vec<(Destination, Vec<&Branch>)> = Vec::new();
+    /// Creates one RTP session for each destination address and port. The caller must keep the
+    /// returned handles for as long as the sessions run.
+    pub fn connect(&self, branches: &[PayBranch], session: &Session) -> Result<Vec<RtpSession>> {
+        let mut sessions: Vec<(Destination, Vec<&PayBranch>)> = Vec::new();
         for branch in branches {
             let to = Destination::of(session, &branch.media)?;
             match sessions.iter_mut().find(|(other, _)| other.rtp == to.rtp) {
