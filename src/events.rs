@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The region-of-interest events and bus messages, typed.
+//! Typed builders and parsers for the region-of-interest events and bus messages.
 //!
-//! They are custom events whose fields have plain GLib types, so any language can use them;
-//! `docs/regions.md` lists the fields.
+//! The events are custom events whose fields have plain GLib types, so applications in any language
+//! can use them. `docs/regions.md` lists the fields.
 //!
 //! ```
 //! use gstrtppro::roi::Request;
@@ -23,10 +23,11 @@ use rtppro_engine::roi::{
 const REQUEST: &str = "GstRoiRequest";
 const SENT: &str = "GstRoiRegionsSent";
 const CHANGED: &str = "GstRoiRegionsChanged";
-/// A private upstream event, with which `rtpv3csink` tells `rtpv3csrc` that it relays the stream.
+/// The name of the private upstream event with which `rtpv3csink` tells an upstream `rtpv3csrc`
+/// that it relays the stream.
 const RELAY_JOINED: &str = "GstRtpProRelayJoined";
 const AXES: [&str; 3] = ["x", "y", "z"];
-const LENS: [&str; 4] = [
+const FRUSTUM_FIELDS: [&str; 4] = [
     "horizontal-fov",
     "vertical-fov",
     "clipping-near-plane",
@@ -37,12 +38,12 @@ fn id_array(ids: &[u16]) -> gst::Array {
     gst::Array::new(ids.iter().map(|&id| u32::from(id)))
 }
 
-/// Any type of number will do: bindings differ in which they choose.
+/// Reads a value of any numeric type, because language bindings differ in the type they use.
 fn number(value: &glib::Value) -> Option<f64> {
     value.transform::<f64>().ok()?.get().ok()
 }
 
-fn whole<T: TryFrom<i64>>(value: &glib::Value) -> Option<T> {
+fn integer<T: TryFrom<i64>>(value: &glib::Value) -> Option<T> {
     number(value)
         .filter(|number| number.fract() == 0.0)
         .and_then(|number| T::try_from(number as i64).ok())
@@ -53,7 +54,7 @@ fn ids(fields: &gst::StructureRef, name: &str) -> Option<Vec<u16>> {
         .get::<gst::ArrayRef>(name)
         .ok()
         .filter(|array| array.len() <= MAX_REGIONS)?;
-    array.iter().map(|id| whole(id)).collect()
+    array.iter().map(|id| integer(id)).collect()
 }
 
 fn set_vector<T: Into<glib::Value> + Send>(
@@ -66,7 +67,7 @@ fn set_vector<T: Into<glib::Value> + Send>(
     }
 }
 
-/// A missing part is 0.
+/// Reads the fields `<name>-x`, `<name>-y` and `<name>-z`. A missing coordinate defaults to 0.
 fn vector<T: Default>(
     fields: &gst::StructureRef,
     name: &str,
@@ -87,15 +88,15 @@ fn set_bounds(fields: &mut gst::StructureRef, bounds: Bounds) {
 
 fn bounds(fields: &gst::StructureRef) -> Option<Bounds> {
     Some(Bounds {
-        position: vector(fields, "position", whole)?,
-        size: vector(fields, "size", whole)?,
+        position: vector(fields, "position", integer)?,
+        size: vector(fields, "size", integer)?,
     })
 }
 
 fn viewport(fields: &gst::StructureRef) -> Option<Viewport> {
     let float = |value: &glib::Value| number(value).map(|number| number as f32);
     let [horizontal_fov, vertical_fov, near, far] =
-        LENS.map(|name| float(fields.value(name).ok()?));
+        FRUSTUM_FIELDS.map(|name| float(fields.value(name).ok()?));
     Some(Viewport {
         projection: Projection::named(fields.get("camera-type").ok()?)?,
         position: vector(fields, "cam-pos", float)?,
@@ -107,7 +108,8 @@ fn viewport(fields: &gst::StructureRef) -> Option<Viewport> {
     })
 }
 
-/// The upstream event that asks for `request`. Send it to a sink, a bin or a depayloader.
+/// Creates the upstream event that carries a region request. Send the event to a sink, a bin or a
+/// depayloader.
 pub fn request(request: &Request) -> gst::Event {
     RequestEvent {
         receiver: None,
@@ -116,13 +118,15 @@ pub fn request(request: &Request) -> gst::Event {
     .event()
 }
 
-/// Says that the sender with this id relays the stream, and wants everything until it asks for less.
-/// A request for everything would not do, because it would replace the request of a depayloader.
+/// Creates the event which announces that the sender with the ID `relay` relays the stream, and
+/// needs all regions until it requests fewer. An ordinary request for all regions cannot be used,
+/// because it would replace the request of a depayloader.
 pub(crate) fn relay_joined(relay: u32) -> gst::Event {
     let fields = gst::Structure::builder(RELAY_JOINED).field("receiver", relay);
     gst::event::CustomUpstream::new(fields.build())
 }
 
+/// Returns the relay's ID if `event` was created by [`relay_joined`].
 pub(crate) fn joining_relay(event: &gst::EventRef) -> Option<u32> {
     let fields = event
         .structure()
@@ -130,15 +134,16 @@ pub(crate) fn joining_relay(event: &gst::EventRef) -> Option<u32> {
     fields.get("receiver").ok()
 }
 
+/// The operation that a `GstRoiRequest` event asks the sender to perform.
 #[derive(Debug, Clone)]
 pub(crate) enum Action {
     Request(Request),
-    /// The receiver has left.
+    /// Remove the receiver's request, because the receiver has left the session.
     Withdraw,
     Invalid,
 }
 
-/// A request event.
+/// The contents of a `GstRoiRequest` event: the requested action and the receiver's ID, if any.
 #[derive(Debug, Clone)]
 pub(crate) struct RequestEvent {
     pub receiver: Option<u32>,
@@ -169,7 +174,7 @@ impl RequestEvent {
             Action::Request,
         );
         Some(Self {
-            receiver: fields.value("receiver").ok().and_then(|ssrc| whole(ssrc)),
+            receiver: fields.value("receiver").ok().and_then(|ssrc| integer(ssrc)),
             action,
         })
     }
@@ -193,13 +198,13 @@ impl RequestEvent {
                 fields.set("camera-type", camera.projection.name());
                 set_vector(&mut fields, "cam-pos", camera.position.map(f64::from));
                 set_vector(&mut fields, "cam-quat", camera.rotation.map(f64::from));
-                let lens = [
+                let frustum = [
                     camera.horizontal_fov,
                     camera.vertical_fov,
                     camera.near,
                     camera.far,
                 ];
-                for (name, value) in LENS.iter().zip(lens) {
+                for (name, value) in FRUSTUM_FIELDS.iter().zip(frustum) {
                     fields.set(*name, f64::from(value));
                 }
                 "viewport"
@@ -211,13 +216,13 @@ impl RequestEvent {
     }
 }
 
-/// The regions that are now being sent.
+/// The `GstRoiRegionsSent` event or message, which lists the regions currently being sent.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RegionsSent {
-    /// In rising order.
+    /// The IDs of the regions being sent, in ascending order.
     pub ids: Vec<u16>,
-    /// Their boxes and tiles, for those of which the sender has told.
+    /// The bounding box and tile IDs of each sent region that the sender has described.
     pub regions: Vec<Region>,
 }
 
@@ -236,7 +241,7 @@ fn regions(fields: &gst::StructureRef) -> Option<Vec<Region>> {
     let region = |value: &glib::SendValue| {
         let fields = value.get::<&gst::StructureRef>().ok()?;
         let mut region = Region::default();
-        region.id = whole(fields.value("region-id").ok()?)?;
+        region.id = integer(fields.value("region-id").ok()?)?;
         region.bounds = bounds(fields)?;
         region.tiles = ids(fields, "tile-ids")?;
         Some(region)
@@ -257,7 +262,8 @@ impl RegionsSent {
         }
     }
 
-    /// Reads the structure of an event or a message, if it is this one.
+    /// Parses the structure of an event or message. Returns `None` unless the structure is a valid
+    /// `GstRoiRegionsSent`.
     pub fn parse(fields: &gst::StructureRef) -> Option<Self> {
         ids(fields, "region-ids")
             .filter(|_| fields.has_name(SENT))
@@ -275,16 +281,18 @@ impl RegionsSent {
     }
 }
 
-/// The sender's table of regions, at the start and whenever it changes.
+/// The `GstRoiRegionsChanged` event or message, which carries the sender's region table. It is
+/// emitted at the start of the stream and whenever the table changes.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RegionsChanged {
-    /// All of them.
+    /// The complete region table, including the regions that have not changed.
     pub regions: Vec<Region>,
 }
 
 impl RegionsChanged {
-    /// Reads the structure of an event or a message, if it is this one.
+    /// Parses the structure of an event or message. Returns `None` unless the structure is a valid
+    /// `GstRoiRegionsChanged`.
     pub fn parse(fields: &gst::StructureRef) -> Option<Self> {
         regions(fields)
             .filter(|_| fields.has_name(CHANGED))
@@ -298,7 +306,8 @@ impl RegionsChanged {
     }
 }
 
-/// Sends `fields` downstream from `pad`, and posts them for its element.
+/// Pushes `fields` from `pad` as a custom downstream event, and posts them on the bus as an element
+/// message of the pad's parent.
 pub(crate) fn push_and_post(pad: &gst::Pad, fields: gst::Structure) {
     pad.push_event(gst::event::CustomDownstream::new(fields.clone()));
     if let Some(element) = pad.parent_element() {

@@ -2,7 +2,7 @@
 
 //! The caps of point clouds.
 
-/// Each buffer is a whole PLY file.
+/// Returns the caps of a point cloud stream, in which each buffer is a complete PLY file.
 pub fn ply() -> gst::Caps {
     gst::Caps::new_empty_simple("application/x-ply")
 }

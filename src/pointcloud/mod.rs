@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Elements that turn V-PCC into points, and points into pictures.
+//! Elements that decode V-PCC to point clouds (`vpccdec`) and render point clouds as video
+//! (`plyrender`).
 
 mod caps;
 mod dec;

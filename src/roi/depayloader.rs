@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A depayloader's part in region-of-interest delivery: it asks, and tells of the answers.
+//! The depayloader side of region-of-interest delivery. It sends region requests upstream, and
+//! reports the sender's responses as events and bus messages.
 
 use gst::prelude::*;
 use gst_rtp::RTPBaseDepayload;
@@ -13,15 +14,17 @@ use crate::base::nal::{DepayKind, DepayProperties, NalDepay};
 use crate::base::roi_properties::requested;
 use crate::events::{self, RegionsChanged, RegionsSent};
 
+/// Sends a depayloader's `roi` property upstream as a request, and reports the region information
+/// in the header extensions of the received packets.
 #[derive(Debug, Default)]
 pub struct RegionObserver {
     reader: AnswerReader,
     started: bool,
-    /// The caps have brought a table that the application has not been told of.
+    /// Whether the caps contain a region table that has not been reported to the application yet.
     has_new_table: bool,
 }
 
-fn ask<K>(element: &RTPBaseDepayload, properties: &DepayProperties<K>) {
+fn send_request<K>(element: &RTPBaseDepayload, properties: &DepayProperties<K>) {
     if let Some(request) = requested(element, properties.roi.as_deref()) {
         element.sink_pad().push_event(events::request(&request));
     }
@@ -30,7 +33,7 @@ fn ask<K>(element: &RTPBaseDepayload, properties: &DepayProperties<K>) {
 impl<K: DepayKind> Observer<NalDepay<K>> for RegionObserver {
     fn property_set(element: &RTPBaseDepayload, name: &str, properties: &DepayProperties<K>) {
         if name == "roi" && element.sink_pad().is_active() {
-            ask(element, properties);
+            send_request(element, properties);
         }
     }
 
@@ -44,7 +47,7 @@ impl<K: DepayKind> Observer<NalDepay<K>> for RegionObserver {
         self.reader.configure(caps);
         self.has_new_table |= self.reader.answers.table != before;
         if !std::mem::replace(&mut self.started, true) {
-            ask(element, properties);
+            send_request(element, properties);
         }
     }
 

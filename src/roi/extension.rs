@@ -2,8 +2,9 @@
 
 //! # rtphdrextstatic3dregions, rtphdrextarbitrary3dregions, rtphdrextdynamic3dregions
 //!
-//! The header extensions that tell which regions are sent, and what the regions are. A NAL
-//! payloader makes and fills them when the caps have their URNs.
+//! RTP header extensions that signal which 3D regions are being sent, and how the regions are
+//! defined. A NAL unit payloader creates the extensions and supplies their data when the caps
+//! contain their URNs.
 //!
 //! ```sh
 //! gst-launch-1.0 -m filesrc location=samples/four-tiles.v3c ! v3cdemux framerate=30/1 name=d d.atlas_0 \
@@ -24,28 +25,31 @@ use rtppro_engine::roi::answers::{ENDS, Kind, STARTS};
 
 use crate::base::{CAT, Metadata, lock};
 
-/// A new table is sent this often in a row, and then after every so many frames.
+/// A new region table is sent this many times in a row. After that, it is repeated once every
+/// `FRAMES_BETWEEN_ROUNDS` frames.
 const FIRST_ROUNDS: u32 = 3;
 const FRAMES_BETWEEN_ROUNDS: u32 = 30;
 
-/// What one extension writes.
+/// The data that one region header extension writes to outgoing packets, and when to repeat it.
 #[derive(Debug, Default)]
-pub struct Schedule {
-    /// The data for one packet each.
-    parts: Vec<Vec<u8>>,
+pub struct ExtensionSchedule {
+    /// The serialized regions, split into fragments of which each packet carries one.
+    fragments: Vec<Vec<u8>>,
     next: usize,
     rounds: u32,
     frames_since_round: u32,
-    /// For the packets that have been written and not yet pushed: the base class cannot set them.
+    /// The `appbits` (start and end flags) for the packets that are written but not yet pushed. A
+    /// pad probe applies them, because the payloader base class cannot set `appbits`.
     pub appbits: VecDeque<u8>,
 }
 
-impl Schedule {
-    /// `None` has nothing written.
+impl ExtensionSchedule {
+    /// Sets the regions to signal, in fragments of at most `room` bytes. If `regions` is `None`,
+    /// the extension writes nothing.
     pub fn set(&mut self, kind: Kind, regions: Option<&[Region]>, room: usize) {
-        let parts = regions.map_or_else(Vec::new, |regions| kind.write(regions, room));
-        if parts != self.parts {
-            self.parts = parts;
+        let fragments = regions.map_or_else(Vec::new, |regions| kind.write(regions, room));
+        if fragments != self.fragments {
+            self.fragments = fragments;
             self.next = 0;
             self.rounds = 0;
         }
@@ -57,29 +61,29 @@ impl Schedule {
         let due = kind != Kind::Dynamic
             || self.rounds < FIRST_ROUNDS
             || self.frames_since_round >= FRAMES_BETWEEN_ROUNDS;
-        if due && self.next == self.parts.len() {
+        if due && self.next == self.fragments.len() {
             self.next = 0;
         }
     }
 
     fn write(&mut self, out: &mut [u8]) -> usize {
-        let Some(part) = self
-            .parts
+        let Some(fragment) = self
+            .fragments
             .get(self.next)
-            .filter(|part| part.len() <= out.len())
+            .filter(|fragment| fragment.len() <= out.len())
         else {
             return 0;
         };
-        out[..part.len()].copy_from_slice(part);
+        out[..fragment.len()].copy_from_slice(fragment);
         self.next += 1;
-        let is_last = self.next == self.parts.len();
+        let is_last = self.next == self.fragments.len();
         self.appbits
             .push_back(if self.next == 1 { STARTS } else { 0 } | if is_last { ENDS } else { 0 });
         if is_last {
             self.rounds = self.rounds.saturating_add(1);
             self.frames_since_round = 0;
         }
-        part.len()
+        fragment.len()
     }
 }
 
@@ -93,7 +97,7 @@ macro_rules! extension {
             use super::*;
 
             #[derive(Default)]
-            pub struct Imp(pub Arc<Mutex<Schedule>>);
+            pub struct Imp(pub Arc<Mutex<ExtensionSchedule>>);
 
             #[glib::object_subclass]
             impl ObjectSubclass for Imp {
@@ -117,9 +121,9 @@ macro_rules! extension {
                     RTPHeaderExtensionFlags::TWO_BYTE
                 }
 
-                // The base class takes no room at all for an error.
+                // The base class treats a maximum size of 0 as an error, so report at least 1.
                 fn max_size(&self, _input: &gst::BufferRef) -> usize {
-                    lock(&self.0).parts.iter().map(Vec::len).max().unwrap_or(1)
+                    lock(&self.0).fragments.iter().map(Vec::len).max().unwrap_or(1)
                 }
 
                 fn write(
@@ -132,7 +136,8 @@ macro_rules! extension {
                     Ok(lock(&self.0).write(out))
                 }
 
-                // The depayloaders read every packet themselves. An error here would drop the frame.
+                // The depayloaders parse the extensions of every packet themselves, so this only
+                // logs. Returning an error would drop the frame.
                 fn read(&self, _flags: RTPHeaderExtensionFlags, data: &[u8], _frame: &mut gst::BufferRef) -> Result<(), gst::LoggableError> {
                     gst::log!(CAT, imp = self, "Read {:?}", $kind.read(data));
                     Ok(())
@@ -148,7 +153,7 @@ extension!(
     "GstRtpProHeaderExtensionStatic3dRegions",
     Kind::Static,
     "Static 3D regions sent",
-    "Tells the ids of the regions that are being sent"
+    "Signals the IDs of the regions that are being sent"
 );
 extension!(
     ArbitraryRegions,
@@ -156,7 +161,7 @@ extension!(
     "GstRtpProHeaderExtensionArbitrary3dRegions",
     Kind::Arbitrary,
     "Arbitrary 3D regions sent",
-    "Tells the boxes and tiles of the regions that are being sent"
+    "Signals the bounding boxes and tiles of the regions that are being sent"
 );
 extension!(
     DynamicRegions,
@@ -164,11 +169,14 @@ extension!(
     "GstRtpProHeaderExtensionDynamic3dRegions",
     Kind::Dynamic,
     "Dynamic 3D regions",
-    "Tells the table of all regions"
+    "Signals the table of all regions"
 );
 
-/// The kind and schedule of one of these extensions.
-pub fn schedule_of(extension: &RTPHeaderExtension) -> Option<(Kind, Arc<Mutex<Schedule>>)> {
+/// Returns the kind and the shared schedule of a region header extension, or `None` if `extension`
+/// is any other header extension.
+pub fn schedule_of(
+    extension: &RTPHeaderExtension,
+) -> Option<(Kind, Arc<Mutex<ExtensionSchedule>>)> {
     let kind = Kind::of_uri(&extension.uri()?)?;
     let schedule = match kind {
         Kind::Static => &extension.downcast_ref::<StaticRegions>()?.imp().0,

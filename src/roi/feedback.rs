@@ -2,8 +2,9 @@
 
 //! # rtproifeedback
 //!
-//! Joins region requests to an RTP session. Behind a session it turns request events into RTCP
-//! feedback; before one it turns that feedback into events for the payloader.
+//! Carries region requests over RTCP. Downstream of an RTP session (on a receiver), the element
+//! converts request events to RTCP feedback. Upstream of a session (on a sender), it converts that
+//! feedback to request events for the payloader.
 //!
 //! ```sh
 //! gst-launch-1.0 rtpbin name=r rtp-profile=avpf filesrc location=samples/four-tiles.v3c \
@@ -59,11 +60,11 @@ impl Properties for FeedbackProperties {
 
 #[derive(Default)]
 struct State {
-    /// With whether it is upstream, which makes this a receiver.
+    /// The linked RTP session, and whether the session is upstream (this element is on a receiver).
     session: Option<(RtpSession, bool)>,
     ssrc: Option<u32>,
     requester: Requester,
-    /// Those that have sent requests, each with its last viewport.
+    /// The SSRC of each receiver that has sent a request, with the last viewport that it requested.
     receivers: BTreeMap<u32, Option<Viewport>>,
     warnings: Warnings,
     sent: u64,
@@ -97,7 +98,7 @@ impl ObjectSubclass for Imp {
 }
 
 impl Imp {
-    /// The feedback packet to add to `compound`, if one is due.
+    /// Returns the RTCP feedback packet to append to `compound`, if a region request is due.
     fn feedback_for(&self, compound: &gst::BufferRef, is_early: bool) -> Option<Vec<u8>> {
         let mut own_ssrc = None;
         let mut is_bye = false;
@@ -107,7 +108,7 @@ impl Imp {
             other => is_bye |= matches!(other, Packet::Bye(_)),
         });
         let mut state = lock(&self.state);
-        state.requester.note_packet(is_early);
+        state.requester.on_rtcp_sent(is_early);
         let media_ssrc = state.ssrc.filter(|_| !is_bye)?;
         let (format, information) = match state
             .requester
@@ -125,7 +126,7 @@ impl Imp {
         state.sent += 1;
         let session = state.session.as_ref()?.0.object().clone();
         drop(state);
-        // A reduced-size packet has no report to take it from.
+        // A reduced-size RTCP packet has no SR or RR to read our SSRC from, so query the session.
         let own_ssrc = own_ssrc.unwrap_or_else(|| session.ssrc());
         let body = [
             &own_ssrc.to_be_bytes(),
@@ -138,14 +139,14 @@ impl Imp {
         builder.write_into(&mut packet).ok().map(|_| packet)
     }
 
-    fn take_feedback(&self, format: u8, receiver: u32, media_ssrc: u32, information: &[u8]) {
+    fn handle_feedback(&self, format: u8, receiver: u32, media_ssrc: u32, information: &[u8]) {
         let session = lock(&self.state)
             .session
             .as_ref()
             .map(|(session, _)| session.object().clone());
         let is_member = session.is_some_and(|session| session.has_member(receiver));
         let mut state = lock(&self.state);
-        // Some receivers leave the media SSRC at 0, as they must in a FIR.
+        // Accept a media SSRC of 0, which some receivers send because a FIR requires that value.
         if (media_ssrc != 0 && state.ssrc != Some(media_ssrc))
             || ![feedback::FORMAT_REGIONS, feedback::FORMAT_VIEWPORT].contains(&format)
         {
@@ -155,9 +156,10 @@ impl Imp {
         let request = feedback::read(format, information, before.flatten());
         state.received += 1;
         state.malformed += u64::from(request.is_none());
-        // Any other request could never be withdrawn.
-        let is_followed = is_member && (before.is_some() || state.receivers.len() < MAX_RECEIVERS);
-        if is_followed {
+        // Only accept requests from session members that can be tracked in `receivers`. Any other
+        // request could not be withdrawn when its receiver leaves.
+        let is_tracked = is_member && (before.is_some() || state.receivers.len() < MAX_RECEIVERS);
+        if is_tracked {
             let viewport = if let Some(Request::Viewport(viewport)) = request {
                 Some(viewport)
             } else {
@@ -170,14 +172,14 @@ impl Imp {
             RequestEvent {
                 receiver: Some(receiver),
                 action: request
-                    .filter(|_| is_followed)
+                    .filter(|_| is_tracked)
                     .map_or(Action::Invalid, Action::Request),
             }
             .event(),
         );
     }
 
-    fn forget(&self, receiver: u32) {
+    fn withdraw_request(&self, receiver: u32) {
         let known = lock(&self.state).receivers.remove(&receiver).is_some();
         if known {
             self.passthrough.sink_pad.push_event(
@@ -202,13 +204,13 @@ impl Imp {
                 let this = this.clone();
                 session.on_source(signal, move |ssrc| {
                     if let Some(this) = this.upgrade() {
-                        this.forget(ssrc);
+                        this.withdraw_request(ssrc);
                     }
                 });
             }
             session.on_feedback(move |format, from, about, data| {
                 if let Some(this) = this.upgrade() {
-                    this.take_feedback(format, from, about, data);
+                    this.handle_feedback(format, from, about, data);
                 }
             });
             (session, false)
@@ -216,7 +218,7 @@ impl Imp {
             gst::element_imp_error!(
                 self,
                 gst::CoreError::Failed,
-                ("rtproifeedback must be linked before or behind an rtpbin or rtpsession")
+                ("rtproifeedback must be linked upstream or downstream of an rtpbin or rtpsession")
             );
             return Err(gst::FlowError::NotLinked);
         };
@@ -224,7 +226,8 @@ impl Imp {
         Ok(())
     }
 
-    /// The session may refuse an early packet. Then the request goes with the next regular one.
+    /// Requests an early RTCP packet if a region request is due. If the session refuses, the region
+    /// request is sent in the next regular RTCP packet.
     fn request_early_rtcp(&self) {
         let state = lock(&self.state);
         let session = state
@@ -255,12 +258,13 @@ impl PacketProbe for Imp {
             }
             let changes = state.requester.reader.read(&packet);
             if changes.table {
-                // The request may now mean other regions, or be one that the sender had ignored.
+                // The region table changed, so resend the request. It may now select other regions,
+                // or the sender may have ignored it under the old table.
                 state.requester.restart();
             } else if changes.sent {
                 state
                     .requester
-                    .note_answer(self.properties.get().units_per_metre);
+                    .on_sent_regions_changed(self.properties.get().units_per_metre);
             }
         }
         self.request_early_rtcp();
@@ -279,7 +283,7 @@ impl PacketProbe for Imp {
             return false;
         };
         let mut state = lock(&self.state);
-        // Until the first packet it is not known which side this is.
+        // Whether this element is on a sender or a receiver is unknown until the first packet.
         let is_receiver = state.session.as_ref().map(|(_, is_receiver)| *is_receiver);
         match demand.action {
             Action::Request(request) => state.requester.set(request),

@@ -2,8 +2,8 @@
 
 //! Region-of-interest delivery (draft-gudumasu-avtcore-rtp-volumetric-media-roi).
 //!
-//! A receiver asks for part of a scene with a [`Request`], which travels upstream as an event.
-//! The events, and the answers that come back, are in [`crate::events`].
+//! A receiver requests part of a 3D scene with a [`Request`], which travels upstream as an event.
+//! [`crate::events`] builds the request events and parses the sender's responses.
 
 mod depayloader;
 pub(crate) mod extension;

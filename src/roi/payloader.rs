@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A payloader's part in region-of-interest delivery: it acts on requests, and answers them.
+//! The payloader side of region-of-interest delivery. It applies the receivers' region requests,
+//! and signals which regions are being sent.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
@@ -19,30 +20,34 @@ use crate::base::roi_properties::RegionProperties;
 use crate::base::v3c_caps::Identity;
 use crate::base::{CAT, header_extension, lock};
 use crate::events::{self, Action, RegionsSent, RequestEvent};
-use crate::roi::extension::{Schedule, schedule_of};
+use crate::roi::extension::{ExtensionSchedule, schedule_of};
 
-/// The bytes of a packet that are kept for its header, other extensions and payload.
+/// The bytes of the MTU that are reserved for the RTP header, other header extensions and the
+/// payload. The region header extensions share the remainder.
 const RESERVED_BYTES: usize = 128;
 
 #[derive(Default)]
 struct State {
     properties: RegionProperties,
     selection: Selection,
-    /// The selection has changed since the last frame.
+    /// Whether the requests or the region table have changed since the last frame.
     changed: bool,
-    /// What it was then.
+    /// This stream's component and the requested region IDs, as of the last frame.
     wanted: Option<(Component, RegionIds)>,
     withheld: BTreeSet<u16>,
-    /// The stopped ids that the extensions were last told of.
-    answered: Option<BTreeSet<u16>>,
+    /// The packetizer's stopped tile or submesh IDs when the header extensions were last updated.
+    /// `None` forces an update.
+    signalled_stopped_ids: Option<BTreeSet<u16>>,
     sent: Option<RegionsSent>,
-    /// By id.
-    extensions: BTreeMap<u32, (answers::Kind, Arc<Mutex<Schedule>>)>,
+    /// The region header extensions, keyed by extension ID.
+    extensions: BTreeMap<u32, (answers::Kind, Arc<Mutex<ExtensionSchedule>>)>,
     supplied: Vec<RTPHeaderExtension>,
     accepted: u64,
     ignored: u64,
 }
 
+/// Handles region requests for a payloader: withholds the tiles or submeshes that no receiver has
+/// requested, and supplies the data of the region header extensions.
 #[derive(Default)]
 pub struct RegionControl(Mutex<State>);
 
@@ -52,10 +57,11 @@ impl RegionControl {
         state
             .extensions
             .extend(schedule_of(extension).map(|schedule| (extension.id(), schedule)));
-        state.answered = None;
+        state.signalled_stopped_ids = None;
     }
 
-    /// Sets the S and E bits, which the base class leaves at 0, in the packets that carry the table.
+    /// Sets the start (S) and end (E) bits in the packets that carry the region table. These bits
+    /// are in the `appbits` of the two-byte extension header, which the base class leaves at 0.
     fn set_appbits(&self, info: &mut gst::PadProbeInfo) -> Option<()> {
         let state = lock(&self.0);
         let (&id, (_, schedule)) = state
@@ -87,7 +93,8 @@ impl RegionControl {
 impl<K: PayKind> Control<NalPay<K>> for RegionControl {
     fn attach(self: &Arc<Self>, element: &RTPBasePayload) {
         let this = Arc::clone(self);
-        // The typed handler of the bindings would take a reference that it is not given.
+        // Connect by signal name, because the typed handler in the Rust bindings takes ownership of
+        // a reference that the signal does not transfer.
         element.connect("add-extension", false, move |arguments| {
             this.add_extension(arguments.get(1)?.get().ok()?);
             None
@@ -119,7 +126,7 @@ impl<K: PayKind> Control<NalPay<K>> for RegionControl {
 
     fn configure(&self, properties: &PayProperties<K>) {
         let mut state = lock(&self.0);
-        // Negotiation reports a bad table.
+        // An invalid region table is ignored here, because caps negotiation reports the error.
         if state.properties != properties.regions
             && let Ok(table) = properties.regions.table()
         {
@@ -181,7 +188,7 @@ impl<K: PayKind> Control<NalPay<K>> for RegionControl {
         let has_grown = !state.withheld.is_subset(&withheld);
         state.withheld = withheld;
         state.wanted = Some((component, wanted));
-        state.answered = None;
+        state.signalled_stopped_ids = None;
         drop(state);
         if is_waiting && has_grown {
             element.sink_pad().push_event(
@@ -201,15 +208,16 @@ impl<K: PayKind> Control<NalPay<K>> for RegionControl {
             return;
         };
         let mut changes = None;
-        if state.answered.as_ref() != Some(stopped) {
-            state.answered = Some(stopped.clone());
+        if state.signalled_stopped_ids.as_ref() != Some(stopped) {
+            state.signalled_stopped_ids = Some(stopped.clone());
             let table = state.selection.table();
-            let flows = |region: &&rtppro_engine::roi::Region| {
+            let is_sent = |region: &&rtppro_engine::roi::Region| {
                 wanted.contains(&region.id)
                     && component.ids(region).iter().all(|id| !stopped.contains(id))
             };
-            let sent: Vec<_> = table.iter().filter(flows).cloned().collect();
-            // Each extension has a fixed share, so that no request can leave the payload without room.
+            let sent: Vec<_> = table.iter().filter(is_sent).cloned().collect();
+            // Each extension gets a fixed share of the MTU, so that no request can make the
+            // extensions use up the space for the payload.
             let room = (element.mtu() as usize).saturating_sub(RESERVED_BYTES)
                 / state.extensions.len().max(1);
             let has_ids = state
@@ -232,7 +240,8 @@ impl<K: PayKind> Control<NalPay<K>> for RegionControl {
         for (kind, schedule) in state.extensions.values() {
             lock(schedule).begin_frame(*kind);
         }
-        // Without an extension, only the event tells a depayloader in the same pipeline.
+        // Without a header extension, a depayloader in the same pipeline cannot report the change,
+        // so push the downstream event from here.
         let has_extensions = !state.extensions.is_empty();
         drop(guard);
         match changes.map(|changes| changes.structure()) {

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Reads a sender's answers from RTP packets.
+//! Reads the sender's region information from the header extensions of RTP packets.
 //!
-//! The depayloader base class shows extensions only the last packet of a frame, and never the
-//! `appbits`, so elements that need the answers read the packets themselves.
+//! The depayloader base class passes only the last packet of a frame to header extensions, and
+//! never passes the `appbits`. Elements that need the region information therefore parse each
+//! packet with this reader.
 
 use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 use rtppro_engine::roi::answers::{Answers, Changes, Kind};
@@ -11,11 +12,13 @@ use rtppro_engine::roi::region;
 
 use crate::sdp::{REGIONS_FIELD, caps};
 
+/// Tracks the sender's region table and the regions being sent, from the caps and the RTP header
+/// extensions.
 #[derive(Debug, Default)]
 pub struct AnswerReader {
-    /// The negotiated extensions.
+    /// The kind and ID of each negotiated region header extension.
     ids: Vec<(Kind, u8)>,
-    stated_table: Option<String>,
+    caps_table: Option<String>,
     pub answers: Answers,
 }
 
@@ -25,16 +28,17 @@ impl AnswerReader {
             .filter_map(|(id, uri)| Some((Kind::of_uri(uri)?, id)))
             .collect();
         let stated = fields.get::<String>(REGIONS_FIELD).ok();
-        // Once a sender has its own way to tell of changes, the caps only give the start.
-        if self.stated_table != stated
-            && (self.stated_table.is_none()
+        // If the dynamic regions extension is negotiated, table updates arrive in the packets, and
+        // the caps only provide the initial table.
+        if self.caps_table != stated
+            && (self.caps_table.is_none()
                 || self.ids.iter().all(|(kind, _)| *kind != Kind::Dynamic))
         {
             self.answers.table = stated
                 .as_deref()
                 .and_then(|list| region::parse_list(list).ok())
                 .unwrap_or_default();
-            self.stated_table = stated;
+            self.caps_table = stated;
         }
     }
 

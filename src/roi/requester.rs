@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A receiver's newest request, repeated until the sender's answer shows that it has arrived.
+//! Repeats a receiver's latest region request until the sender's header extensions show that the
+//! request has been applied.
 
 use std::time::{Duration, Instant};
 
@@ -9,28 +10,31 @@ use rtppro_engine::roi::{Request, feedback};
 
 use super::reader::AnswerReader;
 
-/// The wait after the first send. Each later one is longer by as much.
+/// The delay before the first repeat of a request. Each further delay is longer by this amount, up
+/// to `MAX_WAIT`.
 const FIRST_WAIT: Duration = Duration::from_millis(100);
 const MAX_WAIT: Duration = Duration::from_secs(2);
-/// Each early packet puts off the session's next report, without which a sender stops.
+/// How long early RTCP packets may be requested without a regular packet in between. Each early
+/// packet postpones the session's next report, and a sender stops if it receives no reports.
 const MAX_EARLY_SPAN: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "A region request cannot be sent: the caps have no rtcp-fb-ack field for its kind, or it comes to no region or too many"
+    "A region request cannot be sent: the caps have no rtcp-fb-ack field for this request type, or the request selects no regions or too many"
 )]
 pub struct NotNegotiated;
 
+/// Decides when a receiver sends or repeats its region request as RTCP feedback.
 #[derive(Debug, Default)]
 pub struct Requester {
     pub reader: AnswerReader,
-    /// Which kinds of request were negotiated.
+    /// Whether each request type in `feedback::KINDS` was negotiated.
     pub allowed: [bool; 3],
     request: Option<Request>,
     sends: u32,
-    /// When to send it next; `None` once it is answered.
+    /// When to send the request next. `None` once the sender has confirmed the request.
     due: Option<Instant>,
-    /// When the first early packet since the last regular one left.
+    /// When the first early RTCP packet since the last regular RTCP packet was sent.
     early_since: Option<Instant>,
 }
 
@@ -40,14 +44,15 @@ impl Requester {
         self.restart();
     }
 
-    /// The sender does not know the request, or no longer.
+    /// Makes the request due immediately. Call this when the sender has not received the request,
+    /// or may have discarded it.
     pub fn restart(&mut self) {
         self.sends = 0;
         self.due = self.request.as_ref().map(|_| Instant::now());
     }
 
-    /// An RTCP packet leaves.
-    pub fn note_packet(&mut self, is_early: bool) {
+    /// Records that the session is sending an early or a regular RTCP packet.
+    pub fn on_rtcp_sent(&mut self, is_early: bool) {
         self.early_since = is_early.then(|| self.early_since.unwrap_or_else(Instant::now));
     }
 
@@ -71,8 +76,9 @@ impl Requester {
         }
     }
 
-    /// The sender has changed what it sends. It may have forgotten a receiver that it could not hear.
-    pub fn note_answer(&mut self, units_per_metre: f64) {
+    /// Resends a confirmed request if the regions being sent no longer match it. The sender may
+    /// have timed out this receiver and discarded its request.
+    pub fn on_sent_regions_changed(&mut self, units_per_metre: f64) {
         let answer = self
             .expected(units_per_metre)
             .zip(self.reader.answers.sent.as_ref());
@@ -81,7 +87,8 @@ impl Requester {
         }
     }
 
-    /// The FMT and FCI to send now, if any.
+    /// Returns the feedback message type (FMT) and the feedback control information (FCI) of the
+    /// request, if the request is due to be sent.
     pub fn take_message(
         &mut self,
         units_per_metre: f64,
@@ -90,12 +97,14 @@ impl Requester {
             return Ok(None);
         };
         self.due = None;
-        // More regions than were asked for may be another receiver's, or a lost request.
+        // Only an exact match confirms the request. Additional regions may have been requested by
+        // another receiver, but may also mean that this request was lost.
         let answer = &self.reader.answers.sent;
         if self.sends > 0 && answer.is_some() && *answer == self.expected(units_per_metre) {
             return Ok(None);
         }
-        // Later caps may allow what cannot be expressed now.
+        // If the request cannot be expressed with the negotiated feedback types, retry later,
+        // because new caps may allow it.
         self.due = Some(Instant::now() + MAX_WAIT);
         let request = feedback::expressed(
             request,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Offer and answer (RFC 3264) with the V3C draft's rules, and the rules for declarative use.
+//! SDP offer/answer (RFC 3264) with the rules of the V3C payload draft, and the check that a
+//! receiver applies to a declarative session description.
 
 use std::net::IpAddr;
 
@@ -12,46 +13,49 @@ use super::v3c::V3cParameters;
 use super::{Error, Session};
 
 const LEVEL: &str = "v3c-ptl-level-idc";
-/// They must be the same in an offer and its answer.
+/// The format parameters that must have the same value in an offer and its answer.
 const SYMMETRIC: [&str; 3] = [
     "v3c-ptl-tier-flag",
     "v3c-ptl-codec-idc",
     "v3c-ptl-toolset-idc",
 ];
 
-/// What a receiver can take. An empty list allows any value.
+/// The formats and features that a receiver supports, used to answer an offer or to check a
+/// declarative description. An empty list of encodings, tiers, codec groups or toolsets allows any
+/// value.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Capabilities {
-    /// Where it receives.
+    /// The address on which the receiver listens.
     pub address: IpAddr,
-    /// The first of its ports; streams take every second one.
+    /// The receiver's first RTP port. Each further media line uses a port that is 2 higher.
     pub port: u16,
-    /// Encoding names, the preferred ones first.
+    /// The supported encoding names, in order of preference.
     pub encodings: Vec<String>,
-    /// The highest `v3c-ptl-level-idc`.
+    /// The highest supported `v3c-ptl-level-idc`.
     pub max_level: u8,
-    /// Values of `v3c-ptl-tier-flag`.
+    /// The supported values of `v3c-ptl-tier-flag`.
     pub tiers: Vec<u8>,
-    /// Values of `v3c-ptl-codec-idc`.
+    /// The supported values of `v3c-ptl-codec-idc`.
     pub codec_groups: Vec<u8>,
-    /// Values of `v3c-ptl-toolset-idc`.
+    /// The supported values of `v3c-ptl-toolset-idc`.
     pub toolsets: Vec<u8>,
-    /// The mids of streams that it does not want.
+    /// The `a=mid` values of the streams that the receiver rejects.
     pub refused: Vec<String>,
-    /// Whether it takes streams bundled on one port.
+    /// Whether the receiver accepts several streams on one port (BUNDLE).
     pub bundle: bool,
-    /// Whether it asks for regions of interest.
+    /// Whether the receiver negotiates region-of-interest requests.
     pub regions: bool,
-    /// Whether it asks for lost packets again (RFC 4588).
+    /// Whether the receiver negotiates retransmission of lost packets (RFC 4588).
     pub retransmission: bool,
-    /// Its own SRTP keys, each as in `a=crypto` after the tag: `AES_CM_128_HMAC_SHA1_80 inline:KEY`.
-    /// A line with an SRTP profile is refused unless it offers the suite of one (RFC 4568).
+    /// The receiver's SRTP keys, each in the form that follows the tag in `a=crypto`:
+    /// `AES_CM_128_HMAC_SHA1_80 inline:KEY`. A media line with an SRTP profile is rejected unless
+    /// it offers the crypto suite of one of these keys (RFC 4568).
     pub crypto: Vec<String>,
 }
 
 impl Capabilities {
-    /// Everything that `rtpv3csrc` takes with H.264 and H.265 video.
+    /// Returns the capabilities of `rtpv3csrc` with H.264 and H.265 video components.
     pub fn new(address: IpAddr, port: u16) -> Self {
         let encodings = [
             "V3C",
@@ -82,7 +86,8 @@ impl Capabilities {
         }
     }
 
-    /// The first of the offered tags whose suite it has a key for, with that key.
+    /// Finds the first offered `a=crypto` whose suite the receiver has a key for. Returns the
+    /// offered tag and the receiver's key.
     fn key_for(&self, offered: &Media) -> Option<(u32, String)> {
         offered.crypto.iter().find_map(|(tag, theirs)| {
             let own = self.crypto.iter().find(|own| same_suite(own, theirs))?;
@@ -90,7 +95,8 @@ impl Capabilities {
         })
     }
 
-    /// How well it likes the format, 0 being best, or which parameter it cannot meet.
+    /// Returns the receiver's preference for `format`, where 0 is the most preferred. The error
+    /// names the parameter or encoding that the receiver does not support.
     fn rank(
         &self,
         format: &Format,
@@ -116,7 +122,7 @@ impl Capabilities {
             return Err(format!("{LEVEL}={level} is above {}", self.max_level));
         }
         if format.repeated_type().is_some() {
-            return Err("it has only retransmissions".into());
+            return Err("the media line has only retransmission formats".into());
         }
         let place = self
             .encodings
@@ -140,13 +146,16 @@ fn same_suite(one: &str, other: &str) -> bool {
     one.eq_ignore_ascii_case(other)
 }
 
-/// What describes the sender's stream only, in either version's spelling.
+/// Whether a parameter only describes the sender's stream, and so is omitted from an answer. Both
+/// the `sprop-` names and the unprefixed names of draft-00 are recognised.
 fn is_sender_property(name: &str) -> bool {
     let name = name.to_ascii_lowercase();
     name.starts_with("sprop-") || (name.starts_with("v3c-") && !name.starts_with("v3c-ptl-"))
 }
 
-fn answered(offered: &Parameters, max_level: u8) -> Parameters {
+/// Returns the parameters for the answer: the offered ones without the sender's stream properties,
+/// and with the level capped at `max_level`.
+fn answer_parameters(offered: &Parameters, max_level: u8) -> Parameters {
     let mut kept = Parameters::default();
     for (name, value) in offered.iter().filter(|(name, _)| !is_sender_property(name)) {
         kept.set(name, value);
@@ -162,7 +171,8 @@ fn answered(offered: &Parameters, max_level: u8) -> Parameters {
 }
 
 impl Session {
-    /// With the profile from the parameter set where it is not stated.
+    /// Returns the V3C parameters of `format`. If they include a V3C parameter set, the profile,
+    /// tier and level are taken from that parameter set.
     fn profile(&self, media: &Media, format: &Format) -> V3cParameters {
         let mut stated = self.v3c_parameters(media, format);
         stated.derive_profile();
@@ -188,7 +198,7 @@ impl Session {
         });
         let best =
             ranked.min_by_key(|ranked| ranked.as_ref().map_or(usize::MAX, |(rank, _)| *rank));
-        best.unwrap_or_else(|| Err("it is not an RTP stream".into()))
+        best.unwrap_or_else(|| Err("the media line is not an RTP stream".into()))
             .map(|(_, format)| format)
     }
 
@@ -223,7 +233,7 @@ impl Session {
             return media;
         };
         media.formats.push(Format {
-            parameters: answered(&format.parameters, receiver.max_level),
+            parameters: answer_parameters(&format.parameters, receiver.max_level),
             ..format.clone()
         });
         media.formats.extend(
@@ -233,13 +243,13 @@ impl Session {
                 .cloned(),
         );
         media.crypto.extend(key);
-        media.parameters = answered(&offered.parameters, receiver.max_level);
+        media.parameters = answer_parameters(&offered.parameters, receiver.max_level);
         if self.profile(offered, format).level > Some(receiver.max_level)
             && media.formats[0].parameters.get(LEVEL).is_none()
         {
             media.parameters.set(LEVEL, &receiver.max_level.to_string());
         }
-        // In multicast the answer repeats the offer's address, port and direction.
+        // For a multicast stream, the answer repeats the offer's address, port and direction.
         (media.port, media.direction) = if multicast {
             (offered.port, offered.direction)
         } else {
@@ -272,7 +282,7 @@ impl Session {
         media.extensions = extensions
             .filter_map(|own| {
                 Some(Extension {
-                    id: self.answered_id(own)?,
+                    id: self.answer_extension_id(own)?,
                     direction: own.direction.map(|_| Direction::answered(own.direction)),
                     uri: own.uri.clone(),
                 })
@@ -281,8 +291,9 @@ impl Session {
         media
     }
 
-    /// Where the offer leaves the id open, each URI gets one that no line uses.
-    fn answered_id(&self, offered: &Extension) -> Option<u16> {
+    /// Returns the header extension ID for the answer. If the offer lets the answerer choose the
+    /// ID, each URI gets an ID that no media line uses.
+    fn answer_extension_id(&self, offered: &Extension) -> Option<u16> {
         let all = || self.media.iter().flat_map(|media| &media.extensions);
         let place = match answers::Kind::of_uri(&offered.uri) {
             _ if offered.wire_id().is_some() => return Some(offered.id),
@@ -294,11 +305,11 @@ impl Session {
             .nth(place)
     }
 
-    /// The answer of a receiver to this offer. It chooses one format of each line, lowers the
-    /// level where that is allowed, and refuses the lines that it cannot take.
+    /// Creates the answer of `receiver` to this offer. The answer selects one format for each media
+    /// line, lowers the level where that is allowed, and rejects the unsupported media lines.
     pub fn answer(&self, receiver: &Capabilities) -> Self {
         let mut answer = Self {
-            parameters: answered(&self.parameters, receiver.max_level),
+            parameters: answer_parameters(&self.parameters, receiver.max_level),
             common_timeline: self.common_timeline,
             timing: self.timing.clone(),
             ..Self::new(receiver.address)
@@ -312,7 +323,7 @@ impl Session {
             .collect();
 
         for group in self.groups.iter().filter(|group| group.is_bitstream()) {
-            // In multicast a refused atlas takes the rest of its bitstream with it.
+            // In multicast, rejecting an atlas stream also rejects the other streams of its group.
             let fails = |media: &Media| {
                 self.is_multicast(media)
                     && media.kind == "application"
@@ -337,7 +348,7 @@ impl Session {
             group.is_bitstream() || (receiver.bundle && group.semantics == Group::BUNDLE)
         }) {
             let mut group = Group {
-                parameters: answered(&offered.parameters, receiver.max_level),
+                parameters: answer_parameters(&offered.parameters, receiver.max_level),
                 ..offered.clone()
             };
             group.mids.retain(|mid| {
@@ -359,9 +370,11 @@ impl Session {
         answer
     }
 
-    /// The session that this offer and its `answer` agree on: the offer's streams and
-    /// properties, with the answer's addresses, formats and extensions. Both ends can use it. Its SRTP keys
-    /// are the offerer's; those for the way back are in the answer.
+    /// Returns the negotiated session for this offer and its `answer`. Both endpoints can use it.
+    ///
+    /// The result has the streams and stream properties of the offer, and the addresses, formats
+    /// and header extensions of the answer. Its SRTP keys are the offerer's. The keys for the
+    /// reverse direction are in `answer`.
     pub fn accept(&self, answer: &Self) -> Result<Self, Error> {
         if answer.media.len() != self.media.len() {
             return Err(Error::new(
@@ -463,7 +476,7 @@ impl Session {
         Ok(agreed)
     }
 
-    /// The format, and the level that the answer states for it.
+    /// Returns the offered format that the answer selected, and the level that the answer declares.
     fn agreed_format(
         &self,
         offered: &Media,
@@ -508,10 +521,10 @@ impl Session {
                     "the answer may not change {LEVEL} from {ours} to {stated}"
                 ))
             }
-            // The parameter set states the level, and nothing here can encode anew.
+            // The V3C parameter set fixes the level, and the plugin cannot re-encode the stream.
             Some((level, stated)) if stated < level && ours.parameter_set.is_some() => {
                 Err(format!(
-                    "the receiver takes {LEVEL}={stated}, but the offered stream has {level}: offer a stream of that level"
+                    "the receiver supports {LEVEL}={stated}, but the offered stream has {level}: offer a stream of that level"
                 ))
             }
             _ => Ok((
@@ -524,12 +537,15 @@ impl Session {
         }
     }
 
-    /// For a declarative description, such as a file or RTSP gives: a receiver must support all
-    /// of its V3C streams, or not join.
+    /// Checks that `receiver` supports every V3C stream of a declarative description, such as one
+    /// from a file or from RTSP. A receiver that fails the check must not join the session.
     pub fn check(&self, receiver: &Capabilities) -> Result<(), Error> {
         let streams = self.streams();
         if streams.is_empty() {
-            return Err(Error::new(None, "it has no V3C or V-DMC stream"));
+            return Err(Error::new(
+                None,
+                "the description has no V3C or V-DMC stream",
+            ));
         }
         for media in streams.iter().map(|stream| &self.media[stream.index]) {
             self.best_format(media, receiver, true)

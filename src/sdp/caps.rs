@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Parameters in caps, laid out as GStreamer's SDP library does: one string field for each
-//! `a=fmtp` parameter, and one for the whole of `a=v3cfmtp`.
+//! Reads and writes SDP format parameters in RTP caps. As in GStreamer's SDP library, each `a=fmtp`
+//! parameter is a string field, and the whole `a=v3cfmtp` attribute is one string field.
 
 use data_encoding::HEXUPPER;
 
@@ -9,7 +9,8 @@ use super::parameters::{self, Line, Parameter, Parameters, quoted};
 
 pub const V3C_FMTP_FIELD: &str = "a-v3cfmtp";
 
-/// A field as text. A caps string without types makes numbers of digits, so those count too.
+/// Converts the value of a caps field to text. Other types than strings are accepted too, because
+/// GStreamer parses an untyped value that consists of digits as a number.
 pub fn text_of(value: &glib::Value) -> Option<String> {
     if let Ok(text) = value.get::<&str>() {
         return Some(text.into());
@@ -22,7 +23,8 @@ pub fn text_of(value: &glib::Value) -> Option<String> {
         .map(Into::into)
 }
 
-/// The parameters in fixed caps. A field of its own wins over `a-v3cfmtp`.
+/// Reads the format parameters from fixed caps. A separate caps field takes precedence over the
+/// same parameter in `a-v3cfmtp`.
 pub fn read(structure: &gst::StructureRef) -> Parameters {
     let mut parameters = Parameters::default();
     parameters.add_list(structure.get(V3C_FMTP_FIELD).unwrap_or_default());
@@ -34,11 +36,12 @@ pub fn read(structure: &gst::StructureRef) -> Parameters {
     parameters
 }
 
-/// The id and URI of each header extension.
+/// Iterates over the ID and URI of each RTP header extension in the caps.
 pub fn extensions(structure: &gst::StructureRef) -> impl Iterator<Item = (u8, &str)> {
     structure.iter().filter_map(|(name, value)| {
         let id = name.strip_prefix("extmap-")?.parse().ok()?;
-        // With a direction or attributes, it is an array that has the URI second.
+        // If the extension has a direction or attributes, the field is an array whose second
+        // element is the URI.
         let in_array = || {
             value
                 .get::<gst::ArrayRef>()
@@ -52,7 +55,7 @@ pub fn extensions(structure: &gst::StructureRef) -> impl Iterator<Item = (u8, &s
     })
 }
 
-/// Makes a choice wherever `offer` leaves one, for the value in `preferred` if that is offered.
+/// Fixates the caps structure `offer`, selecting the values in `preferred` where it allows them.
 pub fn choose(offer: &gst::StructureRef, preferred: &[Parameter]) -> gst::Structure {
     let mut chosen = offer.to_owned();
     for (name, value) in offer {
@@ -76,6 +79,7 @@ pub fn choose(offer: &gst::StructureRef, preferred: &[Parameter]) -> gst::Struct
     chosen
 }
 
+/// The error when downstream caps require a parameter value that the stream does not have.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("downstream asks for {name}={asked}, but the stream has {value}")]
 pub struct Conflict {
@@ -84,7 +88,8 @@ pub struct Conflict {
     pub value: String,
 }
 
-/// The fields that put `ours` in caps beside those of `peer`, which are fixed.
+/// Returns the caps fields that add the stream's parameters (`ours`) to the fixed caps of `peer`.
+/// Fails if the peer requires a different value for one of the parameters.
 pub fn write(ours: &[Parameter], peer: &gst::StructureRef) -> Result<gst::Structure, Conflict> {
     let theirs = read(peer);
     let mut fields = gst::Structure::new_empty("application/x-rtp");

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! From the bytes of a file to SDP lines.
+//! Decodes the bytes of an SDP file and splits the text into SDP lines.
 //!
-//! People copy SDP from drafts and save it with any editor, so folded lines, `//` comments,
-//! indentation, byte-order marks and UTF-16 are all taken.
+//! Users copy SDP from Internet-Drafts and save it with any editor, so the parser accepts folded
+//! lines, `//` comments, indentation, byte-order marks and UTF-16.
 
 use super::Error;
 use super::parameters::quoted;
@@ -11,6 +11,7 @@ use super::parameters::quoted;
 pub const MAX_LEN: usize = 1 << 20;
 const TYPES: &str = "vosiuepcbtrzkam";
 
+/// One unfolded SDP line of the form `<kind>=<value>`, with its line number in the file.
 #[derive(Debug)]
 pub struct Line {
     pub number: usize,
@@ -26,16 +27,17 @@ fn decode(data: &[u8]) -> Result<String, Error> {
             .iter()
             .map(|&bytes| unit(bytes))
             .collect();
-        String::from_utf16(&units).map_err(|_| Error::new(None, "it is not valid UTF-16"))
+        String::from_utf16(&units).map_err(|_| Error::new(None, "the text is not valid UTF-16"))
     };
     match data {
         _ if data.len() > MAX_LEN => Err(Error::new(
             None,
-            format!("it exceeds the limit of {MAX_LEN} bytes"),
+            format!("the description exceeds the limit of {MAX_LEN} bytes"),
         )),
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
-            Err(Error::new(None, "it is UTF-32; save it as UTF-8"))
-        }
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Err(Error::new(
+            None,
+            "the text is UTF-32; save the file as UTF-8",
+        )),
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes),
         _ => String::from_utf8(data.to_vec()).map_err(|error| {
@@ -49,7 +51,8 @@ fn decode(data: &[u8]) -> Result<String, Error> {
     }
 }
 
-/// Base64 has slashes too, so a comment begins only after a space or a semicolon.
+/// Strips a `//` comment from `line`. Base64 can contain slashes too, so a comment must follow
+/// whitespace or a semicolon, or start a line that cannot be a base64 continuation.
 fn without_comment(line: &str, may_be_folded: bool) -> &str {
     let begins = |&(at, _): &(usize, &str)| {
         line[..at].ends_with([' ', '\t', ';'])
@@ -61,15 +64,17 @@ fn without_comment(line: &str, may_be_folded: bool) -> &str {
         .trim_end()
 }
 
-/// The type and value, if `text` begins a line. The end of folded base64, such as `A==`, does not.
-fn start_of(text: &str) -> Option<(char, &str)> {
+/// Returns the SDP type letter and the value if `text` starts a new SDP line. Returns `None` for a
+/// continuation line, including the end of a folded base64 value such as `A==`.
+fn parse_line_start(text: &str) -> Option<(char, &str)> {
     let (kind, value) = text.split_once('=')?;
     let kind = kind.trim_end().parse::<char>().ok()?.to_ascii_lowercase();
     let is_padding = value.starts_with(['=', ';', ',']) || (value.is_empty() && kind != 's');
     (TYPES.contains(kind) && !is_padding).then_some((kind, value.trim_start()))
 }
 
-/// A fold is within a value, or else stands for a space or a semicolon.
+/// Appends the continuation line `more` to `line`. The line break either split a value, or replaced
+/// a space or a semicolon, which is then restored.
 fn unfold(line: &mut String, more: &str) {
     let is_pair = more
         .split_once('=')
@@ -90,11 +95,14 @@ pub fn split(data: &[u8]) -> Result<Vec<Line>, Error> {
     for (text, number) in text.split(['\n', '\r']).zip(1..) {
         let text = text
             .trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\0' | '\u{1a}'));
-        // Its text goes into caps, which are C strings.
+        // SDP text is copied into caps, whose C strings cannot contain NUL.
         if text.contains('\0') {
-            return Err(Error::new(Some(number), "it has a NUL character"));
+            return Err(Error::new(
+                Some(number),
+                "the line contains a NUL character",
+            ));
         }
-        let is_free_text = matches!(start_of(text), Some(('s' | 'i', _)))
+        let is_free_text = matches!(parse_line_start(text), Some(('s' | 'i', _)))
             || text
                 .split(" //")
                 .next()
@@ -107,7 +115,7 @@ pub fn split(data: &[u8]) -> Result<Vec<Line>, Error> {
         } else {
             without_comment(text, may_be_folded)
         };
-        match (start_of(text), lines.last_mut()) {
+        match (parse_line_start(text), lines.last_mut()) {
             _ if text.is_empty() || text == "..." => {}
             (Some((kind, value)), _) => lines.push(Line {
                 number,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Descriptions of one video stream, on one path or on two that carry the same packets.
+//! Writes and reads the SDP of a single video stream, sent on one network path or duplicated on two
+//! redundant paths.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -10,10 +11,10 @@ use super::model::{Connection, Direction, Format, Group, Media};
 use super::parameters::{Parameters, quoted};
 use super::{Error, Session};
 
-/// Which senders a receiver listens to (RFC 4570).
+/// The source addresses from which a receiver accepts packets (`a=source-filter`, RFC 4570).
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct SourceFilter {
-    /// Empty for all.
+    /// The allowed sources. If the list is empty, every source that is not excluded is allowed.
     pub included: Vec<IpAddr>,
     pub excluded: Vec<IpAddr>,
 }
@@ -27,7 +28,7 @@ impl SourceFilter {
                 Error::new(
                     media.line,
                     format!(
-                        "its source filter {} is not like incl IN IP4 232.0.0.1 192.0.2.1",
+                        "the source filter {} is not of the form incl IN IP4 232.0.0.1 192.0.2.1",
                         quoted(text)
                     ),
                 )
@@ -68,31 +69,33 @@ impl SourceFilter {
     }
 }
 
-/// Where one path ends.
+/// The receiving end of one network path: RTP and RTCP addresses, payload type and source filter.
 #[derive(Debug, Clone)]
 pub struct Path {
     pub rtp: (Option<Connection>, u16),
-    /// `None` if it shares the port of RTP.
+    /// The RTCP address and port. `None` if RTCP is multiplexed on the RTP port.
     pub rtcp: Option<(Option<Connection>, u16)>,
     pub payload_type: u8,
     pub filter: SourceFilter,
 }
 
+/// A video stream described by SDP: its payload format, and the one or two paths that carry it.
 #[derive(Debug, Clone)]
 pub struct Link {
-    /// Its parameters include `a-framerate`, as caps would.
+    /// The payload format. Its parameters include `a-framerate`, as the fields of RTP caps do.
     pub format: Format,
     pub paths: Vec<Path>,
 }
 
-/// Where a sender's path leads, and its own address if the group is source-specific.
+/// The destination of one of a sender's paths. For source-specific multicast, `source` is the
+/// sender's own address.
 #[derive(Debug, Clone, Copy)]
 pub struct Destination {
     pub address: SocketAddr,
     pub source: Option<IpAddr>,
 }
 
-/// 232/8 and ff3x::/96 (RFC 4607).
+/// Whether `group` is a source-specific multicast address: 232/8 or ff3x::/96 (RFC 4607).
 pub fn is_source_specific(group: IpAddr) -> bool {
     match group {
         IpAddr::V4(group) => group.octets()[0] == 232,
@@ -146,7 +149,8 @@ impl Session {
         }
     }
 
-    /// The first line with one of `encodings`, and any line that duplicates it.
+    /// Returns the stream of the first active media line that has one of `encodings`. A media line
+    /// in the same `a=group:DUP` becomes the second path.
     pub(crate) fn link(&self, encodings: &[&str]) -> Result<Link, Error> {
         let usable = || {
             self.media
@@ -163,7 +167,10 @@ impl Session {
         let (first, mut format) = usable()
             .find_map(|media| Some((media, format_of(media, encodings)?)))
             .ok_or_else(|| {
-                Error::new(None, format!("it has no {} stream", encodings.join(" or ")))
+                Error::new(
+                    None,
+                    format!("the description has no {} stream", encodings.join(" or ")),
+                )
             })?;
         let group = self
             .groups
@@ -177,7 +184,7 @@ impl Session {
                 return Err(Error::new(
                     media.line,
                     format!(
-                        "its protocol is {}, and not plain RTP on UDP",
+                        "the protocol {} is not plain RTP on UDP",
                         quoted(&media.protocol)
                     ),
                 ));

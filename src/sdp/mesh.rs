@@ -23,7 +23,8 @@ pub struct MeshParameters {
     pub id_place: Option<IdPlace>,
 }
 
-/// The start of a stream's parameter names, and the name of its list of ids less `sprop-`.
+/// Returns the prefix of the parameter names for a stream type, and the name of the parameter that
+/// lists its tile, submesh or displacement IDs (without `sprop-`).
 pub fn names(syntax: Syntax) -> (&'static str, &'static str) {
     match syntax {
         Syntax::Atlas => ("v3c", "v3c-tile-id"),
@@ -33,7 +34,7 @@ pub fn names(syntax: Syntax) -> (&'static str, &'static str) {
 }
 
 impl MeshParameters {
-    /// An atlas stream has none.
+    /// Reads the V-DMC parameters for a stream type. For an atlas stream, all of them are unset.
     pub fn read(reader: &mut Reader, syntax: Syntax) -> Self {
         if syntax == Syntax::Atlas {
             return Self::default();
@@ -53,7 +54,7 @@ impl MeshParameters {
         }
     }
 
-    /// Takes what a sequence parameter set says.
+    /// Sets the profile, tier, level and parameter set ID from a parsed sequence parameter set.
     pub fn derive(&mut self, profile: MeshProfile, syntax: Syntax) {
         self.level = Some(profile.level);
         self.tier = Some(profile.tier);

@@ -2,8 +2,9 @@
 
 //! Session descriptions of V3C and V-DMC streams, for applications with their own signalling.
 //!
-//! A sender makes a [`Session`] from its payloaders' caps. A receiver parses it, and either
-//! answers it or, if it is declarative, checks it. Both then take their caps from the result.
+//! A sender builds a [`Session`] from the caps of its payloaders. A receiver parses the SDP, and
+//! either answers the offer or, for a declarative description, checks that it supports the streams.
+//! Both endpoints then take their RTP caps from the resulting session.
 //!
 //! ```
 //! use gstrtppro::sdp::{Capabilities, Session};

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What a session description says, as far as RTP streams need it.
+//! The data model of a session description, limited to the parts that RTP streams need.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -10,12 +10,13 @@ use rtppro_engine::roi::Region;
 use super::parameters::Parameters;
 
 pub const MAX_STREAMS: usize = 256;
-/// Says that all streams of the session have the same RTP timestamp for the same time.
+/// The session attribute which declares that all streams use the same RTP timestamp for the same
+/// media time.
 pub const COMMON_TIMELINE: &str = "x-v3c-common-timeline";
 pub const MID_URI: &str = "urn:ietf:params:rtp-hdrext:sdes:mid";
 pub const VPS_ENCODING: &str = "X-V3C-VPS";
 
-/// Why a session description cannot be read or used.
+/// The error when a session description cannot be parsed or used.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Error {
     line: Option<usize>,
@@ -30,7 +31,7 @@ impl Error {
         }
     }
 
-    /// The line that is at fault, counted from 1.
+    /// The number of the SDP line that caused the error, starting at 1.
     pub fn line(&self) -> Option<usize> {
         self.line
     }
@@ -72,7 +73,7 @@ impl Direction {
             .find(|direction| direction.name().eq_ignore_ascii_case(name))
     }
 
-    /// What an answerer that only receives says to it.
+    /// Returns the direction with which a receive-only endpoint answers the `offered` direction.
     pub fn answered(offered: Option<Self>) -> Self {
         match offered {
             None | Some(Self::SendRecv | Self::SendOnly) => Self::RecvOnly,
@@ -81,7 +82,7 @@ impl Direction {
     }
 }
 
-/// A `c=` line.
+/// The connection address of a `c=` line.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Connection {
     pub host: String,
@@ -105,61 +106,64 @@ impl Connection {
     }
 }
 
+/// One payload type of a media line, with its `a=rtpmap` and `a=fmtp` attributes.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Format {
     pub payload_type: u8,
-    /// In upper case; empty without an `a=rtpmap`.
+    /// The encoding name in upper case. Empty if the payload type has no `a=rtpmap`.
     pub encoding: String,
     pub clock_rate: u32,
     pub parameters: Parameters,
 }
 
+/// An RTP header extension declared by `a=extmap`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Extension {
-    /// From 4096 on, the answerer is to choose the id (RFC 8285).
+    /// The extension ID. An offered ID of 4096 or more lets the answerer choose the ID (RFC 8285).
     pub id: u16,
     pub direction: Option<Direction>,
     pub uri: String,
 }
 
 impl Extension {
-    /// Its id, if packets can have that.
+    /// Returns the extension ID if it is small enough to be used in RTP packets.
     pub fn wire_id(&self) -> Option<u8> {
         self.id.try_into().ok()
     }
 }
 
-/// An `m=` line and what follows it.
+/// A media description: an `m=` line and the lines that belong to it.
 #[derive(Debug, Clone, Default)]
 pub struct Media {
-    /// Where it was read.
+    /// The line number of the `m=` line, if the description was parsed from text.
     pub line: Option<usize>,
     pub kind: String,
     pub port: u16,
     pub protocol: String,
     pub formats: Vec<Format>,
-    /// What a line that is not RTP has in their place.
+    /// The unparsed format list of an `m=` line whose protocol is not RTP.
     pub other_formats: String,
     pub connection: Option<Connection>,
     pub mid: Option<String>,
     pub direction: Option<Direction>,
     pub bundle_only: bool,
     pub rtcp_mux: bool,
-    /// The port in `a=rtcp`, and any address.
+    /// The port and the optional address from `a=rtcp`.
     pub rtcp: Option<(u16, Option<Connection>)>,
-    /// The tag of each `a=crypto`, and its suite and keys.
+    /// Each `a=crypto` attribute as its tag and the remaining text (crypto suite and keys).
     pub crypto: Vec<(u32, String)>,
-    /// `b=RS` and `b=RR`, in bits per second.
+    /// The RTCP bandwidths from `b=RS` and `b=RR`, in bits per second.
     pub rtcp_bandwidth: [Option<u32>; 2],
-    /// Of `a=v3cfmtp`.
+    /// The parameters of the media-level `a=v3cfmtp` attribute.
     pub parameters: Parameters,
     pub extensions: Vec<Extension>,
-    /// Each `a=rtcp-fb` value, with its payload type unless it is for all.
+    /// The payload type and the value of each `a=rtcp-fb`. The payload type is `None` for `*`.
     pub feedback: Vec<(Option<u8>, String)>,
     pub regions: Vec<Region>,
     pub ssrcs: Vec<u32>,
-    /// The values of `a=framerate`, and of each `a=source-filter` (RFC 4570).
+    /// The value of `a=framerate`.
     pub framerate: Option<String>,
+    /// The value of each `a=source-filter` (RFC 4570).
     pub source_filters: Vec<String>,
 }
 
@@ -172,7 +176,7 @@ impl Media {
         self.protocol.contains("SAVP")
     }
 
-    /// There is none above port 65535.
+    /// Returns the RTCP port, or `None` if the default (the RTP port plus 1) would exceed 65535.
     pub fn rtcp_port(&self) -> Option<u16> {
         match &self.rtcp {
             _ if self.rtcp_mux => Some(self.port),
@@ -182,18 +186,19 @@ impl Media {
     }
 }
 
+/// An `a=group` attribute, which relates media lines by their `a=mid` values.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Group {
-    /// In upper case.
+    /// The group type, such as `V3C` or `BUNDLE`, in upper case.
     pub semantics: String,
     pub mids: Vec<String>,
-    /// Only draft-00 has them.
+    /// V3C parameters on the `a=group` line. Only draft-00 of the V3C format puts them there.
     pub parameters: Parameters,
 }
 
 impl Group {
     pub const BUNDLE: &str = "BUNDLE";
-    /// Lines with the same packets (RFC 7104).
+    /// The group type for media lines that carry duplicates of the same packets (RFC 7104).
     pub const DUPLICATION: &str = "DUP";
 
     pub fn is_bitstream(&self) -> bool {
@@ -208,24 +213,25 @@ impl Group {
     }
 }
 
-/// A session description. It is written with [`fmt::Display`], the same for the same input.
+/// An SDP session description. [`fmt::Display`] serializes it, and equal sessions always produce
+/// the same text.
 #[derive(Debug, Clone, Default)]
 pub struct Session {
-    /// The session id and version in `o=`. Without them, the id is made from the other lines.
+    /// The session ID and version of the `o=` line. If `None`, the ID is a hash of the other lines.
     pub(crate) origin: Option<(u64, u64)>,
     pub(crate) name: String,
     /// The `t=`, `r=` and `z=` lines.
     pub(crate) timing: Vec<(char, String)>,
     pub(crate) connection: Option<Connection>,
     pub(crate) groups: Vec<Group>,
-    /// Of the session's `a=v3cfmtp`.
+    /// The parameters of the session-level `a=v3cfmtp` attribute.
     pub(crate) parameters: Parameters,
     pub(crate) common_timeline: bool,
     pub(crate) media: Vec<Media>,
 }
 
 impl Session {
-    /// A session without streams, whose packets go to `address`.
+    /// Creates a session without streams, with `address` as its connection address.
     pub fn new(address: IpAddr) -> Self {
         Self {
             connection: Some(Connection::new(address)),
@@ -233,12 +239,14 @@ impl Session {
         }
     }
 
-    /// Sets the name. Line breaks and other control characters are written as spaces.
+    /// Sets the session name (`s=`). Line breaks and other control characters are written as
+    /// spaces.
     pub fn set_name(&mut self, name: &str) {
         self.name = name.into();
     }
 
-    /// Puts all streams so far on the first one's port, told apart by a MID header extension.
+    /// Bundles all streams added so far on the port of the first stream. The MID header extension
+    /// identifies the stream of each packet.
     pub fn bundle(&mut self) {
         let free = |id: &u16| {
             self.media
@@ -289,7 +297,8 @@ impl Session {
             .or(self.connection_of(media))
     }
 
-    /// The line whose address and port `media` uses: the first of its bundle, or itself.
+    /// Returns the media line that provides the address and port for `media`: the first line with a
+    /// port in its BUNDLE group, or `media` itself if it is not bundled.
     pub(crate) fn transport_of<'a>(&'a self, media: &'a Media) -> &'a Media {
         let bundle = self
             .groups
@@ -305,7 +314,8 @@ impl Session {
             .unwrap_or(media)
     }
 
-    /// The parameters of one format. The session's win over the line's, as the V3C draft says.
+    /// Merges all parameters that apply to `format`. Session-level parameters override media-level
+    /// ones, as the V3C draft specifies.
     pub(crate) fn parameters_of(&self, media: &Media, format: &Format) -> Parameters {
         let mut all = format.parameters.clone();
         all.add_all(&media.parameters);

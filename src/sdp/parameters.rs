@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Lists of `name=value` pairs, as `a=fmtp` and `a=v3cfmtp` hold them.
+//! Parses and writes the `name=value` lists of the `a=fmtp` and `a=v3cfmtp` attributes.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -9,14 +9,14 @@ use rtppro_bitstream::nal::HEADER_LEN;
 
 use super::value::{self, Value};
 
-/// The attribute that a parameter belongs in.
+/// The SDP attribute in which a parameter is written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Line {
     Fmtp,
     V3cFmtp,
 }
 
-/// A parameter to write.
+/// A format parameter with a typed value, to be written to SDP or caps.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Parameter {
     pub name: String,
@@ -34,7 +34,7 @@ impl Parameter {
     }
 }
 
-/// The text of an attribute with these parameters.
+/// Formats `parameters` as `name=value` pairs separated by semicolons.
 pub fn join<'a>(parameters: impl IntoIterator<Item = &'a Parameter>) -> String {
     let pairs = parameters
         .into_iter()
@@ -42,7 +42,8 @@ pub fn join<'a>(parameters: impl IntoIterator<Item = &'a Parameter>) -> String {
     pairs.collect::<Vec<_>>().join(";")
 }
 
-/// A value as an error message quotes it: it may come from a stranger and be of any length.
+/// Quotes `text` for an error message. The text is escaped and truncated, because it may come from
+/// an untrusted peer and have any length.
 pub fn quoted(text: &str) -> String {
     const SHOWN: usize = 60;
     let start: String = text.chars().take(SHOWN).collect();
@@ -52,56 +53,58 @@ pub fn quoted(text: &str) -> String {
     )
 }
 
+/// The error for a format parameter whose value is malformed or out of range.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{name} is {}, but must be {expected}", quoted(value))]
 pub struct BadValue {
     pub name: String,
     pub value: String,
     pub expected: String,
-    /// Packets cannot be read without knowing it.
+    /// Whether the parameter is required in order to parse the RTP packets.
     pub essential: bool,
 }
 
-/// Parameters as they were given. A name stands for both its spellings, with and without `sprop-`.
+/// Format parameters as unparsed text. Lookup by name ignores case and the `sprop-` prefix.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Parameters(BTreeMap<String, (String, String)>);
 
+/// Normalizes a parameter name, so that all spellings of one parameter compare equal.
 pub fn key(name: &str) -> String {
     let name = name.trim().to_ascii_lowercase();
     match name.strip_prefix("sprop-").unwrap_or(&name) {
-        // The V-DMC draft has both names.
+        // The V-DMC draft uses both `bmesh-id` and `bmesh-sm-id` for this parameter.
         "bmesh-id" => "bmesh-sm-id".into(),
         key => key.into(),
     }
 }
 
 impl Parameters {
-    /// Replaces any earlier value.
+    /// Sets a parameter, replacing any earlier value.
     pub fn set(&mut self, name: &str, value: &str) {
         self.0
             .insert(key(name), (name.trim().into(), value.trim().into()));
     }
 
-    /// Adds the pairs of an attribute.
+    /// Parses and adds the semicolon-separated `name=value` pairs in `text`.
     pub fn add_list(&mut self, text: &str) {
         for (name, value) in text.split(';').filter_map(|pair| pair.split_once('=')) {
             self.set(name, value);
         }
     }
 
-    /// The name as it was written, and the value.
+    /// Looks up a parameter, and returns its name in the original spelling and its value.
     pub fn get(&self, name: &str) -> Option<(&str, &str)> {
         self.0
             .get(&key(name))
             .map(|(name, value)| (name.as_str(), value.as_str()))
     }
 
-    /// Adds all of `other`, which wins.
+    /// Adds all parameters of `other`, replacing existing parameters of the same name.
     pub fn add_all(&mut self, other: &Self) {
         self.0.extend(other.0.clone());
     }
 
-    /// Names as they were written, and values.
+    /// Iterates over the name, in its original spelling, and the value of each parameter.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0
             .values()
@@ -132,7 +135,7 @@ impl std::fmt::Display for Parameters {
     }
 }
 
-/// Gives typed values, and collects the bad ones.
+/// Parses format parameters into typed values, and collects an error for each invalid value.
 #[derive(Debug)]
 pub struct Reader<'a> {
     parameters: &'a Parameters,
@@ -162,7 +165,8 @@ impl Reader<'_> {
         parsed
     }
 
-    /// Reads values that change how packets are parsed.
+    /// Runs `read` and marks the errors that it finds as essential. Use this for parameters that
+    /// change how RTP packets are parsed.
     pub fn essential<T>(&mut self, read: impl FnOnce(&mut Self) -> T) -> T {
         let before = self.bad.len();
         let value = read(self);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! From SDP lines to a session.
+//! Parses SDP lines into a [`Session`].
 
 use std::str::FromStr;
 
@@ -16,9 +16,10 @@ use super::parameters::{Parameters, quoted};
 use super::v3c::V3cParameters;
 use super::{Error, Session};
 
-/// Bounds the lists of one line, and the groups of a session.
+/// The maximum length of each list in a media description, and the maximum number of groups.
 const MAX_ITEMS: usize = 256;
-/// A session's source filters are copied to each of its lines, so further ones are left out.
+/// The maximum number of `a=source-filter` attributes per level; further ones are ignored. The
+/// limit bounds memory use, because session-level filters are copied to every media line.
 const MAX_FILTERS: usize = 16;
 const MAX_FILTER_LEN: usize = 4096;
 
@@ -49,13 +50,16 @@ fn first_word(text: &str) -> (&str, &str) {
 fn push<T>(list: &mut Vec<T>, item: T) -> Parsed<()> {
     list.push(item);
     if list.len() > MAX_ITEMS {
-        Err(format!("it is beyond the limit of {MAX_ITEMS} of its kind"))
+        Err(format!(
+            "the line exceeds the limit of {MAX_ITEMS} entries of one kind"
+        ))
     } else {
         Ok(())
     }
 }
 
-/// Adds a list of parameters whose values are all in their ranges.
+/// Parses the parameter list in `text` and adds it to `to`. Fails if a V3C or V-DMC parameter has
+/// an invalid value.
 fn add_parameters(to: &mut Parameters, text: &str) -> Parsed<()> {
     let mut new = Parameters::default();
     new.add_list(&text.replace(char::is_whitespace, ""));
@@ -70,7 +74,9 @@ fn add_parameters(to: &mut Parameters, text: &str) -> Parsed<()> {
         .map_or(Ok(()), |bad| Err(bad.to_string()))?;
     to.add_all(&new);
     if to.iter().count() > MAX_ITEMS {
-        Err(format!("it exceeds the limit of {MAX_ITEMS} parameters"))
+        Err(format!(
+            "the list exceeds the limit of {MAX_ITEMS} parameters"
+        ))
     } else {
         Ok(())
     }
@@ -245,7 +251,8 @@ fn media_attribute(media: &mut Media, name: &str, value: &str) -> Parsed<()> {
     Ok(())
 }
 
-/// `defaults` collects the session's attributes that hold for each of its lines.
+/// Applies one SDP line to `session`. Session-level attributes that every media line inherits are
+/// collected in `defaults`.
 fn read_line(session: &mut Session, defaults: &mut Media, line: &Line) -> Parsed<()> {
     let (name, value) = line.value.split_once(':').unwrap_or((&line.value, ""));
     let name = name.trim_matches([' ', '\t', ';']).to_ascii_lowercase();
@@ -253,7 +260,9 @@ fn read_line(session: &mut Session, defaults: &mut Media, line: &Line) -> Parsed
     let is_full = session.media.len() == MAX_STREAMS;
     match (line.kind, session.media.last_mut()) {
         ('m', _) if is_full => {
-            return Err(format!("it is beyond the limit of {MAX_STREAMS} streams"));
+            return Err(format!(
+                "the session exceeds the limit of {MAX_STREAMS} streams"
+            ));
         }
         ('m', _) => session.media.push(Media {
             direction: defaults.direction,
@@ -287,9 +296,10 @@ fn read_line(session: &mut Session, defaults: &mut Media, line: &Line) -> Parsed
 }
 
 impl Session {
-    /// Reads SDP in UTF-8 or UTF-16, also with the folded lines and comments that drafts print.
+    /// Parses SDP in UTF-8 or UTF-16. Folded lines and comments, as printed in Internet-Drafts, are
+    /// accepted.
     ///
-    /// Attributes that the plugin has no use for are left out.
+    /// Attributes that the plugin does not use are discarded.
     pub fn parse(data: &[u8]) -> Result<Self, Error> {
         let mut session = Self::default();
         let mut defaults = Media::default();
@@ -312,12 +322,15 @@ impl Session {
             }) {
                 return Err(Error::new(
                     media.line,
-                    format!("an earlier line has the mid {} too", quoted(mid)),
+                    format!(
+                        "the mid {} is already used by an earlier m= line",
+                        quoted(mid)
+                    ),
                 ));
             }
         }
         if session.media.is_empty() {
-            Err(Error::new(None, "it has no m= line"))
+            Err(Error::new(None, "the description has no m= line"))
         } else {
             Ok(session)
         }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Retransmission formats (RFC 4588).
+//! Negotiation of RTP retransmission (RTX) payload types in SDP (RFC 4588).
 
 use super::Session;
 use super::model::{Format, Media};
@@ -10,7 +10,7 @@ const ENCODING: &str = "RTX";
 pub const NACK: &str = "nack";
 
 impl Format {
-    /// The payload type whose packets this format repeats.
+    /// For an RTX format, returns the payload type of the original packets (the `apt` parameter).
     pub fn repeated_type(&self) -> Option<u8> {
         self.parameters
             .reader()
@@ -26,7 +26,7 @@ impl Media {
             .find(|format| format.repeated_type() == Some(payload_type))
     }
 
-    /// Each payload type that a NACK may ask for, and the one under which it then comes.
+    /// Iterates over the pairs of original and RTX payload type for which NACK feedback is enabled.
     pub fn retransmissions(&self) -> impl Iterator<Item = (u8, u8)> {
         let takes_nacks = |&(original, _): &(u8, u8)| {
             self.feedback
@@ -41,7 +41,8 @@ impl Media {
 }
 
 impl Session {
-    /// Gives the first format of each line a retransmission format, while payload types last.
+    /// Adds an RTX format and NACK feedback for the first format of each media line, as long as
+    /// unused payload types remain.
     pub(crate) fn offer_retransmission(&mut self) {
         let used: Vec<u8> = self
             .media
@@ -49,7 +50,7 @@ impl Session {
             .flat_map(|media| &media.formats)
             .map(|format| format.payload_type)
             .collect();
-        // RFC 5761 keeps 64 to 95 clear of RTCP's packet types.
+        // Skip payload types 64 to 95, which can collide with RTCP packet types (RFC 5761).
         let mut free = (96..=127)
             .chain(35..=63)
             .filter(|number| !used.contains(number));

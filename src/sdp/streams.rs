@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Between media lines and caps.
+//! Converts between SDP media descriptions and RTP caps.
 
 use gst::prelude::*;
 use rtppro_bitstream::v3c::UnitHeader;
@@ -16,7 +16,8 @@ pub const REGIONS_FIELD: &str = "a-3d-regions";
 pub const FEEDBACK_PREFIX: &str = "rtcp-fb-";
 const MESH_ENCODINGS: [&str; 4] = ["BMESH", "VDMCD", "VMDCD", "DISP"];
 
-/// Fields of RTP caps that are no format parameters. A peer must not set them through `a=fmtp`.
+/// Whether `field` is an RTP caps field that is not a format parameter. A peer must not be able to
+/// set such a field through `a=fmtp`.
 fn is_reserved(field: &str) -> bool {
     let fixed = [
         "media",
@@ -51,21 +52,22 @@ fn is_token(text: &str) -> bool {
             .all(|c| c.is_ascii_alphanumeric() || "-_.+".contains(c))
 }
 
-/// One component of a V3C or V-DMC bitstream.
+/// The RTP stream that carries one component of a V3C or V-DMC bitstream.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Stream {
-    /// Its `a=mid`.
+    /// The stream's media identifier (`a=mid`).
     pub mid: Option<String>,
-    /// Where its packets go: an IP address or a host name.
+    /// The destination of the RTP packets: an IP address or a host name.
     pub address: Option<String>,
-    /// Bundled streams have the same.
+    /// The destination port. Bundled streams share one port.
     pub port: u16,
-    /// Its V3C unit header, if the description has one.
+    /// The component's V3C unit header, if the session description declares one.
     pub unit_header: Option<[u8; 4]>,
-    /// RTP caps with the session's parameters too: one structure for each payload type.
+    /// The RTP caps, with one structure for each payload type. They include the session-level
+    /// parameters.
     pub caps: gst::Caps,
-    /// Which line it is.
+    /// The index of the stream's media description in the session.
     pub(crate) index: usize,
 }
 
@@ -131,8 +133,9 @@ fn format_from(fields: &gst::StructureRef, media: &mut Media) -> Result<Format, 
 }
 
 impl Session {
-    /// Adds a stream to the session's V3C or V-DMC group. `caps` are a payloader's, with one
-    /// structure for each format on offer. Video needs its unit header in `a-v3cfmtp`.
+    /// Adds a stream to the session's V3C or V-DMC group. `caps` are the source caps of a
+    /// payloader, with one structure for each offered format. The caps of a video component must
+    /// have its V3C unit header in `a-v3cfmtp`.
     pub fn add(&mut self, caps: &gst::Caps, port: u16) -> Result<(), Error> {
         let mid = (1..).map(|mid: usize| mid.to_string()).find(|mid| {
             self.media
@@ -222,8 +225,9 @@ impl Session {
         fields
     }
 
-    /// The streams of the first V3C or V-DMC group, less those that are refused or inactive. Without
-    /// a group, they are the lines that have a unit header or one of the V3C and V-DMC formats.
+    /// Returns the streams of the first V3C or V-DMC group, except rejected and inactive ones. If
+    /// there is no such group, returns the media lines that have a V3C unit header or use a V3C or
+    /// V-DMC payload format.
     pub fn streams(&self) -> Vec<Stream> {
         let group = self
             .groups

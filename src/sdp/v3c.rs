@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The parameters of `application/v3c`, which video and V-DMC streams share.
+//! The format parameters of `application/v3c`, which video and V-DMC streams also use.
 
 use rtppro_bitstream::v3c::{HeaderField, Profile, UnitHeader, Vps};
 use rtppro_engine::nal::{IdPlace, MAX_DON_DIFF, Spec};
@@ -8,7 +8,8 @@ use rtppro_engine::nal::{IdPlace, MAX_DON_DIFF, Spec};
 use super::parameters::{Line, Parameter, Reader};
 use super::value::{self, Encoding, Value};
 
-/// How many RTP streams and transports carry one bitstream. Only draft-00 has it.
+/// The transmission mode (`tx-mode`): whether one or several RTP streams and transports carry a
+/// bitstream. Only draft-00 of the V3C payload format has this parameter.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum TxMode {
     Srst,
@@ -32,7 +33,7 @@ impl TxMode {
     }
 }
 
-/// The parts of a unit header as parameters of their own, with their largest values.
+/// The parameters that each hold one field of the V3C unit header, with their maximum values.
 const HEADER_FIELDS: [(&str, HeaderField, u8); 6] = [
     ("v3c-vps-id", HeaderField::VpsId, 15),
     ("v3c-atlas-id", HeaderField::AtlasId, 63),
@@ -44,7 +45,7 @@ const HEADER_FIELDS: [(&str, HeaderField, u8); 6] = [
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct V3cParameters {
-    /// From the whole header or from its parts.
+    /// The V3C unit header, from `v3c-unit-header` or else assembled from the per-field parameters.
     pub unit_header: Option<UnitHeader>,
     pub parameter_set: Option<Vec<u8>>,
     pub tile_ids: Vec<u16>,
@@ -69,7 +70,8 @@ pub fn read_id_place(reader: &mut Reader, name: &str) -> Option<IdPlace> {
 
 fn read_unit_header(reader: &mut Reader) -> Option<UnitHeader> {
     let whole = reader.read("v3c-unit-header", "4 bytes in base64 or base16", |text| {
-        // In a caps string without a type, digits become a number and lose their leading zero.
+        // GStreamer parses an untyped caps value of only digits as a number, which drops the
+        // leading zeros. Restore them.
         let text = &if matches!(text.len(), 1 | 7) {
             format!("{text:0>8}")
         } else {
@@ -119,7 +121,8 @@ impl V3cParameters {
         }
     }
 
-    /// Takes profile, tier and level from the parameter set, with which they must agree.
+    /// Overwrites the profile, tier and level with the values in the V3C parameter set, if there is
+    /// one. The signalled values are required to match the parameter set.
     pub fn derive_profile(&mut self) {
         if let Some(profile) = self
             .parameter_set
@@ -134,7 +137,8 @@ impl V3cParameters {
         }
     }
 
-    /// The parameters as `spec` spells and places them. `of_atlas` is false on other media lines.
+    /// Returns the parameters with the names, encodings and SDP attributes that `spec` defines.
+    /// `of_atlas` is true if they are for the media line of an atlas stream.
     pub fn write(&self, spec: Spec, of_atlas: bool) -> Vec<Parameter> {
         let (prefix, encoding, v3c_line) = match spec {
             Spec::Draft00 => ("", Encoding::Base16, Line::Fmtp),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The kinds of value that format parameters have, and their text.
+//! The typed values of format parameters, and their conversion to and from text.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -16,7 +16,7 @@ pub enum Encoding {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Value {
     Number(u32),
-    /// A number that a peer may state higher, for what it could take.
+    /// A codec level. A peer may declare a higher level, meaning the highest that it supports.
     Level(u32),
     Ids(Vec<u16>),
     Word(&'static str),
@@ -24,7 +24,7 @@ pub enum Value {
 }
 
 impl Value {
-    /// Whether a peer that asks for `text` gets what it asks for.
+    /// Whether this value is compatible with the value `text` that a peer requires.
     pub fn satisfies(&self, text: &str) -> bool {
         let sorted = |mut ids: Vec<u16>| {
             ids.sort_unstable();
@@ -77,8 +77,9 @@ pub fn base64(text: &str) -> Option<Vec<u8>> {
     encoding.decode(text.trim().as_bytes()).ok()
 }
 
-/// Decodes base16 or base64. A parameter's name does not tell which: the V-DMC draft has the
-/// names of one version with the values of the other.
+/// Decodes base16 or base64, detecting the encoding from the text. The parameter name does not
+/// identify the encoding, because the V-DMC draft combines the names of one version of the V3C
+/// payload format with the encoding of the other.
 pub fn binary(text: &str) -> Option<Vec<u8>> {
     let digits = text.trim().as_bytes();
     let bytes = if digits.iter().all(u8::is_ascii_hexdigit) {

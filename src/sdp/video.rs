@@ -15,7 +15,7 @@ const SETS: [(&str, SetKind); 3] = [
     ("sprop-pps", SetKind::Picture),
 ];
 
-/// The names of the parameters that hold parameter sets, in decoding order.
+/// The names of the format parameters that carry video parameter sets, in decoding order.
 pub fn set_names() -> impl Iterator<Item = &'static str> {
     SETS.into_iter().map(|(name, _)| name).chain([H264_SETS])
 }
@@ -46,7 +46,8 @@ pub fn write_sets(codec: Codec, sets: &SetCache) -> Vec<Parameter> {
     }
 }
 
-/// Profile, tier and level, which stand at fixed places in a sequence parameter set.
+/// Returns the profile, tier and level parameters, read from their fixed offsets in the sequence
+/// parameter set.
 pub fn write_profile(codec: Codec, sequence_set: &[u8]) -> Vec<Parameter> {
     let numbers = |profile: u8, tier: u8, level: u8| {
         [

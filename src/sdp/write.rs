@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! From a session to SDP (RFC 8866).
+//! Serializes a [`Session`] as SDP text (RFC 8866).
 
 use std::fmt::{self, Display, Formatter};
 
@@ -10,7 +10,8 @@ use super::Session;
 use super::model::{COMMON_TIMELINE, Connection, Media};
 use super::parameters::Parameters;
 
-/// Everything is written through this, so no text can begin a line of its own.
+/// Writes one SDP line, replacing control characters with spaces. All output goes through this
+/// function, so a value that contains a line break cannot inject another SDP line.
 fn line(f: &mut Formatter, text: fmt::Arguments) -> fmt::Result {
     write!(
         f,
@@ -78,7 +79,7 @@ fn media(f: &mut Formatter, media: &Media) -> fmt::Result {
         .iter()
         .filter(|format| !format.encoding.is_empty())
     {
-        // Names are written as their specifications print them.
+        // Write each encoding name in the letter case that its specification uses.
         let name = if media.kind == "application" || format.repeated_type().is_some() {
             format.encoding.to_ascii_lowercase()
         } else {
@@ -152,7 +153,8 @@ fn media(f: &mut Formatter, media: &Media) -> fmt::Result {
 }
 
 impl Session {
-    /// The session id and version. Descriptions that differ get different ids.
+    /// Returns the session ID and version for the `o=` line. Unless they have been set, the ID is a
+    /// hash of the description, so that different descriptions get different IDs.
     fn origin(&self) -> (u64, u64) {
         self.origin.unwrap_or_else(|| {
             let digest = glib::compute_checksum_for_data(
@@ -168,8 +170,9 @@ impl Session {
         })
     }
 
-    /// Makes this the next offer or answer after `earlier`, which came from the same side. It gets
-    /// the same session id and, if anything has changed, the next version (RFC 3264, section 8).
+    /// Marks this description as an update of `earlier`, the previous offer or answer from the same
+    /// endpoint. The session ID is kept, and the version is incremented if anything has changed
+    /// (RFC 3264, section 8).
     pub fn supersede(&mut self, earlier: &Self) {
         let (id, version) = earlier.origin();
         let has_changed = Body(self).to_string() != Body(earlier).to_string();
@@ -194,7 +197,7 @@ impl Display for Session {
     }
 }
 
-/// The lines after `o=`.
+/// Formats the lines of a session description that follow the `o=` line.
 struct Body<'a>(&'a Session);
 
 impl Display for Body<'_> {

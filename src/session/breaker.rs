@@ -41,7 +41,7 @@ impl Properties for BreakerProperties {
             "When the circuit breakers are active; use auto if the receiver might not send RTCP";
         vec![
             glib::ParamSpecEnum::builder::<BreakerMode>("mode")
-                .nick("BreakerMode")
+                .nick("Mode")
                 .blurb(blurb)
                 .mutable_playing()
                 .build(),

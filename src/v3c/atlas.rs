@@ -2,7 +2,7 @@
 
 //! # rtpv3cpay, rtpv3cdepay
 //!
-//! Carry V3C atlas data over RTP (RFC 10034).
+//! Payload and depayload V3C atlas data for RTP (RFC 10034).
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/point-cloud.v3c ! v3cdemux framerate=30/1 name=d \
@@ -17,6 +17,7 @@ use crate::base::nal::{DepayKind, Kind, NalDepay, NalPay, PayKind};
 use crate::base::pay::payloader;
 use crate::roi::{RegionControl, RegionObserver};
 
+/// Specializes the generic NAL unit payloader and depayloader for V3C atlas data.
 #[derive(Debug, Clone, Default)]
 pub struct Atlas;
 

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Elements for whole V3C and V-DMC bitstreams.
+//! Elements that demux and mux V3C and V-DMC sample streams, and the payloaders and depayloaders
+//! for atlas data and V3C parameter sets.
 
 mod atlas;
 pub mod demux;
@@ -16,7 +17,8 @@ use rtppro_bitstream::v3c;
 use super::base::{register_elements, v3c_caps as caps};
 
 fn find_type(finder: &mut gst::TypeFind) {
-    // The header, a size field, a unit header and the start of a parameter set.
+    // 24 bytes cover the sample stream header, a size field, a V3C unit header and the start of a
+    // V3C parameter set.
     if finder.peek(0, 24).is_some_and(v3c::is_sample_stream) {
         finder.suggest(
             gst::TypeFindProbability::NearlyCertain,

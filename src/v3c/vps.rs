@@ -2,7 +2,8 @@
 
 //! # rtpv3cvpspay, rtpv3cvpsdepay
 //!
-//! Carry every V3C parameter set of a bitstream, where SDP has room for the first only.
+//! Payload and depayload the V3C parameter sets of a bitstream as a separate RTP stream. SDP can
+//! carry only the first parameter set, whereas this stream carries all of them.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/growing-atlas.v3c ! v3cdemux framerate=30/1 name=d \
@@ -22,9 +23,10 @@ use crate::sdp::model::VPS_ENCODING;
 use crate::sdp::parameters::{Parameter, Parameters};
 use crate::sdp::v3c::V3cParameters;
 
-pub struct Sets;
+/// The RTP payload format for V3C parameter sets.
+pub struct VpsFormat;
 
-impl PayFormat for Sets {
+impl PayFormat for VpsFormat {
     type Packetizer = VpsPacketizer;
     type Properties = ();
     type Control = ();
@@ -52,7 +54,7 @@ impl PayFormat for Sets {
     }
 }
 
-impl DepayFormat for Sets {
+impl DepayFormat for VpsFormat {
     type Depacketizer = VpsDepacketizer;
     type Properties = ();
     type Observer = ();
@@ -77,5 +79,5 @@ impl DepayFormat for Sets {
     }
 }
 
-payloader!(RtpV3cVpsPay, pay, "GstRtpProV3cVpsPay", Sets);
-depayloader!(RtpV3cVpsDepay, depay, "GstRtpProV3cVpsDepay", Sets);
+payloader!(RtpV3cVpsPay, pay, "GstRtpProV3cVpsPay", VpsFormat);
+depayloader!(RtpV3cVpsDepay, depay, "GstRtpProV3cVpsDepay", VpsFormat);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The element: its pads, events and errors.
+//! The implementation of `vpccdec`: pads, event and query handling, and error reporting.
 
 use std::sync::Mutex;
 
@@ -10,7 +10,7 @@ use rtppro_bitstream::time::Nanos;
 
 use super::properties::DecoderProperties;
 use super::seek::Seek;
-use super::stream::{Context, Start, Stop, Stream};
+use super::stream::{Context, DecodeError, DecodeSession, DecodeSettings};
 use crate::base::{
     CAT, Latency, Metadata, Properties, PropertyHooks, Settable, Warnings, v3c_caps,
 };
@@ -19,9 +19,9 @@ use crate::pointcloud::caps;
 
 #[derive(Default)]
 struct State {
-    /// For the next stream.
-    start: Start,
-    stream: Option<Stream>,
+    /// The settings with which the next `DecodeSession` is created.
+    start: DecodeSettings,
+    stream: Option<DecodeSession>,
     warnings: Warnings,
     latency: Nanos,
     has_failed: bool,
@@ -31,7 +31,7 @@ pub struct Imp {
     sink_pad: gst::Pad,
     src_pad: gst::Pad,
     properties: Settable<DecoderProperties>,
-    /// The seek that upstream is yet to act on.
+    /// The seek that has been sent upstream, until its flush-stop event arrives.
     seek: Mutex<Option<Seek>>,
     latency: Latency,
     state: Mutex<State>,
@@ -81,10 +81,11 @@ impl ObjectSubclass for Imp {
 }
 
 impl Imp {
-    /// Lets the stream do some `work`, and posts its error.
+    /// Runs `work` on the decode session, creating the session if necessary. A decoding error is
+    /// posted on the bus and converted to a flow error.
     fn run(
         &self,
-        work: impl FnOnce(&mut Stream, &mut Context) -> Result<(), Stop>,
+        work: impl FnOnce(&mut DecodeSession, &mut Context) -> Result<(), DecodeError>,
     ) -> Result<gst::FlowSuccess, gst::FlowError> {
         let state = &mut *lock(&self.state);
         let bin = self.obj();
@@ -93,7 +94,7 @@ impl Imp {
         }
         let stream = state.stream.get_or_insert_with(|| {
             let properties = self.properties.get();
-            Stream::new(Start {
+            DecodeSession::new(DecodeSettings {
                 rate: rate_of(properties.framerate).or(state.start.rate),
                 depth_origin: properties.depth_origin.stated(),
                 ..state.start.clone()
@@ -110,7 +111,7 @@ impl Imp {
                 self.latency.set(&*bin, state.latency);
                 return Ok(gst::FlowSuccess::Ok);
             }
-            Err(Stop::Flow(flow)) => {
+            Err(DecodeError::Flow(flow)) => {
                 state.has_failed = flow == gst::FlowError::Error;
                 return Err(flow);
             }
@@ -118,10 +119,10 @@ impl Imp {
         };
         state.has_failed = true;
         match stop {
-            Stop::NoDecoder(_) => {
+            DecodeError::NoDecoder(_) => {
                 gst::element_imp_error!(self, gst::CoreError::MissingPlugin, ("{stop}"))
             }
-            Stop::Unsupported(_) => {
+            DecodeError::Unsupported(_) => {
                 gst::element_imp_error!(self, gst::StreamError::NotImplemented, ("{stop}"))
             }
             _ => gst::element_imp_error!(self, gst::StreamError::Decode, ("{stop}")),
@@ -129,15 +130,15 @@ impl Imp {
         Err(gst::FlowError::Error)
     }
 
-    fn take_segment(&self, event: &gst::event::Segment) {
-        let timed =
+    fn handle_segment(&self, event: &gst::event::Segment) {
+        let time_segment =
             (event.segment().format() == gst::Format::Time).then(|| event.event().to_owned());
         let mut state = lock(&self.state);
-        let is_repeated = state.start.timed.as_ref().is_some_and(
+        let is_repeated = state.start.time_segment.as_ref().is_some_and(
             |last| matches!(last.view(), gst::EventView::Segment(last) if last.segment() == event.segment()),
         );
-        state.start.timed.clone_from(&timed);
-        if let Some(segment) = timed.filter(|_| state.stream.is_some() && !is_repeated) {
+        state.start.time_segment.clone_from(&time_segment);
+        if let Some(segment) = time_segment.filter(|_| state.stream.is_some() && !is_repeated) {
             drop(state);
             self.run(|stream, context| stream.change_segment(context, segment))
                 .ok();
@@ -155,10 +156,10 @@ impl Imp {
                 return true;
             }
             gst::EventView::Segment(event) => {
-                self.take_segment(event);
+                self.handle_segment(event);
                 return true;
             }
-            // The frames before a gap may still be in the decoders.
+            // Drop gap events, because earlier frames may still be inside the video decoders.
             gst::EventView::Gap(_) => return true,
             gst::EventView::FlushStop(_) => {
                 let mut state = lock(&self.state);
@@ -168,11 +169,11 @@ impl Imp {
             }
             gst::EventView::Eos(_) => {
                 use gst::FlowError::{NotLinked, NotNegotiated};
-                if let Err(flow @ (NotLinked | NotNegotiated)) = self.run(Stream::finish) {
+                if let Err(flow @ (NotLinked | NotNegotiated)) = self.run(DecodeSession::finish) {
                     gst::element_imp_error!(
                         self,
                         gst::StreamError::Failed,
-                        ("{}", Stop::Flow(flow))
+                        ("{}", DecodeError::Flow(flow))
                     );
                 }
                 lock(&self.state).stream = None;
@@ -182,7 +183,7 @@ impl Imp {
         gst::Pad::event_default(&self.sink_pad, Some(&*self.obj()), event)
     }
 
-    /// Whether upstream gives timed input, and so does its own seeking.
+    /// Whether the input segment is in time format, in which case upstream handles seeking.
     fn is_timed(&self) -> bool {
         let segment = self.sink_pad.sticky_event::<gst::event::Segment>(0);
         segment.is_some_and(|event| event.segment().format() == gst::Format::Time)
@@ -192,9 +193,9 @@ impl Imp {
         match event.view() {
             gst::EventView::Seek(request) if !self.is_timed() => {
                 Seek::of(request).is_some_and(|seek| {
-                    let rewind = seek.rewind();
+                    let upstream_seek = seek.upstream_seek();
                     *lock(&self.seek) = Some(seek);
-                    let done = self.sink_pad.push_event(rewind);
+                    let done = self.sink_pad.push_event(upstream_seek);
                     lock(&self.seek).take_if(|_| !done);
                     done
                 })
@@ -267,8 +268,9 @@ impl ElementImpl for Imp {
 }
 
 impl BinImpl for Imp {
-    /// What a decoder cannot decode costs frames, which the stream warns of. Its latency and its
-    /// count of late pictures are in times that mean nothing outside.
+    /// Keeps errors, warnings, latency and QoS messages of the internal video decoders off the bus.
+    /// A decoding error only loses frames, for which `vpccdec` posts its own warning. The latency
+    /// and QoS values refer to synthetic timestamps that have no meaning outside this bin.
     fn handle_message(&self, message: gst::Message) {
         use gst::MessageType::{Error, Latency, Qos, Warning};
         match message.type_() {

@@ -3,7 +3,7 @@
 //! # vpccdec
 //!
 //! Decodes a V-PCC sample stream (ISO/IEC 23090-5) to one PLY file for each frame, without
-//! smoothing. The video components go through GStreamer's own decoders.
+//! smoothing. The video components are decoded by the installed GStreamer video decoders.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/point-cloud.v3c ! vpccdec framerate=30/1 ! multifilesink location=%04d.ply

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The raw video that reconstruction can read.
+//! The raw video formats that point cloud reconstruction supports, and access to their planes.
 
 use gst_video::prelude::*;
 use gst_video::video_frame::Readable;
 use gst_video::{VideoCapsBuilder, VideoFormat, VideoFrame};
 use rtppro_pointcloud::vpcc::{Colours, Picture, Plane};
 
-pub type Decoded = VideoFrame<Readable>;
+/// A decoded video frame, mapped for reading.
+pub type DecodedPicture = VideoFrame<Readable>;
 
 pub fn caps() -> gst::Caps {
     use VideoFormat::*;
@@ -18,8 +19,9 @@ pub fn caps() -> gst::Caps {
     VideoCapsBuilder::new().format_list(formats).build()
 }
 
-/// `frame` must be in one of the formats of [`caps`].
-pub fn view(frame: &Decoded) -> Option<Picture<'_>> {
+/// Borrows the planes of `frame` for reconstruction. `frame` must have one of the formats of
+/// [`caps`].
+pub fn view(frame: &DecodedPicture) -> Option<Picture<'_>> {
     let plane = |component: u32| {
         Some(Plane {
             data: frame.comp_data(component).ok()?,

@@ -7,12 +7,14 @@ use rtppro_bitstream::v3c::patches;
 
 use crate::base::{Properties, accessors, framerate_spec};
 
+/// The origin of the depth offsets of patches that face +x, +y or +z (the `depth-origin` property).
+/// Encoders differ in which origin they use.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProDepthOrigin")]
 pub enum DepthOrigin {
     #[default]
     #[enum_value(
-        name = "Zero, unless the patches fit together only from the top",
+        name = "Zero, unless the patches only fit when measured from the top of the range",
         nick = "auto"
     )]
     Auto,
@@ -29,6 +31,7 @@ pub enum DepthOrigin {
 }
 
 impl DepthOrigin {
+    /// Returns the origin that the user selected, or `None` if the decoder is to detect it.
     pub fn stated(self) -> Option<patches::DepthOrigin> {
         match self {
             Self::Auto => None,
@@ -58,8 +61,8 @@ impl Properties for DecoderProperties {
         let depth_origin = glib::ParamSpecEnum::builder::<DepthOrigin>("depth-origin")
             .nick("Depth origin")
             .blurb(
-                "Where the offsets of patches that face +x, +y and +z count from; \
-                 set it to top if those sides of an old stream's cloud float apart",
+                "Origin of the depth offsets of patches that face +x, +y or +z. \
+                 Use top if those sides are detached from the cloud in a stream from an older TMC2",
             )
             .mutable_ready()
             .build();

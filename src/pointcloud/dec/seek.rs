@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Seeking in a file. A sample stream has no index, so it is read again from its start, and only
-//! the target's group of frames and those after it are decoded.
+//! Seeking in a V-PCC file. A sample stream has no index, so the file is reread from the start.
+//! Decoding resumes at the group of frames that contains the seek target.
 
 use rtppro_bitstream::MAX_UNIT_SIZE;
 use rtppro_bitstream::time::Nanos;
@@ -14,7 +14,8 @@ pub struct Seek {
 }
 
 impl Seek {
-    /// `None` unless it is a flushing seek in time that plays forward.
+    /// Parses a seek event. Returns `None` unless it is a flushing, forward, non-segment seek in
+    /// time format.
     pub fn of(event: &gst::event::Seek) -> Option<Self> {
         use gst::GenericFormattedValue::Time;
         let (rate, flags, start_type, Time(start), stop_type, Time(stop)) = event.get() else {
@@ -34,8 +35,8 @@ impl Seek {
         })
     }
 
-    /// What upstream is asked for.
-    pub fn rewind(&self) -> gst::Event {
+    /// Creates the flushing seek to byte 0 that is sent upstream.
+    pub fn upstream_seek(&self) -> gst::Event {
         let start = Some(gst::format::Bytes::ZERO);
         let stop = gst::format::Bytes::NONE;
         let set = gst::SeekType::Set;
@@ -46,15 +47,17 @@ impl Seek {
     }
 }
 
-/// Holds a group of frames until it is known to have the target.
+/// Finds the group of frames that contains a seek target. The current group is buffered until it
+/// reaches the target, or is discarded when the next group starts at or before the target.
 #[derive(Debug, Default)]
-pub struct Search {
+pub struct SeekTargetSearch {
     held: Vec<Item>,
     bytes: usize,
 }
 
-impl Search {
-    /// Gives what is to be decoded, once the search is over.
+impl SeekTargetSearch {
+    /// Adds access units to the search. Once the target or the size limit is reached, returns the
+    /// buffered access units for decoding.
     pub fn push(&mut self, items: Vec<Item>, target: Nanos) -> Option<Vec<Item>> {
         for item in items {
             if item.content == Content::Vps && item.pts <= target {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! One run through a sample stream: from its units to the decoders, and from those to clouds.
+//! The decoding loop of `vpccdec`. It parses the sample stream, feeds the video decoders, and
+//! reconstructs point clouds from the decoded pictures and the atlas data.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -14,17 +15,17 @@ use rtppro_bitstream::v3c::{Content, Item, PointCloudFormat, Vps};
 use rtppro_bitstream::video::Codec;
 use rtppro_pointcloud::vpcc::{self, Assembler, Frame, Reconstructor, Slot};
 
-use super::pictures::{self, Decoded};
-use super::seek::{Search, Seek};
-use super::timing::{Span, Timing};
-use super::video::Video;
+use super::pictures::{self, DecodedPicture};
+use super::seek::{Seek, SeekTargetSearch};
+use super::timing::{BufferTime, FrameTimestamper};
+use super::video::ComponentDecoder;
 use crate::base::{Warnings, fraction};
 use crate::pointcloud::caps;
 use crate::v3c::demux::reader::{Reader, Step};
 
-/// Why decoding cannot go on.
+/// An error that stops the decoding of the stream.
 #[derive(Debug, thiserror::Error)]
-pub enum Stop {
+pub enum DecodeError {
     #[error("Cannot read this as a V3C sample stream: {0}")]
     NotV3c(Error),
     #[error("The stream has {0}, which vpccdec does not decode")]
@@ -35,66 +36,70 @@ pub enum Stop {
     NoDecoder(Codec),
     #[error("No frame of the stream could be decoded: {0}")]
     NoFrame(String),
-    #[error("The stream cannot go on: {0}")]
+    #[error("Streaming stopped: {0}")]
     Flow(#[from] gst::FlowError),
 }
 
-/// What a stream works with.
+/// The parts of the element that a decode session uses to add decoders, push buffers and post
+/// warnings.
 pub struct Context<'a> {
     pub bin: &'a gst::Bin,
     pub src_pad: &'a gst::Pad,
     pub warnings: &'a mut Warnings,
 }
 
-/// How a stream begins.
+/// The frame rate, depth origin, segment and seek with which a decode session starts.
 #[derive(Debug, Clone, Default)]
-pub struct Start {
+pub struct DecodeSettings {
     pub rate: Option<Rate>,
     pub depth_origin: Option<DepthOrigin>,
-    /// Upstream's segment, if that is in time.
-    pub timed: Option<gst::Event>,
+    /// The upstream segment event, if the segment is in time format.
+    pub time_segment: Option<gst::Event>,
     pub seek: Option<Seek>,
 }
 
 type Format = Result<PointCloudFormat, Error>;
 
-struct Tag {
+/// The presentation interval and corruption flag of a frame, kept until its output buffer is made.
+struct FrameInfo {
     time: Range<Nanos>,
     is_corrupted: bool,
 }
 
-pub struct Stream {
-    start: Start,
+/// The state for decoding one sample stream, from its start or a flush until EOS or the next flush.
+pub struct DecodeSession {
+    start: DecodeSettings,
     reader: Reader,
-    search: Option<Search>,
-    timing: Timing,
-    /// The flag of the input that is being read.
+    search: Option<SeekTargetSearch>,
+    timing: FrameTimestamper,
+    /// Whether the input buffer being parsed has the `CORRUPTED` flag.
     is_corrupted: bool,
-    /// The last VPS that was met, and what it says.
+    /// The most recent V3C parameter set, and the point cloud format parsed from it.
     format: Option<(Arc<[u8]>, Format)>,
     patches: PatchReader,
-    videos: BTreeMap<Slot, Video>,
-    assembler: Assembler<Decoded, Tag>,
+    videos: BTreeMap<Slot, ComponentDecoder>,
+    assembler: Assembler<DecodedPicture, FrameInfo>,
     reconstructor: Reconstructor,
     has_segment: bool,
-    /// The number of the last frame that was given.
+    /// The frame number of the last reconstructed point cloud.
     last_frame: Option<u64>,
     has_drained: bool,
     last_failure: Option<String>,
-    /// The end of the last atlas frame.
+    /// The end time of the last atlas frame that was parsed.
     read_until: Nanos,
 }
 
-impl Stream {
-    pub fn new(start: Start) -> Self {
-        // Timed input needs no rate, so its lack is nothing to warn of.
-        let fallback = start.timed.as_ref().map(|_| Rate::FALLBACK);
+impl DecodeSession {
+    pub fn new(start: DecodeSettings) -> Self {
+        // Timestamped input needs no frame rate, so pass a fallback to suppress the warning about a
+        // missing rate.
+        let fallback = start.time_segment.as_ref().map(|_| Rate::FALLBACK);
         Self {
             reader: Reader::new(start.rate.or(fallback)),
-            search: start.seek.as_ref().map(|_| Search::default()),
+            search: start.seek.as_ref().map(|_| SeekTargetSearch::default()),
             patches: PatchReader::new(start.depth_origin),
             start,
-            timing: Timing::default(),
+            timing: FrameTimestamper::default(),
             is_corrupted: false,
             format: None,
             videos: BTreeMap::new(),
@@ -108,17 +113,19 @@ impl Stream {
         }
     }
 
-    /// How far the frames that the decoders hold reach back. They come out with the next input.
+    /// Returns the decoding latency for timestamped input: the time from the oldest frame that is
+    /// still in the video decoders to the end of the parsed input. The decoders only output those
+    /// frames when more input arrives.
     pub fn delay(&self) -> Nanos {
         let waiting = self
             .assembler
             .first_waiting()
-            .filter(|_| self.start.timed.is_some());
+            .filter(|_| self.start.time_segment.is_some());
         waiting.map_or(0, |tag| self.read_until.saturating_sub(tag.time.start))
     }
 
-    pub fn push(&mut self, context: &mut Context, buffer: &gst::Buffer) -> Result<(), Stop> {
-        let span = Span::of(buffer).filter(|_| self.start.timed.is_some());
+    pub fn push(&mut self, context: &mut Context, buffer: &gst::Buffer) -> Result<(), DecodeError> {
+        let span = BufferTime::of(buffer).filter(|_| self.start.time_segment.is_some());
         if span.is_some() && span != self.timing.span {
             self.reader.timeline.read_waiting_units();
             self.decode(context)?;
@@ -133,26 +140,29 @@ impl Stream {
         self.read(context, false)
     }
 
-    pub fn finish(&mut self, context: &mut Context) -> Result<(), Stop> {
+    pub fn finish(&mut self, context: &mut Context) -> Result<(), DecodeError> {
         self.read(context, true)?;
         self.drain(context)?;
         if self.last_frame.is_none() && self.start.seek.is_none() {
             let cause = self.last_failure.take();
-            // A live receiver that was sent nothing has nothing wrong to report.
+            // Empty input is only an error for a file. A live receiver may have been sent nothing.
             let is_empty = self
                 .start
-                .timed
+                .time_segment
                 .is_none()
-                .then(|| "it has no atlas frame".into());
-            cause.or(is_empty).map(Stop::NoFrame).map_or(Ok(()), Err)?;
+                .then(|| "the stream has no atlas frame".into());
+            cause
+                .or(is_empty)
+                .map(DecodeError::NoFrame)
+                .map_or(Ok(()), Err)?;
         }
-        self.announce(context);
+        self.push_caps_and_segment(context);
         Ok(())
     }
 
-    fn read(&mut self, context: &mut Context, at_end: bool) -> Result<(), Stop> {
+    fn read(&mut self, context: &mut Context, at_end: bool) -> Result<(), DecodeError> {
         loop {
-            match self.reader.step(at_end).map_err(Stop::NotV3c)? {
+            match self.reader.step(at_end).map_err(DecodeError::NotV3c)? {
                 Step::Starved => return Ok(()),
                 Step::Skipped => self.drain(context)?,
                 Step::Read => {
@@ -165,8 +175,9 @@ impl Stream {
         }
     }
 
-    /// Gives every frame so far. What follows begins at a random access point.
-    fn drain(&mut self, context: &mut Context) -> Result<(), Stop> {
+    /// Drains the video decoders and pushes all pending frames. The input that follows must start
+    /// at a random access point.
+    fn drain(&mut self, context: &mut Context) -> Result<(), DecodeError> {
         self.reader.timeline.end_group();
         self.decode(context)?;
         for video in self.videos.values() {
@@ -178,8 +189,8 @@ impl Stream {
         Ok(())
     }
 
-    /// Decodes the access units that the timeline has ready.
-    fn decode(&mut self, context: &mut Context) -> Result<(), Stop> {
+    /// Decodes the complete access units that are queued in the reader's timeline.
+    fn decode(&mut self, context: &mut Context) -> Result<(), DecodeError> {
         let timeline = &mut self.reader.timeline;
         let mut items = std::mem::take(&mut timeline.items);
         let rate = timeline.rate();
@@ -197,12 +208,12 @@ impl Stream {
         let atlas = items.iter().filter(|item| item.content == Content::Atlas);
         let numbers = atlas.map(|item| rate.count_in(item.pts));
         if let Some((first, last)) = numbers.clone().min().zip(numbers.max()) {
-            self.timing.note(first..last.saturating_add(1));
+            self.timing.add_frames(first..last.saturating_add(1));
         }
         for item in items {
             match (self.format_of(&item), item.content) {
-                (Err(Error::Unsupported(tool)), _) => return Err(Stop::Unsupported(tool)),
-                (Err(cause), Content::Atlas) => self.lose_frame(context, &cause),
+                (Err(Error::Unsupported(tool)), _) => return Err(DecodeError::Unsupported(tool)),
+                (Err(cause), Content::Atlas) => self.report_skipped_frame(context, &cause),
                 (Ok(format), Content::Atlas) => self.decode_atlas(context, &item, format)?,
                 (Ok(format), Content::Video) => self.decode_video(context, item, &format)?,
                 _ => {}
@@ -227,7 +238,7 @@ impl Stream {
         self.format.get_or_insert_with(read).1.clone()
     }
 
-    fn lose_frame(&mut self, context: &mut Context, cause: &dyn std::error::Error) {
+    fn report_skipped_frame(&mut self, context: &mut Context, cause: &dyn std::error::Error) {
         context
             .warnings
             .post(context.bin, &format!("A frame was skipped: {cause}"));
@@ -239,21 +250,21 @@ impl Stream {
         context: &mut Context,
         item: &Item,
         format: PointCloudFormat,
-    ) -> Result<(), Stop> {
+    ) -> Result<(), DecodeError> {
         let rate = self.reader.timeline.rate();
         let number = rate.count_in(item.pts);
         match self.patches.read(&item.data) {
             Ok(None) => {}
             Ok(Some(atlas)) => {
-                let tag = Tag {
+                let tag = FrameInfo {
                     time: self.timing.of_frame(number, rate),
                     is_corrupted: self.is_corrupted,
                 };
                 self.read_until = tag.time.end;
                 self.assembler.add_atlas(number, format, atlas, tag);
             }
-            Err(PatchError::Unsupported(tool)) => return Err(Stop::Unsupported(tool)),
-            Err(cause) => self.lose_frame(context, &cause),
+            Err(PatchError::Unsupported(tool)) => return Err(DecodeError::Unsupported(tool)),
+            Err(cause) => self.report_skipped_frame(context, &cause),
         }
         Ok(())
     }
@@ -263,21 +274,23 @@ impl Stream {
         context: &mut Context,
         item: Item,
         format: &PointCloudFormat,
-    ) -> Result<(), Stop> {
+    ) -> Result<(), DecodeError> {
         let rate = self.reader.timeline.rate();
         let number = rate.count_in(item.pts);
         let part = u8::from(item.pictures_per_frame > 1 && item.pts > rate.time_of(number));
         let Some((slot, codec)) = Slot::of(item.header, part, format).zip(item.codec) else {
             return Ok(());
         };
-        // Every header with the same first slot shares a decoder, which bounds their number.
+        // Unit headers that map to the same first slot share one decoder, which limits the number
+        // of decoders that a stream can create.
         let key = Slot::of(item.header, 0, format).unwrap_or(slot);
         if self
             .videos
             .get(&key)
             .is_none_or(|video| video.codec != codec)
         {
-            let video = Video::new(context.bin, codec).ok_or(Stop::NoDecoder(codec))?;
+            let video =
+                ComponentDecoder::new(context.bin, codec).ok_or(DecodeError::NoDecoder(codec))?;
             if let Some(old) = self.videos.insert(key, video) {
                 old.drain();
                 collect(&old, &mut self.assembler);
@@ -285,15 +298,16 @@ impl Stream {
         }
         let pushed = (self.videos.get_mut(&key))
             .map(|video| video.push(item.data, number, slot, item.random_access));
-        // Any other failure shows as a frame that lacks its picture.
+        // Other decoder errors are reported later, when a frame turns out to be missing its
+        // picture.
         if pushed == Some(Err(gst::FlowError::NotNegotiated)) {
-            let text = format!("The {} video has a format that cannot be read", slot.name());
+            let text = format!("The {} video has an unsupported format", slot.name());
             context.warnings.post(context.bin, &text);
         }
         Ok(())
     }
 
-    fn deliver(&mut self, context: &mut Context, at_end: bool) -> Result<(), Stop> {
+    fn deliver(&mut self, context: &mut Context, at_end: bool) -> Result<(), DecodeError> {
         for video in self.videos.values() {
             collect(video, &mut self.assembler);
         }
@@ -314,17 +328,20 @@ impl Stream {
             }
             match self.reconstruct(frame) {
                 Ok(buffer) => {
-                    self.announce(context);
+                    self.push_caps_and_segment(context);
                     context.src_pad.push(buffer)?;
                 }
-                Err(vpcc::Error::Unsupported(tool)) => return Err(Stop::Unsupported(tool)),
-                Err(cause) => self.lose_frame(context, &cause),
+                Err(vpcc::Error::Unsupported(tool)) => return Err(DecodeError::Unsupported(tool)),
+                Err(cause) => self.report_skipped_frame(context, &cause),
             }
         }
         Ok(())
     }
 
-    fn reconstruct(&mut self, frame: Frame<Decoded, Tag>) -> Result<gst::Buffer, vpcc::Error> {
+    fn reconstruct(
+        &mut self,
+        frame: Frame<DecodedPicture, FrameInfo>,
+    ) -> Result<gst::Buffer, vpcc::Error> {
         let views = frame
             .pictures
             .each_ref()
@@ -338,7 +355,7 @@ impl Stream {
             .is_some_and(|last| frame.number.checked_sub(last) == Some(1));
 
         let corrupted = gst::BufferFlags::CORRUPTED;
-        let is_damaged = |picture: &Decoded| picture.buffer().flags().contains(corrupted);
+        let is_damaged = |picture: &DecodedPicture| picture.buffer().flags().contains(corrupted);
         let mut flags = gst::BufferFlags::empty();
         flags.set(
             corrupted,
@@ -357,20 +374,20 @@ impl Stream {
         Ok(buffer)
     }
 
-    /// Sends the caps and the segment, if they have not been sent.
-    fn announce(&mut self, context: &Context) {
+    /// Pushes the caps and segment events, unless they have been pushed for the current segment.
+    fn push_caps_and_segment(&mut self, context: &Context) {
         if std::mem::replace(&mut self.has_segment, true) {
             return;
         }
         let rate = self
             .start
-            .timed
+            .time_segment
             .is_none()
             .then(|| self.reader.timeline.rate());
         let mut caps = caps::ply();
         caps.make_mut().set("framerate", fraction(rate));
         context.src_pad.push_event(gst::event::Caps::new(&caps));
-        let segment = match (&self.start.timed, &self.start.seek) {
+        let segment = match (&self.start.time_segment, &self.start.seek) {
             (Some(event), _) => event.clone(),
             (_, Some(seek)) => gst::event::Segment::builder(&seek.segment)
                 .seqnum(seek.seqnum)
@@ -380,21 +397,21 @@ impl Stream {
         context.src_pad.push_event(segment);
     }
 
-    /// Takes a later segment of timed input, once the frames of the last one are out.
+    /// Switches to a new upstream time segment, after draining the frames of the previous segment.
     pub fn change_segment(
         &mut self,
         context: &mut Context,
         segment: gst::Event,
-    ) -> Result<(), Stop> {
+    ) -> Result<(), DecodeError> {
         self.drain(context)?;
         self.timing.restart();
-        self.start.timed = Some(segment);
+        self.start.time_segment = Some(segment);
         self.has_segment = false;
         Ok(())
     }
 }
 
-fn collect(video: &Video, assembler: &mut Assembler<Decoded, Tag>) {
+fn collect(video: &ComponentDecoder, assembler: &mut Assembler<DecodedPicture, FrameInfo>) {
     for ((number, slot), picture) in video.take_pictures() {
         let bytes = picture.buffer().size();
         assembler.add_picture(number, slot, picture, bytes);

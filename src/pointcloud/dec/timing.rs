@@ -1,24 +1,25 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The times of frames whose input has times.
+//! Derives the timestamp of each output frame from the timestamps of the input buffers.
 //!
-//! `v3cmux` gives all units of a group of frames the group's timestamp and duration. V-PCC states
-//! no frame rate, so the frames are spread evenly over that.
+//! `v3cmux` gives all V3C units of a group of frames the timestamp and duration of the whole group.
+//! V-PCC does not signal a frame rate, so the frames are spaced evenly over that duration.
 
 use std::ops::Range;
 
 use rtppro_bitstream::time::{MAX_TIME, MILLISECOND, Nanos, Rate, SECOND};
 
-/// A span that begins further than this before the last frame is of a new timeline.
+/// A group of frames whose PTS is further than this before the last frame begins a new timeline.
 const MAX_OVERLAP: Nanos = 2 * SECOND;
 
+/// The PTS and duration of an input buffer, which cover a whole group of frames.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Span {
+pub struct BufferTime {
     pub start: Nanos,
     pub duration: Option<Nanos>,
 }
 
-impl Span {
+impl BufferTime {
     pub fn of(buffer: &gst::BufferRef) -> Option<Self> {
         Some(Self {
             start: buffer.pts()?.nseconds().min(MAX_TIME),
@@ -27,28 +28,29 @@ impl Span {
     }
 }
 
-/// The span that frame times are counted from.
+/// The current group of frames, from whose PTS the frame times are counted.
 #[derive(Debug, Clone, Copy)]
 struct Anchor {
-    span: Span,
+    span: BufferTime,
     first_frame: u64,
-    /// The time of the first frame. It is after the start of the span if that overlaps earlier frames.
+    /// The time of the first frame. It is later than the group's PTS if the group overlaps earlier frames.
     start: Nanos,
 }
 
+/// Maps frame numbers to presentation times.
 #[derive(Debug, Default)]
-pub struct Timing {
-    /// Of the input that is being read.
-    pub span: Option<Span>,
+pub struct FrameTimestamper {
+    /// The PTS and duration of the input buffer being parsed.
+    pub span: Option<BufferTime>,
     anchor: Option<Anchor>,
-    /// The length of a frame in the last span that had a duration.
+    /// The frame duration, calculated from the last group of frames that had a duration.
     step: Option<Nanos>,
 }
 
-impl Timing {
-    /// Takes the numbers of the frames that have just been read.
-    pub fn note(&mut self, frames: Range<u64>) {
-        let is_new = |span: &Span| self.anchor.is_none_or(|anchor| anchor.span != *span);
+impl FrameTimestamper {
+    /// Records the range of frame numbers that was just parsed from the current input buffer.
+    pub fn add_frames(&mut self, frames: Range<u64>) {
+        let is_new = |span: &BufferTime| self.anchor.is_none_or(|anchor| anchor.span != *span);
         let Some(span) = self.span.filter(is_new) else {
             return;
         };
@@ -81,7 +83,8 @@ impl Timing {
         self.anchor = None;
     }
 
-    /// `rate` counts where the input has no times, or no duration.
+    /// Returns the start and end time of frame `number`. `rate` sets the frame duration if the
+    /// input has no timestamps or no durations.
     pub fn of_frame(&self, number: u64, rate: Rate) -> Range<Nanos> {
         let (first, start) = self
             .anchor
@@ -103,15 +106,15 @@ mod tests {
 
     /// The frame times in milliseconds, for groups of four frames and 200 ms with these starts.
     fn frame_times(starts: &[Nanos]) -> Vec<Nanos> {
-        let mut timing = Timing::default();
+        let mut timing = FrameTimestamper::default();
         let mut times = Vec::new();
         for (group, start) in (0..).zip(starts) {
-            timing.span = Some(Span {
+            timing.span = Some(BufferTime {
                 start: start * MILLISECOND,
                 duration: Some(200 * MILLISECOND),
             });
             let frames = 4 * group..4 * group + 4;
-            timing.note(frames.clone());
+            timing.add_frames(frames.clone());
             let time = |frame| timing.of_frame(frame, Rate::FALLBACK).start / MILLISECOND;
             times.extend(frames.map(time));
         }

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The decoder of one video component. It is fed and emptied on the caller's thread, with no
-//! queue, so that no component can wait for another.
+//! Wraps the GStreamer decoder of one V-PCC video component. Input is pushed and output is
+//! collected on the caller's thread, without a queue, so that one component cannot block another.
 
 use std::sync::{Arc, Mutex};
 
@@ -11,30 +11,34 @@ use rtppro_bitstream::nal::Role;
 use rtppro_bitstream::video::{Codec, PictureReader, byte_stream_units};
 use rtppro_pointcloud::vpcc::Slot;
 
-use super::pictures::{self, Decoded};
+use super::pictures::{self, DecodedPicture};
 use crate::base::{lock, v3c_caps};
 
-/// Each more would hold back one more picture.
+/// The `max-threads` value of each decoder. Every additional thread delays the output by one
+/// picture.
 const THREADS: i32 = 2;
 
+/// The negotiated video format of a decoder, and the pictures that have not been collected yet.
 #[derive(Default)]
-struct Output {
+struct DecoderOutput {
     info: Option<VideoInfo>,
-    pictures: Vec<Decoded>,
+    pictures: Vec<DecodedPicture>,
 }
 
-pub struct Video {
+/// The decoder element of one video component, with the pads that feed it and receive its output.
+pub struct ComponentDecoder {
     pub codec: Codec,
     decoder: gst::Element,
     src: gst::Pad,
     sink: gst::Pad,
-    output: Arc<Mutex<Output>>,
-    /// The last picture refers to others.
-    is_predicting: bool,
+    output: Arc<Mutex<DecoderOutput>>,
+    /// Whether the last access unit was a delta unit rather than a random access point.
+    last_was_delta_unit: bool,
 }
 
-/// Whether an access unit has its parameter sets, and nothing from it on needs what came before.
-fn begins_anew(codec: Codec, access_unit: &[u8]) -> bool {
+/// Whether decoding can restart at `access_unit`: it contains its parameter sets, and neither it
+/// nor any later picture references an earlier picture.
+fn is_closed_gop_start(codec: Codec, access_unit: &[u8]) -> bool {
     let mut reader = PictureReader::new(codec);
     let mut has_sets = false;
     byte_stream_units(access_unit).any(|unit| {
@@ -44,22 +48,23 @@ fn begins_anew(codec: Codec, access_unit: &[u8]) -> bool {
     })
 }
 
-/// A picture's frame and slot go through the decoder as its timestamp.
-fn label(frame: u64, slot: Slot) -> Option<gst::ClockTime> {
+/// Encodes a picture's frame number and slot as a synthetic PTS, which the decoder copies to the
+/// decoded picture.
+fn encode_pts(frame: u64, slot: Slot) -> Option<gst::ClockTime> {
     let count = frame
         .checked_mul(Slot::ALL.len() as u64)?
         .checked_add(slot as u64)?;
     gst::ClockTime::MSECOND.checked_mul(count)
 }
 
-fn read_label(picture: &Decoded) -> Option<(u64, Slot)> {
+fn decode_pts(picture: &DecodedPicture) -> Option<(u64, Slot)> {
     let count = picture.buffer().pts()?.mseconds();
     let slots = Slot::ALL.len() as u64;
     Some((count / slots, Slot::ALL[(count % slots) as usize]))
 }
 
-/// The software decoder of the highest rank. Hardware gives other layouts, and has minimum sizes
-/// that occupancy video falls below.
+/// Creates the highest-ranked software decoder for `input`. Hardware decoders are excluded, because
+/// they output other pixel layouts, and occupancy video can be below their minimum size.
 fn make_decoder(input: &gst::Caps) -> Option<gst::Element> {
     let kind = gst::ElementFactoryType::DECODER | gst::ElementFactoryType::MEDIA_VIDEO;
     let factories = gst::ElementFactory::factories_with_type(kind, gst::Rank::MARGINAL);
@@ -79,7 +84,7 @@ fn make_decoder(input: &gst::Caps) -> Option<gst::Element> {
     Some(decoder)
 }
 
-fn answer(query: &mut gst::QueryRef) -> bool {
+fn handle_query(query: &mut gst::QueryRef) -> bool {
     match query.view_mut() {
         gst::QueryViewMut::Caps(query) => {
             let caps = pictures::caps();
@@ -97,7 +102,7 @@ fn answer(query: &mut gst::QueryRef) -> bool {
     true
 }
 
-fn sink_pad(output: &Arc<Mutex<Output>>) -> gst::Pad {
+fn sink_pad(output: &Arc<Mutex<DecoderOutput>>) -> gst::Pad {
     let for_buffers = Arc::clone(output);
     let for_events = Arc::clone(output);
     gst::Pad::builder(gst::PadDirection::Sink)
@@ -106,7 +111,7 @@ fn sink_pad(output: &Arc<Mutex<Output>>) -> gst::Pad {
             let info = output.info.as_ref().ok_or(gst::FlowError::NotNegotiated)?;
             output
                 .pictures
-                .extend(Decoded::from_buffer_readable(buffer, info).ok());
+                .extend(DecodedPicture::from_buffer_readable(buffer, info).ok());
             Ok(gst::FlowSuccess::Ok)
         })
         .event_function(move |_, _, event| {
@@ -115,12 +120,13 @@ fn sink_pad(output: &Arc<Mutex<Output>>) -> gst::Pad {
             }
             true
         })
-        .query_function(|_, _, query| answer(query))
+        .query_function(|_, _, query| handle_query(query))
         .build()
 }
 
-impl Video {
-    /// Starts a decoder in `bin`. `None` if there is none for `codec`.
+impl ComponentDecoder {
+    /// Creates a decoder for `codec`, adds it to `bin` and starts it. Returns `None` if no suitable
+    /// decoder is available.
     pub fn new(bin: &gst::Bin, codec: Codec) -> Option<Self> {
         let caps = gst::Caps::from(v3c_caps::video(codec));
         let output = Arc::default();
@@ -130,9 +136,9 @@ impl Video {
             src: gst::Pad::new(gst::PadDirection::Src),
             sink: sink_pad(&output),
             output,
-            is_predicting: false,
+            last_was_delta_unit: false,
         };
-        // The bin would stop it while the streaming thread is in it.
+        // Lock the state, or the bin would stop the decoder while the streaming thread is using it.
         this.decoder.set_locked_state(true);
         bin.add(&this.decoder).ok()?;
         let unchecked = gst::PadLinkCheck::empty();
@@ -158,7 +164,7 @@ impl Video {
         self.src.push_event(gst::event::Segment::new(&segment));
     }
 
-    /// Takes an access unit. After an error the next ones may still decode.
+    /// Pushes one access unit to the decoder. After an error, later access units may still decode.
     pub fn push(
         &mut self,
         data: Vec<u8>,
@@ -166,22 +172,25 @@ impl Video {
         slot: Slot,
         random_access: bool,
     ) -> Result<(), gst::FlowError> {
-        // A decoder with threads reports a damaged picture late, and drops the one that it is then given.
-        if std::mem::replace(&mut self.is_predicting, !random_access)
+        // A multithreaded decoder reports a damaged picture late, and drops the picture that is
+        // being pushed at that moment. Drain first, so that it cannot drop this random access
+        // point.
+        if std::mem::replace(&mut self.last_was_delta_unit, !random_access)
             && random_access
-            && begins_anew(self.codec, &data)
+            && is_closed_gop_start(self.codec, &data)
         {
             self.drain();
         }
         let mut buffer = gst::Buffer::from_mut_slice(data);
-        buffer.make_mut().set_pts(label(frame, slot));
+        buffer.make_mut().set_pts(encode_pts(frame, slot));
         if !random_access {
             buffer.make_mut().set_flags(gst::BufferFlags::DELTA_UNIT);
         }
         self.src.push(buffer).map(drop)
     }
 
-    /// Makes the decoder give all that it holds. It then needs a random access point.
+    /// Makes the decoder output all buffered pictures. The next input must be a random access
+    /// point.
     pub fn drain(&self) {
         self.src.push_event(gst::event::Eos::new());
         self.src.push_event(gst::event::FlushStart::new());
@@ -189,14 +198,14 @@ impl Video {
         self.begin_segment();
     }
 
-    /// The pictures so far, each with its frame and slot.
-    pub fn take_pictures(&self) -> impl Iterator<Item = ((u64, Slot), Decoded)> + use<> {
+    /// Removes and returns the pictures decoded so far, each with its frame number and slot.
+    pub fn take_pictures(&self) -> impl Iterator<Item = ((u64, Slot), DecodedPicture)> + use<> {
         let pictures = std::mem::take(&mut lock(&self.output).pictures);
-        (pictures.into_iter()).filter_map(|picture| Some((read_label(&picture)?, picture)))
+        (pictures.into_iter()).filter_map(|picture| Some((decode_pts(&picture)?, picture)))
     }
 }
 
-impl Drop for Video {
+impl Drop for ComponentDecoder {
     fn drop(&mut self) {
         self.decoder.set_state(gst::State::Null).ok();
         if let Some(bin) = self.decoder.parent().and_downcast::<gst::Bin>() {

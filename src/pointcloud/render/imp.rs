@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The element: caps, buffers, and the requests that it sends.
+//! The implementation of `plyrender`: caps negotiation, rendering and upstream viewport requests.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{LazyLock, Mutex};
@@ -17,7 +17,7 @@ use rtppro_pointcloud::ply;
 use rtppro_pointcloud::render::{Canvas, Extent};
 
 use super::properties::RenderProperties;
-use super::view::View;
+use super::view::CameraController;
 use crate::base::{Metadata, Properties, Settable, Warnings};
 use crate::base::{always_pads, element_class, lock, rate_of};
 use crate::events;
@@ -31,16 +31,18 @@ struct State {
     info: Option<VideoInfo>,
     canvas: Canvas,
     warnings: Warnings,
-    /// How many buffers have come, if the input has no times.
-    counted: Option<u64>,
+    /// The number of buffers received, used to generate timestamps. `None` if the input segment is
+    /// in time format.
+    frame_count: Option<u64>,
 }
 
 #[derive(Default)]
 pub struct Imp {
     properties: Settable<RenderProperties>,
-    view: Mutex<View>,
-    /// Upstream may have had no session yet when the camera was set, so the first frame asks again.
-    has_asked: AtomicBool,
+    view: Mutex<CameraController>,
+    /// Whether the first frame has resent the viewport request. The request is resent because
+    /// upstream may not have had an RTP session when the `viewport` property was set.
+    has_resent_request: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -61,13 +63,13 @@ fn video_caps() -> gst::Caps {
 }
 
 impl Imp {
-    fn ask(&self, request: &Request) {
+    fn send_request(&self, request: &Request) {
         self.obj().sink_pad().push_event(events::request(request));
     }
 
-    fn report(&self, moved: Option<Viewport>) {
+    fn notify_viewport_change(&self, moved: Option<Viewport>) {
         if let Some(viewport) = moved {
-            self.ask(&Request::Viewport(viewport));
+            self.send_request(&Request::Viewport(viewport));
             self.obj().notify("viewport");
         }
     }
@@ -94,7 +96,7 @@ impl Imp {
         view.choose(chosen);
         drop(view);
         if has_changed || chosen.is_some() {
-            self.ask(&chosen.map_or(Request::All, Request::Viewport));
+            self.send_request(&chosen.map_or(Request::All, Request::Viewport));
         }
     }
 }
@@ -149,11 +151,12 @@ impl BaseTransformImpl for Imp {
     fn stop(&self) -> Result<(), gst::ErrorMessage> {
         *lock(&self.state) = State::default();
         lock(&self.view).reset();
-        self.has_asked.store(false, Ordering::Relaxed);
+        self.has_resent_request.store(false, Ordering::Relaxed);
         Ok(())
     }
 
-    /// Only the frame rate carries over, and only downstream: a file's is not negotiable.
+    /// Copies only the frame rate, and only from the sink caps to the source caps, because the
+    /// frame rate of a file is not negotiable.
     fn transform_caps(
         &self,
         direction: gst::PadDirection,
@@ -178,7 +181,8 @@ impl BaseTransformImpl for Imp {
     fn fixate_caps(&self, _: gst::PadDirection, _: &gst::Caps, mut other: gst::Caps) -> gst::Caps {
         other.truncate();
         if let Some(fields) = other.make_mut().structure_mut(0) {
-            // A side that is left open follows the other.
+            // If only the width or the height is fixed, derive the other from the default aspect
+            // ratio.
             let (width, height) = DEFAULT_SIZE;
             let wanted = fields
                 .get::<i32>("height")
@@ -199,7 +203,7 @@ impl BaseTransformImpl for Imp {
         let moved =
             lock(&self.view).resize([info.width(), info.height()].map(|side| side as usize));
         lock(&self.state).info = Some(info);
-        self.report(moved);
+        self.notify_viewport_change(moved);
         Ok(())
     }
 
@@ -213,7 +217,8 @@ impl BaseTransformImpl for Imp {
         VideoInfo::from_caps(other).ok().map(|info| info.size())
     }
 
-    /// A downstream pool may have its own row length, which only a `VideoMeta` would tell.
+    /// Replaces any downstream pool with a plain buffer pool. A downstream pool may use a different
+    /// stride, which only a `VideoMeta` would reveal.
     fn decide_allocation(
         &self,
         query: &mut gst::query::Allocation,
@@ -230,7 +235,7 @@ impl BaseTransformImpl for Imp {
         if let gst::EventView::Segment(segment) = event.view() {
             let is_timed = segment.segment().format() == gst::Format::Time;
             let mut state = lock(&self.state);
-            state.counted = (!is_timed).then(|| state.counted.unwrap_or(0));
+            state.frame_count = (!is_timed).then(|| state.frame_count.unwrap_or(0));
             if !is_timed {
                 let segment = gst::FormattedSegment::<gst::ClockTime>::new();
                 event = gst::event::Segment::builder(&segment)
@@ -246,8 +251,8 @@ impl BaseTransformImpl for Imp {
             return self.parent_src_event(event);
         };
         let moved = lock(&self.view).navigate(&navigation, self.properties.get().units_per_metre);
-        self.report(moved);
-        // Keys and the like go on, for the application to act on.
+        self.notify_viewport_change(moved);
+        // Forward navigation events that do not move the camera, such as keys, to the application.
         moved.is_some() || self.parent_src_event(event)
     }
 
@@ -257,14 +262,14 @@ impl BaseTransformImpl for Imp {
         output: &mut gst::BufferRef,
     ) -> Result<gst::FlowSuccess, gst::FlowError> {
         let chosen = lock(&self.view).chosen;
-        if !self.has_asked.swap(true, Ordering::Relaxed)
+        if !self.has_resent_request.swap(true, Ordering::Relaxed)
             && let Some(viewport) = chosen
         {
-            self.ask(&Request::Viewport(viewport));
+            self.send_request(&Request::Viewport(viewport));
         }
         let state = &mut *lock(&self.state);
         let info = state.info.as_ref().ok_or(gst::FlowError::NotNegotiated)?;
-        if let Some(count) = &mut state.counted {
+        if let Some(count) = &mut state.frame_count {
             let rate = rate_of(info.fps()).unwrap_or(Rate::FALLBACK);
             let [start, end] = [*count, *count + 1]
                 .map(|count| gst::ClockTime::from_nseconds(rate.time_of(count)));

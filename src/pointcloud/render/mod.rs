@@ -2,8 +2,9 @@
 
 //! # plyrender
 //!
-//! Draws each PLY point cloud as a picture, on the CPU. Dragging in the video window orbits, and
-//! scrolling zooms. A camera that is set or moved goes upstream as a viewport request.
+//! Renders each PLY point cloud as a video frame, on the CPU. Dragging in the video window orbits
+//! the camera, and scrolling zooms. Whenever the camera is set or moved, the element sends a
+//! viewport request upstream.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/point-cloud.v3c ! vpccdec framerate=30/1 ! plyrender \

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Placing and moving a viewport. All lengths are in metres.
+//! Geometry for positioning, orbiting and zooming a viewport. All lengths are in metres.
 
 use std::f32::consts::{PI, TAU};
 
@@ -8,11 +8,13 @@ use rtppro_engine::roi::{Projection, Viewport, ViewportGeometry};
 
 type Vector = [f64; 3];
 
-/// Forward, left and up of a camera on the +z side of a scene whose y is up.
+/// The forward, left and up axes of a camera that looks at a y-up scene from the +z side.
 const UPRIGHT: [Vector; 3] = [[0.0, 0.0, -1.0], [-1.0, 0.0, 0.0], [0.0, 1.0, 0.0]];
-/// How many diagonals of the scene the camera stands back, so that it never clips what moves.
+/// The distance of the default camera from the scene centre, in scene diagonals. It is large enough
+/// that moving content is not clipped.
 const DISTANCE: f64 = 4.0;
-/// Zooming stops short of views that no longer change.
+/// The smallest horizontal field of view. The zoom limits exclude the range in which further
+/// zooming would no longer change the view.
 const NARROWEST: f32 = 1e-6;
 const WIDEST_PERSPECTIVE: f32 = 3.0;
 
@@ -20,12 +22,12 @@ fn dot(a: Vector, b: Vector) -> f64 {
     a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 }
 
-fn moved(from: Vector, step: Vector, count: f64) -> Vector {
+fn add_scaled(from: Vector, step: Vector, count: f64) -> Vector {
     [0, 1, 2].map(|axis| from[axis] + step[axis] * count)
 }
 
-/// `vector` turned anticlockwise around a unit `axis`.
-fn turned(vector: Vector, axis: Vector, angle: f64) -> Vector {
+/// Returns `vector` rotated anticlockwise by `angle` radians around the unit vector `axis`.
+fn rotated(vector: Vector, axis: Vector, angle: f64) -> Vector {
     let (sine, cosine) = angle.sin_cos();
     [0, 1, 2].map(|own| {
         let next = (own + 1) % 3;
@@ -35,12 +37,13 @@ fn turned(vector: Vector, axis: Vector, angle: f64) -> Vector {
     })
 }
 
-/// The upright view that just holds a box, for a picture whose width over height is `aspect`.
+/// Returns the upright orthographic viewport that just fits the box with the given `centre` and
+/// `size`. `aspect` is the picture's width divided by its height.
 pub fn overview(centre: Vector, size: Vector, aspect: f64) -> Viewport {
     let distance = DISTANCE * dot(size, size).sqrt();
     let viewport = Viewport {
         projection: Projection::Orthographic,
-        position: moved(centre, UPRIGHT[0], -distance).map(|part| part as f32),
+        position: add_scaled(centre, UPRIGHT[0], -distance).map(|part| part as f32),
         rotation: [0.0; 3],
         horizontal_fov: size[0].max(size[1] * aspect) as f32,
         vertical_fov: aspect as f32,
@@ -50,17 +53,18 @@ pub fn overview(centre: Vector, size: Vector, aspect: f64) -> Viewport {
     viewport.with_axes(UPRIGHT)
 }
 
-/// Turns the scene with the pointer, by angles to the right and down. The pivot is the point
-/// straight ahead that is as far as `centre`; with that behind it, the camera turns in place.
+/// Orbits the camera so that the scene follows a pointer drag of `right` and `down` radians. The
+/// pivot is the point on the view axis at the depth of `centre`. If `centre` is behind the camera,
+/// the camera rotates in place.
 pub fn orbit(viewport: Viewport, centre: Vector, [right, down]: [f64; 2]) -> Viewport {
     let axes = viewport.axes();
     let position = viewport.position.map(f64::from);
     let [forward, left, up] = axes;
-    let distance = dot(moved(centre, position, -1.0), forward).max(0.0);
-    let pivot = moved(position, forward, distance);
+    let distance = dot(add_scaled(centre, position, -1.0), forward).max(0.0);
+    let pivot = add_scaled(position, forward, distance);
 
-    // The horizon stays level if the camera turns around the scene's axis that its left is square
-    // to. Of two such axes, the vertical is the one nearer to its up.
+    // To keep the horizon level, rotate around the scene axis that is perpendicular to the camera's
+    // left axis. If two axes qualify, use the one closer to the camera's up axis.
     let tilt = |axis: usize| 100.0 * left[axis].abs() - up[axis].abs();
     let level = (0..3)
         .min_by(|&a, &b| tilt(a).total_cmp(&tilt(b)))
@@ -68,14 +72,14 @@ pub fn orbit(viewport: Viewport, centre: Vector, [right, down]: [f64; 2]) -> Vie
     let mut vertical = [0.0; 3];
     vertical[level] = up[level].signum();
 
-    let axes = axes.map(|axis| turned(turned(axis, left, down), vertical, -right));
+    let axes = axes.map(|axis| rotated(rotated(axis, left, down), vertical, -right));
     Viewport {
-        position: moved(pivot, axes[0], -distance).map(|part| part as f32),
+        position: add_scaled(pivot, axes[0], -distance).map(|part| part as f32),
         ..viewport.with_axes(axes)
     }
 }
 
-/// Makes what is seen `factor` times as wide.
+/// Scales the visible width of the viewport by `factor`. A factor above 1 zooms out.
 pub fn zoom(viewport: Viewport, factor: f32) -> Viewport {
     let width = viewport.horizontal_fov;
     let mut height = viewport.vertical_fov;

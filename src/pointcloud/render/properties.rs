@@ -24,22 +24,22 @@ impl Default for RenderProperties {
 }
 
 impl Properties for RenderProperties {
-    /// The element keeps `viewport` itself, since the mouse changes it too.
+    /// `viewport` has no accessor here. The element stores it, because mouse input also changes it.
     fn specs() -> Vec<glib::ParamSpec> {
         let viewport = glib::ParamSpecString::builder("viewport")
             .nick("Viewport")
             .blurb(
-                "Set it to place the camera and ask the sender for what it sees: \
-                 CAMERA,X,Y,Z,QX,QY,QZ,HFOV,VFOV,NEAR,FAR with perspective, orthographic or erp \
-                 (none: the whole cloud)",
+                "Camera to render from, also sent upstream as a viewport request: \
+                 CAMERA,X,Y,Z,QX,QY,QZ,HFOV,VFOV,NEAR,FAR where CAMERA is perspective, orthographic or erp \
+                 (unset: show the whole cloud)",
             )
             .mutable_playing()
             .build();
         let point_size = glib::ParamSpecDouble::builder("point-size")
             .nick("Point size")
             .blurb(
-                "The side of a point in the cloud's units; raise it if surfaces have holes \
-                 (0: 1 for whole coordinates, else estimated)",
+                "Edge length of a rendered point in point cloud units. Increase it if surfaces have holes \
+                 (0: automatic, which is 1 for integer coordinates and otherwise estimated)",
             )
             .minimum(0.0)
             .maximum(1e9)

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The camera of `plyrender`: the one that was chosen, or else one that holds the whole cloud.
+//! The camera of `plyrender`. It uses the viewport set by the property or the mouse, and otherwise
+//! a default viewport that shows the whole point cloud.
 
 use gst_video::NavigationEvent;
 use rtppro_engine::roi::{Projection, Viewport, ViewportGeometry};
@@ -8,32 +9,37 @@ use rtppro_pointcloud::render::{Camera, Extent, Lens};
 
 use super::orbit;
 
-/// Room around the cloud, as a part of its diagonal, so that the view need not follow each move.
+/// The margin around the point cloud, as a fraction of its diagonal. The margin keeps the default
+/// viewport steady when the cloud moves slightly.
 const MARGIN: f32 = 0.04;
-/// The angle that a drag over the picture's height turns by.
+/// The rotation in radians for a drag across the full height of the picture.
 const DRAG_ANGLE: f64 = std::f64::consts::PI;
-/// How much nearer one step of the wheel gets.
+/// The zoom factor of one mouse wheel step.
 const ZOOM_STEP: f64 = 1.1;
 const LEFT_BUTTON: i32 = 1;
-/// X11 reports the wheel as buttons.
+/// X11 reports mouse wheel steps as presses of buttons 4 and 5.
 const WHEEL_UP: i32 = 4;
 const WHEEL_DOWN: i32 = 5;
 
+/// Tracks the renderer's viewport, and updates it from mouse events and the point clouds' extent.
 #[derive(Debug, Default)]
-pub struct View {
+pub struct CameraController {
+    /// The viewport set by the `viewport` property or the mouse. `None` selects the default
+    /// viewport.
     pub chosen: Option<Viewport>,
-    /// The mouse made `chosen` from the overview, so it has the picture's shape and keeps to that.
+    /// Whether `chosen` was derived from the default viewport by mouse input. Such a viewport
+    /// follows the aspect ratio of the output picture.
     fills_picture: bool,
-    /// Holds every cloud so far, in their units.
+    /// The bounding box of all point clouds so far, in point cloud units.
     scene: Option<Extent>,
-    /// Of the last picture.
+    /// The width and height of the output picture, in pixels.
     size: [usize; 2],
-    /// Where the pointer was when the drag began, and the camera then.
+    /// The pointer position and the viewport at the start of the current drag.
     drag: Option<([f64; 2], Viewport)>,
 }
 
-impl View {
-    /// Forgets the stream, but not the camera.
+impl CameraController {
+    /// Clears the per-stream state, but keeps the chosen viewport.
     pub fn reset(&mut self) {
         *self = Self {
             chosen: self.chosen,
@@ -48,7 +54,7 @@ impl View {
         self.drag = None;
     }
 
-    /// Takes the next picture's size, and gives the camera if that changes it.
+    /// Sets the output picture size. Returns the new viewport if its aspect ratio had to change.
     pub fn resize(&mut self, size: [usize; 2]) -> Option<Viewport> {
         self.size = size;
         let aspect = (size[0] as f64 / size[1] as f64) as f32;
@@ -61,7 +67,7 @@ impl View {
         Some(*viewport)
     }
 
-    /// Takes the next cloud's extent and point size.
+    /// Grows the scene's bounding box to include a point cloud, given as its extent and point size.
     pub fn include(&mut self, cloud: Option<(Extent, f32)>) {
         if let Some(extent) = cloud.map(|(extent, point_size)| extent.grown(point_size / 2.0))
             && self.scene.is_none_or(|scene| scene.union(&extent) != scene)
@@ -111,8 +117,8 @@ impl View {
         }
     }
 
-    /// Follows the mouse, and gives the camera if it has moved. Before the first cloud there is
-    /// nothing to turn around.
+    /// Applies a mouse event, and returns the new viewport if the camera moved. Events before the
+    /// first point cloud are ignored, because there is no scene centre to orbit.
     pub fn navigate(&mut self, event: &NavigationEvent, units_per_metre: f64) -> Option<Viewport> {
         let [centre, _] = self.scene(units_per_metre)?;
         let viewport = self.viewport(units_per_metre);
@@ -139,7 +145,7 @@ impl View {
                 let (from, start) = self.drag?;
                 let angles = [x - from[0], y - from[1]]
                     .map(|pixels| pixels * DRAG_ANGLE / self.size[1] as f64);
-                // The wheel may have turned since the drag began.
+                // Keep the current field of view, because the user may have zoomed during the drag.
                 Viewport {
                     horizontal_fov: viewport.horizontal_fov,
                     vertical_fov: viewport.vertical_fov,

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The element: its state, events and seeking.
+//! The implementation of `v3cdemux`: streaming state, event handling and seeking.
 //!
-//! A sample stream has no index, so a seek reads it again from the start and leaves out the
-//! groups of frames before the target.
+//! A sample stream has no index, so a seek rereads the stream from the start and discards the
+//! groups of frames before the seek target.
 
 use std::collections::BTreeMap;
 use std::sync::{LazyLock, Mutex, OnceLock};
@@ -23,13 +23,15 @@ use crate::base::{
 
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 
+/// A callback that inspects access units before the demuxer pushes them.
 type Preview = Box<dyn Fn(&[Item]) + Send + Sync>;
 
 #[derive(Debug, Clone)]
 struct Seek {
     segment: gst::FormattedSegment<gst::ClockTime>,
-    /// The segment is to begin with the group of frames, not at the target.
-    snaps: bool,
+    /// Whether this is a key-unit seek, whose segment starts at the beginning of the group of
+    /// frames that contains the target.
+    is_key_unit: bool,
     seqnum: gst::Seqnum,
     flushes: bool,
 }
@@ -40,11 +42,12 @@ struct State {
     reader: Option<Reader>,
     outputs: Outputs,
     seek: Option<Seek>,
-    /// Once it is known where the output begins.
+    /// The output segment event. `None` until the start position of the output is known.
     segment: Option<gst::Event>,
-    /// Until then, the group of frames that it may begin with.
+    /// Access units that have not been pushed yet. Until `segment` is known, these are the group of
+    /// frames with which the output may start.
     held: Vec<Item>,
-    /// The end of the last frame that has been pushed.
+    /// The end time of the last frame that was pushed.
     position: Nanos,
     warnings: Warnings,
 }
@@ -53,10 +56,11 @@ pub struct Imp {
     sink_pad: gst::Pad,
     pub(super) preview: OnceLock<Preview>,
     rate: Mutex<Option<Rate>>,
-    /// The last seek, and whether upstream is yet to act on it.
+    /// The most recent seek, and whether it is still pending upstream.
     seek: Mutex<Option<(Seek, bool)>>,
     state: Mutex<State>,
-    /// The first access unit of each pad, by the pad's name. It is there before the pad is announced.
+    /// The first access unit of each source pad, keyed by pad name. The entry is inserted before
+    /// `pad-added` is emitted.
     first_units: Mutex<BTreeMap<String, Vec<u8>>>,
 }
 
@@ -125,26 +129,27 @@ fn source_pad(template: &gst::PadTemplate, name: String) -> gst::Pad {
 }
 
 impl State {
-    /// Decides where the output begins, if the held items show it.
+    /// Discards the groups of frames before the seek target, and creates the output segment once
+    /// the held access units reach the target, the size limit or the end of the stream.
     fn find_start(&mut self, at_end: bool) {
         let mut segment = self
             .seek
             .as_ref()
             .map_or_else(gst::FormattedSegment::new, |seek| seek.segment.clone());
         let target = segment.start().unwrap_or_default().nseconds();
-        let opens = |item: &Item| item.content == Content::Vps && item.pts <= target;
+        let starts_group = |item: &Item| item.content == Content::Vps && item.pts <= target;
         if let Some(group) = self
             .held
             .iter()
             .rev()
-            .find(|item| opens(item))
+            .find(|item| starts_group(item))
             .map(|item| item.pts)
         {
             self.held.drain(
                 ..self
                     .held
                     .iter()
-                    .position(|item| opens(item) && item.pts == group)
+                    .position(|item| starts_group(item) && item.pts == group)
                     .unwrap_or(0),
             );
         }
@@ -166,7 +171,7 @@ impl State {
         if let Some(first) = self
             .held
             .first()
-            .filter(|_| self.seek.as_ref().is_some_and(|seek| seek.snaps))
+            .filter(|_| self.seek.as_ref().is_some_and(|seek| seek.is_key_unit))
         {
             let start = gst::ClockTime::from_nseconds(first.pts);
             segment.set_start(start);
@@ -203,8 +208,8 @@ impl State {
             return Ok(gst::FlowSuccess::Ok);
         }
         let rate = timeline.rate();
-        if let Some(look) = imp.preview.get() {
-            look(&timeline.items);
+        if let Some(callback) = imp.preview.get() {
+            callback(&timeline.items);
         }
         self.outputs
             .add_pads(element, &timeline.items, rate, |template, name, first| {
@@ -244,7 +249,8 @@ impl Imp {
         lock(&self.first_units).get(pad.name().as_str()).cloned()
     }
 
-    /// Reads on with `buffer`, or to the end without one.
+    /// Parses `buffer` and pushes the completed access units. `None` signals the end of the input
+    /// and drains the remaining data.
     fn read(&self, buffer: Option<gst::Buffer>) -> Flow {
         let at_end = buffer.is_none();
         let state = &mut *lock(&self.state);
@@ -281,7 +287,7 @@ impl Imp {
         Err(gst::FlowError::Error)
     }
 
-    /// Upstream begins again, after a flush or for a seek without one.
+    /// Resets the parser when upstream restarts the stream, after a flush or a non-flushing seek.
     fn restart(&self) {
         let state = &mut *lock(&self.state);
         let reached = state.running_time();
@@ -338,7 +344,7 @@ impl Imp {
                 return gst::Pad::event_default(&self.sink_pad, Some(&*self.obj()), event);
             }
             gst::EventView::FlushStop(_) => self.restart(),
-            // A source sends EOS after an error too, which does not make the stream a truncated one.
+            // A source also sends EOS after a flow error. Do not report that as a truncated stream.
             gst::EventView::Eos(_)
                 if self.sink_pad.last_flow_result() == Err(gst::FlowError::Error) => {}
             gst::EventView::Eos(_) => {
@@ -347,7 +353,7 @@ impl Imp {
                     gst::element_imp_error!(
                         self,
                         gst::StreamError::Demux,
-                        ("The V3C sample stream has no whole unit")
+                        ("The V3C sample stream contains no complete V3C unit")
                     );
                 } else if let Err(
                     flow @ (gst::FlowError::NotLinked | gst::FlowError::NotNegotiated),
@@ -356,7 +362,7 @@ impl Imp {
                     gst::element_imp_error!(
                         self,
                         gst::StreamError::Failed,
-                        ("The stream cannot go on: {flow}")
+                        ("Streaming stopped: {flow}")
                     );
                 }
             }
@@ -385,11 +391,11 @@ impl Imp {
         }
         let seek = Seek {
             segment,
-            snaps: flags.contains(gst::SeekFlags::KEY_UNIT),
+            is_key_unit: flags.contains(gst::SeekFlags::KEY_UNIT),
             seqnum: event.seqnum(),
             flushes: flags.contains(gst::SeekFlags::FLUSH),
         };
-        // Each sink passes the same seek up.
+        // Every downstream sink forwards the same seek event, so handle each seqnum only once.
         if lock(&self.seek)
             .as_ref()
             .is_some_and(|(last, _)| last.seqnum == seek.seqnum)

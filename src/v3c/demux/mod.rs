@@ -2,8 +2,8 @@
 
 //! # v3cdemux
 //!
-//! Splits a V3C or V-DMC sample stream into its components, with one timed access unit in each
-//! buffer. The video pads link to the stock H.264 and H.265 elements.
+//! Splits a V3C or V-DMC sample stream into its components. Each output buffer holds one
+//! timestamped access unit. The video pads link to GStreamer's standard H.264 and H.265 elements.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/point-cloud.v3c ! v3cdemux framerate=30/1 name=d \
@@ -20,14 +20,18 @@ glib::wrapper! {
 }
 
 impl V3cDemux {
-    /// `look` sees each run of access units, which is usually a group of frames, before it is pushed.
-    pub fn preview(&self, look: impl Fn(&[rtppro_bitstream::v3c::Item]) + Send + Sync + 'static) {
+    /// Installs a callback that inspects each batch of access units, usually a group of frames,
+    /// before the demuxer pushes the batch.
+    pub fn preview(
+        &self,
+        callback: impl Fn(&[rtppro_bitstream::v3c::Item]) + Send + Sync + 'static,
+    ) {
         gst::subclass::prelude::ObjectSubclassIsExt::imp(self)
             .preview
-            .get_or_init(|| Box::new(look));
+            .get_or_init(|| Box::new(callback));
     }
 
-    /// The first access unit of a source pad, which is known before any data flows.
+    /// Returns the first access unit of a source pad. It is available before any buffer is pushed.
     pub fn first_unit(&self, pad: &gst::Pad) -> Option<Vec<u8>> {
         gst::subclass::prelude::ObjectSubclassIsExt::imp(self).first_unit(pad)
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The source pads.
+//! The source pads of `v3cdemux`, one for each V3C component.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,8 +14,9 @@ use rtppro_bitstream::video::Codec;
 use crate::base::fraction;
 use crate::base::v3c_caps::{self as caps, Identity};
 
-/// What a pad's caps are made from.
-type Format = (
+/// The values that determine a source pad's caps: unit header, video codec, V3C parameter set,
+/// whether frames are reordered, pictures per frame and frame rate.
+type CapsInputs = (
     UnitHeader,
     Option<Codec>,
     Option<Arc<[u8]>>,
@@ -24,7 +25,7 @@ type Format = (
     Rate,
 );
 
-fn format_of(item: &Item, rate: Rate) -> Format {
+fn format_of(item: &Item, rate: Rate) -> CapsInputs {
     (
         item.header,
         item.codec,
@@ -35,18 +36,21 @@ fn format_of(item: &Item, rate: Rate) -> Format {
     )
 }
 
-struct Output {
+/// One source pad of the demuxer and its streaming state.
+struct SourcePad {
     pad: gst::Pad,
     content: Content,
-    format: Option<Format>,
-    /// How far its buffers and gaps reach; `None` until it has the segment.
+    format: Option<CapsInputs>,
+    /// The end time of the buffers and gap events pushed so far. `None` until the segment event has
+    /// been pushed on this pad.
     position: Option<Nanos>,
     discont: bool,
 }
 
+/// All source pads of the demuxer, keyed by component, and their flow combiner.
 #[derive(Default)]
 pub struct Outputs {
-    by_component: BTreeMap<UnitHeader, Output>,
+    by_component: BTreeMap<UnitHeader, SourcePad>,
     combiner: UniqueFlowCombiner,
     group: Option<gst::GroupId>,
 }
@@ -84,13 +88,14 @@ fn caps_of(item: &Item, rate: Rate) -> gst::Caps {
     fields.into()
 }
 
-impl Output {
+impl SourcePad {
     fn update_caps(&mut self, item: &Item, rate: Rate) {
         let format = Some(format_of(item, rate));
         if self.format != format {
             self.format = format;
             let caps = caps_of(item, rate);
-            // `decodebin3` refuses all caps, even the present ones, for a stream that it does not decode.
+            // `decodebin3` refuses all caps, even the current ones, on a stream that it does not
+            // decode. Skip the caps event in that case.
             let is_refused = |caps: &gst::Caps| !self.pad.peer_query_accept_caps(caps);
             if !self
                 .pad
@@ -104,8 +109,9 @@ impl Output {
 }
 
 impl Outputs {
-    /// Adds a pad, which `make` supplies, for each new component. It is done before any data
-    /// flows, so that nothing waits for a pad that is yet to come.
+    /// Adds a source pad, created by `make`, for each new component in `items`. Call this before
+    /// pushing any of the items, so that downstream never blocks waiting for a pad that does not
+    /// exist yet.
     pub fn add_pads(
         &mut self,
         element: &gst::Element,
@@ -143,7 +149,7 @@ impl Outputs {
                     gst::StreamFlags::empty()
                 });
             pad.push_event(start.build());
-            let mut output = Output {
+            let mut output = SourcePad {
                 pad,
                 content: item.content,
                 format: None,
@@ -165,7 +171,8 @@ impl Outputs {
         self.by_component.is_empty()
     }
 
-    /// Gives each pad the segment if it lacks it, and a gap if it has nothing before `time`.
+    /// Pushes `segment` on each pad that has not received it. Also pushes a gap event on each
+    /// non-video pad whose position is before `time`.
     pub fn advance(&mut self, segment: &gst::event::Segment<gst::Event>, time: Nanos) {
         for output in self.by_component.values_mut() {
             let position = output.position.get_or_insert_with(|| {
@@ -207,14 +214,14 @@ impl Outputs {
             .update_pad_flow(&output.pad, output.pad.push(buffer))
     }
 
-    /// Frames are missing before the next ones.
+    /// Sets the `DISCONT` flag on the next buffer of every pad, because frames were skipped.
     pub fn mark_discont(&mut self) {
         for output in self.by_component.values_mut() {
             output.discont = true;
         }
     }
 
-    /// A new segment follows.
+    /// Resets the pads for a new segment. After a flush, the next buffers are flagged `DISCONT`.
     pub fn interrupt(&mut self, flushes: bool) {
         self.combiner.reset();
         for output in self.by_component.values_mut() {

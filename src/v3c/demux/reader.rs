@@ -1,26 +1,31 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Takes V3C units from sample streams that arrive cut anywhere.
+//! Extracts V3C units from a sample stream whose input buffers may be split at any byte.
 
 use rtppro_bitstream::Error;
 use rtppro_bitstream::time::Rate;
 use rtppro_bitstream::v3c::{SampleStream, Timeline, Token};
 
+/// An incremental sample stream parser, which buffers the input and passes each V3C unit to
+/// `timeline`.
 pub struct Reader {
     data: Vec<u8>,
-    /// How much of `data` has been read, and how many more bytes the next step needs.
+    /// The number of bytes of `data` that have been consumed.
     read: usize,
+    /// The number of unconsumed bytes that the next step requires.
     needed: usize,
     stream: SampleStream,
     pub timeline: Timeline<Vec<u8>>,
 }
 
-/// What a step has done.
+/// The result of one parsing step.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Step {
+    /// A sample stream header or a V3C unit was consumed.
     Read,
-    /// Frames are lost between the timeline's items and its next ones.
+    /// Damaged data was skipped, so frames are missing after the timeline's current items.
     Skipped,
+    /// The parser needs more input, or has reached the end of the stream.
     Starved,
 }
 
@@ -40,7 +45,8 @@ impl Reader {
         self.data.extend_from_slice(data);
     }
 
-    /// Gives the timeline the next unit. The error is of something that is no sample stream.
+    /// Parses the next V3C unit and passes it to the timeline. Returns an error if the input is not
+    /// a V3C sample stream.
     pub fn step(&mut self, at_end: bool) -> Result<Step, Error> {
         let data = &self.data[self.read..];
         if data.len() < self.needed && !at_end {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The element: which buffer to take next, and how long to wait for a stream.
+//! The `GstAggregator` implementation of `v3cmux`. It selects the next input buffer, and decides
+//! how long to wait for a stream that has no data.
 
 use std::sync::Mutex;
 
@@ -41,11 +42,14 @@ impl Properties for MuxProperties {
 struct State {
     muxer: Muxer,
     scheduler: Scheduler,
-    /// The time spent waiting for downstream, which does not count against a silent stream.
+    /// The total time spent blocked on downstream. This time does not count towards the timeout of
+    /// an input that has no data.
     blocked: Nanos,
-    /// The longest that a group has been held, which is reported as latency.
+    /// The latency that the muxer reports as its own, based on the longest time for which it has
+    /// held a group of frames.
     own_latency: Nanos,
-    /// The latency of upstream and of the base class's properties, which is known only with ours added.
+    /// The upstream latency plus the aggregator's latency properties. The base class only exposes
+    /// the total, so this is the total minus `own_latency`.
     base_latency: Option<Nanos>,
     warnings: Warnings,
 }
@@ -55,9 +59,10 @@ pub struct Imp {
     properties: Settable<MuxProperties>,
     state: Mutex<State>,
     statistics: Mutex<Statistics>,
-    /// What `next_time` returns while no buffer waits. The base class holds its locks while it asks.
+    /// The deadline that `next_time()` returns while no buffer is queued. It has a separate mutex
+    /// because the base class holds its own locks when it calls `next_time()`.
     wake_time: Mutex<Option<gst::ClockTime>>,
-    /// The frame rate that the timestamps have shown.
+    /// The frame rate detected from the input timestamps.
     rate: Mutex<Option<Rate>>,
 }
 
@@ -100,7 +105,7 @@ impl Imp {
 
     fn reset(&self) {
         let state = &mut *lock(&self.state);
-        // The base class keeps the latency that it was given.
+        // Preserve `own_latency`, because the base class retains the value from `set_latency()`.
         *state = State {
             own_latency: state.own_latency,
             ..State::default()
@@ -114,7 +119,8 @@ impl Imp {
             .map_or(0, gst::ClockTime::nseconds)
     }
 
-    /// Takes the earliest buffer that is waiting, and returns whether there was one.
+    /// Passes the queued buffer with the earliest running time to the muxer. Returns `false` if no
+    /// pad has a buffer.
     fn take_next(
         &self,
         pads: &[MuxPad],
@@ -147,7 +153,8 @@ impl Imp {
         Ok(true)
     }
 
-    /// Reports more latency before a group that has needed it is pushed.
+    /// Raises the reported latency if a group of frames was held for longer than that latency. Call
+    /// this before pushing the group.
     fn report_latency(&self, state: &mut State, held: Nanos) {
         if held > state.own_latency {
             state.own_latency = held + MAX_LAG / 2;
@@ -156,7 +163,7 @@ impl Imp {
         }
     }
 
-    /// The caps state the frame rate, unless downstream insists on another.
+    /// Sets the source caps. They include the detected frame rate, unless downstream rejects it.
     fn set_output_caps(&self) {
         let plain = caps::sample_stream();
         let with_rate = lock(&self.rate).map(|rate| {
@@ -173,7 +180,8 @@ impl Imp {
     }
 
     fn push(&self, output: Output) -> Result<(), gst::FlowError> {
-        // A damaged group may have wrong timestamps, so it does not change a rate that is known.
+        // A damaged group of frames may have wrong timestamps, so it must not change a frame rate
+        // that was already detected.
         let rate = output.frame_interval.and_then(Rate::nearest_common);
         let known = *lock(&self.rate);
         if rate.is_some() && rate != known && (known.is_none() || output.is_whole) {
@@ -220,7 +228,8 @@ impl AggregatorImpl for Imp {
         state.base_latency = latency.map(|latency| latency.saturating_sub(state.own_latency));
         state.muxer.keeps_damage = self.properties.get().on_loss == OnLoss::Keep;
         let now = self.now().saturating_sub(state.blocked);
-        // Without a timeout every pad has a buffer, but only until one is taken.
+        // Without a timeout, every pad has a buffer queued. Taking one buffer may empty its pad, so
+        // only one buffer can be taken in timestamp order.
         for _ in 0..if timeout { pads.len() } else { 1 } {
             if !self.take_next(&pads, now, &mut state.muxer)? {
                 break;
@@ -253,7 +262,7 @@ impl AggregatorImpl for Imp {
         }
         state.blocked += self.now().saturating_sub(before);
 
-        // The base class adds the latency to the time that it is given.
+        // Subtract the latency, because the base class adds it to the result of `next_time()`.
         let total_latency = state.base_latency.unwrap_or(0) + state.own_latency;
         *lock(&self.wake_time) = round.timeout.map(|time| {
             gst::ClockTime::from_nseconds((time + state.blocked).saturating_sub(total_latency))
@@ -286,7 +295,8 @@ impl AggregatorImpl for Imp {
         true
     }
 
-    /// The base class would make an allocation query wait behind the buffers, and so for downstream.
+    /// Rejects allocation queries immediately. The base class would serialize them behind the
+    /// queued buffers, which would block upstream until downstream accepts data.
     fn sink_query_pre_queue(
         &self,
         pad: &gst_base::AggregatorPad,

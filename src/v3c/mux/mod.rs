@@ -2,8 +2,9 @@
 
 //! # v3cmux
 //!
-//! Writes component streams as a V3C sample stream. Each group of frames is its parameter set
-//! and then one unit for each component. Several pads may carry parts of one component.
+//! Muxes component streams into a V3C sample stream. Each group of frames is written as its V3C
+//! parameter set followed by one V3C unit for each component. One component may be split across
+//! several sink pads.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/four-tiles.v3c ! v3cdemux framerate=30/1 name=d \
@@ -18,13 +19,17 @@ use gst::prelude::*;
 
 pub use pad::MuxPad;
 
+/// How `v3cmux` handles frames that are affected by data loss (the `on-loss` property).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProV3cOnLoss")]
 pub enum OnLoss {
     #[default]
-    #[enum_value(name = "Write only frames that decode", nick = "drop")]
+    #[enum_value(name = "Write only decodable frames", nick = "drop")]
     Drop,
-    #[enum_value(name = "Write all that came, and flag it as corrupted", nick = "keep")]
+    #[enum_value(
+        name = "Write all received data, and flag damaged output as corrupted",
+        nick = "keep"
+    )]
     Keep,
 }
 
@@ -33,7 +38,8 @@ impl OnLoss {
         glib::ParamSpecEnum::builder::<Self>("on-loss")
             .nick("On loss")
             .blurb(
-                "Choose keep for a decoder that copes with missing data, or to examine the damage",
+                "How to handle frames affected by data loss. Use keep if the decoder tolerates \
+                 missing data, or to examine the damage",
             )
             .mutable_playing()
             .build()

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A sink pad: which component it is, and its buffers as parts of that.
+//! The sink pad of `v3cmux`. It identifies its V3C component from the caps and the pad properties,
+//! and passes its buffers to the muxer as data of that component.
 
 use std::sync::Mutex;
 
@@ -29,10 +30,10 @@ struct PadProperties {
 impl Properties for PadProperties {
     fn specs() -> Vec<glib::ParamSpec> {
         [
-            ("unit-header", "The component's V3C unit header in base16 or base64; set it behind a stock depayloader, whose caps have none"),
-            ("parameter-set", "The V3C parameter set in base16 or base64; set it when no pad and no caps have one"),
-            ("atlas-data", "Static atlas NAL units, as in sprop-v3c-atlas-data; set it when this video's atlas has no stream"),
-            ("common-atlas-data", "Static common atlas NAL units, as in sprop-v3c-common-atlas-data; set it when they have no stream"),
+            ("unit-header", "The component's V3C unit header in base16 or base64; needed after a standard video depayloader, whose caps have no unit header"),
+            ("parameter-set", "The V3C parameter set in base16 or base64; needed if no input stream or caps provide a parameter set"),
+            ("atlas-data", "Static atlas NAL units, as in sprop-v3c-atlas-data; needed if the atlas of this video component has no input stream"),
+            ("common-atlas-data", "Static common atlas NAL units, as in sprop-v3c-common-atlas-data; needed if the common atlas has no input stream"),
         ]
         .map(|(name, blurb)| glib::ParamSpecString::builder(name).nick(name).blurb(blurb).mutable_ready().build())
         .into()
@@ -41,10 +42,11 @@ impl Properties for PadProperties {
     accessors!("unit-header" => unit_header, "parameter-set" => parameter_set, "atlas-data" => atlas_data, "common-atlas-data" => common_atlas_data);
 }
 
+/// The V3C component that a sink pad carries, as determined from its caps and properties.
 #[derive(Debug)]
-struct Input {
+struct ComponentInfo {
     header: UnitHeader,
-    /// `None` for V3C parameter sets.
+    /// The video codec or NAL unit syntax of the stream. `None` for a stream of V3C parameter sets.
     coding: Option<Coding>,
     vps: Option<Vec<u8>>,
 }
@@ -52,7 +54,7 @@ struct Input {
 #[derive(Debug, Default)]
 struct State {
     caps: Option<gst::Caps>,
-    input: Option<Input>,
+    input: Option<ComponentInfo>,
     status: InputStatus,
 }
 
@@ -64,8 +66,8 @@ glib::wrapper! {
 pub struct Imp {
     properties: Settable<PadProperties>,
     state: Mutex<State>,
-    /// The component's parameter sets in the session description.
-    stated_sets: Mutex<Vec<Vec<u8>>>,
+    /// The component's out-of-band parameter sets from the SDP.
+    sdp_parameter_sets: Mutex<Vec<Vec<u8>>>,
 }
 
 #[glib::object_subclass]
@@ -87,20 +89,25 @@ impl PadImpl for Imp {}
 
 impl AggregatorPadImpl for Imp {}
 
-/// Why a pad's stream cannot be written.
+/// The error when the caps and properties of a sink pad do not describe a valid V3C component.
 #[derive(Debug, thiserror::Error)]
 pub enum InputError {
     #[error(transparent)]
     BadValue(#[from] BadValue),
-    #[error("its caps have no V3C unit header: set the pad's property unit-header")]
+    #[error("the caps have no V3C unit header: set the pad's unit-header property")]
     NoUnitHeader,
     #[error("a unit of type {0} cannot hold {1}")]
     WrongUnitType(u8, String),
 }
 
 impl Imp {
-    /// What caps and properties say. Properties win.
-    fn input(&self, fields: &gst::StructureRef, muxer: &mut Muxer) -> Result<Input, InputError> {
+    /// Determines the pad's component from the caps and the pad properties, and passes any
+    /// out-of-band NAL units to `muxer`. Properties take precedence over caps.
+    fn input(
+        &self,
+        fields: &gst::StructureRef,
+        muxer: &mut Muxer,
+    ) -> Result<ComponentInfo, InputError> {
         let mut parameters = sdp::caps::read(fields);
         let properties = self.properties.get();
         for spec in PadProperties::specs() {
@@ -136,8 +143,8 @@ impl Imp {
         let codec = caps::CODECS
             .into_iter()
             .find(|&codec| caps::video(codec).name() == fields.name());
-        muxer.add_out_of_band(header, lock(&self.stated_sets).clone());
-        Ok(Input {
+        muxer.add_out_of_band(header, lock(&self.sdp_parameter_sets).clone());
+        Ok(ComponentInfo {
             header,
             coding: codec
                 .map(Coding::Video)
@@ -168,7 +175,7 @@ impl MuxPad {
     }
 
     pub fn set_stated_sets(&self, units: Vec<Vec<u8>>) {
-        *lock(&self.imp().stated_sets) = units;
+        *lock(&self.imp().sdp_parameter_sets) = units;
     }
 
     fn has_parameter_sets(&self) -> bool {
@@ -181,7 +188,8 @@ impl MuxPad {
             || header().is_some_and(|header| header == UnitHeader::VPS.0)
     }
 
-    /// When `buffer` is presented. One without a time goes with the one before.
+    /// Returns the running time of `buffer`. A buffer without a timestamp gets the time that the
+    /// preceding buffers on this pad have reached.
     pub fn time_of(&self, buffer: &gst::Buffer) -> Nanos {
         let segment = gst_base::prelude::AggregatorPadExtManual::segment(self);
         let time = segment
@@ -193,7 +201,8 @@ impl MuxPad {
         })
     }
 
-    /// Gives `buffer` to the muxer at the time `now`.
+    /// Passes `buffer` to the muxer. `source` is the index of this pad, and `now` is the arrival
+    /// time.
     pub fn feed(
         &self,
         buffer: &gst::Buffer,
@@ -217,7 +226,7 @@ impl MuxPad {
         ) else {
             return Ok(());
         };
-        let Input { header, coding, .. } = match &state.input {
+        let ComponentInfo { header, coding, .. } = match &state.input {
             Some(input) => input,
             None => {
                 let input = state.input.insert(self.imp().input(fields, muxer)?);
