@@ -127,7 +127,7 @@ pub(crate) fn relay_joined(relay: u32) -> gst::Event {
 }
 
 /// Returns the relay's ID if `event` was created by [`relay_joined`].
-pub(crate) fn joining_relay(event: &gst::EventRef) -> Option<u32> {
+pub(crate) fn parse_relay_joined(event: &gst::EventRef) -> Option<u32> {
     let fields = event
         .structure()
         .filter(|fields| fields.has_name(RELAY_JOINED))?;

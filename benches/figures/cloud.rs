@@ -9,7 +9,7 @@ use std::hint::black_box;
 
 use rtppro_bitstream::v3c::patches::PatchReader;
 use rtppro_bitstream::v3c::{PointCloudFormat, Vps};
-use rtppro_pointcloud::vpcc::{Colours, Picture, Plane, Reconstructor};
+use rtppro_pointcloud::vpcc::{ColourPlanes, Picture, Plane, Reconstructor};
 use rtppro_test_support::vpcc::Atlas;
 use rtppro_test_support::*;
 
@@ -90,7 +90,7 @@ impl Scene {
             bits: 10,
         };
         let picture = |data| {
-            let colours = Colours::Chroma420([plane(&self.noise); 2]);
+            let colours = ColourPlanes::Chroma420([plane(&self.noise); 2]);
             Some(Picture {
                 size,
                 first: plane(data),
@@ -104,7 +104,7 @@ impl Scene {
                 stride: size.0 as usize / 4,
                 bits: 8,
             },
-            colours: Colours::Monochrome,
+            colours: ColourPlanes::Monochrome,
         };
         let texture = picture(&self.noise);
         let pictures = [

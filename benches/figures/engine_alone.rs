@@ -83,7 +83,7 @@ fn row<P: Packetizer, D: Depacketizer>(
     };
     let receiving = || {
         let shelf = shelf.borrow();
-        let stamp = Stamp {
+        let stamp = PacketTiming {
             timestamp: time as u32,
             time,
             epoch: 0,
@@ -145,7 +145,7 @@ pub fn run() {
     let send = vc2::SendSettings {
         aux_data: true,
         oversized_slices: vc2::OversizedSlices::Refuse,
-        header_interval: Interval::Never,
+        header_interval: ConfigInterval::Never,
     };
     let receive = vc2::ReceiveSettings {
         on_loss: OnLoss::Drop,
@@ -162,7 +162,7 @@ pub fn run() {
         syntax: Syntax::Atlas,
         spec: nal::Spec::Rfc10034,
         max_don_diff: 0,
-        id_place: nal::IdPlace::Nowhere,
+        id_place: nal::IdFieldPosition::Nowhere,
     };
     let subset = nal::Subset {
         ids: Vec::new(),
@@ -172,7 +172,7 @@ pub fn run() {
         wire,
         aggregation: nal::Aggregation::None,
         subset,
-        config_interval: Interval::Never,
+        config_interval: ConfigInterval::Never,
     };
     let receive = nal::ReceiveSettings {
         wire,

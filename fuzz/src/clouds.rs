@@ -6,8 +6,8 @@ use rtppro_bitstream::nal::{self, Units};
 use rtppro_bitstream::v3c::patches::{AtlasFrame, PatchReader};
 use rtppro_bitstream::v3c::{OccupancyFormat, PointCloudFormat, Vps, size_width};
 use rtppro_pointcloud::ply;
-use rtppro_pointcloud::render::{Camera, Canvas, Extent, Lens};
-use rtppro_pointcloud::vpcc::{Colours, Picture, Plane, Reconstructor};
+use rtppro_pointcloud::render::{Camera, CameraProjection, Canvas, Extent};
+use rtppro_pointcloud::vpcc::{ColourPlanes, Picture, Plane, Reconstructor};
 
 /// Larger atlases are parsed only, to keep the runs short.
 const MAX_SIDE: u32 = 320;
@@ -35,7 +35,7 @@ fn reconstruct(atlas: &AtlasFrame, samples: &[u8]) {
     let picture = Picture {
         size: atlas.size,
         first,
-        colours: Colours::Chroma420([first; 2]),
+        colours: ColourPlanes::Chroma420([first; 2]),
     };
     let mut pictures = [Some(picture); 7];
     let precision = 1 + samples.len() as u32 / 2 % 4;
@@ -117,15 +117,15 @@ pub fn ply(data: &[u8]) {
     let [wide, high] =
         [4, 8].map(|back| f32::from_le_bytes(*data[data.len() - back..].first_chunk().unwrap()));
     for lens in [
-        Lens::Orthographic {
+        CameraProjection::Orthographic {
             width: wide,
             aspect: high,
         },
-        Lens::Perspective {
+        CameraProjection::Perspective {
             angle: wide,
             aspect: high,
         },
-        Lens::Equirectangular {
+        CameraProjection::Equirectangular {
             longitude: wide,
             latitude: high,
         },

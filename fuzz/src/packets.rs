@@ -5,22 +5,22 @@
 
 use rtppro_bitstream::nal::{LENGTH_LEN, Syntax, Units};
 use rtppro_bitstream::{apv::AccessUnit, be16, be32, vc2::Reader};
-use rtppro_engine::roi::answers::{Answers, Kind};
+use rtppro_engine::roi::answers::{Kind, RegionReports};
 use rtppro_engine::roi::selection::Selection;
 use rtppro_engine::roi::{Request, region};
-use rtppro_engine::{Depacketizer, OnLoss, Output, Packet, Part, Stamp, apv, nal, vc2, vps};
+use rtppro_engine::{Depacketizer, OnLoss, Output, Packet, PacketTiming, Part, apv, nal, vc2, vps};
 
 fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync::Arc<Vec<u8>>> {
     let mut depacketizer = D::new(settings);
     let mut out = Output::new(1 << 20);
     let mut last = 0u16;
-    out.in_parts = data.len().is_multiple_of(3);
+    out.in_subframes = data.len().is_multiple_of(3);
     for packet in Units::new(data, 2).filter(|packet| packet.len() >= 12) {
         let sequence_number = be16(packet, 2).unwrap();
         let timestamp = be32(packet, 4).unwrap();
         let after_gap =
             std::mem::replace(&mut last, sequence_number).wrapping_add(1) != sequence_number;
-        let stamp = Stamp {
+        let stamp = PacketTiming {
             timestamp,
             time: timestamp.into(),
             epoch: 0,
@@ -37,8 +37,8 @@ fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync:
             },
             &mut out,
         );
-        if out.in_parts {
-            depacketizer.release_parts(&mut out);
+        if out.in_subframes {
+            depacketizer.release_subframes(&mut out);
         }
         if packet[0] & 1 == 1 {
             depacketizer.handle_timeout(true, &mut out);
@@ -49,7 +49,7 @@ fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync:
     let whole = |(frame, _): (rtppro_engine::Frame<D::Format>, bool)| {
         match frame.part {
             Part::First | Part::Inner => start.extend_from_slice(&frame.data),
-            Part::Void => start.clear(),
+            Part::Discard => start.clear(),
             Part::From(at) => {
                 assert!(std::mem::take(&mut start) == frame.data[..at]);
                 return Some(frame.data);
@@ -105,7 +105,7 @@ pub fn wire(settings: u8) -> nal::Wire {
         (Syntax::Basemesh, nal::Spec::Rfc10034),
         (Syntax::Displacement, nal::Spec::Rfc10034),
     ][usize::from(settings & 3)];
-    let id_place = nal::IdPlace::from_number(u32::from(settings >> 4) % 3).unwrap();
+    let id_place = nal::IdFieldPosition::from_number(u32::from(settings >> 4) % 3).unwrap();
     nal::Wire {
         syntax,
         spec,
@@ -167,7 +167,7 @@ pub fn feedback(data: &[u8]) {
 
 /// Each element is a byte with its kind and `appbits`, a sequence number and its data.
 pub fn extensions(data: &[u8]) {
-    let mut answers = Answers::default();
+    let mut answers = RegionReports::default();
     for element in Units::new(data, 1).filter(|element| element.len() >= 2) {
         let kind = Kind::ALL[usize::from(element[0] >> 4) % 3];
         answers.read(element[1].into(), element[0] & 15, |wanted| {

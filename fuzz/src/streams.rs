@@ -5,10 +5,12 @@
 use rtppro_bitstream::framer::{Framer, Input, Step};
 use rtppro_bitstream::nal::{Loss, Units};
 use rtppro_bitstream::time::Nanos;
-use rtppro_bitstream::v3c::mux::{Chunk, Horizon, Muxer};
-use rtppro_bitstream::v3c::{self, Coding, Timeline};
+use rtppro_bitstream::v3c::mux::{Chunk, InputProgress, Muxer};
+use rtppro_bitstream::v3c::{self, ComponentFormat, Timeline};
 use rtppro_bitstream::{apv::ApvFramer, vc2::Vc2Framer};
-use rtppro_engine::{Interval, PacketSink, Packetizer, Payload, SendError, Timing, apv, nal, vc2};
+use rtppro_engine::{
+    ConfigInterval, PacketSink, Packetizer, Payload, SendError, Timing, apv, nal, vc2,
+};
 
 /// Checks that packets are filled exactly.
 struct Bin(usize);
@@ -57,10 +59,10 @@ fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) 
     let mut packetizer = P::default();
     let mut sink = Bin(data.len() % 1500);
     let mut have = 1;
-    let in_parts = data.len() % 5 < 2;
+    let in_subframes = data.len() % 5 < 2;
     let mut send = |data: &[u8]| {
-        if in_parts {
-            packetizer.packetize_part(data, 0, settings, &mut sink)
+        if in_subframes {
+            packetizer.packetize_subframe(data, 0, settings, &mut sink)
         } else {
             packetizer.packetize(data, 0, settings, &mut sink)
         }
@@ -73,8 +75,8 @@ fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) 
             timed: data.len().is_multiple_of(2),
             wants_rate: true,
         };
-        let used = match if in_parts {
-            framer.step_part(input).0
+        let used = match if in_subframes {
+            framer.step_subframe(input).0
         } else {
             framer.step(input)
         } {
@@ -113,7 +115,7 @@ pub fn stream_vc2(data: &[u8]) {
     let settings = vc2::SendSettings {
         aux_data: true,
         oversized_slices: vc2::OversizedSlices::Refuse,
-        header_interval: Interval::After(0),
+        header_interval: ConfigInterval::After(0),
     };
     send_file::<Vc2Framer, vc2::Vc2Packetizer>(data, &settings);
 }
@@ -150,9 +152,12 @@ pub fn stream_v3c(data: &[u8]) {
             marker: lost(2),
         };
         match (item.codec, item.content.syntax()) {
-            (Some(codec), _) => {
-                drop(muxer.add(item.header, Coding::Video(codec), index % 2, &chunk))
-            }
+            (Some(codec), _) => drop(muxer.add(
+                item.header,
+                ComponentFormat::Video(codec),
+                index % 2,
+                &chunk,
+            )),
             (_, Some(syntax)) => {
                 let wire = nal::Wire {
                     syntax,
@@ -170,18 +175,18 @@ pub fn stream_v3c(data: &[u8]) {
                         ids: Vec::new(),
                         temporal_ids: 0..=5,
                     },
-                    config_interval: Interval::After(0),
+                    config_interval: ConfigInterval::After(0),
                 };
                 packetizer
                     .packetize(&item.data, item.pts, &settings, &mut Bin(data.len() % 1500))
                     .ok();
                 muxer
-                    .add(item.header, Coding::Nal(syntax), index % 2, &chunk)
+                    .add(item.header, ComponentFormat::Nal(syntax), index % 2, &chunk)
                     .ok();
             }
             (None, None) => muxer.add_parameter_set(item.pts, &item.data, loss.before),
         }
-        muxer.write(Horizon {
+        muxer.write(InputProgress {
             frames: item.dts,
             parameter_sets: item.dts,
         });
@@ -191,15 +196,15 @@ pub fn stream_v3c(data: &[u8]) {
 
 /// An H.265 byte stream, cut as one access unit and then behind each eighth of it.
 pub fn slices(data: &[u8]) {
-    use rtppro_bitstream::video::slices::{SliceCutter, Wanted};
+    use rtppro_bitstream::video::slices::{RequestedAreas, SliceBlanker};
     let rectangles = vec![v3c::Rectangle {
         x: data.len() as u32 % 100,
         y: 0,
         width: 9,
         height: 9,
     }];
-    let mut cutter = SliceCutter::default();
-    let wanted = Wanted {
+    let mut cutter = SliceBlanker::default();
+    let wanted = RequestedAreas {
         size: (100, 100),
         rectangles,
     };

@@ -145,10 +145,10 @@ impl EncodeFormat for Apv {
     fn encode(
         &mut self,
         planes: &[Plane],
-        in_parts: bool,
+        in_subframes: bool,
         put: impl FnMut(Vec<u8>, bool) -> Result<(), EncodeError>,
     ) -> Result<(), EncodeError> {
-        self.0.encode(planes, in_parts, put)
+        self.0.encode(planes, in_subframes, put)
     }
 }
 

@@ -20,9 +20,9 @@ fn find_type(finder: &mut gst::TypeFind) {
     let Some(start) = finder.peek(0, (AU_PREFIX_LEN + PBU_PREFIX_LEN) as u32) else {
         return;
     };
-    let probability = if apv::signed_len(start).is_some() {
+    let probability = if apv::len_with_signature(start).is_some() {
         gst::TypeFindProbability::Maximum
-    } else if apv::unsigned_len(start).is_some()
+    } else if apv::len_without_signature(start).is_some()
         && PbuStart::parse(&start[4..]).is_some_and(|pbu| pbu.header == apv::PRIMARY_FRAME_HEADER)
     {
         gst::TypeFindProbability::Likely

@@ -6,7 +6,7 @@ use std::collections::HashSet;
 
 use gst::prelude::*;
 
-use super::CAT;
+use super::log;
 
 /// The maximum number of distinct warnings that one [`Warnings`] posts on the bus.
 const MAX_DISTINCT_WARNINGS: usize = 64;
@@ -19,11 +19,10 @@ pub struct Warnings(HashSet<String>);
 impl Warnings {
     pub fn post(&mut self, element: &impl IsA<gst::Element>, text: &str) {
         let element = element.as_ref();
+        log::info!(element, "{text}");
         let kind = text.replace(|c: char| c.is_ascii_digit(), "");
         if self.0.len() < MAX_DISTINCT_WARNINGS && self.0.insert(kind) {
             gst::element_warning!(element, gst::StreamError::Format, ("{text}"));
-        } else {
-            gst::info!(CAT, obj = element, "{text}");
         }
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use gst::prelude::*;
 use rtppro_bitstream::time::SECOND;
-use rtppro_engine::Interval;
+use rtppro_engine::ConfigInterval;
 
 use super::lock;
 
@@ -47,7 +47,7 @@ pub trait PropertyHooks {
 }
 
 /// Implements the property methods of `ObjectImpl` for an element whose `properties` field is a
-/// [`Settable`] holding the [`Properties`] type `$kind`.
+/// [`ChangeTracked`] holding the [`Properties`] type `$kind`.
 macro_rules! object_properties {
     ($kind:ty) => {
         fn properties() -> &'static [glib::ParamSpec] {
@@ -96,12 +96,12 @@ pub(crate) use accessors;
 /// A mutex-protected value with an atomic dirty flag, so that the streaming thread can check for
 /// changes without taking the lock.
 #[derive(Debug, Default)]
-pub struct Settable<T> {
+pub struct ChangeTracked<T> {
     value: Mutex<T>,
     changed: AtomicBool,
 }
 
-impl<T: Clone> Settable<T> {
+impl<T: Clone> ChangeTracked<T> {
     pub fn get(&self) -> T {
         lock(&self.value).clone()
     }
@@ -126,10 +126,10 @@ impl<T: Clone> Settable<T> {
 
 /// Converts a `config-interval` property value with the same meaning as in GStreamer's own
 /// payloaders: an interval in seconds, 0 for never, and -1 for every key frame.
-pub fn config_interval(seconds: i32) -> Interval {
+pub fn config_interval(seconds: i32) -> ConfigInterval {
     match seconds {
-        0 => Interval::Never,
-        _ => Interval::After(u64::try_from(seconds).unwrap_or(0) * SECOND),
+        0 => ConfigInterval::Never,
+        _ => ConfigInterval::After(u64::try_from(seconds).unwrap_or(0) * SECOND),
     }
 }
 

@@ -48,7 +48,7 @@ pub fn video_units(codec: Codec) -> gst::Structure {
 }
 
 /// Returns the default V3C unit header for the media type `name`, for streams that signal none.
-pub fn usual_header(name: &str) -> Option<UnitHeader> {
+pub fn default_unit_header(name: &str) -> Option<UnitHeader> {
     let mut headers = [
         UnitHeader::VPS,
         UnitHeader::ATLAS,
@@ -77,12 +77,12 @@ pub fn of_content(content: Content) -> gst::Caps {
 /// The caps fields that identify a V3C component: its V3C unit header, and the V3C parameter set
 /// (VPS) of the bitstream that the component belongs to.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Identity {
+pub struct ComponentIdentity {
     pub header: Option<UnitHeader>,
     pub vps: Option<Vec<u8>>,
 }
 
-impl Identity {
+impl ComponentIdentity {
     /// Reads the unit header and VPS from `caps`, where each may be a buffer or an SDP-style
     /// string.
     pub fn of(caps: &gst::StructureRef) -> Self {

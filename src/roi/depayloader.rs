@@ -8,9 +8,9 @@ use gst_rtp::RTPBaseDepayload;
 use gst_rtp::prelude::*;
 use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 
-use super::reader::AnswerReader;
+use super::reader::RegionReportReader;
 use crate::base::depay::Observer;
-use crate::base::nal::{DepayKind, DepayProperties, NalDepay};
+use crate::base::nal::{DepayProperties, NalDepay, NalDepayType};
 use crate::base::roi_properties::requested;
 use crate::events::{self, RegionsChanged, RegionsSent};
 
@@ -18,7 +18,7 @@ use crate::events::{self, RegionsChanged, RegionsSent};
 /// in the header extensions of the received packets.
 #[derive(Debug, Default)]
 pub struct RegionObserver {
-    reader: AnswerReader,
+    reader: RegionReportReader,
     started: bool,
     /// Whether the caps contain a region table that has not been reported to the application yet.
     has_new_table: bool,
@@ -30,7 +30,7 @@ fn send_request<K>(element: &RTPBaseDepayload, properties: &DepayProperties<K>) 
     }
 }
 
-impl<K: DepayKind> Observer<NalDepay<K>> for RegionObserver {
+impl<K: NalDepayType> Observer<NalDepay<K>> for RegionObserver {
     fn property_set(element: &RTPBaseDepayload, name: &str, properties: &DepayProperties<K>) {
         if name == "roi" && element.sink_pad().is_active() {
             send_request(element, properties);

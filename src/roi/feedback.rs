@@ -28,7 +28,7 @@ use super::requester::Requester;
 use crate::base::roi_properties::units_spec;
 use crate::base::rtp_session::{PAYLOAD_FEEDBACK, RtpSession, for_each_rtcp};
 use crate::base::{
-    Metadata, PacketProbe, Passthrough, Properties, PropertyHooks, Settable, Warnings,
+    ChangeTracked, Metadata, PacketProbe, Passthrough, Properties, PropertyHooks, Warnings,
 };
 use crate::base::{accessors, element_class, lock, object_properties, stats_spec};
 use crate::events::{Action, RequestEvent};
@@ -78,7 +78,7 @@ glib::wrapper! {
 
 pub struct Imp {
     passthrough: Passthrough,
-    properties: Settable<FeedbackProperties>,
+    properties: ChangeTracked<FeedbackProperties>,
     state: Mutex<State>,
 }
 
@@ -91,7 +91,7 @@ impl ObjectSubclass for Imp {
     fn with_class(class: &Self::Class) -> Self {
         Self {
             passthrough: Passthrough::new::<Self>(class.upcast_ref()),
-            properties: Settable::default(),
+            properties: ChangeTracked::default(),
             state: Mutex::default(),
         }
     }

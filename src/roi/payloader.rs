@@ -14,11 +14,11 @@ use rtppro_engine::nal::{Description, NalPacketizer};
 use rtppro_engine::roi::answers;
 use rtppro_engine::roi::selection::{Component, RegionIds, RequestError, Selection};
 
-use crate::base::nal::{NalPay, PayKind, PayProperties};
+use crate::base::nal::{NalPay, NalPayType, PayProperties};
 use crate::base::pay::Control;
 use crate::base::roi_properties::RegionProperties;
-use crate::base::v3c_caps::Identity;
-use crate::base::{CAT, header_extension, lock};
+use crate::base::v3c_caps::ComponentIdentity;
+use crate::base::{header_extension, lock, log};
 use crate::events::{self, Action, RegionsSent, RequestEvent};
 use crate::roi::extension::{ExtensionSchedule, schedule_of};
 
@@ -90,7 +90,7 @@ impl RegionControl {
     }
 }
 
-impl<K: PayKind> Control<NalPay<K>> for RegionControl {
+impl<K: NalPayType> Control<NalPay<K>> for RegionControl {
     fn attach(self: &Arc<Self>, element: &RTPBasePayload) {
         let this = Arc::clone(self);
         // Connect by signal name, because the typed handler in the Rust bindings takes ownership of
@@ -159,7 +159,7 @@ impl<K: PayKind> Control<NalPay<K>> for RegionControl {
         }
         if let Err(cause) = result {
             state.ignored += 1;
-            gst::debug!(CAT, obj = element, "A region request is ignored: {cause}");
+            log::debug!(element, "A region request is ignored: {cause}");
         }
         true
     }
@@ -174,7 +174,7 @@ impl<K: PayKind> Control<NalPay<K>> for RegionControl {
         if !std::mem::take(&mut state.changed) {
             return;
         }
-        let atlas = Identity::of(input)
+        let atlas = ComponentIdentity::of(input)
             .header
             .and_then(|header| header.get(HeaderField::AtlasId))
             .unwrap_or(0);

@@ -7,7 +7,7 @@
 //! packet with this reader.
 
 use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
-use rtppro_engine::roi::answers::{Answers, Changes, Kind};
+use rtppro_engine::roi::answers::{Changes, Kind, RegionReports};
 use rtppro_engine::roi::region;
 
 use crate::sdp::{REGIONS_FIELD, caps};
@@ -15,14 +15,14 @@ use crate::sdp::{REGIONS_FIELD, caps};
 /// Tracks the sender's region table and the regions being sent, from the caps and the RTP header
 /// extensions.
 #[derive(Debug, Default)]
-pub struct AnswerReader {
+pub struct RegionReportReader {
     /// The kind and ID of each negotiated region header extension.
     ids: Vec<(Kind, u8)>,
     caps_table: Option<String>,
-    pub answers: Answers,
+    pub answers: RegionReports,
 }
 
-impl AnswerReader {
+impl RegionReportReader {
     pub fn configure(&mut self, fields: &gst::StructureRef) {
         self.ids = caps::extensions(fields)
             .filter_map(|(id, uri)| Some((Kind::of_uri(uri)?, id)))

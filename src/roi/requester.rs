@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rtppro_engine::roi::selection::{RegionIds, select};
 use rtppro_engine::roi::{Request, feedback};
 
-use super::reader::AnswerReader;
+use super::reader::RegionReportReader;
 
 /// The delay before the first repeat of a request. Each further delay is longer by this amount, up
 /// to `MAX_WAIT`.
@@ -27,7 +27,7 @@ pub struct NotNegotiated;
 /// Decides when a receiver sends or repeats its region request as RTCP feedback.
 #[derive(Debug, Default)]
 pub struct Requester {
-    pub reader: AnswerReader,
+    pub reader: RegionReportReader,
     /// Whether each request type in `feedback::KINDS` was negotiated.
     pub allowed: [bool; 3],
     request: Option<Request>,

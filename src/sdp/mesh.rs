@@ -4,7 +4,7 @@
 
 use rtppro_bitstream::nal::Syntax;
 use rtppro_bitstream::vdmc::MeshProfile;
-use rtppro_engine::nal::IdPlace;
+use rtppro_engine::nal::IdFieldPosition;
 
 use super::parameters::{Parameter, Reader};
 use super::v3c::read_id_place;
@@ -20,7 +20,7 @@ pub struct MeshParameters {
     pub toolset: Option<u8>,
     pub sei: Vec<Vec<u8>>,
     pub ids: Vec<u16>,
-    pub id_place: Option<IdPlace>,
+    pub id_place: Option<IdFieldPosition>,
 }
 
 /// Returns the prefix of the parameter names for a stream type, and the name of the parameter that

@@ -3,7 +3,7 @@
 //! The format parameters of `application/v3c`, which video and V-DMC streams also use.
 
 use rtppro_bitstream::v3c::{HeaderField, Profile, UnitHeader, Vps};
-use rtppro_engine::nal::{IdPlace, MAX_DON_DIFF, Spec};
+use rtppro_engine::nal::{IdFieldPosition, MAX_DON_DIFF, Spec};
 
 use super::parameters::{Line, Parameter, Reader};
 use super::value::{self, Encoding, Value};
@@ -49,7 +49,7 @@ pub struct V3cParameters {
     pub unit_header: Option<UnitHeader>,
     pub parameter_set: Option<Vec<u8>>,
     pub tile_ids: Vec<u16>,
-    pub tile_id_place: Option<IdPlace>,
+    pub tile_id_place: Option<IdFieldPosition>,
     pub atlas_data: Vec<Vec<u8>>,
     pub common_atlas_data: Vec<Vec<u8>>,
     pub sei: Vec<Vec<u8>>,
@@ -62,10 +62,10 @@ pub struct V3cParameters {
     pub tx_mode: Option<TxMode>,
 }
 
-pub fn read_id_place(reader: &mut Reader, name: &str) -> Option<IdPlace> {
+pub fn read_id_place(reader: &mut Reader, name: &str) -> Option<IdFieldPosition> {
     reader
         .essential(|reader| reader.number(name, 0..=2))
-        .and_then(IdPlace::from_number)
+        .and_then(IdFieldPosition::from_number)
 }
 
 fn read_unit_header(reader: &mut Reader) -> Option<UnitHeader> {

@@ -2,17 +2,17 @@
 
 //! The format parameters of H.264, H.265 and H.266 components (RFC 6184, RFC 7798, RFC 9328).
 
-use rtppro_bitstream::v3c::{SetCache, SetKind};
+use rtppro_bitstream::v3c::{ParameterSetCache, ParameterSetType};
 use rtppro_bitstream::video::{Codec, unescape};
 
 use super::parameters::{Parameter, Parameters};
 use super::value::{self, Encoding, Value};
 
 const H264_SETS: &str = "sprop-parameter-sets";
-const SETS: [(&str, SetKind); 3] = [
-    ("sprop-vps", SetKind::Video),
-    ("sprop-sps", SetKind::Sequence),
-    ("sprop-pps", SetKind::Picture),
+const SETS: [(&str, ParameterSetType); 3] = [
+    ("sprop-vps", ParameterSetType::Video),
+    ("sprop-sps", ParameterSetType::Sequence),
+    ("sprop-pps", ParameterSetType::Picture),
 ];
 
 /// The names of the format parameters that carry video parameter sets, in decoding order.
@@ -20,7 +20,7 @@ pub fn set_names() -> impl Iterator<Item = &'static str> {
     SETS.into_iter().map(|(name, _)| name).chain([H264_SETS])
 }
 
-pub fn read_sets(parameters: &Parameters) -> Vec<Vec<u8>> {
+pub fn read_parameter_sets(parameters: &Parameters) -> Vec<Vec<u8>> {
     let lists = set_names().filter_map(|name| parameters.get(name));
     lists
         .flat_map(|(_, list)| list.split(','))
@@ -29,8 +29,8 @@ pub fn read_sets(parameters: &Parameters) -> Vec<Vec<u8>> {
         .collect()
 }
 
-pub fn write_sets(codec: Codec, sets: &SetCache) -> Vec<Parameter> {
-    let list = |name: &str, only: Option<SetKind>| {
+pub fn write_parameter_sets(codec: Codec, sets: &ParameterSetCache) -> Vec<Parameter> {
+    let list = |name: &str, only: Option<ParameterSetType>| {
         let chosen = sets
             .sets()
             .filter(|(kind, _)| only.is_none_or(|only| only == *kind));

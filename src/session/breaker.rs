@@ -26,7 +26,7 @@ use rtppro_session::monitor::Monitor;
 use crate::base::rtp_session::{RtpSession, for_each_rtcp};
 use crate::base::transport::BreakerMode;
 use crate::base::{
-    Metadata, PacketProbe, Passthrough, Properties, PropertyHooks, Settable, accessors,
+    ChangeTracked, Metadata, PacketProbe, Passthrough, Properties, PropertyHooks, accessors,
     element_class, lock, object_properties,
 };
 
@@ -64,7 +64,7 @@ glib::wrapper! {
 
 pub struct Imp {
     passthrough: Passthrough,
-    properties: Settable<BreakerProperties>,
+    properties: ChangeTracked<BreakerProperties>,
     state: Mutex<State>,
 }
 
@@ -77,7 +77,7 @@ impl ObjectSubclass for Imp {
     fn with_class(class: &Self::Class) -> Self {
         Self {
             passthrough: Passthrough::new::<Self>(class.upcast_ref()),
-            properties: Settable::default(),
+            properties: ChangeTracked::default(),
             state: Mutex::default(),
         }
     }

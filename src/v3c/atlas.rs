@@ -13,7 +13,7 @@ use rtppro_bitstream::nal::Syntax;
 
 use crate::base::Metadata;
 use crate::base::depay::depayloader;
-use crate::base::nal::{DepayKind, Kind, NalDepay, NalPay, PayKind};
+use crate::base::nal::{Kind, NalDepay, NalDepayType, NalPay, NalPayType};
 use crate::base::pay::payloader;
 use crate::roi::{RegionControl, RegionObserver};
 
@@ -26,7 +26,7 @@ impl Kind for Atlas {
     const ENCODING_NAMES: &[&str] = &["V3C"];
 }
 
-impl PayKind for Atlas {
+impl NalPayType for Atlas {
     type Control = RegionControl;
 
     const METADATA: Metadata = Metadata {
@@ -35,7 +35,7 @@ impl PayKind for Atlas {
     };
 }
 
-impl DepayKind for Atlas {
+impl NalDepayType for Atlas {
     type Observer = RegionObserver;
 
     const METADATA: Metadata = Metadata {

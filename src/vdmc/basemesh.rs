@@ -13,7 +13,7 @@ use rtppro_bitstream::nal::Syntax;
 
 use crate::base::Metadata;
 use crate::base::depay::depayloader;
-use crate::base::nal::{DepayKind, Kind, NalDepay, NalPay, PayKind};
+use crate::base::nal::{Kind, NalDepay, NalDepayType, NalPay, NalPayType};
 use crate::base::pay::payloader;
 use crate::roi::{RegionControl, RegionObserver};
 
@@ -26,7 +26,7 @@ impl Kind for Basemesh {
     const ENCODING_NAMES: &[&str] = &["BMESH"];
 }
 
-impl PayKind for Basemesh {
+impl NalPayType for Basemesh {
     type Control = RegionControl;
 
     const METADATA: Metadata = Metadata {
@@ -35,7 +35,7 @@ impl PayKind for Basemesh {
     };
 }
 
-impl DepayKind for Basemesh {
+impl NalDepayType for Basemesh {
     type Observer = RegionObserver;
 
     const METADATA: Metadata = Metadata {

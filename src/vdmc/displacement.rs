@@ -13,7 +13,7 @@ use rtppro_bitstream::nal::Syntax;
 
 use crate::base::Metadata;
 use crate::base::depay::depayloader;
-use crate::base::nal::{DepayKind, Kind, NalDepay, NalPay, PayKind};
+use crate::base::nal::{Kind, NalDepay, NalDepayType, NalPay, NalPayType};
 use crate::base::pay::payloader;
 use crate::roi::{RegionControl, RegionObserver};
 
@@ -27,7 +27,7 @@ impl Kind for Displacement {
     const ENCODING_NAMES: &[&str] = &["VDMCD", "VMDCD", "DISP"];
 }
 
-impl PayKind for Displacement {
+impl NalPayType for Displacement {
     type Control = RegionControl;
 
     const METADATA: Metadata = Metadata {
@@ -36,7 +36,7 @@ impl PayKind for Displacement {
     };
 }
 
-impl DepayKind for Displacement {
+impl NalDepayType for Displacement {
     type Observer = RegionObserver;
 
     const METADATA: Metadata = Metadata {

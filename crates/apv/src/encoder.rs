@@ -315,14 +315,14 @@ impl ApvEncoder {
     pub fn encode<E: From<Error>>(
         &mut self,
         planes: &[Plane],
-        in_parts: bool,
+        in_subframes: bool,
         mut put: impl FnMut(Vec<u8>, bool) -> std::result::Result<(), E>,
     ) -> std::result::Result<(), E> {
         let count = self.least.len();
         let across = self.layout.tile_cols as usize;
         let most = self.settings.max_len - self.overhead();
         let mut qp = self.qp;
-        let Some(last) = self.last.clone().filter(|_| in_parts) else {
+        let Some(last) = self.last.clone().filter(|_| in_subframes) else {
             let mut tiles = self.code_within(planes, 0..count, most, &mut qp)?;
             // The first frame has no earlier one to learn from.
             if self.last.is_none() && self.settings.qp.is_none() && qp == self.qp {
@@ -331,7 +331,7 @@ impl ApvEncoder {
             }
             self.learn(qp, tiles.iter().map(Vec::len).collect(), most);
             let mut data = self.start(self.overhead() + total(&tiles));
-            let step = if in_parts { across } else { count };
+            let step = if in_subframes { across } else { count };
             for (index, row) in tiles.chunks(step).enumerate() {
                 for tile in row {
                     data.extend_from_slice(tile);

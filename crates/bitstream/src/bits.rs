@@ -140,9 +140,9 @@ impl<'a> Bits<'a> {
 }
 
 /// A big-endian bit writer that appends to a `Vec<u8>`.
-pub struct BitSink<'a>(BitWriter<&'a mut Vec<u8>, BigEndian>);
+pub struct SyntaxWriter<'a>(BitWriter<&'a mut Vec<u8>, BigEndian>);
 
-impl<'a> BitSink<'a> {
+impl<'a> SyntaxWriter<'a> {
     pub fn new(out: &'a mut Vec<u8>) -> Self {
         Self(BitWriter::new(out))
     }
@@ -213,7 +213,7 @@ mod tests {
         ];
         let mut bits = Bits::new(&coded, "test");
         let mut written = Vec::new();
-        let mut sink = BitSink::new(&mut written);
+        let mut sink = SyntaxWriter::new(&mut written);
         for value in 0..8 {
             assert_eq!(bits.uint(), Ok(value));
             sink.uint(value);

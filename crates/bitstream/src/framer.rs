@@ -76,7 +76,7 @@ pub trait Framer: Default + Send + 'static {
     ///
     /// If a frame is interrupted by a [`Step::Skip`] or by the first subframe of another frame, no
     /// subframe of the interrupted frame has [`Place::ends`] set.
-    fn step_part(&mut self, input: Input) -> (Step<Self::Format>, Place) {
+    fn step_subframe(&mut self, input: Input) -> (Step<Self::Format>, Place) {
         (self.step(input), Place::WHOLE)
     }
 

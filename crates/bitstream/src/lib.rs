@@ -57,7 +57,7 @@ pub fn be_length(data: &[u8], width: usize) -> Option<usize> {
 
 /// Reads a payload type or size in the coding of SEI messages, and advances `data` past it. The
 /// value is the sum of all bytes up to and including the first byte that is not 255.
-pub fn take_sum(data: &mut &[u8]) -> Option<usize> {
+pub fn read_sei_value(data: &mut &[u8]) -> Option<usize> {
     let full = data.iter().position(|&byte| byte != 255)?;
     let sum = full.checked_mul(255)? + usize::from(data[full]);
     *data = &data[full + 1..];

@@ -10,7 +10,7 @@ pub const MILLISECOND: Nanos = 1_000_000;
 
 /// The tolerance within which two timestamps belong to the same frame. Timestamps of one frame can
 /// differ slightly after conversion through different clocks.
-pub const SAME_TIME: Nanos = 2 * MILLISECOND;
+pub const TIME_TOLERANCE: Nanos = 2 * MILLISECOND;
 /// The upper limit of computed times (73 years), chosen so that adding a few times cannot overflow.
 pub const MAX_TIME: Nanos = u64::MAX / 8;
 

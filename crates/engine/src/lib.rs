@@ -16,9 +16,9 @@ mod tests;
 pub mod vc2;
 pub mod vps;
 
-pub use output::{Condition, Frame, Output, Part, Statistics, UnitIds};
-pub use receive::{Depacketizer, OnLoss, Packet, Stamp};
-pub use send::{Interval, PacketSink, Packetizer, Payload, SendError, Timing};
+pub use output::{Frame, FrameIntegrity, Output, Part, Statistics, UnitIds};
+pub use receive::{Depacketizer, OnLoss, Packet, PacketTiming};
+pub use send::{ConfigInterval, PacketSink, Packetizer, Payload, SendError, Timing};
 
 /// The RTP clock rate in Hz that all payloaders of this plugin use.
 pub const CLOCK_RATE: u32 = 90_000;

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use rtppro_bitstream::nal::Loss;
 use rtppro_bitstream::time::Nanos;
 
-use super::Stamp;
+use super::PacketTiming;
 
 /// The maximum number of frame buffers that are kept for reuse.
 const MAX_POOLED_BUFFERS: usize = 8;
@@ -22,7 +22,7 @@ const INITIAL_CONCEALMENT_BUDGET: usize = 1 << 20;
 
 /// How packet loss has affected a depacketized frame.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Condition {
+pub enum FrameIntegrity {
     Whole,
     /// Lost tiles or slices were replaced by concealment.
     Concealed,
@@ -43,7 +43,7 @@ pub enum Part {
     Inner,
     /// An empty marker that tells downstream to discard the preceding subframes, because their
     /// frame will never be completed.
-    Void,
+    Discard,
 }
 
 /// The optional RTP payload fields that accompanied a NAL unit.
@@ -60,11 +60,11 @@ pub struct UnitIds {
 pub struct Frame<F> {
     pub data: Arc<Vec<u8>>,
     pub format: F,
-    pub stamp: Stamp,
+    pub stamp: PacketTiming,
     pub duration: Option<Nanos>,
     pub key: bool,
     pub part: Part,
-    pub condition: Condition,
+    pub condition: FrameIntegrity,
     /// False if the buffer holds only data units that lie between pictures. Such a buffer is not
     /// counted in `frames_out`.
     pub has_picture: bool,
@@ -75,7 +75,12 @@ pub struct Frame<F> {
 
 impl<F> Frame<F> {
     /// Creates a complete key frame without a duration or NAL unit ids.
-    pub fn new(data: Arc<Vec<u8>>, format: F, stamp: Stamp, condition: Condition) -> Self {
+    pub fn new(
+        data: Arc<Vec<u8>>,
+        format: F,
+        stamp: PacketTiming,
+        condition: FrameIntegrity,
+    ) -> Self {
         Self {
             data,
             format,
@@ -112,7 +117,7 @@ pub struct Output<F> {
     pub key_frame_wanted: bool,
     pub statistics: Statistics,
     pub max_unit_size: usize,
-    /// The [`Stamp::epoch`] of the last emitted frame, or `None` if the next frame must be marked
+    /// The [`PacketTiming::epoch`] of the last emitted frame, or `None` if the next frame must be marked
     /// as a discontinuity.
     epoch: Option<u32>,
     /// The buffer pool. A buffer is free when the pool holds the only reference to it.
@@ -121,10 +126,10 @@ pub struct Output<F> {
     /// The number of bytes that concealment may still synthesise.
     concealment_budget: usize,
     /// Whether downstream wants subframes, which are pushed before their frame is complete.
-    pub in_parts: bool,
+    pub in_subframes: bool,
     /// The format and timing of the frame that is partly emitted as subframes, and the number of
     /// bytes emitted so far.
-    open: Option<(F, Stamp, usize)>,
+    open: Option<(F, PacketTiming, usize)>,
 }
 
 impl<F> Output<F> {
@@ -139,7 +144,7 @@ impl<F> Output<F> {
             pool: VecDeque::new(),
             last_len: 0,
             concealment_budget: INITIAL_CONCEALMENT_BUDGET,
-            in_parts: false,
+            in_subframes: false,
             open: None,
         }
     }
@@ -189,7 +194,7 @@ impl<F> Output<F> {
     /// Emits a subframe. `so_far` holds the frame from its first byte, and only the bytes that were
     /// not emitted before are output. All subframes of a frame use the format of the first
     /// subframe.
-    pub fn emit_part(&mut self, so_far: &[u8], format: F, stamp: Stamp)
+    pub fn emit_part(&mut self, so_far: &[u8], format: F, stamp: PacketTiming)
     where
         F: Clone,
     {
@@ -199,7 +204,7 @@ impl<F> Output<F> {
             Arc::new(so_far[start..].to_vec()),
             format.clone(),
             stamp,
-            Condition::Whole,
+            FrameIntegrity::Whole,
         );
         let follows = self.epoch.replace(stamp.epoch) == Some(stamp.epoch);
         self.frames.push((
@@ -211,14 +216,14 @@ impl<F> Output<F> {
         ));
     }
 
-    /// If a frame is partly emitted, emits a [`Part::Void`] marker so that downstream discards its
+    /// If a frame is partly emitted, emits a [`Part::Discard`] marker so that downstream discards its
     /// subframes.
     pub fn void(&mut self) {
         if let Some((format, stamp, _)) = self.open.take() {
             self.frames.push((
                 Frame {
-                    part: Part::Void,
-                    ..Frame::new(Arc::default(), format, stamp, Condition::Whole)
+                    part: Part::Discard,
+                    ..Frame::new(Arc::default(), format, stamp, FrameIntegrity::Whole)
                 },
                 false,
             ));
@@ -234,11 +239,11 @@ impl<F> Output<F> {
         }
         let statistics = &mut self.statistics;
         statistics.frames_out += u64::from(frame.has_picture);
-        statistics.frames_concealed += u64::from(frame.condition == Condition::Concealed);
+        statistics.frames_concealed += u64::from(frame.condition == FrameIntegrity::Concealed);
         statistics.frames_incomplete +=
-            u64::from(matches!(frame.condition, Condition::Incomplete(_)));
+            u64::from(matches!(frame.condition, FrameIntegrity::Incomplete(_)));
         let follows = self.epoch.replace(frame.stamp.epoch) == Some(frame.stamp.epoch);
-        if frame.condition == Condition::Concealed {
+        if frame.condition == FrameIntegrity::Concealed {
             self.interrupt();
         }
         self.frames.push((frame, !follows));

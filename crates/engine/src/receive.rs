@@ -8,7 +8,7 @@ use super::Output;
 
 /// The timing of a packet or frame: its RTP timestamp, presentation time and discontinuity count.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Stamp {
+pub struct PacketTiming {
     /// The timestamp from the RTP header.
     pub timestamp: u32,
     /// The presentation time that corresponds to `timestamp`.
@@ -24,7 +24,7 @@ pub struct Packet<'a> {
     pub payload: &'a [u8],
     pub marker: bool,
     pub sequence_number: u16,
-    pub stamp: Stamp,
+    pub stamp: PacketTiming,
     /// The time at which the packet arrived from the network, if known.
     pub arrival: Option<Nanos>,
     /// Whether one or more packets were lost immediately before this packet.
@@ -54,7 +54,7 @@ pub trait Depacketizer: Send + 'static {
 
     /// Emits the newly completed tiles or slices of the current frame as a subframe.
     #[inline]
-    fn release_parts(&mut self, _out: &mut Output<Self::Format>) {}
+    fn release_subframes(&mut self, _out: &mut Output<Self::Format>) {}
 
     /// Returns whether `payload` is the first packet of a frame at which a receiver can join the
     /// stream, so that no earlier packet is needed.

@@ -117,7 +117,7 @@ pub trait Packetizer: Default + Send + 'static {
 
     /// Accepts a subframe, and sends as much of its data as is possible before the rest of the
     /// frame arrives.
-    fn packetize_part(
+    fn packetize_subframe(
         &mut self,
         part: &[u8],
         time: Nanos,
@@ -162,13 +162,13 @@ pub trait Packetizer: Default + Send + 'static {
 
 /// How often a packetizer repeats the sequence header or parameter sets of a stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Interval {
+pub enum ConfigInterval {
     Never,
     /// Repeat the headers at the first random access point after this much time has passed.
     After(Nanos),
 }
 
-impl Interval {
+impl ConfigInterval {
     pub fn has_passed(self, since: Option<Nanos>, now: Nanos) -> bool {
         match self {
             Self::Never => false,

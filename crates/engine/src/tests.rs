@@ -5,7 +5,7 @@
 use rtppro_bitstream::nal::Syntax;
 use rtppro_bitstream::time::Nanos;
 
-use super::nal::{self, Aggregation, IdPlace, Spec, Subset, Wire};
+use super::nal::{self, Aggregation, IdFieldPosition, Spec, Subset, Wire};
 use super::*;
 
 /// A packet sink that passes each packet directly to a depacketizer.
@@ -45,7 +45,7 @@ impl<T, D: Depacketizer> PacketSink<T> for LoopbackSink<D> {
         fill: impl FnOnce(&mut Payload),
     ) -> Result<(), SendError> {
         fill(&mut Payload(&mut self.memory[..len]));
-        let stamp = Stamp {
+        let stamp = PacketTiming {
             timestamp: timing.time as u32,
             time: timing.time,
             epoch: 0,
@@ -103,7 +103,7 @@ fn assert_no_allocation_per_packet<P: Packetizer, D: Depacketizer>(
 #[test]
 fn apv_has_no_allocation_per_packet() {
     let file = include_bytes!("../../../samples/720p.apv");
-    let frame = &file[..rtppro_bitstream::apv::signed_len(file).unwrap()];
+    let frame = &file[..rtppro_bitstream::apv::len_with_signature(file).unwrap()];
     for (mode, on_loss) in [
         (apv::Mode::Simple, OnLoss::Drop),
         (apv::Mode::LowDelay, OnLoss::Conceal),
@@ -126,7 +126,7 @@ fn vc2_has_no_allocation_per_packet() {
     let send = vc2::SendSettings {
         aux_data: true,
         oversized_slices: vc2::OversizedSlices::Send,
-        header_interval: Interval::Never,
+        header_interval: ConfigInterval::Never,
     };
     for (on_loss, form) in [
         (OnLoss::Drop, vc2::OutputForm::Auto),
@@ -151,7 +151,7 @@ fn nal_units_have_no_allocation_per_packet() {
             syntax: Syntax::Atlas,
             spec: Spec::Rfc10034,
             max_don_diff,
-            id_place: IdPlace::Nowhere,
+            id_place: IdFieldPosition::Nowhere,
         };
         let send = nal::SendSettings {
             wire,
@@ -160,7 +160,7 @@ fn nal_units_have_no_allocation_per_packet() {
                 ids: Vec::new(),
                 temporal_ids: 0..=6,
             },
-            config_interval: Interval::Never,
+            config_interval: ConfigInterval::Never,
         };
         let receive = nal::ReceiveSettings {
             wire,

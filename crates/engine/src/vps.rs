@@ -9,7 +9,7 @@ use rtppro_bitstream::time::{MILLISECOND, Nanos, SECOND};
 use rtppro_bitstream::v3c::Vps;
 
 use super::{
-    Condition, Depacketizer, Frame, Output, Packet, PacketSink, Packetizer, SendError, Timing,
+    Depacketizer, Frame, FrameIntegrity, Output, Packet, PacketSink, Packetizer, SendError, Timing,
 };
 
 /// How many times a new VPS is sent immediately. `rtpbin` keeps a new source in probation, and
@@ -125,7 +125,7 @@ impl Depacketizer for VpsDepacketizer {
         if !is_repeat && self.sets.len() < MAX_SETS && out.admits(packet.payload.len()) {
             self.sets.push(packet.payload.to_vec());
             let data = out.share(packet.payload.to_vec());
-            out.emit(Frame::new(data, (), packet.stamp, Condition::Whole));
+            out.emit(Frame::new(data, (), packet.stamp, FrameIntegrity::Whole));
         }
     }
 

@@ -46,7 +46,7 @@ pub fn guarded<T, E: std::fmt::Display>(
 
 /// Data of a profile that the libraries do not decode.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Foreign {
+pub struct UnsupportedProfileData {
     /// Up to here the units are whole, and their headers keep to the limits.
     pub len: usize,
     pub has_picture: bool,
@@ -58,7 +58,7 @@ pub trait Decoder: Default + Send + 'static {
     type Format: Clone + PartialEq + Send;
 
     /// Sees all data first. What it answers for is not for [`Self::decode`].
-    fn foreign(&mut self, _data: &[u8]) -> Option<Result<Foreign>> {
+    fn foreign(&mut self, _data: &[u8]) -> Option<Result<UnsupportedProfileData>> {
         None
     }
 

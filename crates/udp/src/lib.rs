@@ -3,12 +3,12 @@
 //! UDP sockets that move many packets in one call, and fall back where the system cannot.
 
 mod batch;
-mod inlet;
-mod outlet;
+mod receive;
+mod send;
 
 pub use batch::Batch;
-pub use inlet::{Inlet, Slab};
-pub use outlet::{Outlet, Route};
+pub use receive::{RecvBuffer, RecvSocket};
+pub use send::{Route, SendSocket};
 
 use std::io;
 use std::net::SocketAddr;

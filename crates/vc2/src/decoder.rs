@@ -12,7 +12,7 @@ use rtppro_bitstream::Error::{Invalid, Missing, TooLarge, Truncated, Unsupported
 use rtppro_bitstream::MAX_UNIT_SIZE;
 use rtppro_bitstream::vc2::{Coded, Content, Format, ReadError, Reader};
 use rtppro_picture::Storage;
-use rtppro_picture::{Decoder, Foreign, Patch, Picture, Result, Shape, guarded};
+use rtppro_picture::{Decoder, Patch, Picture, Result, Shape, UnsupportedProfileData, guarded};
 
 use super::profiles::Profiles;
 
@@ -225,7 +225,7 @@ impl Vc2Decoder {
 impl Decoder for Vc2Decoder {
     type Format = Format;
 
-    fn foreign(&mut self, data: &[u8]) -> Option<Result<Foreign>> {
+    fn foreign(&mut self, data: &[u8]) -> Option<Result<UnsupportedProfileData>> {
         self.profiles.foreign(data)
     }
 

@@ -5,7 +5,7 @@
 use rtppro_bitstream::Error::{Missing, Truncated, Unsupported};
 use rtppro_bitstream::be32;
 use rtppro_bitstream::vc2::{PARSE_INFO_LEN, PREFIX, SequenceHeader, parse_code};
-use rtppro_picture::{Foreign, Result};
+use rtppro_picture::{Result, UnsupportedProfileData};
 
 /// It is set in the parse code of every picture.
 const PICTURE_BIT: u8 = 0x08;
@@ -27,10 +27,10 @@ fn check(header: &[u8]) -> Result<()> {
 }
 
 impl Profiles {
-    pub fn foreign(&mut self, data: &[u8]) -> Option<Result<Foreign>> {
-        let mut found = Foreign {
+    pub fn foreign(&mut self, data: &[u8]) -> Option<Result<UnsupportedProfileData>> {
+        let mut found = UnsupportedProfileData {
             len: super::leading_bytes(data),
-            ..Foreign::default()
+            ..UnsupportedProfileData::default()
         };
         let mut checked = Ok(());
         while let Some(info) = data[found.len..].first_chunk::<PARSE_INFO_LEN>() {

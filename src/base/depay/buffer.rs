@@ -4,10 +4,10 @@
 
 use std::sync::Arc;
 
-use rtppro_engine::{Condition, Frame, Part};
+use rtppro_engine::{Frame, FrameIntegrity, Part};
 
 use super::meta;
-use crate::base::parts;
+use crate::base::subframes;
 
 /// A frame's shared bytes and a start offset, which a `gst::Buffer` can wrap without copying.
 struct SharedFrameData(Arc<Vec<u8>>, usize);
@@ -23,7 +23,7 @@ pub fn buffer_of<T>(frame: Frame<T>, discont: bool) -> gst::Buffer {
     let mut buffer = match frame.part {
         Part::From(start) => gst::Buffer::from_slice(SharedFrameData(frame.data, start)),
         Part::First | Part::Inner => gst::Buffer::from_slice(SharedFrameData(frame.data, 0)),
-        Part::Void => parts::void(None),
+        Part::Discard => subframes::discard_marker(None),
     };
     let writable = buffer.make_mut();
     // Set both PTS and DTS. The base class would fill in a missing timestamp from the current
@@ -43,10 +43,10 @@ pub fn buffer_of<T>(frame: Frame<T>, discont: bool) -> gst::Buffer {
     );
     flags.set(
         gst::BufferFlags::CORRUPTED,
-        frame.condition != Condition::Whole,
+        frame.condition != FrameIntegrity::Whole,
     );
     writable.set_flags(flags);
-    if let Condition::Incomplete(loss) = frame.condition {
+    if let FrameIntegrity::Incomplete(loss) = frame.condition {
         meta::add_loss(writable, loss);
     }
     meta::add(writable, &frame.labels);

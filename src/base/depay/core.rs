@@ -14,8 +14,8 @@ use rtppro_engine::{CLOCK_RATE, Depacketizer, Statistics};
 
 use super::stream::DepacketizerInput;
 use super::{DepayFormat, Format, Observer, buffer_of};
-use crate::base::{CAT, Latency, Properties, Settable, Timer, Warnings};
-use crate::base::{NegotiationError, parts};
+use crate::base::{CAT, ChangeTracked, Latency, Properties, Timer, Warnings};
+use crate::base::{NegotiationError, subframes};
 use crate::base::{base_stats, lock, stats_spec};
 use crate::sdp::caps;
 use crate::sdp::parameters::Parameters;
@@ -50,7 +50,7 @@ struct State<F: DepayFormat> {
 /// The implementation shared by all depayloader elements, generic over the payload format `F`.
 pub struct DepayCore<F: DepayFormat> {
     /// The format-specific properties, and the value of `max-unit-size` if the user has set it.
-    properties: Settable<(F::Properties, Option<u32>)>,
+    properties: ChangeTracked<(F::Properties, Option<u32>)>,
     statistics: Mutex<Statistics>,
     latency: Latency,
     state: Mutex<Option<State<F>>>,
@@ -59,7 +59,7 @@ pub struct DepayCore<F: DepayFormat> {
 impl<F: DepayFormat> Default for DepayCore<F> {
     fn default() -> Self {
         Self {
-            properties: Settable::default(),
+            properties: ChangeTracked::default(),
             statistics: Mutex::default(),
             latency: Latency::default(),
             state: Mutex::default(),
@@ -67,9 +67,9 @@ impl<F: DepayFormat> Default for DepayCore<F> {
     }
 }
 
-fn set_output_caps(element: &RTPBaseDepayload, caps: Option<gst::Caps>, in_parts: bool) {
+fn set_output_caps(element: &RTPBaseDepayload, caps: Option<gst::Caps>, in_subframes: bool) {
     let pad = element.src_pad();
-    let caps = caps.map(|caps| parts::aligned(caps, in_parts));
+    let caps = caps.map(|caps| subframes::aligned(caps, in_subframes));
     // If downstream rejects the caps, pushing the next buffer fails with not-negotiated.
     if let Some(caps) = caps.filter(|caps| pad.current_caps().as_ref() != Some(caps)) {
         pad.push_event(gst::event::Caps::new(&caps));
@@ -238,7 +238,7 @@ impl<F: DepayFormat> DepayCore<F> {
         set_output_caps(
             element,
             F::caps(&parameters, state.format.as_ref()),
-            state.stream.out.in_parts,
+            state.stream.out.in_subframes,
         );
         state.parameters = parameters;
         Ok(())
@@ -266,7 +266,7 @@ impl<F: DepayFormat> DepayCore<F> {
             && state.stream.out.released() == 0
             && state.alignment_queried_at.replace(packet.timestamp()) != Some(packet.timestamp())
         {
-            state.stream.out.in_parts = parts::wants_parts(element.src_pad());
+            state.stream.out.in_subframes = subframes::peer_prefers_subframes(element.src_pad());
         }
         state.observer.packet(element, packet);
         state.stream.receive(packet);
@@ -340,7 +340,7 @@ impl<F: DepayFormat> DepayCore<F> {
                 set_output_caps(
                     element,
                     F::caps(&state.parameters, state.format.as_ref()),
-                    out.in_parts,
+                    out.in_subframes,
                 );
             }
             // The base class stores the flow error and returns it from its chain function.

@@ -4,7 +4,7 @@
 //! sequence number restarts.
 
 use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
-use rtppro_engine::{Depacketizer, Output, Packet, Stamp};
+use rtppro_engine::{Depacketizer, Output, Packet, PacketTiming};
 use rtppro_session::sequence::{Arrival, SequenceTracker, Timeline};
 
 /// A depacketizer, with the sequence number and timestamp tracking for the SSRC that feeds it.
@@ -119,7 +119,7 @@ impl<D: Depacketizer> DepacketizerInput<D> {
             payload,
             marker: rtp.is_marker(),
             sequence_number: rtp.seq(),
-            stamp: Stamp {
+            stamp: PacketTiming {
                 timestamp,
                 time,
                 epoch: self.epoch,
@@ -128,8 +128,8 @@ impl<D: Depacketizer> DepacketizerInput<D> {
             after_gap,
         };
         self.depacketizer.push(packet, &mut self.out);
-        if self.out.in_parts {
-            self.depacketizer.release_parts(&mut self.out);
+        if self.out.in_subframes {
+            self.depacketizer.release_subframes(&mut self.out);
         }
     }
 }

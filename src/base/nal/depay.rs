@@ -7,13 +7,13 @@ use std::marker::PhantomData;
 
 use gst::prelude::*;
 use rtppro_bitstream::nal::{Syntax, sort_by_role};
-use rtppro_engine::nal::{IdPlace, NalDepacketizer, ReceiveSettings, Wire};
+use rtppro_engine::nal::{IdFieldPosition, NalDepacketizer, ReceiveSettings, Wire};
 
 use super::{Kind, SpecChoice, StreamParameters};
 use crate::base::NegotiationError;
 use crate::base::depay::{DepayFormat, Observer};
 use crate::base::roi_properties::roi_spec;
-use crate::base::v3c_caps::{self as component, Identity};
+use crate::base::v3c_caps::{self as component, ComponentIdentity};
 use crate::base::{Metadata, Properties, accessors};
 use crate::sdp::mesh;
 use crate::sdp::parameters::Parameters;
@@ -51,7 +51,7 @@ impl<K: Kind> Properties for DepayProperties<K> {
 }
 
 /// The parts of [`NalDepay`] that differ between atlas, basemesh and displacement streams.
-pub trait DepayKind: Kind {
+pub trait NalDepayType: Kind {
     type Observer: Observer<NalDepay<Self>>;
 
     const METADATA: Metadata;
@@ -78,7 +78,7 @@ fn out_of_band(stated: StreamParameters, syntax: Syntax) -> Vec<Vec<u8>> {
     units
 }
 
-impl<K: DepayKind> DepayFormat for NalDepay<K> {
+impl<K: NalDepayType> DepayFormat for NalDepay<K> {
     type Depacketizer = NalDepacketizer;
     type Properties = DepayProperties<K>;
     type Observer = K::Observer;
@@ -113,7 +113,7 @@ impl<K: DepayKind> DepayFormat for NalDepay<K> {
                 .spec
                 .resolve(syntax, stated.v3c.tx_mode.is_some()),
             max_don_diff: stated.v3c.max_don_diff.unwrap_or(0),
-            id_place: stated.ids(syntax).1.unwrap_or(IdPlace::Nowhere),
+            id_place: stated.ids(syntax).1.unwrap_or(IdFieldPosition::Nowhere),
         };
         Ok(ReceiveSettings {
             wire,
@@ -144,7 +144,7 @@ impl<K: DepayKind> DepayFormat for NalDepay<K> {
                 stated.mesh.level_of_detail.map(i32::from),
             )
             .build();
-        Identity {
+        ComponentIdentity {
             header: stated.v3c.unit_header,
             vps: stated.v3c.parameter_set,
         }

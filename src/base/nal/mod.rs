@@ -7,8 +7,8 @@ mod depay;
 mod pay;
 mod pay_properties;
 
-pub use depay::{DepayKind, DepayProperties, NalDepay};
-pub use pay::{NalPay, PayKind};
+pub use depay::{DepayProperties, NalDepay, NalDepayType};
+pub use pay::{NalPay, NalPayType};
 pub use pay_properties::PayProperties;
 
 use gst::prelude::*;
@@ -87,7 +87,13 @@ impl StreamParameters {
 
     /// Returns the list of tile, submesh or displacement IDs, and the position of the ID field in
     /// the RTP payload.
-    fn ids(&mut self, syntax: Syntax) -> (&mut Vec<u16>, &mut Option<rtppro_engine::nal::IdPlace>) {
+    fn ids(
+        &mut self,
+        syntax: Syntax,
+    ) -> (
+        &mut Vec<u16>,
+        &mut Option<rtppro_engine::nal::IdFieldPosition>,
+    ) {
         match syntax {
             Syntax::Atlas => (&mut self.v3c.tile_ids, &mut self.v3c.tile_id_place),
             Syntax::Basemesh | Syntax::Displacement => {

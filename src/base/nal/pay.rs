@@ -8,7 +8,7 @@ use rtppro_bitstream::nal::Syntax;
 use rtppro_bitstream::time::{MILLISECOND, Nanos};
 use rtppro_bitstream::v3c::Vps;
 use rtppro_engine::nal::{
-    Aggregation, Description, IdPlace, NalPacketizer, SendSettings, Spec, Subset, Wire,
+    Aggregation, Description, IdFieldPosition, NalPacketizer, SendSettings, Spec, Subset, Wire,
 };
 use rtppro_engine::roi::{feedback, region};
 
@@ -26,7 +26,7 @@ use crate::sdp::{FEEDBACK_PREFIX, REGIONS_FIELD, caps, mesh, value};
 const DEFAULT_MAX_PTIME: Nanos = 100 * MILLISECOND;
 
 /// The parts of [`NalPay`] that differ between atlas, basemesh and displacement streams.
-pub trait PayKind: Kind {
+pub trait NalPayType: Kind {
     type Control: Control<NalPay<Self>>;
 
     const METADATA: Metadata;
@@ -91,7 +91,7 @@ fn tx_mode<K>(properties: &PayProperties<K>, peer: &StreamParameters, is_part: b
         .unwrap_or(own)
 }
 
-impl<K: PayKind> PayFormat for NalPay<K> {
+impl<K: NalPayType> PayFormat for NalPay<K> {
     type Packetizer = NalPacketizer;
     type Properties = PayProperties<K>;
     type Control = K::Control;
@@ -165,8 +165,8 @@ impl<K: PayKind> PayFormat for NalPay<K> {
             spec,
             max_don_diff: max_don_diff.unwrap_or(0).max(need.is_some().into()) as u16,
             id_place: id_pres
-                .and_then(IdPlace::from_number)
-                .unwrap_or(IdPlace::Nowhere),
+                .and_then(IdFieldPosition::from_number)
+                .unwrap_or(IdFieldPosition::Nowhere),
         };
 
         let aggregation = match properties.aggregate_mode {
@@ -215,7 +215,7 @@ impl<K: PayKind> PayFormat for NalPay<K> {
             peer.v3c
                 .parameter_set
                 .as_ref()
-                .is_some_and(|theirs| Vps::same_but_for_id(ours, theirs))
+                .is_some_and(|theirs| Vps::eq_ignoring_id(ours, theirs))
         };
         ours.v3c.parameter_set.take_if(same_vps);
 
@@ -233,7 +233,7 @@ impl<K: PayKind> PayFormat for NalPay<K> {
         if !subset.ids.is_empty() {
             ids.clone_from(&subset.ids);
         }
-        *place = Some(wire.id_place).filter(|&place| place != IdPlace::Nowhere);
+        *place = Some(wire.id_place).filter(|&place| place != IdFieldPosition::Nowhere);
         [
             ours.v3c.write(wire.spec, syntax == Syntax::Atlas),
             ours.mesh.write(syntax),
@@ -258,9 +258,9 @@ impl<K: PayKind> PayFormat for NalPay<K> {
         before: &gst::StructureRef,
         new: &mut gst::StructureRef,
     ) -> Option<&'static str> {
-        let [old, now] = [before, &*new].map(component::Identity::of);
+        let [old, now] = [before, &*new].map(component::ComponentIdentity::of);
         let same_vps = match (&old.vps, &now.vps) {
-            (Some(old), Some(now)) => Vps::same_but_for_id(old, now),
+            (Some(old), Some(now)) => Vps::eq_ignoring_id(old, now),
             (old, now) => old == now,
         };
         if same_vps && old.header.map(|h| h.component()) == now.header.map(|h| h.component()) {

@@ -12,7 +12,7 @@ use rtppro_bitstream::time::Rate;
 use rtppro_bitstream::{Error, MAX_UNIT_SIZE};
 
 use super::ParseFormat;
-use crate::base::{Warnings, fraction, lock, parts, rate_of};
+use crate::base::{Warnings, fraction, lock, rate_of, subframes};
 
 /// The number of extra bytes to request in pull mode. The start of the next frame shows whether the
 /// current frame is complete, and reading ahead in a file adds no latency.
@@ -30,7 +30,7 @@ struct State<R: Framer> {
     /// False if the last `handle_frame` call skipped all of its input, leaving nothing to drain.
     has_unread_input: bool,
     /// Whether downstream wants subframes (tiles or fragments). `None` until it has been queried.
-    in_parts: Option<bool>,
+    in_subframes: Option<bool>,
     warnings: Warnings,
 }
 
@@ -43,7 +43,7 @@ impl<R: Framer> Default for State<R> {
             fields: 0,
             skipped: None,
             has_unread_input: false,
-            in_parts: None,
+            in_subframes: None,
             warnings: Warnings::default(),
         }
     }
@@ -168,12 +168,15 @@ impl<F: ParseFormat> ParseCore<F> {
         let Some(part) = frame.buffer() else {
             return Ok(());
         };
-        let now_open = (!parts::ends_frame(part)).then(|| part.pts());
+        let now_open = (!subframes::ends_frame(part)).then(|| part.pts());
         let open = lock(&self.parts)
             .as_mut()
             .and_then(|(_, open)| std::mem::replace(open, now_open));
         match open.filter(|_| !part.flags().contains(gst::BufferFlags::DELTA_UNIT)) {
-            Some(pts) => element.src_pad().push(parts::void(pts)).map(drop),
+            Some(pts) => element
+                .src_pad()
+                .push(subframes::discard_marker(pts))
+                .map(drop),
             None => Ok(()),
         }
     }
@@ -215,10 +218,10 @@ impl<F: ParseFormat> ParseCore<F> {
             wants_rate,
         };
         let (step, place) = if *state
-            .in_parts
-            .get_or_insert_with(|| parts::wants_parts(element.src_pad()))
+            .in_subframes
+            .get_or_insert_with(|| subframes::peer_prefers_subframes(element.src_pad()))
         {
-            state.framer.step_part(input)
+            state.framer.step_subframe(input)
         } else {
             (state.framer.step(input), Place::WHOLE)
         };
@@ -279,7 +282,7 @@ impl<F: ParseFormat> ParseCore<F> {
         }
         let rate = given_rate.or(found.rate).unwrap_or(Rate::FALLBACK);
         let current = (found.format, rate);
-        let in_parts = state.in_parts == Some(true);
+        let in_subframes = state.in_subframes == Some(true);
         if state.current.as_ref() != Some(&current) {
             if given_rate.or(found.rate).is_none() && !has_upstream_timestamps(element) {
                 state.warnings.post(element, Rate::FALLBACK_WARNING);
@@ -293,11 +296,11 @@ impl<F: ParseFormat> ParseCore<F> {
             }
             element
                 .src_pad()
-                .push_event(gst::event::Caps::new(&parts::aligned(
+                .push_event(gst::event::Caps::new(&subframes::aligned(
                     F::caps(&current.0, rate),
-                    in_parts,
+                    in_subframes,
                 )));
-            if in_parts {
+            if in_subframes {
                 lock(&self.parts).get_or_insert_default().0 =
                     gst::ClockTime::from_nseconds(rate.time_of(1));
             }
@@ -314,7 +317,7 @@ impl<F: ParseFormat> ParseCore<F> {
         ));
         let mut flags = buffer.flags();
         flags.set(gst::BufferFlags::DELTA_UNIT, !place.opens);
-        if in_parts {
+        if in_subframes {
             flags.set(gst::BufferFlags::MARKER, place.ends);
         }
         buffer.unset_flags(gst::BufferFlags::DELTA_UNIT | gst::BufferFlags::MARKER);

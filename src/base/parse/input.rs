@@ -11,7 +11,7 @@ use gst_base::prelude::*;
 use rtppro_bitstream::time::Rate;
 
 use super::ParseFormat;
-use crate::base::parts::{FrameAssembler, are_parts, wants_parts};
+use crate::base::subframes::{FrameAssembler, has_subframe_alignment, peer_prefers_subframes};
 use crate::base::{Latency, Warnings, lock, rate_of};
 
 #[derive(Default)]
@@ -29,7 +29,8 @@ impl State {
                 let Some(fields) = caps.caps().structure(0) else {
                     return;
                 };
-                let assembles = are_parts(fields) && !wants_parts(element.src_pad());
+                let assembles =
+                    has_subframe_alignment(fields) && !peer_prefers_subframes(element.src_pad());
                 self.assembler = assembles.then(|| self.assembler.take().unwrap_or_default());
                 self.lacks_size_prefix = F::lacks_size_prefix(fields);
                 let rate = fields

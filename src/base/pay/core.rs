@@ -15,7 +15,7 @@ use super::negotiation::Negotiation;
 use super::packets::{InputFrame, PacketWriter};
 use super::sink::{PayloaderSink, not_negotiated};
 use super::{Control, Description, PayFormat, Settings};
-use crate::base::{CAT, Latency, Properties, Settable, Timer, Warnings, parts};
+use crate::base::{CAT, ChangeTracked, Latency, Properties, Timer, Warnings, subframes};
 use crate::base::{base_stats, lock, rate_of, stats_spec};
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -46,13 +46,13 @@ struct State<F: PayFormat> {
 
 /// The implementation shared by all payloader elements, generic over the payload format `F`.
 pub struct PayCore<F: PayFormat> {
-    properties: Settable<F::Properties>,
+    properties: ChangeTracked<F::Properties>,
     control: Arc<F::Control>,
     /// Set by a force-key-unit event to make the packetizer resend parameter sets or headers.
     resend_headers: AtomicBool,
     /// The header extensions added through the `add-extension` signal. They are tracked here
     /// because GStreamer 1.22 has no API for querying them from the base class.
-    extensions: Settable<Vec<RTPHeaderExtension>>,
+    extensions: ChangeTracked<Vec<RTPHeaderExtension>>,
     statistics: Mutex<Statistics>,
     latency: Latency,
     state: Mutex<Option<State<F>>>,
@@ -61,10 +61,10 @@ pub struct PayCore<F: PayFormat> {
 impl<F: PayFormat> Default for PayCore<F> {
     fn default() -> Self {
         Self {
-            properties: Settable::default(),
+            properties: ChangeTracked::default(),
             control: Arc::default(),
             resend_headers: AtomicBool::default(),
-            extensions: Settable::default(),
+            extensions: ChangeTracked::default(),
             statistics: Mutex::default(),
             latency: Latency::default(),
             state: Mutex::default(),
@@ -333,7 +333,8 @@ impl<F: PayFormat> PayCore<F> {
         let state = state.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
         state.packets.discont |= buffer.flags().contains(gst::BufferFlags::DISCONT);
         if buffer.size() == 0 {
-            lock(&self.statistics).frames_dropped += u64::from(parts::is_void(buffer));
+            lock(&self.statistics).frames_dropped +=
+                u64::from(subframes::is_discard_marker(buffer));
             return Ok(gst::FlowSuccess::Ok);
         }
         // Frame reordering is detected from the first frame only, because receivers are configured
@@ -359,8 +360,8 @@ impl<F: PayFormat> PayCore<F> {
         self.control
             .before_frame(element, &state.input, &mut state.packetizer);
         // Subframes (tiles or fragments) arrive as they are produced, so they are not paced.
-        let is_part = parts::are_parts(&state.input);
-        let ends = !is_part || parts::ends_frame(buffer);
+        let is_part = subframes::has_subframe_alignment(&state.input);
+        let ends = !is_part || subframes::ends_frame(buffer);
         let source = state.input_frame(buffer, if is_part { 0.0 } else { pacing }, ends);
         state.packets.begin_frame(source);
         let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?;
@@ -371,7 +372,7 @@ impl<F: PayFormat> PayCore<F> {
             Some(buffer),
             |packetizer, settings, sink| {
                 if is_part {
-                    packetizer.packetize_part(&data, source.pts, settings, sink)
+                    packetizer.packetize_subframe(&data, source.pts, settings, sink)
                 } else {
                     packetizer.packetize(&data, source.pts, settings, sink)
                 }

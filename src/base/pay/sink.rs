@@ -13,13 +13,13 @@ use super::negotiation::Negotiation;
 use super::packets::PacketWriter;
 use super::{Control, Description, PayFormat, Settings};
 use crate::base::NegotiationError;
-use crate::base::{Settable, Warnings};
+use crate::base::{ChangeTracked, Warnings};
 
 /// The `PacketSink` of a payloader element. It borrows the element's state for the duration of one
 /// call into the packetizer.
 pub struct PayloaderSink<'a, F: PayFormat> {
     pub control: &'a F::Control,
-    pub extensions: &'a Settable<Vec<RTPHeaderExtension>>,
+    pub extensions: &'a ChangeTracked<Vec<RTPHeaderExtension>>,
     pub element: &'a RTPBasePayload,
     pub negotiation: &'a mut Negotiation<F>,
     pub settings: &'a Settings<F>,

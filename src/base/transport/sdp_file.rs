@@ -24,7 +24,7 @@ pub fn write_sdp(location: &str, text: &str) -> Result<()> {
 }
 
 /// An SDP file that a receiver polls, first until it appears and then for changes.
-pub struct AwaitedFile {
+pub struct PolledSdpFile {
     location: String,
     /// The file's contents when [`Self::read`] last read it.
     last_contents: Vec<u8>,
@@ -32,7 +32,7 @@ pub struct AwaitedFile {
     written: Option<SystemTime>,
 }
 
-impl AwaitedFile {
+impl PolledSdpFile {
     pub fn new(location: String) -> Self {
         Self {
             location,

@@ -9,11 +9,11 @@ use gst_video::prelude::*;
 use gst_video::video_codec_state::Readable;
 use gst_video::{VideoCodecFrame, VideoCodecState, VideoDecoder, VideoFrameRef, VideoInfo};
 use rtppro_bitstream::time::Rate;
-use rtppro_picture::{Decoder, Foreign, Picture, Shape};
+use rtppro_picture::{Decoder, Picture, Shape, UnsupportedProfileData};
 
 use super::foreign::{FallbackError, FallbackFrames};
 use super::raw;
-use crate::base::{Metadata, Warnings, lock, parts, rate_of};
+use crate::base::{Metadata, Warnings, lock, rate_of, subframes};
 
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 type Format<F> = <<F as DecodeFormat>::Decoder as Decoder>::Format;
@@ -44,7 +44,7 @@ struct State<F: DecodeFormat> {
     foreign: FallbackFrames,
     input: Option<VideoCodecState<'static, Readable>>,
     /// Whether the input buffers are subframes (tiles or fragments) rather than whole frames.
-    in_parts: bool,
+    in_subframes: bool,
     /// The stream format and picture shape that the output caps were built from, and those caps.
     output: Option<(Format<F>, Shape, VideoInfo)>,
     /// The PTS of the partly received frame, or `None` between frames.
@@ -71,7 +71,7 @@ impl<F: DecodeFormat> State<F> {
             decoder: F::Decoder::default(),
             foreign: FallbackFrames::default(),
             input: None,
-            in_parts: false,
+            in_subframes: false,
             output: None,
             partial_frame_pts: None,
             is_skipping: false,
@@ -93,9 +93,14 @@ impl<F: DecodeFormat> State<F> {
         has_fields: bool,
     ) {
         let rate = rate.and_then(rate_of).unwrap_or(Rate::FALLBACK);
-        let latency = gst::ClockTime::from_nseconds(
-            rate.time_of_part(if self.in_parts { 2 } else { has_fields.into() }, 2),
-        );
+        let latency = gst::ClockTime::from_nseconds(rate.time_of_part(
+            if self.in_subframes {
+                2
+            } else {
+                has_fields.into()
+            },
+            2,
+        ));
         if element.latency().0 != latency {
             element.set_latency(latency, latency);
         }
@@ -254,7 +259,7 @@ impl<F: DecodeFormat> State<F> {
         element: &VideoDecoder,
         factory: &str,
         frame: VideoCodecFrame,
-        foreign: Foreign,
+        foreign: UnsupportedProfileData,
     ) -> Flow {
         if foreign.begins_sequence {
             self.drain(element)?;
@@ -275,20 +280,20 @@ impl<F: DecodeFormat> State<F> {
             }
             None => {}
         }
-        let ends = !self.in_parts || parts::ends_frame(&input);
-        let is_new = self.in_parts
+        let ends = !self.in_subframes || subframes::ends_frame(&input);
+        let is_new = self.in_subframes
             && self
                 .partial_frame_pts
                 .is_some_and(|start| input.pts().is_some() && input.pts() != start);
         if is_new && self.decoder.is_in_frame() {
             self.discard_frame(element, "its last part is missing");
         }
-        if is_new || parts::is_void(&input) {
+        if is_new || subframes::is_discard_marker(&input) {
             self.decoder.abandon();
             self.partial_frame_pts = None;
             self.is_skipping = false;
         }
-        let is_field = !self.in_parts
+        let is_field = !self.in_subframes
             && self
                 .output
                 .as_ref()
@@ -316,14 +321,14 @@ impl<F: DecodeFormat> State<F> {
             Ok(None)
                 if self.decoder.is_in_frame()
                     && ends
-                    && (self.in_parts || !F::ACCEPTS_SEPARATE_FIELDS) =>
+                    && (self.in_subframes || !F::ACCEPTS_SEPARATE_FIELDS) =>
             {
                 self.discard_frame(element, "its data is cut short")
             }
             Ok(None) => {
                 self.partial_frame_pts = self.decoder.is_in_frame().then(|| {
                     self.partial_frame_pts
-                        .filter(|_| self.in_parts)
+                        .filter(|_| self.in_subframes)
                         .unwrap_or(frame.pts())
                 })
             }
@@ -351,7 +356,9 @@ impl<F: DecodeFormat> DecoderCore<F> {
         let mut state = lock(&self.0);
         state.input = Some(input.clone());
         state.output = None;
-        state.in_parts = state.input_fields().is_some_and(parts::are_parts);
+        state.in_subframes = state
+            .input_fields()
+            .is_some_and(subframes::has_subframe_alignment);
         state.report_latency(
             element,
             state

@@ -16,7 +16,7 @@ use rtppro_bitstream::{Colour, MAX_UNIT_SIZE};
 use rtppro_picture::{Error, Plane, Shape};
 
 use super::raw;
-use crate::base::{Metadata, Properties, Settable, fraction, lock, parts, rate_of};
+use crate::base::{ChangeTracked, Metadata, Properties, fraction, lock, rate_of, subframes};
 
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 
@@ -83,12 +83,12 @@ pub trait EncodeFormat: Sized + Send + 'static {
         earlier: Option<Self>,
     ) -> Result<Self, Error>;
     fn caps(&self) -> gst::Caps;
-    /// Encodes one frame. Calls `put` with the coded frame, or with each subframe if `in_parts` is
+    /// Encodes one frame. Calls `put` with the coded frame, or with each subframe if `in_subframes` is
     /// set. The second argument of `put` is true for the last data of the frame.
     fn encode(
         &mut self,
         planes: &[Plane],
-        in_parts: bool,
+        in_subframes: bool,
         put: impl FnMut(Vec<u8>, bool) -> Result<(), EncodeError>,
     ) -> Result<(), EncodeError>;
     /// Returns the bytes to output at EOS, such as an end-of-sequence unit.
@@ -109,21 +109,21 @@ struct State<F> {
     reference: VideoCodecState<'static, Readable>,
     input: InputFormat,
     encoder: Option<F>,
-    in_parts: bool,
+    in_subframes: bool,
     /// The end time (PTS plus duration) of the last input frame.
     end: Option<gst::ClockTime>,
 }
 
 /// The implementation shared by the encoder elements, generic over the codec `F`.
 pub struct EncoderCore<F: EncodeFormat> {
-    pub properties: Settable<F::Properties>,
+    pub properties: ChangeTracked<F::Properties>,
     state: Mutex<Option<State<F>>>,
 }
 
 impl<F: EncodeFormat> Default for EncoderCore<F> {
     fn default() -> Self {
         Self {
-            properties: Settable::default(),
+            properties: ChangeTracked::default(),
             state: Mutex::default(),
         }
     }
@@ -159,7 +159,7 @@ impl<F: EncodeFormat> EncoderCore<F> {
             reference: reference.clone(),
             input,
             encoder,
-            in_parts: false,
+            in_subframes: false,
             end: None,
         });
         self.properties.touch();
@@ -173,14 +173,14 @@ impl<F: EncodeFormat> EncoderCore<F> {
         let encoder = F::new(&state.input, &self.properties.get(), state.encoder.take())
             .map_err(|cause| fail(element, &cause))?;
         let mut caps = encoder.caps();
-        state.in_parts = parts::wants_parts(element.src_pad());
+        state.in_subframes = subframes::peer_prefers_subframes(element.src_pad());
         caps.make_mut()
             .set("framerate", fraction(rate_of(state.input.info.fps())));
         state.encoder = Some(encoder);
-        element.negotiate(
-            element
-                .set_output_state(parts::aligned(caps, state.in_parts), Some(&state.reference))?,
-        )
+        element.negotiate(element.set_output_state(
+            subframes::aligned(caps, state.in_subframes),
+            Some(&state.reference),
+        )?)
     }
 
     pub fn handle_frame(&self, element: &VideoEncoder, mut frame: VideoCodecFrame) -> Flow {
@@ -214,7 +214,7 @@ impl<F: EncodeFormat> EncoderCore<F> {
                     .map_err(EncodeError::Flow)
             }
         };
-        match encoder.encode(&planes, state.in_parts, put) {
+        match encoder.encode(&planes, state.in_subframes, put) {
             Ok(()) => element.finish_frame(frame),
             Err(EncodeError::Codec(cause)) => Err(fail(element, &cause)),
             Err(EncodeError::Flow(flow)) => {

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use gst_video::prelude::*;
 use gst_video::{VideoCodecFrame, VideoDecoder, VideoInfo};
-use rtppro_picture::Foreign;
+use rtppro_picture::UnsupportedProfileData;
 
 use super::delegate::{DecodedFrame, FallbackDecoder};
 use super::raw;
@@ -119,7 +119,7 @@ impl FallbackFrames {
         element: &VideoDecoder,
         factory: &str,
         frame: VideoCodecFrame,
-        foreign: Foreign,
+        foreign: UnsupportedProfileData,
     ) -> Result<(), FallbackError> {
         let number = frame.system_frame_number();
         let input = frame

@@ -14,8 +14,8 @@ use super::payloader::sink_caps;
 use super::properties::SinkProperties;
 use super::reporter::Ledger;
 use super::stream::Stream;
-use crate::base::{CAT, Metadata, Properties, PropertyHooks, Settable};
-use crate::base::{element_class, lock, object_properties, pad_template, parts};
+use crate::base::{CAT, ChangeTracked, Metadata, Properties, PropertyHooks};
+use crate::base::{element_class, lock, object_properties, pad_template, subframes};
 
 /// FFmpeg reads RTCP before RTP, and ends at a BYE with packets unread.
 const BYE_DELAY: Duration = Duration::from_millis(100);
@@ -24,7 +24,7 @@ type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 
 #[derive(Default)]
 pub struct Imp {
-    properties: Settable<SinkProperties>,
+    properties: ChangeTracked<SinkProperties>,
     stream: Mutex<Option<Stream>>,
     ledger: Arc<Mutex<Ledger>>,
     sdp: Mutex<Option<String>>,
@@ -151,7 +151,9 @@ impl BaseSinkImpl for Imp {
 
     fn set_caps(&self, caps: &gst::Caps) -> Result<(), gst::LoggableError> {
         self.leave_clock(
-            caps.structure(0).is_some_and(parts::are_parts) && self.upstream_is_live(),
+            caps.structure(0)
+                .is_some_and(subframes::has_subframe_alignment)
+                && self.upstream_is_live(),
         );
         let configured = lock(&self.stream)
             .as_mut()

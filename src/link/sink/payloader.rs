@@ -9,7 +9,7 @@ use rtppro_engine::{CLOCK_RATE, PacketSink, Packetizer, Payload, SendError, Timi
 use super::properties::SinkProperties;
 use super::wire::{HEADER_LEN, Wire};
 use crate::base::pay::{Context, Description, PayFormat, Settings};
-use crate::base::{NegotiationError, parts};
+use crate::base::{NegotiationError, subframes};
 use crate::sdp::model::Format;
 use crate::sdp::parameters::Parameters;
 use crate::{apv::pay::Apv, vc2::pay::Vc2};
@@ -152,7 +152,7 @@ impl<F: LinkFormat> Payloader for Of<F> {
         };
         // What is wrong with the frame is told when it is sent.
         F::Packetizer::default()
-            .packetize_part(data, 0, &self.settings, &mut packets)
+            .packetize_subframe(data, 0, &self.settings, &mut packets)
             .ok();
     }
 
@@ -191,9 +191,9 @@ impl<F: LinkFormat> Payloader for Of<F> {
             description: &mut self.description,
             is_preview: false,
         };
-        let result = if parts::are_parts(&self.input) {
+        let result = if subframes::has_subframe_alignment(&self.input) {
             self.packetizer
-                .packetize_part(data, time, &self.settings, &mut packets)
+                .packetize_subframe(data, time, &self.settings, &mut packets)
         } else {
             self.packetizer
                 .packetize(data, time, &self.settings, &mut packets)

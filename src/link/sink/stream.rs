@@ -17,7 +17,7 @@ use super::reporter::{Ledger, Reporter};
 use super::wire::{Timebase, Wire};
 use crate::base::transport::error::Result;
 use crate::base::transport::sdp_file::write_sdp;
-use crate::base::{NegotiationError, log, parts, rate_of};
+use crate::base::{NegotiationError, log, rate_of, subframes};
 use crate::link::member::now;
 use crate::sdp::Session;
 use crate::sdp::link::{Destination, is_source_specific};
@@ -119,7 +119,7 @@ impl Stream {
     pub fn takes_parts(&self) -> bool {
         self.input
             .as_ref()
-            .is_some_and(|(input, _)| parts::are_parts(input))
+            .is_some_and(|(input, _)| subframes::has_subframe_alignment(input))
     }
 
     /// What a frame is likely to have that begins with `buffer`.
@@ -252,7 +252,7 @@ impl Stream {
             .zip(self.times)
             .filter(|(_, (time, _))| buffer.pts().is_none_or(|pts| pts.nseconds() == *time));
         if buffer.size() == 0 {
-            if parts::is_void(buffer) {
+            if subframes::is_discard_marker(buffer) {
                 log::debug!(
                     sink,
                     "Dropped the rest of a frame: upstream has abandoned it"
@@ -261,7 +261,7 @@ impl Stream {
             }
             self.open = open
                 .map(|open| open.0)
-                .filter(|_| !parts::ends_frame(buffer));
+                .filter(|_| !subframes::ends_frame(buffer));
             return Ok(());
         }
         let (len, time) = match open {
@@ -284,7 +284,7 @@ impl Stream {
                 return Err(gst::FlowError::Error);
             }
         };
-        if self.takes_parts() && !parts::ends_frame(buffer) {
+        if self.takes_parts() && !subframes::ends_frame(buffer) {
             self.open = Some(len);
             return Ok(());
         }

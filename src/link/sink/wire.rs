@@ -8,7 +8,7 @@ use gst_base::prelude::*;
 use rtppro_bitstream::time::Nanos;
 use rtppro_engine::{Payload, SendError, Timing};
 use rtppro_session::pacer::Pacer;
-use rtppro_udp::{Batch, Outlet, Route};
+use rtppro_udp::{Batch, Route, SendSocket};
 
 use super::properties::LinkProperties;
 use super::reporter::{PathCounts, Reporter, timestamp};
@@ -28,7 +28,7 @@ pub struct Timebase {
 }
 
 pub struct Wire {
-    outlets: Vec<(Outlet, Route)>,
+    outlets: Vec<(SendSocket, Route)>,
     batch: Batch,
     pub reporter: Reporter,
     pub pacer: Pacer,
@@ -56,7 +56,7 @@ impl Wire {
         reporter: Reporter,
         properties: &LinkProperties,
     ) -> Result<Self> {
-        let open = |route: Route| match Outlet::new(&route, properties.offload) {
+        let open = |route: Route| match SendSocket::new(&route, properties.offload) {
             Ok(outlet) => Ok((outlet, route)),
             Err(cause) => Err(Error::Send {
                 to: route.to,

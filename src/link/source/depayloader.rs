@@ -3,14 +3,14 @@
 //! Runs either format's depacketizer on packets that are in order, and times its frames.
 
 use rtppro_bitstream::time::{Nanos, Rate};
-use rtppro_engine::{self as engine, Depacketizer, Output, Stamp, Statistics};
+use rtppro_engine::{self as engine, Depacketizer, Output, PacketTiming, Statistics};
 use rtppro_session::playout::StreamClock;
 use rtppro_session::reorder::{Consumer, Packet};
 use rtppro_session::reports::Reception;
 
 use super::properties::SrcProperties;
 use crate::base::depay::{DepayFormat, Format, Settings, buffer_of};
-use crate::base::{NegotiationError, parts};
+use crate::base::{NegotiationError, subframes};
 use crate::sdp::model;
 use crate::sdp::parameters::Parameters;
 use crate::{apv::depay::Apv, vc2::depay::Vc2};
@@ -48,7 +48,7 @@ pub struct Depayloader<F: DepayFormat> {
     /// Running time less the time of arrivals; `None` while running time stands still.
     pub running_offset: Option<i64>,
     /// Of the last packet.
-    stamp: Option<Stamp>,
+    stamp: Option<PacketTiming>,
     epoch: u32,
     has_gap: bool,
     pub reception: Reception,
@@ -131,9 +131,9 @@ impl<F: LinkFormat> Depayloader<F> {
 
     /// The frames that are ready, each with its caps.
     pub fn take(&mut self) -> impl Iterator<Item = (gst::Buffer, gst::Caps)> {
-        let in_parts = self.out.in_parts;
-        if in_parts {
-            self.depacketizer.release_parts(&mut self.out);
+        let in_subframes = self.out.in_subframes;
+        if in_subframes {
+            self.depacketizer.release_subframes(&mut self.out);
         }
         let known = &mut self.caps;
         let parameters = &self.parameters;
@@ -147,7 +147,7 @@ impl<F: LinkFormat> Depayloader<F> {
                 {
                     *known = Some((
                         frame.format.clone(),
-                        parts::aligned(F::caps(parameters, Some(&frame.format))?, in_parts),
+                        subframes::aligned(F::caps(parameters, Some(&frame.format))?, in_subframes),
                     ));
                 }
                 Some((buffer_of(frame, discont), known.as_ref()?.1.clone()))
@@ -192,7 +192,7 @@ impl<F: LinkFormat> Consumer for Depayloader<F> {
                 })
             }
         };
-        let stamp = *self.stamp.insert(Stamp {
+        let stamp = *self.stamp.insert(PacketTiming {
             timestamp,
             time,
             epoch: self.epoch,

@@ -17,7 +17,7 @@ use super::queue::{Entry, MAX_WAIT, Stop};
 use super::shared::Shared;
 use super::supervisor::Thread;
 use crate::base::{Metadata, Properties, PropertyHooks, log};
-use crate::base::{element_class, lock, object_properties, pad_template, parts, rate_of};
+use crate::base::{element_class, lock, object_properties, pad_template, rate_of, subframes};
 
 #[derive(Default)]
 pub struct Imp {
@@ -52,7 +52,10 @@ impl Imp {
         let rate = caps
             .structure(0)
             .and_then(|fields| rate_of(fields.get("framerate").ok()?));
-        let duration: Nanos = if caps.structure(0).is_some_and(parts::are_parts) {
+        let duration: Nanos = if caps
+            .structure(0)
+            .is_some_and(subframes::has_subframe_alignment)
+        {
             0
         } else {
             rate.unwrap_or(Rate::per_second(24)).time_of(1).min(SECOND)
@@ -113,8 +116,10 @@ impl ElementImpl for Imp {
             gst::StateChange::PausedToPlaying | gst::StateChange::PlayingToPaused
         ) {
             let is_playing = transition == gst::StateChange::PausedToPlaying;
-            self.in_parts
-                .store(parts::wants_parts(self.obj().src_pad()), Ordering::Relaxed);
+            self.in_subframes.store(
+                subframes::peer_prefers_subframes(self.obj().src_pad()),
+                Ordering::Relaxed,
+            );
             self.is_playing.store(is_playing, Ordering::Relaxed);
             self.plays.fetch_add(is_playing.into(), Ordering::Release);
             if let Some(thread) = &*lock(&self.thread) {

@@ -4,7 +4,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use rtppro_udp::{self as net, Inlet};
+use rtppro_udp::{self as net, RecvSocket};
 use socket2::Socket;
 
 use super::properties::LinkProperties;
@@ -19,7 +19,7 @@ const RTCP_BUFFER_SIZE: usize = 1 << 18;
 #[derive(Debug)]
 pub struct Path {
     /// For RTP, and for RTCP unless it comes on the same port.
-    pub inlets: Vec<Inlet>,
+    pub inlets: Vec<RecvSocket>,
     pub address: SocketAddr,
     pub payload_type: u8,
     pub filter: SourceFilter,
@@ -87,7 +87,7 @@ impl Path {
                     }
                 })?;
             }
-            Inlet::new(socket, buffer_size, properties.offload).map_err(refused)
+            RecvSocket::new(socket, buffer_size, properties.offload).map_err(refused)
         };
         let mut inlets = vec![listen(&path.rtp, properties.buffer_size as usize)?];
         if let Some(rtcp) = &path.rtcp {

@@ -8,7 +8,7 @@ use std::sync::{Condvar, Mutex, PoisonError};
 use rtppro_bitstream::time::{MILLISECOND, Nanos};
 
 use crate::base::transport::error::Error;
-use crate::base::{lock, parts};
+use crate::base::{lock, subframes};
 
 /// How long a frame is kept for downstream, beyond the latency.
 pub const MAX_WAIT: Nanos = 500 * MILLISECOND;
@@ -81,7 +81,7 @@ impl Queue {
             while must_go(state)
                 && let Some(old) = state.pop()
             {
-                state.is_dropping = !parts::ends_frame(&old.buffer);
+                state.is_dropping = !subframes::ends_frame(&old.buffer);
                 state.has_gap = true;
                 dropped += u64::from(!state.is_dropping);
             }
@@ -130,7 +130,7 @@ impl Queue {
         }
         if let (true, Some(pts), Some(next)) = (state.has_gap, state.open, state.entries.front()) {
             let void = Entry {
-                buffer: parts::void(pts),
+                buffer: subframes::discard_marker(pts),
                 caps: next.caps.clone(),
                 queued: next.queued,
             };
@@ -143,7 +143,7 @@ impl Queue {
         if std::mem::take(&mut state.has_gap) {
             entry.buffer.make_mut().set_flags(gst::BufferFlags::DISCONT);
         }
-        state.open = (!parts::ends_frame(&entry.buffer)).then(|| entry.buffer.pts());
+        state.open = (!subframes::ends_frame(&entry.buffer)).then(|| entry.buffer.pts());
         Ok(entry)
     }
 }

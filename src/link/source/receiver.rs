@@ -14,7 +14,7 @@ use rtppro_engine::Depacketizer;
 use rtppro_session::merge::Merger;
 use rtppro_session::reorder::Packet;
 use rtppro_session::reports::{self, Member};
-use rtppro_udp::Slab;
+use rtppro_udp::RecvBuffer;
 
 use super::depayloader::{Depayloader, LinkFormat};
 use super::path::Path;
@@ -97,7 +97,7 @@ enum Rejection {
 struct FormatReceiver<F: LinkFormat> {
     shared: Arc<Shared>,
     paths: Vec<Path>,
-    slab: Slab,
+    slab: RecvBuffer,
     merger: Merger,
     depayloader: Depayloader<F>,
     latency: Nanos,
@@ -129,7 +129,7 @@ impl<F: LinkFormat> FormatReceiver<F> {
         let latency = properties.link.latency();
         Ok(Self {
             shared: Arc::clone(shared),
-            slab: Slab::default(),
+            slab: RecvBuffer::default(),
             merger: Merger::new(
                 paths.len(),
                 latency,
@@ -203,7 +203,7 @@ impl<F: LinkFormat> FormatReceiver<F> {
             self.depayloader.configure(&self.shared.properties.get())?;
         }
         if self.depayloader.packets == 0 {
-            self.depayloader.out.in_parts = self.shared.in_parts.load(Ordering::Relaxed);
+            self.depayloader.out.in_subframes = self.shared.in_subframes.load(Ordering::Relaxed);
         }
         let plays = self.shared.plays.load(Ordering::Acquire);
         if std::mem::replace(&mut self.plays, plays) != plays {

@@ -10,7 +10,7 @@ use rtppro_session::merge::Health;
 
 use super::properties::SrcProperties;
 use super::queue::Queue;
-use crate::base::Settable;
+use crate::base::ChangeTracked;
 
 #[derive(Debug, Clone, Default)]
 pub struct Counts {
@@ -52,11 +52,11 @@ impl Counts {
 
 #[derive(Debug, Default)]
 pub struct Shared {
-    pub properties: Settable<SrcProperties>,
+    pub properties: ChangeTracked<SrcProperties>,
     pub queue: Queue,
     pub counts: Mutex<Counts>,
     /// Downstream wants parts of frames.
-    pub in_parts: AtomicBool,
+    pub in_subframes: AtomicBool,
     pub is_playing: AtomicBool,
     /// How often the element has begun to play since it started.
     pub plays: AtomicU32,

@@ -16,7 +16,7 @@ use super::receiver::{self, Receiver};
 use super::shared::Shared;
 use crate::base::log;
 use crate::base::transport::error::{Error, Result, failed};
-use crate::base::transport::sdp_file::AwaitedFile;
+use crate::base::transport::sdp_file::PolledSdpFile;
 use crate::link::member::now;
 use crate::sdp::Session;
 
@@ -27,7 +27,7 @@ struct Supervisor {
     element: gst::Element,
     poll: Poll,
     /// It is watched until the first packet, as it may be left from an earlier sender.
-    file: Option<AwaitedFile>,
+    file: Option<PolledSdpFile>,
     receiver: Option<Box<dyn Receiver>>,
     /// In milliseconds; 0 for none.
     timeout: u32,
@@ -175,7 +175,7 @@ impl Thread {
                     )?),
                 )
             }
-            (None, Some(location)) => (Some(AwaitedFile::new(location.clone())), None),
+            (None, Some(location)) => (Some(PolledSdpFile::new(location.clone())), None),
             (None, None) => return Err(Error::NoSdp),
         };
         let mut supervisor = Supervisor {

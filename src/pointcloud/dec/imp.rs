@@ -12,7 +12,7 @@ use super::properties::DecoderProperties;
 use super::seek::Seek;
 use super::stream::{Context, DecodeError, DecodeSession, DecodeSettings};
 use crate::base::{
-    CAT, Latency, Metadata, Properties, PropertyHooks, Settable, Warnings, v3c_caps,
+    ChangeTracked, Latency, Metadata, Properties, PropertyHooks, Warnings, log, v3c_caps,
 };
 use crate::base::{always_pads, element_class, lock, object_properties, rate_of};
 use crate::pointcloud::caps;
@@ -30,7 +30,7 @@ struct State {
 pub struct Imp {
     sink_pad: gst::Pad,
     src_pad: gst::Pad,
-    properties: Settable<DecoderProperties>,
+    properties: ChangeTracked<DecoderProperties>,
     /// The seek that has been sent upstream, until its flush-stop event arrives.
     seek: Mutex<Option<Seek>>,
     latency: Latency,
@@ -72,7 +72,7 @@ impl ObjectSubclass for Imp {
         Self {
             sink_pad,
             src_pad,
-            properties: Settable::default(),
+            properties: ChangeTracked::default(),
             seek: Mutex::default(),
             latency: Latency::default(),
             state: Mutex::default(),
@@ -274,7 +274,7 @@ impl BinImpl for Imp {
     fn handle_message(&self, message: gst::Message) {
         use gst::MessageType::{Error, Latency, Qos, Warning};
         match message.type_() {
-            Error | Warning | Latency | Qos => gst::info!(CAT, imp = self, "{message:?}"),
+            Error | Warning | Latency | Qos => log::info!(self.obj(), "{message:?}"),
             _ => self.parent_handle_message(message),
         }
     }

@@ -5,7 +5,7 @@
 use gst_video::prelude::*;
 use gst_video::video_frame::Readable;
 use gst_video::{VideoCapsBuilder, VideoFormat, VideoFrame};
-use rtppro_pointcloud::vpcc::{Colours, Picture, Plane};
+use rtppro_pointcloud::vpcc::{ColourPlanes, Picture, Plane};
 
 /// A decoded video frame, mapped for reading.
 pub type DecodedPicture = VideoFrame<Readable>;
@@ -31,10 +31,10 @@ pub fn view(frame: &DecodedPicture) -> Option<Picture<'_>> {
     };
     let format = frame.format_info();
     let (first, colours) = match format {
-        _ if format.is_gray() => (0, Colours::Monochrome),
-        _ if format.is_rgb() => (1, Colours::Rgb([plane(0)?, plane(2)?])),
-        _ if format.h_sub()[1] == 1 => (0, Colours::Chroma420([plane(1)?, plane(2)?])),
-        _ => (0, Colours::Ambiguous),
+        _ if format.is_gray() => (0, ColourPlanes::Monochrome),
+        _ if format.is_rgb() => (1, ColourPlanes::Rgb([plane(0)?, plane(2)?])),
+        _ if format.h_sub()[1] == 1 => (0, ColourPlanes::Chroma420([plane(1)?, plane(2)?])),
+        _ => (0, ColourPlanes::Ambiguous),
     };
     Some(Picture {
         size: (frame.width(), frame.height()),

@@ -127,7 +127,7 @@ impl DecodeSession {
     pub fn push(&mut self, context: &mut Context, buffer: &gst::Buffer) -> Result<(), DecodeError> {
         let span = BufferTime::of(buffer).filter(|_| self.start.time_segment.is_some());
         if span.is_some() && span != self.timing.span {
-            self.reader.timeline.read_waiting_units();
+            self.reader.timeline.parse_buffered_units();
             self.decode(context)?;
             self.timing.span = span;
         }
@@ -166,8 +166,8 @@ impl DecodeSession {
                 Step::Starved => return Ok(()),
                 Step::Skipped => self.drain(context)?,
                 Step::Read => {
-                    if self.reader.timeline.has_announced_units() {
-                        self.reader.timeline.read_waiting_units();
+                    if self.reader.timeline.has_all_declared_components() {
+                        self.reader.timeline.parse_buffered_units();
                     }
                     self.decode(context)?;
                 }

@@ -18,7 +18,7 @@ use rtppro_pointcloud::render::{Canvas, Extent};
 
 use super::properties::RenderProperties;
 use super::view::CameraController;
-use crate::base::{Metadata, Properties, Settable, Warnings};
+use crate::base::{ChangeTracked, Metadata, Properties, Warnings};
 use crate::base::{always_pads, element_class, lock, rate_of};
 use crate::events;
 use crate::pointcloud::caps;
@@ -38,7 +38,7 @@ struct State {
 
 #[derive(Default)]
 pub struct Imp {
-    properties: Settable<RenderProperties>,
+    properties: ChangeTracked<RenderProperties>,
     view: Mutex<CameraController>,
     /// Whether the first frame has resent the viewport request. The request is resent because
     /// upstream may not have had an RTP session when the `viewport` property was set.

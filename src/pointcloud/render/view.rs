@@ -5,7 +5,7 @@
 
 use gst_video::NavigationEvent;
 use rtppro_engine::roi::{Projection, Viewport, ViewportGeometry};
-use rtppro_pointcloud::render::{Camera, Extent, Lens};
+use rtppro_pointcloud::render::{Camera, CameraProjection, Extent};
 
 use super::orbit;
 
@@ -99,15 +99,15 @@ impl CameraController {
             position: viewport.position.map(in_units),
             axes: viewport.axes().map(|axis| axis.map(|part| part as f32)),
             lens: match viewport.projection {
-                Projection::Orthographic => Lens::Orthographic {
+                Projection::Orthographic => CameraProjection::Orthographic {
                     width: in_units(width),
                     aspect: height,
                 },
-                Projection::Equirectangular => Lens::Equirectangular {
+                Projection::Equirectangular => CameraProjection::Equirectangular {
                     longitude: width,
                     latitude: height,
                 },
-                _ => Lens::Perspective {
+                _ => CameraProjection::Perspective {
                     angle: width,
                     aspect: height,
                 },

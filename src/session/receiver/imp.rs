@@ -20,7 +20,7 @@ use super::wake::{NextStep, Waker, Worker};
 use crate::base::roi_properties::requested;
 use crate::base::transport::error::{Error, Result, failed};
 use crate::base::v3c_caps as caps;
-use crate::base::{CAT, Metadata, Properties, PropertyHooks, Settable};
+use crate::base::{ChangeTracked, Metadata, Properties, PropertyHooks, log};
 use crate::base::{element_class, lock, object_properties, pad_template};
 use crate::events;
 use crate::sdp::Session;
@@ -34,7 +34,7 @@ struct PermanentChildren {
 
 #[derive(Default)]
 pub struct Imp {
-    properties: Settable<SrcProperties>,
+    properties: ChangeTracked<SrcProperties>,
     permanent: OnceCell<PermanentChildren>,
     supervisor: Mutex<Supervisor>,
     /// The thread that runs the supervisor while the bin is in PLAYING.
@@ -138,7 +138,7 @@ impl Imp {
         // Hold the lock while sending, so that requests from different threads stay in order.
         let mut requests = lock(&self.requests);
         if let Some(request) = requests.take_change() {
-            gst::debug!(CAT, imp = self, "Asking the sender for {request:?}");
+            log::debug!(self.obj(), "Asking the sender for {request:?}");
             pad.send_event(events::request(&request));
         }
     }
@@ -161,9 +161,8 @@ impl Imp {
         use gst::EventType::{FlushStart, FlushStop, Seek};
         let is_refused = matches!(event.type_(), Seek | FlushStart | FlushStop);
         if is_refused {
-            gst::debug!(
-                CAT,
-                imp = self,
+            log::debug!(
+                self.obj(),
                 "Refusing a {:?} event: the stream is live",
                 event.type_()
             );

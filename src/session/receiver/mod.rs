@@ -10,19 +10,19 @@
 //! ```
 
 mod backlog;
+mod branch;
 mod fragments;
 mod imp;
-mod lane;
 mod nacks;
-mod plan;
 mod properties;
 mod repair;
-mod replies;
 mod requests;
+mod return_path;
 mod routes;
 mod session;
 mod srtp_streams;
 mod stats;
+mod stream_config;
 mod supervisor;
 mod timeline;
 mod transport;

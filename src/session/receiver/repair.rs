@@ -17,9 +17,9 @@ use rtppro_bitstream::time::{MILLISECOND, Nanos};
 use rtppro_session::repair::{PacketId, RepairQueue};
 
 use super::nacks::NackSender;
-use super::plan::StreamConfig;
+use super::stream_config::StreamConfig;
 use crate::base::transport::error::{Result, failed};
-use crate::base::{CAT, Metadata, Passthrough, Timer, element_class, lock};
+use crate::base::{Metadata, Passthrough, Timer, element_class, lock, log};
 use crate::session::stock::{add_chain, make, pad, retransmission_map};
 
 /// `GST_RTP_BUFFER_FLAG_RETRANSMISSION`. A jitter buffer drops packets with this flag unless it
@@ -173,9 +173,8 @@ impl Imp {
 
     fn count_discarded(&self, ssrc: u32, source: &mut SourceQueue, observer: Option<&Observer>) {
         for (number, reason) in source.queue.discarded.drain(..) {
-            gst::debug!(
-                CAT,
-                imp = self,
+            log::debug!(
+                self.obj(),
                 "Discarded packet {number} of SSRC {ssrc:#010x}: {reason}"
             );
             if let Some(observer) = observer {

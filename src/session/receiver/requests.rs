@@ -28,7 +28,7 @@ impl RegionRequestSelector {
     /// Records a region request event, or the event by which a relay announces itself. Returns
     /// whether `event` was one of these and was accepted.
     pub fn take_event(&mut self, event: &gst::EventRef) -> bool {
-        if let Some(relay) = events::joining_relay(event) {
+        if let Some(relay) = events::parse_relay_joined(event) {
             return self.relays.set(relay, None);
         }
         let Some(RequestEvent { receiver, action }) = RequestEvent::of(event) else {

@@ -11,19 +11,19 @@ use rtppro_bitstream::{be16, be32};
 use rtppro_session::align::SourceId;
 
 use super::backlog::BacklogLimiter;
-use super::lane::DepayBranch;
+use super::branch::DepayBranch;
 use super::nacks::NackSender;
-use super::plan::StreamConfig;
 use super::properties::SrcProperties;
 use super::repair::{self, PacketOutcome};
 use super::routes::SourceRouter;
 use super::stats::ReceiverStats;
+use super::stream_config::StreamConfig;
 use super::timeline::Timeline;
 use super::transport::{Transport, TransportBuilder};
 use super::wake::Waker;
 use crate::base::nal::SpecChoice;
 use crate::base::transport::error::{Result, failed};
-use crate::base::{CAT, lock};
+use crate::base::{lock, log};
 use crate::sdp::Session;
 use crate::session::stock::{self, make, pad};
 
@@ -115,9 +115,8 @@ impl SharedState {
         let timestamp = be32(&header, 4)?;
         self.backlog.take(packet);
         let Some(time) = self.timeline.time(source.id, timestamp) else {
-            gst::debug!(
-                CAT,
-                obj = pad,
+            log::debug!(
+                pad,
                 "Discarded packet {number}: the next packet contradicts its timestamp {timestamp}"
             );
             self.stats.discard(stream);

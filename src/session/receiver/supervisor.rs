@@ -10,7 +10,7 @@ use super::session::Receiver;
 use super::wake::NextStep;
 use crate::base::lock;
 use crate::base::transport::error::{Error, Result};
-use crate::base::transport::sdp_file::AwaitedFile;
+use crate::base::transport::sdp_file::PolledSdpFile;
 use crate::sdp::Session;
 use crate::sdp::model::Direction;
 
@@ -39,7 +39,7 @@ pub trait SupervisedBin {
 /// `rtpv3csrc` drives it by calling [`Self::step`].
 #[derive(Default)]
 pub struct Supervisor {
-    file: Option<AwaitedFile>,
+    file: Option<PolledSdpFile>,
     /// The running session. `None` until the SDP is available.
     receiver: Option<Receiver>,
     /// The time at which the bin last went to PLAYING or obtained its SDP. The timeout is counted
@@ -122,7 +122,7 @@ impl Supervisor {
         receiver.remove_expired_sources();
         receiver.add_branches()?;
         let streams_without_packets = receiver.streams_without_packets();
-        if self.file.as_mut().is_some_and(AwaitedFile::has_changed) {
+        if self.file.as_mut().is_some_and(PolledSdpFile::has_changed) {
             if last_packet.is_none() {
                 self.receiver = None;
                 self.since = None;
@@ -177,7 +177,7 @@ impl Supervisor {
             (Some(text), _) => Some(Session::parse(text.as_bytes()).map_err(Error::BadSdp)?),
             (None, Some(location)) => self
                 .file
-                .get_or_insert_with(|| AwaitedFile::new(location.clone()))
+                .get_or_insert_with(|| PolledSdpFile::new(location.clone()))
                 .read()?,
             (None, None) => return Err(Error::NoSdp),
         };

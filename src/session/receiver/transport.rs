@@ -12,10 +12,10 @@ use rtppro_bitstream::be32;
 
 use super::backlog::BacklogLimiter;
 use super::nacks::NackSender;
-use super::plan::StreamConfig;
-use super::replies::RtcpReturnPath;
+use super::return_path::RtcpReturnPath;
 use super::routes::SourceRouter;
 use super::srtp_streams;
+use super::stream_config::StreamConfig;
 use super::timeline::Timeline;
 use crate::base::lock;
 use crate::base::rtp_session::{RtpSession, for_each_rtcp};

@@ -7,7 +7,9 @@ use std::net::IpAddr;
 
 use gst::prelude::*;
 use rtppro_bitstream::nal::{HeaderReader, Syntax};
-use rtppro_bitstream::v3c::{Coding, Content, Profile, SetCache, SetKind, UnitHeader};
+use rtppro_bitstream::v3c::{
+    ComponentFormat, Content, ParameterSetCache, ParameterSetType, Profile, UnitHeader,
+};
 use rtppro_bitstream::video::Codec;
 use rtppro_engine::CLOCK_RATE;
 use rtppro_engine::nal::Spec;
@@ -15,7 +17,7 @@ use rtppro_engine::roi::{answers, feedback};
 
 use super::properties::SinkProperties;
 use crate::base::transport::error::{Error, Result, failed};
-use crate::base::v3c_caps::Identity;
+use crate::base::v3c_caps::ComponentIdentity;
 use crate::sdp::mesh::MeshParameters;
 use crate::sdp::model::{Extension, Media, VPS_ENCODING};
 use crate::sdp::parameters::Parameter;
@@ -40,7 +42,7 @@ pub struct ComponentPad {
     pub encoding: &'static str,
     /// The NAL unit syntax or video codec of the component. `None` for the V3C parameter set
     /// stream.
-    pub coding: Option<Coding>,
+    pub coding: Option<ComponentFormat>,
     /// The NAL units of the component's first access unit.
     pub first_units: Vec<Vec<u8>>,
     vps: Option<Vec<u8>>,
@@ -51,7 +53,7 @@ impl ComponentPad {
     pub fn of(demuxer: &V3cDemux, pad: gst::Pad) -> Option<Self> {
         let caps = pad.current_caps()?;
         let fields = caps.structure(0)?;
-        let Identity { header, vps } = Identity::of(fields);
+        let ComponentIdentity { header, vps } = ComponentIdentity::of(fields);
         let header = header.unwrap_or(UnitHeader::VPS);
         let (encoding, codec) = match (header.content()?, fields.name().as_str()) {
             (Content::Vps, _) => (VPS_ENCODING, None),
@@ -63,8 +65,8 @@ impl ComponentPad {
             (Content::Video, _) => ("H266", Some(Codec::H266)),
         };
         let coding = codec
-            .map(Coding::Video)
-            .or(header.content()?.syntax().map(Coding::Nal));
+            .map(ComponentFormat::Video)
+            .or(header.content()?.syntax().map(ComponentFormat::Nal));
         let first = demuxer.first_unit(&pad).unwrap_or_default();
         let first_units = coding
             .iter()
@@ -109,7 +111,7 @@ impl ComponentPad {
         self.is_miv()
             && matches!(
                 self.coding,
-                Some(Coding::Video(_) | Coding::Nal(Syntax::Atlas))
+                Some(ComponentFormat::Video(_) | ComponentFormat::Nal(Syntax::Atlas))
             )
     }
 
@@ -117,22 +119,24 @@ impl ComponentPad {
     /// `sdp_parameters`; the parameters of video, base mesh and displacement streams are returned.
     fn describe_coding(
         &self,
-        coding: Coding,
+        coding: ComponentFormat,
         sdp_parameters: &mut V3cParameters,
     ) -> Vec<Parameter> {
-        let mut sets = SetCache::new(coding);
+        let mut sets = ParameterSetCache::new(coding);
         sets.state(&self.first_units);
         match coding {
-            Coding::Video(codec) => {
-                let sequence_set = sets.sets().find(|(kind, _)| *kind == SetKind::Sequence);
+            ComponentFormat::Video(codec) => {
+                let sequence_set = sets
+                    .sets()
+                    .find(|(kind, _)| *kind == ParameterSetType::Sequence);
                 let mut parameters =
                     video::write_profile(codec, sequence_set.map_or(&[], |(_, unit)| unit));
                 if self.has_parameter_sets_in_sdp() {
-                    parameters.extend(video::write_sets(codec, &sets));
+                    parameters.extend(video::write_parameter_sets(codec, &sets));
                 }
                 parameters
             }
-            Coding::Nal(Syntax::Atlas) => {
+            ComponentFormat::Nal(Syntax::Atlas) => {
                 let list = if self.is(Content::Atlas) {
                     &mut sdp_parameters.atlas_data
                 } else {
@@ -145,7 +149,7 @@ impl ComponentPad {
                 );
                 Vec::new()
             }
-            Coding::Nal(syntax) => {
+            ComponentFormat::Nal(syntax) => {
                 let mut reader = HeaderReader::default();
                 let mut mesh = MeshParameters::default();
                 for (_, unit) in sets.sets() {

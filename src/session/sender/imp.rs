@@ -28,7 +28,7 @@ use crate::base::transport::address::address_of;
 use crate::base::transport::error::{Error, Result, failed};
 use crate::base::transport::sdp_file::write_sdp;
 use crate::base::v3c_caps as caps;
-use crate::base::{CAT, Metadata, Properties, PropertyHooks, Settable};
+use crate::base::{ChangeTracked, Metadata, Properties, PropertyHooks, log};
 use crate::base::{element_class, ghost_pad, lock, object_properties, pad_template};
 use crate::events::RegionsChanged;
 use crate::sdp::Session;
@@ -59,7 +59,7 @@ enum SessionState {
 
 #[derive(Default)]
 pub struct Imp {
-    properties: Settable<SinkProperties>,
+    properties: ChangeTracked<SinkProperties>,
     permanent: OnceCell<PermanentChildren>,
     regions: Arc<RegionRequestHandler>,
     tiles: Arc<TileTracker>,
@@ -323,9 +323,8 @@ impl Imp {
         // A non-flushing seek would deadlock here. Upstream would wait for the streaming thread,
         // which is blocked until this bin goes to PLAYING.
         if !flags.contains(gst::SeekFlags::FLUSH) && self.pacer.is_blocked_in_segment() {
-            gst::debug!(
-                CAT,
-                imp = self,
+            log::debug!(
+                self.obj(),
                 "Refusing a seek without a flush, because the bin is paused"
             );
             return false;
@@ -478,11 +477,7 @@ impl ElementImpl for Imp {
             // By default the bin would flush its own sink pad, and upstream would not send a new
             // segment afterwards.
             gst::EventView::FlushStart(_) | gst::EventView::FlushStop(_) => {
-                gst::debug!(
-                    CAT,
-                    imp = self,
-                    "Refusing a flush that is not from upstream"
-                );
+                log::debug!(self.obj(), "Refusing a flush that is not from upstream");
                 false
             }
             _ => self.regions.take(&event) || self.parent_send_event(event),

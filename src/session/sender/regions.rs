@@ -18,7 +18,7 @@ use rtppro_engine::roi::{Region, Request};
 
 use super::branch::PayBranch;
 use crate::base::roi_properties::RegionProperties;
-use crate::base::{CAT, lock};
+use crate::base::{lock, log};
 use crate::events::{self, Action, RequestEvent};
 
 /// The state for sending region requests upstream, where this sink counts as one receiver with the
@@ -124,7 +124,9 @@ impl RegionRequestHandler {
         );
         drop(state);
         if request != upstream.request {
-            gst::debug!(CAT, "The receivers together now want {request:?}");
+            if let Some(pad) = upstream.pad.upgrade() {
+                log::debug!(pad, "The receivers together now want {request:?}");
+            }
             upstream.request = request.clone();
             upstream.push_action(Action::Request(request));
         }

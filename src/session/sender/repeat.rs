@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 use rtppro_bitstream::nal;
-use rtppro_bitstream::v3c::{Coding, SetCache};
+use rtppro_bitstream::v3c::{ComponentFormat, ParameterSetCache};
 
 use super::describe::ComponentPad;
 use crate::base::lock;
@@ -20,13 +20,17 @@ pub struct ParameterSetRepeater(Arc<AtomicU64>);
 
 /// Returns the access unit `data` with its missing parameter sets inserted from `sets`, or `None`
 /// if none are missing.
-fn with_parameter_sets(coding: Coding, sets: &SetCache, data: &[u8]) -> Option<Vec<u8>> {
+fn with_parameter_sets(
+    coding: ComponentFormat,
+    sets: &ParameterSetCache,
+    data: &[u8],
+) -> Option<Vec<u8>> {
     let units = sets.complete(coding.units(data));
     let mut out = Vec::new();
     for unit in &units {
         match coding {
-            Coding::Nal(_) => nal::append(unit, &mut out),
-            Coding::Video(_) => out.extend([&[0, 0, 0, 1], *unit].concat()),
+            ComponentFormat::Nal(_) => nal::append(unit, &mut out),
+            ComponentFormat::Video(_) => out.extend([&[0, 0, 0, 1], *unit].concat()),
         }
     }
     (units.len() > coding.units(data).count()).then_some(out)
@@ -47,7 +51,7 @@ impl ParameterSetRepeater {
                 });
             return;
         };
-        let mut sets = SetCache::new(coding);
+        let mut sets = ParameterSetCache::new(coding);
         let is_miv = source.is_miv();
         if source.has_parameter_sets_in_sdp() {
             sets.state(&source.first_units);
@@ -64,7 +68,7 @@ impl ParameterSetRepeater {
                     sets.update(coding.units(&data));
                     let is_due = may_start
                         && !buffer.flags().contains(gst::BufferFlags::DELTA_UNIT)
-                        && !sets.is_as_stated();
+                        && !sets.matches_sdp();
                     is_due.then(|| with_parameter_sets(coding, sets, &data))?
                 });
                 if let Some((data, buffer)) = completed.zip(info.buffer_mut()) {

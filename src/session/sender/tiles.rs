@@ -9,9 +9,9 @@ use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 use rtppro_bitstream::v3c::patches::PatchError;
-use rtppro_bitstream::v3c::{Coding, Content, HeaderField, Item, Survey};
+use rtppro_bitstream::v3c::{ComponentFormat, Content, HeaderField, Item, TileBoundsScanner};
 use rtppro_bitstream::video::Codec;
-use rtppro_bitstream::video::slices::{SliceCutter, Wanted};
+use rtppro_bitstream::video::slices::{RequestedAreas, SliceBlanker};
 use rtppro_engine::roi::region::MAX_REGIONS;
 use rtppro_engine::roi::relay::has_same_ids;
 use rtppro_engine::roi::{Bounds, Region};
@@ -22,7 +22,7 @@ use crate::base::lock;
 
 #[derive(Default)]
 struct State {
-    survey: Survey,
+    survey: TileBoundsScanner,
     /// The region ID assigned to each pair of atlas ID and tile ID.
     region_ids: BTreeMap<(u8, u16), u16>,
     /// The most recent bounding box of each region's patches, by region ID.
@@ -76,7 +76,7 @@ impl State {
             let layout = self.survey.atlases.get(&atlas);
             let extent = layout.and_then(|layout| layout.tiles.get(&tile)?.extent.as_ref());
             let bounds = match extent {
-                _ if layout.is_some_and(|layout| layout.is_uncertain) => Bounds {
+                _ if layout.is_some_and(|layout| layout.may_be_incomplete) => Bounds {
                     position: [0; 3],
                     size: [i32::MAX as u32; 3],
                 },
@@ -108,7 +108,7 @@ impl State {
 
     /// Returns the picture areas of the tiles of `atlas` that are still sent, or `None` if no tile
     /// is omitted.
-    fn wanted(&self, atlas: u8) -> Option<Wanted> {
+    fn wanted(&self, atlas: u8) -> Option<RequestedAreas> {
         let omitted_tiles = self
             .omitted_tiles
             .get(&atlas)
@@ -118,7 +118,7 @@ impl State {
             .tiles
             .iter()
             .filter(|(id, _)| !omitted_tiles.contains(id));
-        Some(Wanted {
+        Some(RequestedAreas {
             size: layout.size,
             rectangles: kept
                 .flat_map(|(_, place)| place.rectangles.clone())
@@ -202,7 +202,7 @@ impl TileTracker {
                     .survey
                     .atlases
                     .get(&atlas)
-                    .is_some_and(|layout| !layout.is_uncertain);
+                    .is_some_and(|layout| !layout.may_be_incomplete);
                 let omitted_tiles = regions.start_group(atlas);
                 lock(&this.0).omitted_tiles.insert(
                     atlas,
@@ -221,10 +221,10 @@ impl TileTracker {
     /// overlap none of the remaining tiles.
     fn add_slice_removal_probe(self: &Arc<Self>, source: &ComponentPad, atlas: u8) {
         let this = Arc::clone(self);
-        let cutter = Mutex::new(SliceCutter::default());
+        let cutter = Mutex::new(SliceBlanker::default());
         let unsupported_reason = match source.coding {
             _ if source.header.get(HeaderField::Auxiliary) == Some(1) => return,
-            Some(Coding::Video(Codec::H265)) => None,
+            Some(ComponentFormat::Video(Codec::H265)) => None,
             _ => Some("slices can only be removed from H.265"),
         };
         source

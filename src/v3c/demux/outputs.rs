@@ -12,7 +12,7 @@ use rtppro_bitstream::v3c::{Content, Item, UnitHeader};
 use rtppro_bitstream::video::Codec;
 
 use crate::base::fraction;
-use crate::base::v3c_caps::{self as caps, Identity};
+use crate::base::v3c_caps::{self as caps, ComponentIdentity};
 
 /// The values that determine a source pad's caps: unit header, video codec, V3C parameter set,
 /// whether frames are reordered, pictures per frame and frame rate.
@@ -80,7 +80,7 @@ fn caps_of(item: &Item, rate: Rate) -> gst::Caps {
         seconds as u32,
     );
     fields.set("framerate", fraction(pictures));
-    Identity {
+    ComponentIdentity {
         header: Some(item.header),
         vps: item.vps.as_deref().map(Vec::from),
     }

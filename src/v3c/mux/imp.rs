@@ -15,7 +15,7 @@ use rtppro_bitstream::v3c::mux::{MAX_LAG, Muxer, Output, Scheduler, Statistics};
 use super::OnLoss;
 use super::pad::MuxPad;
 use crate::base::v3c_caps as caps;
-use crate::base::{CAT, Metadata, Properties, PropertyHooks, Settable, Warnings};
+use crate::base::{ChangeTracked, Metadata, Properties, PropertyHooks, Warnings, log};
 use crate::base::{
     accessors, element_class, fraction, lock, object_properties, pad_template, stats_spec,
 };
@@ -56,7 +56,7 @@ struct State {
 
 #[derive(Default)]
 pub struct Imp {
-    properties: Settable<MuxProperties>,
+    properties: ChangeTracked<MuxProperties>,
     state: Mutex<State>,
     statistics: Mutex<Statistics>,
     /// The deadline that `next_time()` returns while no buffer is queued. It has a separate mutex
@@ -175,7 +175,7 @@ impl Imp {
         let caps = with_rate
             .filter(|caps| element.src_pad().peer_query_accept_caps(caps))
             .unwrap_or(plain);
-        gst::debug!(CAT, imp = self, "Setting the output caps {caps}");
+        log::debug!(self.obj(), "Setting the output caps {caps}");
         element.set_src_caps(&caps);
     }
 
@@ -241,7 +241,7 @@ impl AggregatorImpl for Imp {
         let wait = state.base_latency.map(|latency| latency + MAX_LAG);
         let round = state.scheduler.run(&mut state.muxer, &inputs, now, wait);
         for line in state.muxer.log.drain(..) {
-            gst::debug!(CAT, imp = self, "{line}");
+            log::debug!(self.obj(), "{line}");
         }
         *lock(&self.statistics) = state.muxer.statistics;
         for text in std::mem::take(&mut state.muxer.warnings) {

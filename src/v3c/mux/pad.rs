@@ -10,11 +10,11 @@ use gst_base::prelude::AggregatorPadExt;
 use gst_base::subclass::prelude::*;
 use rtppro_bitstream::time::{MAX_TIME, Nanos};
 use rtppro_bitstream::v3c::mux::{Chunk, InputStatus, Muxer};
-use rtppro_bitstream::v3c::{Coding, Content, HeaderField, UnitHeader};
+use rtppro_bitstream::v3c::{ComponentFormat, Content, HeaderField, UnitHeader};
 
 use crate::base::depay::{dons, loss};
 use crate::base::v3c_caps as caps;
-use crate::base::{Properties, PropertyHooks, Settable, accessors, lock, object_properties};
+use crate::base::{ChangeTracked, Properties, PropertyHooks, accessors, lock, object_properties};
 use crate::sdp;
 use crate::sdp::parameters::BadValue;
 use crate::sdp::v3c::V3cParameters;
@@ -47,7 +47,7 @@ impl Properties for PadProperties {
 struct ComponentInfo {
     header: UnitHeader,
     /// The video codec or NAL unit syntax of the stream. `None` for a stream of V3C parameter sets.
-    coding: Option<Coding>,
+    coding: Option<ComponentFormat>,
     vps: Option<Vec<u8>>,
 }
 
@@ -64,7 +64,7 @@ glib::wrapper! {
 
 #[derive(Default)]
 pub struct Imp {
-    properties: Settable<PadProperties>,
+    properties: ChangeTracked<PadProperties>,
     state: Mutex<State>,
     /// The component's out-of-band parameter sets from the SDP.
     sdp_parameter_sets: Mutex<Vec<Vec<u8>>>,
@@ -122,7 +122,9 @@ impl Imp {
         let stated = V3cParameters::read(&mut reader);
         reader.bad.first().map_or(Ok(()), |bad| Err(bad.clone()))?;
 
-        let header = stated.unit_header.or(caps::usual_header(fields.name()));
+        let header = stated
+            .unit_header
+            .or(caps::default_unit_header(fields.name()));
         let header = header.ok_or(InputError::NoUnitHeader)?;
         if !header.content().is_some_and(|content| {
             caps::of_content(content)
@@ -146,9 +148,10 @@ impl Imp {
         muxer.add_out_of_band(header, lock(&self.sdp_parameter_sets).clone());
         Ok(ComponentInfo {
             header,
-            coding: codec
-                .map(Coding::Video)
-                .or(header.content().and_then(Content::syntax).map(Coding::Nal)),
+            coding: codec.map(ComponentFormat::Video).or(header
+                .content()
+                .and_then(Content::syntax)
+                .map(ComponentFormat::Nal)),
             vps: stated.parameter_set,
         })
     }
@@ -174,7 +177,7 @@ impl MuxPad {
         }
     }
 
-    pub fn set_stated_sets(&self, units: Vec<Vec<u8>>) {
+    pub fn set_sdp_parameter_sets(&self, units: Vec<Vec<u8>>) {
         *lock(&self.imp().sdp_parameter_sets) = units;
     }
 

@@ -356,7 +356,7 @@ fn the_limits_on_patches_and_on_the_atlas_are_named() {
 #[test]
 fn a_frame_with_too_many_points_is_refused() {
     use rtppro_bitstream::v3c::{Vps, patches::PatchReader};
-    use rtppro_pointcloud::vpcc::{Colours, Error, Picture, Plane, Reconstructor};
+    use rtppro_pointcloud::vpcc::{ColourPlanes, Error, Picture, Plane, Reconstructor};
 
     let mut atlas = Atlas::new(&["u0 u0 u0 u255 u256 12:0 12:0 12:0 3:0 3:0"]);
     atlas.size = (4096, 4112);
@@ -374,7 +374,7 @@ fn a_frame_with_too_many_points_is_refused() {
     let picture = Picture {
         size: format.size,
         first,
-        colours: Colours::Monochrome,
+        colours: ColourPlanes::Monochrome,
     };
     let result = Reconstructor::default().reconstruct(&format, &frame, &[Some(picture); 7]);
     assert_eq!(result.err(), Some(Error::TooManyPoints));

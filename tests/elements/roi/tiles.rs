@@ -3,7 +3,7 @@
 //! `regions=auto` and `independent-slices`: less is sent, and what arrives decodes.
 
 use rtppro_bitstream::v3c::Rectangle;
-use rtppro_bitstream::video::slices::{SliceCutter, Wanted};
+use rtppro_bitstream::video::slices::{RequestedAreas, SliceBlanker};
 use rtppro_test_support::data::Scratch;
 use rtppro_test_support::session::{Link, groups, repeated, stat};
 use rtppro_test_support::tools::Ffmpeg;
@@ -368,7 +368,7 @@ fn blank_slices_decode_whatever_tools_the_encoder_uses() {
     let (Some(ffmpeg), scratch) = (Ffmpeg::for_vc2(), Scratch::new()) else {
         return;
     };
-    let wanted = Wanted {
+    let wanted = RequestedAreas {
         size: (4, 4),
         rectangles: vec![Rectangle {
             x: 0,
@@ -399,7 +399,7 @@ fn blank_slices_decode_whatever_tools_the_encoder_uses() {
         let file = scratch.path("in.hevc");
         ffmpeg.run(&format!("-f lavfi -i testsrc2=s={size},fade=in:0:9 -frames:v 9 -pix_fmt {format} -c:v libx265 -x265-params log-level=none:aud=1:slices=4:wpp=1:pools=2:open-gop=0:{options} {file}"));
         let stream = std::fs::read(file).unwrap();
-        let mut cutter = SliceCutter::default();
+        let mut cutter = SliceBlanker::default();
         let cut = access_units(&stream)
             .iter()
             .flat_map(|unit| cutter.cut(unit, Some(&wanted)).unwrap().unwrap())

@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use super::{AU_PREFIX_LEN, Format, FrameHeader, MAX_PBUS, PBU_PREFIX_LEN, PbuStart, TileStart};
-use super::{metadata, pbu_type, signed_len};
+use super::{len_with_signature, metadata, pbu_type};
 use crate::{Error, MAX_UNIT_SIZE, Result};
 
 /// One tile of an access unit, together with any headers and non-frame PBUs that precede it. The
@@ -180,7 +180,7 @@ impl Cursor {
         const LONGEST_TILE_START: usize = 24;
         let first = if self.at == 0 { AU_PREFIX_LEN } else { 0 };
         if self.at == 0 {
-            self.len = signed_len(require_bytes(rest, 0, AU_PREFIX_LEN)?)
+            self.len = len_with_signature(require_bytes(rest, 0, AU_PREFIX_LEN)?)
                 .ok_or(Error::Missing("APV signature (aPv1)"))?;
             if !(AU_PREFIX_LEN + PBU_PREFIX_LEN..=MAX_UNIT_SIZE).contains(&self.len) {
                 return Err(Error::Invalid("au_size", self.len as u64 - 4).into());
@@ -212,7 +212,9 @@ impl Cursor {
             frame.offset + frame.start.len - self.at,
         );
         let tile = match TileStart::parse(&rest[at..end.min(rest.len())]) {
-            None if rest.len() < end.min(at + LONGEST_TILE_START) && signed_len(rest).is_none() => {
+            None if rest.len() < end.min(at + LONGEST_TILE_START)
+                && len_with_signature(rest).is_none() =>
+            {
                 return Err(ParseError::Need(rest.len() + 1));
             }
             tile => tile.filter(|tile| tile.index == frame.next_tile && tile.len <= end - at),

@@ -2,7 +2,7 @@
 
 //! Parsing and rewriting of the APV frame header.
 
-use crate::bits::{BitSink, Bits};
+use crate::bits::{Bits, SyntaxWriter};
 use crate::{Chroma, Colour, Error, Result};
 
 const MB_SIZE: u32 = 16;
@@ -177,7 +177,7 @@ impl<'a> FrameHeader<'a> {
             return Ok(());
         };
         let mut source = Bits::new(self.bytes, STRUCTURE);
-        let mut sink = BitSink::new(out);
+        let mut sink = SyntaxWriter::new(out);
         sink.copy(&mut source, table)?;
         for size in tile_sizes {
             source.skip(32)?;

@@ -3,7 +3,7 @@
 //! Splits a raw APV byte stream into access units.
 
 use super::{AU_PREFIX_LEN, AccessUnit, Cursor, Format, PBU_PREFIX_LEN, Progress, SIGNATURE};
-use super::{signed_len, unsigned_len};
+use super::{len_with_signature, len_without_signature};
 use crate::framer::{Frame, Framer, Input, Place, ScanBudget, Step};
 use crate::time::Rate;
 use crate::{Error, MAX_UNIT_SIZE, be32};
@@ -53,9 +53,9 @@ impl ApvFramer {
         // Random data often resembles an access unit without a signature. While resynchronising,
         // accept one only if the previous access unit had no signature either.
         let allow_missing_signature = !self.resyncing || self.has_signature == Some(false);
-        let (len, first_pbu) = match signed_len(data) {
+        let (len, first_pbu) = match len_with_signature(data) {
             Some(len) => (len, AU_PREFIX_LEN),
-            None => match unsigned_len(data).filter(|_| allow_missing_signature) {
+            None => match len_without_signature(data).filter(|_| allow_missing_signature) {
                 Some(len) => (len, 4),
                 None => return Probe::Invalid(Error::Missing("APV signature (aPv1)")),
             },
@@ -154,7 +154,7 @@ impl Framer for ApvFramer {
         }
     }
 
-    fn step_part(&mut self, input: Input) -> (Step<Self::Format>, Place) {
+    fn step_subframe(&mut self, input: Input) -> (Step<Self::Format>, Place) {
         // A complete access unit is needed to insert a signature, to confirm resynchronisation, and
         // to detect the frame rate.
         let allow_subframes =
@@ -169,7 +169,7 @@ impl Framer for ApvFramer {
         let len = match ahead {
             Ok(Progress::Unit(unit)) => unit.len,
             Ok(Progress::Need(len)) if !input.at_end => return (Step::Need(len), Place::WHOLE),
-            _ if self.open.take().is_some() => return self.step_part(input),
+            _ if self.open.take().is_some() => return self.step_subframe(input),
             _ => return (self.step(input), Place::WHOLE),
         };
         let ends = cursor.is_done();
@@ -200,7 +200,7 @@ impl Framer for ApvFramer {
 /// found inside that length instead of directly after it. Returns `false` if the bytes after the
 /// access unit have not arrived, because the framer does not wait for them.
 fn overlaps_next_unit(data: &[u8], len: usize) -> bool {
-    let begins = |at: usize| signed_len(&data[at..]).is_some();
+    let begins = |at: usize| len_with_signature(&data[at..]).is_some();
     data.len() >= len + AU_PREFIX_LEN && !begins(len) && (1..len).any(begins)
 }
 

@@ -3,7 +3,7 @@
 //! Parsing and filtering of the payloads in an APV metadata PBU.
 
 use super::Format;
-use crate::{be16, be32, take_sum};
+use crate::{be16, be32, read_sei_value};
 
 const MASTERING_DISPLAY: usize = 5;
 const CONTENT_LIGHT: usize = 6;
@@ -44,8 +44,8 @@ fn payloads(body: &[u8]) -> impl Iterator<Item = MetadataPayload<'_>> {
         .unwrap_or_default();
     std::iter::from_fn(move || {
         let start = rest;
-        let kind = take_sum(&mut rest)?;
-        let size = take_sum(&mut rest)?;
+        let kind = read_sei_value(&mut rest)?;
+        let size = read_sei_value(&mut rest)?;
         let data = rest.split_off(..size)?;
         let coded = &start[..start.len() - rest.len()];
         Some(MetadataPayload { kind, data, coded })

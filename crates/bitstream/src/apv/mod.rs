@@ -37,14 +37,14 @@ pub mod pbu_type {
 
 /// Returns the length of the access unit at the start of `data`, including `au_size`, or `None` if
 /// the `aPv1` signature is missing.
-pub fn signed_len(data: &[u8]) -> Option<usize> {
+pub fn len_with_signature(data: &[u8]) -> Option<usize> {
     let size = be32(data, 0)? as usize;
     (data.get(4..AU_PREFIX_LEN)? == SIGNATURE).then_some(size.saturating_add(4))
 }
 
 /// Returns the length of the access unit at the start of `data`, if the data looks like an access
 /// unit without the `aPv1` signature. Streams written before March 2025 have no signature.
-pub fn unsigned_len(data: &[u8]) -> Option<usize> {
+pub fn len_without_signature(data: &[u8]) -> Option<usize> {
     let len = (be32(data, 0)? as usize).saturating_add(4);
     let first = PbuStart::parse(data.get(4..)?)?;
     (first.is_known() && first.len <= len - 4).then_some(len)
@@ -123,7 +123,7 @@ pub struct AccessUnit<'a> {
 impl<'a> AccessUnit<'a> {
     /// Parses `data`, which must be exactly one access unit including `au_size` and the signature.
     pub fn parse(data: &'a [u8]) -> Result<Self> {
-        match signed_len(data) {
+        match len_with_signature(data) {
             None => Err(Error::Missing("APV signature (aPv1)")),
             Some(len) if len > data.len() => Err(Error::Truncated("APV access unit")),
             Some(len) if len < data.len() => Err(Error::Invalid("au_size", len as u64 - 4)),

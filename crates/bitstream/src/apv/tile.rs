@@ -3,7 +3,7 @@
 //! Parsing of APV tile headers, and generation of mid-grey tiles.
 
 use super::FrameHeader;
-use crate::bits::BitSink;
+use crate::bits::SyntaxWriter;
 use crate::{Chroma, be16, be32};
 
 /// The size field and header of an APV tile. These fields are redundant enough to recognise the
@@ -83,7 +83,7 @@ pub fn write_grey_tile(header: &FrameHeader, index: usize, out: &mut Vec<u8>) {
     out.extend(std::iter::repeat_n(GREY_QP, components));
     out.push(0);
     for count in blocks {
-        let mut sink = BitSink::new(out);
+        let mut sink = SyntaxWriter::new(out);
         for block in 0..count {
             let dc = if block == 0 { FIRST_DC } else { NEXT_DC };
             sink.u(dc.0, dc.1);

@@ -8,8 +8,8 @@ use super::{HEADER_LEN, NalHeader, Syntax};
 use crate::Result;
 use crate::bits::Bits;
 use crate::time::Rate;
-use crate::v3c::AtlasSets;
-use crate::vdmc::{MeshProfile, MeshSets};
+use crate::v3c::AtlasParameterSets;
+use crate::vdmc::{MeshParameterSets, MeshProfile};
 
 /// The least significant bits (LSBs) of a frame or picture order count, as coded in a header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -67,8 +67,8 @@ pub struct CodedHeader {
 /// Parses the headers of coded NAL units, and stores the parameter sets needed to do so.
 #[derive(Debug, Default)]
 pub struct HeaderReader {
-    atlas: AtlasSets,
-    mesh: MeshSets,
+    atlas: AtlasParameterSets,
+    mesh: MeshParameterSets,
 }
 
 impl HeaderReader {

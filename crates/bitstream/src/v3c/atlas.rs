@@ -83,7 +83,7 @@ pub(super) struct TileHeaderPrefix<'a> {
 /// The active parameter sets of one atlas, or of the common atlas. They are needed to parse the
 /// headers of its coded NAL units.
 #[derive(Debug, Default)]
-pub struct AtlasSets {
+pub struct AtlasParameterSets {
     sequence: BTreeMap<u32, AtlasSequenceParameterSet>,
     frame: BTreeMap<u32, AtlasFrameParameterSet>,
     /// The bit width of the frame order count, keyed by the id of the common atlas sequence
@@ -92,7 +92,7 @@ pub struct AtlasSets {
     frame_rate: Option<Rate>,
 }
 
-impl AtlasSets {
+impl AtlasParameterSets {
     pub fn frame_rate(&self) -> Option<Rate> {
         self.frame_rate
     }

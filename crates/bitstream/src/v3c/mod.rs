@@ -17,11 +17,11 @@ mod timeline;
 mod unit;
 mod vps;
 
-pub use atlas::AtlasSets;
+pub use atlas::AtlasParameterSets;
 pub use sample_stream::{SampleStream, Token, is_sample_stream, size_width};
-pub use sets::{Coding, SetCache, SetKind};
+pub use sets::{ComponentFormat, ParameterSetCache, ParameterSetType};
 pub use subset::without_atlases;
-pub use survey::Survey;
+pub use survey::TileBoundsScanner;
 pub use tiles::{Rectangle, TileIds, read_tile_count};
 pub use timeline::{Item, Timeline};
 pub use unit::{ATTRIBUTE, Content, GEOMETRY, HeaderField, OCCUPANCY, UnitHeader};

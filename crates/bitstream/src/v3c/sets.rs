@@ -13,7 +13,7 @@ const MAX_SET_SIZE: usize = 64 << 10;
 
 /// The bitstream format of a V3C component, which determines how its NAL units are parsed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Coding {
+pub enum ComponentFormat {
     /// Atlas, basemesh or displacement data.
     Nal(Syntax),
     /// A video component, such as occupancy, geometry or attribute video.
@@ -22,28 +22,28 @@ pub enum Coding {
 
 /// The type of a parameter set. The variants are in the order in which a decoder needs them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum SetKind {
+pub enum ParameterSetType {
     Video,
     Sequence,
     Picture,
     Adaptation,
 }
 
-impl Coding {
+impl ComponentFormat {
     /// Returns the parameter set type of a NAL unit, or `None` if the unit is not a parameter set
     /// of a type that is cached.
-    pub fn set_kind(self, unit: &[u8]) -> Option<SetKind> {
+    pub fn set_kind(self, unit: &[u8]) -> Option<ParameterSetType> {
         let kind = NalHeader::parse(unit).ok()?.kind();
         let role = match self {
-            Self::Nal(Syntax::Atlas) if kind == 47 => return Some(SetKind::Adaptation),
-            Self::Video(Codec::H265) if kind == 32 => return Some(SetKind::Video),
-            Self::Video(Codec::H266) if unit[1] >> 3 == 14 => return Some(SetKind::Video),
+            Self::Nal(Syntax::Atlas) if kind == 47 => return Some(ParameterSetType::Adaptation),
+            Self::Video(Codec::H265) if kind == 32 => return Some(ParameterSetType::Video),
+            Self::Video(Codec::H266) if unit[1] >> 3 == 14 => return Some(ParameterSetType::Video),
             Self::Nal(syntax) => syntax.role(kind),
             Self::Video(codec) => codec.unit_type(unit).role,
         };
         match role {
-            Role::SequenceSet => Some(SetKind::Sequence),
-            Role::FrameSet => Some(SetKind::Picture),
+            Role::SequenceSet => Some(ParameterSetType::Sequence),
+            Role::FrameSet => Some(ParameterSetType::Picture),
             _ => None,
         }
     }
@@ -73,15 +73,15 @@ impl Coding {
 /// to the cache. A decoder that receives the cached sets in order therefore ends up with the latest
 /// set for each id.
 #[derive(Debug)]
-pub struct SetCache {
-    coding: Coding,
-    sets: Vec<(SetKind, Vec<u8>)>,
+pub struct ParameterSetCache {
+    coding: ComponentFormat,
+    sets: Vec<(ParameterSetType, Vec<u8>)>,
     /// The parameter sets that are signalled out of band, in the SDP.
-    signalled: Vec<(SetKind, Vec<u8>)>,
+    signalled: Vec<(ParameterSetType, Vec<u8>)>,
 }
 
-impl SetCache {
-    pub fn new(coding: Coding) -> Self {
+impl ParameterSetCache {
+    pub fn new(coding: ComponentFormat) -> Self {
         Self {
             coding,
             sets: Vec::new(),
@@ -93,7 +93,7 @@ impl SetCache {
         self.sets.is_empty()
     }
 
-    pub fn sets(&self) -> impl Iterator<Item = (SetKind, &[u8])> {
+    pub fn sets(&self) -> impl Iterator<Item = (ParameterSetType, &[u8])> {
         self.sets.iter().map(|(kind, unit)| (*kind, &unit[..]))
     }
 
@@ -109,7 +109,7 @@ impl SetCache {
     }
 
     /// Whether the cache is not empty and holds exactly the parameter sets signalled in the SDP.
-    pub fn is_as_stated(&self) -> bool {
+    pub fn matches_sdp(&self) -> bool {
         !self.is_empty() && self.sets == self.signalled
     }
 
@@ -120,7 +120,10 @@ impl SetCache {
             .filter_map(|unit| Some((self.coding.set_kind(unit)?, unit)))
             .take(MAX_SETS)
             .collect();
-        if new.iter().any(|(kind, _)| *kind == SetKind::Sequence) {
+        if new
+            .iter()
+            .any(|(kind, _)| *kind == ParameterSetType::Sequence)
+        {
             self.sets
                 .retain(|(old, _)| new.iter().all(|(kind, _)| kind != old));
         }
@@ -140,10 +143,10 @@ impl SetCache {
     /// Whether an access unit contains the top-level parameter set of its format: the video
     /// parameter set for H.265, and the sequence parameter set otherwise.
     pub fn opens_sequence<'a>(&self, mut units: impl Iterator<Item = &'a [u8]>) -> bool {
-        let first = if self.coding == Coding::Video(Codec::H265) {
-            SetKind::Video
+        let first = if self.coding == ComponentFormat::Video(Codec::H265) {
+            ParameterSetType::Video
         } else {
-            SetKind::Sequence
+            ParameterSetType::Sequence
         };
         units.any(|unit| self.coding.set_kind(unit) == Some(first))
     }

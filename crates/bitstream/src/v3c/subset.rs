@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use super::vps::{STRUCTURE, read_atlas, skip_partitions};
 use super::{Profile, Vps};
-use crate::bits::{BitSink, Bits, ceil_log2};
+use crate::bits::{Bits, SyntaxWriter, ceil_log2};
 use crate::{Error, Result};
 
 const PACKED_VIDEO: u32 = 1;
@@ -17,7 +17,7 @@ const MIV_2: u32 = 3;
 /// bits of that structure to `sink`.
 fn copy_or_skip(
     bits: &mut Bits,
-    sink: &mut BitSink,
+    sink: &mut SyntaxWriter,
     kept: bool,
     read: impl FnOnce(&mut Bits) -> Result<()>,
 ) -> Result<()> {
@@ -62,7 +62,7 @@ fn skip_packing(bits: &mut Bits) -> Result<()> {
 fn rewrite_extension(kind: u32, body: &[u8], kept: &[bool]) -> Result<Vec<u8>> {
     let mut bits = Bits::new(body, "V3C parameter set extension");
     let mut out = Vec::new();
-    let mut sink = BitSink::new(&mut out);
+    let mut sink = SyntaxWriter::new(&mut out);
     match kind {
         PACKED_VIDEO => {
             for &kept in kept {
@@ -102,7 +102,7 @@ pub fn without_atlases(vps: &[u8], absent: &BTreeSet<u8>) -> Result<Vec<u8>> {
     let count = kept.iter().filter(|&&kept| kept).count() as u32;
     let mut bits = Bits::new(vps, STRUCTURE);
     let mut out = Vec::new();
-    let mut sink = BitSink::new(&mut out);
+    let mut sink = SyntaxWriter::new(&mut out);
     copy_or_skip(&mut bits, &mut sink, true, |bits| {
         Profile::read(bits).and_then(|_| bits.skip(12))
     })?;

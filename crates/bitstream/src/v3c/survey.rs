@@ -35,18 +35,18 @@ pub struct AtlasBounds {
     pub tiles: BTreeMap<u16, TileBounds>,
     /// Set if the recorded bounds may be incomplete: a frame could not be parsed, the atlas size
     /// changed, or a tile had too many different rectangles.
-    pub is_uncertain: bool,
+    pub may_be_incomplete: bool,
 }
 
 /// Collects the 2D and 3D bounds of the tiles of every atlas in a V-PCC stream.
 #[derive(Debug, Default)]
-pub struct Survey {
+pub struct TileBoundsScanner {
     readers: BTreeMap<u8, PatchReader>,
     /// The collected bounds, keyed by atlas id.
     pub atlases: BTreeMap<u8, AtlasBounds>,
 }
 
-impl Survey {
+impl TileBoundsScanner {
     fn read_frame(&mut self, id: u8, item: &Item) -> Result<(), PatchError> {
         match item.vps.as_deref().map(Profile::parse).transpose()? {
             Some(profile) if profile.toolset < 64 => {}
@@ -60,7 +60,7 @@ impl Survey {
             return Ok(());
         };
         let atlas = self.atlases.entry(id).or_default();
-        atlas.is_uncertain |= !atlas.tiles.is_empty() && atlas.size != frame.size;
+        atlas.may_be_incomplete |= !atlas.tiles.is_empty() && atlas.size != frame.size;
         atlas.size = frame.size;
         for tile in &frame.tiles {
             let bounds = atlas.tiles.entry(tile.id).or_default();
@@ -78,7 +78,7 @@ impl Survey {
             if !bounds.rectangles.contains(&tile.rectangle) {
                 bounds.rectangles.truncate(MAX_RECTANGLES);
                 bounds.rectangles.push(tile.rectangle);
-                atlas.is_uncertain |= bounds.rectangles.len() > MAX_RECTANGLES;
+                atlas.may_be_incomplete |= bounds.rectangles.len() > MAX_RECTANGLES;
             }
         }
         Ok(())
@@ -99,7 +99,7 @@ impl Survey {
             let id = item.header.get(HeaderField::AtlasId).unwrap_or(0);
             result = result.and(
                 self.read_frame(id, item)
-                    .inspect_err(|_| self.atlases.entry(id).or_default().is_uncertain = true),
+                    .inspect_err(|_| self.atlases.entry(id).or_default().may_be_incomplete = true),
             );
         }
         result

@@ -164,7 +164,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
     ///
     /// The timeline learns the set of components from the units that it parses. In the first group
     /// of frames, it would therefore wait for the next VPS to learn that no unit is missing.
-    pub fn has_announced_units(&self) -> bool {
+    pub fn has_all_declared_components(&self) -> bool {
         let set = (self.batch.first()).and_then(|unit| self.parameter_set(unit.header));
         set.and_then(|set| set.1.as_ref())
             .is_some_and(|vps| vps.component_count() == self.batch.len())
@@ -172,7 +172,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
 
     /// Parses the buffered units now. Call this only if no other component has a unit for the same
     /// frames.
-    pub fn read_waiting_units(&mut self) {
+    pub fn parse_buffered_units(&mut self) {
         if !self.batch.is_empty() {
             self.read_batch();
             self.emit_if_all_components_started();

@@ -153,7 +153,7 @@ impl Vps {
     }
 
     /// Whether two serialized V3C parameter sets are identical, ignoring their VPS ids.
-    pub fn same_but_for_id(a: &[u8], b: &[u8]) -> bool {
+    pub fn eq_ignoring_id(a: &[u8], b: &[u8]) -> bool {
         let without_id = |data: &[u8]| {
             let mut bits = Bits::new(data, STRUCTURE);
             let mut data = data.to_vec();

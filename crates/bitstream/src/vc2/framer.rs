@@ -164,7 +164,7 @@ impl Framer for Vc2Framer {
 
     /// A subframe ends after a picture or fragment. The last subframe of a frame also includes a
     /// directly following end of sequence, if that data unit has already arrived.
-    fn step_part(&mut self, input: Input) -> (Step<Format>, Place) {
+    fn step_subframe(&mut self, input: Input) -> (Step<Format>, Place) {
         let data = input.data;
         let mut reader = self.reader;
         let mut len = 0;

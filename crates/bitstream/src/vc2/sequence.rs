@@ -4,7 +4,7 @@
 
 use super::LOW_DELAY;
 use super::presets::{self, Presets};
-use crate::bits::{BitSink, Bits, ceil_log2};
+use crate::bits::{Bits, SyntaxWriter, ceil_log2};
 use crate::time::{Nanos, Rate};
 use crate::{Chroma, Colour, Error, Result};
 
@@ -205,7 +205,7 @@ impl SequenceHeader {
             return out.extend_from_slice(&self.bytes);
         }
         let mut source = Bits::new(&self.bytes, STRUCTURE);
-        let mut sink = BitSink::new(out);
+        let mut sink = SyntaxWriter::new(out);
         sink.uint(major_version);
         source
             .uint()

@@ -3,7 +3,7 @@
 //! Parsing and writing of the transform parameters of a VC-2 picture.
 
 use super::{FRAGMENT_VERSION, SliceLayout};
-use crate::bits::{BitSink, Bits};
+use crate::bits::{Bits, SyntaxWriter};
 use crate::{Error, Result};
 
 /// The highest wavelet filter index. SMPTE ST 2042-1 defines seven filters.
@@ -110,7 +110,7 @@ impl TransformParameters {
 
     /// Appends the parameters in the syntax of `major_version`.
     pub fn write(&self, major_version: u32, out: &mut Vec<u8>) {
-        let mut sink = BitSink::new(out);
+        let mut sink = SyntaxWriter::new(out);
         sink.uint(self.wavelet);
         sink.uint(self.depth);
         if major_version >= FRAGMENT_VERSION {

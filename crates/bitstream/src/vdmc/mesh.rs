@@ -39,14 +39,14 @@ struct FrameParameterSet {
 
 /// The parameter sets received so far in a basemesh or displacement stream.
 #[derive(Debug, Default)]
-pub struct MeshSets {
+pub struct MeshParameterSets {
     /// The number of order count LSBs, by sequence parameter set ID.
     sequence: BTreeMap<u32, u32>,
     frame: BTreeMap<u32, FrameParameterSet>,
     profile: Option<MeshProfile>,
 }
 
-impl MeshSets {
+impl MeshParameterSets {
     /// Returns the profile, tier and level of the most recent sequence parameter set.
     pub fn profile(&self) -> Option<MeshProfile> {
         self.profile

@@ -10,5 +10,5 @@ mod mesh;
 mod order;
 
 pub use atlas::AtlasExtension;
-pub use mesh::{MeshProfile, MeshSets};
+pub use mesh::{MeshParameterSets, MeshProfile};
 pub use order::frame_order;

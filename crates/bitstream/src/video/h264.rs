@@ -9,7 +9,7 @@ use super::{
 };
 use crate::bits::Bits;
 use crate::nal::{OrderCount, OrderCounter, Role};
-use crate::{Result, take_sum};
+use crate::{Result, read_sei_value};
 
 const IDR: u32 = 5;
 
@@ -77,8 +77,8 @@ impl RecoveryPointTracker {
 /// Returns `Some` if the SEI `messages` contain a recovery point with a `recovery_frame_cnt` of 0.
 fn find_immediate_recovery_point(mut messages: &[u8]) -> Option<()> {
     loop {
-        let kind = take_sum(&mut messages)?;
-        let len = take_sum(&mut messages)?;
+        let kind = read_sei_value(&mut messages)?;
+        let len = read_sei_value(&mut messages)?;
         let payload = messages.split_off(..len)?;
         if kind == 6 {
             return (payload.first()? & 0x80 != 0).then_some(());

@@ -10,14 +10,16 @@ use std::sync::Arc;
 
 use rtppro_bitstream::Error;
 use rtppro_bitstream::apv::{AU_PREFIX_LEN, Cursor, PBU_PREFIX_LEN, Progress};
-use rtppro_bitstream::apv::{AccessUnit, Format, FrameHeader, PbuStart, TileStart, signed_len};
+use rtppro_bitstream::apv::{
+    AccessUnit, Format, FrameHeader, PbuStart, TileStart, len_with_signature,
+};
 
 use super::conceal::DamagedAccessUnit;
 use super::form::OmittedFields;
 use super::header::{FragmentPosition, Mode, PayloadHeader};
 use super::remainder::PartlyOutputAccessUnit;
 use super::salvage;
-use crate::{Condition, Depacketizer, Frame, OnLoss, Output, Packet, Stamp};
+use crate::{Depacketizer, Frame, FrameIntegrity, OnLoss, Output, Packet, PacketTiming};
 
 /// An access unit with more packet loss gaps than this is dropped instead of concealed.
 const MAX_GAPS: usize = 1 << 16;
@@ -27,7 +29,7 @@ const MAX_COPIES: usize = 16;
 /// The state of the access unit that is being reassembled.
 #[derive(Debug)]
 struct PendingAccessUnit {
-    stamp: Stamp,
+    stamp: PacketTiming,
     data: Vec<u8>,
     /// The total length of the access unit in bytes, if its `au_size` field was received.
     len: Option<usize>,
@@ -106,7 +108,7 @@ pub struct ApvDepacketizer {
 impl ApvDepacketizer {
     fn begin(
         &mut self,
-        stamp: Stamp,
+        stamp: PacketTiming,
         len: Option<usize>,
         form: Option<OmittedFields>,
         out: &mut Output<Format>,
@@ -157,7 +159,7 @@ impl ApvDepacketizer {
         let complete = assembly.len == Some(assembly.data.len());
         if complete && assembly.gaps.is_empty() {
             let data = out.share(std::mem::take(&mut assembly.data));
-            match self.emit(&data, stamp, Condition::Whole, out) {
+            match self.emit(&data, stamp, FrameIntegrity::Whole, out) {
                 Ok(()) => return,
                 Err(cause) => out.malformed(cause),
             }
@@ -196,7 +198,9 @@ impl ApvDepacketizer {
             }
             let headers_changed = damaged.headers_changed;
             if let Some(data) = concealed.map(|data| out.share(data))
-                && self.emit(&data, stamp, Condition::Concealed, out).is_ok()
+                && self
+                    .emit(&data, stamp, FrameIntegrity::Concealed, out)
+                    .is_ok()
             {
                 return;
             }
@@ -210,8 +214,8 @@ impl ApvDepacketizer {
     fn emit(
         &mut self,
         data: &Arc<Vec<u8>>,
-        stamp: Stamp,
-        condition: Condition,
+        stamp: PacketTiming,
+        condition: FrameIntegrity,
         out: &mut Output<Format>,
     ) -> Result<(), Error> {
         let access_unit = AccessUnit::parse(data)?;
@@ -337,7 +341,7 @@ impl Depacketizer for ApvDepacketizer {
         let continues = !is_new && !after_gap && current.is_some_and(|a| a.remaining > 0);
         let may_open = header.position == FragmentPosition::First
             || (header.position == FragmentPosition::LastOrOnly && !continues);
-        let len = may_open.then(|| signed_len(data)).flatten();
+        let len = may_open.then(|| len_with_signature(data)).flatten();
         self.sender_sends_signature |= len.is_some();
         if is_new || len.is_some() {
             let form = (may_open && !self.sender_sends_signature)
@@ -357,7 +361,7 @@ impl Depacketizer for ApvDepacketizer {
     }
 
     #[inline]
-    fn release_parts(&mut self, out: &mut Output<Format>) {
+    fn release_subframes(&mut self, out: &mut Output<Format>) {
         let Some(assembly) = self
             .assembly
             .as_mut()
@@ -394,7 +398,7 @@ impl Depacketizer for ApvDepacketizer {
     }
 
     fn opens_stream(payload: &[u8]) -> bool {
-        PayloadHeader::parse(payload).is_ok_and(|(_, data)| signed_len(data).is_some())
+        PayloadHeader::parse(payload).is_ok_and(|(_, data)| len_with_signature(data).is_some())
     }
 
     fn drain(&mut self, out: &mut Output<Format>) {

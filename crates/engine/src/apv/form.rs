@@ -5,7 +5,7 @@
 
 use rtppro_bitstream::apv::{
     AU_PREFIX_LEN, FrameHeader, PBU_PREFIX_LEN, PRIMARY_FRAME_HEADER, PbuStart, SIGNATURE,
-    unsigned_len,
+    len_without_signature,
 };
 use rtppro_bitstream::be32;
 
@@ -32,7 +32,7 @@ impl OmittedFields {
     pub fn of(data: &[u8]) -> Option<Self> {
         if data.starts_with(&SIGNATURE) {
             Some(Self::NoSize)
-        } else if unsigned_len(data).is_some() {
+        } else if len_without_signature(data).is_some() {
             Some(Self::NoSignature)
         } else if PbuStart::parse(data).is_some_and(PbuStart::is_known) {
             Some(Self::BarePbus)

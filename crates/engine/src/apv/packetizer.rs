@@ -110,7 +110,7 @@ impl Packetizer for ApvPacketizer {
         Ok(())
     }
 
-    fn packetize_part(
+    fn packetize_subframe(
         &mut self,
         data: &[u8],
         time: Nanos,

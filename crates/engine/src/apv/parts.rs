@@ -3,7 +3,7 @@
 //! Packetizes an APV access unit that arrives as subframes of a few tiles each.
 
 use rtppro_bitstream::Error;
-use rtppro_bitstream::apv::{Cursor, FrameHeader, Progress, signed_len};
+use rtppro_bitstream::apv::{Cursor, FrameHeader, Progress, len_with_signature};
 use rtppro_bitstream::time::Nanos;
 
 use super::header::Mode;
@@ -42,7 +42,7 @@ impl SubframePacketizer {
     ) -> Result<(), SendError> {
         if self
             .open
-            .is_some_and(|(_, own)| own != time || signed_len(data).is_some())
+            .is_some_and(|(_, own)| own != time || len_with_signature(data).is_some())
         {
             sink.warn(&format!(
                 "A damaged frame was dropped: {}",

@@ -9,7 +9,7 @@
 use std::ops::Range;
 
 use rtppro_bitstream::apv::{AU_PREFIX_LEN, FILLER_BYTE, PBU_PREFIX_LEN, pbu_type};
-use rtppro_bitstream::apv::{FrameHeader, PbuStart, TileStart, signed_len};
+use rtppro_bitstream::apv::{FrameHeader, PbuStart, TileStart, len_with_signature};
 use rtppro_bitstream::{be16, be32};
 
 /// The maximum number of intact elements to collect from one access unit. It exceeds the tile count
@@ -73,7 +73,7 @@ pub fn intact_elements(data: &[u8], gaps: &[usize]) -> Vec<IntactElement> {
     let mut found = Vec::new();
     let mut at = 0;
     for (run, &end) in gaps.iter().chain([&data.len()]).enumerate() {
-        let mut trusted = run == 0 && signed_len(&data[..end]).is_some();
+        let mut trusted = run == 0 && len_with_signature(&data[..end]).is_some();
         at += if trusted { AU_PREFIX_LEN } else { 0 };
         while at < end && found.len() < MAX_ELEMENTS {
             let next = element(&data[at..end], trusted);
@@ -91,7 +91,7 @@ pub fn intact_elements(data: &[u8], gaps: &[usize]) -> Vec<IntactElement> {
 /// Returns the offset of the repeated frame header at the end of `unit`, which holds the data of
 /// all packets of one low-delay tile.
 pub fn copy_offset(unit: &[u8]) -> Option<usize> {
-    let mut at = signed_len(unit).map_or(0, |_| AU_PREFIX_LEN);
+    let mut at = len_with_signature(unit).map_or(0, |_| AU_PREFIX_LEN);
     let mut after_tile = false;
     loop {
         let rest = &unit[at..];

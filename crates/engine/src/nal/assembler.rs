@@ -12,7 +12,7 @@ use rtppro_bitstream::nal::{
 };
 
 use super::gate::{AccessUnit, OutputGate};
-use crate::{Output, Stamp, UnitIds};
+use crate::{Output, PacketTiming, UnitIds};
 
 /// What the RTP marker bit indicates about whether a NAL unit is the last of its access unit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,7 +31,7 @@ pub enum AccessUnitEnd {
 /// marker bit.
 #[derive(Debug, Clone, Copy)]
 pub struct ReceivedUnitInfo {
-    pub stamp: Stamp,
+    pub stamp: PacketTiming,
     pub label: UnitIds,
     pub ending: AccessUnitEnd,
 }
@@ -91,14 +91,14 @@ impl AccessUnitAssembler {
 
     /// Records the loss of a NAL unit, and marks the access unit with the timestamp of `stamp` as
     /// damaged.
-    pub fn note_lost_unit(&mut self, stamp: Stamp, out: &mut Output<()>) {
+    pub fn note_lost_unit(&mut self, stamp: PacketTiming, out: &mut Output<()>) {
         self.access_unit_for(stamp, out).damaged = true;
         self.last = Some((stamp.timestamp, AccessUnitEnd::No));
     }
 
     /// Returns the access unit for the timestamp of `stamp`. If the timestamp has changed, finishes
     /// the current access unit and starts a new one.
-    fn access_unit_for(&mut self, stamp: Stamp, out: &mut Output<()>) -> &mut AccessUnit {
+    fn access_unit_for(&mut self, stamp: PacketTiming, out: &mut Output<()>) -> &mut AccessUnit {
         let gap = self.gap.take();
         let mut after_gap = gap.is_some();
         let ending = self.last.map(|(_, ending)| ending);
@@ -144,7 +144,7 @@ impl AccessUnitAssembler {
 
     /// Starts a NAL unit, and returns the offset of its length prefix in the access unit. Call
     /// [`Self::extend`] to append its bytes.
-    pub fn begin_unit(&mut self, stamp: Stamp, out: &mut Output<()>) -> usize {
+    pub fn begin_unit(&mut self, stamp: PacketTiming, out: &mut Output<()>) -> usize {
         let start = self.access_unit_for(stamp, out).data.len();
         self.last = Some((stamp.timestamp, AccessUnitEnd::No));
         self.extend(&[0; LENGTH_LEN], out);
@@ -216,7 +216,7 @@ impl AccessUnitAssembler {
 
     /// Parses the NAL unit at offset `at`, and starts a new access unit if the NAL unit belongs to
     /// the next frame.
-    fn assign_to_access_unit(&mut self, at: usize, stamp: Stamp, out: &mut Output<()>) {
+    fn assign_to_access_unit(&mut self, at: usize, stamp: PacketTiming, out: &mut Output<()>) {
         let Some(open) = &mut self.open else {
             return;
         };

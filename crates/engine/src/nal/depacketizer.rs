@@ -13,7 +13,7 @@ use super::gate::OutputGate;
 use super::parse::{self, AggregatedUnits, PayloadContent, UnitOrFragment};
 use super::reorder::ReorderBuffer;
 use super::wire::{Spec, Wire};
-use crate::{CLOCK_RATE, Depacketizer, Output, Packet, Stamp};
+use crate::{CLOCK_RATE, Depacketizer, Output, Packet, PacketTiming};
 
 /// How long an access unit that appears complete is held back in case more of its NAL units arrive.
 const END_WAIT: Nanos = 20 * MILLISECOND;
@@ -111,7 +111,7 @@ impl NalDepacketizer {
         }
     }
 
-    fn lose_unit(&mut self, stamp: Stamp, out: &mut Output<()>) {
+    fn lose_unit(&mut self, stamp: PacketTiming, out: &mut Output<()>) {
         self.discard_partial_unit();
         if self.reorder.is_empty() {
             self.assembler.note_lost_unit(stamp, out);
@@ -133,7 +133,7 @@ impl NalDepacketizer {
     fn begin(
         &mut self,
         piece: UnitOrFragment,
-        stamp: Stamp,
+        stamp: PacketTiming,
         ending: AccessUnitEnd,
         out: &mut Output<()>,
     ) {
@@ -205,7 +205,7 @@ impl NalDepacketizer {
                     return self.lose_unit(packet.stamp, out);
                 }
             };
-            let stamp = Stamp {
+            let stamp = PacketTiming {
                 timestamp: packet.stamp.timestamp.wrapping_add(piece.offset.into()),
                 time: shifted(packet.stamp.time, piece.offset.into(), CLOCK_RATE),
                 ..packet.stamp

@@ -7,13 +7,13 @@ use rtppro_bitstream::nal::{
     self, LENGTH_LEN, Loss, NalHeader, ParameterSets, Role, Syntax, Units,
 };
 
-use crate::{Condition, Frame, Output, Stamp, UnitIds};
+use crate::{Frame, FrameIntegrity, Output, PacketTiming, UnitIds};
 
 /// A reassembled access unit of length-prefixed NAL units, with flags that describe how packet loss
 /// affected it.
 #[derive(Debug)]
 pub struct AccessUnit {
-    pub stamp: Stamp,
+    pub stamp: PacketTiming,
     pub data: Vec<u8>,
     pub labels: Vec<UnitIds>,
     /// Whether all coded NAL units so far are random access NAL units. `None` until the access unit
@@ -111,9 +111,9 @@ impl OutputGate {
         }
         let whole = !unit.damaged && !unit.after_gap;
         let condition = if whole {
-            Condition::Whole
+            FrameIntegrity::Whole
         } else {
-            Condition::Incomplete(loss)
+            FrameIntegrity::Incomplete(loss)
         };
         let data = out.share(unit.data);
         out.emit(Frame {
@@ -146,7 +146,7 @@ impl OutputGate {
                 nal::append(&nal, &mut data);
             }
             let data = out.share(std::mem::take(&mut data));
-            out.emit(Frame::new(data, (), unit.stamp, Condition::Whole));
+            out.emit(Frame::new(data, (), unit.stamp, FrameIntegrity::Whole));
         }
         units.extend(self.sets.take());
         if units.is_empty() {

@@ -17,4 +17,4 @@ mod wire;
 pub use depacketizer::{NalDepacketizer, ReceiveSettings};
 pub use packetizer::{Description, NalPacketizer, SendSettings, Subset};
 pub use packets::Aggregation;
-pub use wire::{IdPlace, MAX_DON_DIFF, Spec, Wire};
+pub use wire::{IdFieldPosition, MAX_DON_DIFF, Spec, Wire};

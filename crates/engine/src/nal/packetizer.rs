@@ -14,8 +14,8 @@ use rtppro_bitstream::time::Nanos;
 use rtppro_bitstream::vdmc::MeshProfile;
 
 use super::packets::{Aggregation, OutgoingUnit, PacketGroup};
-use super::wire::{IdPlace, Wire};
-use crate::{Interval, PacketSink, Packetizer, SendError, Timing};
+use super::wire::{IdFieldPosition, Wire};
+use crate::{ConfigInterval, PacketSink, Packetizer, SendError, Timing};
 
 /// Selects the NAL units of a bitstream that one RTP stream carries, by id and temporal layer.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -46,7 +46,7 @@ pub struct SendSettings {
     pub wire: Wire,
     pub aggregation: Aggregation,
     pub subset: Subset,
-    pub config_interval: Interval,
+    pub config_interval: ConfigInterval,
 }
 
 #[derive(Debug, Default)]
@@ -118,7 +118,7 @@ impl NalPacketizer {
         sink: &mut impl PacketSink<Description>,
     ) {
         let wire = settings.wire;
-        let ids_needed = wire.id_place != IdPlace::Nowhere
+        let ids_needed = wire.id_place != IdFieldPosition::Nowhere
             || !settings.subset.ids.is_empty()
             || !self.stopped.is_empty();
         self.units.clear();

@@ -7,7 +7,7 @@ use std::ops::Range;
 use rtppro_bitstream::nal::{HEADER_LEN, NalHeader, Syntax};
 use rtppro_bitstream::time::Nanos;
 
-use super::wire::{FIRST_FRAGMENT, IdPlace, LAST_FRAGMENT, Wire};
+use super::wire::{FIRST_FRAGMENT, IdFieldPosition, LAST_FRAGMENT, Wire};
 use crate::{PacketSink, Payload, SendError, Timing};
 
 /// Which NAL units the packetizer may combine in one aggregation packet.
@@ -56,7 +56,7 @@ impl<'a> PacketGroup<'a> {
     /// a first fragment with one byte of data.
     pub fn min_payload(wire: Wire) -> usize {
         let fields =
-            usize::from(wire.is_numbered()) + usize::from(wire.id_place == IdPlace::Packet);
+            usize::from(wire.is_numbered()) + usize::from(wire.id_place == IdFieldPosition::Packet);
         HEADER_LEN + 1 + 2 * fields + 1
     }
 
@@ -78,7 +78,7 @@ impl<'a> PacketGroup<'a> {
             wire,
             units: &units[..1],
             len: HEADER_LEN
-                + 2 * usize::from(wire.id_place == IdPlace::Packet)
+                + 2 * usize::from(wire.id_place == IdFieldPosition::Packet)
                 + numbered
                 + unit_len(first),
             earliest: first.timing.time,
@@ -90,7 +90,7 @@ impl<'a> PacketGroup<'a> {
             Aggregation::WithinFrame => 0,
             Aggregation::AcrossFrames(span) => span,
         };
-        if wire.id_place == IdPlace::Unit {
+        if wire.id_place == IdFieldPosition::Unit {
             room = room.min(usize::from(Wire::lowest_header_without_id(Syntax::Basemesh)) - 1);
         }
 
@@ -116,7 +116,7 @@ impl<'a> PacketGroup<'a> {
                 || grown.span() > span
                 || !distinct
                 || (wire.is_numbered() && !numbers_fit)
-                || (wire.id_place == IdPlace::Packet && !one_id)
+                || (wire.id_place == IdFieldPosition::Packet && !one_id)
             {
                 break;
             }
@@ -184,7 +184,7 @@ impl<'a> PacketGroup<'a> {
         if let Some(base) = base.filter(|_| wire.is_numbered()) {
             payload.put(&base.to_be_bytes());
         }
-        if wire.id_place == IdPlace::Packet {
+        if wire.id_place == IdFieldPosition::Packet {
             payload.put(&self.id.unwrap_or(0).to_be_bytes());
         }
         for unit in units {
@@ -198,7 +198,7 @@ impl<'a> PacketGroup<'a> {
                 None => payload.put(&unit.don.to_be_bytes()),
             }
             base = if multi_time { base } else { Some(unit.don) };
-            if let Some(id) = unit.id.filter(|_| wire.id_place == IdPlace::Unit) {
+            if let Some(id) = unit.id.filter(|_| wire.id_place == IdFieldPosition::Unit) {
                 payload.put(&id.to_be_bytes());
             }
             payload.put(&(unit.range.len() as u16).to_be_bytes());

@@ -5,7 +5,7 @@
 use rtppro_bitstream::nal::{HEADER_LEN, NalHeader};
 use rtppro_bitstream::{Error, Result, be16};
 
-use super::wire::{FIRST_FRAGMENT, IdPlace, LAST_FRAGMENT, PayloadStructure, Wire};
+use super::wire::{FIRST_FRAGMENT, IdFieldPosition, LAST_FRAGMENT, PayloadStructure, Wire};
 use crate::UnitIds;
 
 const TRUNCATED: Error = Error::Truncated("NAL unit packet");
@@ -74,7 +74,10 @@ impl<'a> AggregatedUnits<'a> {
 
         let size_is_second =
             be16(rest, 2).is_some_and(|n| n < Wire::lowest_header_without_id(wire.syntax));
-        let own_id = take16_if(wire.id_place == IdPlace::Unit && size_is_second, rest)?;
+        let own_id = take16_if(
+            wire.id_place == IdFieldPosition::Unit && size_is_second,
+            rest,
+        )?;
         let size = take16(rest)?;
         let unit = rest.split_off(..size.into()).ok_or(TRUNCATED)?;
         let header = NalHeader::parse(unit)?;
@@ -150,7 +153,7 @@ pub fn parse(payload: &[u8], wire: Wire) -> Result<PayloadContent<'_>> {
         structure @ (PayloadStructure::Aggregation | PayloadStructure::MultiTime) => {
             let multi_time = structure == PayloadStructure::MultiTime;
             let base = take16_if(multi_time && wire.is_numbered(), &mut rest)?;
-            let id = take16_if(wire.id_place == IdPlace::Packet, &mut rest)?;
+            let id = take16_if(wire.id_place == IdFieldPosition::Packet, &mut rest)?;
             if rest.is_empty() {
                 return Err(TRUNCATED);
             }

@@ -25,7 +25,7 @@ pub enum Spec {
 
 /// Where the tile, submesh or displacement id field appears in an RTP payload.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum IdPlace {
+pub enum IdFieldPosition {
     Nowhere = 0,
     /// One id field applies to the whole packet.
     Packet = 1,
@@ -33,7 +33,7 @@ pub enum IdPlace {
     Unit = 2,
 }
 
-impl IdPlace {
+impl IdFieldPosition {
     pub fn from_number(number: u32) -> Option<Self> {
         [Self::Nowhere, Self::Packet, Self::Unit]
             .get(number as usize)
@@ -59,7 +59,7 @@ pub struct Wire {
     /// The value of `sprop-max-don-diff`. If it is greater than 0, packets carry decoding order
     /// numbers (DONs).
     pub max_don_diff: u16,
-    pub id_place: IdPlace,
+    pub id_place: IdFieldPosition,
 }
 
 impl Wire {
@@ -113,11 +113,11 @@ impl Wire {
     /// Returns whether a single NAL unit packet or a first fragment carries an id field for a NAL
     /// unit of type `kind`.
     pub fn has_packet_id(self, kind: u8) -> bool {
-        self.id_place == IdPlace::Packet && self.syntax.has_id(kind)
+        self.id_place == IdFieldPosition::Packet && self.syntax.has_id(kind)
     }
 
     pub fn has_unit_id(self, kind: u8) -> bool {
-        self.id_place == IdPlace::Unit && self.syntax.has_id(kind)
+        self.id_place == IdFieldPosition::Unit && self.syntax.has_id(kind)
     }
 
     /// Returns the lowest 16-bit value that the header of a NAL unit without an id can have.

@@ -107,7 +107,7 @@ impl Kind {
     }
 }
 
-/// Indicates which fields of [`Answers`] were changed by the header extensions of one packet.
+/// Indicates which fields of [`RegionReports`] were changed by the header extensions of one packet.
 #[derive(Debug, Default)]
 pub struct Changes {
     /// The set of regions being sent, or the description of one of them, has changed.
@@ -119,7 +119,7 @@ pub struct Changes {
 /// Receiver state that tracks the sender's region table, and the regions that it is sending, from
 /// RTP header extensions.
 #[derive(Debug, Default)]
-pub struct Answers {
+pub struct RegionReports {
     pub sent: Option<RegionIds>,
     /// The bounding boxes and tile ids of the regions being sent, if the sender reported them in
     /// the `Arbitrary` extension.
@@ -134,7 +134,7 @@ pub struct Answers {
     next_sequence_number: Option<u16>,
 }
 
-impl Answers {
+impl RegionReports {
     /// Processes the header extensions of a packet. Call this for every packet, so that packet loss
     /// is detected. `element` returns the packet's data for an extension, and `appbits` comes from
     /// the packet's two-byte extension header.

@@ -7,7 +7,7 @@
 use rtppro_bitstream::time::{MAX_TIME, MILLISECOND, Nanos};
 use rtppro_bitstream::vc2::Format;
 
-use crate::Stamp;
+use crate::PacketTiming;
 
 /// The largest increase in picture number that is treated as lost pictures. A larger jump is
 /// treated as a restart of the numbering.
@@ -63,12 +63,12 @@ impl FrameClock {
     /// up to twice the frame rate.
     pub fn stamp(
         &mut self,
-        stamp: Stamp,
+        stamp: PacketTiming,
         arrival: Option<Nanos>,
         number: u32,
         format: &Format,
-    ) -> Stamp {
-        let Stamp {
+    ) -> PacketTiming {
+        let PacketTiming {
             timestamp, time, ..
         } = stamp;
         let mut anchor = match self.0.filter(|anchor| anchor.timestamp == timestamp) {
@@ -103,7 +103,7 @@ impl FrameClock {
             );
         }
         self.0 = Some(anchor);
-        Stamp {
+        PacketTiming {
             time: (due + anchor.delay).min(MAX_TIME),
             ..stamp
         }

@@ -14,7 +14,7 @@ use super::clock::{ExtendedSequenceTracker, FrameClock};
 use super::header::{self, PacketSlices, PayloadContent, PictureFields};
 use super::picture::{Picture, PictureError, PictureOutput, ReferencePicture, SliceMap};
 use super::writer::{NonPictureUnit, OutputForm, PictureStart, StreamWriter};
-use crate::{Condition, Depacketizer, Frame, OnLoss, Output, Packet, Stamp};
+use crate::{Depacketizer, Frame, FrameIntegrity, OnLoss, Output, Packet, PacketTiming};
 
 /// How long a complete frame is held back in case an end-of-sequence packet follows it.
 const END_WAIT: Nanos = 10 * MILLISECOND;
@@ -34,7 +34,7 @@ type PictureParameters<'a> = (TransformParameters, Option<&'a [u8]>);
 struct PendingFrame {
     /// The picture number of the frame's first picture.
     number: u32,
-    stamp: Stamp,
+    stamp: PacketTiming,
     format: Format,
     /// The writer state and the output length from before this frame, which are restored if the
     /// frame is dropped.
@@ -80,7 +80,7 @@ pub struct Vc2Depacketizer {
     /// The pictures of the previous frame, from which lost slices are concealed. Index 1 is the
     /// second field.
     references: [Option<ReferencePicture>; 2],
-    last_frame: Option<(Format, Stamp)>,
+    last_frame: Option<(Format, PacketTiming)>,
 }
 
 impl Vc2Depacketizer {
@@ -140,7 +140,7 @@ impl Vc2Depacketizer {
         // FFmpeg encodes each frame as a separate sequence, and muxers expect the end-of-sequence
         // unit in the same buffer as the frame. So unless subframes are wanted, a frame that starts
         // a sequence is held back, and any other frame is output now.
-        if frame.rollback.0.is_in_sequence() || out.in_parts {
+        if frame.rollback.0.is_in_sequence() || out.in_subframes {
             self.release(out);
         }
     }
@@ -170,9 +170,9 @@ impl Vc2Depacketizer {
         });
         self.last_frame = Some((frame.format, frame.stamp));
         let condition = if frame.concealed {
-            Condition::Concealed
+            FrameIntegrity::Concealed
         } else {
-            Condition::Whole
+            FrameIntegrity::Whole
         };
         out.emit(Frame {
             duration: Some(frame.format.frame_rate.time_of(1)),
@@ -263,7 +263,7 @@ impl Vc2Depacketizer {
 
         let format = header.format;
         let form = match self.settings.form {
-            OutputForm::Auto if out.in_parts => OutputForm::Fragments,
+            OutputForm::Auto if out.in_subframes => OutputForm::Fragments,
             form => form,
         };
         let start = PictureStart {
@@ -476,7 +476,7 @@ impl Depacketizer for Vc2Depacketizer {
     }
 
     #[inline]
-    fn release_parts(&mut self, out: &mut Output<Format>) {
+    fn release_subframes(&mut self, out: &mut Output<Format>) {
         let may_output = self.picture.as_ref().is_none_or(|picture| {
             !picture.parameters_assumed || self.settings.on_loss == OnLoss::Conceal
         });
@@ -515,7 +515,12 @@ impl Depacketizer for Vc2Depacketizer {
                 has_picture: false,
                 key: false,
                 duration: Some(0),
-                ..Frame::new(data, format, Stamp { time, ..stamp }, Condition::Whole)
+                ..Frame::new(
+                    data,
+                    format,
+                    PacketTiming { time, ..stamp },
+                    FrameIntegrity::Whole,
+                )
             });
         }
     }

@@ -9,7 +9,7 @@ use rtppro_bitstream::vc2::{
 };
 
 use super::header::{self, COMMON_LEN, DATA_LEN, PARAMETERS_LEN, PictureFields, SLICES_LEN, flag};
-use crate::{Interval, MAX_PACKET_SIZE, PacketSink, Packetizer, SendError, Timing};
+use crate::{ConfigInterval, MAX_PACKET_SIZE, PacketSink, Packetizer, SendError, Timing};
 
 /// The minimum size of a slice in bytes: a quantisation index and three component lengths.
 const MIN_SLICE_LEN: usize = 4;
@@ -27,7 +27,7 @@ pub struct SendSettings {
     /// Whether auxiliary data and padding are sent.
     pub aux_data: bool,
     pub oversized_slices: OversizedSlices,
-    pub header_interval: Interval,
+    pub header_interval: ConfigInterval,
 }
 
 /// The sequence header values that are signalled to receivers in the caps and the SDP.

@@ -5,7 +5,7 @@
 /// The projection type and field of view of a camera. `aspect` is the width of the view divided by
 /// its height.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Lens {
+pub enum CameraProjection {
     Orthographic {
         width: f32,
         aspect: f32,
@@ -23,7 +23,7 @@ pub enum Lens {
     },
 }
 
-impl Lens {
+impl CameraProjection {
     pub fn aspect(self) -> f32 {
         match self {
             Self::Orthographic { aspect, .. } | Self::Perspective { aspect, .. } => aspect,
@@ -41,7 +41,7 @@ pub struct Camera {
     pub position: [f32; 3],
     /// The camera's forward, left and up unit vectors, in world coordinates.
     pub axes: [[f32; 3]; 3],
-    pub lens: Lens,
+    pub lens: CameraProjection,
     /// The near clipping distance. `near` and `far` define planes, or spheres around the camera for
     /// an equirectangular projection.
     pub near: f32,

@@ -5,7 +5,7 @@
 //! Each point is drawn as the screen-space bounding rectangle of its voxel, so that there are no
 //! gaps between adjacent voxels.
 
-use super::camera::{Camera, Lens};
+use super::camera::{Camera, CameraProjection};
 use super::splats::{BATCH, Splat, SplatBatch};
 use crate::ply::{Vertex, colour};
 
@@ -65,7 +65,7 @@ impl Canvas {
         let [width, height] = self.viewport.map(|side| side as f32);
         let [ahead, aside, above] = camera.cube_half_extents(point_size);
         match camera.lens {
-            Lens::Orthographic {
+            CameraProjection::Orthographic {
                 width: view_width, ..
             } => {
                 let scale_x = width / view_width;
@@ -76,7 +76,7 @@ impl Canvas {
                     half_size: [aside * scale_x, above * scale_y],
                 });
             }
-            Lens::Perspective { angle, .. } => {
+            CameraProjection::Perspective { angle, .. } => {
                 let view_width = 2.0 * (angle / 2.0).tan().abs();
                 let scale_x = width / view_width;
                 let scale_y = height * aspect / view_width;
@@ -96,7 +96,7 @@ impl Canvas {
                     }
                 });
             }
-            Lens::Equirectangular {
+            CameraProjection::Equirectangular {
                 longitude,
                 latitude,
             } => {

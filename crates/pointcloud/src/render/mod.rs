@@ -7,6 +7,6 @@ mod canvas;
 mod extent;
 mod splats;
 
-pub use camera::{Camera, Lens};
+pub use camera::{Camera, CameraProjection};
 pub use canvas::Canvas;
 pub use extent::Extent;

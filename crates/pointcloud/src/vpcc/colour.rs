@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use super::picture::{Colours, Picture, Plane};
+use super::picture::{ColourPlanes, Picture, Plane};
 use crate::ply::GREY;
 
 /// The taps of the reference software's vertical chroma upsampling filter, in units of 1/32. For an
@@ -40,9 +40,9 @@ impl ColourRow {
             return;
         };
         let planes = match picture.colours {
-            Colours::Chroma420(chroma) => return self.load_420(picture, chroma, y, columns),
-            Colours::Rgb([red, blue]) => [red, picture.first, blue],
-            Colours::Monochrome | Colours::Ambiguous => [picture.first; 3],
+            ColourPlanes::Chroma420(chroma) => return self.load_420(picture, chroma, y, columns),
+            ColourPlanes::Rgb([red, blue]) => [red, picture.first, blue],
+            ColourPlanes::Monochrome | ColourPlanes::Ambiguous => [picture.first; 3],
         };
         for (plane, channel) in planes.iter().zip(&mut self.channels) {
             plane.load(y, columns.clone(), 8, &mut self.samples);

@@ -6,7 +6,7 @@
 use rtppro_bitstream::v3c::PointCloudFormat;
 use rtppro_bitstream::v3c::patches::AtlasFrame;
 
-use super::picture::{Colours, Picture};
+use super::picture::{ColourPlanes, Picture};
 use super::slot::{Slot, Slots};
 use crate::ply::MAX_POINTS;
 
@@ -100,7 +100,7 @@ impl<'a> FrameInput<'a> {
             }
         };
         let map = |geometry, texture| match (needed(geometry)?, needed(texture)?) {
-            (_, Some(texture)) if matches!(texture.colours, Colours::Ambiguous) => Err(
+            (_, Some(texture)) if matches!(texture.colours, ColourPlanes::Ambiguous) => Err(
                 Error::Unsupported("4:2:2 or 4:4:4 attribute video that is not marked as RGB"),
             ),
             (geometry, texture) => Ok(geometry.map(|geometry| MapPictures { geometry, texture })),

@@ -13,6 +13,6 @@ mod slot;
 
 pub use assembler::{Assembler, Frame};
 pub use input::Error;
-pub use picture::{Colours, Picture, Plane};
+pub use picture::{ColourPlanes, Picture, Plane};
 pub use reconstruct::Reconstructor;
 pub use slot::{Slot, Slots};

@@ -16,7 +16,7 @@ pub struct Plane<'a> {
 
 /// The colour format of a picture, with the planes other than its luma or green plane.
 #[derive(Debug, Clone, Copy)]
-pub enum Colours<'a> {
+pub enum ColourPlanes<'a> {
     Monochrome,
     /// The Cb and Cr planes of 4:2:0 video.
     Chroma420([Plane<'a>; 2]),
@@ -33,7 +33,7 @@ pub struct Picture<'a> {
     pub size: (u32, u32),
     /// The luma plane, or the green plane of RGB video.
     pub first: Plane<'a>,
-    pub colours: Colours<'a>,
+    pub colours: ColourPlanes<'a>,
 }
 
 impl Plane<'_> {

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use super::boundary::Rule;
 use super::frame::Frame;
 use super::track::Track;
-use crate::time::{MILLISECOND, Nanos, SAME_TIME};
+use crate::time::{MILLISECOND, Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, HeaderField, UnitHeader};
 
 /// The largest offset between a VPS and its group that is corrected.
@@ -39,7 +39,7 @@ pub fn find(
     reached: Nanos,
     tolerance: Option<Nanos>,
 ) -> Anchor {
-    let has_arrived = |until: Nanos| reached.saturating_add(SAME_TIME) >= until;
+    let has_arrived = |until: Nanos| reached.saturating_add(TIME_TOLERANCE) >= until;
     if !has_arrived(time) {
         return Anchor::Undecided;
     }
@@ -62,14 +62,14 @@ pub fn find(
         }
     }
     let nearest = openers.into_iter().min_by_key(|opener| opener.0);
-    if let Some((..=SAME_TIME, opener_time, ..)) = nearest {
+    if let Some((..=TIME_TOLERANCE, opener_time, ..)) = nearest {
         return Anchor::At(opener_time);
     }
     if tolerance.is_none() && !has_arrived(time + MAX_OFFSET) {
         return Anchor::Undecided;
     }
 
-    let tolerance = tolerance.unwrap_or(SAME_TIME);
+    let tolerance = tolerance.unwrap_or(TIME_TOLERANCE);
     // An MIV atlas has too few frames to show the inside of a group.
     let mut dense_tracks = tracks
         .iter()

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use super::frame::Frame;
 use super::track::Track;
-use crate::time::{Nanos, SAME_TIME};
+use crate::time::{Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, UnitHeader, Vps};
 
 /// What ends a group of frames.
@@ -89,13 +89,13 @@ impl Rule<'_> {
         else {
             return true;
         };
-        if component.content() == Some(Content::CommonAtlas) && next.time > time + SAME_TIME {
+        if component.content() == Some(Content::CommonAtlas) && next.time > time + TIME_TOLERANCE {
             return true;
         }
         let pictures = self.vps.map_or(1, |vps| vps.pictures_per_frame(component)) as usize;
         let is_between_maps =
-            !before.len().is_multiple_of(pictures) && next.time > time + SAME_TIME;
-        let leads = |frame: &Frame| !frame.skipped_leading && frame.time + SAME_TIME < time;
+            !before.len().is_multiple_of(pictures) && next.time > time + TIME_TOLERANCE;
+        let leads = |frame: &Frame| !frame.skipped_leading && frame.time + TIME_TOLERANCE < time;
         next.is_random_access()
             && !is_between_maps
             && !after
@@ -119,7 +119,7 @@ impl Rule<'_> {
             let is_first_map = before.len().is_multiple_of(pictures)
                 || (has_gap() && after.first().is_some_and(Frame::has_sequence_set));
             after.first().is_some_and(|next| {
-                next.time <= time + SAME_TIME && self.opens_group(component, next)
+                next.time <= time + TIME_TOLERANCE && self.opens_group(component, next)
             }) && is_first_map
         };
         tracks.iter().any(opens) && self.all_allow(tracks, time)

@@ -7,7 +7,7 @@ use std::ops::Range;
 use super::boundary::{End, Rule};
 use super::part::{Cut, Follower, Part};
 use super::state::Extent;
-use crate::time::{Nanos, SAME_TIME};
+use crate::time::{Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, HeaderField, Vps};
 
 /// The first frames of a group, which are complete in every component.
@@ -105,7 +105,7 @@ impl<'a> Group<'a> {
         let videos = self.parts.iter().filter(|part| part.is_video());
         let pictures: Vec<_> = videos
             .flat_map(|part| &part.frames)
-            .filter(|frame| frame.time > self.start + SAME_TIME)
+            .filter(|frame| frame.time > self.start + TIME_TOLERANCE)
             .map(|frame| (frame.time, frame.is_random_access()))
             .collect();
         let is_mistimed = |time: Nanos, is_sparse: bool| {
@@ -114,10 +114,10 @@ impl<'a> Group<'a> {
             // An atlas with every frame may begin sequences of its own, but only at frame times.
             let is_just_off = distance
                 .zip(self.frame_interval)
-                .is_some_and(|(distance, interval)| distance + SAME_TIME < interval);
-            time > self.start + SAME_TIME
+                .is_some_and(|(distance, interval)| distance + TIME_TOLERANCE < interval);
+            time > self.start + TIME_TOLERANCE
                 && !pictures.is_empty()
-                && distance.is_none_or(|distance| distance > SAME_TIME)
+                && distance.is_none_or(|distance| distance > TIME_TOLERANCE)
                 && (is_sparse || is_just_off)
         };
         for part in &mut self.parts {
@@ -127,7 +127,7 @@ impl<'a> Group<'a> {
                     && frame.order.is_some_and(|order| order.low == 0);
                 frame.damaged |=
                     (is_atlas && begins_sequence && is_mistimed(frame.time, part.sparse))
-                        || (!frame.skipped_leading && frame.time + SAME_TIME < self.start);
+                        || (!frame.skipped_leading && frame.time + TIME_TOLERANCE < self.start);
             }
         }
     }
@@ -304,7 +304,7 @@ impl<'a> Group<'a> {
         let frames = self.parts.iter().flat_map(|part| &part.frames);
         let latest = frames.map(|frame| frame.time).max()?;
         self.frame_interval
-            .filter(|_| self.frames == 1 || latest > self.start + SAME_TIME)
+            .filter(|_| self.frames == 1 || latest > self.start + TIME_TOLERANCE)
     }
 
     /// The number of access units that a sparse part has in the first `count` frames, which end at
@@ -315,7 +315,9 @@ impl<'a> Group<'a> {
         let is_complete =
             whole.len() == part.frames.len() && !whole.is_empty() && !part.track.has_inter_frames;
         let reaches_cut = match whole.last() {
-            Some(last) if cut.time > self.start + SAME_TIME => last.time + SAME_TIME >= cut.time,
+            Some(last) if cut.time > self.start + TIME_TOLERANCE => {
+                last.time + TIME_TOLERANCE >= cut.time
+            }
             // Some senders give a whole group one time.
             _ => count <= whole.len(),
         };
@@ -326,7 +328,7 @@ impl<'a> Group<'a> {
         let before_cut = whole
             .iter()
             .take(most)
-            .take_while(|frame| frame.time <= cut.time + SAME_TIME);
+            .take_while(|frame| frame.time <= cut.time + TIME_TOLERANCE);
         Some(before_cut.count())
     }
 
@@ -352,7 +354,7 @@ impl<'a> Group<'a> {
             let lens = self.parts.iter().zip(&cuts).map(|(part, cuts)| match cuts {
                 Some(cuts) => cuts
                     .get(&frames)
-                    .filter(|own| own.time.abs_diff(cut.time) <= SAME_TIME)
+                    .filter(|own| own.time.abs_diff(cut.time) <= TIME_TOLERANCE)
                     .map(|own| own.len),
                 None => self.sparse_len(part, frames, cut),
             });

@@ -32,10 +32,10 @@ mod writer;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Coding, Content, UnitHeader, Vps};
+use super::{ComponentFormat, Content, UnitHeader, Vps};
 use crate::Result;
 use crate::nal::Loss;
-use crate::time::{Nanos, SAME_TIME, SECOND};
+use crate::time::{Nanos, SECOND, TIME_TOLERANCE};
 use boundary::{End, Rule};
 use group::Group;
 use parameter_sets::ParameterSets;
@@ -73,14 +73,14 @@ pub struct Chunk<'a> {
 
 /// The time that all inputs have reached. An input that has ended or is overdue does not count.
 #[derive(Debug, Clone, Copy)]
-pub struct Horizon {
+pub struct InputProgress {
     /// Every component has begun a frame at this time or later.
     pub frames: Nanos,
     /// Every V3C parameter set up to this time has arrived.
     pub parameter_sets: Nanos,
 }
 
-impl Horizon {
+impl InputProgress {
     const END: Self = Self {
         frames: Nanos::MAX,
         parameter_sets: Nanos::MAX,
@@ -151,7 +151,7 @@ impl Muxer {
     pub fn add(
         &mut self,
         header: UnitHeader,
-        coding: Coding,
+        coding: ComponentFormat,
         source: usize,
         chunk: &Chunk,
     ) -> Result<Option<Nanos>> {
@@ -251,7 +251,7 @@ impl Muxer {
     }
 
     /// Moves the frames and parameter sets of all inputs onto one grid of frame times.
-    fn correct_times(&mut self, horizon: Horizon) {
+    fn correct_times(&mut self, horizon: InputProgress) {
         let Some(start) = self.open_group_start() else {
             return;
         };
@@ -298,11 +298,11 @@ impl Muxer {
     }
 
     /// Finds the end of the open group, once all of the group has arrived.
-    fn next_boundary(&mut self, horizon: Horizon) -> Option<Nanos> {
+    fn next_boundary(&mut self, horizon: InputProgress) -> Option<Nanos> {
         let start = self.open_group_start()?;
         let vps = self.vps_at(start);
         let rule = self.rule(vps.as_ref());
-        let reached = horizon.frames.saturating_add(SAME_TIME);
+        let reached = horizon.frames.saturating_add(TIME_TOLERANCE);
         let next_set = self
             .sets
             .next_boundary(start)
@@ -310,10 +310,10 @@ impl Muxer {
         let mut end = next_set;
         // Each pass ends the search or consumes a candidate.
         while let Some(&time) = self.candidates.first() {
-            if time > reached || next_set.is_some_and(|set| set <= time + SAME_TIME) {
+            if time > reached || next_set.is_some_and(|set| set <= time + TIME_TOLERANCE) {
                 break;
             }
-            if time > start + SAME_TIME && rule.is_boundary(&self.tracks, time) {
+            if time > start + TIME_TOLERANCE && rule.is_boundary(&self.tracks, time) {
                 end = Some(time);
                 break;
             }
@@ -331,17 +331,17 @@ impl Muxer {
         // The group's own VPS may be late, and only the next VPS shows whether it is lost.
         let awaited = if rule.is_miv() { start } else { end };
         let has_vps_or_never_will = self.sets.opens_at(start)
-            || horizon.parameter_sets.saturating_add(SAME_TIME) >= awaited;
+            || horizon.parameter_sets.saturating_add(TIME_TOLERANCE) >= awaited;
         has_vps_or_never_will.then_some(end)
     }
 
     /// Writes the groups that are complete.
-    pub fn write(&mut self, horizon: Horizon) {
+    pub fn write(&mut self, horizon: InputProgress) {
         self.write_complete_groups(horizon);
         self.enforce_limits(horizon);
     }
 
-    fn write_complete_groups(&mut self, horizon: Horizon) {
+    fn write_complete_groups(&mut self, horizon: InputProgress) {
         self.correct_times(horizon);
         // Each pass consumes one boundary. The next lies after `closed.until`, which the pass moves
         // up to this one, and only input adds boundaries.
@@ -350,7 +350,7 @@ impl Muxer {
         }
     }
 
-    fn enforce_limits(&mut self, horizon: Horizon) {
+    fn enforce_limits(&mut self, horizon: InputProgress) {
         if self.held_bytes() > MAX_SIZE {
             self.discard_late_frames();
         }
@@ -404,7 +404,7 @@ impl Muxer {
             seconds(self.closed.until),
             seconds(earliest)
         ));
-        self.write_complete_groups(Horizon::END);
+        self.write_complete_groups(InputProgress::END);
         self.close_group(End::Rewind);
         self.state = self.state.interrupted();
         self.closed = Closed::default();
@@ -424,7 +424,7 @@ impl Muxer {
             track.finish(component, self.closed);
         }
         self.discard_late_frames();
-        self.write_complete_groups(Horizon::END);
+        self.write_complete_groups(InputProgress::END);
         self.close_group(End::Stream);
     }
 
@@ -488,7 +488,7 @@ impl Muxer {
                 Join::Seamless
             },
             entry: if (vps_status == VpsStatus::Own || opens_group)
-                && group.can_start(self.sets.is_as_stated())
+                && group.can_start(self.sets.matches_sdp())
             {
                 Entry::RandomAccess
             } else {

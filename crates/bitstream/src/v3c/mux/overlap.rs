@@ -7,7 +7,7 @@
 //! are from before the jump, and do not belong with those of the first component.
 
 use super::part::Part;
-use crate::time::{Nanos, SAME_TIME};
+use crate::time::{Nanos, TIME_TOLERANCE};
 
 /// Flags the frames of the components that have yet to show a jump. The parts end at `end`.
 pub fn flag_outdated_frames(parts: &mut [Part], end: Nanos) {
@@ -17,8 +17,8 @@ pub fn flag_outdated_frames(parts: &mut [Part], end: Nanos) {
         if part.track.overlap.is_none() && !part.sparse {
             for frame in &mut part.frames {
                 frame.damaged |= overlaps.iter().any(|overlap| {
-                    *overlap.start() <= frame.time + SAME_TIME
-                        && frame.time <= *overlap.end() + SAME_TIME
+                    *overlap.start() <= frame.time + TIME_TOLERANCE
+                        && frame.time <= *overlap.end() + TIME_TOLERANCE
                 });
             }
         }

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use super::anchor::{Anchor, MAX_OFFSET};
 use super::state::VpsStatus;
-use crate::time::{Nanos, SAME_TIME};
+use crate::time::{Nanos, TIME_TOLERANCE};
 use crate::v3c::Vps;
 
 /// The id of a parameter set has 4 bits.
@@ -73,15 +73,15 @@ impl ParameterSets {
         if is_new_timestamp {
             // After a jump back, a set takes the place of the one that had its time before.
             self.waiting
-                .retain(|&other, _| other == time || other.abs_diff(time) > SAME_TIME);
+                .retain(|&other, _| other == time || other.abs_diff(time) > TIME_TOLERANCE);
         }
-        if time + SAME_TIME < closed_until {
+        if time + TIME_TOLERANCE < closed_until {
             append(bounded(&mut self.late, time));
         } else {
             self.late.clear();
         }
         // A late set may still be the newest, but a stale one must not replace the set in force.
-        if time + SAME_TIME >= self.in_force_since {
+        if time + TIME_TOLERANCE >= self.in_force_since {
             append(bounded(&mut self.waiting, time));
         }
     }
@@ -96,7 +96,7 @@ impl ParameterSets {
             Some((&changed, last)) => (Some(changed), last),
             None => (None, first),
         };
-        if last == set || last_change.is_some_and(|changed| time <= changed + SAME_TIME) {
+        if last == set || last_change.is_some_and(|changed| time <= changed + TIME_TOLERANCE) {
             return;
         }
         *bounded(&mut self.stated, time) = set.to_vec();
@@ -132,7 +132,7 @@ impl ParameterSets {
                 Anchor::At(start) => {
                     entry.offset = Some(start.abs_diff(time));
                     // Of two sets for one group, the nearer one is right.
-                    let near = start.saturating_sub(SAME_TIME)..=start + SAME_TIME;
+                    let near = start.saturating_sub(TIME_TOLERANCE)..=start + TIME_TOLERANCE;
                     let rival = self.waiting.range(near).next();
                     match rival.map(|(&key, rival)| (key, rival.offset)) {
                         Some((key, offset))
@@ -168,14 +168,14 @@ impl ParameterSets {
 
     /// Has the sets after `time` matched with their groups again.
     pub fn forget_anchors(&mut self, time: Nanos) {
-        for (_, entry) in self.waiting.range_mut(time + SAME_TIME + 1..) {
+        for (_, entry) in self.waiting.range_mut(time + TIME_TOLERANCE + 1..) {
             entry.offset = None;
         }
     }
 
     /// Lets any other set take the group of the set at `time`, whose first frame has been discarded.
     pub fn doubt_anchor(&mut self, time: Nanos) {
-        let near = time.saturating_sub(SAME_TIME)..=time + SAME_TIME;
+        let near = time.saturating_sub(TIME_TOLERANCE)..=time + TIME_TOLERANCE;
         for (_, entry) in self.waiting.range_mut(near) {
             entry.offset = entry.offset.and(Some(MAX_OFFSET));
         }
@@ -184,21 +184,21 @@ impl ParameterSets {
     /// Whether a set before `time` may yet turn out to open a group.
     pub fn awaits_anchor_before(&self, time: Nanos) -> bool {
         self.waiting
-            .range(..time.saturating_sub(SAME_TIME))
+            .range(..time.saturating_sub(TIME_TOLERANCE))
             .any(|(_, entry)| entry.offset.is_none())
     }
 
     /// The first time after `start` at which a set opens a group.
     pub fn next_boundary(&self, start: Nanos) -> Option<Nanos> {
         self.waiting
-            .range(start + SAME_TIME + 1..)
+            .range(start + TIME_TOLERANCE + 1..)
             .find(|(_, entry)| entry.offset.is_some())
             .map(|(&time, _)| time)
     }
 
     pub fn opens_at(&self, time: Nanos) -> bool {
         self.waiting
-            .range(time.saturating_sub(SAME_TIME)..=time + SAME_TIME)
+            .range(time.saturating_sub(TIME_TOLERANCE)..=time + TIME_TOLERANCE)
             .next()
             .is_some()
     }
@@ -208,7 +208,7 @@ impl ParameterSets {
     pub fn at(&self, time: Nanos) -> Option<&[u8]> {
         let waiting = self
             .waiting
-            .range(..=time.saturating_add(SAME_TIME))
+            .range(..=time.saturating_add(TIME_TOLERANCE))
             .next_back();
         let sets = waiting.map_or(&self.in_force, |(_, entry)| &entry.sets);
         sets.last()
@@ -221,7 +221,7 @@ impl ParameterSets {
     /// headers, if those follow the bitstream.
     pub fn activate(&mut self, time: Nanos, id: Option<u8>) -> VpsStatus {
         let is_own = self.opens_at(time);
-        let later = self.waiting.split_off(&(time + SAME_TIME + 1));
+        let later = self.waiting.split_off(&(time + TIME_TOLERANCE + 1));
         if let Some((since, entry)) = std::mem::replace(&mut self.waiting, later).pop_last() {
             self.in_force = entry.sets;
             self.in_force_since = since;
@@ -274,9 +274,9 @@ impl ParameterSets {
     }
 
     /// Whether the set in force is the one from the session description, apart from its id.
-    pub fn is_as_stated(&self) -> bool {
+    pub fn matches_sdp(&self) -> bool {
         match (&self.first_stated, self.in_force.last()) {
-            (Some(stated), Some(set)) => Vps::same_but_for_id(stated, set),
+            (Some(stated), Some(set)) => Vps::eq_ignoring_id(stated, set),
             _ => true,
         }
     }

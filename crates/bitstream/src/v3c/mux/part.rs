@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use super::frame::Frame;
 use super::track::Track;
 use crate::nal::{OrderCounter, Role};
-use crate::time::{Nanos, SAME_TIME};
-use crate::v3c::{Coding, Content, HeaderField, UnitHeader, Vps};
+use crate::time::{Nanos, TIME_TOLERANCE};
+use crate::v3c::{ComponentFormat, Content, HeaderField, UnitHeader, Vps};
 use crate::video::Codec;
 
 /// What follows the last frame of a part in its component.
@@ -129,7 +129,7 @@ impl<'a> Part<'a> {
     }
 
     fn counts(frame: &Frame, start: Nanos) -> bool {
-        frame.coded_units() > 0 && !frame.is_remainder && frame.time + SAME_TIME >= start
+        frame.coded_units() > 0 && !frame.is_remainder && frame.time + TIME_TOLERANCE >= start
     }
 
     fn picture_count(&self, start: Nanos) -> usize {
@@ -241,7 +241,9 @@ impl<'a> Part<'a> {
         let skipped = &self.frames[1..][..self.skipped_len()];
         if first.damaged
             || !first.is_random_access()
-            || skipped.iter().any(|frame| frame.time + SAME_TIME >= start)
+            || skipped
+                .iter()
+                .any(|frame| frame.time + TIME_TOLERANCE >= start)
         {
             return false;
         }
@@ -252,8 +254,9 @@ impl<'a> Part<'a> {
         }
         // The gap may have taken its first units. Parameter sets come first, so they show that it has not.
         let by_stated_sets =
-            || has_stated_vps && sets.is_as_stated() && (self.is_video() || first.has_all_parts());
-        self.start().is_some_and(|own| own <= start + SAME_TIME)
+            || has_stated_vps && sets.matches_sdp() && (self.is_video() || first.has_all_parts());
+        self.start()
+            .is_some_and(|own| own <= start + TIME_TOLERANCE)
             && (sets.opens_sequence(units()) || by_stated_sets())
     }
 
@@ -291,7 +294,7 @@ impl<'a> Part<'a> {
     pub fn cuts(&self, start: Nanos, may_lack_frames: bool) -> BTreeMap<usize, Cut> {
         let places = self.places();
         // H.264 counts fields.
-        let usual_step = if self.track.coding == Coding::Video(Codec::H264) {
+        let usual_step = if self.track.coding == ComponentFormat::Video(Codec::H264) {
             2
         } else {
             1

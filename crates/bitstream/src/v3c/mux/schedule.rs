@@ -4,8 +4,8 @@
 
 use std::collections::VecDeque;
 
-use super::{Horizon, Muxer};
-use crate::time::{MILLISECOND, Nanos, SAME_TIME};
+use super::{InputProgress, Muxer};
+use crate::time::{MILLISECOND, Nanos, TIME_TOLERANCE};
 
 /// In a live pipeline, a silent input is waited for this long beyond the upstream latency.
 pub const MAX_LAG: Nanos = 200 * MILLISECOND;
@@ -37,7 +37,7 @@ impl InputStatus {
     /// Notes a gap event, which says that the input has nothing before `end`.
     pub fn note_gap(&mut self, now: Nanos, end: Nanos) {
         self.last_heard = Some(now);
-        self.progress = self.progress.max(end.checked_sub(SAME_TIME + 1));
+        self.progress = self.progress.max(end.checked_sub(TIME_TOLERANCE + 1));
     }
 
     fn silent_from(&self, wait: Nanos) -> Nanos {
@@ -139,7 +139,10 @@ impl Scheduler {
     }
 }
 
-fn horizon(inputs: &[InputStatus], progress: impl Fn(&InputStatus) -> Option<Nanos>) -> Horizon {
+fn horizon(
+    inputs: &[InputStatus],
+    progress: impl Fn(&InputStatus) -> Option<Nanos>,
+) -> InputProgress {
     let slowest = |of_sets: bool| {
         inputs
             .iter()
@@ -148,7 +151,7 @@ fn horizon(inputs: &[InputStatus], progress: impl Fn(&InputStatus) -> Option<Nan
             .min()
             .unwrap_or(Nanos::MAX)
     };
-    Horizon {
+    InputProgress {
         frames: slowest(false),
         parameter_sets: slowest(true),
     }

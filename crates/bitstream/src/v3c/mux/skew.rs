@@ -10,7 +10,7 @@
 use std::collections::BTreeMap;
 
 use super::track::Track;
-use crate::time::{MILLISECOND, Nanos, SAME_TIME};
+use crate::time::{MILLISECOND, Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, UnitHeader, Vps};
 
 /// Smaller offsets are rounding errors.
@@ -35,7 +35,7 @@ fn picture_interval(track: &Track) -> Option<Nanos> {
         times.sort_unstable();
         steps.extend(times.windows(2).map(|pair| pair[1] - pair[0]));
     }
-    steps.retain(|&step| step > SAME_TIME);
+    steps.retain(|&step| step > TIME_TOLERANCE);
     steps.sort_unstable();
     let median = *steps.get(steps.len().checked_sub(1)? / 2)?;
     // The mean evens out the rounding to ticks of the RTP clock.
@@ -59,7 +59,7 @@ pub fn frame_interval(tracks: &Tracks, vps: Option<&Vps>) -> Option<Nanos> {
 pub fn tolerance(frame_interval: Nanos) -> Nanos {
     (frame_interval / 2)
         .saturating_sub(MILLISECOND)
-        .clamp(SAME_TIME, MAX_SKEW)
+        .clamp(TIME_TOLERANCE, MAX_SKEW)
 }
 
 /// The component whose times count: the first atlas, or else the first that has every frame.
@@ -119,7 +119,7 @@ fn measure(
     let shift = distance_to(reference, time)
         .filter(|shift| (MIN_SKEW..=tolerance).contains(&shift.unsigned_abs()))?;
     let is_whole_track_off = distance_to(reference, track.frames[0].time)
-        .is_some_and(|first| first.abs_diff(shift) <= SAME_TIME.min(shift.unsigned_abs() / 2));
+        .is_some_and(|first| first.abs_diff(shift) <= TIME_TOLERANCE.min(shift.unsigned_abs() / 2));
     Some(Measurement {
         first: if is_whole_track_off { 0 } else { index },
         shift,
@@ -152,9 +152,9 @@ pub fn correct(tracks: &mut Tracks, vps: Option<&Vps>, conditions: Conditions) -
         // A sudden large offset may be one corrupted timestamp, so it must be seen twice.
         let earlier = track.unconfirmed_skew.replace((time, shift));
         let is_confirmed = earlier.is_some_and(|(other_time, other)| {
-            other_time != time && other.abs_diff(shift) <= SAME_TIME
+            other_time != time && other.abs_diff(shift) <= TIME_TOLERANCE
         });
-        if conditions.is_starting || shift.unsigned_abs() <= SAME_TIME || is_confirmed {
+        if conditions.is_starting || shift.unsigned_abs() <= TIME_TOLERANCE || is_confirmed {
             track.unconfirmed_skew = None;
             track.shift_from(first, shift);
             corrections.push(Correction { component, shift });

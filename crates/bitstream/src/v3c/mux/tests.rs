@@ -75,7 +75,8 @@ impl Bench {
     /// The item arrives at its decoding time, with the timestamp `time`.
     fn add(&mut self, item: &Item, time: Nanos, after_gap: bool) {
         self.now = self.now.max(item.dts);
-        let coding = (item.codec.map(Coding::Video)).or(item.content.syntax().map(Coding::Nal));
+        let coding = (item.codec.map(ComponentFormat::Video))
+            .or(item.content.syntax().map(ComponentFormat::Nal));
         let chunk = Chunk {
             time,
             data: &item.data,

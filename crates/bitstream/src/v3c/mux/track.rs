@@ -9,9 +9,9 @@ use super::frame::{Frame, Unit};
 use super::pictures::{Pictures, Step};
 use super::{Chunk, REWIND_AFTER};
 use crate::nal::{HeaderReader, LENGTH_LEN, NalHeader, Syntax, Units};
-use crate::time::{MAX_TIME, MILLISECOND, Nanos, SAME_TIME};
+use crate::time::{MAX_TIME, MILLISECOND, Nanos, TIME_TOLERANCE};
 use crate::v3c::patches::TileFiller;
-use crate::v3c::{Coding, HeaderField, SetCache, UnitHeader};
+use crate::v3c::{ComponentFormat, HeaderField, ParameterSetCache, UnitHeader};
 use crate::{Error, Result};
 
 /// The number of late frames that one stream keeps for a rewind.
@@ -84,11 +84,11 @@ struct Gap {
 
 #[derive(Debug)]
 pub struct Track {
-    pub coding: Coding,
+    pub coding: ComponentFormat,
     /// The waiting frames, in decoding order.
     pub frames: Vec<Frame>,
     /// The parameter sets in force before the waiting frames.
-    pub sets: SetCache,
+    pub sets: ParameterSetCache,
     pub filler: TileFiller,
     /// The step of the order counts, from the last group without loss.
     pub order_step: Option<i64>,
@@ -117,11 +117,11 @@ pub struct Track {
 }
 
 impl Track {
-    pub fn new(coding: Coding) -> Self {
+    pub fn new(coding: ComponentFormat) -> Self {
         Self {
             coding,
             frames: Vec::new(),
-            sets: SetCache::new(coding),
+            sets: ParameterSetCache::new(coding),
             filler: TileFiller::default(),
             order_step: None,
             group_length: None,
@@ -140,17 +140,17 @@ impl Track {
         }
     }
 
-    pub fn set_coding(&mut self, coding: Coding) {
+    pub fn set_coding(&mut self, coding: ComponentFormat) {
         if self.coding != coding {
             self.coding = coding;
-            self.sets = SetCache::new(coding);
+            self.sets = ParameterSetCache::new(coding);
         }
     }
 
     /// Takes parameter sets from the session description.
     pub fn state_sets(&mut self, units: &[Vec<u8>]) {
         self.sets.state(units);
-        if let Coding::Nal(syntax) = self.coding {
+        if let ComponentFormat::Nal(syntax) = self.coding {
             for unit in units {
                 self.headers.read(syntax, unit).ok();
             }
@@ -194,13 +194,13 @@ impl Track {
         max_prefix: usize,
     ) -> Result<Vec<Placement>> {
         let steps = match self.coding {
-            Coding::Nal(syntax) => {
+            ComponentFormat::Nal(syntax) => {
                 let frame = self.read_frame(syntax, header, source, chunk);
                 let frame = frame
                     .inspect_err(|_| self.sources.entry(source).or_default().interrupted = true)?;
                 vec![Step::Begin(frame)]
             }
-            Coding::Video(codec) => {
+            ComponentFormat::Video(codec) => {
                 let pictures = &mut self.sources.entry(source).or_default().pictures;
                 pictures.take_if(|pictures| pictures.codec() != codec);
                 pictures
@@ -298,7 +298,7 @@ impl Track {
         let before = before.map(|(time, _)| time);
         let has_distinct_times = own.distinct_times >= DISTINCT_TIMES;
         own.distinct_times = match before {
-            Some(before) if before.abs_diff(time) <= SAME_TIME => 0,
+            Some(before) if before.abs_diff(time) <= TIME_TOLERANCE => 0,
             _ => own.distinct_times + 1,
         };
 
@@ -311,7 +311,7 @@ impl Track {
         } else {
             closed.until
         };
-        if time + SAME_TIME < earliest {
+        if time + TIME_TOLERANCE < earliest {
             if own.late.len() == MAX_LATE_FRAMES {
                 self.discard_late_of(source);
             }
@@ -380,9 +380,9 @@ impl Track {
         has_distinct_times: bool,
         closed: Closed,
     ) -> bool {
-        let opens_group = time <= closed.until + SAME_TIME;
+        let opens_group = time <= closed.until + TIME_TOLERANCE;
         let is_mistimed = |frame: &Frame| {
-            let is_misplaced = if frame.time.abs_diff(time) <= SAME_TIME {
+            let is_misplaced = if frame.time.abs_diff(time) <= TIME_TOLERANCE {
                 has_distinct_times
             } else {
                 frame.time > time || opens_group
@@ -395,7 +395,7 @@ impl Track {
         // One frame alone shows no jump, because its timestamp may be corrupted.
         let mistimed = self.frames.iter().filter(|frame| is_mistimed(frame));
         let mut times: Vec<_> = mistimed.map(|frame| frame.time).collect();
-        times.retain(|&other| other + SAME_TIME >= time);
+        times.retain(|&other| other + TIME_TOLERANCE >= time);
         times.sort_unstable();
         if let [.., second_latest, latest] = times[..] {
             let is_plausible = latest <= second_latest + MAX_FRAME_INTERVAL;
@@ -434,7 +434,7 @@ impl Track {
             || self
                 .frames
                 .first()
-                .is_some_and(|first| time + SAME_TIME < first.time);
+                .is_some_and(|first| time + TIME_TOLERANCE < first.time);
         let first = self
             .frames
             .iter()
@@ -443,7 +443,7 @@ impl Track {
         let later = &mut self.frames[first..];
         if let Some(same) = later
             .iter_mut()
-            .find(|other| other.time.abs_diff(time) <= SAME_TIME)
+            .find(|other| other.time.abs_diff(time) <= TIME_TOLERANCE)
         {
             self.size -= size_of::<Frame>();
             same.merge(frame);
@@ -476,7 +476,7 @@ impl Track {
 
     /// Where the frames from `time` on begin.
     pub fn index_of(&self, time: Nanos) -> usize {
-        let is_later = |frame: &Frame| frame.time.saturating_add(SAME_TIME) >= time;
+        let is_later = |frame: &Frame| frame.time.saturating_add(TIME_TOLERANCE) >= time;
         self.frames
             .iter()
             .position(is_later)

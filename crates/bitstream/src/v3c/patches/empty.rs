@@ -4,9 +4,9 @@
 //! every tile of a frame to be present.
 
 use super::header::{TileHeader, TileType};
-use crate::bits::{BitSink, Bits};
+use crate::bits::{Bits, SyntaxWriter};
 use crate::nal::{HEADER_LEN, NalHeader};
-use crate::v3c::AtlasSets;
+use crate::v3c::AtlasParameterSets;
 
 /// The complete data of a tile without patches: the end-of-tile patch mode, followed by the stop
 /// bit.
@@ -19,7 +19,7 @@ impl<F: Fn(u16) -> Option<Vec<u8>>> EmptyTileBuilder for F {}
 
 /// Adds an empty tile to a V-PCC atlas frame for each tile that is missing from it.
 #[derive(Debug, Default)]
-pub struct TileFiller(AtlasSets);
+pub struct TileFiller(AtlasParameterSets);
 
 impl TileFiller {
     /// Uses the tile NAL unit `unit` as a template. Returns the ids of all tiles in its frame, and
@@ -47,7 +47,7 @@ impl TileFiller {
         let empty = move |id: u16| {
             let mut out = unit[..HEADER_LEN].to_vec();
             let mut source = Bits::new(&unit[HEADER_LEN..], "atlas tile");
-            let mut sink = BitSink::new(&mut out);
+            let mut sink = SyntaxWriter::new(&mut out);
             sink.copy(&mut source, id_bits.start)
                 .and_then(|()| source.skip(id_bits.end - id_bits.start))
                 .ok()?;

@@ -14,7 +14,7 @@ use super::{MAX_PATCHES, MAX_TILES};
 use crate::Error;
 use crate::bits::Bits;
 use crate::nal::{HEADER_LEN, LENGTH_LEN, NalHeader, OrderCounter, Units};
-use crate::v3c::AtlasSets;
+use crate::v3c::AtlasParameterSets;
 
 /// The number of decoded atlas frames that are kept as references for inter prediction.
 const MAX_REFERENCE_FRAMES: usize = 16;
@@ -25,7 +25,7 @@ pub struct PatchReader {
     /// The stream's convention for depth offsets. `None` means that it is still being detected, and
     /// is treated as `Zero` until a frame shows otherwise.
     origin: Option<DepthOrigin>,
-    sets: AtlasSets,
+    sets: AtlasParameterSets,
     counter: OrderCounter,
     /// The reference frames, newest first, each as its order count and its tiles.
     reference_frames: VecDeque<(i64, Vec<Arc<Tile>>)>,

@@ -9,7 +9,7 @@ use super::cabac::{Context, Encoder};
 use super::grid::CtbGrid;
 use super::header::SliceHeader;
 use crate::Result;
-use crate::bits::{BitSink, Bits};
+use crate::bits::{Bits, SyntaxWriter};
 
 /// The CABAC-coded syntax elements of a blank slice. Each discriminant is the index of the
 /// element's first context, and any further contexts of that element follow directly.
@@ -212,7 +212,7 @@ fn substreams(header: &SliceHeader, grid: &CtbGrid, addresses: Range<usize>) -> 
 pub fn slice(header: &SliceHeader, grid: &CtbGrid, addresses: Range<usize>) -> Result<Vec<u8>> {
     let substreams = substreams(header, grid, addresses);
     let mut start = Vec::new();
-    let mut sink = BitSink::new(&mut start);
+    let mut sink = SyntaxWriter::new(&mut start);
     sink.copy(
         &mut Bits::new(&header.data, "H.265 slice header"),
         header.len,

@@ -3,7 +3,7 @@
 //! The coding tree blocks (CTBs) of an H.265 picture in tile scan order, which is their coding
 //! order.
 
-use super::Wanted;
+use super::RequestedAreas;
 use super::sets::{PictureParameterSet, SequenceParameterSet};
 use crate::Error::Invalid;
 use crate::Result;
@@ -101,7 +101,11 @@ impl CtbGrid {
 
     /// Returns, for each CTB in tile scan order, whether it overlaps the region of interest
     /// `wanted`.
-    pub fn region_mask(&self, sequence: &SequenceParameterSet, wanted: &Wanted) -> Vec<bool> {
+    pub fn region_mask(
+        &self,
+        sequence: &SequenceParameterSet,
+        wanted: &RequestedAreas,
+    ) -> Vec<bool> {
         let mut region_mask = vec![false; self.len()];
         let side = 1u64 << sequence.coding.1;
         let span = |start: u32, len: u32, atlas: u32, video: u32| {

@@ -25,7 +25,7 @@ const MAX_HEADER_LEN: usize = 2048;
 /// The region of interest of a video picture, as rectangles in atlas coordinates. `size` is the
 /// width and height of the atlas, to which the picture is scaled.
 #[derive(Debug, Clone, Default)]
-pub struct Wanted {
+pub struct RequestedAreas {
     pub size: (u32, u32),
     pub rectangles: Vec<Rectangle>,
 }
@@ -33,7 +33,7 @@ pub struct Wanted {
 /// Rewrites H.265 access units, replacing the slices outside a region of interest with blank
 /// slices.
 #[derive(Debug, Default)]
-pub struct SliceCutter {
+pub struct SliceBlanker {
     sets: ParameterSets,
 }
 
@@ -41,13 +41,17 @@ fn nal_unit_type(unit: &[u8]) -> u8 {
     unit[0] >> 1 & 0x3f
 }
 
-impl SliceCutter {
+impl SliceBlanker {
     /// Replaces the slices of `access_unit` that do not overlap `wanted` with blank slices. The
     /// caller must pass every access unit, in Annex B format, so that parameter sets are tracked.
     ///
     /// Returns the rewritten access unit, or `None` if no slice needs to be replaced. An error
     /// gives the reason why the slices of this stream cannot be replaced.
-    pub fn cut(&mut self, access_unit: &[u8], wanted: Option<&Wanted>) -> Result<Option<Vec<u8>>> {
+    pub fn cut(
+        &mut self,
+        access_unit: &[u8],
+        wanted: Option<&RequestedAreas>,
+    ) -> Result<Option<Vec<u8>>> {
         let units: Vec<_> = byte_stream_units(access_unit)
             .filter(|unit| unit.len() > 2)
             .collect();

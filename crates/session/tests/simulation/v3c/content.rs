@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use rtppro_bitstream::nal::Units;
 use rtppro_bitstream::time::{Rate, SECOND};
-use rtppro_bitstream::v3c::{self, Coding, Content, Timeline, UnitHeader};
+use rtppro_bitstream::v3c::{self, ComponentFormat, Content, Timeline, UnitHeader};
 
 /// The bytes of a slice that are kept. They include its header.
 const SLICE_LEN: usize = 24;
@@ -37,7 +37,7 @@ pub struct Group {
 pub struct Clip {
     pub name: &'static str,
     /// The streams of frames. The stream of parameter sets has the index after them.
-    pub streams: Vec<(UnitHeader, Coding)>,
+    pub streams: Vec<(UnitHeader, ComponentFormat)>,
     pub groups: Vec<Group>,
     /// The SDP has the parameter sets of the components, as it does for MIV.
     pub states_sets: bool,
@@ -72,8 +72,8 @@ impl Clip {
             let group = &mut groups[index];
             let Some(coding) = item
                 .codec
-                .map(Coding::Video)
-                .or(item.content.syntax().map(Coding::Nal))
+                .map(ComponentFormat::Video)
+                .or(item.content.syntax().map(ComponentFormat::Nal))
             else {
                 group.has_own_vps = true;
                 continue;
@@ -121,12 +121,14 @@ impl Clip {
 }
 
 /// Whether a NAL unit holds a slice, a tile or a frame, by the tables of H.265 and ISO/IEC 23090.
-pub fn is_coded(coding: Coding, unit: &[u8]) -> bool {
+pub fn is_coded(coding: ComponentFormat, unit: &[u8]) -> bool {
     let kind = unit[0] >> 1 & 63;
     match coding {
-        Coding::Video(_) => kind < 32,
-        Coding::Nal(rtppro_bitstream::nal::Syntax::Atlas) => kind < 36 || kind == 49 || kind == 50,
-        Coding::Nal(_) => kind < 30,
+        ComponentFormat::Video(_) => kind < 32,
+        ComponentFormat::Nal(rtppro_bitstream::nal::Syntax::Atlas) => {
+            kind < 36 || kind == 49 || kind == 50
+        }
+        ComponentFormat::Nal(_) => kind < 30,
     }
 }
 

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use rtppro_bitstream::time::{MILLISECOND, Nanos, SECOND};
-use rtppro_bitstream::v3c::{Coding, Content, Vps};
+use rtppro_bitstream::v3c::{ComponentFormat, Content, Vps};
 
 use super::content::{AccessUnit, Clip, is_coded};
 use super::network::Delivery;
@@ -77,7 +77,7 @@ impl Decoder {
                 .position(|(own, _)| own.0 == component)
                 .unwrap();
             let coding = clip.streams[stream].1;
-            for unit in split(&payload[usize::from(matches!(coding, Coding::Nal(_)))..]) {
+            for unit in split(&payload[usize::from(matches!(coding, ComponentFormat::Nal(_)))..]) {
                 if coding.set_kind(unit).is_some() {
                     self.configured.insert(stream);
                 } else if is_coded(coding, unit) {
@@ -131,13 +131,13 @@ fn identify(
     group: &Written,
 ) -> Result<(usize, usize), String> {
     let coded = decoder.read(clip, group)?;
-    let is_video = |stream: &usize| matches!(clip.streams[*stream].1, Coding::Video(_));
+    let is_video = |stream: &usize| matches!(clip.streams[*stream].1, ComponentFormat::Video(_));
     let slice = coded.iter().find(|(stream, _)| is_video(stream));
     let serial = serial_of(&slice.ok_or("a group has no video")?.1[0]);
     let source = &sent.groups[serial];
     // An MIV group may be written without an atlas, under a VPS that does not name it.
     let vps = Vps::parse(&decoder.vps).unwrap();
-    let is_complete_vps = Vps::same_but_for_id(&decoder.vps, &source.content.vps);
+    let is_complete_vps = Vps::eq_ignoring_id(&decoder.vps, &source.content.vps);
     require!(
         is_complete_vps || clip.states_sets,
         "group {serial} has the wrong VPS"

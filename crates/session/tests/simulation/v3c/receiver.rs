@@ -9,9 +9,9 @@ use rtppro_bitstream::time::{MILLISECOND, Nanos, SECOND};
 use rtppro_bitstream::v3c::mux::{
     Chunk, InputStatus, MAX_LAG, Muxer, Output, Scheduler, Statistics,
 };
-use rtppro_bitstream::v3c::{Coding, Content};
+use rtppro_bitstream::v3c::{ComponentFormat, Content};
 use rtppro_engine::vps::VpsDepacketizer;
-use rtppro_engine::{self as engine, Condition, Depacketizer, Stamp, nal};
+use rtppro_engine::{self as engine, Depacketizer, FrameIntegrity, PacketTiming, nal};
 use rtppro_session::align::{Aligner, SourceId};
 use rtppro_session::repair::{PacketId, RepairQueue};
 
@@ -70,11 +70,11 @@ struct Depayloader {
 }
 
 impl Depayloader {
-    fn new(coding: Option<Coding>, ssrc: u32) -> Self {
+    fn new(coding: Option<ComponentFormat>, ssrc: u32) -> Self {
         let format = match coding {
             None => Format::Vps(VpsDepacketizer::new(())),
-            Some(Coding::Video(_)) => Format::Video(None),
-            Some(Coding::Nal(syntax)) => {
+            Some(ComponentFormat::Video(_)) => Format::Video(None),
+            Some(ComponentFormat::Nal(syntax)) => {
                 Format::Nal(Box::new(nal::NalDepacketizer::new(nal::ReceiveSettings {
                     wire: wire(syntax),
                     out_of_band: Vec::new(),
@@ -102,7 +102,7 @@ impl Depayloader {
             payload,
             marker: packet.marker,
             sequence_number: packet.number,
-            stamp: Stamp {
+            stamp: PacketTiming {
                 timestamp: packet.timestamp,
                 time,
                 epoch: self.epoch,
@@ -155,7 +155,7 @@ impl Depayloader {
     fn take_frames(&mut self) -> Vec<Buffer> {
         let buffer = |(frame, discont): (engine::Frame<()>, bool)| {
             let mut loss = match frame.condition {
-                Condition::Incomplete(loss) => loss,
+                FrameIntegrity::Incomplete(loss) => loss,
                 _ => Loss::default(),
             };
             loss.before |= discont;
@@ -193,7 +193,7 @@ struct Receiver<'a> {
 }
 
 impl Receiver<'_> {
-    fn coding(&self, stream: usize) -> Option<Coding> {
+    fn coding(&self, stream: usize) -> Option<ComponentFormat> {
         Some(self.scenario.clip().streams.get(stream)?.1)
     }
 

@@ -4,9 +4,9 @@
 
 use rtppro_bitstream::nal::{self as bitstream_nal, Syntax};
 use rtppro_bitstream::time::{Nanos, SECOND};
-use rtppro_bitstream::v3c::Coding;
+use rtppro_bitstream::v3c::ComponentFormat;
 use rtppro_engine::vps::VpsPacketizer;
-use rtppro_engine::{Interval, PacketSink, Packetizer, Payload, SendError, Timing, nal};
+use rtppro_engine::{ConfigInterval, PacketSink, Packetizer, Payload, SendError, Timing, nal};
 
 use super::content::{AccessUnit, Group, is_coded};
 use super::scenario::{Kind, Random, Scenario};
@@ -50,7 +50,7 @@ pub fn wire(syntax: Syntax) -> nal::Wire {
         syntax,
         spec: nal::Spec::Rfc10034,
         max_don_diff: 0,
-        id_place: nal::IdPlace::Nowhere,
+        id_place: nal::IdFieldPosition::Nowhere,
     }
 }
 
@@ -188,7 +188,7 @@ impl Sender<'_> {
     fn send_access_unit(&mut self, unit: &AccessUnit, now: Nanos, time: Nanos) {
         let clip = self.scenario.clip();
         let mut payloads = Payloads::default();
-        if let Coding::Nal(syntax) = clip.streams[unit.stream].1 {
+        if let ComponentFormat::Nal(syntax) = clip.streams[unit.stream].1 {
             let settings = nal::SendSettings {
                 wire: wire(syntax),
                 aggregation: nal::Aggregation::WithinFrame,
@@ -196,7 +196,7 @@ impl Sender<'_> {
                     ids: Vec::new(),
                     temporal_ids: 0..=nal::Subset::MAX_TEMPORAL_ID,
                 },
-                config_interval: Interval::Never,
+                config_interval: ConfigInterval::Never,
             };
             let mut data = Vec::new();
             for unit in &unit.units {
@@ -254,7 +254,7 @@ impl Sender<'_> {
             let mut unit = unit.clone();
             let coding = clip.streams[unit.stream].1;
             for data in &mut unit.units {
-                if matches!(coding, Coding::Video(_)) && is_coded(coding, data) {
+                if matches!(coding, ComponentFormat::Video(_)) && is_coded(coding, data) {
                     data.extend(tag(self.sent.groups.len()));
                 }
             }

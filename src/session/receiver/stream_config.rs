@@ -3,7 +3,7 @@
 //! Derives the configuration of each stream's depayloader and muxer pad from the SDP.
 
 use rtppro_bitstream::nal::{Syntax, sort_by_role};
-use rtppro_bitstream::v3c::{Coding, Content, HeaderField, UnitHeader};
+use rtppro_bitstream::v3c::{ComponentFormat, Content, HeaderField, UnitHeader};
 use rtppro_engine::roi::feedback;
 
 use super::routes::StreamKey;
@@ -88,7 +88,7 @@ impl StreamConfig {
         let only_sets = |units: &[Vec<u8>]| {
             units
                 .iter()
-                .all(|unit| Coding::Nal(Syntax::Atlas).set_kind(unit).is_some())
+                .all(|unit| ComponentFormat::Nal(Syntax::Atlas).set_kind(unit).is_some())
         };
         // Remove out-of-band parameter sets and the static data of other components from the
         // depayloader's caps, because the muxer inserts them. A depayloader would output them
@@ -105,7 +105,7 @@ impl StreamConfig {
             }
             Some(Content::CommonAtlas) => drop(withheld.remove(1)),
             Some(Content::Video) if formats.len() == 1 => {
-                sdp_parameter_sets = video::read_sets(&parameters);
+                sdp_parameter_sets = video::read_parameter_sets(&parameters);
                 withheld.extend(video::set_names());
             }
             _ => {}

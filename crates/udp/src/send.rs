@@ -52,7 +52,7 @@ impl Route {
 }
 
 #[derive(Debug)]
-pub struct Outlet {
+pub struct SendSocket {
     socket: Socket,
     to: SockAddr,
     calls: system::Calls,
@@ -62,7 +62,7 @@ pub struct Outlet {
     blocked: Option<Instant>,
 }
 
-impl Outlet {
+impl SendSocket {
     pub fn new(route: &Route, offload: bool) -> io::Result<Self> {
         let socket = route.open()?;
         // A smaller one only means more waiting.

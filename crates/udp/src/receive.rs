@@ -14,13 +14,13 @@ const SLOT_LEN: usize = (1 << 16) + 1472;
 
 /// The memory that packets are received into, and read from.
 #[derive(Debug)]
-pub struct Slab {
+pub struct RecvBuffer {
     data: Box<[u8]>,
     meta: [RecvMeta; BATCH_SIZE],
     count: usize,
 }
 
-impl Default for Slab {
+impl Default for RecvBuffer {
     fn default() -> Self {
         Self {
             data: vec![0; BATCH_SIZE * SLOT_LEN].into(),
@@ -30,7 +30,7 @@ impl Default for Slab {
     }
 }
 
-impl Slab {
+impl RecvBuffer {
     /// Each packet of the last call, and where it came from.
     pub fn packets(&self) -> impl Iterator<Item = (&[u8], SocketAddr)> {
         let slots = self.data.chunks(SLOT_LEN).zip(&self.meta[..self.count]);
@@ -43,14 +43,14 @@ impl Slab {
 }
 
 #[derive(Debug)]
-pub struct Inlet {
+pub struct RecvSocket {
     pub socket: UdpSocket,
     state: UdpSocketState,
     /// The bytes of packets that the system will hold.
     pub buffer_size: usize,
 }
 
-impl Inlet {
+impl RecvSocket {
     pub fn new(socket: Socket, buffer_size: usize, offload: bool) -> io::Result<Self> {
         let state = UdpSocketState::new((&socket).into())?;
         let buffer_size = system::configure(&socket, buffer_size, offload)?;
@@ -62,7 +62,7 @@ impl Inlet {
     }
 
     /// Fills `slab` without waiting, and returns whether more may be there.
-    pub fn receive(&self, slab: &mut Slab) -> io::Result<bool> {
+    pub fn receive(&self, slab: &mut RecvBuffer) -> io::Result<bool> {
         let mut slots = slab.data.chunks_mut(SLOT_LEN);
         let mut slots: [_; BATCH_SIZE] =
             std::array::from_fn(|_| IoSliceMut::new(slots.next().unwrap_or_default()));

@@ -8,7 +8,7 @@ use rtppro_bitstream::video::Codec;
 use rtppro_engine::nal::Spec;
 
 use super::fragments;
-use super::plan::{PayloadFormat, StreamConfig};
+use super::stream_config::{PayloadFormat, StreamConfig};
 use crate::base::nal::SpecChoice;
 use crate::base::transport::error::{Result, failed};
 use crate::base::v3c_caps;
@@ -67,7 +67,7 @@ impl DepayBranch {
                 parameter.value.to_string(),
             );
         }
-        output.set_stated_sets(config.sdp_parameter_sets.clone());
+        output.set_sdp_parameter_sets(config.sdp_parameter_sets.clone());
         let funnel = (config.formats.len() > 1)
             .then(|| make("funnel"))
             .transpose()?;

@@ -10,13 +10,13 @@ use rtppro_bitstream::MAX_UNIT_SIZE;
 const ALIGNMENTS: [&str; 2] = ["tile", "fragment"];
 
 /// Returns whether `caps` have a subframe alignment (`tile` or `fragment`).
-pub fn are_parts(caps: &gst::StructureRef) -> bool {
+pub fn has_subframe_alignment(caps: &gst::StructureRef) -> bool {
     caps.get::<&str>("alignment")
         .is_ok_and(|alignment| ALIGNMENTS.contains(&alignment))
 }
 
 /// Returns whether the peer of `pad` prefers subframes (tiles or fragments) to whole frames.
-pub fn wants_parts(pad: &gst::Pad) -> bool {
+pub fn peer_prefers_subframes(pad: &gst::Pad) -> bool {
     let mut caps = pad
         .peer_query_caps(None)
         .intersect_with_mode(&pad.pad_template_caps(), gst::CapsIntersectMode::First);
@@ -28,13 +28,13 @@ pub fn wants_parts(pad: &gst::Pad) -> bool {
         return false;
     }
     caps.fixate();
-    caps.structure(0).is_some_and(are_parts)
+    caps.structure(0).is_some_and(has_subframe_alignment)
 }
 
-/// Returns `caps` with the codec's subframe alignment if `in_parts` is set (`tile` for APV,
+/// Returns `caps` with the codec's subframe alignment if `in_subframes` is set (`tile` for APV,
 /// `fragment` for VC-2), and unchanged otherwise.
-pub fn aligned(mut caps: gst::Caps, in_parts: bool) -> gst::Caps {
-    for fields in caps.make_mut().iter_mut().filter(|_| in_parts) {
+pub fn aligned(mut caps: gst::Caps, in_subframes: bool) -> gst::Caps {
+    for fields in caps.make_mut().iter_mut().filter(|_| in_subframes) {
         let alignment = ALIGNMENTS[usize::from(fields.name() != "video/x-apv")];
         fields.set("alignment", alignment);
     }
@@ -48,7 +48,7 @@ pub fn ends_frame(buffer: &gst::BufferRef) -> bool {
 
 /// Returns whether `buffer` is a discard marker: an empty buffer flagged `MARKER` and `CORRUPTED`.
 /// It tells downstream to discard the subframes received since the last end of a frame.
-pub fn is_void(buffer: &gst::BufferRef) -> bool {
+pub fn is_discard_marker(buffer: &gst::BufferRef) -> bool {
     buffer.size() == 0
         && buffer
             .flags()
@@ -56,7 +56,7 @@ pub fn is_void(buffer: &gst::BufferRef) -> bool {
 }
 
 /// Creates a discard marker, which cancels the subframes already pushed for an unfinished frame.
-pub fn void(pts: Option<gst::ClockTime>) -> gst::Buffer {
+pub fn discard_marker(pts: Option<gst::ClockTime>) -> gst::Buffer {
     let mut buffer = gst::Buffer::new();
     buffer.make_mut().set_pts(pts);
     buffer.make_mut().set_flags(
@@ -87,7 +87,7 @@ impl FrameAssembler {
 
     /// Appends the subframe `part`, and returns the assembled frame if `part` is its last subframe.
     pub fn push(&mut self, part: &gst::Buffer) -> Option<gst::Buffer> {
-        if is_void(part) {
+        if is_discard_marker(part) {
             self.current_frame = None;
             self.pending_discont = true;
             return None;
