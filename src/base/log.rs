@@ -12,6 +12,7 @@
 use std::sync::{LazyLock, OnceLock};
 
 use gst::prelude::*;
+use rtppro_bitstream::log::Logger;
 
 const PLUGIN: &str = "rtppro";
 
@@ -47,6 +48,16 @@ pub fn category(object: &gst::Object, level: gst::DebugLevel) -> Option<gst::Deb
     });
     own.map(|(_, category)| *category)
         .or(CAT.above_threshold(level).then_some(*CAT))
+}
+
+/// A logger for the objects from the crates that `element` owns.
+pub fn logger(element: &impl IsA<gst::Element>) -> Logger {
+    let element = element.as_ref().downgrade();
+    Logger::new(move |line| {
+        if let Some(element) = element.upgrade() {
+            debug!(element, "{line}");
+        }
+    })
 }
 
 macro_rules! at_level {

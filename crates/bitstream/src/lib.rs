@@ -6,6 +6,7 @@
 pub mod apv;
 pub mod bits;
 pub mod framer;
+pub mod log;
 pub mod nal;
 pub mod time;
 pub mod v3c;

@@ -4,9 +4,11 @@
 //! depacketizers.
 
 use std::collections::VecDeque;
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::sync::Arc;
 
+use rtppro_bitstream::debug;
+use rtppro_bitstream::log::Logger;
 use rtppro_bitstream::nal::Loss;
 use rtppro_bitstream::time::Nanos;
 
@@ -114,6 +116,7 @@ pub struct Output<F> {
     /// frame.
     pub frames: Vec<(Frame<F>, bool)>,
     pub warnings: Vec<String>,
+    pub logger: Logger,
     pub key_frame_wanted: bool,
     pub statistics: Statistics,
     pub max_unit_size: usize,
@@ -137,6 +140,7 @@ impl<F> Output<F> {
         Self {
             frames: Vec::new(),
             warnings: Vec::new(),
+            logger: Logger::default(),
             key_frame_wanted: false,
             statistics: Statistics::default(),
             max_unit_size,
@@ -243,7 +247,17 @@ impl<F> Output<F> {
         statistics.frames_incomplete +=
             u64::from(matches!(frame.condition, FrameIntegrity::Incomplete(_)));
         let follows = self.epoch.replace(frame.stamp.epoch) == Some(frame.stamp.epoch);
-        if frame.condition == FrameIntegrity::Concealed {
+        let timestamp = frame.stamp.timestamp;
+        if let FrameIntegrity::Incomplete(loss) = frame.condition {
+            debug!(
+                self.logger,
+                "The frame with RTP timestamp {timestamp} may lack NAL units: {loss:?}"
+            );
+        } else if frame.condition == FrameIntegrity::Concealed {
+            debug!(
+                self.logger,
+                "Concealed lost data in the frame with RTP timestamp {timestamp}"
+            );
             self.interrupt();
         }
         self.frames.push((frame, !follows));
@@ -254,7 +268,9 @@ impl<F> Output<F> {
         self.epoch = None;
     }
 
-    pub fn drop_frame(&mut self) {
+    /// Counts a frame as dropped. `frame` names it in the log.
+    pub fn drop_frame(&mut self, frame: fmt::Arguments, reason: &str) {
+        debug!(self.logger, "Dropped {frame}: {reason}");
         self.void();
         self.statistics.frames_dropped += 1;
         self.interrupt();

@@ -14,7 +14,7 @@ use rtppro_engine::{CLOCK_RATE, Depacketizer, Statistics};
 
 use super::stream::DepacketizerInput;
 use super::{DepayFormat, Format, Observer, buffer_of};
-use crate::base::{CAT, ChangeTracked, Latency, Properties, Timer, Warnings};
+use crate::base::{CAT, ChangeTracked, Latency, Properties, Timer, Warnings, log};
 use crate::base::{NegotiationError, subframes};
 use crate::base::{base_stats, lock, stats_spec};
 use crate::sdp::caps;
@@ -72,6 +72,7 @@ fn set_output_caps(element: &RTPBaseDepayload, caps: Option<gst::Caps>, in_subfr
     let caps = caps.map(|caps| subframes::aligned(caps, in_subframes));
     // If downstream rejects the caps, pushing the next buffer fails with not-negotiated.
     if let Some(caps) = caps.filter(|caps| pad.current_caps().as_ref() != Some(caps)) {
+        log::debug!(element, "Setting the output caps {caps}");
         pad.push_event(gst::event::Caps::new(&caps));
     }
 }
@@ -231,6 +232,7 @@ impl<F: DepayFormat> DepayCore<F> {
             idle: false,
             boundaries_without_output: None,
         });
+        state.stream.out.logger = log::logger(element);
         state.stream.configure(settings, clock_rate, max_unit_size);
         state.stream.out.warnings.append(&mut warnings);
         state.requests_key_frames = F::requests_key_frames(&properties);

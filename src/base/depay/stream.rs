@@ -4,6 +4,7 @@
 //! sequence number restarts.
 
 use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
+use rtppro_bitstream::debug;
 use rtppro_engine::{Depacketizer, Output, Packet, PacketTiming};
 use rtppro_session::sequence::{Arrival, SequenceTracker, Timeline};
 
@@ -75,6 +76,7 @@ impl<D: Depacketizer> DepacketizerInput<D> {
             self.drain();
             self.reset();
             self.ssrc = ssrc;
+            debug!(self.out.logger, "Accepted SSRC {:#010x}", rtp.ssrc());
         }
         let after_gap = match self.sequence.arrive(rtp.seq()) {
             Arrival::InOrder => {
@@ -86,11 +88,29 @@ impl<D: Depacketizer> DepacketizerInput<D> {
                 true
             }
             Arrival::After(missing) => {
+                debug!(
+                    self.out.logger,
+                    "Lost {missing} packets before sequence number {}",
+                    rtp.seq()
+                );
                 self.out.statistics.packets_lost += u64::from(missing);
                 true
             }
-            Arrival::Behind => return self.on_probation = Some(rtp.buffer().to_owned()),
+            Arrival::Behind => {
+                debug!(
+                    self.out.logger,
+                    "Packet {} is far behind, and is discarded unless the next packet follows it",
+                    rtp.seq()
+                );
+                self.on_probation = Some(rtp.buffer().to_owned());
+                return;
+            }
             Arrival::Restarted => {
+                debug!(
+                    self.out.logger,
+                    "The sender has restarted at sequence number {}",
+                    rtp.seq()
+                );
                 self.timeline.restart();
                 let first = self.on_probation.take();
                 let first = first

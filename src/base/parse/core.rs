@@ -12,7 +12,7 @@ use rtppro_bitstream::time::Rate;
 use rtppro_bitstream::{Error, MAX_UNIT_SIZE};
 
 use super::ParseFormat;
-use crate::base::{Warnings, fraction, lock, rate_of, subframes};
+use crate::base::{Warnings, fraction, lock, log, rate_of, subframes};
 
 /// The number of extra bytes to request in pull mode. The start of the next frame shows whether the
 /// current frame is complete, and reading ahead in a file adds no latency.
@@ -294,12 +294,9 @@ impl<F: ParseFormat> ParseCore<F> {
             {
                 state.fields = 0;
             }
-            element
-                .src_pad()
-                .push_event(gst::event::Caps::new(&subframes::aligned(
-                    F::caps(&current.0, rate),
-                    in_subframes,
-                )));
+            let caps = subframes::aligned(F::caps(&current.0, rate), in_subframes);
+            log::debug!(element, "Setting the output caps {caps}");
+            element.src_pad().push_event(gst::event::Caps::new(&caps));
             if in_subframes {
                 lock(&self.parts).get_or_insert_default().0 =
                     gst::ClockTime::from_nseconds(rate.time_of(1));

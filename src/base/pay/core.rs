@@ -15,7 +15,7 @@ use super::negotiation::Negotiation;
 use super::packets::{InputFrame, PacketWriter};
 use super::sink::{PayloaderSink, not_negotiated};
 use super::{Control, Description, PayFormat, Settings};
-use crate::base::{CAT, ChangeTracked, Latency, Properties, Timer, Warnings, subframes};
+use crate::base::{CAT, ChangeTracked, Latency, Properties, Timer, Warnings, log, subframes};
 use crate::base::{base_stats, lock, rate_of, stats_spec};
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -333,8 +333,13 @@ impl<F: PayFormat> PayCore<F> {
         let state = state.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
         state.packets.discont |= buffer.flags().contains(gst::BufferFlags::DISCONT);
         if buffer.size() == 0 {
-            lock(&self.statistics).frames_dropped +=
-                u64::from(subframes::is_discard_marker(buffer));
+            if subframes::is_discard_marker(buffer) {
+                log::debug!(
+                    element,
+                    "Dropped the rest of a frame: upstream has abandoned it"
+                );
+                lock(&self.statistics).frames_dropped += 1;
+            }
             return Ok(gst::FlowSuccess::Ok);
         }
         // Frame reordering is detected from the first frame only, because receivers are configured

@@ -9,6 +9,7 @@ use rtppro_engine::CLOCK_RATE;
 
 use super::{Context, Description, PayFormat, Settings};
 use crate::base::NegotiationError;
+use crate::base::log;
 use crate::sdp::caps;
 use crate::sdp::parameters::Parameters;
 
@@ -127,6 +128,7 @@ impl<F: PayFormat> Negotiation<F> {
                 .peer
                 .get("encoding-name")
                 .unwrap_or(F::ENCODING_NAMES[0]);
+            log::debug!(element, "Setting the output caps {fields}");
             element.set_options(F::MEDIA, true, name, CLOCK_RATE);
             element
                 .set_outcaps(Some(&fields))

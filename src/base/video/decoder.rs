@@ -13,7 +13,7 @@ use rtppro_picture::{Decoder, Picture, Shape, UnsupportedProfileData};
 
 use super::foreign::{FallbackError, FallbackFrames};
 use super::raw;
-use crate::base::{Metadata, Warnings, lock, rate_of, subframes};
+use crate::base::{Metadata, Warnings, lock, log, rate_of, subframes};
 
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 type Format<F> = <<F as DecodeFormat>::Decoder as Decoder>::Format;
@@ -307,6 +307,11 @@ impl<F: DecodeFormat> State<F> {
             self.partial_frame_pts = (!ends).then(|| input.pts());
             self.is_skipping = !ends;
             return if is_late {
+                log::debug!(
+                    element,
+                    "Dropped the frame at {}: QoS shows that it is too late",
+                    frame.pts().display()
+                );
                 element.drop_frame(frame)
             } else {
                 Ok(release(element, frame))

@@ -2,6 +2,7 @@
 
 //! Runs either format's depacketizer on packets that are in order, and times its frames.
 
+use rtppro_bitstream::debug;
 use rtppro_bitstream::time::{Nanos, Rate};
 use rtppro_engine::{self as engine, Depacketizer, Output, PacketTiming, Statistics};
 use rtppro_session::playout::StreamClock;
@@ -55,8 +56,6 @@ pub struct Depayloader<F: DepayFormat> {
     pub packets: u64,
     pub bytes: u64,
     pub lost: u64,
-    /// For the log: the sequence number after each gap, and the number of packets in that gap.
-    pub gaps: Vec<(u16, u64)>,
 }
 
 impl<F: LinkFormat> Depayloader<F> {
@@ -87,7 +86,6 @@ impl<F: LinkFormat> Depayloader<F> {
             packets: 0,
             bytes: 0,
             lost: 0,
-            gaps: Vec::new(),
         })
     }
 
@@ -171,7 +169,10 @@ impl<F: LinkFormat> Consumer for Depayloader<F> {
         self.lost += lost;
         if lost > 0 {
             self.has_gap = true;
-            self.gaps.push((sequence_number, lost));
+            debug!(
+                self.out.logger,
+                "Lost {lost} packets before sequence number {sequence_number}"
+            );
         }
         // It is padding alone.
         if payload.is_empty() {

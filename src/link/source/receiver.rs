@@ -78,9 +78,19 @@ pub fn open(
     }
     Ok(
         if link.format.encoding == super::depayloader::ENCODINGS[0] {
-            Box::new(FormatReceiver::<Apv>::new(&link.format, paths, shared)?)
+            Box::new(FormatReceiver::<Apv>::new(
+                element,
+                &link.format,
+                paths,
+                shared,
+            )?)
         } else {
-            Box::new(FormatReceiver::<Vc2>::new(&link.format, paths, shared)?)
+            Box::new(FormatReceiver::<Vc2>::new(
+                element,
+                &link.format,
+                paths,
+                shared,
+            )?)
         },
     )
 }
@@ -120,12 +130,14 @@ struct FormatReceiver<F: LinkFormat> {
 
 impl<F: LinkFormat> FormatReceiver<F> {
     fn new(
+        element: &gst::Element,
         format: &crate::sdp::model::Format,
         paths: Vec<Path>,
         shared: &Arc<Shared>,
     ) -> Result<Self> {
         let properties = shared.properties.get();
-        let depayloader = Depayloader::<F>::new(format, &properties)?;
+        let mut depayloader = Depayloader::<F>::new(format, &properties)?;
+        depayloader.out.logger = log::logger(element);
         let latency = properties.link.latency();
         Ok(Self {
             shared: Arc::clone(shared),
@@ -219,18 +231,12 @@ impl<F: LinkFormat> FormatReceiver<F> {
         Ok(())
     }
 
-    fn log_senders_and_gaps(&mut self, element: &gst::Element) {
+    fn log_new_senders(&mut self, element: &gst::Element) {
         for (index, logged) in self.logged_ssrcs.iter_mut().enumerate() {
             let ssrc = self.merger.ssrc(index);
             if let Some(ssrc) = ssrc.filter(|_| std::mem::replace(logged, ssrc) != ssrc) {
                 log::debug!(element, "Accepted SSRC {ssrc:#010x} on path {index}");
             }
-        }
-        for (next, count) in self.depayloader.gaps.drain(..) {
-            log::debug!(
-                element,
-                "Lost {count} packets before sequence number {next}"
-            );
         }
     }
 
@@ -254,7 +260,7 @@ impl<F: LinkFormat> FormatReceiver<F> {
     }
 
     fn deliver(&mut self, element: &gst::Element) {
-        self.log_senders_and_gaps(element);
+        self.log_new_senders(element);
         let is_playing = self.depayloader.running_offset.is_some();
         let mut stale = 0;
         let frames: Vec<_> = self.depayloader.take().collect();

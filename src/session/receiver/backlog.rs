@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use gst::prelude::*;
 use gst_base::prelude::*;
 
-use crate::base::lock;
+use crate::base::{lock, log};
 
 const MAX_BACKLOG: u64 = 32 << 20;
 /// The minimum number of bytes counted per packet. `udpsrc` allocates this much even for a short
@@ -60,7 +60,15 @@ impl BacklogLimiter {
             MAX_BACKLOG
         };
         let is_over = state.admitted - state.taken > limit;
-        state.is_dropping = is_over && self.is_muxer_busy();
+        let is_dropping = is_over && self.is_muxer_busy();
+        if std::mem::replace(&mut state.is_dropping, is_dropping) != is_dropping {
+            let action = if is_dropping {
+                "is too slow, so packets are discarded"
+            } else {
+                "has caught up"
+            };
+            log::debug!(self.muxer, "Downstream {action}");
+        }
         if !state.is_dropping {
             // If the backlog is over the limit while the muxer is idle, downstream is not the
             // cause. The counted packets were discarded or are held under another limit, so reset

@@ -7,8 +7,8 @@ use std::sync::Mutex;
 
 use gst::prelude::*;
 
-use crate::base::lock;
 use crate::base::rtp_session::SessionObject;
+use crate::base::{lock, log};
 use crate::session::{stock, workarounds};
 
 /// The sender's RTCP address, and whether this receiver has left the session.
@@ -39,6 +39,7 @@ impl RtcpReturnPath {
 
     fn send_to(&self, peer: &mut Peer, address: SocketAddr) {
         if !peer.has_left && peer.address.replace(address) != Some(address) {
+            log::debug!(self.sink, "Sending RTCP to {address}");
             self.sink.emit_by_name::<()>("clear", &[]);
             self.sink.emit_by_name::<()>(
                 "add",

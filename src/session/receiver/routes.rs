@@ -6,6 +6,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
+use rtppro_bitstream::debug;
+use rtppro_bitstream::log::Logger;
 use rtppro_session::align::SourceId;
 
 use super::wake::Waker;
@@ -88,6 +90,7 @@ pub struct SourceRouter {
     /// Wakes the supervisor when a warning is queued, an SSRC expires, a branch gets its first
     /// sender, or a BYE arrives.
     waker: Waker,
+    logger: Logger,
     /// Warnings for the supervisor to take and post. Each reason is queued only once.
     pub pending_warnings: Vec<RejectReason>,
     /// Expired SSRCs for the supervisor to take and clear from `rtpbin`.
@@ -96,13 +99,14 @@ pub struct SourceRouter {
 }
 
 impl SourceRouter {
-    pub fn new(streams: Vec<StreamKey>, waker: Waker) -> Self {
+    pub fn new(streams: Vec<StreamKey>, waker: Waker, logger: Logger) -> Self {
         Self {
             active_senders: vec![Vec::new(); streams.len()],
             streams,
             sources: BTreeMap::new(),
             refused: BTreeSet::new(),
             waker,
+            logger,
             pending_warnings: Vec::new(),
             expired: Vec::new(),
             last_packet: None,
@@ -147,6 +151,7 @@ impl SourceRouter {
     }
 
     fn refuse<T>(&mut self, reason: RejectReason) -> Option<T> {
+        debug!(self.logger, "Discarded a packet: {reason}");
         if self.refused.insert(reason) {
             self.pending_warnings.push(reason);
             self.waker.wake();
@@ -171,6 +176,10 @@ impl SourceRouter {
             .take(room)
             .collect();
         for id in expired {
+            debug!(
+                self.logger,
+                "Forgot SSRC {:#010x}, which is silent or has left", id.1
+            );
             self.sources.remove(&id);
             self.expired.push(id);
             self.waker.wake();
@@ -238,6 +247,13 @@ impl SourceRouter {
             last_activity: now,
             has_ended: self.record_activity(id, Some(stream), 0)?.has_left,
         };
+        let previous = self.active_senders[stream].get(branch);
+        if previous.is_none_or(|previous| previous.ssrc != id.1) {
+            debug!(
+                self.logger,
+                "Accepted SSRC {:#010x} for stream {stream}", id.1
+            );
+        }
         match self.active_senders[stream].get_mut(branch) {
             Some(own) => *own = sender,
             None => {
@@ -264,7 +280,15 @@ impl SourceRouter {
         }
         let stream = self
             .stream_of(id)
-            .or_else(|| self.identify(session, packet))?;
+            .or_else(|| self.identify(session, packet));
+        let Some(stream) = stream else {
+            debug!(
+                self.logger,
+                "Discarded a packet of SSRC {:#010x}: neither its MID nor its SSRC tells which stream it belongs to",
+                id.1
+            );
+            return None;
+        };
         self.assign_branch(id, stream).map(|()| Some(stream))
     }
 
@@ -315,6 +339,7 @@ impl SourceRouter {
     pub fn bye(&mut self, id: SourceId) {
         if let Some(source) = self.record_activity(id, None, RESERVED_FOR_RTCP) {
             source.has_left = true;
+            debug!(self.logger, "SSRC {:#010x} has said BYE", id.1);
         }
         if let Some((stream, branch)) = self.route(id) {
             self.active_senders[stream][branch].has_ended = true;

@@ -124,6 +124,14 @@ impl SharedState {
         };
         let last = source.last.replace((number, packet.offset()));
         let step = last.map(|(last, _)| number.wrapping_sub(last));
+        if let Some(step @ 2..0x8000) = step {
+            log::debug!(
+                pad,
+                "Lost {} packets of SSRC {:#010x} before sequence number {number}",
+                step - 1,
+                source.id.1
+            );
+        }
         self.stats.packet(stream, packet.size(), step);
         let packet = packet.make_mut();
         if last.is_some_and(|(_, restarts)| restarts != packet.offset()) {
@@ -272,7 +280,11 @@ impl Receiver {
                     .map(branch)
                     .collect::<Result<_>>()?,
             ),
-            routes: Arc::new(Mutex::new(SourceRouter::new(keys, resources.waker.clone()))),
+            routes: Arc::new(Mutex::new(SourceRouter::new(
+                keys,
+                resources.waker.clone(),
+                log::logger(resources.bin),
+            ))),
             timeline: Arc::new(Timeline::new(
                 bin.upcast_ref(),
                 session.common_timeline || is_alone,

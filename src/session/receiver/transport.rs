@@ -17,11 +17,11 @@ use super::routes::SourceRouter;
 use super::srtp_streams;
 use super::stream_config::StreamConfig;
 use super::timeline::Timeline;
-use crate::base::lock;
 use crate::base::rtp_session::{RtpSession, for_each_rtcp};
 use crate::base::transport::REPORT_INTERVAL;
 use crate::base::transport::address::listening_address;
 use crate::base::transport::error::{Error, Result, failed};
+use crate::base::{lock, log};
 use crate::sdp::Session;
 use crate::session::stock::{self, link, pad};
 
@@ -131,6 +131,7 @@ impl TransportBuilder<'_> {
             self.interface,
             &gst::Caps::new_empty_simple(caps),
         )?;
+        log::debug!(self.bin, "Listening on port {port} of {address} for {caps}");
         self.bin.add(&source).map_err(failed)?;
         Ok(source)
     }

@@ -199,6 +199,7 @@ impl Imp {
             address_of(properties.host.as_deref())?,
         )?;
         let text = session.to_string();
+        log::debug!(self.obj(), "The session has the SDP {text:?}");
         if let Some(location) = &properties.sdp_location {
             write_sdp(location, &text)?;
         }

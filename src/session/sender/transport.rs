@@ -11,6 +11,7 @@ use super::branch::PayBranch;
 use super::properties::SinkProperties;
 use super::stats::SenderStats;
 use super::{history, tail};
+use crate::base::log;
 use crate::base::rtp_session::RtpSession;
 use crate::base::transport::BreakerMode;
 use crate::base::transport::REPORT_INTERVAL;
@@ -141,6 +142,13 @@ impl TransportBuilder<'_> {
             None,
             &caps,
         )?;
+        log::debug!(
+            bin,
+            "RTP session {id} sends from port {} to {}, and its RTCP to {}",
+            socket.property::<i32>("port"),
+            to.rtp,
+            to.rtcp
+        );
         let rtcp_input = self.add_rtcp_input(&socket, to.rtcp, &caps)?;
         let rtp_sink = self.add_sink(&socket, to.rtp)?;
         let rtcp_sink = self.add_sink(&socket, to.rtcp)?;

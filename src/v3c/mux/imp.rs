@@ -226,6 +226,9 @@ impl AggregatorImpl for Imp {
         let latency = element.latency().map(gst::ClockTime::nseconds);
         let state = &mut *lock(&self.state);
         state.base_latency = latency.map(|latency| latency.saturating_sub(state.own_latency));
+        if !state.muxer.logger.is_connected() {
+            state.muxer.logger = log::logger(&*element);
+        }
         state.muxer.keeps_damage = self.properties.get().on_loss == OnLoss::Keep;
         let now = self.now().saturating_sub(state.blocked);
         // Without a timeout, every pad has a buffer queued. Taking one buffer may empty its pad, so
@@ -240,9 +243,6 @@ impl AggregatorImpl for Imp {
         let has_ended = inputs.iter().all(|input| input.has_ended);
         let wait = state.base_latency.map(|latency| latency + MAX_LAG);
         let round = state.scheduler.run(&mut state.muxer, &inputs, now, wait);
-        for line in state.muxer.log.drain(..) {
-            log::debug!(self.obj(), "{line}");
-        }
         *lock(&self.statistics) = state.muxer.statistics;
         for text in std::mem::take(&mut state.muxer.warnings) {
             state.warnings.post(&*element, &text);

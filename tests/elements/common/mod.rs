@@ -7,6 +7,7 @@ mod faults;
 pub mod life_cycle;
 pub mod limits;
 mod live;
+mod logging;
 mod parts;
 pub mod payloaders;
 mod peers;

@@ -139,9 +139,24 @@ impl ApvDepacketizer {
 
     fn drop_access_unit(&mut self, out: &mut Output<Format>) {
         if let Some(assembly) = self.assembly.take() {
-            self.finished = Some(assembly.stamp.timestamp);
+            let timestamp = assembly.stamp.timestamp;
+            self.finished = Some(timestamp);
+            let is_short = assembly.len != Some(assembly.data.len());
+            let reason = match self.on_loss {
+                _ if assembly.len.is_some_and(|len| len > out.max_unit_size) => {
+                    "it exceeds max-unit-size"
+                }
+                _ if assembly.gaps.is_empty() && !is_short => "it is malformed",
+                OnLoss::Conceal => "its lost data cannot be concealed",
+                _ if assembly.gaps.is_empty() => "its last packets are missing",
+                _ if assembly.gaps[0] == 0 => "its first packets are missing",
+                _ => "packets are missing from it",
+            };
             out.recycle(assembly.data);
-            out.drop_frame();
+            out.drop_frame(
+                format_args!("the frame with RTP timestamp {timestamp}"),
+                reason,
+            );
         }
     }
 

@@ -101,8 +101,17 @@ impl OutputGate {
             for nal in Units::new(&unit.data, LENGTH_LEN) {
                 self.sets.offer(self.syntax, nal);
             }
+            let reason = if unit.data.is_empty() {
+                "none of its NAL units has arrived whole"
+            } else {
+                "wait-for-keyframe is set, and no random access point has arrived since the start or the last loss"
+            };
+            let timestamp = unit.stamp.timestamp;
             out.recycle(unit.data);
-            return out.drop_frame();
+            return out.drop_frame(
+                format_args!("the frame with RTP timestamp {timestamp}"),
+                reason,
+            );
         }
 
         self.prepend_missed_units(&mut unit, first_role == Some(Role::Delimiter), out);

@@ -114,7 +114,10 @@ impl Vc2Depacketizer {
                 out.malformed(cause);
                 self.note_gap();
             }
-            Err(PictureError::Picture) => self.drop_frame(out),
+            Err(PictureError::Picture) => self.drop_frame(
+                "slices are missing and are not concealed, or the picture exceeds its limits",
+                out,
+            ),
         }
     }
 
@@ -132,7 +135,7 @@ impl Vc2Depacketizer {
             .picture
             .take_if(|picture| conceal || !picture.parameters_assumed);
         let (Some(picture), Some(frame)) = (picture, &mut self.frame) else {
-            return self.drop_frame(out);
+            return self.drop_frame("its transform parameters are missing", out);
         };
         self.writer.end_picture(&mut self.data);
         frame.concealed |= picture.concealed || picture.parameters_assumed || self.header_lost;
@@ -145,12 +148,16 @@ impl Vc2Depacketizer {
         }
     }
 
-    fn drop_frame(&mut self, out: &mut Output<Format>) {
+    fn drop_frame(&mut self, reason: &str, out: &mut Output<Format>) {
         self.picture = None;
         if let Some(frame) = self.frame.take() {
             self.writer = frame.rollback.0;
             self.data.truncate(frame.rollback.1);
-            out.drop_frame();
+            let timestamp = frame.stamp.timestamp;
+            out.drop_frame(
+                format_args!("the frame with RTP timestamp {timestamp}"),
+                reason,
+            );
             self.dropped = Some(frame.number);
         }
     }
@@ -182,15 +189,18 @@ impl Vc2Depacketizer {
 
     /// Skips a picture that cannot be started, and counts its frame as dropped. A frame is counted
     /// only once, even if both of its fields are skipped.
-    fn skip_picture(&mut self, number: u32, out: &mut Output<Format>) {
-        self.drop_frame(out);
+    fn skip_picture(&mut self, number: u32, reason: &str, out: &mut Output<Format>) {
+        self.drop_frame("its second field is missing or cannot be used", out);
         let second = self
             .header
             .as_ref()
             .is_some_and(|h| h.format.is_second_field(number));
         let first = number - u32::from(second);
         if self.dropped.replace(first) != Some(first) {
-            out.drop_frame();
+            out.drop_frame(
+                format_args!("the frame with picture number {first}"),
+                reason,
+            );
         }
     }
 
@@ -257,7 +267,11 @@ impl Vc2Depacketizer {
             out.warn("Pictures are dropped until a VC-2 sequence header arrives; set config-interval on the sender to repeat the header".into());
         }
         let (Some((parameters, rest)), Some(header)) = (found, header) else {
-            return self.skip_picture(number, out);
+            return self.skip_picture(
+                number,
+                "its sequence header or its transform parameters are missing",
+                out,
+            );
         };
         self.last_parameters = Some(parameters.clone());
 
@@ -273,7 +287,7 @@ impl Vc2Depacketizer {
             form,
         };
         if !format.is_second_field(number) {
-            self.drop_frame(out);
+            self.drop_frame("its second field is missing", out);
             if self.data.is_empty() {
                 out.recycle(std::mem::take(&mut self.data));
                 self.data = out.memory();
@@ -288,7 +302,11 @@ impl Vc2Depacketizer {
             });
         } else if self.frame.is_none() || !self.writer.continues_with(start) {
             self.auxiliary.take();
-            return self.skip_picture(number, out);
+            return self.skip_picture(
+                number,
+                "its first field is missing or has another format",
+                out,
+            );
         }
         self.writer
             .begin_picture(start, &self.auxiliary.take(), &mut self.data);
@@ -315,7 +333,10 @@ impl Vc2Depacketizer {
             picture.parameters_assumed = false;
         } else if picture.parameters_assumed {
             self.last_parameters = Some(parameters);
-            self.drop_frame(out);
+            self.drop_frame(
+                "its transform parameters were lost, and have changed since the last picture",
+                out,
+            );
         } else {
             out.malformed("its transform parameters differ from those received earlier for the same VC-2 picture");
         }
@@ -505,7 +526,10 @@ impl Depacketizer for Vc2Depacketizer {
             .as_ref()
             .is_some_and(|frame| !frame.is_complete())
         {
-            self.drop_frame(out);
+            self.drop_frame(
+                "the stream has ended before its last slices or its second field",
+                out,
+            );
         }
         self.end_sequence(out);
         if let Some((format, stamp)) = self.last_frame.filter(|_| !self.data.is_empty()) {

@@ -33,9 +33,10 @@ mod writer;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{ComponentFormat, Content, UnitHeader, Vps};
-use crate::Result;
+use crate::log::Logger;
 use crate::nal::Loss;
 use crate::time::{Nanos, SECOND, TIME_TOLERANCE};
+use crate::{Result, debug};
 use boundary::{End, Rule};
 use group::Group;
 use parameter_sets::ParameterSets;
@@ -101,10 +102,10 @@ pub struct Statistics {
 pub struct Muxer {
     /// Whether frames that may not decode are written too.
     pub keeps_damage: bool,
-    /// The caller takes the output, the warnings for the user and the lines for the debug log.
+    /// The caller takes the output and the warnings for the user.
     pub output: Vec<Output>,
     pub warnings: Vec<String>,
-    pub log: Vec<String>,
+    pub logger: Logger,
     pub statistics: Statistics,
     state: State,
     tracks: BTreeMap<UnitHeader, Track>,
@@ -198,10 +199,11 @@ impl Muxer {
         for (component, track) in &mut self.tracks {
             for (time, reason) in track.discarded.drain(..) {
                 self.statistics.access_units_discarded += 1;
-                self.log.push(format!(
+                debug!(
+                    self.logger,
                     "Discarded the access unit of {component} at {}: {reason}",
                     seconds(time)
-                ));
+                );
                 // The discarded frame may be the one that a VPS was matched with.
                 self.sets.forget_anchors(self.closed.until);
                 self.sets.doubt_anchor(time);
@@ -272,11 +274,12 @@ impl Muxer {
             skew::correct(&mut self.tracks, vps.as_ref(), conditions)
         };
         for correction in &corrections {
-            self.log.push(format!(
+            debug!(
+                self.logger,
                 "Moved the times of {} by {} us to meet the other components",
                 correction.component,
                 correction.shift / 1000
-            ));
+            );
         }
         if !corrections.is_empty() {
             // The candidates and the parameter sets have the times of frames that have moved.
@@ -290,10 +293,11 @@ impl Muxer {
             anchor::find(&self.tracks, rule, time, ids, horizon.frames, tolerance)
         });
         for time in misplaced {
-            self.log.push(format!(
+            debug!(
+                self.logger,
                 "Discarded the V3C parameter set at {}: no group of frames begins there",
                 seconds(time)
-            ));
+            );
         }
     }
 
@@ -399,11 +403,12 @@ impl Muxer {
         if latest - earliest < REWIND_AFTER || 2 * late_tracks.count() <= self.tracks.len() {
             return None;
         }
-        self.log.push(format!(
+        debug!(
+            self.logger,
             "The timestamps have jumped back from {} to {}",
             seconds(self.closed.until),
             seconds(earliest)
-        ));
+        );
         self.write_complete_groups(InputProgress::END);
         self.close_group(End::Rewind);
         self.state = self.state.interrupted();
@@ -505,12 +510,13 @@ impl Muxer {
             Decision::Continue(_) | Decision::Restart(_) => group.complete_frames(),
         };
         self.statistics.count(decision, written, group.frames);
-        self.log.push(format!(
+        debug!(
+            self.logger,
             "Group at {} in state {:?}: {decision}; writing {written} of {} frames",
             seconds(start),
             self.state,
             group.frames
-        ));
+        );
         if self.state.reports_damage(decision) {
             let text = if keeps_damage {
                 DAMAGE_KEPT

@@ -209,6 +209,8 @@ fn a_frame_of_a_closed_group_is_discarded_and_counted() {
     let stale = stale.unwrap();
     let place = items.iter().position(|item| group_of(item) == 5).unwrap();
     let mut bench = Bench::new(&items);
+    let (sender, lines) = std::sync::mpsc::channel();
+    bench.muxer.logger = Logger::new(move |line| sender.send(line.to_string()).unwrap());
     for (index, item) in items.iter().enumerate() {
         if index == place {
             bench.add(stale, stale.pts, false);
@@ -218,7 +220,7 @@ fn a_frame_of_a_closed_group_is_discarded_and_counted() {
     let muxer = bench.finish();
     assert!(written(&muxer) == sent(FOUR_OBJECTS, 4));
     assert_eq!(muxer.statistics.access_units_discarded, 1);
-    assert!(muxer.log.iter().any(|line| line.starts_with("Discarded")));
+    assert!(lines.try_iter().any(|line| line.starts_with("Discarded")));
 }
 
 #[test]

@@ -3,7 +3,9 @@
 //! Joins the receiver's parts as `rtpv3csrc` does, and drives them by simulated time.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::mpsc;
 
+use rtppro_bitstream::log::Logger;
 use rtppro_bitstream::nal::Loss;
 use rtppro_bitstream::time::{MILLISECOND, Nanos, SECOND};
 use rtppro_bitstream::v3c::mux::{
@@ -187,6 +189,7 @@ struct Receiver<'a> {
     depayloaders: Vec<Depayloader>,
     inputs: Vec<InputStatus>,
     muxer: Muxer,
+    muxer_log: mpsc::Receiver<String>,
     scheduler: Scheduler,
     muxer_timeout: Option<Nanos>,
     received: Received,
@@ -340,7 +343,7 @@ impl Receiver<'_> {
         let round = self.scheduler.run(&mut self.muxer, &self.inputs, now, wait);
         self.muxer_timeout = round.timeout;
         self.muxer.warnings.clear();
-        for line in self.muxer.log.drain(..) {
+        for line in self.muxer_log.try_iter() {
             self.received.log.push(format!("{now}: {line}"));
         }
         for output in self.muxer.output.drain(..) {
@@ -404,6 +407,9 @@ pub fn receive(scenario: &Scenario, sent: &Sent, delivery: &Delivery) -> Receive
             history.entry(key).or_default().push(packet);
         }
     }
+    let (lines, muxer_log) = mpsc::channel();
+    let mut muxer = new_muxer(scenario);
+    muxer.logger = Logger::new(move |line| lines.send(line.to_string()).unwrap());
     let mut receiver = Receiver {
         scenario,
         history,
@@ -417,7 +423,8 @@ pub fn receive(scenario: &Scenario, sent: &Sent, delivery: &Delivery) -> Receive
                 ..InputStatus::default()
             })
             .collect(),
-        muxer: new_muxer(scenario),
+        muxer,
+        muxer_log,
         scheduler: Scheduler::default(),
         muxer_timeout: None,
         received: Received::default(),
