@@ -90,31 +90,31 @@ impl ExtensionSchedule {
 macro_rules! extension {
     ($element:ident, $module:ident, $type_name:literal, $kind:expr, $title:literal, $purpose:literal) => {
         glib::wrapper! {
-            pub struct $element(ObjectSubclass<$module::Imp>) @extends RTPHeaderExtension, gst::Element, gst::Object;
+            pub struct $element(ObjectSubclass<$module::$element>) @extends RTPHeaderExtension, gst::Element, gst::Object;
         }
 
         mod $module {
             use super::*;
 
             #[derive(Default)]
-            pub struct Imp(pub Arc<Mutex<ExtensionSchedule>>);
+            pub struct $element(pub Arc<Mutex<ExtensionSchedule>>);
 
             #[glib::object_subclass]
-            impl ObjectSubclass for Imp {
+            impl ObjectSubclass for $element {
                 const NAME: &'static str = $type_name;
-                type Type = $element;
+                type Type = super::$element;
                 type ParentType = RTPHeaderExtension;
             }
 
-            impl ObjectImpl for Imp {}
+            impl ObjectImpl for $element {}
 
-            impl GstObjectImpl for Imp {}
+            impl GstObjectImpl for $element {}
 
-            impl ElementImpl for Imp {
+            impl ElementImpl for $element {
                 crate::base::element_class!(Metadata { long_name: $title, description: $purpose }, "Network/Extension/RTPHeader", []);
             }
 
-            impl RTPHeaderExtensionImpl for Imp {
+            impl RTPHeaderExtensionImpl for $element {
                 const URI: &'static str = $kind.uri();
 
                 fn supported_flags(&self) -> RTPHeaderExtensionFlags {

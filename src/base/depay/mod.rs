@@ -138,7 +138,7 @@ pub fn pad_templates<F: DepayFormat>() -> Vec<gst::PadTemplate> {
 macro_rules! depayloader {
     ($element:ident, $module:ident, $type_name:literal, $format:ty) => {
         glib::wrapper! {
-            pub struct $element(ObjectSubclass<$module::Imp>) @extends gst_rtp::RTPBaseDepayload, gst::Element, gst::Object;
+            pub struct $element(ObjectSubclass<$module::$element>) @extends gst_rtp::RTPBaseDepayload, gst::Element, gst::Object;
         }
 
         mod $module {
@@ -153,16 +153,16 @@ macro_rules! depayloader {
             use $crate::base::depay::{self, DepayCore, DepayFormat};
 
             #[derive(Default)]
-            pub struct Imp(Arc<DepayCore<$format>>);
+            pub struct $element(Arc<DepayCore<$format>>);
 
             #[glib::object_subclass]
-            impl ObjectSubclass for Imp {
+            impl ObjectSubclass for $element {
                 const NAME: &'static str = $type_name;
-                type Type = $element;
+                type Type = super::$element;
                 type ParentType = gst_rtp::RTPBaseDepayload;
             }
 
-            impl ObjectImpl for Imp {
+            impl ObjectImpl for $element {
                 fn properties() -> &'static [glib::ParamSpec] {
                     static SPECS: LazyLock<Vec<glib::ParamSpec>> = LazyLock::new(DepayCore::<$format>::specs);
                     &SPECS
@@ -182,9 +182,9 @@ macro_rules! depayloader {
                 }
             }
 
-            impl GstObjectImpl for Imp {}
+            impl GstObjectImpl for $element {}
 
-            impl ElementImpl for Imp {
+            impl ElementImpl for $element {
                 $crate::base::element_class!(<$format as DepayFormat>::METADATA, "Codec/Depayloader/Network/RTP", depay::pad_templates::<$format>());
 
                 fn change_state(
@@ -199,7 +199,7 @@ macro_rules! depayloader {
                 }
             }
 
-            impl RTPBaseDepayloadImpl for Imp {
+            impl RTPBaseDepayloadImpl for $element {
                 fn set_caps(&self, caps: &gst::Caps) -> Result<(), gst::LoggableError> {
                     self.0.set_caps(self.obj().upcast_ref(), caps)
                 }

@@ -38,7 +38,7 @@ pub trait ParseFormat: 'static {
 macro_rules! parser {
     ($element:ident, $type_name:literal, $format:ty) => {
         glib::wrapper! {
-            pub struct $element(ObjectSubclass<imp::Imp>) @extends gst_base::BaseParse, gst::Element, gst::Object;
+            pub struct $element(ObjectSubclass<imp::$element>) @extends gst_base::BaseParse, gst::Element, gst::Object;
         }
 
         mod imp {
@@ -52,16 +52,16 @@ macro_rules! parser {
             use $crate::base::parse::{ParseCore, ParseFormat};
 
             #[derive(Default)]
-            pub struct Imp(ParseCore<$format>);
+            pub struct $element(ParseCore<$format>);
 
             #[glib::object_subclass]
-            impl ObjectSubclass for Imp {
+            impl ObjectSubclass for $element {
                 const NAME: &'static str = $type_name;
-                type Type = $element;
+                type Type = super::$element;
                 type ParentType = gst_base::BaseParse;
             }
 
-            impl ObjectImpl for Imp {
+            impl ObjectImpl for $element {
                 fn properties() -> &'static [glib::ParamSpec] {
                     static SPECS: LazyLock<Option<glib::ParamSpec>> =
                         LazyLock::new(|| <$format>::HAS_FRAMERATE_PROPERTY.then(framerate_spec));
@@ -82,13 +82,13 @@ macro_rules! parser {
                 }
             }
 
-            impl GstObjectImpl for Imp {}
+            impl GstObjectImpl for $element {}
 
-            impl ElementImpl for Imp {
+            impl ElementImpl for $element {
                 $crate::base::element_class!(<$format>::METADATA, "Codec/Parser/Video", always_pads(&<$format>::sink_caps(), &<$format>::src_caps()));
             }
 
-            impl BaseParseImpl for Imp {
+            impl BaseParseImpl for $element {
                 fn start(&self) -> Result<(), gst::ErrorMessage> {
                     self.0.start(self.obj().upcast_ref());
                     Ok(())

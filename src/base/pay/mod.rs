@@ -145,7 +145,7 @@ pub fn pad_templates<F: PayFormat>() -> Vec<gst::PadTemplate> {
 macro_rules! payloader {
     ($element:ident, $module:ident, $type_name:literal, $format:ty) => {
         glib::wrapper! {
-            pub struct $element(ObjectSubclass<$module::Imp>) @extends gst_rtp::RTPBasePayload, gst::Element, gst::Object;
+            pub struct $element(ObjectSubclass<$module::$element>) @extends gst_rtp::RTPBasePayload, gst::Element, gst::Object;
         }
 
         mod $module {
@@ -159,16 +159,16 @@ macro_rules! payloader {
             use $crate::base::pay::{self, PayCore, PayFormat};
 
             #[derive(Default)]
-            pub struct Imp(Arc<PayCore<$format>>);
+            pub struct $element(Arc<PayCore<$format>>);
 
             #[glib::object_subclass]
-            impl ObjectSubclass for Imp {
+            impl ObjectSubclass for $element {
                 const NAME: &'static str = $type_name;
-                type Type = $element;
+                type Type = super::$element;
                 type ParentType = gst_rtp::RTPBasePayload;
             }
 
-            impl ObjectImpl for Imp {
+            impl ObjectImpl for $element {
                 fn properties() -> &'static [glib::ParamSpec] {
                     static SPECS: LazyLock<Vec<glib::ParamSpec>> = LazyLock::new(PayCore::<$format>::specs);
                     &SPECS
@@ -188,9 +188,9 @@ macro_rules! payloader {
                 }
             }
 
-            impl GstObjectImpl for Imp {}
+            impl GstObjectImpl for $element {}
 
-            impl ElementImpl for Imp {
+            impl ElementImpl for $element {
                 $crate::base::element_class!(<$format as PayFormat>::METADATA, "Codec/Payloader/Network/RTP", pay::pad_templates::<$format>());
 
                 fn change_state(
@@ -201,7 +201,7 @@ macro_rules! payloader {
                 }
             }
 
-            impl RTPBasePayloadImpl for Imp {
+            impl RTPBasePayloadImpl for $element {
                 fn set_caps(&self, caps: &gst::Caps) -> Result<(), gst::LoggableError> {
                     self.0.set_caps(self.obj().upcast_ref(), caps)
                 }

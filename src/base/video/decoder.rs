@@ -411,7 +411,7 @@ impl<F: DecodeFormat> DecoderCore<F> {
 macro_rules! decoder {
     ($element:ident, $type_name:literal, $format:ty) => {
         glib::wrapper! {
-            pub struct $element(ObjectSubclass<imp::Imp>) @extends gst_video::VideoDecoder, gst::Element, gst::Object;
+            pub struct $element(ObjectSubclass<imp::$element>) @extends gst_video::VideoDecoder, gst::Element, gst::Object;
         }
 
         mod imp {
@@ -425,16 +425,16 @@ macro_rules! decoder {
             use $crate::base::video::decoder::DecoderCore;
 
             #[derive(Default)]
-            pub struct Imp(DecoderCore<$format>);
+            pub struct $element(DecoderCore<$format>);
 
             #[glib::object_subclass]
-            impl ObjectSubclass for Imp {
+            impl ObjectSubclass for $element {
                 const NAME: &'static str = $type_name;
-                type Type = $element;
+                type Type = super::$element;
                 type ParentType = gst_video::VideoDecoder;
             }
 
-            impl ObjectImpl for Imp {
+            impl ObjectImpl for $element {
                 fn constructed(&self) {
                     self.parent_constructed();
                     self.obj().set_use_default_pad_acceptcaps(true);
@@ -442,9 +442,9 @@ macro_rules! decoder {
                 }
             }
 
-            impl GstObjectImpl for Imp {}
+            impl GstObjectImpl for $element {}
 
-            impl ElementImpl for Imp {
+            impl ElementImpl for $element {
                 $crate::base::element_class!(
                     <$format>::METADATA,
                     "Codec/Decoder/Video",
@@ -452,7 +452,7 @@ macro_rules! decoder {
                 );
             }
 
-            impl VideoDecoderImpl for Imp {
+            impl VideoDecoderImpl for $element {
                 fn stop(&self) -> Result<(), gst::ErrorMessage> {
                     self.0.stop();
                     self.parent_stop()

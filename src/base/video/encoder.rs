@@ -247,7 +247,7 @@ impl<F: EncodeFormat> EncoderCore<F> {
 macro_rules! encoder {
     ($element:ident, $type_name:literal, $format:ty) => {
         glib::wrapper! {
-            pub struct $element(ObjectSubclass<imp::Imp>) @extends gst_video::VideoEncoder, gst::Element, gst::Object;
+            pub struct $element(ObjectSubclass<imp::$element>) @extends gst_video::VideoEncoder, gst::Element, gst::Object;
         }
 
         mod imp {
@@ -261,9 +261,9 @@ macro_rules! encoder {
             use $crate::base::{PropertyHooks, always_pads};
 
             #[derive(Default)]
-            pub struct Imp(EncoderCore<$format>);
+            pub struct $element(EncoderCore<$format>);
 
-            impl std::ops::Deref for Imp {
+            impl std::ops::Deref for $element {
                 type Target = EncoderCore<$format>;
 
                 fn deref(&self) -> &Self::Target {
@@ -272,20 +272,20 @@ macro_rules! encoder {
             }
 
             #[glib::object_subclass]
-            impl ObjectSubclass for Imp {
+            impl ObjectSubclass for $element {
                 const NAME: &'static str = $type_name;
-                type Type = $element;
+                type Type = super::$element;
                 type ParentType = gst_video::VideoEncoder;
             }
 
-            impl ObjectImpl for Imp {
+            impl ObjectImpl for $element {
                 $crate::base::object_properties!(<$format as EncodeFormat>::Properties);
             }
 
-            impl PropertyHooks for Imp {}
-            impl GstObjectImpl for Imp {}
+            impl PropertyHooks for $element {}
+            impl GstObjectImpl for $element {}
 
-            impl ElementImpl for Imp {
+            impl ElementImpl for $element {
                 $crate::base::element_class!(
                     <$format>::METADATA,
                     "Codec/Encoder/Video",
@@ -293,7 +293,7 @@ macro_rules! encoder {
                 );
             }
 
-            impl VideoEncoderImpl for Imp {
+            impl VideoEncoderImpl for $element {
                 fn stop(&self) -> Result<(), gst::ErrorMessage> {
                     self.0.stop();
                     self.parent_stop()

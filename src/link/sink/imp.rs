@@ -23,7 +23,7 @@ const BYE_DELAY: Duration = Duration::from_millis(100);
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 
 #[derive(Default)]
-pub struct Imp {
+pub struct RtpProSink {
     properties: ChangeTracked<SinkProperties>,
     stream: Mutex<Option<Stream>>,
     ledger: Arc<Mutex<Ledger>>,
@@ -34,13 +34,13 @@ pub struct Imp {
 }
 
 #[glib::object_subclass]
-impl ObjectSubclass for Imp {
+impl ObjectSubclass for RtpProSink {
     const NAME: &'static str = "GstRtpProSink";
     type Type = super::RtpProSink;
     type ParentType = gst_base::BaseSink;
 }
 
-impl Imp {
+impl RtpProSink {
     fn configure(&self, stream: &mut Stream, caps: Option<&gst::StructureRef>) -> Flow {
         stream
             .configure(self.properties.get(), caps)
@@ -100,7 +100,7 @@ impl Imp {
     }
 }
 
-impl ObjectImpl for Imp {
+impl ObjectImpl for RtpProSink {
     object_properties!(SinkProperties);
 
     fn constructed(&self) {
@@ -110,7 +110,7 @@ impl ObjectImpl for Imp {
     }
 }
 
-impl PropertyHooks for Imp {
+impl PropertyHooks for RtpProSink {
     fn read_only_property(&self, name: &str) -> glib::Value {
         match name {
             "sdp" => lock(&self.sdp).to_value(),
@@ -119,9 +119,9 @@ impl PropertyHooks for Imp {
     }
 }
 
-impl GstObjectImpl for Imp {}
+impl GstObjectImpl for RtpProSink {}
 
-impl ElementImpl for Imp {
+impl ElementImpl for RtpProSink {
     element_class!(
         Metadata {
             long_name: "RTP sink for APV and VC-2",
@@ -132,7 +132,7 @@ impl ElementImpl for Imp {
     );
 }
 
-impl BaseSinkImpl for Imp {
+impl BaseSinkImpl for RtpProSink {
     fn start(&self) -> Result<(), gst::ErrorMessage> {
         *lock(&self.ledger) = Default::default();
         *lock(&self.sdp) = Default::default();

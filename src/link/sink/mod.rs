@@ -17,5 +17,5 @@ mod stream;
 mod wire;
 
 glib::wrapper! {
-    pub struct RtpProSink(ObjectSubclass<imp::Imp>) @extends gst_base::BaseSink, gst::Element, gst::Object;
+    pub struct RtpProSink(ObjectSubclass<imp::RtpProSink>) @extends gst_base::BaseSink, gst::Element, gst::Object;
 }

@@ -20,14 +20,14 @@ use crate::base::{Metadata, Properties, PropertyHooks, log};
 use crate::base::{element_class, lock, object_properties, pad_template, rate_of, subframes};
 
 #[derive(Default)]
-pub struct Imp {
+pub struct RtpProSrc {
     shared: Arc<Shared>,
     thread: Mutex<Option<Thread>>,
     /// How long a frame takes to arrive: its duration, from a sender that paces. 0 before the first, and for parts.
     frame_duration: AtomicU64,
 }
 
-impl std::ops::Deref for Imp {
+impl std::ops::Deref for RtpProSrc {
     type Target = Shared;
 
     fn deref(&self) -> &Shared {
@@ -36,13 +36,13 @@ impl std::ops::Deref for Imp {
 }
 
 #[glib::object_subclass]
-impl ObjectSubclass for Imp {
+impl ObjectSubclass for RtpProSrc {
     const NAME: &'static str = "GstRtpProSrc";
     type Type = super::RtpProSrc;
     type ParentType = gst_base::PushSrc;
 }
 
-impl Imp {
+impl RtpProSrc {
     fn set_output_caps(&self, caps: &gst::Caps) -> Result<(), gst::FlowError> {
         let element = self.obj();
         if element.src_pad().current_caps().as_ref() == Some(caps) {
@@ -79,7 +79,7 @@ impl Imp {
     }
 }
 
-impl ObjectImpl for Imp {
+impl ObjectImpl for RtpProSrc {
     object_properties!(SrcProperties);
 
     fn constructed(&self) {
@@ -89,15 +89,15 @@ impl ObjectImpl for Imp {
     }
 }
 
-impl PropertyHooks for Imp {
+impl PropertyHooks for RtpProSrc {
     fn read_only_property(&self, _name: &str) -> glib::Value {
         lock(&self.counts).structure().to_value()
     }
 }
 
-impl GstObjectImpl for Imp {}
+impl GstObjectImpl for RtpProSrc {}
 
-impl ElementImpl for Imp {
+impl ElementImpl for RtpProSrc {
     element_class!(
         Metadata {
             long_name: "RTP source for APV and VC-2",
@@ -150,7 +150,7 @@ impl ElementImpl for Imp {
     }
 }
 
-impl BaseSrcImpl for Imp {
+impl BaseSrcImpl for RtpProSrc {
     fn start(&self) -> Result<(), gst::ErrorMessage> {
         self.queue.clear();
         *lock(&self.counts) = Default::default();
@@ -200,7 +200,7 @@ impl BaseSrcImpl for Imp {
     }
 }
 
-impl PushSrcImpl for Imp {
+impl PushSrcImpl for RtpProSrc {
     fn create(
         &self,
         _buffer: Option<&mut gst::BufferRef>,

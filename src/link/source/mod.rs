@@ -21,5 +21,5 @@ mod shared;
 mod supervisor;
 
 glib::wrapper! {
-    pub struct RtpProSrc(ObjectSubclass<imp::Imp>) @extends gst_base::PushSrc, gst_base::BaseSrc, gst::Element, gst::Object;
+    pub struct RtpProSrc(ObjectSubclass<imp::RtpProSrc>) @extends gst_base::PushSrc, gst_base::BaseSrc, gst::Element, gst::Object;
 }

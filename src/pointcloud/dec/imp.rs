@@ -27,7 +27,7 @@ struct State {
     has_failed: bool,
 }
 
-pub struct Imp {
+pub struct VpccDec {
     sink_pad: gst::Pad,
     src_pad: gst::Pad,
     properties: ChangeTracked<DecoderProperties>,
@@ -38,7 +38,7 @@ pub struct Imp {
 }
 
 #[glib::object_subclass]
-impl ObjectSubclass for Imp {
+impl ObjectSubclass for VpccDec {
     const NAME: &'static str = "GstRtpProVpccDec";
     type Type = super::VpccDec;
     type ParentType = gst::Bin;
@@ -80,7 +80,7 @@ impl ObjectSubclass for Imp {
     }
 }
 
-impl Imp {
+impl VpccDec {
     /// Runs `work` on the decode session, creating the session if necessary. A decoding error is
     /// posted on the bus and converted to a flow error.
     fn run(
@@ -225,9 +225,9 @@ impl Imp {
     }
 }
 
-impl PropertyHooks for Imp {}
+impl PropertyHooks for VpccDec {}
 
-impl ObjectImpl for Imp {
+impl ObjectImpl for VpccDec {
     object_properties!(DecoderProperties);
 
     fn constructed(&self) {
@@ -241,9 +241,9 @@ impl ObjectImpl for Imp {
     }
 }
 
-impl GstObjectImpl for Imp {}
+impl GstObjectImpl for VpccDec {}
 
-impl ElementImpl for Imp {
+impl ElementImpl for VpccDec {
     element_class!(
         Metadata {
             long_name: "V-PCC decoder",
@@ -267,7 +267,7 @@ impl ElementImpl for Imp {
     }
 }
 
-impl BinImpl for Imp {
+impl BinImpl for VpccDec {
     /// Keeps errors, warnings, latency and QoS messages of the internal video decoders off the bus.
     /// A decoding error only loses frames, for which `vpccdec` posts its own warning. The latency
     /// and QoS values refer to synthetic timestamps that have no meaning outside this bin.

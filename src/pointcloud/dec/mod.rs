@@ -18,5 +18,5 @@ mod timing;
 mod video;
 
 glib::wrapper! {
-    pub struct VpccDec(ObjectSubclass<imp::Imp>) @extends gst::Bin, gst::Element, gst::Object;
+    pub struct VpccDec(ObjectSubclass<imp::VpccDec>) @extends gst::Bin, gst::Element, gst::Object;
 }

@@ -37,7 +37,7 @@ struct State {
 }
 
 #[derive(Default)]
-pub struct Imp {
+pub struct PlyRender {
     properties: ChangeTracked<RenderProperties>,
     view: Mutex<CameraController>,
     /// Whether the first frame has resent the viewport request. The request is resent because
@@ -47,7 +47,7 @@ pub struct Imp {
 }
 
 #[glib::object_subclass]
-impl ObjectSubclass for Imp {
+impl ObjectSubclass for PlyRender {
     const NAME: &'static str = "GstRtpProPlyRender";
     type Type = super::PlyRender;
     type ParentType = gst_base::BaseTransform;
@@ -62,7 +62,7 @@ fn video_caps() -> gst::Caps {
         .build()
 }
 
-impl Imp {
+impl PlyRender {
     fn send_request(&self, request: &Request) {
         self.obj().sink_pad().push_event(events::request(request));
     }
@@ -101,7 +101,7 @@ impl Imp {
     }
 }
 
-impl ObjectImpl for Imp {
+impl ObjectImpl for PlyRender {
     fn properties() -> &'static [glib::ParamSpec] {
         static SPECS: LazyLock<Vec<glib::ParamSpec>> = LazyLock::new(RenderProperties::specs);
         &SPECS
@@ -130,9 +130,9 @@ impl ObjectImpl for Imp {
     }
 }
 
-impl GstObjectImpl for Imp {}
+impl GstObjectImpl for PlyRender {}
 
-impl ElementImpl for Imp {
+impl ElementImpl for PlyRender {
     element_class!(
         Metadata {
             long_name: "Point cloud renderer",
@@ -143,7 +143,7 @@ impl ElementImpl for Imp {
     );
 }
 
-impl BaseTransformImpl for Imp {
+impl BaseTransformImpl for PlyRender {
     const MODE: BaseTransformMode = BaseTransformMode::NeverInPlace;
     const PASSTHROUGH_ON_SAME_CAPS: bool = false;
     const TRANSFORM_IP_ON_PASSTHROUGH: bool = false;

@@ -17,5 +17,5 @@ mod properties;
 mod view;
 
 glib::wrapper! {
-    pub struct PlyRender(ObjectSubclass<imp::Imp>) @extends gst_base::BaseTransform, gst::Element, gst::Object;
+    pub struct PlyRender(ObjectSubclass<imp::PlyRender>) @extends gst_base::BaseTransform, gst::Element, gst::Object;
 }

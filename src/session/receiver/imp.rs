@@ -33,7 +33,7 @@ struct PermanentChildren {
 }
 
 #[derive(Default)]
-pub struct Imp {
+pub struct RtpV3cSrc {
     properties: ChangeTracked<SrcProperties>,
     permanent: OnceCell<PermanentChildren>,
     supervisor: Mutex<Supervisor>,
@@ -49,13 +49,13 @@ pub struct Imp {
 }
 
 #[glib::object_subclass]
-impl ObjectSubclass for Imp {
+impl ObjectSubclass for RtpV3cSrc {
     const NAME: &'static str = "GstRtpProV3cSrc";
     type Type = super::RtpV3cSrc;
     type ParentType = gst::Bin;
 }
 
-impl Imp {
+impl RtpV3cSrc {
     fn add_permanent_children(&self) -> Result<PermanentChildren> {
         let bin = self.obj();
         let muxer = stock::make("v3cmux")?;
@@ -204,7 +204,7 @@ impl Imp {
     }
 }
 
-impl SupervisedBin for Imp {
+impl SupervisedBin for RtpV3cSrc {
     fn set_up(&self, session: &Session, properties: &SrcProperties) -> Result<Receiver> {
         let bin = self.obj();
         let PermanentChildren { muxer, rtpbin } = self.permanent()?;
@@ -275,7 +275,7 @@ impl SupervisedBin for Imp {
     }
 }
 
-impl PropertyHooks for Imp {
+impl PropertyHooks for RtpV3cSrc {
     fn property_set(&self, name: &str) {
         match (name, self.permanent()) {
             ("roi", _) => {
@@ -304,7 +304,7 @@ impl PropertyHooks for Imp {
     }
 }
 
-impl ObjectImpl for Imp {
+impl ObjectImpl for RtpV3cSrc {
     object_properties!(SrcProperties);
 
     fn constructed(&self) {
@@ -318,9 +318,9 @@ impl ObjectImpl for Imp {
     }
 }
 
-impl GstObjectImpl for Imp {}
+impl GstObjectImpl for RtpV3cSrc {}
 
-impl ElementImpl for Imp {
+impl ElementImpl for RtpV3cSrc {
     element_class!(
         Metadata {
             long_name: "RTP V3C session source",
@@ -382,7 +382,7 @@ impl ElementImpl for Imp {
     }
 }
 
-impl BinImpl for Imp {
+impl BinImpl for RtpV3cSrc {
     fn handle_message(&self, message: gst::Message) {
         // Drop EOS messages. The only sinks in this bin send RTCP, and their EOS must not count as
         // the end of the pipeline.

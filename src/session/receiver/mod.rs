@@ -29,5 +29,5 @@ mod transport;
 mod wake;
 
 glib::wrapper! {
-    pub struct RtpV3cSrc(ObjectSubclass<imp::Imp>) @extends gst::Bin, gst::Element, gst::Object, @implements gst::ChildProxy;
+    pub struct RtpV3cSrc(ObjectSubclass<imp::RtpV3cSrc>) @extends gst::Bin, gst::Element, gst::Object, @implements gst::ChildProxy;
 }

@@ -58,7 +58,7 @@ enum SessionState {
 }
 
 #[derive(Default)]
-pub struct Imp {
+pub struct RtpV3cSink {
     properties: ChangeTracked<SinkProperties>,
     permanent: OnceCell<PermanentChildren>,
     regions: Arc<RegionRequestHandler>,
@@ -75,13 +75,13 @@ pub struct Imp {
 }
 
 #[glib::object_subclass]
-impl ObjectSubclass for Imp {
+impl ObjectSubclass for RtpV3cSink {
     const NAME: &'static str = "GstRtpProV3cSink";
     type Type = super::RtpV3cSink;
     type ParentType = gst::Bin;
 }
 
-impl Imp {
+impl RtpV3cSink {
     fn add_permanent_children(&self) -> Result<PermanentChildren> {
         let bin = self.obj();
         let demuxer = stock::make("v3cdemux")?;
@@ -368,7 +368,7 @@ fn hide_vps_changes(pad: &gst::Pad) {
     });
 }
 
-impl PropertyHooks for Imp {
+impl PropertyHooks for RtpV3cSink {
     fn property_set(&self, name: &str) {
         let properties = self.properties.get();
         match (name, self.permanent()) {
@@ -406,7 +406,7 @@ impl PropertyHooks for Imp {
     }
 }
 
-impl ObjectImpl for Imp {
+impl ObjectImpl for RtpV3cSink {
     object_properties!(SinkProperties);
 
     fn constructed(&self) {
@@ -420,9 +420,9 @@ impl ObjectImpl for Imp {
     }
 }
 
-impl GstObjectImpl for Imp {}
+impl GstObjectImpl for RtpV3cSink {}
 
-impl ElementImpl for Imp {
+impl ElementImpl for RtpV3cSink {
     element_class!(
         Metadata {
             long_name: "RTP V3C session sink",
@@ -486,4 +486,4 @@ impl ElementImpl for Imp {
     }
 }
 
-impl BinImpl for Imp {}
+impl BinImpl for RtpV3cSink {}

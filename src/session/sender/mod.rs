@@ -27,5 +27,5 @@ mod tiles;
 mod transport;
 
 glib::wrapper! {
-    pub struct RtpV3cSink(ObjectSubclass<imp::Imp>) @extends gst::Bin, gst::Element, gst::Object, @implements gst::ChildProxy;
+    pub struct RtpV3cSink(ObjectSubclass<imp::RtpV3cSink>) @extends gst::Bin, gst::Element, gst::Object, @implements gst::ChildProxy;
 }

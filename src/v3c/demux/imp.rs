@@ -52,7 +52,7 @@ struct State {
     warnings: Warnings,
 }
 
-pub struct Imp {
+pub struct V3cDemux {
     sink_pad: gst::Pad,
     pub(super) preview: OnceLock<Preview>,
     rate: Mutex<Option<Rate>>,
@@ -65,7 +65,7 @@ pub struct Imp {
 }
 
 #[glib::object_subclass]
-impl ObjectSubclass for Imp {
+impl ObjectSubclass for V3cDemux {
     const NAME: &'static str = "GstRtpProV3cDemux";
     type Type = super::V3cDemux;
     type ParentType = gst::Element;
@@ -120,10 +120,10 @@ fn source_pad(template: &gst::PadTemplate, name: String) -> gst::Pad {
     gst::Pad::builder_from_template(template)
         .name(name)
         .event_function(|pad, parent, event| {
-            Imp::catch_panic_pad_function(parent, || false, |imp| imp.src_event(pad, event))
+            V3cDemux::catch_panic_pad_function(parent, || false, |imp| imp.src_event(pad, event))
         })
         .query_function(|pad, parent, query| {
-            Imp::catch_panic_pad_function(parent, || false, |imp| imp.src_query(pad, query))
+            V3cDemux::catch_panic_pad_function(parent, || false, |imp| imp.src_query(pad, query))
         })
         .build()
 }
@@ -195,7 +195,7 @@ impl State {
         segment.to_running_time(position.min(segment.stop().unwrap_or(position)))
     }
 
-    fn deliver(&mut self, imp: &Imp, at_end: bool) -> Flow {
+    fn deliver(&mut self, imp: &V3cDemux, at_end: bool) -> Flow {
         let element = imp.obj();
         let element: &gst::Element = element.upcast_ref();
         let Some(Reader { timeline, .. }) = &mut self.reader else {
@@ -244,7 +244,7 @@ impl State {
     }
 }
 
-impl Imp {
+impl V3cDemux {
     pub fn first_unit(&self, pad: &gst::Pad) -> Option<Vec<u8>> {
         lock(&self.first_units).get(pad.name().as_str()).cloned()
     }
@@ -440,7 +440,7 @@ impl Imp {
     }
 }
 
-impl ObjectImpl for Imp {
+impl ObjectImpl for V3cDemux {
     fn properties() -> &'static [glib::ParamSpec] {
         static SPECS: LazyLock<[glib::ParamSpec; 1]> = LazyLock::new(|| [framerate_spec()]);
         &*SPECS
@@ -462,9 +462,9 @@ impl ObjectImpl for Imp {
     }
 }
 
-impl GstObjectImpl for Imp {}
+impl GstObjectImpl for V3cDemux {}
 
-impl ElementImpl for Imp {
+impl ElementImpl for V3cDemux {
     element_class!(
         Metadata {
             long_name: "V3C demuxer",

@@ -16,7 +16,7 @@ mod outputs;
 pub mod reader;
 
 glib::wrapper! {
-    pub struct V3cDemux(ObjectSubclass<imp::Imp>) @extends gst::Element, gst::Object;
+    pub struct V3cDemux(ObjectSubclass<imp::V3cDemux>) @extends gst::Element, gst::Object;
 }
 
 impl V3cDemux {

@@ -55,7 +55,7 @@ struct State {
 }
 
 #[derive(Default)]
-pub struct Imp {
+pub struct V3cMux {
     properties: ChangeTracked<MuxProperties>,
     state: Mutex<State>,
     statistics: Mutex<Statistics>,
@@ -67,7 +67,7 @@ pub struct Imp {
 }
 
 #[glib::object_subclass]
-impl ObjectSubclass for Imp {
+impl ObjectSubclass for V3cMux {
     const NAME: &'static str = "GstRtpProV3cMux";
     type Type = super::V3cMux;
     type ParentType = gst_base::Aggregator;
@@ -94,7 +94,7 @@ fn templates() -> Vec<gst::PadTemplate> {
     ]
 }
 
-impl Imp {
+impl V3cMux {
     fn pads(&self) -> Vec<MuxPad> {
         self.obj()
             .sink_pads()
@@ -219,7 +219,7 @@ impl Imp {
     }
 }
 
-impl AggregatorImpl for Imp {
+impl AggregatorImpl for V3cMux {
     fn aggregate(&self, timeout: bool) -> Result<gst::FlowSuccess, gst::FlowError> {
         let element = self.obj();
         let pads = self.pads();
@@ -332,7 +332,7 @@ impl AggregatorImpl for Imp {
     }
 }
 
-impl PropertyHooks for Imp {
+impl PropertyHooks for V3cMux {
     fn read_only_property(&self, _name: &str) -> glib::Value {
         let counts = *lock(&self.statistics);
         gst::Structure::builder("application/x-v3c-stats")
@@ -346,13 +346,13 @@ impl PropertyHooks for Imp {
     }
 }
 
-impl ObjectImpl for Imp {
+impl ObjectImpl for V3cMux {
     object_properties!(MuxProperties);
 }
 
-impl GstObjectImpl for Imp {}
+impl GstObjectImpl for V3cMux {}
 
-impl ElementImpl for Imp {
+impl ElementImpl for V3cMux {
     element_class!(
         Metadata {
             long_name: "V3C muxer",
@@ -379,7 +379,7 @@ impl ElementImpl for Imp {
     }
 }
 
-impl ChildProxyImpl for Imp {
+impl ChildProxyImpl for V3cMux {
     fn child_by_name(&self, name: &str) -> Option<glib::Object> {
         self.obj().static_pad(name).map(Cast::upcast)
     }

@@ -47,5 +47,5 @@ impl OnLoss {
 }
 
 glib::wrapper! {
-    pub struct V3cMux(ObjectSubclass<imp::Imp>) @extends gst_base::Aggregator, gst::Element, gst::Object, @implements gst::ChildProxy;
+    pub struct V3cMux(ObjectSubclass<imp::V3cMux>) @extends gst_base::Aggregator, gst::Element, gst::Object, @implements gst::ChildProxy;
 }

@@ -1,11 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! An internal element that reorders RTP packets and requests retransmission of lost ones. Packets
-//! after a gap are held back while the missing packet is awaited.
-//!
-//! The element sits upstream of the jitter buffers. `rtpjitterbuffer` can also reorder and request
-//! retransmission, but it cannot recover packets that precede the first one it receives, and its
-//! request timing assumes evenly spaced packets.
+//! The implementation of the repair element, and the `rtpbin` auxiliary receiver that contains it.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -16,10 +11,10 @@ use gst_rtp::RTPBuffer;
 use rtppro_bitstream::time::{MILLISECOND, Nanos};
 use rtppro_session::repair::{PacketId, RepairQueue};
 
-use super::nacks::NackSender;
-use super::stream_config::StreamConfig;
 use crate::base::transport::error::{Result, failed};
 use crate::base::{Metadata, Passthrough, Timer, element_class, lock, log};
+use crate::session::receiver::nacks::NackSender;
+use crate::session::receiver::stream_config::StreamConfig;
 use crate::session::stock::{add_chain, make, pad, retransmission_map};
 
 /// `GST_RTP_BUFFER_FLAG_RETRANSMISSION`. A jitter buffer drops packets with this flag unless it
@@ -36,12 +31,6 @@ fn is_retransmission(packet: &gst::BufferRef) -> bool {
     // SAFETY: the reference is to a valid buffer, whose flags are a public field.
     let flags = unsafe { (*packet.as_ptr()).mini_object.flags };
     flags & RETRANSMISSION.bits() != 0
-}
-
-glib::wrapper! {
-    /// The element that reorders RTP packets and requests retransmissions ahead of the jitter
-    /// buffers.
-    pub struct RepairElement(ObjectSubclass<Imp>) @extends gst::Element, gst::Object;
 }
 
 /// The reordering and retransmission state of one SSRC.
@@ -105,7 +94,7 @@ struct State {
     observer: Option<Observer>,
 }
 
-pub struct Imp {
+pub struct RepairElement {
     sink_pad: gst::Pad,
     src_pad: gst::Pad,
     state: Mutex<State>,
@@ -114,9 +103,9 @@ pub struct Imp {
 type Flow = std::result::Result<gst::FlowSuccess, gst::FlowError>;
 
 #[glib::object_subclass]
-impl ObjectSubclass for Imp {
+impl ObjectSubclass for RepairElement {
     const NAME: &'static str = "GstRtpProRepair";
-    type Type = RepairElement;
+    type Type = super::RepairElement;
     type ParentType = gst::Element;
 
     fn with_class(class: &Self::Class) -> Self {
@@ -148,7 +137,7 @@ impl ObjectSubclass for Imp {
     }
 }
 
-impl Imp {
+impl RepairElement {
     fn now(&self) -> Nanos {
         self.obj()
             .current_running_time()
@@ -206,7 +195,7 @@ impl Imp {
                 &self.sink_pad,
                 due.saturating_sub(now).max(MILLISECOND),
                 |element, id| {
-                    if let Some(repair) = element.downcast_ref::<RepairElement>() {
+                    if let Some(repair) = element.downcast_ref::<super::RepairElement>() {
                         repair.imp().expire(id);
                     }
                 },
@@ -295,7 +284,7 @@ impl Imp {
     }
 }
 
-impl ObjectImpl for Imp {
+impl ObjectImpl for RepairElement {
     fn constructed(&self) {
         self.parent_constructed();
         for pad in [&self.sink_pad, &self.src_pad] {
@@ -306,9 +295,9 @@ impl ObjectImpl for Imp {
     }
 }
 
-impl GstObjectImpl for Imp {}
+impl GstObjectImpl for RepairElement {}
 
-impl ElementImpl for Imp {
+impl ElementImpl for RepairElement {
     element_class!(
         Metadata {
             long_name: "RTP repair queue",
@@ -351,7 +340,7 @@ pub fn aux_receiver(
     observer: impl Fn(u32, PacketOutcome) + Send + 'static,
 ) -> Result<gst::Element> {
     let bin = gst::Bin::new();
-    let repair = glib::Object::new::<RepairElement>();
+    let repair = glib::Object::new::<super::RepairElement>();
     let map = retransmission_map(&Vec::from_iter(configs.iter().map(|config| &config.media)));
     let has_rtx = |payload_type: u8| {
         map.as_ref()

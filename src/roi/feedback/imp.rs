@@ -1,18 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! # rtproifeedback
-//!
-//! Carries region requests over RTCP. Downstream of an RTP session (on a receiver), the element
-//! converts request events to RTCP feedback. Upstream of a session (on a sender), it converts that
-//! feedback to request events for the payloader.
-//!
-//! ```sh
-//! gst-launch-1.0 rtpbin name=r rtp-profile=avpf filesrc location=samples/four-tiles.v3c \
-//!     ! v3cdemux framerate=30/1 name=d d.atlas_0 ! rtpv3cpay regions="[region_id=0,size_x=9,size_y=9,size_z=9]" \
-//!     ! rtproifeedback ! r.send_rtp_sink_0 r.send_rtp_src_0 ! udpsink host=127.0.0.1 port=5004 \
-//!     r.send_rtcp_src_0 ! udpsink host=127.0.0.1 port=5005 sync=false async=false \
-//!     udpsrc address=127.0.0.1 port=5007 ! r.recv_rtcp_sink_0
-//! ```
+//! The implementation of `rtproifeedback`.
 
 use std::collections::BTreeMap;
 use std::sync::Mutex;
@@ -24,7 +12,6 @@ use rtcp_types::{Packet, RtcpPacketWriterExt, Unknown};
 use rtppro_engine::roi::selection::{MAX_RECEIVERS, UNITS_PER_METRE};
 use rtppro_engine::roi::{Request, Viewport, feedback};
 
-use super::requester::Requester;
 use crate::base::roi_properties::units_spec;
 use crate::base::rtp_session::{PAYLOAD_FEEDBACK, RtpSession, for_each_rtcp};
 use crate::base::{
@@ -32,6 +19,7 @@ use crate::base::{
 };
 use crate::base::{accessors, element_class, lock, object_properties, stats_spec};
 use crate::events::{Action, RequestEvent};
+use crate::roi::requester::Requester;
 use crate::sdp::FEEDBACK_PREFIX;
 
 #[derive(Debug, Clone)]
@@ -72,20 +60,16 @@ struct State {
     malformed: u64,
 }
 
-glib::wrapper! {
-    pub struct RtpRoiFeedback(ObjectSubclass<Imp>) @extends gst::Element, gst::Object;
-}
-
-pub struct Imp {
+pub struct RtpRoiFeedback {
     passthrough: Passthrough,
     properties: ChangeTracked<FeedbackProperties>,
     state: Mutex<State>,
 }
 
 #[glib::object_subclass]
-impl ObjectSubclass for Imp {
+impl ObjectSubclass for RtpRoiFeedback {
     const NAME: &'static str = "GstRtpProRoiFeedback";
-    type Type = RtpRoiFeedback;
+    type Type = super::RtpRoiFeedback;
     type ParentType = gst::Element;
 
     fn with_class(class: &Self::Class) -> Self {
@@ -97,7 +81,7 @@ impl ObjectSubclass for Imp {
     }
 }
 
-impl Imp {
+impl RtpRoiFeedback {
     /// Returns the RTCP feedback packet to append to `compound`, if a region request is due.
     fn feedback_for(&self, compound: &gst::BufferRef, is_early: bool) -> Option<Vec<u8>> {
         let mut own_ssrc = None;
@@ -242,7 +226,7 @@ impl Imp {
     }
 }
 
-impl PacketProbe for Imp {
+impl PacketProbe for RtpRoiFeedback {
     fn passthrough(&self) -> &Passthrough {
         &self.passthrough
     }
@@ -296,7 +280,7 @@ impl PacketProbe for Imp {
     }
 }
 
-impl PropertyHooks for Imp {
+impl PropertyHooks for RtpRoiFeedback {
     fn read_only_property(&self, _name: &str) -> glib::Value {
         let state = lock(&self.state);
         gst::Structure::builder("application/x-rtp-roi-feedback-stats")
@@ -308,7 +292,7 @@ impl PropertyHooks for Imp {
     }
 }
 
-impl ObjectImpl for Imp {
+impl ObjectImpl for RtpRoiFeedback {
     object_properties!(FeedbackProperties);
 
     fn constructed(&self) {
@@ -317,9 +301,9 @@ impl ObjectImpl for Imp {
     }
 }
 
-impl GstObjectImpl for Imp {}
+impl GstObjectImpl for RtpRoiFeedback {}
 
-impl ElementImpl for Imp {
+impl ElementImpl for RtpRoiFeedback {
     element_class!(
         Metadata {
             long_name: "RTP region-of-interest feedback",

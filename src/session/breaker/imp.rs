@@ -1,17 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! # rtpcircuitbreaker
-//!
-//! Stops an RTP stream and posts an error with the reason when one of the RFC 8083 circuit breakers
-//! triggers. Place the element upstream of the `rtpbin` or `rtpsession` of a unicast session. It
-//! monitors the RTCP reports of that session.
-//!
-//! ```sh
-//! gst-launch-1.0 rtpbin name=r filesrc location=samples/progressive.vc2 ! vc2parse ! rtpvc2hqpay \
-//!     ! rtpcircuitbreaker ! r.send_rtp_sink_0 r.send_rtp_src_0 ! udpsink host=127.0.0.1 port=5004 \
-//!     r.send_rtcp_src_0 ! udpsink host=127.0.0.1 port=5005 sync=false async=false \
-//!     udpsrc address=127.0.0.1 port=5007 ! r.recv_rtcp_sink_0
-//! ```
+//! The implementation of `rtpcircuitbreaker`.
 
 use std::sync::Mutex;
 
@@ -58,20 +47,16 @@ struct State {
     tripped: bool,
 }
 
-glib::wrapper! {
-    pub struct RtpCircuitBreaker(ObjectSubclass<Imp>) @extends gst::Element, gst::Object;
-}
-
-pub struct Imp {
+pub struct RtpCircuitBreaker {
     passthrough: Passthrough,
     properties: ChangeTracked<BreakerProperties>,
     state: Mutex<State>,
 }
 
 #[glib::object_subclass]
-impl ObjectSubclass for Imp {
+impl ObjectSubclass for RtpCircuitBreaker {
     const NAME: &'static str = "GstRtpProCircuitBreaker";
-    type Type = RtpCircuitBreaker;
+    type Type = super::RtpCircuitBreaker;
     type ParentType = gst::Element;
 
     fn with_class(class: &Self::Class) -> Self {
@@ -83,7 +68,7 @@ impl ObjectSubclass for Imp {
     }
 }
 
-impl Imp {
+impl RtpCircuitBreaker {
     fn now(&self) -> Nanos {
         self.obj()
             .current_running_time()
@@ -156,7 +141,7 @@ impl Imp {
     }
 }
 
-impl PacketProbe for Imp {
+impl PacketProbe for RtpCircuitBreaker {
     fn passthrough(&self) -> &Passthrough {
         &self.passthrough
     }
@@ -186,7 +171,7 @@ impl PacketProbe for Imp {
     }
 }
 
-impl ObjectImpl for Imp {
+impl ObjectImpl for RtpCircuitBreaker {
     object_properties!(BreakerProperties);
 
     fn constructed(&self) {
@@ -195,11 +180,11 @@ impl ObjectImpl for Imp {
     }
 }
 
-impl PropertyHooks for Imp {}
+impl PropertyHooks for RtpCircuitBreaker {}
 
-impl GstObjectImpl for Imp {}
+impl GstObjectImpl for RtpCircuitBreaker {}
 
-impl ElementImpl for Imp {
+impl ElementImpl for RtpCircuitBreaker {
     element_class!(
         Metadata {
             long_name: "RTP circuit breaker",

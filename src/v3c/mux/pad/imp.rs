@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The sink pad of `v3cmux`. It identifies its V3C component from the caps and the pad properties,
-//! and passes its buffers to the muxer as data of that component.
+//! The implementation of the sink pad of `v3cmux`.
 
 use std::sync::Mutex;
 
@@ -58,12 +57,8 @@ struct State {
     status: InputStatus,
 }
 
-glib::wrapper! {
-    pub struct MuxPad(ObjectSubclass<Imp>) @extends gst_base::AggregatorPad, gst::Pad, gst::Object;
-}
-
 #[derive(Default)]
-pub struct Imp {
+pub struct MuxPad {
     properties: ChangeTracked<PadProperties>,
     state: Mutex<State>,
     /// The component's out-of-band parameter sets from the SDP.
@@ -71,23 +66,23 @@ pub struct Imp {
 }
 
 #[glib::object_subclass]
-impl ObjectSubclass for Imp {
+impl ObjectSubclass for MuxPad {
     const NAME: &'static str = "GstRtpProV3cMuxPad";
-    type Type = MuxPad;
+    type Type = super::MuxPad;
     type ParentType = gst_base::AggregatorPad;
 }
 
-impl PropertyHooks for Imp {}
+impl PropertyHooks for MuxPad {}
 
-impl ObjectImpl for Imp {
+impl ObjectImpl for MuxPad {
     object_properties!(PadProperties);
 }
 
-impl GstObjectImpl for Imp {}
+impl GstObjectImpl for MuxPad {}
 
-impl PadImpl for Imp {}
+impl PadImpl for MuxPad {}
 
-impl AggregatorPadImpl for Imp {}
+impl AggregatorPadImpl for MuxPad {}
 
 /// The error when the caps and properties of a sink pad do not describe a valid V3C component.
 #[derive(Debug, thiserror::Error)]
@@ -100,7 +95,7 @@ pub enum InputError {
     WrongUnitType(u8, String),
 }
 
-impl Imp {
+impl MuxPad {
     /// Determines the pad's component from the caps and the pad properties, and passes any
     /// out-of-band NAL units to `muxer`. Properties take precedence over caps.
     fn input(
@@ -157,7 +152,7 @@ impl Imp {
     }
 }
 
-impl MuxPad {
+impl super::MuxPad {
     pub fn reset(&self) {
         *lock(&self.imp().state) = State::default();
     }
