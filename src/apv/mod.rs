@@ -33,6 +33,13 @@ fn find_type(finder: &mut gst::TypeFind) {
 }
 
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    #[cfg(feature = "doc")]
+    {
+        pay::Mode::static_type().mark_as_plugin_api(gst::PluginAPIFlags::empty());
+        pay::Marker::static_type().mark_as_plugin_api(gst::PluginAPIFlags::empty());
+        crate::base::depay::OnLoss::static_type().mark_as_plugin_api(gst::PluginAPIFlags::empty());
+    }
+
     gst::TypeFind::register(
         Some(plugin),
         caps::NAME,

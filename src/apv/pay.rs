@@ -22,7 +22,7 @@ use crate::sdp::value::Value;
 /// Values of the `mode` property: the APV packetization mode.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProApvMode")]
-enum Mode {
+pub(super) enum Mode {
     #[default]
     #[enum_value(name = "Fill every packet", nick = "simple")]
     Simple,
@@ -33,7 +33,7 @@ enum Mode {
 /// Values of the `marker` property: which packet of an access unit has the RTP marker bit.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProApvMarker")]
-enum Marker {
+pub(super) enum Marker {
     #[default]
     #[enum_value(name = "On the last packet, as in draft-lim-rtp-apv", nick = "last")]
     Last,

@@ -12,6 +12,9 @@ use gst::prelude::*;
 use super::base::register_elements;
 
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    #[cfg(feature = "doc")]
+    dec::DepthOrigin::static_type().mark_as_plugin_api(gst::PluginAPIFlags::empty());
+
     register_elements(
         plugin,
         gst::Rank::NONE,

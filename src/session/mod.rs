@@ -14,6 +14,10 @@ use gst::prelude::*;
 use super::base::register_elements;
 
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    #[cfg(feature = "doc")]
+    crate::base::transport::BreakerMode::static_type()
+        .mark_as_plugin_api(gst::PluginAPIFlags::empty());
+
     register_elements(
         plugin,
         gst::Rank::NONE,

@@ -28,6 +28,18 @@ fn find_type(finder: &mut gst::TypeFind) {
 }
 
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    #[cfg(feature = "doc")]
+    {
+        MuxPad::static_type().mark_as_plugin_api(gst::PluginAPIFlags::empty());
+        OnLoss::static_type().mark_as_plugin_api(gst::PluginAPIFlags::empty());
+        crate::base::nal::AggregateMode::static_type()
+            .mark_as_plugin_api(gst::PluginAPIFlags::empty());
+        crate::base::nal::SpecChoice::static_type()
+            .mark_as_plugin_api(gst::PluginAPIFlags::empty());
+        crate::base::nal::TxModeChoice::static_type()
+            .mark_as_plugin_api(gst::PluginAPIFlags::empty());
+    }
+
     let caps = caps::sample_stream();
     gst::TypeFind::register(
         Some(plugin),

@@ -24,7 +24,7 @@ use crate::sdp::parameters::Parameters;
 /// Values of the `output` property: whether slices are output in picture or fragment data units.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProVc2Output")]
-enum Output {
+pub(super) enum Output {
     #[default]
     #[enum_value(
         name = "Pictures or fragments, whichever the stream's major version allows",

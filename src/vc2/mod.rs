@@ -16,6 +16,12 @@ use gst::prelude::*;
 use super::base::register_elements;
 
 pub fn register(plugin: &gst::Plugin) -> Result<(), glib::BoolError> {
+    #[cfg(feature = "doc")]
+    {
+        pay::OversizedSlices::static_type().mark_as_plugin_api(gst::PluginAPIFlags::empty());
+        depay::Output::static_type().mark_as_plugin_api(gst::PluginAPIFlags::empty());
+    }
+
     register_elements(
         plugin,
         gst::Rank::PRIMARY,

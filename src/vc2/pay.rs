@@ -24,7 +24,7 @@ use crate::sdp::value::Value;
 /// Values of the `oversized-slices` property: how to handle a slice that does not fit the MTU.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]
 #[enum_type(name = "GstRtpProVc2OversizedSlices")]
-enum OversizedSlices {
+pub(super) enum OversizedSlices {
     #[default]
     #[enum_value(
         name = "Send a packet larger than the MTU, with one warning",

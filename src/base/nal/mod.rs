@@ -10,6 +10,8 @@ mod pay_properties;
 pub use depay::{DepayProperties, NalDepay, NalDepayType};
 pub use pay::{NalPay, NalPayType};
 pub use pay_properties::PayProperties;
+#[cfg(feature = "doc")]
+pub use pay_properties::{AggregateMode, TxModeChoice};
 
 use gst::prelude::*;
 use rtppro_bitstream::nal::Syntax;

@@ -17,6 +17,9 @@ mod stream;
 mod timing;
 mod video;
 
+#[cfg(feature = "doc")]
+pub use properties::DepthOrigin;
+
 glib::wrapper! {
     pub struct VpccDec(ObjectSubclass<imp::VpccDec>) @extends gst::Bin, gst::Element, gst::Object;
 }
