@@ -32,9 +32,11 @@ pub use log::CAT;
 pub use messages::Warnings;
 pub use negotiation::NegotiationError;
 pub use passthrough::{PacketProbe, Passthrough};
-pub use properties::{ChangeTracked, Properties, PropertyHooks, config_interval, framerate_spec};
+pub use properties::{
+    ChangeTracked, FRAMERATE_BLURB, Properties, PropertyHooks, config_interval, framerate_spec,
+};
 pub(crate) use properties::{accessors, object_properties};
-pub use stats::{base_stats, stats_spec};
+pub use stats::{Stats, base_stats, stats_spec};
 pub use timer::Timer;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -1,9 +1,47 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Helpers for adding fields to the `stats` property of the RTP base classes. The base class's
-//! fields must be preserved, because RTSP servers read them.
+//! Helpers for the `stats` property. An element that adds fields to the `stats` of an RTP base
+//! class must preserve the base class's fields, because RTSP servers read them.
 
+use glib::value::{FromValue, GenericValueTypeChecker};
 use glib::{self, gobject_ffi, prelude::*, translate::*};
+
+/// The value of a `stats` property in `#[derive(glib::Properties)]`. The derive needs
+/// `HasParamSpec`, which the bindings do not implement for `gst::Structure`. The GType of the
+/// property is still `GstStructure`.
+pub struct Stats(Option<gst::Structure>);
+
+impl<T: Into<Option<gst::Structure>>> From<T> for Stats {
+    fn from(structure: T) -> Self {
+        Self(structure.into())
+    }
+}
+
+impl HasParamSpec for Stats {
+    type ParamSpec = glib::ParamSpecBoxed;
+    type SetValue = gst::Structure;
+    type BuilderFn = fn(&str) -> glib::ParamSpecBoxedBuilder<'_, gst::Structure>;
+
+    fn param_spec_builder() -> Self::BuilderFn {
+        glib::ParamSpecBoxed::builder
+    }
+}
+
+impl From<Stats> for glib::Value {
+    fn from(stats: Stats) -> Self {
+        stats.0.to_value()
+    }
+}
+
+// SAFETY: `from_value` only calls the checked `Value::get`, so it is sound for a value of any type.
+#[allow(unsafe_code)]
+unsafe impl FromValue<'_> for Stats {
+    type Checker = GenericValueTypeChecker<gst::Structure>;
+
+    unsafe fn from_value(value: &glib::Value) -> Self {
+        Self(value.get().ok())
+    }
+}
 
 pub fn stats_spec(blurb: &'static str) -> glib::ParamSpec {
     glib::ParamSpecBoxed::builder::<gst::Structure>("stats")

@@ -311,10 +311,5 @@ pub fn clear(bin: &gst::Bin, kept: &[&gst::Element]) {
     }
 }
 
-pub fn rtpbin_spec() -> glib::ParamSpec {
-    glib::ParamSpecObject::builder::<gst::Element>("rtpbin")
-        .nick("RTP bin")
-        .blurb("The internal rtpbin; connect to its signals before the start to add retransmission, FEC or SRTP")
-        .read_only()
-        .build()
-}
+/// The blurb of the `rtpbin` property.
+pub const RTPBIN_BLURB: &str = "The internal rtpbin; connect to its signals before the start to add retransmission, FEC or SRTP";

@@ -49,10 +49,13 @@ pub enum SpecChoice {
 }
 
 impl SpecChoice {
+    /// The blurb of the `spec` property.
+    pub const BLURB: &str = "Version of the RTP payload format; set it when the peer uses draft-00 but its caps do not indicate that";
+
     pub fn spec() -> glib::ParamSpec {
         glib::ParamSpecEnum::builder::<Self>("spec")
             .nick("Specification")
-            .blurb("Version of the RTP payload format; set it when the peer uses draft-00 but its caps do not indicate that")
+            .blurb(Self::BLURB)
             .mutable_ready()
             .build()
     }

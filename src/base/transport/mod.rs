@@ -30,10 +30,14 @@ pub enum BreakerMode {
     Off,
 }
 
+/// The blurb of the `multicast-iface` property.
+pub const INTERFACE_BLURB: &str =
+    "Network interface to use for multicast (unset: chosen by the system)";
+
 pub fn interface_spec() -> glib::ParamSpec {
     glib::ParamSpecString::builder("multicast-iface")
         .nick("Multicast interface")
-        .blurb("Network interface to use for multicast (unset: chosen by the system)")
+        .blurb(INTERFACE_BLURB)
         .mutable_ready()
         .build()
 }

@@ -8,13 +8,11 @@ use gst::prelude::*;
 use gst::subclass::prelude::*;
 use rtppro_bitstream::time::Nanos;
 
-use super::properties::DecoderProperties;
+use super::properties::{DecoderProperties, DepthOrigin};
 use super::seek::Seek;
 use super::stream::{Context, DecodeError, DecodeSession, DecodeSettings};
-use crate::base::{
-    ChangeTracked, Latency, Metadata, Properties, PropertyHooks, Warnings, log, v3c_caps,
-};
-use crate::base::{always_pads, element_class, lock, object_properties, rate_of};
+use crate::base::{ChangeTracked, FRAMERATE_BLURB, Latency, Metadata, Warnings, log, v3c_caps};
+use crate::base::{always_pads, element_class, lock, rate_of};
 use crate::pointcloud::caps;
 
 #[derive(Default)]
@@ -27,9 +25,26 @@ struct State {
     has_failed: bool,
 }
 
+#[derive(glib::Properties)]
+#[properties(wrapper_type = super::VpccDec)]
 pub struct VpccDec {
     sink_pad: gst::Pad,
     src_pad: gst::Pad,
+    #[property(
+        name = "framerate", get, set, type = gst::Fraction, member = framerate,
+        nick = "Frame rate",
+        blurb = FRAMERATE_BLURB,
+        minimum = gst::Fraction::new(0, 1),
+        mutable_ready
+    )]
+    #[property(
+        name = "depth-origin", get, set, type = DepthOrigin, member = depth_origin,
+        nick = "Depth origin",
+        blurb = "Origin of the depth offsets of patches that face +x, +y or +z. \
+            Use top if those sides are detached from the cloud in a stream from an older TMC2",
+        default,
+        mutable_ready
+    )]
     properties: ChangeTracked<DecoderProperties>,
     /// The seek that has been sent upstream, until its flush-stop event arrives.
     seek: Mutex<Option<Seek>>,
@@ -225,11 +240,8 @@ impl VpccDec {
     }
 }
 
-impl PropertyHooks for VpccDec {}
-
+#[glib::derived_properties]
 impl ObjectImpl for VpccDec {
-    object_properties!(DecoderProperties);
-
     fn constructed(&self) {
         self.parent_constructed();
         self.latency.report_on(&self.src_pad);

@@ -1,11 +1,8 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The properties of `vpccdec`.
+//! The property values of `vpccdec`.
 
-use gst::prelude::*;
 use rtppro_bitstream::v3c::patches;
-
-use crate::base::{Properties, accessors, framerate_spec};
 
 /// The origin of the depth offsets of patches that face +x, +y or +z (the `depth-origin` property).
 /// Encoders differ in which origin they use.
@@ -54,20 +51,4 @@ impl Default for DecoderProperties {
             depth_origin: DepthOrigin::Auto,
         }
     }
-}
-
-impl Properties for DecoderProperties {
-    fn specs() -> Vec<glib::ParamSpec> {
-        let depth_origin = glib::ParamSpecEnum::builder::<DepthOrigin>("depth-origin")
-            .nick("Depth origin")
-            .blurb(
-                "Origin of the depth offsets of patches that face +x, +y or +z. \
-                 Use top if those sides are detached from the cloud in a stream from an older TMC2",
-            )
-            .mutable_ready()
-            .build();
-        vec![framerate_spec(), depth_origin]
-    }
-
-    accessors!("framerate" => framerate, "depth-origin" => depth_origin);
 }

@@ -2,8 +2,8 @@
 
 //! The implementation of `plyrender`: caps negotiation, rendering and upstream viewport requests.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{LazyLock, Mutex};
 
 use gst::prelude::*;
 use gst::subclass::prelude::*;
@@ -12,13 +12,15 @@ use gst_base::subclass::BaseTransformMode;
 use gst_base::subclass::prelude::*;
 use gst_video::{NavigationEvent, VideoCapsBuilder, VideoFormat, VideoInfo};
 use rtppro_bitstream::time::Rate;
+use rtppro_engine::roi::selection::UNITS_PER_METRE;
 use rtppro_engine::roi::{Request, Viewport};
 use rtppro_pointcloud::ply;
 use rtppro_pointcloud::render::{Canvas, Extent};
 
 use super::properties::RenderProperties;
 use super::view::CameraController;
-use crate::base::{ChangeTracked, Metadata, Properties, Warnings};
+use crate::base::roi_properties::{MAX_UNITS, MIN_UNITS, UNITS_BLURB};
+use crate::base::{ChangeTracked, Metadata, Warnings};
 use crate::base::{always_pads, element_class, lock, rate_of};
 use crate::events;
 use crate::pointcloud::caps;
@@ -36,10 +38,34 @@ struct State {
     frame_count: Option<u64>,
 }
 
-#[derive(Default)]
+#[derive(Default, glib::Properties)]
+#[properties(wrapper_type = super::PlyRender)]
 pub struct PlyRender {
-    properties: ChangeTracked<RenderProperties>,
+    #[property(
+        name = "viewport", get = Self::viewport, set = Self::set_viewport, type = Option<String>,
+        nick = "Viewport",
+        blurb = "Camera to render from, also sent upstream as a viewport request: \
+            CAMERA,X,Y,Z,QX,QY,QZ,HFOV,VFOV,NEAR,FAR where CAMERA is perspective, orthographic or erp \
+            (unset: show the whole cloud)",
+        mutable_playing
+    )]
     view: Mutex<CameraController>,
+    #[property(
+        name = "units-per-metre", get, set, type = f64, member = units_per_metre,
+        nick = "Units per metre",
+        blurb = UNITS_BLURB,
+        minimum = MIN_UNITS, maximum = MAX_UNITS, default = UNITS_PER_METRE,
+        mutable_playing
+    )]
+    #[property(
+        name = "point-size", get, set, type = f64, member = point_size,
+        nick = "Point size",
+        blurb = "Edge length of a rendered point in point cloud units. Increase it if surfaces have holes \
+            (0: automatic, which is 1 for integer coordinates and otherwise estimated)",
+        minimum = 0.0, maximum = 1e9,
+        mutable_playing
+    )]
+    properties: ChangeTracked<RenderProperties>,
     /// Whether the first frame has resent the viewport request. The request is resent because
     /// upstream may not have had an RTP session when the `viewport` property was set.
     has_resent_request: AtomicBool,
@@ -74,6 +100,11 @@ impl PlyRender {
         }
     }
 
+    fn viewport(&self) -> Option<String> {
+        let chosen = lock(&self.view).chosen;
+        chosen.map(|viewport| viewport.to_string())
+    }
+
     fn set_viewport(&self, text: Option<&str>) {
         let request = match text.filter(|text| !text.is_empty()) {
             Some(text) => format!("viewport={text}").parse(),
@@ -101,29 +132,8 @@ impl PlyRender {
     }
 }
 
+#[glib::derived_properties]
 impl ObjectImpl for PlyRender {
-    fn properties() -> &'static [glib::ParamSpec] {
-        static SPECS: LazyLock<Vec<glib::ParamSpec>> = LazyLock::new(RenderProperties::specs);
-        &SPECS
-    }
-
-    fn set_property(&self, _id: usize, value: &glib::Value, spec: &glib::ParamSpec) {
-        match spec.name() {
-            "viewport" => self.set_viewport(value.get().ok().flatten()),
-            name => drop(
-                self.properties
-                    .change(|properties| properties.set(name, value)),
-            ),
-        }
-    }
-
-    fn property(&self, _id: usize, spec: &glib::ParamSpec) -> glib::Value {
-        self.properties.get().get(spec.name()).unwrap_or_else(|| {
-            let chosen = lock(&self.view).chosen;
-            chosen.map(|viewport| viewport.to_string()).to_value()
-        })
-    }
-
     fn constructed(&self) {
         self.parent_constructed();
         self.obj().set_qos(true);

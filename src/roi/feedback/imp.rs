@@ -12,12 +12,10 @@ use rtcp_types::{Packet, RtcpPacketWriterExt, Unknown};
 use rtppro_engine::roi::selection::{MAX_RECEIVERS, UNITS_PER_METRE};
 use rtppro_engine::roi::{Request, Viewport, feedback};
 
-use crate::base::roi_properties::units_spec;
+use crate::base::roi_properties::{MAX_UNITS, MIN_UNITS, UNITS_BLURB};
 use crate::base::rtp_session::{PAYLOAD_FEEDBACK, RtpSession, for_each_rtcp};
-use crate::base::{
-    ChangeTracked, Metadata, PacketProbe, Passthrough, Properties, PropertyHooks, Warnings,
-};
-use crate::base::{accessors, element_class, lock, object_properties, stats_spec};
+use crate::base::{ChangeTracked, Metadata, PacketProbe, Passthrough, Stats, Warnings};
+use crate::base::{element_class, lock};
 use crate::events::{Action, RequestEvent};
 use crate::roi::requester::Requester;
 use crate::sdp::FEEDBACK_PREFIX;
@@ -35,17 +33,6 @@ impl Default for FeedbackProperties {
     }
 }
 
-impl Properties for FeedbackProperties {
-    fn specs() -> Vec<glib::ParamSpec> {
-        vec![
-            units_spec(),
-            stats_spec("requests-sent, requests-received and requests-malformed"),
-        ]
-    }
-
-    accessors!("units-per-metre" => units_per_metre);
-}
-
 #[derive(Default)]
 struct State {
     /// The linked RTP session, and whether the session is upstream (this element is on a receiver).
@@ -60,9 +47,23 @@ struct State {
     malformed: u64,
 }
 
+#[derive(glib::Properties)]
+#[properties(wrapper_type = super::RtpRoiFeedback)]
 pub struct RtpRoiFeedback {
     passthrough: Passthrough,
+    #[property(
+        name = "units-per-metre", get, set, type = f64, member = units_per_metre,
+        nick = "Units per metre",
+        blurb = UNITS_BLURB,
+        minimum = MIN_UNITS, maximum = MAX_UNITS, default = UNITS_PER_METRE,
+        mutable_playing
+    )]
     properties: ChangeTracked<FeedbackProperties>,
+    #[property(
+        name = "stats", get = Self::stats, type = Stats,
+        nick = "Statistics",
+        blurb = "requests-sent, requests-received and requests-malformed"
+    )]
     state: Mutex<State>,
 }
 
@@ -280,21 +281,20 @@ impl PacketProbe for RtpRoiFeedback {
     }
 }
 
-impl PropertyHooks for RtpRoiFeedback {
-    fn read_only_property(&self, _name: &str) -> glib::Value {
+impl RtpRoiFeedback {
+    fn stats(&self) -> Stats {
         let state = lock(&self.state);
         gst::Structure::builder("application/x-rtp-roi-feedback-stats")
             .field("requests-sent", state.sent)
             .field("requests-received", state.received)
             .field("requests-malformed", state.malformed)
             .build()
-            .to_value()
+            .into()
     }
 }
 
+#[glib::derived_properties]
 impl ObjectImpl for RtpRoiFeedback {
-    object_properties!(FeedbackProperties);
-
     fn constructed(&self) {
         self.parent_constructed();
         self.passthrough.add_to(&*self.obj());

@@ -14,30 +14,11 @@ use rtppro_session::monitor::Monitor;
 
 use crate::base::rtp_session::{RtpSession, for_each_rtcp};
 use crate::base::transport::BreakerMode;
-use crate::base::{
-    ChangeTracked, Metadata, PacketProbe, Passthrough, Properties, PropertyHooks, accessors,
-    element_class, lock, object_properties,
-};
+use crate::base::{ChangeTracked, Metadata, PacketProbe, Passthrough, element_class, lock};
 
 #[derive(Debug, Clone, Default)]
 struct BreakerProperties {
     mode: BreakerMode,
-}
-
-impl Properties for BreakerProperties {
-    fn specs() -> Vec<glib::ParamSpec> {
-        let blurb =
-            "When the circuit breakers are active; use auto if the receiver might not send RTCP";
-        vec![
-            glib::ParamSpecEnum::builder::<BreakerMode>("mode")
-                .nick("Mode")
-                .blurb(blurb)
-                .mutable_playing()
-                .build(),
-        ]
-    }
-
-    accessors!("mode" => mode);
 }
 
 #[derive(Default)]
@@ -47,8 +28,17 @@ struct State {
     tripped: bool,
 }
 
+#[derive(glib::Properties)]
+#[properties(wrapper_type = super::RtpCircuitBreaker)]
 pub struct RtpCircuitBreaker {
     passthrough: Passthrough,
+    #[property(
+        name = "mode", get, set, type = BreakerMode, member = mode,
+        nick = "Mode",
+        blurb = "When the circuit breakers are active; use auto if the receiver might not send RTCP",
+        default,
+        mutable_playing
+    )]
     properties: ChangeTracked<BreakerProperties>,
     state: Mutex<State>,
 }
@@ -171,16 +161,13 @@ impl PacketProbe for RtpCircuitBreaker {
     }
 }
 
+#[glib::derived_properties]
 impl ObjectImpl for RtpCircuitBreaker {
-    object_properties!(BreakerProperties);
-
     fn constructed(&self) {
         self.parent_constructed();
         self.passthrough.add_to(&*self.obj());
     }
 }
-
-impl PropertyHooks for RtpCircuitBreaker {}
 
 impl GstObjectImpl for RtpCircuitBreaker {}
 

@@ -10,6 +10,7 @@ use gst::prelude::*;
 use gst::subclass::prelude::*;
 use gst_base::prelude::*;
 use once_cell::sync::OnceCell;
+use rtppro_engine::roi::selection::UNITS_PER_METRE;
 
 use super::properties::SrcProperties;
 use super::requests::RegionRequestSelector;
@@ -17,14 +18,17 @@ use super::session::{BinResources, Receiver};
 use super::stats::ReceiverStats;
 use super::supervisor::{SupervisedBin, Supervisor};
 use super::wake::{NextStep, Waker, Worker};
-use crate::base::roi_properties::requested;
+use crate::base::nal::SpecChoice;
+use crate::base::roi_properties::{MAX_UNITS, MIN_UNITS, ROI_BLURB, UNITS_BLURB, requested};
+use crate::base::transport::INTERFACE_BLURB;
 use crate::base::transport::error::{Error, Result, failed};
 use crate::base::v3c_caps as caps;
-use crate::base::{ChangeTracked, Metadata, Properties, PropertyHooks, log};
-use crate::base::{element_class, lock, object_properties, pad_template};
+use crate::base::{ChangeTracked, Metadata, Stats, log};
+use crate::base::{element_class, lock, pad_template};
 use crate::events;
 use crate::sdp::Session;
 use crate::session::{stock, workarounds};
+use crate::v3c::OnLoss;
 
 /// The child elements that are created with the bin and kept across sessions.
 struct PermanentChildren {
@@ -32,8 +36,78 @@ struct PermanentChildren {
     rtpbin: gst::Element,
 }
 
-#[derive(Default)]
+#[derive(Default, glib::Properties)]
+#[properties(wrapper_type = super::RtpV3cSrc)]
 pub struct RtpV3cSrc {
+    #[property(
+        name = "sdp-location", get, set, type = Option<String>, member = sdp_location,
+        nick = "sdp-location",
+        blurb = "Path of the SDP file; the element waits for the file if it does not exist yet",
+        mutable_ready
+    )]
+    #[property(
+        name = "sdp", get, set, type = Option<String>, member = sdp,
+        nick = "sdp",
+        blurb = "The SDP as text, used instead of sdp-location",
+        mutable_ready
+    )]
+    #[property(
+        name = "latency", get, set, type = u32, member = latency,
+        nick = "latency",
+        blurb = "Milliseconds to wait for a late packet; increase for high jitter or a long round-trip time",
+        default = SrcProperties::default().latency,
+        mutable_ready
+    )]
+    #[property(
+        name = "timeout", get, set, type = u32, member = timeout,
+        nick = "timeout",
+        blurb = "Milliseconds to wait for the file and for packets; increase if the sender starts late (0 = wait forever)",
+        default = SrcProperties::default().timeout,
+        mutable_ready
+    )]
+    #[property(
+        name = "on-loss", get, set, type = OnLoss, member = on_loss,
+        nick = "On loss",
+        blurb = OnLoss::BLURB,
+        default,
+        mutable_playing
+    )]
+    #[property(
+        name = "spec", get, set, type = SpecChoice, member = spec,
+        nick = "Specification",
+        blurb = SpecChoice::BLURB,
+        default,
+        mutable_ready
+    )]
+    #[property(
+        name = "stats", get = Self::stats, type = Stats,
+        nick = "Statistics",
+        blurb = "Counters frames-out, frames-dropped, groups-whole, groups-damaged and access-units-discarded; packets, bytes, packets-lost, packets-retransmitted and packets-discarded, as totals and per stream in the streams array"
+    )]
+    #[property(
+        name = "roi", get, set, type = Option<String>, member = roi,
+        nick = "Region of interest",
+        blurb = ROI_BLURB,
+        mutable_playing
+    )]
+    #[property(
+        name = "units-per-metre", get, set, type = f64, member = units_per_metre,
+        nick = "Units per metre",
+        blurb = UNITS_BLURB,
+        minimum = MIN_UNITS, maximum = MAX_UNITS, default = UNITS_PER_METRE,
+        mutable_playing
+    )]
+    #[property(
+        name = "multicast-iface", get, set, type = Option<String>, member = multicast_iface,
+        nick = "Multicast interface",
+        blurb = INTERFACE_BLURB,
+        mutable_ready
+    )]
+    #[property(
+        name = "rtpbin", get = Self::rtpbin, type = Option<gst::Element>,
+        nick = "RTP bin",
+        blurb = stock::RTPBIN_BLURB
+    )]
     properties: ChangeTracked<SrcProperties>,
     permanent: OnceCell<PermanentChildren>,
     supervisor: Mutex<Supervisor>,
@@ -275,7 +349,8 @@ impl SupervisedBin for RtpV3cSrc {
     }
 }
 
-impl PropertyHooks for RtpV3cSrc {
+impl RtpV3cSrc {
+    /// Applies a property after its new value has been stored and the settings lock released.
     fn property_set(&self, name: &str) {
         match (name, self.permanent()) {
             ("roi", _) => {
@@ -290,22 +365,27 @@ impl PropertyHooks for RtpV3cSrc {
         }
     }
 
-    fn read_only_property(&self, name: &str) -> glib::Value {
+    fn stats(&self) -> Stats {
         let permanent = self.permanent().ok();
-        match name {
-            "stats" => permanent
-                .map(|permanent| {
-                    self.stats
-                        .structure(&permanent.muxer.property::<gst::Structure>(name))
-                })
-                .to_value(),
-            _ => permanent.map(|permanent| &permanent.rtpbin).to_value(),
-        }
+        permanent
+            .map(|permanent| {
+                self.stats
+                    .structure(&permanent.muxer.property::<gst::Structure>("stats"))
+            })
+            .into()
+    }
+
+    fn rtpbin(&self) -> Option<gst::Element> {
+        Some(self.permanent().ok()?.rtpbin.clone())
     }
 }
 
+#[glib::derived_properties]
 impl ObjectImpl for RtpV3cSrc {
-    object_properties!(SrcProperties);
+    fn set_property(&self, id: usize, value: &glib::Value, spec: &glib::ParamSpec) {
+        self.derived_set_property(id, value, spec);
+        self.property_set(spec.name());
+    }
 
     fn constructed(&self) {
         self.parent_constructed();

@@ -12,6 +12,7 @@ use gst::subclass::prelude::*;
 use once_cell::sync::OnceCell;
 use rtppro_bitstream::time::{MILLISECOND, Nanos};
 use rtppro_bitstream::v3c::{Content, Item};
+use rtppro_engine::roi::selection::UNITS_PER_METRE;
 
 use super::branch::PayBranch;
 use super::describe::{self, ComponentPad};
@@ -23,13 +24,16 @@ use super::repeat::ParameterSetRepeater;
 use super::stats::SenderStats;
 use super::tiles::TileTracker;
 use super::transport::TransportBuilder;
+use crate::base::nal::SpecChoice;
+use crate::base::roi_properties::{MAX_UNITS, MIN_UNITS, REGIONS_BLURB, UNITS_BLURB};
 use crate::base::rtp_session::RtpSession;
 use crate::base::transport::address::address_of;
 use crate::base::transport::error::{Error, Result, failed};
 use crate::base::transport::sdp_file::write_sdp;
+use crate::base::transport::{BreakerMode, INTERFACE_BLURB};
 use crate::base::v3c_caps as caps;
-use crate::base::{ChangeTracked, Metadata, Properties, PropertyHooks, log};
-use crate::base::{element_class, ghost_pad, lock, object_properties, pad_template};
+use crate::base::{ChangeTracked, FRAMERATE_BLURB, Metadata, Stats, log};
+use crate::base::{element_class, ghost_pad, lock, pad_template};
 use crate::events::RegionsChanged;
 use crate::sdp::Session;
 use crate::session::{stock, workarounds};
@@ -57,8 +61,139 @@ enum SessionState {
     },
 }
 
-#[derive(Default)]
+#[derive(Default, glib::Properties)]
+#[properties(wrapper_type = super::RtpV3cSink)]
 pub struct RtpV3cSink {
+    #[property(
+        name = "host", get, set, type = Option<String>, member = host,
+        nick = "host",
+        blurb = "Destination host name, or IPv4, IPv6 or multicast address",
+        default = SinkProperties::default().host.as_deref(),
+        mutable_ready
+    )]
+    #[property(
+        name = "port", get, set, type = u32, member = port,
+        nick = "port",
+        blurb = "RTP port of the first stream; each further stream uses the port 2 higher, and RTCP uses the RTP port plus 1",
+        minimum = 1, maximum = 65534, default = SinkProperties::default().port,
+        mutable_ready
+    )]
+    #[property(
+        name = "bundle", get, set, type = bool, member = bundle,
+        nick = "bundle",
+        blurb = "Send all streams and their RTCP to a single port, for example to pass a firewall",
+        default = SinkProperties::default().bundle,
+        mutable_ready
+    )]
+    #[property(
+        name = "mtu", get, set, type = u32, member = mtu,
+        nick = "mtu",
+        blurb = "Maximum size of an RTP packet in bytes; lower it for tunnels or raise it for jumbo frames",
+        minimum = 100, maximum = 65507, default = SinkProperties::default().mtu,
+        mutable_ready
+    )]
+    #[property(
+        name = "vps-stream", get, set, type = bool, member = vps_stream,
+        nick = "vps-stream",
+        blurb = "Send every V3C parameter set in a separate RTP stream; disable for receivers that only use the parameter set in the SDP",
+        default = SinkProperties::default().vps_stream,
+        mutable_ready
+    )]
+    #[property(
+        name = "retransmission", get, set, type = bool, member = retransmission,
+        nick = "retransmission",
+        blurb = "Offer retransmission of lost packets (RFC 4588) in unicast sessions; disable on lossless networks to save memory",
+        default = SinkProperties::default().retransmission,
+        mutable_ready
+    )]
+    #[property(
+        name = "independent-slices", get, set, type = bool, member = independent_slices,
+        nick = "independent-slices",
+        blurb = "Omit H.265 slices that overlap no requested tile; enable only if no slice is predicted from outside its own area",
+        default = SinkProperties::default().independent_slices,
+        mutable_ready
+    )]
+    #[property(
+        name = "answer", get, set, type = Option<String>, member = answer,
+        nick = "Answer",
+        blurb = "SDP answer from the receiver; set it in the PAUSED state, before going to PLAYING",
+        mutable_paused
+    )]
+    #[property(
+        name = "stats", get = Self::stats, type = Stats,
+        nick = "Statistics",
+        blurb = "Counters packets, bytes, packets-lost, packets-retransmitted, frames-out and frames-dropped, as totals and per stream in the streams array"
+    )]
+    #[property(
+        name = "sdp-location", get, set, type = Option<String>, member = sdp_location,
+        nick = "sdp-location",
+        blurb = "Path of the file to which the SDP is written",
+        mutable_ready
+    )]
+    #[property(
+        name = "sdp", get = Self::sdp, type = Option<String>,
+        nick = "SDP",
+        blurb = "The generated session description, available once the stream has started"
+    )]
+    #[property(
+        name = "start-delay", get, set, type = u32, member = start_delay,
+        nick = "start-delay",
+        blurb = "Milliseconds between the SDP and the first packet, to give a receiver time to start",
+        default = SinkProperties::default().start_delay,
+        mutable_ready
+    )]
+    #[property(
+        name = "ttl-mc", get, set, type = u32, member = ttl_mc,
+        nick = "ttl-mc",
+        blurb = "Time to live of multicast packets",
+        maximum = 255, default = SinkProperties::default().ttl_mc,
+        mutable_ready
+    )]
+    #[property(
+        name = "circuit-breaker", get, set, type = BreakerMode, member = circuit_breaker,
+        nick = "Circuit breaker",
+        blurb = "When the RFC 8083 circuit breakers may stop a unicast session; use strict on the public internet",
+        mutable_ready,
+        builder(SinkProperties::default().circuit_breaker)
+    )]
+    #[property(
+        name = "framerate", get, set, type = gst::Fraction, member = framerate,
+        nick = "Frame rate",
+        blurb = FRAMERATE_BLURB,
+        minimum = gst::Fraction::new(0, 1),
+        mutable_ready
+    )]
+    #[property(
+        name = "spec", get, set, type = SpecChoice, member = spec,
+        nick = "Specification",
+        blurb = SpecChoice::BLURB,
+        default,
+        mutable_ready
+    )]
+    #[property(
+        name = "multicast-iface", get, set, type = Option<String>, member = multicast_iface,
+        nick = "Multicast interface",
+        blurb = INTERFACE_BLURB,
+        mutable_ready
+    )]
+    #[property(
+        name = "rtpbin", get = Self::rtpbin, type = Option<gst::Element>,
+        nick = "RTP bin",
+        blurb = stock::RTPBIN_BLURB
+    )]
+    #[property(
+        name = "regions", get, set, type = Option<String>, member = regions,
+        nick = "Regions",
+        blurb = REGIONS_BLURB,
+        mutable_playing
+    )]
+    #[property(
+        name = "units-per-metre", get, set, type = f64, member = units_per_metre,
+        nick = "Units per metre",
+        blurb = UNITS_BLURB,
+        minimum = MIN_UNITS, maximum = MAX_UNITS, default = UNITS_PER_METRE,
+        mutable_playing
+    )]
     properties: ChangeTracked<SinkProperties>,
     permanent: OnceCell<PermanentChildren>,
     regions: Arc<RegionRequestHandler>,
@@ -368,7 +503,8 @@ fn hide_vps_changes(pad: &gst::Pad) {
     });
 }
 
-impl PropertyHooks for RtpV3cSink {
+impl RtpV3cSink {
+    /// Applies a property after its new value has been stored and the settings lock released.
     fn property_set(&self, name: &str) {
         let properties = self.properties.get();
         match (name, self.permanent()) {
@@ -393,21 +529,25 @@ impl PropertyHooks for RtpV3cSink {
         }
     }
 
-    fn read_only_property(&self, name: &str) -> glib::Value {
-        match name {
-            "sdp" => lock(&self.sdp).as_ref().map(|(text, _)| text).to_value(),
-            "stats" => self.stats.structure().to_value(),
-            _ => self
-                .permanent()
-                .ok()
-                .map(|permanent| &permanent.rtpbin)
-                .to_value(),
-        }
+    fn sdp(&self) -> Option<String> {
+        lock(&self.sdp).as_ref().map(|(text, _)| text.clone())
+    }
+
+    fn stats(&self) -> Stats {
+        self.stats.structure().into()
+    }
+
+    fn rtpbin(&self) -> Option<gst::Element> {
+        Some(self.permanent().ok()?.rtpbin.clone())
     }
 }
 
+#[glib::derived_properties]
 impl ObjectImpl for RtpV3cSink {
-    object_properties!(SinkProperties);
+    fn set_property(&self, id: usize, value: &glib::Value, spec: &glib::ParamSpec) {
+        self.derived_set_property(id, value, spec);
+        self.property_set(spec.name());
+    }
 
     fn constructed(&self) {
         self.parent_constructed();

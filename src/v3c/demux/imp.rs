@@ -6,7 +6,7 @@
 //! groups of frames before the seek target.
 
 use std::collections::BTreeMap;
-use std::sync::{LazyLock, Mutex, OnceLock};
+use std::sync::{Mutex, OnceLock};
 
 use gst::prelude::*;
 use gst::subclass::prelude::*;
@@ -18,7 +18,7 @@ use super::outputs::{Outputs, template_name};
 use super::reader::{Reader, Step};
 use crate::base::v3c_caps as caps;
 use crate::base::{
-    Metadata, Warnings, element_class, fraction, framerate_spec, lock, pad_template, rate_of,
+    FRAMERATE_BLURB, Metadata, Warnings, element_class, fraction, lock, pad_template, rate_of,
 };
 
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
@@ -52,9 +52,18 @@ struct State {
     warnings: Warnings,
 }
 
+#[derive(glib::Properties)]
+#[properties(wrapper_type = super::V3cDemux)]
 pub struct V3cDemux {
     sink_pad: gst::Pad,
     pub(super) preview: OnceLock<Preview>,
+    #[property(
+        name = "framerate", get = Self::framerate, set = Self::set_framerate, type = gst::Fraction,
+        nick = "Frame rate",
+        blurb = FRAMERATE_BLURB,
+        minimum = gst::Fraction::new(0, 1),
+        mutable_ready
+    )]
     rate: Mutex<Option<Rate>>,
     /// The most recent seek, and whether it is still pending upstream.
     seek: Mutex<Option<(Seek, bool)>>,
@@ -438,22 +447,18 @@ impl V3cDemux {
             _ => gst::Pad::query_default(pad, Some(&*self.obj()), query),
         }
     }
+
+    fn framerate(&self) -> gst::Fraction {
+        fraction(*lock(&self.rate))
+    }
+
+    fn set_framerate(&self, framerate: gst::Fraction) {
+        *lock(&self.rate) = rate_of(framerate);
+    }
 }
 
+#[glib::derived_properties]
 impl ObjectImpl for V3cDemux {
-    fn properties() -> &'static [glib::ParamSpec] {
-        static SPECS: LazyLock<[glib::ParamSpec; 1]> = LazyLock::new(|| [framerate_spec()]);
-        &*SPECS
-    }
-
-    fn set_property(&self, _id: usize, value: &glib::Value, _spec: &glib::ParamSpec) {
-        *lock(&self.rate) = value.get().ok().and_then(rate_of);
-    }
-
-    fn property(&self, _id: usize, _spec: &glib::ParamSpec) -> glib::Value {
-        fraction(*lock(&self.rate)).to_value()
-    }
-
     fn constructed(&self) {
         self.parent_constructed();
         self.obj()

@@ -15,27 +15,12 @@ use rtppro_bitstream::v3c::mux::{MAX_LAG, Muxer, Output, Scheduler, Statistics};
 use super::OnLoss;
 use super::pad::MuxPad;
 use crate::base::v3c_caps as caps;
-use crate::base::{ChangeTracked, Metadata, Properties, PropertyHooks, Warnings, log};
-use crate::base::{
-    accessors, element_class, fraction, lock, object_properties, pad_template, stats_spec,
-};
+use crate::base::{ChangeTracked, Metadata, Stats, Warnings, log};
+use crate::base::{element_class, fraction, lock, pad_template};
 
 #[derive(Debug, Clone, Default)]
 struct MuxProperties {
     on_loss: OnLoss,
-}
-
-impl Properties for MuxProperties {
-    fn specs() -> Vec<glib::ParamSpec> {
-        vec![
-            OnLoss::spec(),
-            stats_spec(
-                "frames-out, frames-dropped, groups-whole, groups-damaged and access-units-discarded",
-            ),
-        ]
-    }
-
-    accessors!("on-loss" => on_loss);
 }
 
 #[derive(Default)]
@@ -54,10 +39,23 @@ struct State {
     warnings: Warnings,
 }
 
-#[derive(Default)]
+#[derive(Default, glib::Properties)]
+#[properties(wrapper_type = super::V3cMux)]
 pub struct V3cMux {
+    #[property(
+        name = "on-loss", get, set, type = OnLoss, member = on_loss,
+        nick = "On loss",
+        blurb = OnLoss::BLURB,
+        default,
+        mutable_playing
+    )]
     properties: ChangeTracked<MuxProperties>,
     state: Mutex<State>,
+    #[property(
+        name = "stats", get = Self::stats, type = Stats,
+        nick = "Statistics",
+        blurb = "frames-out, frames-dropped, groups-whole, groups-damaged and access-units-discarded"
+    )]
     statistics: Mutex<Statistics>,
     /// The deadline that `next_time()` returns while no buffer is queued. It has a separate mutex
     /// because the base class holds its own locks when it calls `next_time()`.
@@ -332,8 +330,8 @@ impl AggregatorImpl for V3cMux {
     }
 }
 
-impl PropertyHooks for V3cMux {
-    fn read_only_property(&self, _name: &str) -> glib::Value {
+impl V3cMux {
+    fn stats(&self) -> Stats {
         let counts = *lock(&self.statistics);
         gst::Structure::builder("application/x-v3c-stats")
             .field("frames-out", counts.frames_out)
@@ -342,13 +340,12 @@ impl PropertyHooks for V3cMux {
             .field("groups-damaged", counts.groups_damaged)
             .field("access-units-discarded", counts.access_units_discarded)
             .build()
-            .to_value()
+            .into()
     }
 }
 
-impl ObjectImpl for V3cMux {
-    object_properties!(MuxProperties);
-}
+#[glib::derived_properties]
+impl ObjectImpl for V3cMux {}
 
 impl GstObjectImpl for V3cMux {}
 

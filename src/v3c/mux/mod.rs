@@ -15,8 +15,6 @@
 mod imp;
 mod pad;
 
-use gst::prelude::*;
-
 pub use pad::MuxPad;
 
 /// How `v3cmux` handles frames that are affected by data loss (the `on-loss` property).
@@ -34,16 +32,9 @@ pub enum OnLoss {
 }
 
 impl OnLoss {
-    pub fn spec() -> glib::ParamSpec {
-        glib::ParamSpecEnum::builder::<Self>("on-loss")
-            .nick("On loss")
-            .blurb(
-                "How to handle frames affected by data loss. Use keep if the decoder tolerates \
-                 missing data, or to examine the damage",
-            )
-            .mutable_playing()
-            .build()
-    }
+    /// The blurb of the `on-loss` property.
+    pub const BLURB: &str = "How to handle frames affected by data loss. Use keep if the decoder tolerates \
+        missing data, or to examine the damage";
 }
 
 glib::wrapper! {

@@ -13,7 +13,7 @@ use rtppro_bitstream::v3c::{ComponentFormat, Content, HeaderField, UnitHeader};
 
 use crate::base::depay::{dons, loss};
 use crate::base::v3c_caps as caps;
-use crate::base::{ChangeTracked, Properties, PropertyHooks, accessors, lock, object_properties};
+use crate::base::{ChangeTracked, lock};
 use crate::sdp;
 use crate::sdp::parameters::BadValue;
 use crate::sdp::v3c::V3cParameters;
@@ -24,21 +24,6 @@ struct PadProperties {
     parameter_set: Option<String>,
     atlas_data: Option<String>,
     common_atlas_data: Option<String>,
-}
-
-impl Properties for PadProperties {
-    fn specs() -> Vec<glib::ParamSpec> {
-        [
-            ("unit-header", "The component's V3C unit header in base16 or base64; needed after a standard video depayloader, whose caps have no unit header"),
-            ("parameter-set", "The V3C parameter set in base16 or base64; needed if no input stream or caps provide a parameter set"),
-            ("atlas-data", "Static atlas NAL units, as in sprop-v3c-atlas-data; needed if the atlas of this video component has no input stream"),
-            ("common-atlas-data", "Static common atlas NAL units, as in sprop-v3c-common-atlas-data; needed if the common atlas has no input stream"),
-        ]
-        .map(|(name, blurb)| glib::ParamSpecString::builder(name).nick(name).blurb(blurb).mutable_ready().build())
-        .into()
-    }
-
-    accessors!("unit-header" => unit_header, "parameter-set" => parameter_set, "atlas-data" => atlas_data, "common-atlas-data" => common_atlas_data);
 }
 
 /// The V3C component that a sink pad carries, as determined from its caps and properties.
@@ -57,8 +42,33 @@ struct State {
     status: InputStatus,
 }
 
-#[derive(Default)]
+#[derive(Default, glib::Properties)]
+#[properties(wrapper_type = super::MuxPad)]
 pub struct MuxPad {
+    #[property(
+        name = "unit-header", get, set, type = Option<String>, member = unit_header,
+        nick = "unit-header",
+        blurb = "The component's V3C unit header in base16 or base64; needed after a standard video depayloader, whose caps have no unit header",
+        mutable_ready
+    )]
+    #[property(
+        name = "parameter-set", get, set, type = Option<String>, member = parameter_set,
+        nick = "parameter-set",
+        blurb = "The V3C parameter set in base16 or base64; needed if no input stream or caps provide a parameter set",
+        mutable_ready
+    )]
+    #[property(
+        name = "atlas-data", get, set, type = Option<String>, member = atlas_data,
+        nick = "atlas-data",
+        blurb = "Static atlas NAL units, as in sprop-v3c-atlas-data; needed if the atlas of this video component has no input stream",
+        mutable_ready
+    )]
+    #[property(
+        name = "common-atlas-data", get, set, type = Option<String>, member = common_atlas_data,
+        nick = "common-atlas-data",
+        blurb = "Static common atlas NAL units, as in sprop-v3c-common-atlas-data; needed if the common atlas has no input stream",
+        mutable_ready
+    )]
     properties: ChangeTracked<PadProperties>,
     state: Mutex<State>,
     /// The component's out-of-band parameter sets from the SDP.
@@ -72,11 +82,8 @@ impl ObjectSubclass for MuxPad {
     type ParentType = gst_base::AggregatorPad;
 }
 
-impl PropertyHooks for MuxPad {}
-
-impl ObjectImpl for MuxPad {
-    object_properties!(PadProperties);
-}
+#[glib::derived_properties]
+impl ObjectImpl for MuxPad {}
 
 impl GstObjectImpl for MuxPad {}
 
@@ -105,12 +112,14 @@ impl MuxPad {
     ) -> Result<ComponentInfo, InputError> {
         let mut parameters = sdp::caps::read(fields);
         let properties = self.properties.get();
-        for spec in PadProperties::specs() {
-            if let Some(Ok(Some(text))) = properties
-                .get(spec.name())
-                .map(|value| value.get::<Option<String>>())
-            {
-                parameters.set(&format!("v3c-{}", spec.name()), &text);
+        for (name, text) in [
+            ("v3c-unit-header", &properties.unit_header),
+            ("v3c-parameter-set", &properties.parameter_set),
+            ("v3c-atlas-data", &properties.atlas_data),
+            ("v3c-common-atlas-data", &properties.common_atlas_data),
+        ] {
+            if let Some(text) = text {
+                parameters.set(name, text);
             }
         }
         let mut reader = parameters.reader();
