@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Tests of the elements in real pipelines, in a folder for each area. They are one program, so that
-//! they are linked once.
+//! Tests of the elements in real pipelines, with one folder for each area. All tests are in one
+//! binary, so that they are linked only once.
 
 mod apv;
 mod codecs;

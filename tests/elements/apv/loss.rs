@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! APV under loss, with FFmpeg as the judge of what is concealed.
+//! Tests of APV depayloading under packet loss. FFmpeg checks that concealed frames decode.
 
 use rtppro_test_support::data::Scratch;
 use rtppro_test_support::tools::Ffmpeg;
@@ -8,6 +8,7 @@ use rtppro_test_support::*;
 
 const CONCEAL: &str = "rtpapvdepay on-loss=conceal";
 
+/// Returns `packets` without those whose sequence number is in `lost`.
 fn without(packets: &[Packet], lost: &[usize]) -> Vec<Packet> {
     packets
         .iter()
@@ -16,8 +17,9 @@ fn without(packets: &[Packet], lost: &[usize]) -> Vec<Packet> {
         .collect()
 }
 
-/// Three access units of three tiles. In low-delay mode each tile is two packets.
-fn three_by_three(settings: &str) -> (Vec<Vec<u8>>, Vec<Packet>) {
+/// Returns three access units of three tiles each, and their RTP packets. In low-delay mode each
+/// tile takes two packets.
+fn three_frames_of_three_tiles(settings: &str) -> (Vec<Vec<u8>>, Vec<Packet>) {
     let units = apv::stream(3, &[120, 150, 150]);
     let packets = pay(&format!("rtpapvpay mtu=115 {settings}"), &frames(&units));
     (units, packets)
@@ -25,7 +27,7 @@ fn three_by_three(settings: &str) -> (Vec<Vec<u8>>, Vec<Packet>) {
 
 #[test]
 fn by_default_only_whole_frames_come_out() {
-    let (units, packets) = three_by_three("mode=low-delay");
+    let (units, packets) = three_frames_of_three_tiles("mode=low-delay");
     for lost in 6..12 {
         let mut rig = Rig::new("rtpapvdepay", "");
         let out = rig.depay(&without(&packets, &[lost]));
@@ -45,8 +47,8 @@ fn by_default_only_whole_frames_come_out() {
 }
 
 #[test]
-fn a_lost_packet_costs_its_tile_only() {
-    let (units, packets) = three_by_three("mode=low-delay");
+fn a_lost_packet_affects_only_its_tile() {
+    let (units, packets) = three_frames_of_three_tiles("mode=low-delay");
     for lost in 6..12 {
         let mut rig = Rig::new(CONCEAL, "");
         let out = rig.depay(&without(&packets, &[lost]));
@@ -63,9 +65,9 @@ fn a_lost_packet_costs_its_tile_only() {
 }
 
 #[test]
-fn a_concealed_frame_leaves_with_its_last_tile() {
+fn a_concealed_frame_is_pushed_when_its_last_tile_arrives() {
     for (mode, len) in [("low-delay", 6), ("simple", 5)] {
-        let (_, packets) = three_by_three(&format!("mode={mode}"));
+        let (_, packets) = three_frames_of_three_tiles(&format!("mode={mode}"));
         assert_eq!(
             Rig::new(CONCEAL, "")
                 .feed(&without(&packets[..2 * len], &[len + 2]))
@@ -77,8 +79,9 @@ fn a_concealed_frame_leaves_with_its_last_tile() {
 
 #[test]
 fn simple_mode_finds_the_tiles_after_a_gap() {
-    // The tiles are bytes 36 to 156, to 306 and to 456, and a packet has 100.
-    let (units, packets) = three_by_three("mode=simple");
+    // The tiles occupy bytes 36..156, 156..306 and 306..456 of the access unit, and each packet
+    // carries 100 bytes.
+    let (units, packets) = three_frames_of_three_tiles("mode=simple");
     for (lost, stale) in [
         (0, &[0][..]),
         (1, &[0, 1]),
@@ -96,10 +99,10 @@ fn simple_mode_finds_the_tiles_after_a_gap() {
 
 #[test]
 fn the_first_frame_needs_its_header_or_a_copy() {
-    let (units, packets) = three_by_three("mode=low-delay");
+    let (units, packets) = three_frames_of_three_tiles("mode=low-delay");
     assert_eq!(each_bytes(&depay(CONCEAL, &packets[1..])), units[1..]);
 
-    let (units, packets) = three_by_three("mode=low-delay header-interval=3");
+    let (units, packets) = three_frames_of_three_tiles("mode=low-delay header-interval=3");
     let first = bytes_of(&depay(CONCEAL, &packets[1..])[0]);
     assert_eq!(
         first[apv::frames_of(&first)[0].header.clone()],
@@ -109,9 +112,9 @@ fn the_first_frame_needs_its_header_or_a_copy() {
 }
 
 #[test]
-fn an_earlier_header_is_not_used_when_s_says_that_it_has_changed() {
+fn an_earlier_frame_header_is_not_reused_when_the_s_bit_signals_a_change() {
     let mut units = apv::stream(5, &[120, 150]);
-    // The bit depth.
+    // Change the bit depth in the frame header from the third access unit on.
     for unit in &mut units[2..] {
         unit[16 + 9] = 0x24;
     }
@@ -121,7 +124,7 @@ fn an_earlier_header_is_not_used_when_s_says_that_it_has_changed() {
 }
 
 #[test]
-fn each_frame_of_an_access_unit_is_concealed_from_its_own_kind() {
+fn each_frame_is_concealed_from_an_earlier_frame_of_the_same_pbu_type() {
     let random = &mut Random(5);
     let units = [(); 2].map(|()| {
         apv::access_unit(&[
@@ -139,7 +142,8 @@ fn each_frame_of_an_access_unit_is_concealed_from_its_own_kind() {
         for (place, tile) in apv::tiles(&out).iter().enumerate() {
             let new = *tile == apv::tiles(&units[1])[place];
             let old = *tile == apv::tiles(&units[0])[place];
-            // With a frame's end and the next one's start lost, tile 3 could be of either.
+            // If the end of one frame and the start of the next are both lost, tile 3 could belong
+            // to either frame, so the depayloader does not use it.
             assert!(
                 if lost.contains(&(4 + place)) || (lost == [5, 6] && place == 3) {
                     old
@@ -153,7 +157,7 @@ fn each_frame_of_an_access_unit_is_concealed_from_its_own_kind() {
 }
 
 #[test]
-fn the_size_table_is_rewritten_and_the_picture_hash_goes() {
+fn concealment_rewrites_the_tile_size_table_and_removes_the_picture_hash() {
     let packets = pay(
         "rtpapvpay mode=low-delay",
         &frames(&apv::access_units(&sample("720p.apv"))),
@@ -176,7 +180,8 @@ fn the_size_table_is_rewritten_and_the_picture_hash_goes() {
         .position(|packet| packet.timestamp > 0)
         .unwrap();
     let out = each_bytes(&depay(CONCEAL, &without(&packets, &[3, second + 3])));
-    // The hash is the first item, of 66 bytes; the HDR items of 32 bytes stay.
+    // The picture hash is the first metadata item (66 bytes) and is removed. The HDR items (32
+    // bytes) are kept.
     assert_eq!(
         apv::pbus(&out[0])[1],
         [

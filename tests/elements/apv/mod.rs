@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! APV: the parser, the payloader and the depayloader.
+//! Tests of the APV parser, payloader and depayloader.
 
 mod loss;
 mod parse;

@@ -14,11 +14,12 @@ fn parse(data: &[u8], source_settings: &str) -> Running {
     ))
 }
 
-/// A queue makes the parser take what comes, as from a pipe.
+/// Extra `filesrc` settings that cover pull mode and push mode. A `queue` forces the parser into
+/// push mode, as when it reads from a pipe.
 const SOURCES: [&str; 3] = ["", "blocksize=7 ! queue", "blocksize=50000 ! queue"];
 
 #[test]
-fn a_stream_unaligned_slices_gives_timed_access_units() {
+fn unaligned_input_is_parsed_into_timestamped_access_units() {
     let file = sample("hdr.apv");
     for source in SOURCES {
         let done = parse(&file, source).succeed();
@@ -33,7 +34,7 @@ fn a_stream_unaligned_slices_gives_timed_access_units() {
 }
 
 #[test]
-fn the_rate_is_from_the_property_the_caps_or_the_stream() {
+fn the_frame_rate_comes_from_the_property_the_caps_or_the_bitstream() {
     let mut units = apv::stream(3, &[30]);
     for unit in &mut units[1..] {
         unit[16 + 10] = 40;
@@ -68,7 +69,8 @@ fn the_rate_is_from_the_property_the_caps_or_the_stream() {
 
 #[test]
 fn the_caps_follow_the_stream() {
-    // The HDR file has, in its first access unit only, these in APV's units.
+    // The HDR sample has this metadata, in APV's units of measurement, in its first access unit
+    // only.
     let metadata = "42000100 00000020 0518 B53F4AC0 2B85CC08 21890BC7 500D5439 0003E800 00000052 0604 03E80190";
     let mut units = apv::access_units(&sample("hdr.apv"));
     units[0] = apv::access_unit(&[apv::pbus(&units[0]).remove(0), hex(metadata)]);
@@ -117,7 +119,7 @@ fn a_truncated_file_gives_every_whole_frame() {
 }
 
 #[test]
-fn damage_costs_one_frame_however_large() {
+fn corruption_drops_one_frame_regardless_of_its_size() {
     let mut units = apv::stream(4, &[3_000_000]);
     let expected = [&units[..1], &units[2..]].concat();
     units[1][5] = 0;
@@ -133,7 +135,7 @@ fn damage_costs_one_frame_however_large() {
 }
 
 #[test]
-fn a_hole_in_the_last_tile_costs_that_frame_and_not_the_next() {
+fn missing_bytes_in_the_last_tile_drop_that_frame_but_not_the_next() {
     for (tile_len, hole) in [(3000, 100), (3000, 2), (300_000, 100), (300_000, 2)] {
         let mut units = apv::stream(4, &[tile_len]);
         let expected = [&units[..1], &units[2..]].concat();

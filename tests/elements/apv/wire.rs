@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! APV packets against bytes worked out from draft-lim-rtp-apv-00.
+//! Compares APV packets with expected bytes derived from draft-lim-rtp-apv-00.
 
 use rtppro_test_support::apv::{self, access_unit, frame};
 use rtppro_test_support::packet::{markers, payloads};
@@ -21,8 +21,8 @@ fn data(packets: &[Packet]) -> Vec<u8> {
 }
 
 #[test]
-fn simple_mode_counts_down_over_the_access_unit() {
-    // 8 + 8 + 20 + 214 = 250 bytes, in packets with room for 100.
+fn simple_mode_counts_fragments_down_over_the_access_unit() {
+    // The access unit has 8 + 8 + 20 + 214 = 250 bytes, and each packet carries up to 100 of them.
     let units = apv::stream(2, &[214]);
     let packets = pay("rtpapvpay mtu=115", &frames(&units));
     let expected = ["180002", "100001", "140000", "190002", "110001", "150000"];
@@ -63,7 +63,7 @@ fn a_small_access_unit_is_one_packet() {
 }
 
 #[test]
-fn s_ignores_the_capture_time_and_nothing_else() {
+fn the_s_bit_ignores_only_the_capture_time() {
     let mut units = apv::stream(4, &[50]);
     units[1][16 + 10] = 40;
     units[2][16 + 1] = 33;
@@ -75,7 +75,7 @@ fn s_ignores_the_capture_time_and_nothing_else() {
 }
 
 #[test]
-fn low_delay_mode_counts_down_over_each_tile() {
+fn low_delay_mode_counts_fragments_down_over_each_tile() {
     let units = apv::stream(2, &[214, 60, 150]);
     let packets = pay("rtpapvpay mtu=115 mode=low-delay", &frames(&units));
     let first = ["280002", "200001", "240000", "240000", "280001", "240000"];
@@ -104,7 +104,8 @@ fn the_header_is_repeated_after_every_nth_tile() {
         "rtpapvpay mtu=115 mode=low-delay header-interval=2",
         &frames(&units),
     );
-    // The copy spans two packets after tile 3, and is kept out of tile 5's first packet.
+    // The repeated frame header spans two packets after tile 3, and is kept out of the first packet
+    // of tile 5.
     let expected = [
         "240000", "260000", "240000", "280002", "220001", "260000", "240000", "280001", "260000",
     ];
@@ -118,7 +119,7 @@ fn the_header_is_repeated_after_every_nth_tile() {
 }
 
 #[test]
-fn a_copy_never_shares_a_packet_with_the_original() {
+fn a_repeated_frame_header_never_shares_a_packet_with_the_original() {
     let packets = pay(
         "rtpapvpay mode=low-delay header-interval=1",
         &frames(&apv::stream(1, &[30])),
@@ -127,8 +128,9 @@ fn a_copy_never_shares_a_packet_with_the_original() {
     assert_eq!(data(&packets[1..]), apv::header(1));
 }
 
-/// AU info, a frame with filler, metadata, a preview frame and a filler PBU.
-fn rich_access_unit() -> Vec<u8> {
+/// Returns an access unit with these PBUs: access unit information, a primary frame with filler
+/// data, metadata, a preview frame and a filler PBU.
+fn access_unit_with_mixed_pbus() -> Vec<u8> {
     let random = &mut Random(3);
     let info = [hex("41000000 0002"), vec![0; 33]].concat();
     let primary = [frame(1, &[40, 50], random), vec![0xff; 5]].concat();
@@ -143,7 +145,7 @@ fn rich_access_unit() -> Vec<u8> {
 
 #[test]
 fn other_pbus_go_with_the_neighbouring_tile() {
-    let unit = rich_access_unit();
+    let unit = access_unit_with_mixed_pbus();
     let packets = pay(
         "rtpapvpay mode=low-delay",
         &frames(std::slice::from_ref(&unit)),
@@ -157,8 +159,8 @@ fn other_pbus_go_with_the_neighbouring_tile() {
 }
 
 #[test]
-fn a_copy_follows_the_filler_and_unknown_parameters_are_ignored() {
-    let unit = rich_access_unit();
+fn a_repeated_frame_header_follows_the_filler_and_unknown_parameters_are_ignored() {
+    let unit = access_unit_with_mixed_pbus();
     let packets = pay(
         "rtpapvpay mode=low-delay header-interval=2",
         &frames(std::slice::from_ref(&unit)),
@@ -179,8 +181,8 @@ fn a_copy_follows_the_filler_and_unknown_parameters_are_ignored() {
 }
 
 #[test]
-fn every_mtu_gives_the_access_units_back() {
-    let units = [rich_access_unit(), rich_access_unit()];
+fn access_units_round_trip_at_every_mtu() {
+    let units = [access_unit_with_mixed_pbus(), access_unit_with_mixed_pbus()];
     for mtu in 28..150 {
         for settings in [
             "mode=simple",
@@ -250,8 +252,8 @@ fn a_receiver_may_take_a_higher_level_but_not_a_lower_one() {
 }
 
 #[test]
-fn too_many_packets_for_the_counter_is_an_error_with_remedies() {
-    // 13 bytes fit a packet.
+fn fragment_counter_overflow_is_an_error_that_suggests_remedies() {
+    // With an MTU of 28, each packet carries 13 bytes of the access unit.
     let fitting = frames(&apv::stream(1, &[13 * 32768, 13 * 32768 - 36]));
     assert_eq!(
         pay("rtpapvpay mtu=28", &fitting)[0].payload[..3],
@@ -275,7 +277,9 @@ fn reserved_header_values_are_dropped_and_counted() {
         ..Packet::new(first.into(), true, "")
     };
     let mut rig = Rig::new("rtpapvdepay", "");
-    // A version of 1, operation modes 00 and 11, PT 11; then H, which simple mode does not have.
+    // The first four payload headers are invalid: version 1, operation modes 00 and 11, and payload
+    // type (PT) 11. The fifth is accepted although it sets the H bit, which simple mode does not
+    // use.
     let out = rig.depay(&numbered([0x54, 0x04, 0x34, 0x1c, 0x16].map(packet)));
     assert_eq!(each_bytes(&out), [unit]);
     assert_eq!(rig.stat("packets-malformed"), 4);

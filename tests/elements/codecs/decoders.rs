@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `apvdec` and `vc2dec` against FFmpeg and the BBC's conformance software.
+//! Compares the output of `apvdec` and `vc2dec` with FFmpeg and the BBC's VC-2 conformance
+//! software.
 
 use rtppro_test_support::data::Scratch;
 use rtppro_test_support::picture::{also_without_libav, hashes, md5, packed, planes};
@@ -9,6 +10,7 @@ use rtppro_test_support::*;
 
 const APV: &str = "video/x-apv,stream-format=raw,alignment=au,framerate=25/1";
 
+/// Runs the pipeline to EOS, and asserts that no warning reports a frame that was not decoded.
 #[track_caller]
 fn decoded(description: &str) -> Running {
     let done = run(description).succeed();
@@ -35,7 +37,8 @@ fn the_apv_corpus_decodes_exactly() {
         .map(|rows| (rows[0][0], rows))
         .collect();
     assert_eq!(files.len(), 15);
-    // These have the same tiles as one that FFmpeg reads.
+    // These files have no reference hashes of their own. Each has the same tiles as a file that
+    // FFmpeg can read, so that file's hashes apply.
     for (file, same) in [
         ("legacy/qp_D_nosig.apv", "real/qp_D.apv"),
         ("crafted/tile_dummy_bytes.apv", "crafted/frame_filler.apv"),
@@ -66,7 +69,8 @@ fn the_apv_corpus_decodes_exactly() {
     }
 }
 
-/// The hash of each picture: a frame, or a field.
+/// Returns the MD5 hash of each decoded picture. A picture is a field if `has_fields` is set, and
+/// otherwise a frame.
 fn picture_hashes(done: &Running, has_fields: bool) -> Vec<String> {
     let track = done.track("out");
     let fields = match track.caps[0].get::<&str>("field-order") {
@@ -152,14 +156,15 @@ fn every_wavelet_depth_and_sampling_that_ffmpeg_writes_decodes_as_in_ffmpeg() {
     also_without_libav();
 }
 
-/// libavcodec has 16 bits for the coefficients of 8-bit video, and each level doubles them.
+/// libavcodec stores the wavelet coefficients of 8-bit video in 16 bits. Each transform level
+/// doubles their range, so five levels can overflow.
 #[test]
-fn five_levels_hold_the_extremes_of_eight_bits() {
+fn five_transform_levels_do_not_overflow_with_full_range_8_bit_video() {
     let (Some(ffmpeg), scratch) = (Ffmpeg::for_vc2(), Scratch::new()) else {
         return;
     };
     for wavelet in ["9_7", "5_3", "haar", "haar_noshift"] {
-        // Squares of black and white, with sides of 8, 16 and 32 samples.
+        // The test picture consists of black and white squares with sides of 8, 16 and 32 samples.
         let file = scratch.path("in.vc2");
         let squares = "255*mod(floor(X/8/2^floor(X/86))+floor(Y/8/2^floor(X/86))\\,2)";
         ffmpeg.run(&format!(
@@ -172,11 +177,12 @@ fn five_levels_hold_the_extremes_of_eight_bits() {
             "{wavelet}"
         );
     }
-    // The crate has 64 bits.
+    // Repeat the test with the Rust decoder, which uses 64-bit arithmetic.
     also_without_libav();
 }
 
-/// FFmpeg's vector code is wrong for some of these, so it is the judge without that.
+/// FFmpeg's SIMD code decodes some of these widths incorrectly, so the reference hashes are
+/// computed with `-cpuflags 0`.
 #[test]
 fn pictures_of_any_width_decode_exactly() {
     let (Some(ffmpeg), scratch, random) = (Ffmpeg::for_vc2(), Scratch::new(), &mut Random(4))
@@ -317,7 +323,8 @@ fn a_change_of_size_is_followed() {
     }
 }
 
-fn subjects() -> [(&'static str, &'static str, Vec<Vec<u8>>); 2] {
+/// Returns the name, the input caps and some valid coded frames for each decoder.
+fn decoder_cases() -> [(&'static str, &'static str, Vec<Vec<u8>>); 2] {
     let vc2 = each_bytes(
         &run(&format!(
             "filesrc location={} ! vc2parse",
@@ -333,12 +340,12 @@ fn subjects() -> [(&'static str, &'static str, Vec<Vec<u8>>); 2] {
 }
 
 #[test]
-fn bytes_before_a_vc2_frame_are_passed_over() {
-    let (Some(ffmpeg), [_, (decoder, caps, units)]) = (Ffmpeg::for_vc2(), subjects()) else {
+fn bytes_before_a_vc2_frame_are_skipped() {
+    let (Some(ffmpeg), [_, (decoder, caps, units)]) = (Ffmpeg::for_vc2(), decoder_cases()) else {
         return;
     };
     let mut units = Vec::from_iter(units.iter().map(|unit| [&[0; 4], &unit[..]].concat()));
-    // A picture whose prefix is damaged, and an end of sequence.
+    // Append a picture with a damaged parse info prefix, followed by an end-of-sequence unit.
     units.push([&vc2::unit(0xe8, &[0; 20])[1..], &vc2::unit(0x10, &[])].concat());
     let mut rig = Rig::with_caps(decoder, caps.parse().unwrap());
     let out = each_bytes(&rig.finish(frames(&units)));
@@ -351,7 +358,7 @@ fn bytes_before_a_vc2_frame_are_passed_over() {
 
 #[test]
 fn late_frames_are_not_decoded() {
-    for (decoder, caps, units) in subjects() {
+    for (decoder, caps, units) in decoder_cases() {
         let mut rig = Rig::with_caps(decoder, caps.parse().unwrap());
         let buffers = Vec::from_iter(
             units
@@ -372,8 +379,8 @@ fn late_frames_are_not_decoded() {
 }
 
 #[test]
-fn a_damaged_frame_costs_that_frame_alone() {
-    for (decoder, caps, units) in subjects() {
+fn a_damaged_frame_does_not_affect_its_neighbours() {
+    for (decoder, caps, units) in decoder_cases() {
         let good =
             each_bytes(&Rig::with_caps(decoder, caps.parse().unwrap()).finish(frames(&units[..3])));
         for seed in 0..300 {
@@ -405,9 +412,10 @@ fn a_damaged_frame_costs_that_frame_alone() {
 
 #[test]
 fn a_frame_with_no_raw_format_or_too_deep_a_transform_is_dropped() {
-    let [(_, _, mut apv), _] = subjects();
+    let [(_, _, mut apv), _] = decoder_cases();
     apv[2][25] = 0x26;
-    // Twelve levels of Haar in one slice, with a matrix of zeros.
+    // These transform parameters signal 12 levels of the Haar wavelet, one slice, and a
+    // quantisation matrix of zeros.
     let bits = format!("00011 0100011 001 001 1 001 1 {}", "1".repeat(44)).replace(' ', "");
     let deep = bits
         .as_bytes()
@@ -432,7 +440,7 @@ fn a_huge_picture_is_refused_by_its_header() {
     let mut huge = apv::stream(1, &[100]);
     huge[0][19..25].copy_from_slice(&hex("003000 003000"));
     huge[0][29..35].copy_from_slice(&hex("000C 0000 C000"));
-    // 16384 by 16384, in interleaved exp-Golomb codes.
+    // The sequence header signals a size of 16384x16384, in interleaved exp-Golomb codes.
     let side = format!("{}011", "00".repeat(13));
     let bits = format!("011 1 00001 1 1 1{side}{side} 0000000 1 0000000").replace(' ', "");
     let header = bits

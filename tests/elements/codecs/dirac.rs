@@ -1,16 +1,17 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `vc2dec` with the profiles other than High Quality, against FFmpeg.
+//! Compares `vc2dec` with FFmpeg for the profiles other than High Quality.
 //!
-//! The `.drc` files are FFmpeg's `testsrc2` at 96x64, coded for this project with Schroedinger 1.0.11.
-//! `long-gop.drc` has 12 pictures, B pictures among them, and a second sequence header before the sixth.
+//! The `.drc` files are FFmpeg's `testsrc2` at 96x64, encoded for this project with Schroedinger
+//! 1.0.11. `long-gop.drc` has 12 pictures, including B pictures, and a second sequence header
+//! before the sixth picture.
 
 use rtppro_test_support::data::{Scratch, case, case_path};
 use rtppro_test_support::picture::{hashes, md5};
 use rtppro_test_support::tools::{Ffmpeg, assert_distinct};
 use rtppro_test_support::*;
 
-/// The picture numbers of `long-gop.drc`.
+/// The picture numbers of `long-gop.drc`, in coded order.
 const CODED_ORDER: [u64; 12] = [0, 4, 1, 2, 3, 6, 5, 10, 7, 8, 9, 11];
 
 fn rig() -> Rig {
@@ -18,7 +19,7 @@ fn rig() -> Rig {
     Rig::with_caps("vc2dec", "video/x-dirac".parse().unwrap())
 }
 
-/// Each picture, with the units before it.
+/// Splits a test file into chunks that each hold one picture and the data units that precede it.
 fn pictures(name: &str) -> Vec<Vec<u8>> {
     let file = case(name);
     let mut pictures = vec![Vec::new()];
@@ -38,7 +39,8 @@ fn expected(ffmpeg: &Ffmpeg, name: &str) -> Vec<String> {
     ffmpeg.frame_hashes(&format!("-f dirac -i {}", case_path(name)))
 }
 
-/// Rows of these widths have no padding.
+/// Returns the MD5 hash of each raw frame. At the widths used here the rows have no stride padding,
+/// so the whole buffer can be hashed.
 fn each_md5(frames: &[gst::Buffer]) -> Vec<String> {
     each_bytes(frames).iter().map(|frame| md5(frame)).collect()
 }
@@ -86,7 +88,8 @@ fn every_profile_decodes_from_every_container_or_the_error_names_the_missing_ele
                 "{name} {demuxer}: {:?}",
                 done.messages
             );
-            // FFmpeg gives the pictures no sensible times in a container.
+            // FFmpeg writes unusable timestamps when it muxes these pictures, so timestamps are
+            // checked only for the elementary stream.
             if extension == "drc" {
                 assert_eq!(
                     milliseconds(&done.out()),
@@ -98,7 +101,7 @@ fn every_profile_decodes_from_every_container_or_the_error_names_the_missing_ele
 }
 
 #[test]
-fn profiles_and_sequences_follow_each_other() {
+fn the_profile_can_change_between_sequences() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
@@ -179,7 +182,7 @@ fn each_frame_has_the_metas_of_its_picture() {
 }
 
 #[test]
-fn input_that_gives_no_picture_is_not_kept() {
+fn input_that_produces_no_picture_is_not_retained() {
     let mut rig = rig();
     let padding = std::sync::Arc::<[u8]>::from(vc2::unit(0x30, &[0; 20]));
     rig.push(frames(&pictures("long-gop.drc")[..1]));
@@ -189,7 +192,7 @@ fn input_that_gives_no_picture_is_not_kept() {
 }
 
 #[test]
-fn bytes_before_a_picture_are_passed_over() {
+fn bytes_before_a_picture_are_skipped() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
@@ -239,7 +242,8 @@ fn damage_does_not_end_the_stream() {
 
 #[test]
 fn huge_pictures_and_fields_are_refused_by_their_header() {
-    // Version 2.0 of the low-delay profile, in interleaved exp-Golomb codes.
+    // The sequence header signals version 2.0 and the low-delay profile, in interleaved exp-Golomb
+    // codes.
     let side = format!("{}011", "00".repeat(13));
     for (rest, cause) in [
         (format!("1{side}{side} 0000000 1"), "16384x16384"),

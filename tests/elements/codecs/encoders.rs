@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `apvenc` and `vc2enc`, with FFmpeg and the BBC's validator as judges.
+//! Tests of `apvenc` and `vc2enc`. FFmpeg and the BBC's VC-2 validator check the encoded streams.
 
 use rtppro_test_support::data::Scratch;
 use rtppro_test_support::picture::{also_without_libav, hashes, md5, psnr};
@@ -9,13 +9,15 @@ use rtppro_test_support::*;
 
 const HDR: &str = "colorimetry=bt2100-pq,mastering-display-info=(string)35400:14600:8500:39850:6550:2300:15635:16450:10000000:1,content-light-level=(string)1000:400";
 
-/// What goes into `encoder`, and what comes out.
+/// Encodes `videotestsrc` output with `encoder`. Returns the raw input frames and the finished
+/// pipeline, which holds the encoded output.
 fn encode(source: &str, caps: &str, encoder: &str) -> (Vec<u8>, Running) {
     let done = run(&format!("videotestsrc {source} ! video/x-raw,framerate=25/1,{caps} ! tee name=t ! queue ! fakesink name=raw t. ! queue ! {encoder}")).succeed();
     (joined(&done.track("raw").buffers), done)
 }
 
-fn judge(encoder: &str) -> Option<(Ffmpeg, &'static str)> {
+/// Returns an FFmpeg that can decode the output of `encoder`, and FFmpeg's name for the format.
+fn reference_decoder(encoder: &str) -> Option<(Ffmpeg, &'static str)> {
     if encoder.starts_with("apvenc") {
         Some((Ffmpeg::for_apv()?, "apv"))
     } else {
@@ -45,7 +47,7 @@ fn ffmpeg_decodes_every_format_as_our_decoders_do() {
     ]
     .map(|format| ("vc2enc", format));
     for (encoder, format) in apv.into_iter().chain(vc2) {
-        let (Some((ffmpeg, muxer)), scratch) = (judge(encoder), Scratch::new()) else {
+        let (Some((ffmpeg, muxer)), scratch) = (reference_decoder(encoder), Scratch::new()) else {
             continue;
         };
         let depth = format
@@ -99,13 +101,13 @@ fn the_validator_accepts_the_vc2_and_sees_the_same_pictures() {
 }
 
 #[test]
-fn at_120_megabits_720p_is_above_40_db() {
+fn psnr_of_720p_at_120_mbit_per_second_is_above_40_db() {
     for encoder in [
         "apvenc",
         "apvenc bitrate=120000 ! video/x-apv,alignment=tile ! identity",
         "vc2enc",
     ] {
-        let (Some((ffmpeg, muxer)), scratch) = (judge(encoder), Scratch::new()) else {
+        let (Some((ffmpeg, muxer)), scratch) = (reference_decoder(encoder), Scratch::new()) else {
             continue;
         };
         let settings = if encoder.contains('!') {
@@ -125,7 +127,8 @@ fn at_120_megabits_720p_is_above_40_db() {
         println!("{encoder}: {:.1} dB", psnr(&raw, &theirs, 10));
         assert!(psnr(&raw, &theirs, 10) > 40.0);
         if muxer == "apv" {
-            // Table 4 of RFC 9924: 23 million samples a second are level 2.1, and 120 Mbit/s its band 2.
+            // By table 4 of RFC 9924, 23 million luma samples per second need level 2.1, and 120
+            // Mbit/s needs band 2 of that level.
             assert_eq!(joined(&done.out())[16..19], [33, 63, 2 << 5]);
         }
     }
@@ -133,7 +136,7 @@ fn at_120_megabits_720p_is_above_40_db() {
 }
 
 #[test]
-fn no_frame_exceeds_a_bitrate_that_changes_while_the_picture_does() {
+fn no_frame_exceeds_the_bitrate_while_bitrate_and_content_change() {
     const CAPS: &str = "video/x-raw,format=I422_10LE,width=512,height=256,framerate=25/1";
     let picture = |pattern| {
         bytes_of(
@@ -184,7 +187,7 @@ fn no_frame_exceeds_a_bitrate_that_changes_while_the_picture_does() {
                         .all(|slice| slice.len() <= 1400 - 12 - 20)
             );
         }
-        if let (Some((ffmpeg, muxer)), scratch) = (judge(encoder), Scratch::new()) {
+        if let (Some((ffmpeg, muxer)), scratch) = (reference_decoder(encoder), Scratch::new()) {
             assert_eq!(
                 ffmpeg
                     .frame_hashes(&format!("-f {muxer} -i {}", scratch.write(muxer, stream)))
@@ -225,7 +228,7 @@ fn apv_has_its_colour_hdr_metadata_tiles_and_quantiser() {
 }
 
 #[test]
-fn a_bitrate_that_is_too_low_is_named() {
+fn a_bitrate_that_is_too_low_is_an_error() {
     for encoder in ["apvenc", "vc2enc"] {
         assert_says(
             &run(&format!(

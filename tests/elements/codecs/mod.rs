@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The APV and VC-2 encoders and decoders.
+//! Tests of the APV and VC-2 encoders and decoders.
 
 mod decoders;
 mod dirac;

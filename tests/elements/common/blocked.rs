@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Events and state changes return, at any moment, although downstream takes no data.
+//! Checks that sending events and changing state never deadlock while downstream is blocked.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, mpsc};
@@ -11,22 +11,24 @@ use rtppro_test_support::link::{self, Film};
 use rtppro_test_support::session::{Link, listening, looped};
 use rtppro_test_support::*;
 
-/// A call that takes this long is deadlocked.
+/// A call that has not returned after this time is considered deadlocked.
 const DEADLOCK: Duration = Duration::from_secs(30);
 
+/// An event or state change that is applied to a pipeline and must not deadlock.
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Action {
     Eos,
     Seek(gst::SeekFlags),
-    /// A flush-start and a flush-stop, sent to the element or upstream from the sink.
+    /// Sends flush-start and flush-stop, either to the element under test or upstream from the
+    /// sink.
     Flush {
         from_sink: bool,
     },
     LoneFlushStop,
-    /// Upstream events that ask for a change.
+    /// Sends reconfigure, latency, force-key-unit and region-of-interest events upstream.
     Requests,
-    /// A change to this state, and back to PLAYING.
-    Visit(gst::State),
+    /// Changes to the given state and then back to PLAYING.
+    CycleState(gst::State),
 }
 
 const NON_FLUSHING_SEEK: Action = Action::Seek(gst::SeekFlags::empty());
@@ -39,16 +41,17 @@ const ACTIONS: [Action; 11] = [
     Action::Flush { from_sink: true },
     Action::LoneFlushStop,
     Action::Requests,
-    Action::Visit(gst::State::Paused),
-    Action::Visit(gst::State::Ready),
-    Action::Visit(gst::State::Null),
+    Action::CycleState(gst::State::Paused),
+    Action::CycleState(gst::State::Ready),
+    Action::CycleState(gst::State::Null),
 ];
 
-/// GStreamer serializes these with the data, so `filesrc` and a sink pad hold them until downstream
-/// takes the buffer before them.
+/// Actions that GStreamer serializes with the data flow. `filesrc` and sink pads block them until
+/// downstream has accepted the preceding buffer.
 const SERIALIZED: [Action; 3] = [Action::Eos, NON_FLUSHING_SEEK, Action::LoneFlushStop];
-/// A flush that only travels upstream does not unblock downstream. The core then waits for the
-/// streaming thread of the first pad that has one, before the element sees the flush-stop.
+/// A flush that only travels upstream does not unblock downstream. GStreamer core then waits for
+/// the streaming thread at the first pad that has one, before the element under test receives the
+/// flush-stop.
 const UPSTREAM_FLUSH: Action = Action::Flush { from_sink: true };
 
 fn actions_except(excluded: &[Action]) -> Vec<Action> {
@@ -58,7 +61,7 @@ fn actions_except(excluded: &[Action]) -> Vec<Action> {
 }
 
 impl Action {
-    /// Any result will do: the element may refuse.
+    /// Performs the action and ignores its result, because the element is allowed to refuse it.
     fn apply(self, pipeline: &gst::Pipeline) {
         let subject = pipeline.by_name("src").unwrap();
         let sink = pipeline.by_name("out").unwrap_or(subject.clone());
@@ -87,7 +90,7 @@ impl Action {
                     sink.send_event(gst::event::CustomUpstream::new(fields.parse().unwrap()));
                 }
             }
-            Self::Visit(state) => {
+            Self::CycleState(state) => {
                 pipeline.set_state(state).ok();
                 pipeline.set_state(gst::State::Playing).ok();
             }
@@ -95,15 +98,15 @@ impl Action {
     }
 }
 
-/// Applies `action`, and then stops the pipeline. A deadlock ends the process, because a panic would
-/// hang again in the pipeline's destructor.
+/// Applies `action`, stops the pipeline, and asserts that both calls return. On a deadlock this
+/// function exits the process, because a panic would hang again in the pipeline's destructor.
 fn assert_returns(running: &Running, action: Action, moment: &str) {
     let pipeline = running.pipeline.clone();
     let (sender, steps) = mpsc::channel();
     std::thread::spawn(move || {
         action.apply(&pipeline);
         sender.send(()).unwrap();
-        // The element's own threads get the time to act on the event, and to block.
+        // Give the element's own threads time to handle the event and to block.
         std::thread::sleep(Duration::from_millis(30));
         pipeline.set_state(gst::State::Null).unwrap();
         sender.send(()).unwrap();
@@ -116,8 +119,8 @@ fn assert_returns(running: &Running, action: Action, moment: &str) {
     }
 }
 
-/// A pipeline whose sink `out` holds the streaming thread at the first buffer or EOS event. The flag
-/// says whether that has happened.
+/// Builds a pipeline whose sink `out` blocks the streaming thread at the first buffer or EOS event.
+/// The returned flag is set once the thread is blocked.
 fn blocked(description: &str) -> (Running, Arc<AtomicBool>) {
     let running = Running::new(&format!("{description} ! fakesink name=out async=false"));
     let is_blocked = Arc::new(AtomicBool::new(false));
@@ -136,7 +139,8 @@ fn blocked(description: &str) -> (Running, Arc<AtomicBool>) {
     (running, is_blocked)
 }
 
-/// Tries each of `actions` at the start, once data is blocked, and when paused after that.
+/// Applies each action at three moments: at startup, while blocked in PLAYING, and while blocked in
+/// PAUSED.
 fn assert_returns_with_data(description: &str, actions: &[Action]) {
     for &action in actions {
         assert_returns(&blocked(description).0.play(), action, "at the start");
@@ -160,7 +164,7 @@ fn the_sources_respond_before_their_sdp_exists() {
             if source == "rtpprosrc" && action == UPSTREAM_FLUSH {
                 continue;
             }
-            // An early EOS is then blocked downstream.
+            // Repeat the action while an early EOS event is blocked downstream.
             let (running, is_blocked) = blocked(&description);
             let mut running = running.play();
             Action::Eos.apply(&running.pipeline);
@@ -223,7 +227,8 @@ fn the_v3c_sink_responds_while_it_holds_data() {
     for action in ACTIONS {
         assert_returns(&Running::start(&description), action, "at the start");
         for state in [gst::State::Playing, gst::State::Paused] {
-            // `filesrc` holds an EOS event for as long as any paused sink holds its buffer.
+            // `filesrc` cannot send EOS while a paused sink blocks its buffer. This is true of any
+            // sink, so the case is skipped.
             if action == Action::Eos && state == gst::State::Paused {
                 continue;
             }

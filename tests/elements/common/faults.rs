@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! One seeded test of every pair, in every mode, under every fault of a network or a sender.
+//! Seeded fault injection for every payloader and depayloader pair in every mode: packet loss,
+//! duplication, reordering, truncation and sender restarts.
 
 use std::collections::BTreeSet;
 
@@ -8,15 +9,16 @@ use rtppro_test_support::*;
 
 const COUNT: usize = 12;
 
-struct Subject {
+/// A payloader and a depayloader with their properties, and the frames to send through them.
+struct PayDepayCase {
     pay: String,
     depay: String,
     frames: Vec<Vec<u8>>,
 }
 
-impl Subject {
-    /// The caps that ask its depayloader for parts of frames.
-    fn parts(&self) -> Option<&'static str> {
+impl PayDepayCase {
+    /// Returns the caps that make the depayloader output subframes, if it can do so in this mode.
+    fn subframe_caps(&self) -> Option<&'static str> {
         match &self.depay {
             name if name.starts_with("rtpapv") => Some("video/x-apv,alignment=tile"),
             name if name.contains("output=fragments") => Some("video/x-dirac,alignment=fragment"),
@@ -25,13 +27,14 @@ impl Subject {
     }
 }
 
-/// The frames that are not void, each with the flags of all its parts.
-fn gathered(parts: &[gst::Buffer]) -> Vec<gst::Buffer> {
-    let frames = parts.split_inclusive(|part| part.flags().contains(BufferFlags::MARKER));
-    let frame = |parts: &[gst::Buffer]| {
-        let mut frame = timed(joined(parts), parts[0].pts().unwrap());
-        for part in parts {
-            frame.make_mut().set_flags(part.flags());
+/// Joins subframes into frames, and drops the frames that end in a discard marker. Each frame gets
+/// the buffer flags of all its subframes.
+fn join_subframes(subframes: &[gst::Buffer]) -> Vec<gst::Buffer> {
+    let frames = subframes.split_inclusive(|part| part.flags().contains(BufferFlags::MARKER));
+    let frame = |subframes: &[gst::Buffer]| {
+        let mut frame = timed(joined(subframes), subframes[0].pts().unwrap());
+        for subframe in subframes {
+            frame.make_mut().set_flags(subframe.flags());
         }
         frame
     };
@@ -41,10 +44,10 @@ fn gathered(parts: &[gst::Buffer]) -> Vec<gst::Buffer> {
         .collect()
 }
 
-fn subjects() -> Vec<Subject> {
+fn pay_depay_cases() -> Vec<PayDepayCase> {
     let mut all = Vec::new();
     let mut add = |name: &str, pay: &str, depay: &str, frames: &[Vec<u8>]| {
-        all.push(Subject {
+        all.push(PayDepayCase {
             pay: format!("{name}pay mtu=200 {pay}"),
             depay: format!("{name}depay {depay}"),
             frames: frames.to_vec(),
@@ -113,8 +116,9 @@ fn subjects() -> Vec<Subject> {
     all
 }
 
-/// What must be the same in a frame as sent and as received. VC-2 is framed anew.
-fn content(subject: &Subject, frame: &[u8]) -> Vec<u8> {
+/// Returns the bytes of `frame` that must survive the round trip unchanged. For VC-2 these are only
+/// the slices, because the depayloader rebuilds the data unit headers.
+fn content(subject: &PayDepayCase, frame: &[u8]) -> Vec<u8> {
     if !subject.pay.starts_with("rtpvc2") {
         return frame.to_vec();
     }
@@ -130,17 +134,18 @@ fn content(subject: &Subject, frame: &[u8]) -> Vec<u8> {
         .collect()
 }
 
-/// A packet, and the frames that it has data of.
-type Sent = (Packet, BTreeSet<usize>);
+/// An RTP packet, and the indices of the frames whose data it carries.
+type SentPacket = (Packet, BTreeSet<usize>);
 
-struct Trial<'a> {
-    subject: &'a Subject,
+/// The RTP packets and caps that the payloader of one test case has produced.
+struct PayloadedStream<'a> {
+    subject: &'a PayDepayCase,
     caps: gst::Caps,
-    sent: Vec<Sent>,
+    sent: Vec<SentPacket>,
 }
 
-impl<'a> Trial<'a> {
-    fn new(subject: &'a Subject, offsets: &str) -> Self {
+impl<'a> PayloadedStream<'a> {
+    fn new(subject: &'a PayDepayCase, offsets: &str) -> Self {
         let mut rig = Rig::new(&format!("{} {offsets}", subject.pay), "");
         let packets = rig.pay(&frames(&subject.frames));
         let first = packets[0].timestamp;
@@ -156,8 +161,8 @@ impl<'a> Trial<'a> {
         }
     }
 
-    fn of_frame(&self, frame: usize) -> std::ops::Range<usize> {
-        let has = |sent: &Sent| sent.1.contains(&frame);
+    fn packets_of_frame(&self, frame: usize) -> std::ops::Range<usize> {
+        let has = |sent: &SentPacket| sent.1.contains(&frame);
         self.sent.iter().position(has).unwrap()..self.sent.iter().rposition(has).unwrap() + 1
     }
 
@@ -165,10 +170,12 @@ impl<'a> Trial<'a> {
         self.sent.iter().map(|sent| sent.0.clone()).collect()
     }
 
-    /// `touched` are the places of the packets that did not arrive as they were sent.
+    /// Asserts that damaged data is never output unflagged and that all unaffected frames are
+    /// output. `touched` holds the indices of the packets that were lost or altered. If `gap` is
+    /// set, the output must also have a DISCONT flag after the damage.
     #[track_caller]
-    fn judge(&self, fault: &str, out: &[gst::Buffer], touched: &[usize], gap: bool) {
-        let Subject { pay, depay, frames } = self.subject;
+    fn assert_output(&self, fault: &str, out: &[gst::Buffer], touched: &[usize], gap: bool) {
+        let PayDepayCase { pay, depay, frames } = self.subject;
         let label = format!("{pay} ! {depay}: {fault}");
         let expected: Vec<_> = frames
             .iter()
@@ -199,7 +206,8 @@ impl<'a> Trial<'a> {
                         .all(|unit| all_units.contains(unit)),
                 "{label}: a damaged NAL unit came out"
             );
-            // A frame of which nothing whole arrived is concealed as the one before.
+            // If no tile or slice of a frame arrived intact, concealment repeats the previous
+            // frame. Do not count that frame twice.
             found.extend(index.filter(|&index| !corrupted || found.last() != Some(&index)));
         }
         let damaged: BTreeSet<_> = touched
@@ -222,7 +230,7 @@ impl<'a> Trial<'a> {
                 .iter()
                 .position(|buffer| content(self.subject, &bytes_of(buffer)) == expected[last + 1])
                 .unwrap();
-            // A damaged frame that came out may be the first after the gap.
+            // The DISCONT flag may be on a damaged frame that precedes the first intact one.
             let from = next - usize::from(next > 0);
             assert!(
                 flagged(&out[from..=next], BufferFlags::DISCONT).contains(&true),
@@ -231,16 +239,23 @@ impl<'a> Trial<'a> {
         }
     }
 
+    /// Depayloads `arrived` into whole frames, and into subframes where supported, and checks both
+    /// outputs with `assert_output`.
     #[track_caller]
     fn check(&self, fault: &str, arrived: &[Packet], touched: &[usize], gap: bool) {
         let depayloader = || Rig::with_caps(&self.subject.depay, self.caps.clone());
-        self.judge(fault, &depayloader().depay(arrived), touched, gap);
-        if let Some(caps) = self.subject.parts() {
+        self.assert_output(fault, &depayloader().depay(arrived), touched, gap);
+        if let Some(caps) = self.subject.subframe_caps() {
             let mut rig = depayloader();
             rig.harness.set_sink_caps_str(caps);
             let out = rig.depay(arrived);
             assert!(out.len() > COUNT + 1);
-            self.judge(&format!("{fault}, in parts"), &gathered(&out), touched, gap);
+            self.assert_output(
+                &format!("{fault}, as subframes"),
+                &join_subframes(&out),
+                touched,
+                gap,
+            );
         }
     }
 
@@ -261,24 +276,25 @@ impl<'a> Trial<'a> {
     }
 }
 
-fn for_each_trial(test: impl Fn(&Trial)) {
-    // The second has both counters wrap within the stream.
+fn for_each_stream(test: impl Fn(&PayloadedStream)) {
+    // With the second pair of offsets, both the sequence number and the timestamp wrap around
+    // during the stream.
     for offsets in [
         "seqnum-offset=5000 timestamp-offset=0",
         "seqnum-offset=65500 timestamp-offset=4294950000",
     ] {
-        for subject in &subjects() {
-            test(&Trial::new(subject, offsets));
+        for subject in &pay_depay_cases() {
+            test(&PayloadedStream::new(subject, offsets));
         }
     }
 }
 
 #[test]
 fn loss() {
-    for_each_trial(|trial| {
+    for_each_stream(|trial| {
         trial.lose("nothing", []);
-        let frame = trial.of_frame(4);
-        let next = trial.of_frame(5);
+        let frame = trial.packets_of_frame(4);
+        let next = trial.packets_of_frame(5);
         for place in frame.clone() {
             trial.lose(&format!("packet {place}"), [place]);
         }
@@ -300,9 +316,9 @@ fn loss() {
 
 #[test]
 fn loss_of_exactly_65536_packets() {
-    for_each_trial(|trial| {
-        let from = trial.of_frame(4);
-        let to = trial.of_frame(6);
+    for_each_stream(|trial| {
+        let from = trial.packets_of_frame(4);
+        let to = trial.packets_of_frame(6);
         for (kept, resumed) in [(2, 2), (3, 4), (4, 3), (0, 3), (3, 0)] {
             let lost = from.start + kept..to.start + resumed;
             let mut arrived = trial.packets();
@@ -310,7 +326,8 @@ fn loss_of_exactly_65536_packets() {
             for packet in &mut arrived[lost.start..] {
                 packet.seq = packet.seq.wrapping_sub(lost.len() as u16);
             }
-            // Between two NAL units nothing in the packets can show it.
+            // If the stream resumes at the start of a NAL unit, nothing in the packets reveals the
+            // loss, so that case is skipped.
             let opens_unit = |place: usize| {
                 trial.sent[place].0.payload[2] & 0x80 != 0
                     || !matches!(nal::kind(&trial.sent[place].0.payload), 46 | 57 | 58 | 63)
@@ -329,7 +346,7 @@ fn loss_of_exactly_65536_packets() {
 
 #[test]
 fn duplication() {
-    for_each_trial(|trial| {
+    for_each_stream(|trial| {
         let doubled: Vec<_> = trial
             .packets()
             .into_iter()
@@ -350,8 +367,8 @@ fn duplication() {
 
 #[test]
 fn reordering() {
-    for_each_trial(|trial| {
-        for place in trial.of_frame(4) {
+    for_each_stream(|trial| {
+        for place in trial.packets_of_frame(4) {
             let mut arrived = trial.packets();
             arrived.swap(place, place + 1);
             trial.check(&format!("packet {place} late"), &arrived, &[place], true);
@@ -361,8 +378,9 @@ fn reordering() {
 
 #[test]
 fn reordering_before_a_jitter_buffer() {
-    for subject in subjects() {
-        let trial = Trial::new(&subject, "seqnum-offset=65500 timestamp-offset=4294950000");
+    for subject in pay_depay_cases() {
+        let trial =
+            PayloadedStream::new(&subject, "seqnum-offset=65500 timestamp-offset=4294950000");
         let mut arrived = trial.packets();
         for chunk in arrived[1..].chunks_mut(5) {
             chunk.reverse();
@@ -378,7 +396,7 @@ fn reordering_before_a_jitter_buffer() {
         let sorted = arrived
             .iter()
             .map(|_| jitter_buffer.harness.pull().unwrap());
-        trial.judge(
+        trial.assert_output(
             "shuffled",
             &Rig::with_caps(&subject.depay, trial.caps.clone()).finish(sorted),
             &[],
@@ -389,8 +407,8 @@ fn reordering_before_a_jitter_buffer() {
 
 #[test]
 fn a_sender_restarts_in_mid_frame() {
-    for_each_trial(|trial| {
-        let cut = trial.of_frame(4).start + 3..trial.of_frame(5).start;
+    for_each_stream(|trial| {
+        let cut = trial.packets_of_frame(4).start + 3..trial.packets_of_frame(5).start;
         for (new_ssrc, jump) in [(true, 0), (true, 60_000), (false, 10_000), (false, 50_000)] {
             let mut arrived = trial.packets();
             for packet in &mut arrived[cut.end..] {
@@ -411,7 +429,7 @@ fn a_sender_restarts_in_mid_frame() {
 
 #[test]
 fn padded_and_truncated_packets() {
-    for_each_trial(|trial| {
+    for_each_stream(|trial| {
         let dressed: Vec<_> = trial
             .packets()
             .into_iter()
@@ -421,9 +439,9 @@ fn padded_and_truncated_packets() {
             })
             .collect();
         trial.check("RTP padding", &dressed, &[], false);
-        for place in trial.of_frame(4) {
+        for place in trial.packets_of_frame(4) {
             let whole = trial.sent[place].0.payload.len();
-            // A NAL unit has no length of its own, so only a cut in its headers can be seen.
+            // A NAL unit has no length field, so truncation is detectable only within its headers.
             let sized = trial.subject.depay.contains("on-loss");
             for len in [0, 1, 2, 3, 9, whole / 2, whole - 1, whole + 1, whole + 30]
                 .into_iter()

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Flushes, seeks, restarts and odd buffers, for every element.
+//! Tests of flushing, seeking, restarting and unusual buffers, for every element.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -21,7 +21,7 @@ fn pairs() -> Vec<(&'static str, String, Vec<Vec<u8>>)> {
         .collect()
 }
 
-fn in_pieces(buffer: &gst::Buffer) -> gst::Buffer {
+fn split_into_memories(buffer: &gst::Buffer) -> gst::Buffer {
     let mut pieces = buffer.copy();
     pieces.make_mut().remove_all_memory();
     let data = bytes_of(buffer);
@@ -47,7 +47,7 @@ fn empty_and_multi_memory_buffers_and_gaps_change_nothing() {
         );
         let odd: Vec<_> = frames(&data)
             .iter()
-            .flat_map(|frame| [gst::Buffer::new(), in_pieces(frame)])
+            .flat_map(|frame| [gst::Buffer::new(), split_into_memories(frame)])
             .collect();
         assert_eq!(payloads(&rig.pay(&odd)), payloads(&plain), "{name}");
 
@@ -66,7 +66,7 @@ fn empty_and_multi_memory_buffers_and_gaps_change_nothing() {
                 rig.harness
                     .push_event(gst::event::CustomDownstream::new(lost))
             );
-            out.extend(rig.push([in_pieces(&packet.buffer())]));
+            out.extend(rig.push([split_into_memories(&packet.buffer())]));
         }
         out.extend(rig.finish([gst::Buffer::new()]));
         assert_eq!(
@@ -78,7 +78,7 @@ fn empty_and_multi_memory_buffers_and_gaps_change_nothing() {
 }
 
 #[test]
-fn a_flush_or_the_end_in_mid_frame_lets_no_part_out_as_whole() {
+fn a_flush_or_eos_in_mid_frame_never_outputs_a_partial_frame_as_intact() {
     for (name, depayloader, data) in all_formats()
         .into_iter()
         .map(|(name, data)| (name, name.replace("pay", "depay"), data))
@@ -105,7 +105,7 @@ fn a_flush_or_the_end_in_mid_frame_lets_no_part_out_as_whole() {
 }
 
 #[test]
-fn a_flush_drops_what_a_payloader_holds() {
+fn a_flush_drops_the_data_that_a_payloader_has_buffered() {
     let mut rig = Rig::new("rtpv3cpay spec=draft-00 aggregate-mode=max", "");
     assert_eq!(rig.push(frames(&[nal::of_hex(&["4801 AA"])])).len(), 0);
     rig.flush();
@@ -162,7 +162,8 @@ fn chains() -> Vec<String> {
 fn elements_can_be_used_again_after_null() {
     for chain in chains() {
         let mut running = Running::new(&format!("{chain} ! fakesink name=out"));
-        // A link from a description to a sometimes pad is made once only.
+        // `gst_parse_launch` links a sometimes pad only once, so the second run needs this handler
+        // to link the demuxer again.
         if let Some(demuxer) = running.pipeline.by_name("d") {
             let unlinked = running
                 .pipeline
@@ -294,7 +295,7 @@ fn the_parsers_and_the_demuxer_seek() {
 }
 
 #[test]
-fn a_flushing_seek_passes_the_decoder_the_muxer_and_the_watchers() {
+fn a_flushing_seek_passes_through_the_decoder_the_muxer_and_the_rtcp_elements() {
     let watched = chains()[0].replace(
         "! rtpapvdepay",
         "! rtproifeedback ! rtpcircuitbreaker ! s.send_rtp_sink rtpsession name=s s.send_rtp_src ! rtpapvdepay",
@@ -346,7 +347,8 @@ fn the_properties_of_a_running_session_can_be_set_from_another_thread() {
     assert!(session::groups(&joined(&receiver.out())) == session::groups(&file));
 }
 
-/// For the leak test.
+/// Runs the parser, payloader and session pipelines to completion, as the workload of the leak
+/// test.
 pub fn run_every_element() {
     for chain in chains() {
         run(&chain).succeed();

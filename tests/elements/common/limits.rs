@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Streams that would take all memory or time, each in a process that has little of either.
+//! Tests with input that could exhaust memory or CPU time. The expensive cases run in a child
+//! process with resource limits.
 
 use std::process::Command;
 
@@ -12,7 +13,8 @@ use rtppro_test_support::*;
 
 const CHILD: &str = "RTPPRO_TEST_CHILD";
 
-/// Runs the calling test again by itself, with `environment`. `None` in that second run.
+/// Runs the calling test again in a child process, after the shell commands `shell_start` and with
+/// the variables `environment`. Returns the child's output in the parent, and `None` in the child.
 pub fn rerun(shell_start: &str, environment: &[(&str, &str)]) -> Option<String> {
     std::env::var_os(CHILD).is_none().then(|| {
         let script = format!("{shell_start} exec timeout 300 \"$0\" --exact \"$1\" --nocapture");
@@ -35,12 +37,15 @@ pub fn rerun(shell_start: &str, environment: &[(&str, &str)]) -> Option<String> 
     })
 }
 
-/// Whether this is the run that has 1 GiB of address space.
+/// Reruns the calling test in a child process that is limited to 1 GiB of address space. Returns
+/// `true` in the child, and `false` in the parent once the child has passed.
 pub fn is_confined() -> bool {
     rerun("ulimit -v 1048576;", &[("MALLOC_ARENA_MAX", "1")]).is_none()
 }
 
-/// Sends `first`, then 2 GiB of `next` under the same timestamp, then a sound stream.
+/// Sends the payload `first`, then up to 2 GiB of payloads from `next` with the same RTP timestamp,
+/// and then a valid stream. Asserts that the depayloader `name` posts a warning that contains
+/// `words` and outputs the valid stream.
 fn assert_recovers(name: &str, first: Vec<u8>, next: impl Fn(usize) -> Vec<u8>, words: &str) {
     let (payloader, data) = crate::common::payloaders::all_formats()
         .into_iter()
@@ -151,7 +156,7 @@ fn a_length_of_4_gib_allocates_nothing() {
 }
 
 #[test]
-fn a_row_of_false_picture_starts_is_not_read_again_for_each() {
+fn repeated_false_picture_starts_do_not_cause_quadratic_scanning() {
     if !is_confined() {
         return;
     }
@@ -178,7 +183,8 @@ fn a_row_of_false_picture_starts_is_not_read_again_for_each() {
             &done.messages.warnings,
             &["scanned while resynchronising", "limit"],
         );
-        // The larger steps may pass over the first picture's start.
+        // The parser resynchronises in larger steps after it reaches the scan limit, so it may skip
+        // the start of the first valid picture.
         assert!(
             vc2::read(&joined(&done.out()))
                 .pictures
@@ -188,11 +194,12 @@ fn a_row_of_false_picture_starts_is_not_read_again_for_each() {
 }
 
 #[test]
-fn a_row_of_false_access_unit_starts_is_not_read_again_for_each() {
+fn repeated_false_access_unit_starts_do_not_cause_quadratic_scanning() {
     if !is_confined() {
         return;
     }
-    // Each start has a filler PBU that leads to the same frame of many tiles, and a byte too many.
+    // Each false start has a filler PBU that skips to the same frame of many tiles. The access unit
+    // is invalid only because it has one extra byte at the end.
     let shared = [
         apv::sized(&apv::frame(1, &[30; 60_000], &mut Random(1))),
         vec![0],
@@ -253,7 +260,7 @@ fn concealment_does_not_turn_a_few_packets_into_gigabytes() {
         assert_eq!(rig.depay(&numbered(packets)).len(), 0);
         assert_says(&rig.messages().warnings, &[words]);
     }
-    // A frame of 65536 tiles of 256x256 macroblocks, of which only the header comes.
+    // The header announces a frame of 65536 tiles of 256x256 macroblocks, but no tile data follows.
     let start = "180005 0FFFFFF0 61507631 0FFFFFE0 01000100 211E40 100000 100000 22 00 00 00 00 04 00 00 40 00 00";
     let mut rig = Rig::new("rtpapvdepay on-loss=conceal", "");
     assert_eq!(
@@ -267,7 +274,7 @@ fn concealment_does_not_turn_a_few_packets_into_gigabytes() {
 }
 
 #[test]
-fn a_flood_of_receivers_is_bounded_and_a_known_one_is_still_heard() {
+fn the_number_of_receivers_is_bounded_and_known_receivers_are_still_served() {
     if !is_confined() {
         return;
     }
@@ -353,7 +360,7 @@ fn a_parameter_set_that_is_cut_short_is_dropped() {
 }
 
 #[test]
-fn descriptions_and_tables_name_their_limits() {
+fn sdp_and_region_table_errors_name_the_exceeded_limit() {
     init();
     let line = "m=application 9 RTP/AVP 96\n";
     let regions: String = (0..4097)
@@ -388,7 +395,7 @@ fn a_long_session_takes_no_more_memory_than_its_first_seconds() {
     if rerun("", &[("MALLOC_ARENA_MAX", "1")]).is_some() {
         return;
     }
-    // 400 times the sample is 23 MB.
+    // 400 repetitions of the sample are 23 MB.
     let mut link = session::Link::new(&session::looped("mesh.v3c", 400), "framerate=250/1");
     let location = link.scratch.path("out.v3c");
     link.sdp();
@@ -400,7 +407,8 @@ fn a_long_session_takes_no_more_memory_than_its_first_seconds() {
     link.play();
     let written =
         || std::fs::metadata(&location).unwrap().len() as usize / sample("mesh.v3c").len();
-    // By then the sender has all the packets that it keeps for retransmission.
+    // After 100 repetitions the sender's retransmission history is full, so memory use should be
+    // steady.
     receiver.wait_until(|_| written() >= 100);
     let early = resident_kib();
     let mut most = 0;
@@ -421,7 +429,7 @@ fn nothing_leaks() {
         &[("GST_TRACERS", "leaks"), ("GST_DEBUG", "GST_TRACER:7")],
     ) else {
         crate::common::life_cycle::run_every_element();
-        // The tracer must be seen to work.
+        // Leak one object on purpose, to prove that the leak tracer works.
         std::mem::forget(gst::Caps::new_empty_simple("leaked/on-purpose"));
         std::thread::sleep(std::time::Duration::from_secs(1));
         let tracer = gst::active_tracers().into_iter().next().unwrap();
@@ -431,7 +439,8 @@ fn nothing_leaks() {
         .lines()
         .filter(|line| line.contains("object-alive,"))
         .collect();
-    // The registry and the system clock live until GStreamer is shut down.
+    // Ignore the deliberate leak, and objects that live until GStreamer is deinitialised, such as
+    // the registry's contents and the system clock.
     let lasting = [
         "Factory,",
         "GstPlugin,",
@@ -470,7 +479,7 @@ fn a_stalled_consumer_of_the_link_costs_no_further_memory() {
         "multifilesrc location={frame} loop=true ! apvparse framerate=100/1 \
          ! rtpprosink port={port} circuit-breaker=off"
     ));
-    // The source keeps half a second of frames, which is 5 MB.
+    // `rtpprosrc` queues up to half a second of frames, which is 5 MB here.
     let mut resident_after = |bytes: u64| {
         receiver.wait_until(|this| session::stat(&this.element("src"), "bytes") >= bytes);
         resident_kib()

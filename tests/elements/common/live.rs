@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! From a camera, or a phone's file, to a screen.
+//! End-to-end playback tests, from a live source or an MP4 or Matroska recording to a video sink.
 
 use rtppro_test_support::data::Scratch;
 use rtppro_test_support::picture::hashes;
@@ -39,7 +39,8 @@ fn a_live_source_reaches_a_sink_through_decodebin() {
     }
 }
 
-/// `hdr.apv` in a container, with frames at 0, 40, 200 and 240 ms.
+/// Muxes `hdr.apv` into the container file `name`, with frames at 0, 40, 200 and 240 ms. Returns
+/// the file's path and FFmpeg's hash of each frame.
 fn recorded(scratch: &Scratch, name: &str) -> Option<(String, Vec<String>)> {
     let ffmpeg = Ffmpeg::for_apv()?;
     let file = scratch.path(name);
@@ -86,7 +87,7 @@ fn apv_comes_out_of_mp4_and_matroska_with_the_containers_times() {
 }
 
 #[test]
-fn gst_play_plays_a_phones_file() {
+fn gst_play_plays_apv_in_mp4() {
     let shell = Shell::new();
     if recorded(&shell.0, "phone.mp4").is_some() {
         let text = shell.succeed("gst-play-1.0 --no-interactive --audiosink=fakesink --videosink='filesink location=shown' phone.mp4");

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Behaviour that all formats or all elements share.
+//! Tests of behaviour that all formats or all elements share.
 
 mod blocked;
 mod faults;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Tiles and fragments that flow before their frame is complete.
+//! Tests of subframes: APV tiles and VC-2 fragments that are pushed before their frame is complete.
 
 use rtppro_test_support::data::Scratch;
 use rtppro_test_support::tools::{Ffmpeg, Validator};
@@ -29,7 +29,9 @@ fn depayloader(description: &str) -> Rig {
     )
 }
 
-fn marked(frames: &[Vec<Vec<u8>>]) -> Vec<gst::Buffer> {
+/// Converts the subframes of each frame to timestamped buffers, and sets the MARKER flag on the
+/// last subframe of each frame.
+fn subframe_buffers(frames: &[Vec<Vec<u8>>]) -> Vec<gst::Buffer> {
     let mut buffers = Vec::new();
     for (index, parts) in frames.iter().enumerate() {
         buffers.extend(
@@ -46,7 +48,8 @@ fn marked(frames: &[Vec<Vec<u8>>]) -> Vec<gst::Buffer> {
     buffers
 }
 
-/// Each access unit, cut behind every tile but the last of a frame, and before every later frame.
+/// Splits each access unit into subframes. A new subframe starts at every tile except the first of
+/// a frame, and at every frame except the first of the access unit.
 fn tiles(units: &[Vec<u8>]) -> Vec<Vec<Vec<u8>>> {
     let cut = |unit: &Vec<u8>| {
         let starts = apv::frames_of(unit).into_iter().flat_map(|frame| {
@@ -66,7 +69,8 @@ fn tiles(units: &[Vec<u8>]) -> Vec<Vec<Vec<u8>>> {
     units.iter().map(cut).collect()
 }
 
-/// Two frames of two fields each, with four fragments of four slices for each field.
+/// Returns the subframes of two interlaced VC-2 frames. Each field has one fragment with the
+/// transform parameters and four fragments of four slices.
 fn fragments() -> Vec<Vec<Vec<u8>>> {
     let random = &mut Random(3);
     let header = hex("0C 31 70 01 80 32 14 00 60 0F B1");
@@ -92,7 +96,7 @@ fn fragments() -> Vec<Vec<Vec<u8>>> {
         .into()
 }
 
-/// Each frame that is not void, from its parts.
+/// Joins subframes into frames, and drops the frames that end in a discard marker.
 fn frames_of(parts: &[gst::Buffer]) -> Vec<Vec<u8>> {
     let frames = parts.split_inclusive(|part| part.flags().contains(BufferFlags::MARKER));
     let frames =
@@ -108,7 +112,7 @@ fn units() -> Vec<Vec<u8>> {
 }
 
 #[test]
-fn a_parser_gives_all_but_the_last_part_while_that_is_withheld() {
+fn a_parser_outputs_subframes_before_the_last_one_arrives() {
     for (parser, input, output, frames) in [
         (
             "apvparse",
@@ -132,17 +136,17 @@ fn a_parser_gives_all_but_the_last_part_while_that_is_withheld() {
         assert_eq!(each_bytes(&out), frames.concat());
         assert_eq!(
             flagged(&out, BufferFlags::MARKER),
-            flagged(&marked(&frames), BufferFlags::MARKER)
+            flagged(&subframe_buffers(&frames), BufferFlags::MARKER)
         );
-        assert_eq!(milliseconds(&out), milliseconds(&marked(&frames)));
+        assert_eq!(milliseconds(&out), milliseconds(&subframe_buffers(&frames)));
     }
 }
 
 #[test]
-fn a_parser_puts_parts_together_but_for_those_that_are_void_or_get_no_end() {
+fn a_parser_joins_subframes_and_drops_discarded_or_unterminated_frames() {
     let units = apv::stream(5, &[300, 300, 300]);
     let mut parts = Vec::new();
-    for (index, part) in marked(&tiles(&units)).into_iter().enumerate() {
+    for (index, part) in subframe_buffers(&tiles(&units)).into_iter().enumerate() {
         match index {
             5 => parts.push(timed([], part.pts().unwrap())),
             11 => {}
@@ -182,12 +186,12 @@ fn a_parser_puts_parts_together_but_for_those_that_are_void_or_get_no_end() {
             each_bytes(&out)
         );
     }
-    let fields = rig("vc2parse", FRAGMENTS, "video/x-dirac").finish(marked(&fragments()));
+    let fields = rig("vc2parse", FRAGMENTS, "video/x-dirac").finish(subframe_buffers(&fragments()));
     assert!(fields.len() == 4 && joined(&fields) == fragments().concat().concat());
 }
 
 #[test]
-fn parts_give_the_packets_of_whole_frames_and_do_not_wait() {
+fn subframes_are_payloaded_without_delay_into_the_same_packets_as_whole_frames() {
     let mut streams = vec![units()];
     streams.extend(
         corpus_files("apv/crafted", "apv", 9)
@@ -204,13 +208,14 @@ fn parts_give_the_packets_of_whole_frames_and_do_not_wait() {
     }) {
         let payloader = format!("rtpapvpay ssrc=1 {settings}");
         assert!(
-            rig(&payloader, TILES, "application/x-rtp").pay(&marked(&tiles(units)))
+            rig(&payloader, TILES, "application/x-rtp").pay(&subframe_buffers(&tiles(units)))
                 == pay(&payloader, &frames(units)),
             "{settings}"
         );
     }
-    let parts = marked(&tiles(&units()[..1]));
-    // 4519 bytes fill three packets, and take 3 + 1 + 1 if each tile begins one.
+    let parts = subframe_buffers(&tiles(&units()[..1]));
+    // The first three subframes have 4519 bytes. They fill three packets in simple mode, and take 3
+    // + 1 + 1 packets in low-delay mode, where each tile starts a new packet.
     for (mode, count) in [("simple", 3), ("low-delay", 5)] {
         let packets = rig(
             &format!("rtpapvpay mode={mode} pacing=0.9"),
@@ -227,7 +232,7 @@ fn parts_give_the_packets_of_whole_frames_and_do_not_wait() {
         )),
     );
     let early = rig("rtpvc2hqpay ssrc=1", FRAGMENTS, "application/x-rtp")
-        .push(marked(&fragments())[..19].to_vec());
+        .push(subframe_buffers(&fragments())[..19].to_vec());
     assert_eq!(
         Vec::from_iter(early.iter().map(Packet::of)),
         whole[..whole.len() - 1]
@@ -235,7 +240,7 @@ fn parts_give_the_packets_of_whole_frames_and_do_not_wait() {
 }
 
 #[test]
-fn a_depayloader_gives_all_but_the_last_part_while_its_packet_is_withheld() {
+fn a_depayloader_outputs_subframes_before_the_last_packet_arrives() {
     for settings in [
         "mode=simple",
         "mode=low-delay",
@@ -252,7 +257,8 @@ fn a_depayloader_gives_all_but_the_last_part_while_its_packet_is_withheld() {
             (units(), 3, ClockTime::ZERO)
         );
     }
-    let packets = rig("rtpvc2hqpay", FRAGMENTS, "application/x-rtp").pay(&marked(&fragments()));
+    let packets =
+        rig("rtpvc2hqpay", FRAGMENTS, "application/x-rtp").pay(&subframe_buffers(&fragments()));
     let mut rig = depayloader("rtpvc2hqdepay");
     let mut out = rig.feed(&packets[..packets.len() - 1]);
     assert_eq!(
@@ -274,13 +280,13 @@ fn a_depayloader_gives_all_but_the_last_part_while_its_packet_is_withheld() {
 }
 
 #[test]
-fn the_link_passes_all_but_the_last_part_while_that_is_withheld() {
+fn the_link_delivers_subframes_before_the_last_one_is_sent() {
     for (encoding, caps, frames) in [
         ("APV", TILES, tiles(&units())),
         ("VC2", FRAGMENTS, fragments()),
     ] {
         let port = free_port();
-        let mut parts = marked(&frames);
+        let mut parts = subframe_buffers(&frames);
         let alignment = caps.trim_end_matches(",framerate=25/1");
         let mut receiver = link::receiver(
             &link::sdp(encoding, &[port]),
@@ -291,7 +297,8 @@ fn the_link_passes_all_but_the_last_part_while_that_is_withheld() {
         ));
         let input = sender.element("in").downcast::<gst_app::AppSrc>().unwrap();
         let last = parts.pop().unwrap();
-        // If the sink went by the clock, they would wait for an hour.
+        // Offset the running time by an hour. If the sink synchronised subframes to the clock, the
+        // test would time out.
         input
             .static_pad("src")
             .unwrap()
@@ -310,7 +317,7 @@ fn the_link_passes_all_but_the_last_part_while_that_is_withheld() {
 }
 
 #[test]
-fn a_slow_consumer_of_the_link_gets_whole_frames_or_void_ones() {
+fn a_slow_consumer_of_the_link_gets_whole_frames_or_discard_markers() {
     let film = link::Film::apv(150);
     let port = free_port();
     let receiver = link::receiver(
@@ -324,7 +331,7 @@ fn a_slow_consumer_of_the_link_gets_whole_frames_or_void_ones() {
     assert!((1..150).contains(&frames.len()) && frames.iter().all(|frame| sent.contains(frame)));
 }
 
-fn lossy(packets: &[Packet], seed: u64) -> Vec<Packet> {
+fn drop_random_bursts(packets: &[Packet], seed: u64) -> Vec<Packet> {
     let random = &mut Random(seed);
     let mut kept = packets.to_vec();
     for _ in 0..1 + seed % 5 {
@@ -344,7 +351,7 @@ fn sent(source: &str, payloader: &str) -> Vec<Packet> {
 }
 
 #[test]
-fn with_drop_the_frames_that_are_not_void_are_those_of_whole_frames() {
+fn with_on_loss_drop_subframe_output_keeps_the_same_frames_as_whole_frame_output() {
     for (file, payloader, name) in [
         (
             "hdr.apv",
@@ -363,24 +370,24 @@ fn with_drop_the_frames_that_are_not_void_are_those_of_whole_frames() {
         ),
     ] {
         let packets = sent(&path_of(file), payloader);
-        let mut voids = 0;
-        for kept in (0..60).map(|seed| lossy(&packets, seed)) {
+        let mut discard_markers = 0;
+        for kept in (0..60).map(|seed| drop_random_bursts(&packets, seed)) {
             let out = depayloader(name).depay(&kept);
             assert!(
                 frames_of(&out).concat() == joined(&depay(name, &kept)),
                 "{payloader}"
             );
-            voids += out
+            discard_markers += out
                 .iter()
                 .filter(|part| part.size() == 0 && part.flags().contains(BufferFlags::CORRUPTED))
                 .count();
         }
-        assert!(voids > 20);
+        assert!(discard_markers > 20);
     }
 }
 
 #[test]
-fn with_conceal_a_frame_is_completed_within_the_sizes_that_are_out() {
+fn with_on_loss_conceal_a_frame_is_completed_to_match_the_sizes_already_pushed() {
     let (Some(ffmpeg), Some(validator), scratch) =
         (Ffmpeg::for_apv(), Validator::find(), Scratch::new())
     else {
@@ -403,7 +410,7 @@ fn with_conceal_a_frame_is_completed_within_the_sizes_that_are_out() {
                 &file,
                 &format!("apvparse framerate=25/1 ! rtpapvpay mtu=600 mode={mode}"),
             );
-            for kept in (0..4).map(|seed| lossy(&packets, seed)) {
+            for kept in (0..4).map(|seed| drop_random_bursts(&packets, seed)) {
                 let parts = frames_of(&depayloader("rtpapvdepay on-loss=conceal").depay(&kept));
                 let whole = depay("rtpapvdepay on-loss=conceal", &kept);
                 assert_eq!(parts.len(), whole.len(), "{file} {mode}");
@@ -444,7 +451,7 @@ fn with_conceal_a_frame_is_completed_within_the_sizes_that_are_out() {
         fields.to_str().unwrap(),
         "vc2parse ! rtpvc2hqpay mtu=300 config-interval=-1",
     );
-    for kept in (0..3).map(|seed| lossy(&packets, seed)) {
+    for kept in (0..3).map(|seed| drop_random_bursts(&packets, seed)) {
         let parts = frames_of(&depayloader("rtpvc2hqdepay on-loss=conceal").depay(&kept)).concat();
         assert_eq!(
             validator.decode(&parts, "parts"),
@@ -457,7 +464,7 @@ fn with_conceal_a_frame_is_completed_within_the_sizes_that_are_out() {
 }
 
 #[test]
-fn the_encoder_gives_rows_of_tiles_and_the_decoder_takes_them_as_they_come() {
+fn the_encoder_outputs_tile_rows_and_the_decoder_decodes_them_on_arrival() {
     let done = run(&format!("videotestsrc num-buffers=3 ! video/x-raw,width=512,height=384,framerate=25/1 ! apvenc ! {TILES}")).succeed();
     let parts = done.out();
     let units = frames_of(&done.out());
@@ -476,7 +483,8 @@ fn the_encoder_gives_rows_of_tiles_and_the_decoder_takes_them_as_they_come() {
     );
     assert_says(&decoder.messages().warnings, &["last part is missing"]);
 
-    // A tile's damage shows only when it is decoded, which is before the rest of the frame is there.
+    // Corruption in a tile is detected only by decoding it, so the warning proves that the tile was
+    // decoded before the rest of the frame arrived.
     let mut damaged = bytes_of(&parts[0]);
     damaged[100..200].fill(0);
     let mut decoder = rig("apvdec", TILES, "video/x-raw");

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What the payloader core does for every format.
+//! Tests of the behaviour that the shared payloader code provides for every format.
 
 use gst_rtp::prelude::*;
 
 use rtppro_test_support::*;
 
-/// Each payloader with three frames of about 2,000 bytes.
+/// Returns the name of each payloader, with three input frames of about 2,000 bytes.
 pub fn all_formats() -> Vec<(&'static str, Vec<Vec<u8>>)> {
     let random = &mut Random(7);
     let mut units = |kind| {
@@ -111,7 +111,7 @@ fn timestamps_follow_the_pts_and_never_the_offset() {
         for (buffer, offset) in input.iter_mut().zip([5, 999_999, 7]) {
             buffer.make_mut().set_offset(offset);
         }
-        // Without a time of its own, a frame follows the one before.
+        // A frame without a PTS is timestamped one frame duration after the previous frame.
         input[2].make_mut().set_pts(None);
         let mut timestamps: Vec<_> = pay(name, &input)
             .iter()
@@ -123,7 +123,7 @@ fn timestamps_follow_the_pts_and_never_the_offset() {
 }
 
 #[test]
-fn the_stock_statistics_stay_beside_ours() {
+fn the_stats_property_keeps_the_base_class_fields() {
     for (name, data) in all_formats() {
         let mut rig = Rig::new(name, "");
         let packets = rig.pay(&frames(&data));
@@ -150,7 +150,7 @@ fn the_stock_statistics_stay_beside_ours() {
     }
 }
 
-/// The lists that a frame of 200 packets is pushed in.
+/// Payloads `frame` and returns the buffer lists that the payloader pushes.
 fn lists(description: &str, frame: Vec<u8>) -> Vec<gst::BufferList> {
     let mut rig = Rig::new(description, "framerate=25/1");
     let (sender, receiver) = std::sync::mpsc::channel();
@@ -166,7 +166,7 @@ fn lists(description: &str, frame: Vec<u8>) -> Vec<gst::BufferList> {
 }
 
 #[test]
-fn a_large_frame_leaves_in_bounded_lists() {
+fn a_large_frame_is_pushed_in_buffer_lists_of_bounded_length() {
     let lists = lists(
         "rtpapvpay mtu=115",
         apv::stream(1, &[20_000 - 36]).remove(0),
@@ -178,7 +178,7 @@ fn a_large_frame_leaves_in_bounded_lists() {
 }
 
 #[test]
-fn pacing_spreads_send_times_and_leaves_timestamps() {
+fn pacing_spreads_send_times_without_changing_rtp_timestamps() {
     let vc2 = [
         vc2::stream(vc2::HEADER_2, 1, 4).remove(0),
         vc2::unit(0x20, &[0; 19_000]),

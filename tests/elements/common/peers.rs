@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What ordinary senders, receivers and networks do that our own do not.
+//! Tests with behaviour of third-party senders, receivers and networks that this plugin's own
+//! elements never produce.
 
 use rtppro_test_support::data::{Scratch, case};
 use rtppro_test_support::*;
 
-/// Each pair of elements, with frames of a sample.
+/// Returns the name prefix of each payloader and depayloader pair, with input frames from a sample
+/// file.
 fn streams() -> Vec<(&'static str, Vec<gst::Buffer>)> {
     let vc2 = run(&format!(
         "filesrc location={} ! vc2parse",
@@ -22,7 +24,7 @@ fn streams() -> Vec<(&'static str, Vec<gst::Buffer>)> {
 }
 
 #[test]
-fn packets_of_padding_alone_cost_nothing() {
+fn padding_only_packets_do_not_affect_the_output() {
     for (name, input) in streams() {
         let packets = pay(&format!("{name}pay mtu=200"), &input);
         let padding = |index: usize| Packet {
@@ -66,7 +68,7 @@ fn when_packets_arrive_and_nothing_comes_out_a_warning_says_why() {
         assert!(rig.depay(&packets[2..]).is_empty(), "{name}");
         assert_says(&rig.messages().warnings, &["no frame has come out"]);
     }
-    // A live stream has no end to wait for.
+    // A live stream has no EOS, so the warning must also be posted while the stream is running.
     let mut rig = Rig::new("rtpv3cdepay spec=rfc10034", "");
     rig.feed(&numbered((0..150).map(|frame| {
         Packet::new(frame * 3600, true, "7201 0000 0003 4801A0")
@@ -151,7 +153,8 @@ fn vc2_parameters_may_repeat_the_picture_number_and_must_be_in_range() {
 #[test]
 fn ffmpegs_vc2_pictures_are_timed_by_arrival_again_after_a_stall() {
     let packets = packet::capture(&case("ffmpeg-30-pictures.rtp"));
-    // The sender goes on at its frame rate, or catches up with its schedule.
+    // After the stall, the sender either continues at its frame rate or sends a burst to catch up
+    // with its schedule.
     let late: [fn(u64) -> u64; 2] = [
         |picture| 40 * picture + if picture < 5 { 0 } else { 1500 },
         |picture| {
@@ -198,7 +201,7 @@ fn a_seek_in_a_raw_file_finds_its_frame_whatever_the_bit_rate() {
         })
         .collect();
     let file = scratch.write("in.apv", units.concat());
-    // These are the flags of an RTSP server.
+    // These are the seek flags that an RTSP server uses.
     for flags in [
         gst::SeekFlags::FLUSH,
         gst::SeekFlags::FLUSH | gst::SeekFlags::KEY_UNIT,

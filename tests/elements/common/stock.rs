@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Stock GStreamer elements that drive ours.
+//! Tests that combine this plugin's elements with standard GStreamer elements for RTSP, SRTP and
+//! WebRTC.
 
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
@@ -59,8 +60,9 @@ fn rtspsrc_plays_what_the_rtsp_server_serves() {
         let mut client = Running::new(&format!(
             "rtspsrc name=s location={url} protocols=tcp {branches} ! fakesink name=out"
         ));
-        // The delayed links of `gst_parse_launch` have no lock. When two streams add their pads at
-        // once, both threads make the same link and disconnect its handler, which is a warning.
+        // Link the pads here, because the delayed linking of `gst_parse_launch` is not locked. If
+        // two streams add their pads at once, both threads make the same link and disconnect its
+        // handler, which causes a GLib warning.
         let pipeline = client.pipeline.downgrade();
         client.element("s").connect_pad_added(move |_, pad| {
             let caps = pad.current_caps().unwrap();
@@ -68,8 +70,9 @@ fn rtspsrc_plays_what_the_rtsp_server_serves() {
             let depayloader = pipeline.upgrade().unwrap().by_name(media).unwrap();
             pad.link(&depayloader.sink_pads()[0]).unwrap();
         });
-        // Before GStreamer 1.26, rtspsrc forgets its event sequence number as it stops. If the server's
-        // BYE arrives just then, the EOS that it makes has none, which is a critical. So it plays to the end.
+        // Play to EOS instead of stopping early. Before GStreamer 1.26, `rtspsrc` clears its event
+        // seqnum while it stops. If the server's BYE arrives at that moment, `rtspsrc` creates an
+        // EOS event without a valid seqnum, which causes a GLib critical.
         client = client.play().succeed();
         assert!(!name.ends_with("v3c") || client.track("pictures").buffers.len() >= 6);
         assert!(each_bytes(&client.out()) == expected, "{name}");
@@ -86,7 +89,7 @@ fn rtspsrc_plays_what_the_rtsp_server_serves() {
 }
 
 #[test]
-fn packets_cross_srtp() {
+fn packets_round_trip_through_srtp() {
     let key = "00".repeat(29) + "01";
     for name in ["hdr.apv", "progressive.vc2"] {
         let (source, expected) = video_sample(name);
@@ -127,7 +130,8 @@ fn an_atlas_and_its_video_share_a_port_through_rtpfunnel() {
             Some(caps.parse::<gst::Caps>().unwrap().to_value())
         });
     let mut receiver = receiver.play();
-    // There are no queues, because the funnel ends with the first stream that does.
+    // The branches have no queues, because `rtpfunnel` forwards EOS as soon as its first input
+    // ends.
     Running::start(&format!(
         "filesrc location={} ! v3cdemux name=d rtpfunnel name=f ! udpsink host=127.0.0.1 port={port} async=false \
          d.atlas_0 ! rtpv3cpay pt=96 ! f. d.video_0 ! rtph265pay pt=97 ! f.",
@@ -160,7 +164,8 @@ fn describe(peer: &gst::Element, kind: &str, other: &gst::Element) -> String {
     description.sdp().as_text().unwrap()
 }
 
-/// Sends the first of `frames` again and again until the connection is up, then the others. Gives the answer.
+/// Sends `frames` between two `webrtcbin` elements. The first frame is repeated until the
+/// connection is up. Returns the SDP answer and the received frames.
 fn through_webrtc(name: &str, media: &str, frames: &[Vec<u8>]) -> (String, Vec<Vec<u8>>) {
     let payloader = format!("{name}pay");
     let caps = rig::input_caps(&format!("{name}depay"))
@@ -212,7 +217,7 @@ fn through_webrtc(name: &str, media: &str, frames: &[Vec<u8>]) -> (String, Vec<V
 }
 
 #[test]
-fn apv_crosses_webrtc() {
+fn apv_round_trips_through_webrtc() {
     let units = apv::access_units(&sample("hdr.apv"));
     let (answer, out) = through_webrtc("rtpapv", "video", &units);
     assert!(
@@ -222,7 +227,7 @@ fn apv_crosses_webrtc() {
 }
 
 #[test]
-fn an_atlas_crosses_webrtc_as_video_only() {
+fn webrtc_carries_an_atlas_only_with_media_type_video() {
     let units = each_bytes(&nal::component("four-tiles.v3c", "atlas_0"));
     assert_eq!(through_webrtc("rtpv3c", "video", &units).1, units);
     let (answer, out) = through_webrtc("rtpv3c", "application", &units);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The link: `rtpprosink` and `rtpprosrc`.
+//! Tests of the link elements, `rtpprosink` and `rtpprosrc`, which send and receive RTP over UDP.
 
 mod network;
 mod peers;

@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The link elements in network namespaces of their own: multicast, IPv6, DSCP, and a kernel that
-//! refuses to segment.
+//! Tests of `rtpprosink` and `rtpprosrc` in separate network namespaces: multicast, IPv6, DSCP, and
+//! the fallback when the kernel rejects UDP segmentation offload (GSO).
 
 use rtppro_test_support::shell::Shell;
 use rtppro_test_support::*;
 
 const SENDER: &str = "gst-launch-1.0 filesrc location=samples/hdr.apv ! apvparse framerate=30/1 ! rtpprosink sdp-location=s.sdp";
 
-/// Runs `script` where `near`, with 10.0.0.1 and fd00::1, leads to `far`, with .2 and ::2. The
-/// command `far` runs a program at that end.
+/// Runs `script` in a network namespace with a veth pair. The local interface `near` has 10.0.0.1
+/// and fd00::1. Its peer `far` is in a second namespace and has 10.0.0.2 and fd00::2. The shell
+/// function `far` runs a command in the second namespace.
 fn in_namespaces(script: &str) -> Option<(Shell, String)> {
     let shell = Shell::new();
     if shell
@@ -33,8 +34,9 @@ fn in_namespaces(script: &str) -> Option<(Shell, String)> {
     Some((shell, text))
 }
 
-/// The first run of the sender leaves its SDP. Returns that.
-fn assert_crosses(sends: &str, receives: &str) -> Option<String> {
+/// Asserts that the sample arrives unchanged across the veth pair, and returns the SDP. The sender
+/// runs twice, because its first run writes the SDP file that the receiver needs.
+fn assert_sample_arrives(sends: &str, receives: &str) -> Option<String> {
     let (shell, _) = in_namespaces(&format!(
         "{SENDER} {sends}
          far gst-launch-1.0 rtpprosrc sdp-location=s.sdp latency=500 timeout=60000 {receives} ! filesink location=out.apv & receiver=$!
@@ -63,7 +65,7 @@ fn unicast_and_multicast_cross_a_veth_pair_in_both_families() {
             "a=source-filter: incl IN IP6 ff35::8000:7 fd00::1\r\n",
         ),
     ] {
-        let sdp = assert_crosses(
+        let sdp = assert_sample_arrives(
             &format!("host={host} ttl-mc=4 multicast-iface=near"),
             "multicast-iface=far",
         );
@@ -87,11 +89,11 @@ fn a_source_specific_receiver_hears_no_other_sender() {
     }
 }
 
-/// Linux segments nothing that needs IP fragments.
+/// Linux rejects GSO for packets that need IP fragmentation.
 #[test]
-fn a_refusal_to_segment_loses_nothing() {
-    assert_crosses("host=10.0.0.2 mtu=2000", "");
-    assert_crosses("host=fd00::2 mtu=2000", "");
+fn no_packet_is_lost_when_the_kernel_rejects_gso() {
+    assert_sample_arrives("host=10.0.0.2 mtu=2000", "");
+    assert_sample_arrives("host=fd00::2 mtu=2000", "");
 }
 
 #[test]
@@ -115,7 +117,7 @@ print(\"class\", [max(s.recvmsg(2000, 99)[1][0][2]) for _ in range(3)])";
 }
 
 #[test]
-fn a_path_with_no_route_is_told_and_does_not_stop_the_other() {
+fn an_unroutable_path_is_reported_and_does_not_stop_the_other() {
     let found = in_namespaces(&format!(
         "{SENDER} host=10.0.0.2; mv s.sdp one.sdp
          far gst-launch-1.0 rtpprosrc sdp-location=one.sdp latency=500 timeout=60000 ! filesink location=out.apv & receiver=$!

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The link elements with stock RTP elements and with FFmpeg.
+//! Interoperability of `rtpprosink` and `rtpprosrc` with standard GStreamer RTP elements, and tests
+//! of the sink's circuit breaker.
 
 use std::net::UdpSocket;
 use std::time::Duration;
@@ -19,7 +20,7 @@ fn prefix(film: &Film) -> &'static str {
     }
 }
 
-/// The `stats` of the other member of an `rtpbin`'s session.
+/// Returns the statistics of the remote source in session 0 of `rtpbin`.
 fn remote_source(rtpbin: &gst::Element) -> Option<gst::Structure> {
     let session = rtpbin.emit_by_name::<glib::Object>("get-internal-session", &[&0u32]);
     let sources: glib::ValueArray = session
@@ -63,7 +64,7 @@ fn sdpdemux_plays_the_sinks_sdp() {
 }
 
 #[test]
-fn an_rtpbin_reads_the_sinks_reports_and_the_sink_reads_its() {
+fn an_rtpbin_and_the_sink_exchange_rtcp_reports() {
     let film = Film::apv(3000);
     let port = free_port();
     let mut receiver = Running::start(&format!(
@@ -116,7 +117,7 @@ fn the_source_takes_a_payloaders_packets_and_reports_to_its_rtpbin() {
             port + 1,
             port + 3
         ));
-        // The session stays, for the reports.
+        // Hold back EOS so that the RTP session stays alive and keeps exchanging RTCP reports.
         link::withhold_eos(&sender.element("pay").static_pad("src").unwrap());
         let session = sender
             .element("r")

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `rtpprosink` and `rtpprosrc` with each other, and with packets that are sent by hand.
+//! Tests of `rtpprosink` and `rtpprosrc` with each other, and of `rtpprosrc` with packets that the
+//! test sends from its own socket.
 
 use std::net::UdpSocket;
 use std::time::Duration;
@@ -27,7 +28,7 @@ fn bye(ssrc: u32) -> Vec<u8> {
 }
 
 #[test]
-fn both_formats_cross_with_and_without_offload() {
+fn both_formats_round_trip_with_and_without_offload() {
     for film in [
         Film::apv(20),
         Film::vc2(5),
@@ -60,7 +61,7 @@ fn both_formats_cross_with_and_without_offload() {
 }
 
 #[test]
-fn the_packets_are_the_payloaders() {
+fn the_sink_sends_the_same_packets_as_the_payloader() {
     let film = Film::apv(3);
     let port = free_port();
     for settings in [
@@ -83,7 +84,8 @@ fn the_packets_are_the_payloaders() {
                 (&found.payload, found.marker, found.payload_type),
                 (&expected.payload, expected.marker, 99)
             );
-            // 100 frames a second against the 25 of the expected ones.
+            // The sink sends 100 frames per second, but the expected packets were made at 25, so
+            // their timestamps are four times as large.
             let ticks = found.timestamp.wrapping_sub(first.timestamp);
             assert_eq!(
                 (found.seq.wrapping_sub(first.seq), ticks),
@@ -94,7 +96,7 @@ fn the_packets_are_the_payloaders() {
 }
 
 #[test]
-fn the_sdp_is_there_in_paused_and_says_what_rfc_7104_asks() {
+fn the_sdp_is_available_in_paused_and_follows_rfc_7104() {
     let film = Film::apv(2);
     let scratch = Scratch::new();
     let file = scratch.path("s.sdp");
@@ -139,7 +141,7 @@ fn the_sdp_is_there_in_paused_and_says_what_rfc_7104_asks() {
 }
 
 #[test]
-fn the_sink_sends_bounded_bursts_when_the_clock_says() {
+fn the_sink_paces_bounded_bursts_on_the_pipeline_clock() {
     init();
     let film = Film::apv(1);
     let port = free_port();
@@ -157,7 +159,8 @@ fn the_sink_sends_bounded_bursts_when_the_clock_says() {
         waits.extend((sent > 0).then(|| (sent, id.time().useconds())));
         clock.crank();
     }
-    // Four payloads of 1388 bytes are so much of the frame, which has 5 ms.
+    // Each burst is four payloads of 1388 bytes. The frame is paced over 5 ms, so a burst is due in
+    // proportion to the bytes already sent.
     let due = |bursts: u64| bursts * 4 * 1388 * 5000 / film.data.len() as u64;
     assert_eq!(
         waits,
@@ -210,7 +213,7 @@ fn times_are_running_time_and_the_latency_covers_a_frame() {
 }
 
 #[test]
-fn packets_are_put_in_order_and_a_whole_frame_does_not_wait() {
+fn packets_are_reordered_and_a_complete_frame_is_output_without_waiting() {
     let units = apv::stream(4, &[5000, 5000]);
     let port = free_port();
     let mut packets = packets_of(&units, "seqnum-offset=65530");
@@ -251,7 +254,7 @@ fn loss_is_dropped_or_concealed_as_by_the_depayloader() {
 }
 
 #[test]
-fn strays_and_malformed_packets_are_counted_and_cost_nothing() {
+fn stray_and_malformed_packets_are_counted_and_do_not_affect_the_stream() {
     let units = apv::stream(8, &[5000]);
     let port = free_port();
     let receiver = receiver(&sdp("APV", &[port]), "");
@@ -324,7 +327,7 @@ fn a_sender_that_restarts_without_a_bye_is_followed() {
 }
 
 #[test]
-fn the_bye_of_a_sender_that_has_yet_to_take_over_ends_the_stream() {
+fn a_bye_from_a_new_sender_that_is_not_yet_active_ends_the_stream() {
     let units = apv::stream(6, &[5000]);
     let port = free_port();
     let receiver = receiver(&sdp("APV", &[port]), "");
@@ -339,7 +342,8 @@ fn the_bye_of_a_sender_that_has_yet_to_take_over_ends_the_stream() {
     assert!(joined(&receiver.succeed().out()) == units.concat().repeat(2));
 }
 
-/// Sends `film` through a relay for each path, which loses the packets that `loses` by their count.
+/// Sends `film` over two redundant paths, each through a UDP relay. A relay drops an RTP packet if
+/// `loses(path, packet_count)` returns true. Returns the finished receiver.
 fn on_two_paths(film: &Film, latency: u32, loses: fn(usize, usize) -> bool) -> Running {
     let port = free_port();
     let receiver = receiver(
@@ -366,7 +370,7 @@ fn on_two_paths(film: &Film, latency: u32, loses: fn(usize, usize) -> bool) -> R
 }
 
 #[test]
-fn two_lossy_paths_lose_not_a_byte() {
+fn two_lossy_paths_together_deliver_the_whole_stream() {
     for film in [Film::apv(100), Film::vc2(30)] {
         let receiver = on_two_paths(&film, 1000, |path, count| count % 20 == 1 + 7 * path);
         film.assert_is(&joined(&receiver.out()));
@@ -388,7 +392,7 @@ fn two_lossy_paths_lose_not_a_byte() {
 }
 
 #[test]
-fn a_path_that_is_cut_and_restored_is_reported_and_costs_nothing() {
+fn an_outage_of_one_path_is_reported_and_loses_no_data() {
     let film = Film::apv(500);
     let receiver = on_two_paths(&film, 1000, |path, count| {
         path == 0 && (1000..9000).contains(&count)
@@ -408,7 +412,7 @@ fn a_path_that_is_cut_and_restored_is_reported_and_costs_nothing() {
 }
 
 #[test]
-fn a_small_socket_buffer_and_its_losses_are_told_once_with_the_remedy() {
+fn a_small_socket_buffer_and_its_overruns_are_reported_once_with_the_remedy() {
     let film = Film::new("APV", apv::stream(150, &[100_000]).concat());
     let port = free_port();
     let receiver = receiver(
@@ -461,7 +465,7 @@ fn the_frames_that_a_stalled_consumer_misses_are_counted() {
 }
 
 #[test]
-fn a_paused_source_drops_what_comes_and_goes_on_in_time() {
+fn a_paused_source_drops_incoming_frames_and_resumes_with_ordered_timestamps() {
     let units = apv::stream(9, &[1000]);
     let port = free_port();
     let packets = packets_of(&units, "");
@@ -485,7 +489,7 @@ fn a_paused_source_drops_what_comes_and_goes_on_in_time() {
 }
 
 #[test]
-fn what_cannot_work_is_named() {
+fn configuration_errors_name_their_cause() {
     let film = Film::apv(1);
     let port = free_port();
     let scratch = Scratch::new();

@@ -1,17 +1,20 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The parameters of the NAL formats in caps and SDP, and their negotiation.
+//! Tests of the media type parameters of the NAL-based formats in caps and SDP, and of their
+//! negotiation.
 
 use rtppro_test_support::data::Scratch;
 use rtppro_test_support::nal::{self, of_hex};
 use rtppro_test_support::*;
 
-/// A parameter set from the V3C draft: codec group 1, toolset 0, reconstruction 255, level 60.
+/// A V3C parameter set from the V3C RTP draft, in base64. It signals codec group 1, toolset 0,
+/// reconstruction profile 255 and level 60.
 const VPS_64: &str = "AQD/AAAP/zwAAAAAADwIAQ5BwAAOADjgQAADkA==";
 const VPS_16: &str = "0100FF00000FFF3C00000000003C08010E41C0000E0038E040000390";
 const PROFILE: &str = "v3c-ptl-level-idc=60;v3c-ptl-tier-flag=0;v3c-ptl-codec-idc=1;v3c-ptl-toolset-idc=0;v3c-ptl-rec-idc=255";
 
-fn identity(header: &str) -> String {
+/// Returns the caps fields that identify a V3C component: its unit header and the parameter set.
+fn component_fields(header: &str) -> String {
     format!("v3c-unit-header=(buffer){header}, v3c-parameter-set=(buffer){VPS_16}")
 }
 
@@ -22,7 +25,8 @@ fn send(mut rig: Rig) -> (Rig, Vec<Packet>) {
     (rig, packets)
 }
 
-/// The values of the `a=fmtp` and `a=v3cfmtp` lines that GStreamer makes of the caps.
+/// Returns the sorted `a=fmtp` parameters and the `a=v3cfmtp` value that GStreamer's SDP library
+/// generates from the payloader's caps.
 fn sdp_lines(rig: &Rig) -> (Vec<String>, Option<String>) {
     let mut media = gst_sdp::SDPMedia::new();
     media.set_media_from_caps(&rig.caps()).unwrap();
@@ -41,10 +45,10 @@ fn sorted(list: &str) -> Vec<String> {
 const FROM_UPSTREAM: &str = r#"sprop-v3c-atlas-data="SAGq,SgG7", v3c-common-atlas-data="6001CC", sprop-v3c-sei="WgEB", unknown=1"#;
 
 #[test]
-fn the_current_version_has_two_lines_and_base64() {
+fn the_current_spec_uses_fmtp_and_v3cfmtp_with_base64() {
     let (rig, _) = send(Rig::new(
         "rtpv3cpay ids=0,2 id-pres=1 max-don-diff=4",
-        &format!("{}, {FROM_UPSTREAM}", identity("08020000")),
+        &format!("{}, {FROM_UPSTREAM}", component_fields("08020000")),
     ));
     let fmtp = "sprop-v3c-tile-id=0,2;sprop-v3c-tile-id-pres=1;sprop-v3c-atlas-data=SAGq,SgG7;sprop-v3c-common-atlas-data=YAHM;sprop-v3c-sei=WgEB";
     let v3cfmtp = format!(
@@ -54,10 +58,10 @@ fn the_current_version_has_two_lines_and_base64() {
 }
 
 #[test]
-fn draft_00_has_one_line_and_base16() {
+fn draft_00_uses_only_fmtp_with_base16() {
     let (rig, _) = send(Rig::new(
         "rtpv3cpay spec=draft-00 ids=0,2 id-pres=1",
-        &format!("{}, {FROM_UPSTREAM}", identity("08020000")),
+        &format!("{}, {FROM_UPSTREAM}", component_fields("08020000")),
     ));
     let fmtp = format!(
         "v3c-unit-header=08020000;v3c-parameter-set={VPS_16};{PROFILE};sprop-max-don-diff=1;tx-mode=MRST;\
@@ -79,7 +83,8 @@ fn draft_00_has_one_line_and_base16() {
 
 #[test]
 fn mesh_streams_have_their_own_parameters() {
-    // The levels are the seventh byte behind the header of each sequence parameter set: 3C and 42.
+    // The level is the seventh byte after the NAL unit header of each sequence parameter set: 0x3C
+    // (60) for the basemesh and 0x42 (66) for the displacements.
     for (element, pad, header, fields, fmtp) in [
         (
             "rtpbmeshpay lod=2 ids=66,84 id-pres=2",
@@ -98,7 +103,7 @@ fn mesh_streams_have_their_own_parameters() {
              sprop-vdmcd-sei=SAEB;sprop-vdmcd-id=82;sprop-vdmcd-id-pres=1",
         ),
     ] {
-        let mut rig = Rig::new(element, &format!("{}, {fields}", identity(header)));
+        let mut rig = Rig::new(element, &format!("{}, {fields}", component_fields(header)));
         rig.pay(&nal::component("mesh.v3c", pad));
         let v3cfmtp = format!(
             "sprop-v3c-unit-header={};sprop-v3c-parameter-set={VPS_64};{PROFILE}",
@@ -111,7 +116,7 @@ fn mesh_streams_have_their_own_parameters() {
 #[test]
 fn a_depayloader_reads_every_spelling_and_a_plain_field_wins() {
     init();
-    let expected: gst::Caps = format!("application/x-v3c-atlas, {}", identity("08820000"))
+    let expected: gst::Caps = format!("application/x-v3c-atlas, {}", component_fields("08820000"))
         .parse()
         .unwrap();
     assert_eq!(
@@ -158,7 +163,7 @@ fn a_depayloader_reads_every_spelling_and_a_plain_field_wins() {
 }
 
 #[test]
-fn a_bad_value_is_refused_if_it_changes_parsing_and_else_ignored() {
+fn an_invalid_value_is_an_error_if_it_affects_parsing_and_is_otherwise_ignored() {
     for (element, name, value) in [
         ("rtpv3cdepay", "sprop-max-don-diff", "32768"),
         ("rtpv3cdepay", "sprop-max-don-diff", "-1"),
@@ -205,14 +210,14 @@ fn a_bad_value_is_refused_if_it_changes_parsing_and_else_ignored() {
 }
 
 #[test]
-fn downstream_selects_payload_type_version_id_field_and_numbers() {
+fn downstream_selects_the_payload_type_spec_version_id_field_and_don() {
     for asked in [
         "payload=110, tx-mode=SRST, v3c-tile-id-pres=(string)1, sprop-max-don-diff=(string)7",
         "payload=110, tx-mode={SRST,MRST}, sprop-v3c-tile-id-pres=1, sprop-max-don-diff=[7,9]",
         r#"payload=110, tx-mode=SRST, a-v3cfmtp="v3c-tile-id-pres=1;sprop-max-don-diff=7""#,
     ] {
         let (rig, packets) =
-            send(Rig::new("rtpv3cpay mtu=28", &identity("08000000")).asked_for(asked));
+            send(Rig::new("rtpv3cpay mtu=28", &component_fields("08000000")).asked_for(asked));
         assert_eq!(
             (packets[0].payload_type, &packets[0].payload[..7]),
             (110, &hex("7401 81 0000 0000")[..]),
@@ -234,7 +239,7 @@ fn downstream_selects_payload_type_version_id_field_and_numbers() {
         "DISP"
     );
     let (rig, _) = send(
-        Rig::new("rtpv3cpay", &identity("08020000"))
+        Rig::new("rtpv3cpay", &component_fields("08020000"))
             .asked_for("sprop-v3c-unit-type=1, sprop-v3c-atlas-id=1"),
     );
     assert!(!rig.field("a-v3cfmtp").unwrap().contains("unit-header"));
@@ -242,7 +247,7 @@ fn downstream_selects_payload_type_version_id_field_and_numbers() {
 
 #[test]
 fn a_conflict_names_the_parameter() {
-    let identity = identity("08000000");
+    let identity = component_fields("08000000");
     for (element, input, asked, named) in [
         (
             "rtpv3cpay id-pres=0",

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The payloaders and depayloaders for NAL units: atlas, basemesh and displacement data.
+//! Tests of the NAL unit payloaders and depayloaders: atlas, basemesh and displacement data.
 
 mod caps;
 mod properties;

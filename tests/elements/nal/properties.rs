@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Seeded property tests: under any settings the output is the input, within the MTU.
+//! Seeded property tests: with any settings, the depayloader's output equals the payloader's input
+//! and no packet exceeds the MTU.
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
@@ -14,7 +15,7 @@ const PAIRS: [(&str, &str, u8); 4] = [
     ("rtpvdmcdpay", "rtpvdmcddepay", 45),
 ];
 
-/// A type, layer, temporal id and length.
+/// Generates the type, layer id, temporal id and length of a NAL unit.
 fn unit() -> impl Strategy<Value = (u8, u8, u8, usize)> {
     (
         0..56u8,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The NAL depayloaders on packets that our payloaders never make.
+//! Tests of the NAL depayloaders with packets that this plugin's payloaders never produce.
 
 use rtppro_test_support::nal::{self, of_hex};
 use rtppro_test_support::packet::{capture, split};
@@ -159,7 +159,7 @@ fn type_57_is_a_multi_time_packet_only_for_draft_00() {
 }
 
 #[test]
-fn the_wait_for_a_missing_number_is_bounded_and_reported() {
+fn the_wait_for_a_missing_don_is_bounded_and_reported_as_latency() {
     let mut rig = Rig::new("rtpv3cdepay", "sprop-max-don-diff=(string)5");
     assert_eq!(rig.latency(), ClockTime::from_mseconds(400));
     let list = packets(&[
@@ -196,7 +196,7 @@ fn the_reorder_buffer_is_bounded_by_max_unit_size() {
 }
 
 #[test]
-fn padding_csrcs_and_header_extensions_are_passed_over() {
+fn padding_csrcs_and_header_extensions_are_skipped() {
     let mut list = packets(&[
         (0, false, "7001 0003 4801AA 0002 4A01"),
         (0, false, "7201 97 BB"),
@@ -253,7 +253,7 @@ fn reserved_types_and_damaged_units_never_come_out() {
         receive("", &[(0, false, "7201 B8 00"), (0, true, "7201 78 00")]).len(),
         0
     );
-    // Types 45 to 47 are an atlas's own, but not a basemesh's.
+    // NAL unit types 45 to 47 are ordinary units in an atlas stream, but not in a basemesh stream.
     let list = packets(&[(0, true, "5E01 00")]);
     assert_eq!(
         (
@@ -280,7 +280,8 @@ fn a_unit_with_a_lost_fragment_is_dropped_whole() {
             (vec![of_hex(&["4801AA", "0401BB"])], vec![true])
         );
     }
-    // A fragment of another unit, or under another timestamp, does not continue it.
+    // A fragment with a different NAL unit type or RTP timestamp does not continue the fragmented
+    // unit.
     assert_eq!(
         receive("", &[(0, false, "7201 82 01"), (0, true, "7201 43 02")]).len(),
         0
@@ -439,7 +440,7 @@ fn a_receiver_can_wait_for_and_ask_for_a_key_frame() {
 }
 
 #[test]
-fn other_media_and_encoding_names_are_taken() {
+fn alternative_media_and_encoding_names_are_accepted() {
     for name in ["VDMCD", "VMDCD", "DISP"] {
         init();
         let caps = format!("application/x-rtp,media=video,clock-rate=90000,encoding-name={name}");

@@ -1,27 +1,31 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! NAL unit packets against bytes worked out from the V3C and V-DMC drafts, in both directions.
+//! Compares NAL unit packets with expected bytes derived from the V3C and V-DMC drafts, for both
+//! payloading and depayloading.
 
 use rtppro_test_support::nal::{self, of_hex};
 use rtppro_test_support::packet::{markers, payloads};
 use rtppro_test_support::*;
 
-/// A table of type numbers.
-struct Table {
+/// The elements of one NAL payload format, and the header bytes (in hex) that its tests expect.
+struct FormatCase {
     pay: &'static str,
     depay: &'static str,
     sets: &'static [&'static str],
-    /// A parameter set, and a random access unit with the id 7.
+    /// NAL unit headers: `a` is a parameter set, and `b` is a random access unit whose tile or
+    /// submesh id is 7.
     a: &'static str,
     b: &'static str,
-    /// First bytes of packets, and the first and last fragment header of `b`.
+    /// `aggregation` and `fragment` are the first payload byte of an aggregation packet and of a
+    /// fragmentation unit (FU). `starts` and `ends` are the FU headers of the first and last
+    /// fragment of `b`.
     aggregation: &'static str,
     fragment: &'static str,
     starts: &'static str,
     ends: &'static str,
 }
 
-const ATLAS: Table = Table {
+const ATLAS: FormatCase = FormatCase {
     pay: "rtpv3cpay",
     depay: "rtpv3cdepay",
     sets: &nal::ATLAS_SETS,
@@ -32,12 +36,12 @@ const ATLAS: Table = Table {
     starts: "97",
     ends: "57",
 };
-const DRAFT_00: Table = Table {
+const DRAFT_00: FormatCase = FormatCase {
     pay: "rtpv3cpay spec=draft-00",
     fragment: "74",
     ..ATLAS
 };
-const BASEMESH: Table = Table {
+const BASEMESH: FormatCase = FormatCase {
     pay: "rtpbmeshpay",
     depay: "rtpbmeshdepay",
     sets: &[nal::BASEMESH_SET],
@@ -48,7 +52,7 @@ const BASEMESH: Table = Table {
     starts: "94",
     ends: "54",
 };
-const DISPLACEMENT: Table = Table {
+const DISPLACEMENT: FormatCase = FormatCase {
     pay: "rtpvdmcdpay",
     depay: "rtpvdmcddepay",
     sets: &[nal::DISPLACEMENT_SET],
@@ -57,9 +61,10 @@ const DISPLACEMENT: Table = Table {
     ..BASEMESH
 };
 
-impl Table {
+impl FormatCase {
     fn bytes(&self, text: &str, body: &str) -> Vec<u8> {
-        // The id follows one bit and the frame set's number, then in an atlas one more bit.
+        // The tile or submesh id follows a one-bit flag and the frame parameter set id. An atlas
+        // tile header has one more bit before the id.
         let start = if self.depay == ATLAS.depay {
             "BB CC"
         } else {
@@ -77,7 +82,9 @@ impl Table {
             .replace("<body>", body))
     }
 
-    /// Sends `units` as the access unit that follows five NAL units, so that its first DON is 5.
+    /// Payloads `units` as one access unit, and asserts that the payloads equal `expected` and
+    /// depayload to the input. Five other NAL units are sent first, so the first decoding order
+    /// number (DON) of `units` is 5.
     #[track_caller]
     fn check(&self, settings: &str, units: &[&str], expected: &[&str]) {
         let body = "11".repeat(20);
@@ -118,12 +125,12 @@ impl Table {
     }
 }
 
-const TABLES: [Table; 4] = [ATLAS, DRAFT_00, BASEMESH, DISPLACEMENT];
+const FORMATS: [FormatCase; 4] = [ATLAS, DRAFT_00, BASEMESH, DISPLACEMENT];
 const BOTH: [&str; 2] = ["<a> AA", "<b> <id>"];
 
 #[test]
 fn single_unit_packets() {
-    for table in TABLES {
+    for table in FORMATS {
         table.check("", &BOTH, &["<a> AA", "<b> <id>"]);
         table.check("max-don-diff=1", &BOTH, &["<a> 0005 AA", "<b> 0006 <id>"]);
         table.check("id-pres=1", &BOTH, &["<a> AA", "<b> 0007 <id>"]);
@@ -139,7 +146,7 @@ fn single_unit_packets() {
 
 #[test]
 fn aggregation_packets() {
-    for table in TABLES {
+    for table in FORMATS {
         let check = |settings: &str, expected| {
             table.check(
                 &format!("aggregate-mode=zero-latency {settings}"),
@@ -173,8 +180,8 @@ fn aggregation_packets() {
 #[test]
 fn fragmentation_units() {
     let ones = |count| "11".repeat(count);
-    for table in TABLES {
-        // A payload has room for 16 bytes, and the unit has 22 after its header.
+    for table in FORMATS {
+        // Each payload holds up to 16 bytes, and the NAL unit has 22 bytes after its header.
         for (settings, fields, first) in [
             ("", "", 11),
             ("id-pres=2", "", 11),
@@ -217,7 +224,8 @@ fn the_shortest_fragments_are_received() {
             [of_hex(&["2E 01 BB CC"])]
         );
     }
-    // The V-DMC draft's figure has 46 for a displacement fragment.
+    // A figure in the V-DMC draft shows type 46 for a displacement fragmentation unit, so the
+    // depayloader accepts that type too.
     let packets = numbered([
         Packet::new(0, false, "5C 01 94 BB"),
         Packet::new(0, true, "5C 01 54 CC"),
@@ -410,7 +418,7 @@ fn a_multi_time_packet_is_held_for_max_ptime_at_most() {
 }
 
 #[test]
-fn subsets_share_one_numbering_and_each_has_its_marker() {
+fn tile_subsets_share_one_don_sequence_and_each_sets_its_own_marker() {
     let input = nal::component("four-tiles.v3c", "atlas_0");
     let all = nal::all_units(&input);
     for (ids, tiles) in [("0,2", &[0, 2][..]), ("1", &[1])] {
@@ -521,7 +529,7 @@ fn units_that_cannot_be_sent_are_dropped_with_a_warning() {
 }
 
 #[test]
-fn an_unreadable_header_costs_the_id_and_not_the_unit() {
+fn a_unit_with_an_unreadable_header_is_sent_with_id_zero() {
     let mut rig = Rig::new("rtpbmeshpay id-pres=1", "");
     assert_eq!(
         payloads(&rig.pay(&frames(&[of_hex(&["3E01 00", "2801 B7CC"])]))),

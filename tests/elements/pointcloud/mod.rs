@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `vpccdec` and `plyrender`.
+//! Tests of `vpccdec` and `plyrender`.
 
 mod ply_render;
 mod vpcc_corpus;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `plyrender`: where points appear, the mouse, the requests, and bad files.
+//! Tests of `plyrender`: point projection, mouse navigation, region requests and invalid PLY files.
 
 use std::f64::consts::{FRAC_1_SQRT_2, FRAC_PI_2, FRAC_PI_4};
 
@@ -49,7 +49,7 @@ fn assert_at(image: &Image, colour: [u8; 3], expected: [f64; 2]) {
     );
 }
 
-/// The structures of the requests that have gone upstream.
+/// Returns the structures of the `GstRoiRequest` events that the element has sent upstream.
 fn requests(rig: &mut Rig) -> Vec<gst::Structure> {
     let events = std::iter::from_fn(|| rig.harness.try_pull_upstream_event());
     events
@@ -110,7 +110,7 @@ fn by_default_the_whole_cloud_is_upright_and_seen_from_plus_z() {
         "{origin:?} {right:?} {above:?}"
     );
     assert_eq!((requests(&mut rig), viewport(&rig)), (vec![], None));
-    // The view holds still while the cloud stays within it.
+    // The default camera does not move as long as the cloud stays inside the view.
     assert_at(&draw(&mut rig, &cloud[..1]), RED, origin);
 }
 
@@ -130,7 +130,8 @@ fn the_corpus_scene_looks_as_its_reference_picture_does() {
             .unwrap()
             .map(|place| place as usize / 200)
     };
-    // The fir, the rocket, the duck and the toadstool.
+    // Each quadrant shows one object, identified by its colour: the fir, the rocket, the duck and
+    // the toadstool.
     assert_eq!(quarter(|[red, green, _]| red < 70 && green > 110), [0, 0]);
     assert_eq!(quarter(|[red, _, blue]| red < 70 && blue > 150), [1, 0]);
     assert_eq!(
@@ -145,7 +146,8 @@ fn the_corpus_scene_looks_as_its_reference_picture_does() {
 
 #[test]
 fn each_kind_of_camera_projects_as_a_viewport_request_says() {
-    // 1 m ahead, 0.5 m to the left and 0.25 m up. The others are too near and too far.
+    // The red point is 1 m ahead, 0.5 m to the left and 0.25 m up. The other two points are outside
+    // the near and far clipping planes.
     let cloud = [
         ([1000.0, 500.0, 250.0], RED),
         ([50.0, 0.0, 0.0], GREEN),
@@ -163,9 +165,9 @@ fn each_kind_of_camera_projects_as_a_viewport_request_says() {
             "erp,0,0,0,0,0,0,2,1,0.1,2".into(),
             [100.0 - 100.0 * longitude, 50.0 - 100.0 * latitude],
         ),
-        // A square view keeps its shape in the middle of the picture.
+        // A square viewport keeps its aspect ratio and is centred in the picture.
         ("orthographic,0,0,0,0,0,0,4,1,0.1,2".into(), [87.5, 43.75]),
-        // A quarter turn around z, to look along y with x to the right.
+        // The camera is rotated by 90 degrees around z, so it looks along y with x to the right.
         (
             format!("orthographic,0,-0.5,0,0,0,{FRAC_1_SQRT_2},4,2,0.6,2"),
             [150.0, 37.5],
@@ -187,7 +189,7 @@ fn each_kind_of_camera_projects_as_a_viewport_request_says() {
 }
 
 #[test]
-fn a_point_is_drawn_where_a_sender_would_send_it() {
+fn the_renderer_and_the_senders_region_selection_agree_on_visibility() {
     let mut random = Random(7);
     let mut rig = rig("");
     let mut outcomes = [0; 2];
@@ -220,7 +222,7 @@ fn a_point_is_drawn_where_a_sender_would_send_it() {
             };
             !selection::select(&request, &[region], 1000.0).is_empty()
         };
-        // Within a pixel or two of the edge, either is right.
+        // Within a pixel or two of the viewport's edge, either result is accepted.
         let corners = (0..8).map(|corner| [0, 1, 2].map(|axis| 30 * (corner >> axis & 1) - 15));
         assert!(is_sent([-15; 3], 30) || !is_drawn, "{camera} {position:?}");
         assert!(
@@ -233,13 +235,13 @@ fn a_point_is_drawn_where_a_sender_would_send_it() {
 }
 
 #[test]
-fn a_surface_closes_from_any_side() {
+fn a_voxel_surface_has_no_holes_from_any_direction() {
     let voxels = (0..41 * 41 * 41)
         .map(|at| [at % 41, at / 41 % 41, at / 41 / 41].map(|value| value as f32 - 20.0));
     let is_shell = |point: &[f32; 3]| {
         (point.iter().map(|value| value * value).sum::<f32>().sqrt() - 19.0).abs() <= 0.5
     };
-    // The blue centre shows through any hole.
+    // The cloud is a red sphere with a blue point at its centre, which would show through any hole.
     let cloud: Vec<_> = voxels
         .filter(is_shell)
         .map(|point| (point, RED))
@@ -306,7 +308,8 @@ fn dragging_orbits_and_the_wheel_zooms_and_both_go_upstream() {
         assert_eq!(requests(rig).last(), Some(&asked));
         draw(rig, &cloud)
     };
-    // The picture's height is half a turn, and what is in front follows the pointer.
+    // Dragging by the picture's height rotates the view by 180 degrees. The front of the cloud
+    // moves in the direction of the pointer.
     drag(&mut rig, 50.0, 0.0);
     let image = look(&mut rig);
     assert_at(&image, RED, [100.0 + 20.0 * scale, 50.0]);
@@ -335,7 +338,7 @@ fn dragging_orbits_and_the_wheel_zooms_and_both_go_upstream() {
 }
 
 #[test]
-fn a_camera_that_the_mouse_made_keeps_to_the_shape_of_the_window() {
+fn a_mouse_controlled_camera_follows_the_aspect_ratio_of_the_window() {
     let mut rig = rig("");
     let cloud = [([0.0; 3], RED)];
     draw(&mut rig, &cloud);
@@ -369,7 +372,7 @@ fn other_layouts_of_ply_give_the_same_picture() {
 }
 
 #[test]
-fn a_bad_ply_costs_its_frame_and_a_warning() {
+fn an_invalid_ply_frame_is_skipped_with_a_warning() {
     let good = ply(&[([1.0, 2.0, 3.0], RED)]);
     let text = |rest: &str| format!("ply\nformat ascii 1.0\n{rest}").into_bytes();
     let xyz = "property float x\nproperty float y\nproperty float z\nend_header\n";
@@ -404,12 +407,13 @@ fn a_bad_ply_costs_its_frame_and_a_warning() {
 }
 
 #[test]
-fn points_that_are_not_numbers_or_are_heaped_before_the_lens_do_no_harm() {
+fn non_finite_points_and_heavy_overdraw_are_handled() {
     let odd = [f32::NAN, f32::INFINITY, f32::MIN].map(|value| ([value, 0.0, value], BLUE));
     let image = draw(&mut rig(""), &[&odd[..], &[([7.0; 3], RED)]].concat());
     assert_at(&image, RED, [100.0, 50.0]);
     assert_eq!(place_of(&image, BLUE), None);
-    // The heap uses up the frame's work, so the point behind which it would vanish gets one pixel.
+    // The 10,000 red points use up the frame's drawing budget. The nearer green point, which would
+    // otherwise cover them, is therefore drawn as one pixel.
     let heap = [
         vec![([2.0, 0.0, 0.0], RED); 10_000],
         vec![([1.0, 0.0, 0.0], GREEN)],

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `vpccdec` on real encoders' streams, against what the reference decoder gives.
+//! Compares the output of `vpccdec` with that of the reference decoder, on streams from real
+//! encoders.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -14,7 +15,8 @@ use rtppro_test_support::shell::Shell;
 use rtppro_test_support::vpcc::file_of;
 use rtppro_test_support::*;
 
-/// Of 255, in any channel of any point.
+/// The largest accepted difference from the reference decoder in any 8-bit colour channel of a
+/// point.
 const COLOUR_TOLERANCE: u8 = 2;
 
 fn rows(path: impl AsRef<Path>) -> Vec<Vec<String>> {
@@ -63,7 +65,8 @@ fn positions_equal_the_reference_decoders_in_every_frame() {
 #[test]
 fn mean_colours_agree_with_the_reference_decoders() {
     for table in corpus_files("v3c/points", "txt", 8) {
-        // The reference decoder does not match its own encoder on that stream.
+        // On the auxiliary video stream the reference decoder does not match its own encoder, so
+        // the tolerance is larger.
         let tolerance = if table.contains("aux_video") {
             2.5
         } else {
@@ -155,7 +158,7 @@ fn empty_tiles_give_no_points() {
         return;
     };
     let clouds = clouds(&decode(path.to_str().unwrap()).succeed().out());
-    // The reference decoder's counts.
+    // These are the point counts that the reference decoder produces.
     assert_eq!(
         clouds.iter().map(Vec::len).collect::<Vec<_>>(),
         [11072, 11296, 2928, 2784, 2912, 2896]
@@ -304,7 +307,7 @@ fn a_missing_decoder_is_named_with_its_package() {
 }
 
 #[test]
-fn a_group_without_one_of_its_videos_costs_that_group() {
+fn a_group_that_lacks_a_video_component_is_dropped() {
     let whole = digests(&decode(&path_of("point-cloud.v3c")).succeed());
     for (unit, name) in [(2, "occupancy"), (3, "geometry"), (4, "attribute")] {
         let running = changed("point-cloud.v3c", |units| drop(units.remove(unit))).succeed();
@@ -314,7 +317,7 @@ fn a_group_without_one_of_its_videos_costs_that_group() {
 }
 
 #[test]
-fn a_video_that_never_comes_is_not_waited_for_without_bound() {
+fn the_wait_for_a_missing_video_component_is_bounded() {
     let mut units = sample_stream(&session::looped("point-cloud.v3c", 5));
     units.retain(|unit| unit.kind() != 4);
     init();
@@ -337,7 +340,8 @@ fn damage_anywhere_ends_without_a_crash_or_a_hang() {
                 nals[at][byte] ^= 1 << random.below(8);
             }
         });
-        // Only what looks like another tool may stop the second group.
+        // Corruption may stop the decoding of the second group only if it makes the stream look
+        // like an unsupported coding tool, codec or file format.
         let is_tool = |error: &String| {
             error.contains("which vpccdec does not decode")
                 || error.contains("V3C sample stream")

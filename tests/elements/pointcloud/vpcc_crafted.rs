@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `vpccdec` on streams written for one rule each. The expected points follow from the syntax.
+//! Tests of `vpccdec` on synthetic streams that each exercise one decoding rule. The expected
+//! points are derived from the syntax elements.
 
 use std::collections::BTreeSet;
 
@@ -11,19 +12,22 @@ use rtppro_test_support::vpcc::{Atlas, video};
 use rtppro_test_support::*;
 
 const SIZE: (usize, usize) = (64, 64);
-/// One block at the atlas's corner, seen along z, at (100, 200, 300).
+/// The syntax elements of a patch that covers one block at the origin of the atlas, is projected
+/// along z, and has the 3D offset (100, 200, 300).
 const PLACE: &str = "u0 u0 u0 u0 12:100 12:200 12:300 3:2 3:0";
-/// An inter patch that repeats the next patch of the frame before.
+/// The syntax elements of an inter patch that copies the next patch of the previous frame.
 const REPEAT: &str = "u2 s0 s0 s0 s0 s0 s0 s0 s0";
 
+/// The NAL units of each video component: occupancy, geometry and attribute.
 type Videos = Vec<Vec<Vec<u8>>>;
 
 fn depth(x: usize, y: usize) -> usize {
     x + 3 * y
 }
 
-/// Every sample is occupied, at its `depth`, and has a grey of 90.
-fn plain(ffmpeg: &Ffmpeg, frames: usize) -> Videos {
+/// Returns occupancy, geometry and attribute videos in which every sample is occupied, has the
+/// depth `depth(x, y)` and has the grey value 90.
+fn plain_videos(ffmpeg: &Ffmpeg, frames: usize) -> Videos {
     let luma = |sample: fn(usize, usize) -> usize| {
         video(ffmpeg, "yuv420p", SIZE, frames, |plane, x, y| {
             if plane == 0 { sample(x, y) } else { 128 }
@@ -62,7 +66,7 @@ fn every_orientation_and_projection_puts_its_points_in_place() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let videos = plain(&ffmpeg, 1);
+    let videos = plain_videos(&ffmpeg, 1);
     for orientation in 0..8 {
         let projection = orientation % 6;
         let patch = format!("u0 u1 u2 u1 u0 12:100 12:200 12:180 3:{projection} 3:{orientation}");
@@ -98,11 +102,11 @@ fn every_orientation_and_projection_puts_its_points_in_place() {
 }
 
 #[test]
-fn precedence_decides_a_shared_block_and_a_quantized_size_ends_within_one() {
+fn patch_precedence_decides_a_shared_block_and_a_quantized_size_can_end_inside_a_block() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let videos = plain(&ffmpeg, 1);
+    let videos = plain_videos(&ffmpeg, 1);
     let mut atlas = Atlas::new(&[&format!("u0 {PLACE} u0 {}", PLACE.replace("300", "900"))]);
     for (projection, offset) in [
         ("1:0 1:0 1:0 1:0 3:4 1:0", 900),
@@ -134,7 +138,7 @@ fn ten_bit_video_is_read_at_the_depth_that_the_stream_states() {
             4 * usize::from(x < 3)
         }),
         video(&ffmpeg, "yuv420p10le", SIZE, 1, |_, x, y| deep(x, y)),
-        // BT.709 at full range for red 200, green 100 and blue 50.
+        // These are the full-range BT.709 Y, Cb and Cr values for red 200, green 100 and blue 50.
         video(&ffmpeg, "yuv420p10le", SIZE, 1, |plane, _, _| {
             [471, 366, 721][plane]
         }),
@@ -162,8 +166,8 @@ fn a_raw_patch_gives_its_samples_as_coordinates_with_rgb_or_no_texture() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let mut videos = plain(&ffmpeg, 1);
-    // The planes are green, blue and red.
+    let mut videos = plain_videos(&ffmpeg, 1);
+    // The `gbrp` planes are in the order green, blue, red.
     videos[2] = video(&ffmpeg, "gbrp", SIZE, 1, |plane, x, y| [x, y, 77][plane]);
     let mut atlas = Atlas::new(&["u1 u1 u2 u0 u0 4:1 4:2 4:3 u19"]);
     let sample = |index: usize| (16 + index % 16, 32 + index / 16);
@@ -189,12 +193,12 @@ fn a_raw_patch_gives_its_samples_as_coordinates_with_rgb_or_no_texture() {
 }
 
 #[test]
-fn offsets_from_the_top_are_recognised_or_stated() {
+fn the_depth_origin_is_detected_or_set_by_the_property() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let videos = plain(&ffmpeg, 1);
-    // A side at z from 300 to 315, and four patches that face +z.
+    let videos = plain_videos(&ffmpeg, 1);
+    // The atlas has one side patch that spans z from 300 to 315, and four patches that face +z.
     let with_offset = |offset: usize| {
         let facing =
             (0..4).map(|x| format!(" u0 u{x} u0 u0 u0 12:{} 12:0 12:{offset} 3:5 3:0", 16 * x));
@@ -220,11 +224,11 @@ fn offsets_from_the_top_are_recognised_or_stated() {
 }
 
 #[test]
-fn a_tool_that_is_lacking_is_an_error_that_names_it() {
+fn an_unsupported_coding_tool_is_named_in_the_error() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let videos = plain(&ffmpeg, 2);
+    let videos = plain_videos(&ffmpeg, 2);
     let first = format!("u0 {PLACE}");
     let usual = |second: &str| Atlas::new(&[&first, second]);
     let with_tools = |tools| Atlas {
@@ -269,11 +273,11 @@ fn a_tool_that_is_lacking_is_an_error_that_names_it() {
 }
 
 #[test]
-fn a_malformed_patch_costs_its_frame_and_a_warning() {
+fn a_frame_with_a_malformed_patch_is_skipped_with_a_warning() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let videos = plain(&ffmpeg, 4);
+    let videos = plain_videos(&ffmpeg, 4);
     let intra = format!("u3 {PLACE}");
     for (bad, words) in [
         (intra.replacen("u0", "u4", 1), "outside its tile"),
@@ -315,18 +319,18 @@ fn a_malformed_patch_costs_its_frame_and_a_warning() {
 }
 
 #[test]
-fn a_picture_of_another_size_than_the_atlas_costs_its_frame_and_a_warning() {
+fn a_frame_whose_picture_size_differs_from_the_atlas_is_skipped_with_a_warning() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let one = plain(&ffmpeg, 1);
+    let one = plain_videos(&ffmpeg, 1);
     let atlas = Atlas::new(&[&format!("u0 {PLACE}"), REPEAT, REPEAT]);
     let other = video(&ffmpeg, "yuv420p", (48, 32), 1, |_, _, _| 1);
     for (index, name) in ["occupancy", "geometry", "attribute"]
         .into_iter()
         .enumerate()
     {
-        let mut videos = plain(&ffmpeg, 3);
+        let mut videos = plain_videos(&ffmpeg, 3);
         videos[index] = [&one[index][..], &other, &one[index]].concat();
         let running = decoded(&atlas, &videos, "").succeed();
         assert_eq!(milliseconds(&running.out()), [0, 80], "{name}");
@@ -339,7 +343,7 @@ fn the_limits_on_patches_and_on_the_atlas_are_named() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
-    let videos = plain(&ffmpeg, 1);
+    let videos = plain_videos(&ffmpeg, 1);
     let mut many = Atlas::new(&[&format!("u0 {PLACE} ").repeat(32769)]);
     many.size = (1024, 1024);
     assert_says(

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Looking at a point cloud as it arrives over loopback UDP.
+//! Tests that decode and render a point cloud while it is received over loopback UDP.
 
 use gstrtppro::events::RegionsSent;
 
@@ -32,7 +32,8 @@ fn a_received_stream_gives_the_pictures_of_its_file_at_the_senders_rate() {
     assert_eq!(file.out().len(), 16);
     assert!(each_bytes(&receiver.out()) == each_bytes(&file.out()));
     assert_eq!(receiver.messages.warnings, [""; 0]);
-    // The sender has 50 frames per second, which no bitstream states.
+    // The sender's rate is 50 frames per second. The bitstream does not signal it, so the receiver
+    // must take it from the RTP timestamps.
     let times = milliseconds(&receiver.out());
     assert!(
         times
@@ -42,7 +43,8 @@ fn a_received_stream_gives_the_pictures_of_its_file_at_the_senders_rate() {
     );
 }
 
-/// Waits until the mouse has changed the camera, as `gst-launch-1.0 -v` prints it.
+/// A shell script that drags and scrolls in the video window, and waits until `gst-launch-1.0 -v`
+/// prints the changed `viewport` property.
 const WINDOW_SCRIPT: &str = "
     gst-launch-1.0 -v rtpv3csrc sdp-location=s.sdp ! vpccdec ! plyrender ! videoconvert ! autovideosink >log &
     receiver=$!
@@ -66,7 +68,8 @@ fn the_mouse_orbits_and_zooms_a_received_cloud_in_a_real_window() {
     }
     shell.0.write("in.v3c", looped("point-cloud.v3c", 110));
     shell.0.write("window.sh", WINDOW_SCRIPT);
-    // Otherwise the server resets whenever its last client leaves, and turns away one that comes then.
+    // Without `-noreset`, the X server resets when its last client disconnects, and refuses any
+    // client that connects during the reset.
     let text = shell.succeed(&format!(
         "xvfb-run -a -s '-screen 0 1280x720x24 -noreset' bash -e window.sh {}",
         free_port()
@@ -80,7 +83,8 @@ fn the_mouse_orbits_and_zooms_a_received_cloud_in_a_real_window() {
     let cameras: Vec<_> = text.lines().filter_map(numbers).collect();
     let turned = &cameras[0];
     let zoomed = cameras.last().unwrap();
-    // A drag to the right takes the camera to the left of the cloud, whose x is positive.
+    // Dragging to the right moves the camera to the left of the cloud. The cloud's x coordinates
+    // are positive, so the camera's x becomes negative.
     assert!(turned[0] < 0.0, "{text}");
     assert!((turned[6] / zoomed[6] - 1.1).abs() < 1e-4, "{text}");
 }
@@ -118,7 +122,7 @@ fn after_loss_every_cloud_is_one_of_the_sources() {
 
 #[test]
 fn the_sender_sends_only_what_the_camera_sees() {
-    // Tile k holds y from 64k to 64k + 63. Each camera sees 10 mm of y.
+    // Tile k covers y from 64k to 64k + 63. Each camera sees a 10 mm range of y.
     let camera = |y: f64| format!("orthographic,-1,{y},0.5,0,0,0,0.01,0.01,0.1,10");
     let mut link = Link::new(
         &looped("four-tiles.v3c", 1000),
@@ -144,7 +148,7 @@ fn the_sender_sends_only_what_the_camera_sees() {
                 .last()
                 .map(|cloud| points(&bytes_of(cloud)))
                 .unwrap_or_default();
-            // Lossy geometry may stray from its tile's slab.
+            // Lossy geometry coding can move points slightly outside the y range of their tile.
             let is_near = |point: &Point| (point.0[1] - 64.0 * f32::from(tile) - 32.0).abs() < 48.0;
             sent.is_some_and(|sent| sent.ids == [tile])
                 && !cloud.is_empty()

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What the documentation shows does what it says: pipelines, examples, `gst-inspect-1.0`.
+//! Checks that the documentation matches the plugin: its pipelines and examples run, the tests that
+//! it cites exist, and every element and property is documented.
 
 use std::path::{Path, PathBuf};
 
@@ -47,7 +48,7 @@ fn every_pipeline_runs() {
     assert!(blocks.len() > 25);
     shell.succeed("gst-inspect-1.0 rtppro");
     for block in blocks {
-        // A test has no screen, and a live source no end.
+        // Tests run without a display, and a live source needs a buffer limit to reach EOS.
         let block = block
             .replace("autovideosink", "fakesink sync=true")
             .replace(
@@ -81,8 +82,9 @@ fn every_pipeline_runs() {
     }
 }
 
-/// A pipeline with a `udpsrc` never ends, so it is stopped once its data shows. A receiver gets a
-/// sample on `port` and must write a frame. A sender must send a packet to `port`.
+/// Runs a pipeline that has a `udpsrc`, and therefore never reaches EOS, until data flows. A
+/// receiving pipeline is sent a sample on `port` and must write a frame. A sending pipeline must
+/// send a packet to `port`.
 fn run_until_data_flows(shell: &Shell, script: &str, port: u16) -> (i32, String) {
     let senders = [
         ("=APV", "720p.apv ! apvparse framerate=30/1 ! rtpapvpay"),

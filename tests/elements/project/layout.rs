@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The rules of `docs/architecture.md` that the compiler does not enforce.
+//! Checks the module dependency rules of `docs/architecture.md` that the compiler does not enforce.
 
 use std::path::{Path, PathBuf};
 
@@ -8,7 +8,7 @@ use crate::project::documented::files_below;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-/// Each file's path below the `src` of a package, and its code without comments.
+/// Returns each source file of `package`: its path below `src`, and its code without comments.
 fn sources(package: &Path) -> Vec<(String, String)> {
     let root = package.join("src");
     let read = |file: PathBuf| {
@@ -25,7 +25,7 @@ fn sources(package: &Path) -> Vec<(String, String)> {
     files_below(root.clone()).into_iter().map(read).collect()
 }
 
-/// The paths that a file names through `crate` or `super`.
+/// Returns the module paths that `code` refers to through `crate::` or `super::`.
 fn imports(file: &str, code: &str) -> Vec<String> {
     let module = Path::new(file.trim_end_matches("/mod"));
     let paths = code.split(|c: char| !c.is_alphanumeric() && !"_:".contains(c));

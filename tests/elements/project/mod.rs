@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The documentation, the source layout, and the interface that releases have promised.
+//! Checks of the documentation, the source layout and the stability of the released interface.
 
 pub mod documented;
 mod layout;

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The plugin still offers all that `tests/data/released.tsv` lists.
+//! Checks that the plugin still provides the released public interface, which is listed in
+//! `tests/data/released.tsv`.
 
 use glib::translate::IntoGlib;
 use rtppro_test_support::*;
 
 use crate::roi::wire::four_regions;
 
-/// The fields of each line of one kind.
+/// Returns the remaining columns of each row of `released.tsv` whose first column is `kind`.
 fn rows(kind: &str) -> Vec<Vec<&'static str>> {
     init();
     let rows: Vec<Vec<_>> = include_str!("../../data/released.tsv")
@@ -19,7 +20,7 @@ fn rows(kind: &str) -> Vec<Vec<&'static str>> {
     rows
 }
 
-/// An element, or one of its request pads.
+/// Creates the element `name`, or requests a pad if `name` has the form `element.pad`.
 fn object(name: &str) -> gst::Object {
     let make = |name| gst::ElementFactory::make(name).build().unwrap();
     match name.split_once('.') {
@@ -129,7 +130,7 @@ fn assert_answers(regions: &str, requests: &[&str], expected: &str) {
     receiver.push(sender.finish(nal::component("four-tiles.v3c", "atlas_0")));
     let expected: gst::Structure = expected.parse().unwrap();
     let mut events = std::iter::from_fn(|| receiver.harness.try_pull_event());
-    // Fields may be added.
+    // Later releases may add fields, so only the released fields are compared.
     let has_fields = |found: &gst::StructureRef| found.is_subset(&expected);
     assert!(
         events.any(|event| event.structure().is_some_and(has_fields)),

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `rtproifeedback` on a real RTP session, against bytes worked out from the draft.
+//! Tests of `rtproifeedback` with a real `rtpsession`. The expected RTCP bytes are derived from the
+//! region-of-interest draft.
 
 use std::sync::mpsc;
 
@@ -9,13 +10,14 @@ use gstrtppro::events;
 use crate::roi::wire::{FEEDBACK, four_regions};
 use rtppro_test_support::*;
 
-/// An RTP session with `rtproifeedback` behind or before it. `rtcp` takes RTCP, and `sent` has what it sends.
-struct Session {
+/// An `rtpsession` with `rtproifeedback` on its receive path or its send path. The `appsrc` named
+/// `rtcp` injects incoming RTCP, and `sent` yields the feedback packets that the session sends.
+struct FeedbackSession {
     running: Running,
     sent: mpsc::Receiver<Vec<u8>>,
 }
 
-impl Session {
+impl FeedbackSession {
     fn new(is_receiver: bool, fields: &str) -> Self {
         let caps = format!(
             "application/x-rtp, media=application, payload=96, clock-rate=90000, encoding-name=V3C, {fields}"
@@ -82,7 +84,7 @@ impl Session {
         );
     }
 
-    /// The next feedback packet, less its sender's SSRC.
+    /// Returns the next feedback packet that the session sends, without the sender SSRC field.
     fn next(&self) -> Vec<u8> {
         let packet = self
             .sent
@@ -102,7 +104,7 @@ const VIEWPORT: (&str, &str) = (
 );
 
 #[test]
-fn requests_leave_with_the_drafts_bytes() {
+fn requests_are_sent_in_the_drafts_wire_format() {
     let regions = format!(r#"a-3d-regions="96 {}""#, four_regions());
     for (fields, request, expected) in [
         (
@@ -126,18 +128,19 @@ fn requests_leave_with_the_drafts_bytes() {
             "all",
             "92CE0008 0A0B0C0D 80000000 80000000 80000000 FFFFFFFF FFFFFFFF FFFFFFFF",
         ),
-        // Only static requests are negotiated, so the box goes as the regions that it meets.
+        // Only static region requests are negotiated, so the box is sent as the ids of the regions
+        // that it intersects.
         (
             &format!("rtcp-fb-ack-static-3d-regions=true, {regions}"),
             "box=0,60,0,9,9,9",
             "92CE0004 0A0B0C0D FFFF0002 00000001",
         ),
     ] {
-        let session = Session::new(true, fields);
+        let session = FeedbackSession::new(true, fields);
         session.ask(request);
         assert_eq!(session.next(), hex(expected), "{request}");
     }
-    let mut session = Session::new(true, "rtcp-fb-ack-3d-viewport=true");
+    let mut session = FeedbackSession::new(true, "rtcp-fb-ack-3d-viewport=true");
     session.ask("regions=1");
     session
         .running
@@ -148,7 +151,7 @@ fn requests_leave_with_the_drafts_bytes() {
 
 #[test]
 fn feedback_becomes_events_and_a_bye_withdraws_it() {
-    let session = Session::new(false, "ssrc=(uint)168496141");
+    let session = FeedbackSession::new(false, "ssrc=(uint)168496141");
     let (sender, events) = mpsc::channel();
     session
         .running
@@ -193,7 +196,8 @@ fn feedback_becomes_events_and_a_bye_withdraws_it() {
     expect(feedback(18, BOX.1), BOX.0);
     expect(feedback(18, BOX.1).replace("0A0B0C0D", "00000000"), BOX.0);
     expect(feedback(19, VIEWPORT.1), VIEWPORT.0);
-    // The later draft's form: with everything, then with a new position only, then with equal fields of view.
+    // The next three packets use the viewport format of the later draft: first with all fields,
+    // then with only a new position, and then with equal horizontal and vertical fields of view.
     expect(
         feedback(
             19,
@@ -213,7 +217,8 @@ fn feedback_becomes_events_and_a_bye_withdraws_it() {
     expect(feedback(19, &VIEWPORT.1.replace(" 01 ", " 03 ")), "invalid");
     expect("81CB0001 00000007".into(), "withdraw");
 
-    // SSRC 9 has never reported, so the session would not tell when it leaves.
+    // SSRC 9 has never sent an RTCP report, so the session would not signal its departure. Its
+    // request is therefore treated as invalid.
     session.push(
         "rtcp",
         hex(&format!(
@@ -232,7 +237,7 @@ fn a_flood_of_feedback_from_new_ssrcs_is_survived() {
     if !crate::common::limits::is_confined() {
         return;
     }
-    let mut session = Session::new(false, "ssrc=(uint)168496141");
+    let mut session = FeedbackSession::new(false, "ssrc=(uint)168496141");
     for ssrc in 1..=5000 {
         session.push(
             "rtcp",

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Region-of-interest delivery.
+//! Tests of region-of-interest delivery.
 
 mod feedback;
 mod round_trip;

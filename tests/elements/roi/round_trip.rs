@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Region-of-interest delivery as a closed loop, over loopback UDP with real RTCP.
+//! End-to-end tests of region-of-interest requests and answers, over loopback UDP with real RTCP.
 
 use gstrtppro::events::{RegionsChanged, RegionsSent};
 
@@ -11,19 +11,21 @@ use rtppro_test_support::*;
 const ATLAS: u32 = 1;
 const BASEMESH: u32 = 7;
 
-struct Loop {
+/// A running `rtpv3csink` and `rtpv3csrc` pair with a region table, and the groups of the source
+/// stream for comparison.
+struct RoiSession {
     link: Link,
     receiver: Running,
     source: Vec<Group>,
 }
 
-/// The units of one type in a group.
+/// Returns the NAL units of the components of `group` that have the V3C unit type `kind`.
 fn of_type(group: &Group, kind: u32) -> Vec<&Vec<u8>> {
     group
         .iter()
         .filter(|(header, _)| *header >> 27 == kind)
         .flat_map(|(_, units)| units)
-        // A tile without patches stands for one that was left out.
+        // A tile without patches is a placeholder for a tile that the sender omitted.
         .filter(|unit| !is_empty_tile(unit))
         .collect()
 }
@@ -32,7 +34,7 @@ fn is_empty_tile(unit: &[u8]) -> bool {
     nal::kind(unit) < 30 && unit.len() < 9 && unit.ends_with(&[0x1f])
 }
 
-impl Loop {
+impl RoiSession {
     fn new(
         name: &str,
         regions: &str,
@@ -71,7 +73,7 @@ impl Loop {
         });
     }
 
-    /// A whole group that was sent after this call.
+    /// Waits for and returns a complete group that was sent after this call.
     fn next_group(&mut self) -> Group {
         let count = |receiver: &Running| {
             if receiver.out().is_empty() {
@@ -86,8 +88,9 @@ impl Loop {
         groups(&joined(&self.receiver.out())).remove(index)
     }
 
-    /// Which of a frame's `count` coded units `unit` is, by its place in the source.
-    fn place_of(&self, unit: &Vec<u8>, kind: u32, count: usize) -> Option<usize> {
+    /// Looks up `unit` in the source stream, and returns its index among the `count` coded units
+    /// (tiles or submeshes) of its frame.
+    fn index_in_frame(&self, unit: &Vec<u8>, kind: u32, count: usize) -> Option<usize> {
         let coded = |group| {
             of_type(group, kind)
                 .into_iter()
@@ -100,8 +103,11 @@ impl Loop {
             .map(|place| place % count)
     }
 
+    /// Sends `request`, and waits until the sender answers with `regions`. Asserts that each frame
+    /// then has exactly the coded units at the indices `places`, and that all other units are
+    /// unchanged.
     #[track_caller]
-    fn assert_leaves(
+    fn assert_request_selects(
         &mut self,
         request: &str,
         regions: &[u16],
@@ -113,7 +119,7 @@ impl Loop {
         let group = self.next_group();
         let found: Vec<_> = of_type(&group, kind)
             .into_iter()
-            .filter_map(|unit| self.place_of(unit, kind, count))
+            .filter_map(|unit| self.index_in_frame(unit, kind, count))
             .collect();
         assert_eq!(
             found,
@@ -124,7 +130,9 @@ impl Loop {
             group
                 .values()
                 .flatten()
-                .filter(|unit| self.place_of(unit, kind, count).is_none() && !is_empty_tile(unit))
+                .filter(|unit| {
+                    self.index_in_frame(unit, kind, count).is_none() && !is_empty_tile(unit)
+                })
                 .cloned()
                 .collect::<Vec<_>>()
         };
@@ -136,13 +144,14 @@ impl Loop {
         );
     }
 
-    /// In no group may a unit come without the one before it, but for a random access unit.
+    /// Asserts that each tile or submesh starts with a random access unit in every received group,
+    /// so that no unit depends on one that was not sent.
     fn assert_decodable(&self, kind: u32, count: usize) {
         for (index, group) in groups(&joined(&self.receiver.out())).iter().enumerate() {
             for place in 0..count {
                 let first = of_type(group, kind)
                     .into_iter()
-                    .find(|unit| self.place_of(unit, kind, count) == Some(place));
+                    .find(|unit| self.index_in_frame(unit, kind, count) == Some(place));
                 assert!(
                     first.is_none_or(|unit| (16..30).contains(&nal::kind(unit))),
                     "group {index}"
@@ -153,19 +162,19 @@ impl Loop {
 }
 
 #[test]
-fn each_kind_of_request_leaves_its_tiles() {
+fn each_kind_of_request_selects_its_tiles() {
     for settings in ["", "bundle=true"] {
-        let mut running = Loop::new("four-tiles.v3c", &four_regions(), settings, |_, _| {});
-        running.assert_leaves("regions=0,2", &[0, 2], (ATLAS, 4), &[0, 2]);
-        running.assert_leaves("box=10,100,10,5,100,5", &[1, 2, 3], (ATLAS, 4), &[1, 2, 3]);
-        // It is 50 mm wide, at y = 64 mm.
-        running.assert_leaves(
+        let mut running = RoiSession::new("four-tiles.v3c", &four_regions(), settings, |_, _| {});
+        running.assert_request_selects("regions=0,2", &[0, 2], (ATLAS, 4), &[0, 2]);
+        running.assert_request_selects("box=10,100,10,5,100,5", &[1, 2, 3], (ATLAS, 4), &[1, 2, 3]);
+        // The viewport is 50 mm wide and centred on y = 64 mm, the border between tiles 0 and 1.
+        running.assert_request_selects(
             "viewport=orthographic,-1,0.064,0.5,0,0,0,0.05,1,0.1,10",
             &[0, 1],
             (ATLAS, 4),
             &[0, 1],
         );
-        running.assert_leaves("all", &[0, 1, 2, 3], (ATLAS, 4), &[0, 1, 2, 3]);
+        running.assert_request_selects("all", &[0, 1, 2, 3], (ATLAS, 4), &[0, 1, 2, 3]);
         running.assert_decodable(ATLAS, 4);
         assert!(
             running
@@ -179,17 +188,17 @@ fn each_kind_of_request_leaves_its_tiles() {
 }
 
 #[test]
-fn each_kind_of_request_leaves_its_submeshes() {
+fn each_kind_of_request_selects_its_submeshes() {
     let regions = [(0, 82), (1, 66), (2, 84)].map(|(id, submesh)| {
         format!(
             "[region_id={id},position_y={},size_x=100,size_y=100,size_z=100,submeshes={submesh}]",
             100 * id
         )
     });
-    let mut running = Loop::new("mesh.v3c", &regions.concat(), "", |_, _| {});
-    running.assert_leaves("regions=1", &[1], (BASEMESH, 3), &[1]);
-    running.assert_leaves("box=0,150,0,9,99,9", &[1, 2], (BASEMESH, 3), &[1, 2]);
-    running.assert_leaves(
+    let mut running = RoiSession::new("mesh.v3c", &regions.concat(), "", |_, _| {});
+    running.assert_request_selects("regions=1", &[1], (BASEMESH, 3), &[1]);
+    running.assert_request_selects("box=0,150,0,9,99,9", &[1, 2], (BASEMESH, 3), &[1, 2]);
+    running.assert_request_selects(
         "viewport=perspective,-0.1,0.05,0.05,0,0,0,0.2,1,0.01,10",
         &[0],
         (BASEMESH, 3),
@@ -201,8 +210,8 @@ fn each_kind_of_request_leaves_its_submeshes() {
 #[test]
 fn an_unwanted_atlas_sends_no_video() {
     let regions = "[region_id=0,size_x=9,size_y=9,size_z=9,atlas=0][region_id=1,position_x=9,size_x=9,size_y=9,size_z=9,atlas=1]";
-    let mut running = Loop::new("immersive.v3c", regions, "framerate=100/1", |_, _| {});
-    let sequence_numbers = |running: &Loop| -> Vec<u32> {
+    let mut running = RoiSession::new("immersive.v3c", regions, "framerate=100/1", |_, _| {});
+    let sequence_numbers = |running: &RoiSession| -> Vec<u32> {
         let sink = running
             .link
             .sender
@@ -240,7 +249,8 @@ fn an_unwanted_atlas_sends_no_video() {
         assert_eq!(Vec::from_iter(atlases), [wanted]);
         let vps = rtppro_bitstream::v3c::Vps::parse(&group[&0][0]).unwrap();
         assert_eq!(Vec::from_iter(vps.atlas_ids()), [wanted as u8]);
-        // The sample has two random access periods to a VPS, and each now has its own.
+        // The sample has two random access periods per VPS. In the output each period has its own
+        // VPS, so a group holds one atlas frame.
         assert_eq!(
             of_type(&group, ATLAS)
                 .iter()
@@ -269,8 +279,8 @@ fn an_unwanted_atlas_sends_no_video() {
 }
 
 #[test]
-fn the_loop_converges_under_loss() {
-    let mut running = Loop::new("four-tiles.v3c", &four_regions(), "", |link, receiver| {
+fn requests_are_answered_under_packet_loss() {
+    let mut running = RoiSession::new("four-tiles.v3c", &four_regions(), "", |link, receiver| {
         lose(&link.sender.element("sink"), 20, is_rtcp);
         lose(&receiver.element("src"), 20, is_rtcp);
         lose(&receiver.element("src"), 5, |packet| !is_rtcp(packet));
@@ -282,7 +292,7 @@ fn the_loop_converges_under_loss() {
     }
 }
 
-fn requests_sent(running: &Loop) -> u64 {
+fn requests_sent(running: &RoiSession) -> u64 {
     children(&running.receiver.element("src"), "rtproifeedback")[0]
         .property::<gst::Structure>("stats")
         .get("requests-sent")
@@ -291,14 +301,15 @@ fn requests_sent(running: &Loop) -> u64 {
 
 #[test]
 fn a_request_is_repeated_until_it_is_answered() {
-    let mut running = Loop::new("four-tiles.v3c", &four_regions(), "", |_, _| {});
+    let mut running = RoiSession::new("four-tiles.v3c", &four_regions(), "", |_, _| {});
     running.ask("regions=1");
     running.wait_for_answer(&[1]);
     let answered = requests_sent(&running);
     running.next_group();
     assert_eq!(requests_sent(&running), answered);
 
-    // The sender ignores this one.
+    // Region 77 does not exist, so the sender ignores the request and the receiver keeps repeating
+    // it.
     running.ask("regions=77");
     let source = running.receiver.element("src");
     let count = move || {
@@ -311,11 +322,11 @@ fn a_request_is_repeated_until_it_is_answered() {
 }
 
 #[test]
-fn a_request_holds_however_late_or_broken_the_way_back() {
+fn a_request_survives_an_outage_of_the_rtcp_return_path() {
     let is_cut = std::sync::Arc::new(std::sync::atomic::AtomicBool::new(true));
     let order = std::sync::atomic::Ordering::Relaxed;
     let cut = is_cut.clone();
-    let mut running = Loop::new(
+    let mut running = RoiSession::new(
         "four-tiles.v3c",
         &four_regions(),
         "circuit-breaker=off framerate=25/1",
@@ -330,7 +341,7 @@ fn a_request_holds_however_late_or_broken_the_way_back() {
         .wait_until(|_| stat(&children(&source, "rtproifeedback")[0], "requests-sent") > 13);
     is_cut.store(false, order);
     running.wait_for_answer(&[1]);
-    // The sender forgets a receiver that it has not heard for five report intervals.
+    // The sender drops the request of a receiver that has been silent for five report intervals.
     is_cut.store(true, order);
     running.wait_for_answer(&[0, 1, 2, 3]);
     is_cut.store(false, order);
@@ -339,7 +350,7 @@ fn a_request_holds_however_late_or_broken_the_way_back() {
 
 #[test]
 fn a_fast_viewport_keeps_to_the_rtcp_bandwidth_and_the_newest_wins() {
-    let mut running = Loop::new("four-tiles.v3c", &four_regions(), "", |_, _| {});
+    let mut running = RoiSession::new("four-tiles.v3c", &four_regions(), "", |_, _| {});
     running.wait_for_answer(&[0, 1, 2, 3]);
     let feedback_socket = children(&running.receiver.element("src"), "multiudpsink")
         .into_iter()
@@ -354,7 +365,7 @@ fn a_fast_viewport_keeps_to_the_rtcp_bandwidth_and_the_newest_wins() {
         ));
         std::thread::sleep(std::time::Duration::from_micros(11_111));
     }
-    // The SDP has b=RS:16000 and b=RR:96000.
+    // The RTCP bandwidth is 112 kbit/s, because the SDP has b=RS:16000 and b=RR:96000.
     let bits = 8 * (feedback_socket.property::<u64>("bytes-to-serve") - before);
     assert!(
         requests_sent(&running) > 10 && (bits as f64) < 112_000.0 * started.elapsed().as_secs_f64(),
@@ -365,7 +376,7 @@ fn a_fast_viewport_keeps_to_the_rtcp_bandwidth_and_the_newest_wins() {
 
 #[test]
 fn a_changed_table_reaches_the_receiver() {
-    let mut running = Loop::new("four-tiles.v3c", &four_regions(), "", |_, _| {});
+    let mut running = RoiSession::new("four-tiles.v3c", &four_regions(), "", |_, _| {});
     running.ask("box=0,0,0,9,9,9");
     running.wait_for_answer(&[0]);
     running.link.sender.element("sink").set_property("regions", "[region_id=8,size_x=9,size_y=9,size_z=9,tiles=2+3][region_id=9,position_x=9,size_x=9,size_y=9,size_z=9,tiles=0+1]");
@@ -391,7 +402,7 @@ fn a_changed_table_reaches_the_receiver() {
 #[test]
 fn a_region_that_is_added_reaches_a_receiver_that_wants_all() {
     let three = four_regions().rsplit_once('[').unwrap().0.to_owned();
-    let mut running = Loop::new("four-tiles.v3c", &three, "", |_, _| {});
+    let mut running = RoiSession::new("four-tiles.v3c", &three, "", |_, _| {});
     running.ask("regions=1");
     running.wait_for_answer(&[1]);
     running.ask("all");
@@ -407,7 +418,7 @@ fn a_region_that_is_added_reaches_a_receiver_that_wants_all() {
 #[test]
 fn a_receiver_that_stops_says_bye_and_is_forgotten() {
     for (settings, with_eos) in [("", true), ("bundle=true", false)] {
-        let mut running = Loop::new("four-tiles.v3c", &four_regions(), settings, |_, _| {});
+        let mut running = RoiSession::new("four-tiles.v3c", &four_regions(), settings, |_, _| {});
         running.ask("regions=1");
         running.wait_for_answer(&[1]);
         let rtpbin = running
@@ -446,15 +457,16 @@ fn a_receiver_that_stops_says_bye_and_is_forgotten() {
 }
 
 #[test]
-fn a_viewport_that_never_rests_leaves_room_for_reports() {
-    let mut running = Loop::new(
+fn continuous_viewport_requests_do_not_starve_receiver_reports() {
+    let mut running = RoiSession::new(
         "four-tiles.v3c",
         &four_regions(),
         "bundle=true framerate=30/1",
         |_, _| {},
     );
     running.wait_for_answer(&[0, 1, 2, 3]);
-    // The circuit breaker would stop the stream after 15 seconds without one.
+    // Send requests for more than 15 seconds. The circuit breaker would stop the stream if no
+    // receiver report arrived in that time.
     for step in 0..1600 {
         running.ask(&format!(
             "viewport=orthographic,-1,{},0.5,0,0,0,0.01,1,0.1,10",

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `regions=auto` and `independent-slices`: less is sent, and what arrives decodes.
+//! Tests of `regions=auto` and `independent-slices`: a region request reduces the data sent, and
+//! the received stream still decodes.
 
 use rtppro_bitstream::v3c::Rectangle;
 use rtppro_bitstream::video::slices::{RequestedAreas, SliceBlanker};
@@ -9,9 +10,9 @@ use rtppro_test_support::session::{Link, groups, repeated, stat};
 use rtppro_test_support::tools::Ffmpeg;
 use rtppro_test_support::*;
 
-const CUTS: &str = "regions=auto independent-slices=true";
+const TILED_SETTINGS: &str = "regions=auto independent-slices=true";
 
-/// The NAL units of a group's one component of this type.
+/// Returns the NAL units of the one component of `group` that has the V3C unit type `kind`.
 fn units_of(group: &session::Group, kind: u32) -> &Vec<Vec<u8>> {
     group
         .iter()
@@ -27,8 +28,13 @@ fn byte_stream(units: &[Vec<u8>]) -> Vec<u8> {
         .collect()
 }
 
-/// The pixels of a rectangle, in parts of the picture's size. FFmpeg must find no fault.
-fn pixels(ffmpeg: &Ffmpeg, stream: &[u8], [x, y, width, height]: [f64; 4]) -> Vec<String> {
+/// Decodes an H.265 stream with FFmpeg, and returns the hash of a rectangle in each frame. The
+/// rectangle is given in fractions of the picture size. Any decoding error fails the test.
+fn cropped_frame_hashes(
+    ffmpeg: &Ffmpeg,
+    stream: &[u8],
+    [x, y, width, height]: [f64; 4],
+) -> Vec<String> {
     let scratch = Scratch::new();
     let crop = format!("crop=iw*{width}:ih*{height}:iw*{x}:ih*{y}");
     ffmpeg.frame_hashes(&format!(
@@ -37,8 +43,9 @@ fn pixels(ffmpeg: &Ffmpeg, stream: &[u8], [x, y, width, height]: [f64; 4]) -> Ve
     ))
 }
 
-/// Sends `file`, with the receivers' requests there from the start.
-fn sent(file: &[u8], settings: &str, requests: &[&str]) -> (Link, Vec<u8>) {
+/// Streams `file` with each of `requests` applied before the first frame, as if from a different
+/// receiver. Returns the link and the received sample stream.
+fn stream_with_requests(file: &[u8], settings: &str, requests: &[&str]) -> (Link, Vec<u8>) {
     let mut link = Link::new(file, settings);
     let receiver = link.receiver("");
     let sink = link.sender.element("sink");
@@ -75,14 +82,21 @@ fn tiled() -> impl Iterator<Item = (&'static str, Vec<u8>, String)> {
 }
 
 #[test]
-fn one_object_costs_its_share_and_decodes_exactly() {
+fn one_requested_object_takes_its_share_of_the_bytes_and_decodes_exactly() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
     for (name, file, points) in tiled() {
-        let all = stat(&sent(&file, CUTS, &[]).0.sender.element("sink"), "bytes") as f64;
+        let all = stat(
+            &stream_with_requests(&file, TILED_SETTINGS, &[])
+                .0
+                .sender
+                .element("sink"),
+            "bytes",
+        ) as f64;
         for tile in 0..4 {
-            let (link, received) = sent(&file, CUTS, &[&tile.to_string()]);
+            let (link, received) =
+                stream_with_requests(&file, TILED_SETTINGS, &[&tile.to_string()]);
             let own = if name == "stripes" {
                 [17.5, 24.8, 30.9, 27.6]
             } else {
@@ -121,8 +135,8 @@ fn one_object_costs_its_share_and_decodes_exactly() {
                     ))
                 };
                 assert_eq!(
-                    pixels(&ffmpeg, &video(&received), area),
-                    pixels(&ffmpeg, &video(&file), area),
+                    cropped_frame_hashes(&ffmpeg, &video(&received), area),
+                    cropped_frame_hashes(&ffmpeg, &video(&file), area),
                     "{name} {tile} {header:x}"
                 );
             }
@@ -141,7 +155,7 @@ fn two_receivers_get_their_union() {
             .collect()
     });
     assert!(
-        clouds(&sent(&file, CUTS, &["0", "3"]).1)
+        clouds(&stream_with_requests(&file, TILED_SETTINGS, &["0", "3"]).1)
             .iter()
             .map(|cloud| cloud::positions(cloud))
             .eq(expected)
@@ -151,7 +165,7 @@ fn two_receivers_get_their_union() {
 #[test]
 fn every_frame_has_whole_objects_while_the_request_changes() {
     let file = sample("four-objects.v3c");
-    let mut link = Link::new(&repeated(&file, 100), CUTS);
+    let mut link = Link::new(&repeated(&file, 100), TILED_SETTINGS);
     let mut receiver = session::listening(link.receiver(""));
     link.play();
     for (request, tiles) in [
@@ -173,12 +187,13 @@ fn every_frame_has_whole_objects_while_the_request_changes() {
     );
     drop((receiver, link));
 
-    let mut link = Link::new(&repeated(&file, 4), CUTS);
+    let mut link = Link::new(&repeated(&file, 4), TILED_SETTINGS);
     let receiver = link.receiver("");
     let sink = link.sender.element("sink");
     let demuxer = session::children(&sink, "v3cdemux").remove(0);
     let count = std::sync::atomic::AtomicUsize::new(0);
-    // A new request with every third picture, so that they fall anywhere in a group.
+    // Change the request at every third picture, so that changes occur at every position within a
+    // group.
     demuxer
         .static_pad("video_1")
         .unwrap()
@@ -215,7 +230,7 @@ fn every_frame_has_whole_objects_while_the_request_changes() {
 }
 
 #[test]
-fn each_box_holds_its_tile_and_follows_it_once_a_group() {
+fn each_region_box_contains_its_tile_and_is_updated_at_most_once_per_group() {
     let number = |region: &gst::Structure, name: String| {
         region
             .get::<i32>(&name)
@@ -250,7 +265,7 @@ fn each_box_holds_its_tile_and_follows_it_once_a_group() {
                     .collect()
             })
             .collect();
-        // The first is the SDP's.
+        // The first region table comes from the SDP. After that, each group may update it once.
         assert!(
             (1 + usize::from(name != "point-cloud.v3c")..=1 + groups(&file).len())
                 .contains(&tables.len()),
@@ -272,7 +287,9 @@ fn each_box_holds_its_tile_and_follows_it_once_a_group() {
         };
         for tile in 0..tables[0].len() {
             let mut place = 0;
-            for cloud in clouds(&sent(&file, "regions=auto", &[&tile.to_string()]).1) {
+            for cloud in
+                clouds(&stream_with_requests(&file, "regions=auto", &[&tile.to_string()]).1)
+            {
                 let (points, corners) = (
                     cloud::positions(&cloud),
                     |points: &std::collections::BTreeSet<[u32; 3]>| {
@@ -303,7 +320,7 @@ fn each_box_holds_its_tile_and_follows_it_once_a_group() {
 
 #[test]
 fn an_absent_tile_is_written_as_an_empty_one() {
-    let (_, received) = sent(&sample("four-tiles.v3c"), "regions=auto", &["2"]);
+    let (_, received) = stream_with_requests(&sample("four-tiles.v3c"), "regions=auto", &["2"]);
     for (group, source) in groups(&received)
         .iter()
         .zip(groups(&sample("four-tiles.v3c")))
@@ -318,7 +335,8 @@ fn an_absent_tile_is_written_as_an_empty_one() {
         };
         assert_eq!(tiles(group).len(), 12);
         for (index, (own, source)) in tiles(group).iter().zip(tiles(&source)).enumerate() {
-            // The tiles of a frame have the same header, but for the id.
+            // An empty tile has the same header as the source tile that it replaces, because the
+            // tile headers of a frame differ only in the tile id.
             let (header, rest) = own.split_at(own.len() - 1);
             assert!(
                 if index % 4 == 2 {
@@ -333,13 +351,13 @@ fn an_absent_tile_is_written_as_an_empty_one() {
 }
 
 #[test]
-fn what_cannot_be_done_is_said_once_and_costs_no_frame() {
+fn an_unsupported_stream_causes_one_warning_and_loses_no_frame() {
     for (name, requests, words) in [
         ("mesh.v3c", &[][..], "MIV or V-DMC"),
         ("immersive.v3c", &[], "MIV or V-DMC"),
         ("four-tiles.v3c", &["1"], "each picture is one slice"),
     ] {
-        let (link, received) = sent(&sample(name), CUTS, requests);
+        let (link, received) = stream_with_requests(&sample(name), TILED_SETTINGS, requests);
         assert_eq!(
             link.sender.messages.warnings.len(),
             1,
@@ -351,7 +369,7 @@ fn what_cannot_be_done_is_said_once_and_costs_no_frame() {
     }
 }
 
-/// The access units of a stream with delimiters.
+/// Splits an H.265 byte stream into access units at its access unit delimiters.
 fn access_units(stream: &[u8]) -> Vec<&[u8]> {
     let starts: Vec<_> = (0..stream.len())
         .filter(|&at| stream[at..].starts_with(&[0, 0, 1, 0x46]))
@@ -407,11 +425,12 @@ fn blank_slices_decode_whatever_tools_the_encoder_uses() {
         let area = [0.0, 0.0, 1.0, 0.125];
         assert!(cut.len() < stream.len());
         assert_eq!(
-            pixels(&ffmpeg, &cut, area),
-            pixels(&ffmpeg, &stream, area),
+            cropped_frame_hashes(&ffmpeg, &cut, area),
+            cropped_frame_hashes(&ffmpeg, &stream, area),
             "{options}"
         );
-        // An I slice with no neighbour and no residual is grey, and skipped blocks keep it so.
+        // An I slice without neighbours or residual decodes to mid-grey, and skipped blocks in
+        // later pictures keep that value.
         let last = scratch.write("cut", &cut);
         let top = "-vf crop=iw:8:0:ih-8,extractplanes=y -f rawvideo -";
         let luma = ffmpeg.run(&format!("-f hevc -i {last} -frames:v 1 {top}"));

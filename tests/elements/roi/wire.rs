@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Region answers against bytes worked out from the draft, and what a payloader does with requests.
+//! Tests of how a payloader handles region requests, and of the RTP header extensions that carry
+//! its answers. The expected bytes are derived from the region-of-interest draft.
 
 use std::f64::consts::PI;
 
@@ -12,7 +13,8 @@ use rtppro_test_support::*;
 const URN: &str = "urn:ietf:params:rtp-hdrext";
 pub const FEEDBACK: &str = "rtcp-fb-ack-static-3d-regions=true, rtcp-fb-ack-arbitrary-spatial-region=true, rtcp-fb-ack-3d-viewport=true";
 
-/// Tile k of the sample holds y from 64k to 64k + 63.
+/// Returns a region table with one region for each tile of `four-tiles.v3c`. Tile k covers y from
+/// 64k to 64k + 63.
 pub fn four_regions() -> String {
     (0..4).map(|id| format!("[region_id={id},position_x=0,position_y={},position_z=0,size_x=1024,size_y=64,size_z=1024]", 64 * id)).collect()
 }
@@ -84,7 +86,8 @@ fn a_tile_stops_at_once_and_returns_at_a_random_access_point() {
         [vec![0, 1, 2, 3], vec![0, 2], vec![2], vec![1, 2]]
     );
 
-    // The same regions, one of which gains a tile.
+    // Keep the same regions but add tile 3 to region 1. The new tile must wait for a random access
+    // point.
     rig.element.set_property(
         "regions",
         four_regions()
@@ -152,7 +155,8 @@ fn each_payloader_filters_by_its_own_key() {
     }
 }
 
-/// The extension of each packet, with its header.
+/// Returns the RTP header extension block of each packet, including its 4-byte header. The result
+/// is empty for a packet without one.
 fn extensions(packets: &[gst::Buffer]) -> Vec<Vec<u8>> {
     each_bytes(packets)
         .iter()
@@ -169,7 +173,7 @@ fn extensions(packets: &[gst::Buffer]) -> Vec<Vec<u8>> {
 const REGION_1: &str = "00000000 00000040 00000000 00000400 00000040 00000400 0001 0001 0001";
 
 #[test]
-fn the_answers_have_the_drafts_bytes_in_every_frame() {
+fn every_frame_carries_the_answers_in_the_drafts_wire_format() {
     let input = nal::component("four-tiles.v3c", "atlas_0");
     let mut rig = payloader("", &four_regions(), &["static", "arbitrary"]);
     ask(&mut rig, "regions=0,2,3");
@@ -211,7 +215,7 @@ fn a_large_table_spans_packets_and_is_applied_whole_or_not_at_all() {
     let mut packets = rig.push(frames(&input[..6]));
     let caps = rig.caps();
     let found = extensions(&packets);
-    // Eight regions of 30 bytes fit an element.
+    // One header extension element holds eight regions of 30 bytes each.
     assert_eq!(
         found[..3]
             .iter()
@@ -251,7 +255,7 @@ fn a_large_table_spans_packets_and_is_applied_whole_or_not_at_all() {
         let events = std::iter::from_fn(|| receiver.harness.try_pull_event());
         events
             .filter_map(|event| RegionsChanged::parse(event.structure()?))
-            // The first is the table that the stream began with.
+            // Ignore the initial region table, whose regions are 1024 wide.
             .filter(|changed| changed.regions[0].bounds.size[0] != 1024)
             .map(|changed| changed.regions)
             .collect::<Vec<_>>()
@@ -271,22 +275,22 @@ fn a_large_table_spans_packets_and_is_applied_whole_or_not_at_all() {
     assert_eq!(tables(&[rounds[0], rounds[1] + 1, rounds[2] + 2]).len(), 0);
 }
 
-/// The events that a depayloader makes of `packets`.
-fn told(caps: gst::Caps, packets: Vec<gst::Buffer>) -> Vec<gst::Structure> {
+/// Depayloads `packets`, and returns the element messages that the depayloader posts.
+fn depayloader_messages(caps: gst::Caps, packets: Vec<gst::Buffer>) -> Vec<gst::Structure> {
     let mut receiver = Rig::with_caps("rtpv3cdepay", caps);
     receiver.finish(packets);
     receiver.messages().elements.clone()
 }
 
 #[test]
-fn a_list_of_regions_that_outgrows_an_element_is_told_in_parts() {
+fn a_region_list_too_long_for_one_extension_element_is_split() {
     let input = vec![nal::access_unit(&[nal::unit(20, 9, &mut Random(1))]); 80];
     for kind in ["static", "arbitrary"] {
         let mut rig = payloader("", &many_regions(200, 1024), &[kind]);
         let mut packets = rig.push(frames(&input[..40]));
         ask(&mut rig, "box=0,640,0,1,9600,1");
         packets.extend(rig.push(frames(&input).split_off(40)));
-        let lists: Vec<_> = told(rig.caps(), packets)
+        let lists: Vec<_> = depayloader_messages(rig.caps(), packets)
             .iter()
             .filter_map(|fields| RegionsSent::parse(fields))
             .map(|sent| sent.ids)
@@ -302,7 +306,7 @@ fn the_application_learns_the_table_and_where_the_regions_sent_are() {
     ask(&mut rig, "box=0,70,0,1,1,1");
     let packets = rig.push([input[0].clone()]);
     let mut caps = rig.caps();
-    let table = RegionsChanged::parse(&told(caps.clone(), packets.clone())[0])
+    let table = RegionsChanged::parse(&depayloader_messages(caps.clone(), packets.clone())[0])
         .unwrap()
         .regions;
     assert!(
@@ -315,7 +319,9 @@ fn the_application_learns_the_table_and_where_the_regions_sent_are() {
         .structure_mut(0)
         .unwrap()
         .remove_field("a-3d-regions");
-    let sent = RegionsSent::parse(&told(caps, packets)[0]).unwrap().regions;
+    let sent = RegionsSent::parse(&depayloader_messages(caps, packets)[0])
+        .unwrap()
+        .regions;
     assert_eq!(
         (
             sent.len(),
@@ -366,8 +372,9 @@ fn a_cleared_table_is_announced_as_empty() {
     );
 }
 
-/// Whether a point, relative to the camera, is in view. It is turned back by the quaternion itself.
-fn sees(camera: &Viewport, point: [f64; 3]) -> bool {
+/// Returns whether `point`, given relative to the camera position, is in view. As an independent
+/// reference, this function applies the inverse of the rotation quaternion directly.
+fn is_in_view(camera: &Viewport, point: [f64; 3]) -> bool {
     let axis = camera.rotation.map(|part| -f64::from(part));
     let w = (1.0 - axis.iter().map(|part| part * part).sum::<f64>()).sqrt();
     let cross = |a: [f64; 3], b: [f64; 3]| {
@@ -439,7 +446,7 @@ fn viewports_never_miss_a_region_that_point_sampling_sees() {
             };
             let is_seen = |&id: &u16| {
                 samples().any(|offset| {
-                    sees(
+                    is_in_view(
                         &camera,
                         [0, 1, 2]
                             .map(|i| corner(id.into())[i] + offset[i] - f64::from(position[i])),

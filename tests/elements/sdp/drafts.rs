@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Every SDP example in the drafts, as they print it.
+//! Parses every SDP example in the Internet-Drafts, exactly as printed there.
 
 use gstrtppro::sdp::Session;
 
 use rtppro_test_support::*;
 
-/// The examples of a draft: runs of lines from one that opens SDP to the next prose.
+/// Extracts the SDP examples from the draft `name`. An example starts at an `m=` or `a=` line and
+/// ends at the next line of prose.
 fn examples(name: &str) -> Option<Vec<String>> {
     init();
     let text = std::fs::read_to_string(data::outside(&format!("specs/{name}"))?).unwrap();
@@ -43,8 +44,9 @@ fn examples(name: &str) -> Option<Vec<String>> {
     Some(found)
 }
 
-/// For each stream its port less 40000 or 50000, its encodings, and the first two bytes of its
-/// unit header, then `+` if it has a parameter set and the number of regions if it has any.
+/// Summarises an SDP example, or returns its parse error. Each stream is shown as its port modulo
+/// 10000, its encoding names and the first two bytes of its V3C unit header. A `+` follows if the
+/// stream has a parameter set, and `#` with the number of regions if it has any.
 fn outline(example: &str) -> String {
     let stream = |stream: &gstrtppro::sdp::Stream| {
         let names: Vec<&str> = stream
@@ -83,7 +85,8 @@ fn outline(example: &str) -> String {
     )
 }
 
-/// An expectation that begins with `!` is a word of the error.
+/// Asserts that the examples of the draft `name` have the `expected` outlines. An entry that begins
+/// with `!` expects a parse error that contains the rest of the entry.
 #[track_caller]
 fn assert_outlines(name: &str, expected: &[&str]) {
     let Some(examples) = examples(name) else {
@@ -112,7 +115,7 @@ fn the_current_v3c_draft() {
             "9170/H265:1000",
             "9170/H265:2800+",
             "0/H264:1000+ 2/H264:1800+ 4/H264:2000+ 8/V3C:0800+",
-            // Its parameter set has a letter too many.
+            // The base64 parameter set of this example has one character too many.
             "!sprop-v3c-parameter-set",
             "0/H264|H265|H266:1000+ 2/H264|H265|H266:1800+ 4/H264|H265|H266:2000+ 6/V3C:0800+",
             "0/H264 2/H265 4/H266 6/V3C",
@@ -123,7 +126,7 @@ fn the_current_v3c_draft() {
 }
 
 #[test]
-fn the_current_v3c_drafts_answers_meet_its_offers() {
+fn the_answers_in_the_current_v3c_draft_match_its_offers() {
     let Some(examples) = examples("draft-ietf-avtcore-rtp-v3c-16.md") else {
         return;
     };
@@ -156,7 +159,8 @@ fn the_current_v3c_drafts_answers_meet_its_offers() {
 
 #[test]
 fn the_first_v3c_draft() {
-    // Most of its examples have a parameter set with an odd number of digits.
+    // Most examples in this draft have a parameter set with an odd number of hex digits, which is a
+    // parse error.
     const ODD: &str = "!v3c-parameter-set";
     assert_outlines(
         "draft-ilola-avtcore-rtp-v3c-00.txt",
@@ -177,7 +181,7 @@ fn the_first_v3c_draft() {
 }
 
 #[test]
-fn the_first_v3c_draft_with_its_made_up_values_mended() {
+fn the_first_v3c_draft_parses_once_its_placeholder_values_are_fixed() {
     let Some(examples) = examples("draft-ilola-avtcore-rtp-v3c-00.txt") else {
         return;
     };
@@ -226,7 +230,9 @@ fn the_region_drafts_lists_and_capabilities() {
         (examples.len(), outline(&examples[0]).as_str()),
         (7, "8/V3C:0800#4")
     );
-    // Its other examples have the first V3C draft's parameter set, and answers that map a payload type they lack.
+    // The draft's other examples need two fixes. They use the invalid parameter set of the first
+    // V3C draft, and their answers have an `a=rtpmap` for a payload type that is not on the `m=`
+    // line.
     for (example, kinds, extensions) in [
         (1, 3, 0),
         (2, 3, 0),

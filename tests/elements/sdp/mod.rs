@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The SDP model.
+//! Tests of SDP parsing, serialisation and offer/answer in `gstrtppro::sdp`.
 
 mod drafts;
 mod model;

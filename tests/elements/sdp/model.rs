@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The session model: reading, writing, offer and answer.
+//! Tests of the SDP session model: parsing, serialisation and offer/answer.
 
 use gstrtppro::sdp::{Capabilities, Session};
 
 use rtppro_test_support::*;
 
-/// Codec group 1, toolset 0, level 60.
+/// A base64 V3C parameter set that signals codec group 1, toolset 0 and level 60.
 const VPS: &str = "AQD/AAAP/zwAAAAAADwIAQ5BwAAOADjgQAADkA==";
 
 fn offer() -> String {
@@ -79,7 +79,7 @@ fn a_group_gives_its_streams() {
 }
 
 #[test]
-fn the_session_level_wins_in_either_versions_place() {
+fn session_level_parameters_override_media_level_in_both_draft_syntaxes() {
     let line = "m=application 9 RTP/AVP 96\na=rtpmap:96 v3c/90000\na=fmtp:96 v3c-ptl-level-idc=10\na=mid:1\n";
     for (session_level, expected) in [
         ("a=group:V3C 1", "10"),
@@ -100,7 +100,7 @@ fn the_session_level_wins_in_either_versions_place() {
 }
 
 #[test]
-fn sdp_as_people_have_it_reads_as_the_clean_one() {
+fn sloppily_formatted_sdp_parses_like_the_clean_version() {
     let text = offer();
     let clean = parse(&offer()).to_string();
     let utf16 = |mark: &str, unit: fn(u16) -> [u8; 2]| {
@@ -155,7 +155,7 @@ fn sdp_as_people_have_it_reads_as_the_clean_one() {
 }
 
 #[test]
-fn a_mistake_is_told_with_its_line_and_cause() {
+fn a_parse_error_reports_its_line_and_cause() {
     init();
     for (from, to, line, cause) in [
         ("m=video 7000", "m=video 70000", 8, "port"),
@@ -189,7 +189,7 @@ fn a_mistake_is_told_with_its_line_and_cause() {
 }
 
 #[test]
-fn no_text_breaks_out_of_its_line() {
+fn values_cannot_inject_sdp_lines_or_caps_fields() {
     init();
     let caps = |name: &str, value: &str| {
         gst::Caps::builder("application/x-rtp")
@@ -225,7 +225,7 @@ fn no_text_breaks_out_of_its_line() {
         (11, 1)
     );
 
-    // Nor can a peer's parameter pass for another field of the caps.
+    // A peer's `a=fmtp` parameter must not overwrite or add an unrelated caps field either.
     let peer = parse(
         "m=application 9 RTP/AVP 96\na=rtpmap:96 v3c/90000\na=fmtp:96 media=audio;extmap-1=x;a b=1;=2",
     );
@@ -334,7 +334,7 @@ fn the_level_may_be_lowered_in_unicast_only() {
 }
 
 #[test]
-fn a_bundle_is_taken_or_left() {
+fn bundle_is_accepted_or_declined() {
     let mut offer = parse(offer().split("m=audio").next().unwrap());
     offer.bundle();
     let ports = |bundle| {
@@ -466,7 +466,8 @@ fn an_answer_keeps_to_the_rules_for_direction_keys_retransmission_and_time() {
         "{plain}"
     );
     assert_ne!(plain.lines().nth(1), answer.lines().nth(1));
-    // RFC 3264, section 8: a changed description keeps the session id and has the next version.
+    // By RFC 3264, section 8, a modified description keeps the session id and increments the
+    // version.
     let mut changed = parse(&plain);
     changed.supersede(&offer);
     assert!(changed.to_string().contains("\r\no=- 1 2 IN "));

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The circuit breakers of RFC 8083: each rule on a test clock, and one over loopback.
+//! Tests of the RFC 8083 circuit breakers. Each rule is tested on a test clock, and the media
+//! timeout is also tested over loopback UDP.
 
 use std::net::UdpSocket;
 
@@ -9,15 +10,16 @@ use rtppro_test_support::*;
 
 const SSRC: u32 = 0x0a0b_0c0d;
 
-/// A breaker before a session whose clock stands still, so that only the test makes RTCP.
-struct Bench {
+/// An `rtpcircuitbreaker` upstream of an `rtpsession`. The session runs on a test clock and sends
+/// no RTCP by itself, so the test controls every report.
+struct BreakerHarness {
     rig: Rig,
     clock: gst_check::TestClock,
     session: glib::Object,
     seq: u16,
 }
 
-impl Bench {
+impl BreakerHarness {
     fn new(mode: &str) -> Self {
         init();
         let bin = gst::Bin::new();
@@ -58,7 +60,8 @@ impl Bench {
         self.clock.time().mseconds()
     }
 
-    /// Sends packets of 1000 bytes for `milliseconds`, and tells whether they all passed.
+    /// Sends `per_second` packets of 1000 bytes per second for `milliseconds` of clock time.
+    /// Returns whether the circuit breaker passed all of them.
     fn send(&mut self, milliseconds: u64, per_second: u64) -> bool {
         (0..milliseconds * per_second / 1000).all(|_| {
             self.clock.advance_time((1_000_000_000 / per_second) as i64);
@@ -73,7 +76,9 @@ impl Bench {
         })
     }
 
-    /// A receiver reports, on a sender report that left `round_trip` milliseconds before and was held for 500.
+    /// Simulates a sender report and the receiver report that refers to it. The receiver report has
+    /// a DLSR of 500 ms and implies a round-trip time of `round_trip` milliseconds. RTP packets are
+    /// sent in between.
     fn report(&mut self, lost: u8, highest: u16, round_trip: u64, per_second: u64) {
         let stamp = self.now() as u32;
         let sent = gst::Buffer::from_slice(hex(&format!(
@@ -100,24 +105,25 @@ impl Bench {
 }
 
 #[test]
-fn without_reports_it_trips_after_three_intervals_of_five_seconds() {
-    let mut strict = Bench::new("strict");
+fn the_rtcp_timeout_trips_after_three_intervals_of_five_seconds() {
+    let mut strict = BreakerHarness::new("strict");
     assert!(strict.send(15_000, 10) && !strict.send(100, 10));
     assert_says(&strict.errors(), &["RTCP timeout"]);
-    assert!(Bench::new("off").send(60_000, 10));
+    assert!(BreakerHarness::new("off").send(60_000, 10));
 
-    let mut auto = Bench::new("auto");
+    let mut auto = BreakerHarness::new("auto");
     assert!(auto.send(60_000, 10));
     auto.report(0, 1, 100, 10);
     assert!(auto.send(14_900, 10) && !auto.send(100, 10));
 
-    // A receiver that gets no packet reports on nothing.
-    let mut unreached = Bench::new("auto");
+    // A receiver that gets no RTP packets sends receiver reports without report blocks. These do
+    // not prevent the timeout.
+    let mut unreached = BreakerHarness::new("auto");
     unreached.send(1000, 10);
     unreached.receive("80C90001 00000007");
     assert!(unreached.send(14_900, 10) && !unreached.send(100, 10));
 
-    let mut left = Bench::new("auto");
+    let mut left = BreakerHarness::new("auto");
     left.send(1000, 10);
     left.report(0, 1, 100, 10);
     left.receive("81CB0001 00000007");
@@ -125,8 +131,8 @@ fn without_reports_it_trips_after_three_intervals_of_five_seconds() {
 }
 
 #[test]
-fn it_trips_at_the_fifth_report_that_shows_no_progress() {
-    let mut bench = Bench::new("strict");
+fn the_media_timeout_trips_at_the_fifth_report_without_progress() {
+    let mut bench = BreakerHarness::new("strict");
     for highest in [5, 5, 5, 5, 5, 6, 6, 6, 6, 6] {
         assert!(bench.send(4400, 10));
         bench.report(0, highest, 100, 10);
@@ -139,16 +145,17 @@ fn it_trips_at_the_fifth_report_that_shows_no_progress() {
 }
 
 #[test]
-fn a_receiver_that_has_seen_a_number_from_the_future_is_not_stalled() {
-    // The receiver has seen a packet whose number is 512 too high. Each report follows 50 packets,
-    // so the stream reaches that number with the eleventh report after it.
-    let mut bench = Bench::new("strict");
+fn a_reported_sequence_number_ahead_of_the_sender_is_not_a_media_timeout() {
+    // The receiver has seen a packet whose sequence number is 512 too high. The sender sends 50
+    // packets between reports, so it reaches that sequence number 11 reports later.
+    let mut bench = BreakerHarness::new("strict");
     for highest in [50].into_iter().chain([612; 15]) {
         assert!(bench.send(4400, 10));
         bench.report(0, highest, 100, 10);
     }
     assert_eq!(bench.errors(), [""; 0]);
-    // From then on the same number does show that nothing arrives.
+    // Once the sender has passed that sequence number, an unchanged report does mean that no
+    // packets arrive.
     bench.send(4400, 10);
     bench.report(0, 612, 100, 10);
     assert_says(&bench.errors(), &["media timeout", "5 reports"]);
@@ -156,7 +163,7 @@ fn a_receiver_that_has_seen_a_number_from_the_future_is_not_stalled() {
 
 #[test]
 fn quick_reports_after_slow_ones_do_not_shorten_the_wait() {
-    let mut bench = Bench::new("strict");
+    let mut bench = BreakerHarness::new("strict");
     for highest in 0..15 {
         bench.report(0, highest, 500, 100);
     }
@@ -172,10 +179,11 @@ fn quick_reports_after_slow_ones_do_not_shorten_the_wait() {
 }
 
 #[test]
-fn it_trips_above_ten_times_the_rate_of_tcp() {
-    // At a loss of 96/256 and 200 ms, TCP gets 1000 / (0.2 * sqrt(2 * 0.375 / 3)) = 10,000 bytes a second.
+fn the_congestion_breaker_trips_above_ten_times_the_tcp_throughput() {
+    // With a loss fraction of 96/256 and a round-trip time of 200 ms, the TCP throughput is 1000 /
+    // (0.2 * sqrt(2 * 0.375 / 3)) = 10,000 bytes per second.
     for (per_second, lost, trips) in [(90, 96, false), (110, 96, true), (500, 0, false)] {
-        let mut bench = Bench::new("strict");
+        let mut bench = BreakerHarness::new("strict");
         for count in 1..=4 {
             assert_eq!(bench.errors(), [""; 0], "it needs three intervals");
             bench.send(4300, per_second);
@@ -195,7 +203,7 @@ fn it_trips_above_ten_times_the_rate_of_tcp() {
 #[test]
 fn one_burst_of_loss_is_not_congestion() {
     for (losses, trips) in [([0, 250, 0, 0, 0], false), ([0, 250, 250, 0, 0], true)] {
-        let mut bench = Bench::new("strict");
+        let mut bench = BreakerHarness::new("strict");
         for (lost, highest) in losses.into_iter().zip(1..) {
             bench.send(4300, 500);
             bench.report(lost, highest, 200, 500);
@@ -255,13 +263,13 @@ fn a_sink_stops_when_its_receiver_reports_that_nothing_arrives() {
 }
 
 #[test]
-fn reduced_size_feedback_keeps_the_timeout_off() {
+fn reduced_size_feedback_prevents_the_rtcp_timeout() {
     for (feedback, goes_on) in [
         ("81CE0002 00000007 0A0B0C0D", true),
         ("81CD0003 00000007 0A0B0C0D 00010000", true),
         ("81CE0002 00000007 00000009", false),
     ] {
-        let mut bench = Bench::new("strict");
+        let mut bench = BreakerHarness::new("strict");
         let survives = (0..8).all(|_| {
             bench.receive(feedback);
             bench.send(5000, 10)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `rtpv3csrc` with senders that are not `rtpv3csink`.
+//! Tests of `rtpv3csrc` with senders other than `rtpv3csink`.
 
 use rtppro_test_support::data::{Scratch, case};
 use rtppro_test_support::replay::*;
@@ -19,7 +19,7 @@ fn vps() -> String {
     base64(&groups(&sample("four-tiles.v3c"))[0][&0][0])
 }
 
-/// All NAL units that were written, of one component.
+/// Returns all NAL units of one component in the receiver's output.
 fn written(receiver: &Running, component: u32) -> Vec<Vec<u8>> {
     let units = nal::sample_stream(&joined(&receiver.out()));
     units
@@ -76,7 +76,7 @@ fn an_rtpbin_with_random_timestamp_offsets_is_aligned_by_its_reports() {
 }
 
 #[test]
-fn a_fragmented_unit_without_its_end_is_loss_even_when_no_number_is_missing() {
+fn a_fragmented_unit_without_its_end_is_loss_even_without_a_sequence_number_gap() {
     for file in [case("h264-video.v3c"), case("long-sei.v3c")] {
         let whole = Capture::of(&file, "mtu=400");
         let sent = groups(&file);
@@ -111,7 +111,7 @@ fn a_fragmented_unit_without_its_end_is_loss_even_when_no_number_is_missing() {
 }
 
 #[test]
-fn packets_of_padding_alone_are_no_loss_in_any_component() {
+fn padding_only_packets_are_not_treated_as_loss_in_any_component() {
     let file = sample("point-cloud.v3c");
     let mut capture = Capture::of(&file, "mtu=300");
     let mut numbers = std::collections::BTreeMap::new();
@@ -147,8 +147,8 @@ fn packets_of_padding_alone_are_no_loss_in_any_component() {
     );
 }
 
-/// The atlas of `four-tiles.v3c`, and single NAL unit packets of it with decoding order numbers.
-/// Its units take turns between two streams.
+/// Returns the atlas NAL units of `four-tiles.v3c`, and single NAL unit packets that carry them
+/// with decoding order numbers. The packets alternate between two SSRCs.
 fn interleaved(payload_types: [u8; 2]) -> (Vec<Vec<u8>>, Vec<Packet>) {
     let frames = nal::component("four-tiles.v3c", "atlas_0");
     let mut packets = Vec::<Packet>::new();
@@ -174,7 +174,7 @@ fn interleaved(payload_types: [u8; 2]) -> (Vec<Vec<u8>>, Vec<Packet>) {
 }
 
 #[test]
-fn two_ssrcs_on_one_line_are_one_bitstream() {
+fn two_ssrcs_on_one_media_line_form_one_bitstream() {
     let (units, packets) = interleaved([96, 96]);
     let sdp = format!(
         "c=IN IP4 127.0.0.1\nm=application PORT RTP/AVP 96\na=rtpmap:96 v3c/90000\na=fmtp:96 tx-mode=MRST;sprop-max-don-diff=4;v3c-parameter-set={}",
@@ -190,7 +190,7 @@ fn two_ssrcs_on_one_line_are_one_bitstream() {
 }
 
 #[test]
-fn decoding_order_numbers_on_one_line_are_on_every_line_of_the_component() {
+fn sprop_max_don_diff_on_one_media_line_applies_to_all_lines_of_the_component() {
     let (units, packets) = interleaved([96, 97]);
     let line = |number, more| {
         format!(
@@ -227,7 +227,8 @@ fn multi_time_packets_need_no_tx_mode() {
     assert!(written(&Capture::new(&sdp, &packets).replay(""), ATLAS) == nal::all_units(&frames));
 }
 
-/// Packed video with static atlas data: 12 pictures, their NAL units, and its packets under type 97.
+/// Encodes 12 pictures as a packed video component whose static atlas data is in the SDP. Returns
+/// the video's NAL units, and a capture of its RTP packets with payload type 97.
 fn packed_video(ffmpeg: &Ffmpeg, encoder: &str, parser: &str) -> (Vec<Vec<u8>>, Capture) {
     let scratch = Scratch::new();
     let format = if parser == "h264" { "h264" } else { "hevc" };
@@ -253,7 +254,7 @@ fn packed_video(ffmpeg: &Ffmpeg, encoder: &str, parser: &str) -> (Vec<Vec<u8>>, 
     )
 }
 
-fn shown(ffmpeg: &Ffmpeg, format: &str, units: &[Vec<u8>]) -> Vec<String> {
+fn decoded_frame_hashes(ffmpeg: &Ffmpeg, format: &str, units: &[Vec<u8>]) -> Vec<String> {
     let scratch = Scratch::new();
     ffmpeg.frame_hashes(&format!(
         "-f {format} -i {}",
@@ -262,7 +263,7 @@ fn shown(ffmpeg: &Ffmpeg, format: &str, units: &[Vec<u8>]) -> Vec<String> {
 }
 
 #[test]
-fn any_format_of_a_line_is_taken_and_static_data_is_in_each_group() {
+fn any_payload_type_of_a_media_line_is_accepted_and_each_group_has_the_static_atlas() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
@@ -277,8 +278,8 @@ fn any_format_of_a_line_is_taken_and_static_data_is_in_each_group() {
         let (units, capture) = packed_video(&ffmpeg, encoder, parser);
         let receiver = capture.replay("");
         assert_eq!(
-            shown(&ffmpeg, format, &written(&receiver, PACKED)),
-            shown(&ffmpeg, format, &units)
+            decoded_frame_hashes(&ffmpeg, format, &written(&receiver, PACKED)),
+            decoded_frame_hashes(&ffmpeg, format, &units)
         );
         let groups = groups(&joined(&receiver.out()));
         assert_eq!(groups.len(), 4);
@@ -305,9 +306,9 @@ fn an_open_gop_is_written_whole_and_joined_without_its_leading_pictures() {
         units.iter().any(|unit| (8..=9).contains(&nal::kind(unit))),
         "it has no RASL picture"
     );
-    let all = shown(&ffmpeg, "hevc", &units);
+    let all = decoded_frame_hashes(&ffmpeg, "hevc", &units);
     assert_eq!(
-        shown(&ffmpeg, "hevc", &written(&whole.replay(""), PACKED)),
+        decoded_frame_hashes(&ffmpeg, "hevc", &written(&whole.replay(""), PACKED)),
         all
     );
     let start = timestamp(&whole.packets[0]);
@@ -317,6 +318,6 @@ fn an_open_gop_is_written_whole_and_joined_without_its_leading_pictures() {
             .replay(""),
         PACKED,
     );
-    assert_eq!(shown(&ffmpeg, "hevc", &late), all[4..]);
+    assert_eq!(decoded_frame_hashes(&ffmpeg, "hevc", &late), all[4..]);
     assert_eq!(late.iter().filter(|unit| nal::kind(unit) < 32).count(), 8);
 }

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Several sample streams in a row, loops, and files with damage.
+//! Tests with concatenated V3C sample streams, looped playback and corrupted files.
 
 use rtppro_test_support::data::{Scratch, case, case_path};
 use rtppro_test_support::session::*;
 use rtppro_test_support::*;
 
-/// The two files have the groups of `point-cloud.v3c`, each behind a header byte of its own.
+/// Returns the groups of the two chunk files. Each file holds one group of `point-cloud.v3c` after
+/// its own sample stream header.
 fn chunks() -> Vec<Group> {
     ["chunk0.bit", "chunk1.bit"]
         .into_iter()
@@ -14,7 +15,8 @@ fn chunks() -> Vec<Group> {
         .collect()
 }
 
-/// Each way to give the two groups twice.
+/// Returns three source descriptions that each produce the two groups twice: looped chunk files, a
+/// looped whole file, and `concat`.
 fn sources() -> [String; 3] {
     let whole = path_of("point-cloud.v3c");
     let part = |index: usize| {
@@ -99,7 +101,8 @@ fn segment_seeks_loop_a_session() {
 fn after_damage_in_a_file_the_demuxer_goes_on_at_the_next_parameter_set() {
     let mut file = looped("point-cloud.v3c", 2);
     let scratch = Scratch::new();
-    // The second group loses its middle, so that a length points at no unit.
+    // Remove bytes from the middle of the second group, so that a unit size no longer points to the
+    // start of a unit.
     file.drain(10_000..11_001);
     let done = Running::start(&format!(
         "filesrc location={} ! v3cdemux name=every framerate=25/1",

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What `rtpv3csrc` writes when packets are lost, and how they are repaired.
+//! Tests of the output of `rtpv3csrc` under packet loss, and of repair by retransmission.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -16,20 +16,20 @@ fn is_video(header: u32) -> bool {
     (2..=5).contains(&(header >> 27))
 }
 
-/// The header of a component, whatever its VPS.
+/// Clears the VPS id in a V3C unit header, so that the header identifies only the component.
 fn component(header: u32) -> u32 {
     header & !(15 << 23)
 }
 
-/// A stream, and what FFmpeg shows of each of its groups.
-struct Source {
+/// A V3C stream, its captured RTP packets, and FFmpeg's decoded pictures for each group.
+struct ReferenceStream {
     name: String,
     groups: Vec<Group>,
     is_h264: bool,
-    /// By group and header.
+    /// The hashes of the decoded pictures, indexed by group and then by V3C unit header.
     pictures: Vec<BTreeMap<u32, Vec<String>>>,
     capture: Capture,
-    /// Which group each packet is of. A repeated VPS is of none.
+    /// The index of the group that each packet of `capture` belongs to, by its RTP timestamp.
     owners: Vec<Option<usize>>,
 }
 
@@ -42,7 +42,7 @@ fn decode(ffmpeg: &Ffmpeg, is_h264: bool, units: &[Vec<u8>]) -> Vec<String> {
     ))
 }
 
-impl Source {
+impl ReferenceStream {
     fn new(ffmpeg: &Ffmpeg, name: &str, file: &[u8], capture: Capture) -> Self {
         let groups = sent_groups(file);
         let is_h264 = capture.sdp.contains("H264");
@@ -93,10 +93,10 @@ impl Source {
         }
     }
 
-    /// Asserts that each written group is a start of a later sent group than the one before, with as
-    /// many frames in each component; that FFmpeg shows that group's first pictures; and that the
-    /// `untouched` groups are there.
-    fn assert_promise(
+    /// Asserts the guarantees of `rtpv3csrc` under loss. Each output group is a prefix of a sent
+    /// group, in sending order, with the same number of frames in every component. FFmpeg decodes
+    /// it to the first pictures of that sent group. Every group in `untouched` is output whole.
+    fn assert_loss_guarantees(
         &self,
         ffmpeg: &Ffmpeg,
         receiver: &Running,
@@ -177,6 +177,7 @@ impl Source {
         }
     }
 
+    /// Returns the indices of the groups that have none of their packets in `lost`.
     fn untouched(&self, lost: &BTreeSet<usize>) -> BTreeSet<usize> {
         (0..self.groups.len())
             .filter(|&group| {
@@ -208,10 +209,10 @@ fn with_any_one_packet_lost_only_what_decodes_is_written() {
     let (Some(ffmpeg), (file, capture)) = (Ffmpeg::for_vc2(), recorded()) else {
         return;
     };
-    let source = Source::new(&ffmpeg, "bundle.rtp", &file, capture);
+    let source = ReferenceStream::new(&ffmpeg, "bundle.rtp", &file, capture);
     in_parallel(&Vec::from_iter(0..source.owners.len()), |&lost| {
         let receiver = source.capture.keeping(|index, _| index != lost).replay("");
-        source.assert_promise(
+        source.assert_loss_guarantees(
             &ffmpeg,
             &receiver,
             &source.untouched(&[lost].into()),
@@ -243,8 +244,10 @@ fn with_any_one_packet_lost_only_what_decodes_is_written() {
     });
 }
 
-/// A session as some sender and some network might make it. Gives the packets that are lost too.
-fn disturb(source: &Source, random: &mut Random) -> (Capture, BTreeSet<usize>) {
+/// Applies random impairments to the capture: a late join, burst loss, different marker bit rules,
+/// reordering and RTP timestamp offsets. Returns the new capture and the indices of the lost
+/// packets.
+fn impair(source: &ReferenceStream, random: &mut Random) -> (Capture, BTreeSet<usize>) {
     let mut capture = source.capture.clone();
     let count = source.owners.len();
     let mut lost: BTreeSet<_> = (0..[0, random.below(count / 2)][random.below(2)]).collect();
@@ -310,9 +313,9 @@ fn first_group(file: &[u8]) -> Vec<u8> {
         .to_vec()
 }
 
-/// `RTPPRO_SEEDS` sets how many sessions of each stream are tried.
+/// The environment variable `RTPPRO_SEEDS` sets the number of random sessions for each stream.
 #[test]
-fn every_group_written_decodes_and_every_untouched_one_is_written() {
+fn every_output_group_decodes_and_every_group_without_loss_is_output() {
     let Some(ffmpeg) = Ffmpeg::for_vc2() else {
         return;
     };
@@ -324,14 +327,15 @@ fn every_group_written_decodes_and_every_untouched_one_is_written() {
         "mesh.v3c",
     ]
     .map(|name| (name, looped(name, 3)));
-    // Their last groups have more pictures than frames.
+    // Use only the first group of these files, because their last groups have more video pictures
+    // than atlas frames.
     let cases = ["leading-pictures.v3c", "long-sei.v3c", "h264-video.v3c"]
         .map(|name| (name, repeated(&first_group(&case(name)), 4)));
     for (number, (name, file)) in (0..).zip(samples.into_iter().chain(cases)) {
-        let source = Source::new(&ffmpeg, name, &file, Capture::of(&file, "mtu=600"));
+        let source = ReferenceStream::new(&ffmpeg, name, &file, Capture::of(&file, "mtu=600"));
         in_parallel(&Vec::from_iter(0..seeds), |seed| {
-            let (capture, lost) = disturb(&source, &mut Random(seed * 100 + number));
-            source.assert_promise(
+            let (capture, lost) = impair(&source, &mut Random(seed * 100 + number));
+            source.assert_loss_guarantees(
                 &ffmpeg,
                 &capture.replay(""),
                 &source.untouched(&lost),
@@ -346,7 +350,7 @@ fn output_resumes_with_discont_and_keep_passes_the_damage_flagged() {
     let file = looped("four-tiles.v3c", 2);
     let whole = Capture::of(&file, "mtu=300");
     let sent = groups(&file);
-    // The geometry video's last packet in the second group: a frame is 1800 ticks.
+    // Drop the last geometry video packet of the second group. One frame lasts 1800 RTP ticks.
     let end = timestamp(&whole.packets[0]) + 6 * 1800;
     let lost = whole
         .packets
@@ -397,7 +401,7 @@ fn a_group_is_never_written_under_the_vps_of_another_atlas_size() {
     let file = looped("growing-atlas.v3c", 2);
     let whole = Capture::of(&file, "");
     let sent = groups(&file);
-    // The stream of parameter sets ends after the fourth group. A group is 3600 ticks.
+    // Drop all VPS packets after the fourth group. One group lasts 3600 RTP ticks.
     let end = timestamp(&whole.packets[0]) + 4 * 3600;
     let receiver = whole
         .keeping(|_, packet| payload_type(packet) != 100 || timestamp(packet) < end)
@@ -420,7 +424,7 @@ fn an_miv_receiver_starts_at_the_next_random_access_point() {
             })
             .unwrap()
     };
-    // The SDP makes up for a parameter set.
+    // A lost atlas sequence parameter set does no harm, because the SDP carries a copy.
     assert!(
         groups(&joined(
             &whole

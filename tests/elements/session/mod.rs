@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! V3C sessions: `rtpv3csink`, `rtpv3csrc` and the circuit breakers.
+//! Tests of V3C sessions: `rtpv3csink`, `rtpv3csrc` and the circuit breakers.
 
 mod breaker;
 mod foreign;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What `rtpv3csrc` writes after an outage, stale or corrupted packets, and a seek at the sender.
+//! Tests of the output of `rtpv3csrc` after a network outage, stale or corrupted packets, and
+//! seeks.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,11 +11,11 @@ use rtppro_test_support::replay::{payload_type, timestamp};
 use rtppro_test_support::session::*;
 use rtppro_test_support::*;
 
-/// The tests send groups of four frames at 50 frames per second.
+/// The duration of one group in milliseconds: four frames at 50 frames per second.
 const GROUP_MS: u32 = 80;
 
-/// Follows the sender's time by the RTP timestamps, so that a fault strikes the same frames on a
-/// slow machine as on a fast one.
+/// Tracks the sender's media time from RTP timestamps, so that an injected fault hits the same
+/// frames regardless of the speed of the machine.
 #[derive(Default)]
 struct MediaClock {
     first: Option<u32>,
@@ -22,7 +23,8 @@ struct MediaClock {
 }
 
 impl MediaClock {
-    /// The milliseconds from the start of the stream. RTCP has the time of the latest RTP packet.
+    /// Returns the media time of `packet` in milliseconds since the start of the stream. An RTCP
+    /// packet gets the time of the latest RTP packet.
     fn time_of(&mut self, packet: &[u8]) -> u32 {
         if is_rtcp(packet) {
             return self.latest;
@@ -41,8 +43,8 @@ fn is_start_of(group: &Group, sent: &Group) -> bool {
             .all(|(header, units)| sent[header].starts_with(units))
 }
 
-/// The groups that the receiver has written whole. Asserts that all others are the start of a sent
-/// group, and that the statistics count the same.
+/// Returns the groups that the receiver has output complete. Asserts that every other output group
+/// is a prefix of a sent group, and that the `groups-whole` statistic matches.
 #[track_caller]
 fn whole_groups(receiver: &Running, sent: &[Group]) -> Vec<Group> {
     let (whole, cut): (Vec<_>, Vec<_>) = groups(&joined(&receiver.out()))
@@ -73,7 +75,8 @@ fn assert_output_resumes_after_an_outage(settings: &str) {
     assert!(whole_groups(&receiver, &sent) == [&sent[..12], &sent[63..]].concat());
     assert_says(&receiver.messages.warnings, &["Data is missing"]);
 
-    // The output has a hole as long as the outage, and the group before it is not stretched.
+    // The output timestamps have a gap as long as the outage, and the duration of the group before
+    // the gap is not extended.
     let out = receiver.out();
     let resumed = out
         .iter()
@@ -137,7 +140,8 @@ fn stale_packets_are_discarded_without_retransmission_too() {
     assert_stale_packets_are_discarded("retransmission=false");
 }
 
-/// Applies `corrupt` to the first packet of one stream in the second frame of group 5.
+/// Applies `corrupt` to the first packet of one stream in the second frame of group 5, and asserts
+/// that no other group is affected.
 fn assert_one_corrupted_header_costs_at_most_its_group(corrupt: fn(&mut Packet)) {
     let file = looped("four-objects.v3c", 8);
     let sent = groups(&file);
@@ -181,7 +185,8 @@ fn a_sequence_number_that_is_256_too_high_costs_at_most_its_group() {
 
 #[test]
 fn a_wrong_sequence_number_does_not_trip_the_senders_breaker_later() {
-    // The receiver reports the wrong number as its highest for all of these 20 s.
+    // The stream lasts 20 s, and the receiver keeps reporting the corrupted sequence number as its
+    // highest until the end.
     let file = looped("four-tiles.v3c", 50);
     let mut link = Link::new(&file, "bundle=true framerate=20/1");
     let receiver = link.receiver("");
@@ -207,7 +212,8 @@ fn a_timestamp_that_is_an_hour_ahead_costs_at_most_its_group() {
     });
 }
 
-/// The number of atlas frames or video pictures in the component of this unit type.
+/// Returns the number of atlas frames or video pictures in the component of `group` that has the
+/// V3C unit type `unit_type`.
 fn access_units(group: &Group, unit_type: u32) -> usize {
     let (_, units) = group
         .iter()
@@ -218,7 +224,7 @@ fn access_units(group: &Group, unit_type: u32) -> usize {
 
 #[test]
 fn a_segment_that_ends_inside_a_group_yields_only_complete_frames() {
-    // The sample has two maps, so geometry and attribute have two pictures in each frame.
+    // The sample has two maps, so the geometry and attribute videos have two pictures per frame.
     let file = sample("point-cloud.v3c");
     let sent = groups(&file);
     let mut frames_dropped = 0;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A relay: `rtpv3csrc` into one `rtpv3csink` for each viewer.
+//! Tests of a relay, in which one `rtpv3csrc` feeds a separate `rtpv3csink` for each viewer.
 
 use gstrtppro::events::RegionsSent;
 use rtppro_test_support::replay::{payload_type, timestamp};
@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex};
 
 const TILED: &str = "regions=auto independent-slices=true";
 
-/// The lists of regions that the origin has told the relay it sends.
+/// Returns the region ids of each `RegionsSent` event that the relay has received from the origin.
 fn answers(relay: &Running) -> Vec<Vec<u16>> {
     let events = relay.track("tap").events;
     let answers = events
@@ -25,14 +25,14 @@ fn wait_for_regions(running: &mut Running, ids: &[u16]) {
     running.wait_until(|relay| answers(relay).last().is_some_and(|last| last == ids));
 }
 
-/// The tiles that have patches in the first frame of `group`.
+/// Returns the atlas tiles that have patches in the first frame of `group`.
 fn tiles_of(group: &Group) -> Vec<&Vec<u8>> {
     let atlas = group.iter().find(|(header, _)| *header >> 27 == 1).unwrap();
     let tiles = atlas.1.iter().filter(|unit| nal::kind(unit) < 30);
     tiles.take(4).filter(|tile| tile.len() > 8).collect()
 }
 
-/// Waits until the viewer gets a group with exactly these tiles of the sample.
+/// Waits until the viewer receives a group that has exactly the tiles `ids` of the sample.
 #[track_caller]
 fn wait_for_tiles(viewer: &mut Running, ids: &[usize]) {
     let sent = groups(&sample("four-objects.v3c"));
@@ -44,7 +44,7 @@ fn wait_for_tiles(viewer: &mut Running, ids: &[usize]) {
     };
     viewer.wait_until(|viewer| {
         let out = viewer.out();
-        // The last group may be only partly there.
+        // Check the second-to-last group, because the last one may be incomplete.
         !out.is_empty()
             && groups(&joined(&out))
                 .iter()
@@ -54,13 +54,15 @@ fn wait_for_tiles(viewer: &mut Running, ids: &[usize]) {
     });
 }
 
-struct Chain {
+/// The original sender, and the relay pipeline that receives its stream and forwards it to viewers.
+struct OriginAndRelay {
     origin: Link,
     relay: Running,
 }
 
-impl Chain {
-    /// The origin sends 15 frames per second. The relay's sinks are named `sink0`, `sink1` and so on.
+impl OriginAndRelay {
+    /// Starts an origin that sends 15 frames per second, and a relay with one sink for each viewer.
+    /// The sinks are named `sink0`, `sink1` and so on.
     fn new(viewers: usize, source_settings: &str, sink_settings: &str) -> Self {
         let file = looped("four-objects.v3c", 300);
         let mut origin = Link::new(&file, &format!("{TILED} framerate=15/1"));
@@ -92,7 +94,7 @@ impl Chain {
 
 #[test]
 fn a_relay_obeys_its_viewer_and_keeps_the_frame_rate() {
-    let mut chain = Chain::new(1, "", TILED);
+    let mut chain = OriginAndRelay::new(1, "", TILED);
     let viewer = chain.viewer(0, "regions=1");
     let timestamps = Arc::new(Mutex::new(BTreeSet::new()));
     let seen = Arc::clone(&timestamps);
@@ -106,14 +108,14 @@ fn a_relay_obeys_its_viewer_and_keeps_the_frame_rate() {
     wait_for_tiles(&mut viewer, &[1]);
     wait_for_regions(&mut chain.relay, &[1]);
 
-    // The relay no longer receives this object, so it must ask the origin for it.
+    // The relay no longer receives region 3, so it must request that region from the origin.
     viewer.element("src").set_property("roi", "regions=3");
     wait_for_tiles(&mut viewer, &[3]);
     wait_for_regions(&mut chain.relay, &[3]);
 
     let timestamps = Vec::from_iter(timestamps.lock().unwrap().clone());
     let steps = timestamps.windows(2).map(|pair| pair[1] - pair[0]);
-    // A step of more than 2^31 is the wrap of the timestamps.
+    // Ignore a step of 2^31 or more, which is caused by RTP timestamp wraparound.
     let steps: Vec<_> = steps.filter(|&step| step < 1 << 31).collect();
     assert!(steps.len() > 8, "{steps:?}");
     assert!(
@@ -126,10 +128,10 @@ fn a_relay_obeys_its_viewer_and_keeps_the_frame_rate() {
 
 #[test]
 fn behind_a_tee_each_viewer_gets_its_own_regions_and_the_origin_sends_their_union() {
-    let mut chain = Chain::new(2, "", TILED);
+    let mut chain = OriginAndRelay::new(2, "", TILED);
     let mut first = chain.viewer(0, "regions=0").play();
     wait_for_tiles(&mut first, &[0]);
-    // The second sink has had no request yet, so it still needs everything.
+    // The second sink has not received a request yet, so it still needs all regions.
     wait_for_regions(&mut chain.relay, &[0, 1, 2, 3]);
 
     let mut second = chain.viewer(1, "regions=2").play();
@@ -143,7 +145,7 @@ fn behind_a_tee_each_viewer_gets_its_own_regions_and_the_origin_sends_their_unio
 
 #[test]
 fn the_relays_own_request_overrides_those_of_its_viewers() {
-    let chain = Chain::new(1, "roi=all", TILED);
+    let chain = OriginAndRelay::new(1, "roi=all", TILED);
     let mut viewer = chain.viewer(0, "regions=1").play();
     wait_for_tiles(&mut viewer, &[1]);
     viewer.element("src").set_property("roi", "regions=2");

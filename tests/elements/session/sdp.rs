@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `rtpv3csrc` with descriptions that are foreign, wrong or out of date.
+//! Tests of `rtpv3csrc` with third-party, invalid and outdated SDP.
 
 use std::net::UdpSocket;
 
@@ -8,7 +8,8 @@ use rtppro_test_support::data::*;
 use rtppro_test_support::session::*;
 use rtppro_test_support::*;
 
-/// Plays `packets` to a receiver of `sdp`, whose `PORT` is replaced, until its timeout.
+/// Sends `packets` to an `rtpv3csrc` that is configured with `sdp`, and runs it until it times out.
+/// `PORT` in `sdp` is replaced with a free port.
 fn receive(sdp: &str, packets: &[Packet]) -> Running {
     let port = free_port();
     let receiver = Running::new("rtpv3csrc name=src timeout=1500 latency=50 ! fakesink name=out");
@@ -100,7 +101,7 @@ fn packed_video_gets_its_static_atlas_and_a_silent_sender_is_reported_after_the_
 }
 
 #[test]
-fn what_goes_wrong_is_named() {
+fn configuration_errors_name_their_cause() {
     let scratch = Scratch::new();
     let port = free_port();
     let line = |kind: &str| {
@@ -160,7 +161,7 @@ fn what_goes_wrong_is_named() {
 }
 
 #[test]
-fn the_file_of_an_earlier_run_is_read_again_when_it_changes() {
+fn a_stale_sdp_file_is_read_again_when_it_changes() {
     let stale = Link::new(&sample("point-cloud.v3c"), "").sdp();
     let file = sample("immersive.v3c");
     let mut link = Link::new(&file, "");

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `rtpv3csrc` with packets from others than its sender.
+//! Tests of `rtpv3csrc` with packets from SSRCs other than the active sender.
 
 use std::net::UdpSocket;
 use std::sync::{Arc, Mutex};
@@ -9,7 +9,7 @@ use std::time::Duration;
 use rtppro_test_support::session::*;
 use rtppro_test_support::*;
 
-/// Sends `count` packets of each SSRC to the atlas port.
+/// Sends `count` RTP packets from each SSRC in `ssrcs` to `port` on the loopback interface.
 fn send_strays(port: u16, payload_type: u8, ssrcs: std::ops::Range<u32>, count: u16) {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     for (ssrc, seq) in ssrcs.flat_map(|ssrc| (0..count).map(move |seq| (ssrc, seq))) {
@@ -46,7 +46,8 @@ fn a_flood_of_ssrcs_does_not_keep_the_sender_out() {
     let mut link = Link::new(&file, "");
     let mut receiver = listening(link.receiver(""));
     send_strays(link.port, 5, 1000..1600, 1);
-    // Until then the port's thread is busy making their jitter buffers.
+    // Wait for the SSRC limit warning. Until then the receiving thread is busy creating a jitter
+    // buffer for each new SSRC.
     receiver.wait_until(|receiver| !receiver.messages.warnings.is_empty());
     link.play();
     let receiver = receiver.succeed();
@@ -126,7 +127,7 @@ fn senders_that_have_gone_do_not_count_against_the_limit() {
             *seen.lock().unwrap() = arguments[3].get::<u32>().unwrap();
             None
         });
-    // This one stays, so that the session does not end.
+    // This sender never sends a BYE, which keeps the session from ending.
     socket
         .send_to(
             &Packet {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The V3C bins with the SRTP elements that an application gives to their `rtpbin`.
+//! Tests of `rtpv3csink` and `rtpv3csrc` with SRTP elements that the application supplies through
+//! the signals of their `rtpbin`.
 
 use std::collections::BTreeMap;
 use std::net::UdpSocket;
@@ -10,7 +11,7 @@ use std::sync::{Arc, Mutex};
 use rtppro_test_support::session::*;
 use rtppro_test_support::*;
 
-/// A master key and its salt.
+/// An SRTP master key followed by its master salt.
 const KEY: [u8; 30] = [7; 30];
 
 fn encoder(session: u32) -> gst::Element {
@@ -38,7 +39,8 @@ fn decoder(_session: u32) -> gst::Element {
     decoder
 }
 
-/// Gives each RTP session of `bin` one element from `make`, for both RTP and RTCP.
+/// Connects the `request-rtp-{role}` and `request-rtcp-{role}` signals of the `rtpbin` in `bin`.
+/// Each RTP session gets one element from `make`, which handles both RTP and RTCP.
 fn provide(bin: &gst::Element, role: &str, make: fn(u32) -> gst::Element) {
     let elements = Arc::new(Mutex::new(BTreeMap::new()));
     for kind in ["rtp", "rtcp"] {
@@ -54,7 +56,7 @@ fn provide(bin: &gst::Element, role: &str, make: fn(u32) -> gst::Element) {
     }
 }
 
-/// Gives the sender of `link` the key, and returns a receiver that has it too.
+/// Enables SRTP on the sender of `link`, and returns a receiver that uses the same key.
 fn protected_receiver(link: &mut Link) -> Running {
     let receiver = Running::new("rtpv3csrc name=src latency=2000 ! fakesink name=out");
     let src = receiver.element("src");
@@ -67,7 +69,7 @@ fn protected_receiver(link: &mut Link) -> Running {
 }
 
 #[test]
-fn srtp_goes_through_both_bins_and_is_repaired() {
+fn srtp_works_through_both_bins_with_retransmission() {
     let file = looped("point-cloud.v3c", 6);
     for settings in ["", "bundle=true"] {
         let mut link = Link::new(&file, settings);
@@ -90,7 +92,7 @@ fn srtp_goes_through_both_bins_and_is_repaired() {
 }
 
 #[test]
-fn a_sender_without_the_key_neither_holds_the_stream_nor_gets_its_rtcp() {
+fn a_sender_without_the_key_neither_takes_over_the_stream_nor_receives_rtcp() {
     let file = looped("point-cloud.v3c", 12);
     for (settings, rtcp_offset) in [("", 1), ("bundle=true", 0)] {
         let mut link = Link::new(&file, settings);
@@ -111,7 +113,8 @@ fn a_sender_without_the_key_neither_holds_the_stream_nor_gets_its_rtcp() {
             }
             seq
         };
-        // The stranger comes first, and goes on for the whole stream.
+        // The sender without the key starts before the real sender, and keeps sending until the
+        // stream ends.
         receiver.wait_until(|_| send_without_key() == 20);
         link.play();
         receiver.wait_until(|receiver| {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Whole bitstreams from `rtpv3csink` to `rtpv3csrc`, over loopback UDP.
+//! Round trips of whole V3C bitstreams from `rtpv3csink` to `rtpv3csrc` over loopback UDP.
 
 use std::net::UdpSocket;
 
@@ -9,7 +9,7 @@ use rtppro_test_support::session::*;
 use rtppro_test_support::*;
 
 #[track_caller]
-fn assert_crosses(file: &[u8], sink: &str, src: &str, label: &str) {
+fn assert_round_trip(file: &[u8], sink: &str, src: &str, label: &str) {
     let mut link = Link::new(file, sink);
     let receiver = link.receiver(src);
     let receiver = link.run(receiver);
@@ -43,12 +43,12 @@ fn assert_crosses(file: &[u8], sink: &str, src: &str, label: &str) {
     );
 }
 
-fn assert_all_cross(files: &[String]) {
+fn assert_all_round_trip(files: &[String]) {
     std::thread::scope(|scope| {
         for settings in ["", "bundle=true mtu=500", "spec=draft-00 mtu=300"] {
             scope.spawn(move || {
                 for file in files {
-                    assert_crosses(&std::fs::read(file).unwrap(), settings, "", file);
+                    assert_round_trip(&std::fs::read(file).unwrap(), settings, "", file);
                 }
             });
         }
@@ -56,54 +56,54 @@ fn assert_all_cross(files: &[String]) {
 }
 
 #[test]
-fn the_samples_cross() {
-    assert_all_cross(&SAMPLES.map(path_of));
+fn the_samples_round_trip() {
+    assert_all_round_trip(&SAMPLES.map(path_of));
 }
 
 #[test]
-fn the_corpus_crosses() {
-    assert_all_cross(&corpus_files("v3c", "v3c", 16));
+fn the_corpus_round_trips() {
+    assert_all_round_trip(&corpus_files("v3c", "v3c", 16));
 }
 
 #[test]
-fn the_reference_encoders_meshes_cross() {
-    assert_all_cross(&corpus_files("vdmc", "v3c", 11));
+fn the_reference_encoders_meshes_round_trip() {
+    assert_all_round_trip(&corpus_files("vdmc", "v3c", 11));
 }
 
 #[test]
-fn leading_pictures_long_sei_and_h264_cross() {
-    assert_all_cross(
+fn leading_pictures_long_sei_and_h264_round_trip() {
+    assert_all_round_trip(
         &["leading-pictures.v3c", "long-sei.v3c", "h264-video.v3c"].map(data::case_path),
     );
 }
 
 #[test]
-fn h264_video_crosses() {
+fn h264_video_round_trips() {
     let Some(ffmpeg) = tools::Ffmpeg::for_vc2() else {
         return;
     };
-    assert_crosses(&with_h264(&ffmpeg), "", "", "H.264");
+    assert_round_trip(&with_h264(&ffmpeg), "", "", "H.264");
 }
 
 #[test]
 fn multicast_and_ipv6_work() {
     let file = sample("point-cloud.v3c");
-    assert_crosses(
+    assert_round_trip(
         &file,
         "host=239.255.77.1 multicast-iface=lo ttl-mc=0",
         "multicast-iface=lo",
         "multicast",
     );
-    assert_crosses(&file, "host=localhost bundle=true", "", "a name");
+    assert_round_trip(&file, "host=localhost bundle=true", "", "a name");
     if UdpSocket::bind("[::1]:0").is_ok() {
-        assert_crosses(&file, "host=::1", "", "IPv6");
+        assert_round_trip(&file, "host=::1", "", "IPv6");
     } else {
         data::missing::<()>("IPv6 on loopback");
     }
 }
 
 #[test]
-fn without_the_vps_stream_the_one_in_the_sdp_opens_each_group() {
+fn without_the_vps_stream_each_group_starts_with_the_vps_from_the_sdp() {
     let file = sample("point-cloud.v3c");
     let mut link = Link::new(&file, "vps-stream=false");
     assert!(!link.sdp().contains("x-v3c-vps"));
@@ -133,7 +133,7 @@ fn without_the_vps_stream_the_one_in_the_sdp_opens_each_group() {
 }
 
 #[test]
-fn the_sdp_is_as_the_drafts_have_it() {
+fn the_sdp_follows_the_drafts() {
     let vps = hex("0101010000FFFF1E00000000008080404 4E02007009CA02002080390");
     let line = |link: &Link, index: u16, kind: &str, name: &str| {
         format!(
@@ -141,7 +141,8 @@ fn the_sdp_is_as_the_drafts_have_it() {
             link.port + 2 * index,
             96 + index,
             101 + index,
-            // FFmpeg reads the Main profile and these levels in the videos.
+            // The expected profile (Main) and levels are those that FFmpeg reports for the video
+            // components.
             if kind == "video" {
                 format!(
                     "a=fmtp:{} level-id={};profile-id=1;tier-flag=0\r\n",
@@ -214,13 +215,13 @@ fn the_sdp_is_as_the_drafts_have_it() {
         assert_eq!(bundled.matches(line).count(), 5);
     }
     assert!(bundled.contains("bmesh-level-idc=60") && bundled.contains("vdmcd-level-idc=66"));
-    // FFmpeg reads High and level 1.3 in this one's.
+    // FFmpeg reports the High profile and level 1.3 for the video in this file.
     assert!(
         Link::new(&data::case("h264-video.v3c"), "")
             .sdp()
             .contains("profile-level-id=64000D")
     );
-    // FFmpeg reads Main 10 in this sample's videos.
+    // FFmpeg reports the Main 10 profile for the videos in this sample.
     assert!(
         Link::new(&sample("immersive.v3c"), "")
             .sdp()
@@ -280,7 +281,7 @@ fn a_late_receiver_starts_at_the_next_group_with_its_vps() {
     let file = looped("growing-atlas.v3c", 20);
     let mut link = Link::new(&file, "retransmission=false");
     let receiver = link.receiver("");
-    // It misses two groups, and the first frame of the third.
+    // The receiver misses the first two groups and the first frame of the third.
     let first = std::sync::OnceLock::new();
     on_sockets(&receiver.element("src"), move |packet| {
         is_rtcp(packet) || be(&packet[4..8]) >= first.get_or_init(|| be(&packet[4..8])) + 5 * 1800
@@ -290,7 +291,8 @@ fn a_late_receiver_starts_at_the_next_group_with_its_vps() {
 
 #[test]
 fn a_late_receiver_gets_a_vps_that_came_long_before() {
-    // The first group, then the last one's VPS once, and its frames for six seconds.
+    // Build a stream from the first group, one copy of the last group's VPS, and six seconds of the
+    // last group's frames.
     let whole = sample("growing-atlas.v3c");
     let mut units = Vec::new();
     let width = usize::from(whole[0] >> 5) + 1;
@@ -344,7 +346,8 @@ fn an_application_can_add_retransmission() {
     let file = looped("point-cloud.v3c", 24);
     let mut link = Link::new(&file, "bundle=true");
     let receiver = link.receiver("latency=2000");
-    // The geometry video, in the middle of the stream: a loss at either end cannot be noticed.
+    // Drop geometry video packets only in the middle of the stream, because the jitter buffer
+    // cannot detect a loss at the start or the end.
     lose(&receiver.element("src"), 10, |packet| {
         static SEEN: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
         !is_rtcp(packet)
@@ -402,7 +405,8 @@ fn the_sender_reports_of_a_bundle_are_on_the_rtp_clock() {
         .unwrap();
     link.sdp();
     link.play();
-    // By RFC 3550, a report's two times are of one instant, so their difference is constant.
+    // By RFC 3550, the NTP and RTP timestamps of a sender report refer to the same instant, so
+    // their difference must be constant.
     let mut offsets = Vec::new();
     let mut data = [0; 2000];
     while offsets.len() < 30 {

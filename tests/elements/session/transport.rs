@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The bins' ports, answers and timing.
+//! Tests of the UDP ports, SDP answer handling and output timing of `rtpv3csink` and `rtpv3csrc`.
 
 use std::net::{Ipv4Addr, UdpSocket};
 use std::sync::{Arc, Mutex};
@@ -62,7 +62,8 @@ fn output_is_stamped_with_running_time_and_comes_within_the_reported_latency() {
         });
     assert_eq!(Vec::from_iter(segments), [started]);
     let arrivals = arrivals.lock().unwrap();
-    // A group of 80 ms cannot come before its last frame, nor have been sent before the sender began.
+    // Each output PTS must lie between the start of the sender (with one frame of tolerance) and
+    // the running time at which the buffer is pushed.
     assert!(
         arrivals
             .iter()
@@ -82,7 +83,7 @@ fn output_is_stamped_with_running_time_and_comes_within_the_reported_latency() {
     assert!(on_time > arrivals.len() / 2, "{arrivals:?}");
 }
 
-/// A receiver of `sdp` whose application never takes a buffer.
+/// Starts a receiver for `sdp` whose `appsink` is never read, so that downstream blocks.
 fn blocked_receiver(sdp: &str) -> Running {
     let receiver =
         Running::new("rtpv3csrc name=src ! appsink max-buffers=1 sync=false wait-on-eos=false");
@@ -91,7 +92,7 @@ fn blocked_receiver(sdp: &str) -> Running {
 }
 
 #[test]
-fn a_blocked_consumer_costs_bounded_memory_and_a_warning() {
+fn a_blocked_consumer_causes_a_warning_and_bounded_memory_use() {
     if rerun("", &[("MALLOC_ARENA_MAX", "1")]).is_some() {
         return;
     }
@@ -108,7 +109,8 @@ fn a_blocked_consumer_costs_bounded_memory_and_a_warning() {
             .iter()
             .any(|text| text.contains("limit of 32 MiB"))
     });
-    // As many packets again would take another 32 MiB if they were kept.
+    // Wait until the packet count has doubled. If the receiver kept these packets, they would take
+    // another 32 MiB.
     let sink = link.sender.element("sink");
     let packets = stat(&sink, "packets");
     let before = resident_kib();
@@ -193,7 +195,7 @@ fn the_sink_obeys_the_answer() {
 }
 
 #[test]
-fn lines_that_the_answer_refuses_are_no_loss() {
+fn media_lines_that_the_answer_rejects_are_not_treated_as_loss() {
     let file = looped("four-tiles.v3c", 3);
     let mut link = Link::new(&file, "");
     let sdp = link
@@ -242,7 +244,7 @@ fn the_receiver_takes_rtcp_where_the_sdp_says_and_names_ports_that_clash() {
 }
 
 #[test]
-fn in_multicast_the_sink_hears_the_groups_rtcp() {
+fn in_multicast_the_sink_receives_rtcp_sent_to_the_group() {
     let group = Ipv4Addr::new(239, 255, 77, 2);
     let mut link = Link::new(
         &looped("four-tiles.v3c", 2000),

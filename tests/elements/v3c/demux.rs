@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `v3cdemux`, and its components through their payloaders.
+//! Tests of `v3cdemux`, including round trips of its components through their payloaders.
 
 use std::collections::BTreeMap;
 
@@ -126,7 +126,8 @@ fn maps_and_b_pictures_get_their_times() {
         [false, true, true, true].repeat(2)
     );
     for (pad, step) in [("video_0", 40), ("video_1", 20), ("video_2", 20)] {
-        // A decoder puts pictures out in their own order, each with the time that it came with.
+        // The decoder outputs pictures in presentation order, each with the PTS of its input
+        // buffer. Evenly spaced output therefore shows that the demuxer's timestamps are right.
         let decoded = run(&format!(
             "filesrc location={} ! v3cdemux framerate=25/1 name=d d.{pad} ! avdec_h265",
             path_of("point-cloud.v3c")
@@ -169,7 +170,8 @@ fn a_sparse_atlas_is_timed_by_the_video_at_the_streams_own_rate() {
 fn a_new_frame_rate_in_the_caps_applies_from_the_next_group() {
     let running = Running::start("appsrc name=in ! v3cdemux name=every");
     let source = running.element("in").downcast::<gst_app::AppSrc>().unwrap();
-    // The sample has two groups of four frames, and only its first copy needs the header byte.
+    // The sample has two groups of four frames. Only the first copy needs the sample stream header
+    // byte.
     let file = sample("four-objects.v3c");
     for (data, rate) in [(&file[..], 25), (&file[1..], 10)] {
         let caps = format!("application/x-v3c, framerate={rate}/1");
@@ -203,7 +205,8 @@ fn video_pads_link_to_the_stock_payloader() {
     );
 }
 
-/// The point cloud sample's first VPS and atlas, with H.264 video from FFmpeg as its occupancy.
+/// Builds a V3C stream from the first VPS and atlas unit of `point-cloud.v3c`, with H.264 video
+/// from FFmpeg as the occupancy component.
 pub fn with_h264(ffmpeg: &tools::Ffmpeg) -> Vec<u8> {
     let stream = ffmpeg.run("-f lavfi -i testsrc2=s=64x64:r=25 -frames:v 4 -c:v libx264 -x264-params bframes=2:b-adapt=0 -f h264 -");
     let video = nal::of_byte_stream(&stream);
@@ -239,7 +242,7 @@ fn h264_components_are_timed_and_sent() {
 }
 
 #[test]
-fn unreadable_mesh_headers_cost_a_warning_and_no_data() {
+fn unreadable_mesh_headers_cause_a_warning_but_no_data_loss() {
     let mut file = sample("mesh.v3c");
     let set = sample_stream(&file)
         .into_iter()
@@ -307,7 +310,7 @@ fn files_are_recognised() {
         .chain(apv)
         .chain([(path_of("fields.vc2"), "video/x-dirac")])
     {
-        // Its name must not be what tells.
+        // Copy the file to a name without an extension, so that typefinding must use the content.
         let copy = scratch.write("file", std::fs::read(&file).unwrap());
         assert_eq!(
             run(&format!("filesrc location={copy} ! typefind"))

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `v3cdemux` and `v3cmux`, with V3C and V-DMC streams.
+//! Tests of `v3cdemux` and `v3cmux`, with V3C and V-DMC streams.
 
 pub mod demux;
 mod mux;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! `v3cmux`, and the stream of parameter sets.
+//! Tests of `v3cmux`, and of the RTP stream that carries V3C parameter sets.
 
 use rtppro_test_support::session::{groups, looped};
 use rtppro_test_support::*;
@@ -12,7 +12,8 @@ fn demuxer(name: &str) -> String {
     )
 }
 
-/// The branches lead from pads of the demuxer `d` to the muxer `m`.
+/// Demuxes the sample `name` and muxes it again. `branches` describes the links from the pads of
+/// the demuxer `d` to the muxer `m`.
 fn mux(name: &str, settings: &str, branches: &str) -> Running {
     Running::start(&format!(
         "{} v3cmux name=m {settings} ! fakesink name=out {branches}",
@@ -44,7 +45,8 @@ fn demuxing_and_muxing_keeps_every_group() {
     }
 }
 
-/// Behind `rtspsrc`, each stream has its own jitter buffer, and so its own error in time.
+/// Downstream of `rtspsrc`, each stream has its own jitter buffer and therefore its own timestamp
+/// error.
 #[test]
 fn a_skew_of_ten_milliseconds_on_any_input_changes_nothing() {
     let scratch = data::Scratch::new();
@@ -75,7 +77,7 @@ fn a_skew_of_ten_milliseconds_on_any_input_changes_nothing() {
 }
 
 #[test]
-fn properties_stand_in_for_caps_behind_a_stock_depayloader() {
+fn pad_properties_replace_missing_caps_fields_after_a_stock_depayloader() {
     let sent = groups(&sample("four-tiles.v3c"));
     let branch = "d.video_1 ! queue ! rtph265pay ! rtph265depay ! m.sink_0";
     let settings = format!(
@@ -213,7 +215,7 @@ fn each_parameter_set_is_sent_bare_repeated_and_received_once() {
                     .all(|packet| packet.timestamp == 36_000 * index)
         );
     }
-    // Of the second set only its last copy arrives.
+    // Drop every copy of the second parameter set except the last.
     let last_copy = packets
         .iter()
         .rposition(|packet| packet.payload == sets[1])
@@ -233,7 +235,8 @@ fn each_parameter_set_is_sent_bare_repeated_and_received_once() {
     );
 }
 
-/// No VVC encoder is at hand, so the units are headers from H.266, table 5, before a few bytes.
+/// No VVC encoder is available to the tests, so each NAL unit is only a header, with a type from
+/// table 5 of H.266, and two dummy bytes.
 #[test]
 fn vvc_pictures_and_random_access_points_are_found_whatever_the_markers() {
     let sps = 15;
@@ -283,9 +286,10 @@ fn vvc_pictures_and_random_access_points_are_found_whatever_the_markers() {
     }
 }
 
-/// The first release of `rtpv3csink` sends them so.
+/// The first release of `rtpv3csink` sends displacement units in this order, with each submesh in
+/// its own access unit.
 #[test]
-fn displacements_that_come_one_submesh_after_another_are_no_loss() {
+fn displacements_sent_one_submesh_at_a_time_are_not_treated_as_loss() {
     let sent = groups(&sample("mesh.v3c"));
     let running = Running::start(&format!(
         "{} v3cmux name=m ! fakesink name=out d.vps ! queue ! m. d.atlas_0 ! queue ! m. d.basemesh_0 ! queue ! m. \
@@ -295,7 +299,7 @@ fn displacements_that_come_one_submesh_after_another_are_no_loss() {
     let source = running.element("in").downcast::<gst_app::AppSrc>().unwrap();
     for (index, group) in sent.iter().enumerate() {
         let (_, units) = group.iter().find(|(header, _)| *header >> 27 == 8).unwrap();
-        // Two parameter sets, and four frames of three submeshes.
+        // Each group has two parameter sets, followed by four frames of three submeshes.
         for (place, units) in std::iter::once(&units[..3])
             .chain(units[3..].chunks(1))
             .enumerate()

@@ -1,18 +1,19 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The V-DMC reference encoder's streams, against its own syntax trace.
+//! Checks streams from the V-DMC reference encoder against that encoder's syntax trace.
 
 use rtppro_test_support::*;
 
-/// A unit's id, its frame in the stream, and whether it needs no other frame.
-type Unit = (i32, u64, bool);
+/// A coded unit's tile or submesh id, its frame index in the stream, and whether it is intra coded.
+type TracedUnit = (i32, u64, bool);
 
-/// Reads a line of the corpus's README: `id@count`, with I, P or S, and `|` between groups.
-fn trace(section: &str, label: &str) -> Option<Vec<Unit>> {
+/// Parses the syntax trace line `label` in a section of the corpus README. Each unit is written as
+/// `id@frame` with an optional I, P or S for its coding type, and `|` separates groups.
+fn trace(section: &str, label: &str) -> Option<Vec<TracedUnit>> {
     let line = section
         .lines()
         .find_map(|line| line.strip_prefix(&format!("- {label}: `")))?;
-    let mut units = Vec::<Unit>::new();
+    let mut units = Vec::<TracedUnit>::new();
     for group in line.trim_end_matches('`').split('|') {
         let start = units.iter().map(|unit| unit.1 + 1).max().unwrap_or(0);
         for (id, rest) in group
@@ -27,7 +28,7 @@ fn trace(section: &str, label: &str) -> Option<Vec<Unit>> {
 }
 
 #[test]
-fn each_frame_is_one_access_unit_with_its_time_its_ids_and_a_true_key_flag() {
+fn each_frame_is_one_access_unit_with_the_right_timestamp_ids_and_keyframe_flag() {
     let Some(folder) = corpus("vdmc") else { return };
     let readme = std::fs::read_to_string(folder.join("README.md")).unwrap();
     let sections: Vec<_> = readme.split("\n### ").skip(1).collect();
@@ -85,7 +86,8 @@ fn each_frame_is_one_access_unit_with_its_time_its_ids_and_a_true_key_flag() {
     }
 }
 
-/// In the sample, submesh 82 is intra in frames 0 and 4, and a skip unit of the IDR type in 1 and 2.
+/// In the sample, submesh 82 is intra coded in frames 0 and 4. In frames 1 and 2 it is skip coded,
+/// although its NAL unit type is IDR.
 #[test]
 fn a_late_joiner_and_a_region_start_at_an_intra_frame() {
     let input = nal::component("mesh.v3c", "basemesh_0");

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! VC-2 under loss, with FFmpeg and the BBC's validator as the judges of what is concealed.
+//! Tests of VC-2 depayloading under packet loss. FFmpeg and the BBC's VC-2 validator check that
+//! concealed pictures decode.
 
 use rtppro_test_support::data::Scratch;
 use rtppro_test_support::packet::capture;
@@ -18,7 +19,8 @@ fn without(packets: &[Packet], lost: &[usize]) -> Vec<Packet> {
     kept.map(|(_, packet)| packet.clone()).collect()
 }
 
-/// Each picture is six packets: the header, the parameters and four rows of slices.
+/// Returns `count` pictures and their RTP packets. Each picture takes six packets: the sequence
+/// header, the transform parameters and four rows of slices.
 fn sent(header: &str, count: u32) -> (Vec<Picture>, Vec<Packet>) {
     let buffers = stream(header, count, 10);
     (
@@ -38,7 +40,8 @@ fn by_default_a_damaged_picture_is_dropped_and_the_stream_stays_valid() {
             received.pictures,
             [pictures[0].clone(), pictures[2].clone()]
         );
-        // Picture numbers may jump only between sequences.
+        // Picture numbers must be consecutive within a sequence, so the depayloader ends the
+        // sequence at the dropped picture and starts a new one.
         assert_eq!(
             (received.codes, received.offsets_are_right),
             (vec![0x00, 0xe8, 0x10, 0x00, 0xe8, 0x10], true)
@@ -117,7 +120,7 @@ fn lost_parameters_are_assumed_or_taken_from_a_repeat() {
 }
 
 #[test]
-fn a_picture_whose_header_is_lost_does_not_pass_under_the_one_before() {
+fn a_picture_whose_sequence_header_is_lost_is_dropped_or_flagged() {
     let random = &mut Random(1);
     let sequences = [0, 0].map(|number| {
         [
@@ -148,7 +151,7 @@ fn a_picture_whose_header_is_lost_does_not_pass_under_the_one_before() {
 }
 
 #[test]
-fn a_whole_turn_of_lost_sequence_numbers_is_noticed() {
+fn loss_of_exactly_65536_packets_is_detected() {
     let (_, mut packets) = sent(HEADER_2, 3);
     for packet in &mut packets[12..] {
         packet.payload[1] = 1;
@@ -162,7 +165,7 @@ fn a_whole_turn_of_lost_sequence_numbers_is_noticed() {
 }
 
 #[test]
-fn after_a_gap_in_ffmpegs_packets_the_rest_of_the_picture_is_stale() {
+fn after_a_gap_in_ffmpegs_packets_the_rest_of_the_picture_is_concealed() {
     let packets = capture(&sample("ffmpeg.rtp"));
     let pictures = read(&sample("progressive.vc2")).pictures;
     let damaged = without(&packets, &[packets.len() * 3 / 8]);

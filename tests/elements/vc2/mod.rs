@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! VC-2: the parser, the payloader and the depayloader.
+//! Tests of the VC-2 parser, payloader and depayloader.
 
 mod loss;
 mod peers;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! VC-2 with FFmpeg as sender, receiver and decoder.
+//! Interoperability tests for VC-2, with FFmpeg as the sender, the receiver and the reference
+//! decoder.
 
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
@@ -12,7 +13,8 @@ use rtppro_test_support::*;
 const RTP_CAPS: &str = "application/x-rtp,media=video,clock-rate=90000,encoding-name=VC2";
 const COUNT: usize = 12;
 
-/// A small file, so that no socket buffer can overflow, and the hashes of its frames.
+/// Encodes a VC-2 file with FFmpeg, and returns its path and frame hashes. The file is small, so
+/// that it cannot overflow a socket buffer.
 fn source(ffmpeg: &Ffmpeg, scratch: &Scratch) -> (String, Vec<String>) {
     let file = scratch.path("source.mkv");
     ffmpeg.run(&format!("-f lavfi -i testsrc2=s=320x192:r=25 -frames:v {COUNT} -pix_fmt yuv422p -c:v vc2 -b:v 6M {file}"));
@@ -21,7 +23,8 @@ fn source(ffmpeg: &Ffmpeg, scratch: &Scratch) -> (String, Vec<String>) {
     (file, expected)
 }
 
-/// Binding the port to find out could take it from FFmpeg, so this sends to it instead.
+/// Waits until a process listens on the UDP `port`. The function probes by sending, because binding
+/// the port could make FFmpeg's own bind fail.
 fn wait_for_listener(port: u16) {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     let started = Instant::now();
@@ -118,7 +121,8 @@ fn ffmpeg_plays_the_sdp_of_rtpprosink() {
         .spawn()
         .unwrap();
     wait_for_listener(port);
-    // FFmpeg reads a BYE before older packets, so it gets none until its socket is empty.
+    // FFmpeg handles an RTCP BYE before RTP packets that are still queued. Hold back EOS, and with
+    // it the BYE, until FFmpeg's RTP socket is empty.
     link::withhold_eos(&sender.element("sink").static_pad("sink").unwrap());
     let mut sender = sender.play();
     let is_read = |line: &str| {

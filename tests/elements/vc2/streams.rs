@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Whole VC-2 streams through the parser and RTP, with the BBC's validator as the judge.
+//! Round trips of whole VC-2 streams through the parser and RTP. The BBC's VC-2 validator checks
+//! the output.
 
 use rtppro_test_support::data::Scratch;
 use rtppro_test_support::tools::Validator;
@@ -70,7 +71,7 @@ fn the_validator_accepts_every_form_of_output() {
 }
 
 #[test]
-fn converting_repacks_the_version() {
+fn converting_between_pictures_and_fragments_rewrites_the_major_version() {
     let buffers = vc2::stream(vc2::HEADER_2, 2, 10);
     let fragments = depay(
         "rtpvc2hqdepay output=fragments",
@@ -92,7 +93,7 @@ fn converting_repacks_the_version() {
 }
 
 #[test]
-fn the_parser_times_frames_and_fields_unaligned_slices() {
+fn the_parser_timestamps_frames_and_fields_from_unaligned_input() {
     for (name, times) in [
         ("progressive.vc2", &[0, 40, 80, 120][..]),
         ("fields.vc2", &[0, 20, 40, 60, 80, 100, 120, 140]),

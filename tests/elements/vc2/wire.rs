@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! VC-2 packets against bytes worked out from RFC 8450.
+//! Compares VC-2 packets with expected bytes derived from RFC 8450.
 
 use rtppro_test_support::packet::{markers, payloads};
 use rtppro_test_support::vc2::*;
@@ -15,7 +15,7 @@ fn timestamps(packets: &[Packet]) -> Vec<u32> {
 }
 
 #[test]
-fn a_picture_is_its_parameters_and_whole_slices() {
+fn a_picture_is_sent_as_transform_parameters_and_whole_slices() {
     let slices = slices(10, &mut Random(1));
     let frame = [
         unit(0, &hex(HEADER_2)),
@@ -23,7 +23,7 @@ fn a_picture_is_its_parameters_and_whole_slices() {
         unit(0x10, &[]),
     ]
     .concat();
-    // There is room for 69 bytes of slices.
+    // With an MTU of 101, each packet holds up to 69 bytes of slices.
     let packets = pay(
         "rtpvc2hqpay mtu=101 seqnum-offset=65534 timestamp-offset=0",
         &frames(std::slice::from_ref(&frame)),
@@ -66,7 +66,7 @@ fn a_picture_is_its_parameters_and_whole_slices() {
 }
 
 #[test]
-fn fields_under_one_timestamp_get_their_own_and_i_and_f() {
+fn fields_in_one_buffer_get_separate_timestamps_and_the_i_and_f_bits() {
     let fields = stream(HEADER_FIELDS, 2, 10);
     let frame = [
         &fields[0][..],
@@ -261,7 +261,8 @@ fn an_mtu_too_small_for_a_header_is_an_error() {
     assert_eq!(rig.pay(&frames(&stream(HEADER_2, 1, 4))), []);
     assert_says(&rig.messages().errors, &["MTU is too small", "at least 36"]);
 
-    // Depth 4 and a matrix of 13 numbers of 15 bits make 28 bytes of parameters.
+    // A transform depth of 4 and a quantisation matrix of 13 values of 15 bits each make the
+    // transform parameters 28 bytes long.
     let bits =
         format!("001 00011 001 001 1 001 1 {}", "000000000000001".repeat(13)).replace(' ', "");
     let parameters: Vec<u8> = bits
@@ -286,7 +287,7 @@ fn an_mtu_too_small_for_a_header_is_an_error() {
 }
 
 #[test]
-fn what_exceeds_16_bits_is_an_error_and_padding_is_zeros() {
+fn a_value_that_exceeds_16_bits_is_an_error_and_padding_is_restored_as_zeros() {
     for (prefix, words) in [
         (65_536, "prefix length is 65536"),
         (65_535, "what UDP can carry"),
@@ -320,7 +321,8 @@ fn what_exceeds_16_bits_is_an_error_and_padding_is_zeros() {
 
 #[test]
 fn the_low_delay_profile_is_refused() {
-    // Version 1, profile 0, level 0, base format 10 with no overrides.
+    // The sequence header signals version 1, profile 0 (low delay), level 0, and base video format
+    // 10 with no overrides.
     let stream = [unit(0, &hex("3C 5C 01")), unit(0xc8, &[0; 20])].concat();
     let mut rig = Rig::new("rtpvc2hqpay", "");
     rig.pay(&frames(std::slice::from_ref(&stream)));
@@ -342,7 +344,7 @@ fn the_low_delay_profile_is_refused() {
 }
 
 #[test]
-fn another_clock_rate_is_taken() {
+fn a_clock_rate_other_than_90_khz_is_accepted() {
     let caps = "application/x-rtp,media=video,clock-rate=180000,encoding-name=VC2";
     let packets = pay("rtpvc2hqpay", &frames(&stream(HEADER_2, 2, 10)));
     assert_eq!(
