@@ -26,7 +26,7 @@ fn three_frames_of_three_tiles(settings: &str) -> (Vec<Vec<u8>>, Vec<Packet>) {
 }
 
 #[test]
-fn by_default_only_whole_frames_come_out() {
+fn by_default_only_complete_frames_are_output() {
     let (units, packets) = three_frames_of_three_tiles("mode=low-delay");
     for lost in 6..12 {
         let mut rig = Rig::new("rtpapvdepay", "");
@@ -98,7 +98,7 @@ fn simple_mode_finds_the_tiles_after_a_gap() {
 }
 
 #[test]
-fn the_first_frame_needs_its_header_or_a_copy() {
+fn the_first_frame_is_concealed_only_if_its_header_or_a_repeat_arrives() {
     let (units, packets) = three_frames_of_three_tiles("mode=low-delay");
     assert_eq!(each_bytes(&depay(CONCEAL, &packets[1..])), units[1..]);
 

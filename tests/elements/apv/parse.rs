@@ -106,7 +106,7 @@ fn the_caps_follow_the_stream() {
 }
 
 #[test]
-fn a_truncated_file_gives_every_whole_frame() {
+fn a_truncated_file_yields_every_complete_frame() {
     let file = sample("hdr.apv");
     let units = apv::access_units(&file);
     for source in SOURCES {
@@ -179,7 +179,7 @@ fn a_missing_signature_is_inserted() {
 }
 
 #[test]
-fn the_old_files_of_the_corpus_are_repaired_or_refused() {
+fn legacy_corpus_files_are_repaired_or_rejected() {
     let Some(folder) = corpus("apv") else { return };
     let read = |name: &str| std::fs::read(folder.join(name)).unwrap();
     for (old, signed) in [

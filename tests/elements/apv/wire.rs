@@ -144,7 +144,7 @@ fn access_unit_with_mixed_pbus() -> Vec<u8> {
 }
 
 #[test]
-fn other_pbus_go_with_the_neighbouring_tile() {
+fn non_frame_pbus_share_a_packet_with_the_neighbouring_tile() {
     let unit = access_unit_with_mixed_pbus();
     let packets = pay(
         "rtpapvpay mode=low-delay",
@@ -239,7 +239,7 @@ fn the_caps_have_the_largest_profile_level_and_band() {
 }
 
 #[test]
-fn a_receiver_may_take_a_higher_level_but_not_a_lower_one() {
+fn downstream_may_ask_for_a_higher_level_but_not_a_lower_one() {
     let units = frames(&apv::stream(1, &[30]));
     let mut rig = Rig::new("rtpapvpay", "").asked_for("level-id=(string)153");
     assert_eq!(rig.pay(&units).len(), 1);
@@ -301,14 +301,14 @@ fn assert_round_trips(file: &str) {
 }
 
 #[test]
-fn the_samples_come_back_byte_for_byte() {
+fn the_samples_round_trip_byte_for_byte() {
     for file in &["hdr.apv", "720p.apv", "tiny.apv"].map(path_of) {
         assert_round_trips(file);
     }
 }
 
 #[test]
-fn the_corpus_comes_back_byte_for_byte() {
+fn the_corpus_round_trips_byte_for_byte() {
     for (folder, count) in [("apv/real", 1), ("apv/generated", 7), ("apv/crafted", 9)] {
         for file in &corpus_files(folder, "apv", count) {
             assert_round_trips(file);

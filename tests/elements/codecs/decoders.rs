@@ -302,7 +302,7 @@ fn colour_hdr_and_interlacing_reach_the_caps() {
 }
 
 #[test]
-fn a_change_of_size_is_followed() {
+fn the_decoders_renegotiate_when_the_picture_size_changes() {
     let scratch = Scratch::new();
     for files in [
         ["tiny.apv", "hdr.apv", "tiny.apv"],

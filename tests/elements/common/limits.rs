@@ -331,7 +331,7 @@ fn a_flood_of_bad_packets_is_counted_and_does_not_flood_the_bus() {
 }
 
 #[test]
-fn packets_that_are_not_rtp_are_counted_and_warned_of_once() {
+fn non_rtp_packets_are_counted_and_cause_one_warning() {
     for (payloader, data) in crate::common::payloaders::all_formats() {
         let name = payloader.replace("pay", "depay");
         let sound = pay(payloader, &frames(&data));
@@ -461,7 +461,7 @@ fn nothing_leaks() {
 }
 
 #[test]
-fn a_stalled_consumer_of_the_link_costs_no_further_memory() {
+fn memory_use_is_bounded_while_the_consumer_of_the_link_is_stalled() {
     if rerun("", &[("MALLOC_ARENA_MAX", "1")]).is_some() {
         return;
     }

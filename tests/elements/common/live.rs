@@ -55,7 +55,7 @@ fn recorded(scratch: &Scratch, name: &str) -> Option<(String, Vec<String>)> {
 }
 
 #[test]
-fn apv_comes_out_of_mp4_and_matroska_with_the_containers_times() {
+fn apv_from_mp4_and_matroska_keeps_the_container_timestamps() {
     for (name, demuxer) in [("phone.mp4", "qtdemux"), ("phone.mkv", "matroskademux")] {
         let scratch = Scratch::new();
         let Some((file, expected)) = recorded(&scratch, name) else {

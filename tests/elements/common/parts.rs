@@ -97,8 +97,8 @@ fn fragments() -> Vec<Vec<Vec<u8>>> {
 }
 
 /// Joins subframes into frames, and drops the frames that end in a discard marker.
-fn frames_of(parts: &[gst::Buffer]) -> Vec<Vec<u8>> {
-    let frames = parts.split_inclusive(|part| part.flags().contains(BufferFlags::MARKER));
+fn join_subframes(subframes: &[gst::Buffer]) -> Vec<Vec<u8>> {
+    let frames = subframes.split_inclusive(|part| part.flags().contains(BufferFlags::MARKER));
     let frames =
         frames.inspect(|parts| assert!(parts.iter().all(|part| part.pts() == parts[0].pts())));
     frames
@@ -171,7 +171,7 @@ fn a_parser_joins_subframes_and_drops_discarded_or_unterminated_frames() {
     );
     assert_says(&whole.messages().warnings, &["last part is missing"]);
     assert_eq!(
-        frames_of(&rig("apvparse", TILES, TILES).finish(parts.clone())),
+        join_subframes(&rig("apvparse", TILES, TILES).finish(parts.clone())),
         each_bytes(&out)
     );
     for mode in ["simple", "low-delay"] {
@@ -253,7 +253,7 @@ fn a_depayloader_outputs_subframes_before_the_last_packet_arrives() {
         assert!(joined(&out) == all[..11].concat(), "{settings}");
         out.extend(rig.feed(&packets[packets.len() - 1..]));
         assert_eq!(
-            (frames_of(&out), rig.stat("frames-out"), rig.latency()),
+            (join_subframes(&out), rig.stat("frames-out"), rig.latency()),
             (units(), 3, ClockTime::ZERO)
         );
     }
@@ -267,12 +267,12 @@ fn a_depayloader_outputs_subframes_before_the_last_packet_arrives() {
     );
     out.extend(rig.feed(&packets[packets.len() - 1..]));
     assert_eq!(
-        vc2::read(&frames_of(&out).concat()).pictures,
+        vc2::read(&join_subframes(&out).concat()).pictures,
         vc2::read(&fragments().concat().concat()).pictures
     );
     assert_eq!(
         (
-            frames_of(&out).len(),
+            join_subframes(&out).len(),
             rig.field("alignment").unwrap().as_str()
         ),
         (2, "fragment")
@@ -309,7 +309,7 @@ fn the_link_delivers_subframes_before_the_last_one_is_sent() {
         receiver.wait_until(|this| joined(&this.out()).len() == joined(&parts).len());
         input.push_buffer(last).unwrap();
         receiver.wait_until(|this| joined(&this.out()).len() == frames.concat().concat().len());
-        assert_eq!(frames_of(&receiver.out()).len(), frames.len());
+        assert_eq!(join_subframes(&receiver.out()).len(), frames.len());
         link::Film::new(encoding, frames.concat().concat()).assert_is(&joined(&receiver.out()));
         let mut query = gst::query::Latency::new();
         assert!(receiver.element("src").query(&mut query) && query.result().1.mseconds() == 1000);
@@ -326,7 +326,7 @@ fn a_slow_consumer_of_the_link_gets_whole_frames_or_discard_markers() {
     );
     film.sender(&format!("port={port} max-burst=3000"))
         .succeed();
-    let frames = frames_of(&receiver.succeed().out());
+    let frames = join_subframes(&receiver.succeed().out());
     let sent = apv::access_units(&film.data);
     assert!((1..150).contains(&frames.len()) && frames.iter().all(|frame| sent.contains(frame)));
 }
@@ -374,7 +374,7 @@ fn with_on_loss_drop_subframe_output_keeps_the_same_frames_as_whole_frame_output
         for kept in (0..60).map(|seed| drop_random_bursts(&packets, seed)) {
             let out = depayloader(name).depay(&kept);
             assert!(
-                frames_of(&out).concat() == joined(&depay(name, &kept)),
+                join_subframes(&out).concat() == joined(&depay(name, &kept)),
                 "{payloader}"
             );
             discard_markers += out
@@ -411,7 +411,8 @@ fn with_on_loss_conceal_a_frame_is_completed_to_match_the_sizes_already_pushed()
                 &format!("apvparse framerate=25/1 ! rtpapvpay mtu=600 mode={mode}"),
             );
             for kept in (0..4).map(|seed| drop_random_bursts(&packets, seed)) {
-                let parts = frames_of(&depayloader("rtpapvdepay on-loss=conceal").depay(&kept));
+                let parts =
+                    join_subframes(&depayloader("rtpapvdepay on-loss=conceal").depay(&kept));
                 let whole = depay("rtpapvdepay on-loss=conceal", &kept);
                 assert_eq!(parts.len(), whole.len(), "{file} {mode}");
                 let is_concealed = flagged(&whole, BufferFlags::CORRUPTED);
@@ -452,7 +453,8 @@ fn with_on_loss_conceal_a_frame_is_completed_to_match_the_sizes_already_pushed()
         "vc2parse ! rtpvc2hqpay mtu=300 config-interval=-1",
     );
     for kept in (0..3).map(|seed| drop_random_bursts(&packets, seed)) {
-        let parts = frames_of(&depayloader("rtpvc2hqdepay on-loss=conceal").depay(&kept)).concat();
+        let parts =
+            join_subframes(&depayloader("rtpvc2hqdepay on-loss=conceal").depay(&kept)).concat();
         assert_eq!(
             validator.decode(&parts, "parts"),
             validator.decode(
@@ -467,7 +469,7 @@ fn with_on_loss_conceal_a_frame_is_completed_to_match_the_sizes_already_pushed()
 fn the_encoder_outputs_tile_rows_and_the_decoder_decodes_them_on_arrival() {
     let done = run(&format!("videotestsrc num-buffers=3 ! video/x-raw,width=512,height=384,framerate=25/1 ! apvenc ! {TILES}")).succeed();
     let parts = done.out();
-    let units = frames_of(&done.out());
+    let units = join_subframes(&done.out());
     assert_eq!(
         each_bytes(&parts),
         Vec::from_iter(tiles(&units).concat().chunks(2).map(<[_]>::concat))

@@ -51,7 +51,7 @@ fn padding_only_packets_do_not_affect_the_output() {
 }
 
 #[test]
-fn when_packets_arrive_and_nothing_comes_out_a_warning_says_why() {
+fn a_warning_is_posted_when_packets_arrive_but_no_frame_is_output() {
     for (name, input) in streams().into_iter().take(5) {
         let packets = pay(&format!("{name}pay mtu=60"), &input[1..2]);
         let mut rig = Rig::new(
@@ -81,7 +81,7 @@ fn when_packets_arrive_and_nothing_comes_out_a_warning_says_why() {
 }
 
 #[test]
-fn apv_frames_without_their_first_fields_are_completed() {
+fn apv_access_units_that_lack_their_leading_fields_are_repaired() {
     let units = apv::stream(3, &[120, 150, 150]);
     type Strip = fn(&[u8]) -> Vec<u8>;
     let forms: [(Strip, &str); 4] = [

@@ -147,7 +147,9 @@ fn an_atlas_and_its_video_share_a_port_through_rtpfunnel() {
     );
 }
 
-fn describe(peer: &gst::Element, kind: &str, other: &gst::Element) -> String {
+/// Creates an SDP offer or answer (`kind`) on `peer`, sets it on both `webrtcbin` elements, and
+/// returns its text.
+fn exchange_description(peer: &gst::Element, kind: &str, other: &gst::Element) -> String {
     let ask = |element: &gst::Element, signal: &str, argument: &dyn ToValue| {
         let promise = gst::Promise::new();
         element.emit_by_name::<()>(signal, &[argument, &promise]);
@@ -198,8 +200,8 @@ fn through_webrtc(name: &str, media: &str, frames: &[Vec<u8>]) -> (String, Vec<V
         std::thread::sleep(std::time::Duration::from_millis(40));
     };
     push(&frames[0]);
-    describe(&a, "offer", &b);
-    let answer = describe(&b, "answer", &a);
+    exchange_description(&a, "offer", &b);
+    let answer = exchange_description(&b, "answer", &a);
     if answer.contains(&format!("m={media} 0 ")) {
         return (answer, Vec::new());
     }

@@ -50,7 +50,7 @@ fn assert_sample_arrives(sends: &str, receives: &str) -> Option<String> {
 }
 
 #[test]
-fn unicast_and_multicast_cross_a_veth_pair_in_both_families() {
+fn unicast_and_multicast_work_over_a_veth_pair_with_ipv4_and_ipv6() {
     for (host, lines) in [
         ("10.0.0.2", "c=IN IP4 10.0.0.2\r\n"),
         ("fd00::2", "c=IN IP6 fd00::2\r\n"),

@@ -169,7 +169,7 @@ fn the_sink_paces_bounded_bursts_on_the_pipeline_clock() {
 }
 
 #[test]
-fn a_seek_flushes_and_the_stream_goes_on_after_its_end() {
+fn the_stream_continues_after_a_flushing_seek_that_follows_eos() {
     let film = Film::apv(10);
     let port = free_port();
     let mut receiver = receiver(&sdp("APV", &[port]), "timeout=0 latency=100");

@@ -332,7 +332,7 @@ fn a_conflict_names_the_parameter() {
 }
 
 #[test]
-fn a_reordered_stream_gets_decoding_order_numbers() {
+fn a_reordered_stream_is_sent_with_decoding_order_numbers() {
     assert_eq!(
         send(Rig::new("rtpv3cpay", "reordered=true"))
             .0

@@ -29,7 +29,7 @@ proptest! {
     #![proptest_config(Config { cases: 400, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 
     #[test]
-    fn any_access_units_come_back(
+    fn arbitrary_access_units_round_trip(
         pair in 0..4usize,
         mtu in prop_oneof![28..200usize, 200..2000usize, 2000..65_000usize],
         aggregation in 0..3usize,

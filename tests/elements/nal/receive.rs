@@ -114,7 +114,7 @@ fn a_first_frame_that_lacks_tiles_is_flagged() {
 }
 
 #[test]
-fn the_mesh_depayloaders_have_the_same_rules() {
+fn the_mesh_depayloaders_reorder_and_validate_like_the_atlas_depayloader() {
     for (name, aggregation) in [("rtpbmeshdepay", "5A"), ("rtpvdmcddepay", "5E")] {
         let unit = |text: &str| (0, false, text.to_owned());
         let list = [
@@ -213,7 +213,7 @@ fn padding_csrcs_and_header_extensions_are_skipped() {
 }
 
 #[test]
-fn reserved_types_and_damaged_units_never_come_out() {
+fn reserved_types_and_damaged_units_are_never_output() {
     for bad in [
         "7601 00",
         "7E01 00",

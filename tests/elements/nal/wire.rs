@@ -539,7 +539,7 @@ fn a_unit_with_an_unreadable_header_is_sent_with_id_zero() {
 }
 
 #[test]
-fn by_default_only_what_uvgrtp_reads_is_sent() {
+fn default_settings_send_only_packet_types_that_uvgrtp_supports() {
     let packets = pay(
         "rtpv3cpay mtu=150",
         &nal::component("point-cloud.v3c", "atlas_0"),

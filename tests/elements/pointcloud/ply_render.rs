@@ -273,7 +273,7 @@ fn a_voxel_surface_has_no_holes_from_any_direction() {
 }
 
 #[test]
-fn a_camera_that_is_set_goes_upstream_and_a_bad_one_is_a_warning() {
+fn setting_the_viewport_sends_a_request_and_an_invalid_one_is_a_warning() {
     let mut rig = rig("");
     let camera = "perspective,1,2,3,0,0.5,0,1,1.5,0.1,9";
     draw(&mut rig, &[]);

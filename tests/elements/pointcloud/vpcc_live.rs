@@ -90,7 +90,7 @@ fn the_mouse_orbits_and_zooms_a_received_cloud_in_a_real_window() {
 }
 
 #[test]
-fn a_group_comes_out_without_waiting_for_the_next_and_the_rest_is_reported_as_latency() {
+fn a_group_is_output_without_waiting_for_the_next_and_held_frames_count_as_latency() {
     let muxed = run(&format!(
         "filesrc location={} ! v3cdemux framerate=10/1 name=d v3cmux name=m d.vps ! queue ! m. d.atlas_0 ! queue ! m. \
          d.video_0 ! queue ! m. d.video_1 ! queue ! m. d.video_2 ! queue ! m. m.",
@@ -110,7 +110,7 @@ fn a_group_comes_out_without_waiting_for_the_next_and_the_rest_is_reported_as_la
 }
 
 #[test]
-fn after_loss_every_cloud_is_one_of_the_sources() {
+fn after_loss_every_output_cloud_equals_a_source_cloud() {
     let source = each_bytes(&decode(&path_of("point-cloud.v3c")).succeed().out());
     let mut link = Link::new(&looped("point-cloud.v3c", 12), "retransmission=false");
     let receiver = viewer(&mut link, "fakesink name=out");

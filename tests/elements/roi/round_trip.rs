@@ -8,7 +8,9 @@ use crate::roi::wire::four_regions;
 use rtppro_test_support::session::*;
 use rtppro_test_support::*;
 
+/// The V3C unit type of atlas data.
 const ATLAS: u32 = 1;
+/// The V3C unit type of basemesh data.
 const BASEMESH: u32 = 7;
 
 /// A running `rtpv3csink` and `rtpv3csrc` pair with a region table, and the groups of the source
@@ -349,7 +351,7 @@ fn a_request_survives_an_outage_of_the_rtcp_return_path() {
 }
 
 #[test]
-fn a_fast_viewport_keeps_to_the_rtcp_bandwidth_and_the_newest_wins() {
+fn rapid_viewport_requests_stay_within_the_rtcp_bandwidth_and_the_newest_wins() {
     let mut running = RoiSession::new("four-tiles.v3c", &four_regions(), "", |_, _| {});
     running.wait_for_answer(&[0, 1, 2, 3]);
     let feedback_socket = children(&running.receiver.element("src"), "multiudpsink")
@@ -479,7 +481,7 @@ fn continuous_viewport_requests_do_not_starve_receiver_reports() {
 }
 
 #[test]
-fn a_first_table_after_the_sdp_gets_a_warning() {
+fn a_first_region_table_set_after_the_sdp_is_written_causes_a_warning() {
     let mut link = Link::new(&sample("four-tiles.v3c"), "");
     assert!(!link.sdp().contains("a=3d-regions"));
     link.sender

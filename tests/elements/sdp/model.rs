@@ -239,7 +239,7 @@ fn values_cannot_inject_sdp_lines_or_caps_fields() {
 }
 
 #[test]
-fn an_answer_chooses_refuses_and_leaves_out_the_senders_properties() {
+fn an_answer_selects_formats_rejects_streams_and_omits_sprop_parameters() {
     let offer = parse(&offer());
     let answer = offer.answer(&receiver(|_| {}));
     let expected = "v=0\no=- 0 0 IN IP4 127.0.0.1\ns=-\nc=IN IP4 192.0.2.2\nt=0 0\na=group:V3C g a\n\

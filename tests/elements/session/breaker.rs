@@ -162,7 +162,7 @@ fn a_reported_sequence_number_ahead_of_the_sender_is_not_a_media_timeout() {
 }
 
 #[test]
-fn quick_reports_after_slow_ones_do_not_shorten_the_wait() {
+fn frequent_reports_after_infrequent_ones_do_not_shorten_the_media_timeout() {
     let mut bench = BreakerHarness::new("strict");
     for highest in 0..15 {
         bench.report(0, highest, 500, 100);

@@ -8,7 +8,9 @@ use rtppro_test_support::session::*;
 use rtppro_test_support::tools::Ffmpeg;
 use rtppro_test_support::*;
 
+/// The V3C unit header of atlas data.
 const ATLAS: u32 = 0x0800_0000;
+/// The V3C unit header of packed video.
 const PACKED: u32 = 0x2800_0000;
 
 fn base64(data: &[u8]) -> String {

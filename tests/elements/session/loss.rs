@@ -346,7 +346,7 @@ fn every_output_group_decodes_and_every_group_without_loss_is_output() {
 }
 
 #[test]
-fn output_resumes_with_discont_and_keep_passes_the_damage_flagged() {
+fn output_resumes_with_discont_and_on_loss_keep_flags_damaged_groups() {
     let file = looped("four-tiles.v3c", 2);
     let whole = Capture::of(&file, "mtu=300");
     let sent = groups(&file);

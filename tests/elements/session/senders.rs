@@ -108,7 +108,7 @@ fn a_silent_sender_is_replaced_and_can_come_back() {
 }
 
 #[test]
-fn senders_that_have_gone_do_not_count_against_the_limit() {
+fn departed_senders_do_not_count_against_the_ssrc_limit() {
     let port = free_port();
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     let receiver = Running::new("rtpv3csrc name=src latency=0 timeout=0 ! fakesink name=out");

@@ -29,7 +29,7 @@ fn component_of(track: &Track) -> u32 {
     header.map_or(0, |header| be(&bytes_of(&header)) as u32 & !(15 << 23))
 }
 
-fn assert_components_come_back(file: &str) {
+fn assert_components_round_trip(file: &str) {
     let mut expected: BTreeMap<u32, Vec<Vec<u8>>> = BTreeMap::new();
     for (header, units) in session::sent_groups(&std::fs::read(file).unwrap())
         .into_iter()
@@ -76,16 +76,16 @@ fn assert_components_come_back(file: &str) {
 }
 
 #[test]
-fn the_components_of_the_samples_come_back() {
+fn the_components_of_the_samples_round_trip() {
     for file in &SAMPLES.map(path_of) {
-        assert_components_come_back(file);
+        assert_components_round_trip(file);
     }
 }
 
 #[test]
-fn the_components_of_the_corpus_come_back_with_the_frame_counts_of_its_dumps() {
+fn the_components_of_the_corpus_round_trip_with_the_expected_frame_counts() {
     for file in corpus_files("v3c", "v3c", 16) {
-        assert_components_come_back(&file);
+        assert_components_round_trip(&file);
         if file.contains("/tiled/") {
             continue;
         }

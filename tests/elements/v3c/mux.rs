@@ -192,7 +192,7 @@ fn a_long_group_is_written_in_pieces() {
 }
 
 #[test]
-fn each_parameter_set_is_sent_bare_repeated_and_received_once() {
+fn each_parameter_set_is_sent_repeatedly_without_a_header_and_output_once() {
     let sets: Vec<_> = groups(&sample("growing-atlas.v3c"))
         .iter()
         .map(|group| group[&0][0].clone())

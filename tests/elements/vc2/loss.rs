@@ -55,7 +55,7 @@ fn by_default_a_damaged_picture_is_dropped_and_the_stream_stays_valid() {
 }
 
 #[test]
-fn lost_slices_come_from_the_picture_before() {
+fn lost_slices_are_copied_from_the_previous_picture() {
     let (pictures, packets) = sent(HEADER_2, 3);
     for row in 0..4 {
         for output in ["pictures", "fragments"] {
@@ -199,7 +199,7 @@ fn without_an_earlier_picture_lost_slices_are_grey_and_valid() {
 }
 
 #[test]
-fn the_validator_accepts_what_is_left_after_heavy_loss() {
+fn the_validator_accepts_the_output_after_heavy_loss() {
     let Some(validator) = Validator::find() else {
         return;
     };

@@ -197,12 +197,12 @@ fn assert_capture_gives(capture: &str, source: &str) {
 }
 
 #[test]
-fn the_sample_capture_gives_its_source() {
+fn the_sample_capture_depayloads_to_its_source_pictures() {
     assert_capture_gives(&path_of("ffmpeg.rtp"), &path_of("progressive.vc2"));
 }
 
 #[test]
-fn every_capture_of_the_corpus_gives_its_source() {
+fn every_corpus_capture_depayloads_to_its_source_pictures() {
     for capture in corpus_files("vc2/ffmpeg", "rtp", 5) {
         assert_capture_gives(
             &capture,

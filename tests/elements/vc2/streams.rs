@@ -33,13 +33,13 @@ fn assert_round_trip(file: &str) {
 }
 
 #[test]
-fn the_samples_come_back() {
+fn the_samples_round_trip() {
     assert_round_trip(&path_of("progressive.vc2"));
     assert_round_trip(&path_of("fields.vc2"));
 }
 
 #[test]
-fn the_corpus_comes_back() {
+fn the_corpus_round_trips() {
     for file in &corpus_files("vc2", "vc2", 117 + 3) {
         assert_round_trip(file);
     }
@@ -194,7 +194,7 @@ fn containers_link_on_both_sides() {
 }
 
 #[test]
-fn damage_within_a_file_costs_only_the_damaged_picture() {
+fn corruption_within_a_file_drops_only_the_damaged_picture() {
     let file = sample("progressive.vc2");
     let scratch = Scratch::new();
     let starts = |code: u8| -> Vec<usize> {

@@ -147,7 +147,7 @@ fn auxiliary_data_spans_packets_and_padding_has_no_data() {
 }
 
 #[test]
-fn fragments_are_split_between_slices_and_come_back_as_fragments() {
+fn fragments_are_split_between_slices_and_depayloaded_as_fragments() {
     let slices = slices(10, &mut Random(1));
     let fragment = |start: &str, data: Vec<u8>| unit(0xec, &[hex(start), data].concat());
     let frame = [
