@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Feeds a payloader access units through `appsrc`, and takes them back through `appsink`.
+//! Pushes APV access units from `appsrc` through a payloader and a depayloader, and pulls them from
+//! `appsink`.
 //!
 //! `cargo run --example app_elements samples/hdr.apv`
 
@@ -29,7 +30,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut rest = &file[..];
     let mut sent = 0;
     let mut intact = 0;
-    // Each access unit begins with its size.
+    // Each access unit in the file begins with a 32-bit size field.
     while let Some(&size) = rest.first_chunk() {
         let unit = rest
             .split_off(..4 + u32::from_be_bytes(size) as usize)

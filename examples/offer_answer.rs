@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Offers an atlas with its video in two codecs, answers that, and prints the agreed caps.
+//! Creates an SDP offer for an atlas stream and a video stream with a choice of two codecs, answers
+//! the offer, and prints the negotiated caps.
 //!
 //! `cargo run --example offer_answer`
 
@@ -12,7 +13,7 @@ const VIDEO: &str = r#"application/x-rtp, media=video, clock-rate=90000, a-v3cfm
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     gst::init()?;
-    // An application takes these caps from its payloaders.
+    // A real application would take these caps from the source pads of its payloaders.
     let mut offer = Session::new("192.0.2.1".parse()?);
     offer.add(&ATLAS.replace('\n', "").parse()?, 5004)?;
     offer.add(
@@ -29,7 +30,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let answer = Session::parse(offer.to_string().as_bytes())?.answer(&receiver);
     println!("Answer:\n{answer}");
 
-    // The text of the agreed session is also what rtpv3csrc takes as its SDP.
+    // The negotiated session can also be converted to a string and set as the SDP of rtpv3csrc.
     for stream in offer.accept(&answer)?.streams() {
         println!("Send to port {}: {}", stream.port, stream.caps);
     }

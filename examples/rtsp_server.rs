@@ -21,7 +21,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     };
     let factory = gst_rtsp_server::RTSPMediaFactory::new();
     factory.set_launch(&format!("( filesrc name=file ! {payloaders} )"));
-    // Set as a property, the file's name cannot be taken for part of the pipeline.
+    // Set the location as a property, so that the file name cannot be parsed as pipeline syntax.
     factory.connect_media_constructed(move |_, media| {
         let source = media
             .element()

@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Turns `plyrender`'s camera across four objects, and prints the bit rate as it follows the view.
+//! Points the camera of `plyrender` at each of four objects, and prints the bit rate as the sender
+//! restricts the stream to the visible regions.
 //!
-//! `cargo run --example viewport [PORT]`. With a display, it shows the picture too.
+//! Run it with `cargo run --example viewport [PORT]`. If a display is available, the example also
+//! shows the rendered picture.
 
 use std::error::Error;
 use std::time::{Duration, Instant};
@@ -11,7 +13,8 @@ use gst::prelude::*;
 use gstrtppro::events::RegionsSent;
 
 const SAMPLE: &[u8] = include_bytes!("../samples/four-objects.v3c");
-/// What is looked at: its middle and the width of the view in metres, and the regions that hold it.
+/// Each view has a name, the x and y of its centre and its width in metres, and the IDs of the
+/// visible regions.
 const VIEWS: [(&str, [f32; 3], &[u16]); 5] = [
     ("all", [0.256, 0.256, 0.7], &[0, 1, 2, 3]),
     ("duck", [0.125, 0.125, 0.13], &[0]),
@@ -19,7 +22,8 @@ const VIEWS: [(&str, [f32; 3], &[u16]); 5] = [
     ("rocket", [0.385, 0.385, 0.13], &[3]),
     ("fir", [0.125, 0.385, 0.13], &[2]),
 ];
-/// As long as the sample, at 8 frames a second.
+/// The time over which the bit rate is measured, which is the sample's duration at 8 frames per
+/// second.
 const PERIOD: Duration = Duration::from_secs(1);
 
 fn element(pipeline: &gst::Element, name: &'static str) -> Result<gst::Element, &'static str> {
@@ -29,7 +33,7 @@ fn element(pipeline: &gst::Element, name: &'static str) -> Result<gst::Element, 
         .ok_or(name)
 }
 
-/// Waits until the sender says that it sends `regions`.
+/// Waits until the sender reports that it is sending exactly `regions`.
 fn await_answer(bus: &gst::Bus, regions: &[u16]) -> Result<Vec<u16>, Box<dyn Error>> {
     for message in bus.iter_timed(gst::ClockTime::from_seconds(10)) {
         if let gst::MessageView::Error(error) = message.view() {
@@ -88,7 +92,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let bytes = || sink.property::<gst::Structure>("stats").get::<u64>("bytes");
     println!("in view    regions sent  kbit/s");
     for (name, [x, y, width], regions) in VIEWS {
-        // It looks down the z axis, with y up.
+        // The camera looks down the z axis, with the y axis pointing up.
         camera.set_property(
             "viewport",
             format!("orthographic,{x},{y},1,-0.5,0.5,0.5,{width},1,0.1,5"),

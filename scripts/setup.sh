@@ -1,15 +1,16 @@
 # SPDX-License-Identifier: MPL-2.0
 # shellcheck shell=bash
-# What the scripts share: installing what is missing. Source it from the top of the checkout.
+# Shared functions that install missing dependencies. Source this file from the top of the checkout.
 
-# shellcheck disable=SC2034 # The scripts that source this use it.
+# shellcheck disable=SC2034 # The scripts that source this file use target_dir.
 target_dir=$(realpath -m "${CARGO_TARGET_DIR:-target}")
 
 as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
 }
 
-# Installs Debian packages. Elsewhere it names them, and what follows shows whether they are there.
+# Installs any missing Debian packages. On a system without apt-get, the function only prints the
+# package names, and a later step fails if a package is missing.
 need_packages() {
     if ! command -v apt-get >/dev/null; then
         echo "This needs your system's equivalents of these Debian packages: $*" >&2
@@ -37,7 +38,8 @@ need_build_tools() {
         gstreamer1.0-tools gstreamer1.0-plugins-base gstreamer1.0-plugins-good
     local least
     least=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
-    # Debian 12's rustc is too old, but the one that it builds its browsers with is not.
+    # Debian 12's rustc is too old, but rustc-web, which Debian uses to build browsers, is new
+    # enough.
     has_rust "$least" || command -v rustup >/dev/null || need_packages rustc-web cargo-web
     if ! has_rust "$least"; then
         echo "This needs Rust $least or later: with rustup, run 'rustup update'." >&2
@@ -45,8 +47,8 @@ need_build_tools() {
     fi
 }
 
-# Sets $features to Cargo's arguments for libavcodec, if that and what its bindings need are there.
-# RTPPRO_LIBAV=0 builds without it.
+# Sets $features to the Cargo arguments that enable libavcodec, if the FFmpeg libraries and libclang
+# are installed. RTPPRO_LIBAV=0 disables libavcodec.
 find_libav() {
     features=()
     if [ "${RTPPRO_LIBAV:-}" != 0 ] && has_libav; then
@@ -64,14 +66,14 @@ need_libav() {
     find_libav
 }
 
-# Installs Python packages in a folder of their own, whose programs are in $target_dir/tools/bin.
+# Installs Python packages in a virtual environment, whose programs are in $target_dir/tools/bin.
 need_python_tools() {
     need_packages python3-venv python3-dev
     [ -x "$target_dir/tools/bin/pip" ] || python3 -m venv "$target_dir/tools"
     "$target_dir/tools/bin/pip" install --quiet --disable-pip-version-check "$@"
 }
 
-# Installs conda-forge packages in the folder that is given first.
+# Installs conda-forge packages. The first argument is the installation prefix.
 need_conda_packages() {
     local prefix=$1
     shift

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Reconstructing and drawing point clouds, video decoding apart.
+//! Measures point cloud reconstruction and rendering, excluding video decoding.
 //!
-//! The scene is spheres of six patches each, coded as the reference encoder codes a capture: two
-//! maps in 10-bit 4:2:0 video, blocks of 16, occupancy precision 4, and a third of the atlas in use.
+//! The scene consists of spheres of six patches each. It is coded as the reference encoder codes
+//! captured content: two maps in 10-bit 4:2:0 video, a packing block size of 16, occupancy
+//! precision 4, and a third of the atlas occupied.
 
 use std::hint::black_box;
 
@@ -17,19 +18,21 @@ use crate::cpu;
 
 const PATCH: usize = 256;
 const RADIUS: f32 = 120.0;
-/// Milliseconds that each job is repeated for, to outlast whatever else shares the core.
-const EFFORT: f64 = 3000.0;
+/// The CPU time in milliseconds for which each job is repeated, so that some runs are undisturbed
+/// by other processes on the core.
+const MEASURE_MS: f64 = 3000.0;
 
 struct Scene {
     format: PointCloudFormat,
     atlas: Vec<u8>,
     occupancy: Vec<u8>,
     maps: [Vec<u8>; 2],
-    /// It serves as every plane of both textures.
+    /// Random samples that are used for every plane of both texture maps.
     noise: Vec<u8>,
 }
 
-/// How far the sphere is from the plane of its patch, where it faces that plane most.
+/// Returns the distance from the patch's projection plane to the sphere at an atlas position.
+/// Returns `None` if that position is outside the sphere or belongs to another projection plane.
 fn depth(x: usize, y: usize) -> Option<usize> {
     let [u, v] = [x, y].map(|at| (at % PATCH) as f32 - 128.0);
     let normal = (RADIUS * RADIUS - u * u - v * v).sqrt();
@@ -129,7 +132,7 @@ impl Scene {
 fn least(mut work: impl FnMut()) -> f64 {
     let mut least = f64::MAX;
     let mut spent = 0.0;
-    while spent < EFFORT {
+    while spent < MEASURE_MS {
         let time = cpu(&mut work) / 1e6;
         least = least.min(time);
         spent += time;
@@ -137,7 +140,8 @@ fn least(mut work: impl FnMut()) -> f64 {
     least
 }
 
-/// The milliseconds that `plyrender` takes at its default size.
+/// Returns the CPU time in milliseconds that `plyrender` takes to render `cloud` at its default
+/// size.
 fn drawing(cloud: &gst::Buffer, settings: &str) -> f64 {
     let caps = gst::Caps::new_empty_simple("application/x-ply");
     let mut rig = Rig::with_caps(&format!("plyrender {settings}"), caps);

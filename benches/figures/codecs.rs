@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The encoders and decoders: their speed beside FFmpeg's, and a live link with both.
+//! Compares the speed of the encoders and decoders with FFmpeg's, and measures a live stream that
+//! is encoded, sent and decoded.
 
 use std::time::{Duration, Instant};
 
@@ -10,7 +11,7 @@ use rustix::time::ClockId;
 
 use crate::cpu_on;
 
-/// Runs a pipeline that keeps none of its buffers.
+/// Starts a pipeline without recording its buffers, unlike `Running::start`.
 pub fn start(description: &str) -> gst::Pipeline {
     let pipeline: gst::Pipeline = gst::parse::launch(description).unwrap().downcast().unwrap();
     pipeline.set_state(gst::State::Playing).unwrap();
@@ -35,7 +36,8 @@ fn run(description: &str) {
     pipeline.set_state(gst::State::Null).unwrap();
 }
 
-/// With `RTPPRO_LIBAV=0` the figures are those of the Rust libraries.
+/// Prints the frame rates of the encoders and decoders. Set `RTPPRO_LIBAV=0` to measure the Rust
+/// codec libraries instead of libavcodec.
 pub fn speed() {
     const COUNT: u32 = 50;
     let scratch = Scratch::new();
@@ -103,7 +105,7 @@ pub fn live() {
         );
         let mut shown = 0;
         let cpu = cpu_on(ClockId::ProcessCPUTime, || {
-            // The limits are those of a video sink.
+            // `max-lateness` and `processing-deadline` are set to the defaults of a video sink.
             let receiver = start(&format!(
                 "rtpprosrc sdp-location={sdp} ! decodebin ! fakesink name=screen sync=true qos=true max-lateness=5000000 processing-deadline=15000000"
             ));

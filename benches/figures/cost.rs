@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! CPU per packet, pad to pad, of our elements and of stock ones.
+//! Measures the CPU time per packet, from sink pad to source pad, of this plugin's payloaders and
+//! depayloaders and of GStreamer's stock ones.
 
 use std::sync::{Arc, Mutex};
 
@@ -9,17 +10,17 @@ use rtppro_test_support::*;
 
 const ROUNDS: usize = 40;
 
-/// An element between two bare pads.
-pub struct Bare {
+/// A minimal harness that links an element to two standalone pads, without a pipeline or queue.
+pub struct PadHarness {
     element: gst::Element,
     input: gst::Pad,
     output: gst::Pad,
-    /// While it is `Some`, what comes out is kept there and not freed.
+    /// Collects the element's output buffers while it is `Some`. Otherwise the buffers are freed.
     kept: Arc<Mutex<Option<Vec<gst::Buffer>>>>,
     frames: u64,
 }
 
-impl Bare {
+impl PadHarness {
     pub fn new(description: &str, caps: &gst::Caps) -> Self {
         let element = gst::parse::launch(description).unwrap();
         let kept: Arc<Mutex<Option<Vec<gst::Buffer>>>> = Arc::default();
@@ -79,7 +80,8 @@ impl Bare {
         }
     }
 
-    /// The same memory under `count` further timestamps.
+    /// Returns `count` buffers that share the memory of `frame` and have the next `count`
+    /// timestamps.
     pub fn timed_copies(&mut self, frame: &gst::Buffer, count: u64) -> Vec<gst::Buffer> {
         self.frames += count;
         let copy = |index| {
@@ -109,36 +111,37 @@ impl Bare {
     }
 }
 
-impl Drop for Bare {
+impl Drop for PadHarness {
     fn drop(&mut self) {
         self.element.set_state(gst::State::Null).unwrap();
     }
 }
 
-/// A payloader and its depayloader, with a frame to put through them.
-pub struct Pair {
+/// A payloader and the matching depayloader, with the frame that is used to measure them.
+pub struct PayDepayPair {
     pub name: String,
-    payloader: Bare,
-    /// It makes the depayloader's packets, whose sequence numbers must have no gap.
-    source: Bare,
-    depayloader: Bare,
+    payloader: PadHarness,
+    /// A second payloader that produces the depayloader's input, so that the depayloader sees no
+    /// gap in the sequence numbers.
+    source: PadHarness,
+    depayloader: PadHarness,
     frame: gst::Buffer,
     count: u64,
     pub packets: usize,
 }
 
-impl Pair {
+impl PayDepayPair {
     pub fn new(name: &str, caps: Option<&str>, frame: Vec<u8>, mtu: usize, count: u64) -> Self {
         let caps: gst::Caps = caps
             .map_or_else(|| rig::input_caps(name), String::from)
             .parse()
             .unwrap();
         let [payloader, mut source] =
-            [(); 2].map(|()| Bare::new(&format!("{name} mtu={mtu}"), &caps));
+            [(); 2].map(|()| PadHarness::new(&format!("{name} mtu={mtu}"), &caps));
         let frame = gst::Buffer::from_slice(frame);
         let first = source.timed_copies(&frame, count);
         let packets = source.output_for(first);
-        let depayloader = Bare::new(
+        let depayloader = PadHarness::new(
             &name.replace("pay", "depay"),
             &source.output.peer().unwrap().current_caps().unwrap(),
         );
@@ -163,7 +166,7 @@ impl Pair {
         }
     }
 
-    /// Nanoseconds per packet of the payloader and of the depayloader.
+    /// Returns the CPU time per packet, in nanoseconds, of the payloader and of the depayloader.
     pub fn measure(&mut self) -> [f64; 2] {
         let frames = self.payloader.timed_copies(&self.frame, self.count);
         let sending = self.payloader.cost(frames);
@@ -173,7 +176,7 @@ impl Pair {
             .timed_copies(&self.frame, self.count)
             .chunks(self.count.div_ceil(4) as usize)
         {
-            // As udpsrc gives them: one memory each, one at a time.
+            // Imitate udpsrc, which pushes packets one at a time with a single memory each.
             let single = |packet: &gst::Buffer| {
                 let mut copy = gst::Buffer::with_size(packet.size()).unwrap();
                 copy.make_mut()
@@ -194,7 +197,7 @@ impl Pair {
     }
 }
 
-pub fn least_of(pairs: &mut [Pair], rounds: usize) -> Vec<[f64; 2]> {
+pub fn min_costs(pairs: &mut [PayDepayPair], rounds: usize) -> Vec<[f64; 2]> {
     let mut least = vec![[f64::MAX; 2]; pairs.len()];
     for _ in 0..rounds {
         for (pair, least) in pairs.iter_mut().zip(&mut least) {
@@ -235,9 +238,9 @@ fn table(title: &str, len: usize, mtu: usize, count: u64) {
 
     let mut pairs: Vec<_> = subjects
         .into_iter()
-        .map(|(name, caps, frame)| Pair::new(name, caps, frame, mtu, count))
+        .map(|(name, caps, frame)| PayDepayPair::new(name, caps, frame, mtu, count))
         .collect();
-    let least = least_of(&mut pairs, ROUNDS);
+    let least = min_costs(&mut pairs, ROUNDS);
     let fastest = [0, 1].map(|side| {
         least[..stock]
             .iter()
@@ -252,7 +255,7 @@ fn table(title: &str, len: usize, mtu: usize, count: u64) {
             "; gst-plugins-rs is not installed"
         }
     );
-    println!("| Pair | Payloader | Depayloader |\n|---|---|---|");
+    println!("| PayDepayPair | Payloader | Depayloader |\n|---|---|---|");
     for (pair, cost) in pairs.iter().zip(&least) {
         let of_rust = |side: usize| {
             if has_rust {

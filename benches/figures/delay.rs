@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The delay of a link over loopback, with whole frames and with parts.
+//! Measures the end-to-end latency over loopback, with whole frames and with subframes.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -10,32 +10,33 @@ use rtppro_test_support::*;
 
 use crate::codecs::finish;
 
-/// When each buffer has passed a pad, and the bytes up to its end.
-type Passages = Arc<Mutex<Vec<(Instant, usize)>>>;
+/// For each buffer that passed a pad, the time and the cumulative byte count including that buffer.
+type BufferLog = Arc<Mutex<Vec<(Instant, usize)>>>;
 
-fn launch(description: &str, pad: &str) -> (gst::Pipeline, Passages) {
+fn launch(description: &str, pad: &str) -> (gst::Pipeline, BufferLog) {
     let pipeline = gst::parse::launch(description)
         .unwrap()
         .downcast::<gst::Pipeline>()
         .unwrap();
-    let passages = Passages::default();
-    let own = Arc::clone(&passages);
+    let log = BufferLog::default();
+    let own = Arc::clone(&log);
     pipeline
         .by_name("timed")
         .unwrap()
         .static_pad(pad)
         .unwrap()
         .add_probe(gst::PadProbeType::BUFFER, move |_, info| {
-            let mut passages = own.lock().unwrap();
-            let before = passages.last().map_or(0, |last| last.1);
-            passages.push((Instant::now(), before + info.buffer().unwrap().size()));
+            let mut log = own.lock().unwrap();
+            let before = log.last().map_or(0, |last| last.1);
+            log.push((Instant::now(), before + info.buffer().unwrap().size()));
             gst::PadProbeReturn::Ok
         });
     pipeline.set_state(gst::State::Playing).unwrap();
-    (pipeline, passages)
+    (pipeline, log)
 }
 
-/// The median and 99th percentile, in ms, from a buffer's entering one element to its bytes' leaving another.
+/// Returns the median and 99th percentile latency in ms. Latency runs from a buffer entering the
+/// sender's element named `timed` until its last byte leaves the receiver's element of that name.
 fn measure(sender: &str, receiver: &str, feed: impl FnOnce(&gst::Pipeline)) -> String {
     let scratch = Scratch::new();
     let port = free_port();
@@ -73,7 +74,7 @@ fn measure(sender: &str, receiver: &str, feed: impl FnOnce(&gst::Pipeline)) -> S
         .join(" | ")
 }
 
-/// 2160p60 at 1 Gbit/s, in 255 tiles a frame.
+/// Measures the transport latency alone, for 2160p60 at 1 Gbit/s with 255 tiles per frame.
 fn transport(alignment: &str, settings: &str) -> String {
     let unit = apv::stream(1, &[8170; 255]).remove(0);
     let ends = Vec::from_iter(
@@ -83,7 +84,7 @@ fn transport(alignment: &str, settings: &str) -> String {
             .map(|tile| tile.end)
             .filter(|&end| alignment == "tile" || end == unit.len()),
     );
-    let parts = Vec::from_iter(
+    let subframes = Vec::from_iter(
         [0].iter()
             .chain(&ends)
             .zip(&ends)
@@ -100,20 +101,20 @@ fn transport(alignment: &str, settings: &str) -> String {
             .unwrap();
         let began = Instant::now();
         let mut pts = None;
-        for (index, part) in parts.iter().cycle().take(600 * parts.len()).enumerate() {
+        for (index, subframe) in subframes.iter().cycle().take(600 * subframes.len()).enumerate() {
             std::thread::sleep(
-                (Duration::from_secs(index as u64) / (60 * parts.len() as u32))
+                (Duration::from_secs(index as u64) / (60 * subframes.len() as u32))
                     .saturating_sub(began.elapsed()),
             );
-            let mut part = part.copy();
-            if index % parts.len() == 0 {
+            let mut subframe = subframe.copy();
+            if index % subframes.len() == 0 {
                 pts = pipeline.current_running_time().or(Some(ClockTime::ZERO));
             }
-            part.make_mut().set_pts(pts);
-            if (index + 1) % parts.len() == 0 {
-                part.make_mut().set_flags(BufferFlags::MARKER);
+            subframe.make_mut().set_pts(pts);
+            if (index + 1) % subframes.len() == 0 {
+                subframe.make_mut().set_flags(BufferFlags::MARKER);
             }
-            input.push_buffer(part).unwrap();
+            input.push_buffer(subframe).unwrap();
         }
         input.end_of_stream().unwrap();
     })

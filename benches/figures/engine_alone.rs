@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The engine without GStreamer, beside `memcpy` of the same packets.
+//! Measures the packetizers and depacketizers without GStreamer, relative to a `memcpy` of the same
+//! packets.
 
 use std::cell::RefCell;
 
@@ -10,22 +11,22 @@ use rtppro_engine::*;
 
 use crate::{cpu, inputs, least_cpu};
 
-const ROOM: usize = 1388;
+const MAX_PAYLOAD: usize = 1388;
 
-/// Keeps a frame's packets, one after the other.
+/// A packet sink that stores the payloads of one frame in consecutive slots of a single allocation.
 #[derive(Default)]
-struct Shelf {
+struct PacketStore {
     memory: Vec<u8>,
     packets: Vec<(usize, bool)>,
 }
 
-impl<T> PacketSink<T> for Shelf {
+impl<T> PacketSink<T> for PacketStore {
     fn announce(&mut self, _: T) -> Result<(), SendError> {
         Ok(())
     }
 
     fn max_payload(&self) -> usize {
-        ROOM
+        MAX_PAYLOAD
     }
 
     fn clock(&self) -> Box<dyn Fn(Nanos) -> u64> {
@@ -47,7 +48,7 @@ impl<T> PacketSink<T> for Shelf {
         fill: impl FnOnce(&mut Payload),
     ) -> Result<(), SendError> {
         fill(&mut Payload(
-            &mut self.memory[self.packets.len() * ROOM..][..len],
+            &mut self.memory[self.packets.len() * MAX_PAYLOAD..][..len],
         ));
         self.packets.push((len, timing.marker));
         Ok(())
@@ -64,7 +65,7 @@ fn row<P: Packetizer, D: Depacketizer>(
     send: &P::Settings,
     receive: D::Settings,
 ) {
-    let shelf = RefCell::new(Shelf {
+    let store = RefCell::new(PacketStore {
         memory: vec![0; 2 * frame.len()],
         packets: Vec::new(),
     });
@@ -74,15 +75,15 @@ fn row<P: Packetizer, D: Depacketizer>(
     let mut time = 0;
     let mut copy = vec![0; frame.len()];
     let sending = || {
-        shelf.borrow_mut().packets.clear();
+        store.borrow_mut().packets.clear();
         cpu(|| {
             packetizer
-                .packetize(frame, 0, send, &mut *shelf.borrow_mut())
+                .packetize(frame, 0, send, &mut *store.borrow_mut())
                 .unwrap()
         })
     };
     let receiving = || {
-        let shelf = shelf.borrow();
+        let store = store.borrow();
         let stamp = PacketTiming {
             timestamp: time as u32,
             time,
@@ -91,7 +92,7 @@ fn row<P: Packetizer, D: Depacketizer>(
         time += 1;
         cpu(|| {
             for (index, (memory, &(len, marker))) in
-                shelf.memory.chunks(ROOM).zip(&shelf.packets).enumerate()
+                store.memory.chunks(MAX_PAYLOAD).zip(&store.packets).enumerate()
             {
                 depacketizer.push(
                     Packet {
@@ -110,7 +111,7 @@ fn row<P: Packetizer, D: Depacketizer>(
     };
     let copying = || {
         cpu(|| {
-            for (from, to) in frame.chunks(ROOM).zip(copy.chunks_mut(ROOM)) {
+            for (from, to) in frame.chunks(MAX_PAYLOAD).zip(copy.chunks_mut(MAX_PAYLOAD)) {
                 std::hint::black_box(to).copy_from_slice(from);
             }
         })

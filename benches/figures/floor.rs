@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The least that an element on GStreamer's RTP base classes can cost: a pair that reads and
-//! writes no payload.
+//! A baseline for the minimum CPU cost of GStreamer's RTP base classes: a payloader and a
+//! depayloader that neither read nor write any payload.
 
 use std::sync::LazyLock;
 

@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Frames of about a given size, shaped like real ones.
+//! Generates synthetic frames of approximately a given size, with the structure of real frames.
 
 use rtppro_test_support::*;
 
-/// Tiles of 16 kB.
+/// Builds an APV access unit with tiles of 16 kB.
 pub fn apv(len: usize) -> Vec<u8> {
     apv::stream(1, &vec![16_000; len / 16_000]).remove(0)
 }
 
-/// One sequence, with slices of about 200 bytes as FFmpeg's 1080p has them.
+/// Builds a VC-2 sequence of one picture. The slices are about 200 bytes long, as in FFmpeg's 1080p
+/// output.
 pub fn vc2(len: usize) -> Vec<u8> {
     let rows = len / 200 / 100;
     let random = &mut Random(1);
@@ -45,12 +46,12 @@ pub fn nal_units(count: usize, len: usize) -> Vec<u8> {
     )
 }
 
-/// A key frame with one partition.
+/// Builds a VP8 key frame with one partition.
 pub fn vp8(len: usize) -> Vec<u8> {
     [hex("101000 9D012A 8007 3804"), vec![0; len]].concat()
 }
 
-/// One slice behind its length, which is the stock payloader's fastest input.
+/// Builds one length-prefixed H.265 slice, which is the fastest input for `rtph265pay`.
 pub fn h265(len: usize) -> Vec<u8> {
     apv::sized(&[hex("2601 80"), vec![7; len]].concat())
 }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Whole links, each end in a process of its own. `cargo bench -- link TABLE` makes one table.
+//! Measures complete sender-to-receiver links, with each end in a separate process. `cargo bench --
+//! link TABLE` prints a single table.
 
 use std::io::{BufRead, BufReader, Read};
 use std::process::{Child, Command, Stdio};
@@ -18,7 +19,8 @@ fn frame_len(gigabits: f64) -> usize {
     (gigabits * 1e9 / 8.0) as usize / RATE as usize
 }
 
-/// At least two frames and 16 MB, so that they are not in the cache.
+/// Returns a closure that pushes APV frames into the pipeline's `appsrc`. The closure cycles
+/// through at least two frames and about 16 MB, so that the frames are not in the CPU cache.
 fn feed(pipeline: &gst::Pipeline, gigabits: f64, seconds: f64) -> impl FnOnce() + use<> {
     let input = pipeline
         .by_name("in")
@@ -39,8 +41,9 @@ fn feed(pipeline: &gst::Pipeline, gigabits: f64, seconds: f64) -> impl FnOnce() 
     }
 }
 
-/// One end. It prints a line when it is ready, and then its CPU seconds, its most memory in MB,
-/// the frames that it has put out, and the share of padding in what it has sent.
+/// Runs the sender or the receiver in this child process, and prints an empty line when it is
+/// ready. At the end it prints the CPU time in seconds, the peak memory use in MB, the number of
+/// frames output, and the ratio of padding to other bytes sent.
 pub fn end(arguments: &[&str]) {
     let [description, gigabits, seconds] = arguments[..] else {
         panic!("{arguments:?}")
@@ -72,7 +75,7 @@ pub fn end(arguments: &[&str]) {
                 if let Some(feed) = feed {
                     feed();
                 }
-                // A udpsrc has no end.
+                // udpsrc never sends EOS, so a timeout also counts as success.
                 let kinds = [gst::MessageType::Eos, gst::MessageType::Error];
                 let end = pipeline
                     .bus()
@@ -111,20 +114,21 @@ pub fn end(arguments: &[&str]) {
 }
 
 #[derive(Debug, Clone, Copy)]
-struct Outcome {
+struct Measurement {
     cpu: [f64; 2],
     memory: f64,
     frames: f64,
     padding: f64,
 }
 
-impl Outcome {
+impl Measurement {
     fn total(self) -> f64 {
         self.cpu[0] + self.cpu[1]
     }
 }
 
-/// How long a stream is, how fast, and what its receiver is started with.
+/// The bit rate and duration of a test stream, and the command prefix that starts the receiver in
+/// another network namespace, if any.
 #[derive(Debug, Clone, Copy)]
 struct Load<'a> {
     gigabits: f64,
@@ -160,7 +164,7 @@ impl Load<'_> {
         (child, output)
     }
 
-    fn run(self, sender: &str, receiver: &str) -> Outcome {
+    fn run(self, sender: &str, receiver: &str) -> Measurement {
         let [received, sent] = [self.start(self.far, receiver), self.start(&[], sender)].map(
             |(mut child, mut output)| {
                 let mut text = String::new();
@@ -171,7 +175,7 @@ impl Load<'_> {
                     .collect::<Vec<f64>>()
             },
         );
-        Outcome {
+        Measurement {
             cpu: [sent[0], received[0]],
             memory: received[1],
             frames: received[2],
@@ -179,7 +183,7 @@ impl Load<'_> {
         }
     }
 
-    fn link(self, source: &str, encoding: &str, sends: &str, receives: &str) -> Outcome {
+    fn link(self, source: &str, encoding: &str, sends: &str, receives: &str) -> Measurement {
         let port = free_port();
         let scratch = Scratch::new();
         let host = if self.far.is_empty() {
@@ -201,7 +205,7 @@ impl Load<'_> {
         )
     }
 
-    fn bare(self) -> Outcome {
+    fn bare(self) -> Measurement {
         let port = free_port();
         self.run(
             &format!("bare-send {port}"),
@@ -209,8 +213,8 @@ impl Load<'_> {
         )
     }
 
-    fn print(self, route: &str, outcome: Outcome, against: Outcome) {
-        let Outcome {
+    fn print(self, route: &str, outcome: Measurement, against: Measurement) {
+        let Measurement {
             cpu: [sender, receiver],
             frames,
             memory,
@@ -245,8 +249,8 @@ fn against_stock() {
     load.print("Payloader, `udpsink`, `udpsrc`, depayloader", stock, stock);
     for (route, sends, receives) in [
         ("The link", "", ""),
-        ("Without coalescing", "", "offload=false"),
-        ("Without segmenting too", "offload=false", "offload=false"),
+        ("The link without GRO", "", "offload=false"),
+        ("The link without GRO or GSO", "offload=false", "offload=false"),
     ] {
         load.print(route, load.link(APV, "APV", sends, receives), stock);
     }
@@ -260,7 +264,8 @@ fn against_bare() {
     load.print("The link", load.link(APV, "APV", "", ""), bare);
 }
 
-/// Of all rates in steps, the highest at which no frame is lost and the sender keeps up.
+/// Prints the highest bit rate, in steps of `STEP` Gbit/s, at which no frame is lost and the sender
+/// keeps up with real time.
 fn highest(route: &str, far: &[&str], receives: &str) {
     const STEP: f64 = 2.0;
     let attempt = |count: u32| {
@@ -283,7 +288,7 @@ fn highest(route: &str, far: &[&str], receives: &str) {
 fn limits() {
     heading("The highest rate of APV without loss, for 5 s");
     highest("Loopback", &[], "");
-    highest("Loopback, without coalescing", &[], "offload=false");
+    highest("Loopback without GRO", &[], "offload=false");
     let script = "unshare -n sleep 600 >/dev/null 2>&1 & other=$!; trap 'kill $other' EXIT; sleep 0.5
         ip link set lo up; ip link add near type veth peer name far netns $other; ip addr add 10.0.0.1/24 dev near; ip link set near up
         nsenter -t $other -n sh -c 'ip addr add 10.0.0.2/24 dev far; ip link set far up'; sleep 1; \"$0\" link veth:$other";
@@ -297,7 +302,8 @@ fn limits() {
     );
 }
 
-/// The CPU seconds of a command, from the shell's own account.
+/// Starts a command. The returned closure waits for the command and returns its CPU time in
+/// seconds, as reported by Bash's `time`.
 fn timed(command: &str) -> impl FnOnce() -> f64 + use<> {
     let script = format!("TIMEFORMAT='%U %S'; time {command} >/dev/null");
     let child = Command::new("bash")
@@ -346,13 +352,13 @@ fn against_ffmpeg() {
             "ffmpeg -nostdin -v quiet -re -i {file} -c copy -strict experimental -f rtp rtp://127.0.0.1:{port}?pkt_size=1400"
         ));
         let cpu = [sender(), receiver()];
-        // For each frame it counts a sequence header, a picture and an end of sequence.
+        // FFmpeg counts three units per frame: a sequence header, a picture and an end of sequence.
         let units: Option<f64> = std::fs::read_to_string(&log)
             .unwrap()
             .lines()
             .filter_map(|line| line.strip_prefix("frame=")?.parse().ok())
             .next_back();
-        let theirs = Outcome {
+        let theirs = Measurement {
             cpu,
             memory: f64::NAN,
             frames: (units.unwrap() / 3.0).floor(),

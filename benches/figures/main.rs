@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Every figure in the documentation.
+//! The benchmarks that produce every performance figure in the documentation.
 //!
-//! `cargo bench` runs all parts, and `cargo bench -- PART` one:
-//! `link`, `codecs`, `live`, `delay`, `cloud`, `cost`, `engine`, `scale`, `loss`, `repair` or `regions`.
+//! `cargo bench` runs all benchmarks, and `cargo bench -- NAME` runs one of `link`, `codecs`,
+//! `live`, `delay`, `cloud`, `cost`, `engine`, `scale`, `loss`, `repair` or `regions`.
 
 mod bare;
 #[cfg(feature = "pointcloud")]
@@ -21,7 +21,7 @@ mod scale;
 
 use rustix::time::{ClockId, clock_gettime};
 
-/// The nanoseconds of CPU that `work` takes on `clock`.
+/// Runs `work` and returns the CPU time in nanoseconds that elapsed on `clock`.
 fn cpu_on(clock: ClockId, work: impl FnOnce()) -> f64 {
     let now = || {
         let time = clock_gettime(clock);
@@ -32,7 +32,7 @@ fn cpu_on(clock: ClockId, work: impl FnOnce()) -> f64 {
     now() - start
 }
 
-/// Runs all of `jobs` in turn, `rounds` times over, and gives the least CPU time of each.
+/// Runs the jobs in rotation for `rounds` rounds, and returns the minimum CPU time of each job.
 fn least_cpu(rounds: usize, jobs: &mut [Box<dyn FnMut() -> f64 + '_>]) -> Vec<f64> {
     let mut least = vec![f64::MAX; jobs.len()];
     for _ in 0..rounds {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Figures of whole pipelines: under loss, and with region requests.
+//! Measures frame delivery under packet loss, and the bit rate savings and response time of region
+//! requests.
 
 use std::time::{Duration, Instant};
 
@@ -71,7 +72,8 @@ fn tile_shares() {
                 &file,
                 "regions=auto independent-slices=true framerate=100/1",
             );
-            // It is there from the start. Over RTCP it would come after some groups had gone whole.
+            // Give the request directly to the sender before streaming starts. Over RTCP it would
+            // arrive only after some groups of frames had been sent with all regions.
             let receiver = link.receiver("");
             let request = format!("GstRoiRequest, {request}").parse().unwrap();
             assert!(

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! How many groups of frames a V3C session delivers whole over a path with loss and delay.
+//! Measures how many groups of frames a V3C session delivers intact over a path with packet loss
+//! and delay.
 
 use std::time::Duration;
 
@@ -10,7 +11,8 @@ use rtppro_test_support::*;
 
 const GROUPS: usize = 200;
 
-/// Two groups of 4 frames. Each attribute picture gets `filler` bytes of filler data.
+/// Builds a stream of `GROUPS` groups by repeating a sample that has two groups of 4 frames. Each
+/// attribute picture is enlarged by `filler` bytes of filler data.
 fn stream(filler: usize) -> Vec<u8> {
     let mut units = packet::split(&sample("point-cloud.v3c")[1..], 2);
     for unit in units

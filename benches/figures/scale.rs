@@ -1,17 +1,18 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Time per byte, or per region, at ten times the size.
+//! Checks that processing time scales linearly, by comparing the time per byte or per region at two
+//! input sizes that differ by a factor of ten.
 
 use rustix::time::ClockId;
 
-use crate::cost::{Bare, Pair, least_of};
+use crate::cost::{PadHarness, PayDepayPair, min_costs};
 use crate::{cpu, cpu_on, inputs, least_cpu};
 use rtppro_test_support::data::Scratch;
 use rtppro_test_support::*;
 
 fn elements(what: &str, name: &str, frame: impl Fn(usize) -> Vec<u8>) {
-    let mut pairs = [1, 10].map(|times| Pair::new(name, None, frame(times), 1400, 4));
-    let least = least_of(&mut pairs, 8);
+    let mut pairs = [1, 10].map(|times| PayDepayPair::new(name, None, frame(times), 1400, 4));
+    let least = min_costs(&mut pairs, 8);
     let [pay, depay] = [0, 1].map(|side| least[1][side] / least[0][side]);
     println!(
         "| {what} | `{name}`, `{}` | {pay:.2}, {depay:.2} |",
@@ -19,7 +20,8 @@ fn elements(what: &str, name: &str, frame: impl Fn(usize) -> Vec<u8>) {
     );
 }
 
-/// The file is read in pieces of 4096 bytes, as from a pipe.
+/// Measures a parser or demuxer that receives the file in 4096-byte buffers, as it would from a
+/// pipe.
 fn reader(what: &str, element: &str, file: impl Fn(usize) -> Vec<u8>) {
     let scratch = Scratch::new();
     let job = |times: usize| -> Box<dyn FnMut() -> f64> {
@@ -55,7 +57,7 @@ fn regions() {
                 )
             })
             .collect();
-        let mut payloader = Bare::new(
+        let mut payloader = PadHarness::new(
             &format!("rtpv3cpay regions=\"{table}\""),
             &rig::input_caps("rtpv3cpay").parse().unwrap(),
         );

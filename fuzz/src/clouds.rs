@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Patches through to points, and PLY files through to pictures.
+//! Fuzzes point cloud reconstruction from atlas patches, and the parsing and rendering of PLY
+//! files.
 
 use rtppro_bitstream::nal::{self, Units};
 use rtppro_bitstream::v3c::patches::{AtlasFrame, PatchReader};
@@ -9,10 +10,11 @@ use rtppro_pointcloud::ply;
 use rtppro_pointcloud::render::{Camera, CameraProjection, Canvas, Extent};
 use rtppro_pointcloud::vpcc::{ColourPlanes, Picture, Plane, Reconstructor};
 
-/// Larger atlases are parsed only, to keep the runs short.
+/// An atlas that is wider or taller than this is parsed but not reconstructed, to keep runs short.
 const MAX_SIDE: u32 = 320;
 
-/// Every picture is one row of `samples`, over and over.
+/// Reconstructs a point cloud and checks that its points lie within the tiles' bounding boxes.
+/// Every row of every video picture is filled with the same bytes from `samples`.
 fn reconstruct(atlas: &AtlasFrame, samples: &[u8]) {
     let Some(tile) = atlas
         .tiles
@@ -76,7 +78,8 @@ fn reconstruct(atlas: &AtlasFrame, samples: &[u8]) {
     }
 }
 
-/// Takes a sample stream, of which only the VPS and the atlas count.
+/// Fuzzes patch parsing and reconstruction. The input is a V3C sample stream, in which every unit
+/// other than a VPS is parsed as atlas data.
 pub fn patches(data: &[u8]) {
     fn units(data: &[u8]) -> impl Iterator<Item = &[u8]> {
         let width = data.first().and_then(|&first| size_width(first).ok());
@@ -93,7 +96,7 @@ pub fn patches(data: &[u8]) {
             }
             continue;
         }
-        // The unit header says how many NAL units make an access unit.
+        // The last byte of the V3C unit header selects the number of NAL units per access unit.
         for chunk in units(payload)
             .collect::<Vec<_>>()
             .chunks(1 + usize::from(header[3] % 8))

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What the fuzz targets do.
+//! The implementations of the fuzz targets in `fuzz_targets/`.
 
 mod clouds;
 mod packets;

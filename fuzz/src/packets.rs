@@ -1,7 +1,10 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Sequences of packets. An input is a byte of settings, then packets behind 2-byte lengths, so
-//! a capture is one. A packet whose sequence number does not follow comes after a gap.
+//! Fuzzes the depacketizers and the parsers of RTCP feedback and RTP header extensions.
+//!
+//! A depacketizer input is one settings byte followed by RTP packets with 2-byte length prefixes,
+//! so an RFC 4571 capture can serve as a seed. A non-consecutive sequence number signals packet
+//! loss.
 
 use rtppro_bitstream::nal::{LENGTH_LEN, Syntax, Units};
 use rtppro_bitstream::{apv::AccessUnit, be16, be32, vc2::Reader};
@@ -138,7 +141,8 @@ pub fn depay_nal(data: &[u8]) {
     frames::<vps::VpsDepacketizer>((), data);
 }
 
-/// Each message is its FMT and its FCI.
+/// Fuzzes RTCP region requests. Each message has a 1-byte length prefix, a byte that selects the
+/// feedback message type (FMT), and the feedback control information (FCI).
 pub fn feedback(data: &[u8]) {
     let mut selection = Selection::default();
     let mut before = None;
@@ -165,7 +169,8 @@ pub fn feedback(data: &[u8]) {
     }
 }
 
-/// Each element is a byte with its kind and `appbits`, a sequence number and its data.
+/// Fuzzes the RTP header extensions that report regions. Each element has a 1-byte length prefix, a
+/// byte with the extension kind and `appbits`, a 1-byte sequence number, and the extension data.
 pub fn extensions(data: &[u8]) {
     let mut answers = RegionReports::default();
     for element in Units::new(data, 1).filter(|element| element.len() >= 2) {

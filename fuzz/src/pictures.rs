@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Frames for the decoders, whole and in two parts.
+//! Fuzzes the APV and VC-2 decoders. Each input is decoded whole, and then again in two halves.
 
 use rtppro_apv::ApvDecoder;
 use rtppro_picture::Decoder;

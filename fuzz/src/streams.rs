@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Files: through their parsers and on through the packetizers and the muxer.
+//! Fuzzes the file parsers, and passes their output to the packetizers and the V3C muxer.
 
 use rtppro_bitstream::framer::{Framer, Input, Step};
 use rtppro_bitstream::nal::{Loss, Units};
@@ -12,7 +12,8 @@ use rtppro_engine::{
     ConfigInterval, PacketSink, Packetizer, Payload, SendError, Timing, apv, nal, vc2,
 };
 
-/// Checks that packets are filled exactly.
+/// A packet sink that discards packets after checking that each payload fits the maximum size and
+/// is completely written.
 struct Bin(usize);
 
 impl<T> PacketSink<T> for Bin {
@@ -53,7 +54,8 @@ impl<T> PacketSink<T> for Bin {
     fn warn(&mut self, _: &str) {}
 }
 
-/// The input's length chooses the settings, so that a file is an input as it is.
+/// Parses and packetizes a file. The settings are derived from the input length, so that an
+/// unmodified media file is a valid input.
 fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) {
     let mut framer = F::default();
     let mut packetizer = P::default();
@@ -82,7 +84,7 @@ fn send_file<F: Framer, P: Packetizer>(mut data: &[u8], settings: &P::Settings) 
         } {
             Step::Need(len) => {
                 assert!(len > have && !input.at_end);
-                // Input comes in pieces, of one byte at the least.
+                // Simulate input that arrives in chunks, each of which adds at least one byte.
                 have = len + data.len() % 256;
                 continue;
             }
@@ -194,7 +196,8 @@ pub fn stream_v3c(data: &[u8]) {
     muxer.finish();
 }
 
-/// An H.265 byte stream, cut as one access unit and then behind each eighth of it.
+/// Fuzzes `SliceBlanker` with an H.265 byte stream, first as one access unit and then in eight
+/// chunks.
 pub fn slices(data: &[u8]) {
     use rtppro_bitstream::video::slices::{RequestedAreas, SliceBlanker};
     let rectangles = vec![v3c::Rectangle {

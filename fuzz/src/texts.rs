@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! SDP and property strings.
+//! Fuzzes the parsers of SDP and of string properties.
 
 use gstrtppro::sdp::{Capabilities, Session};
 use rtppro_engine::roi::{Request, region, selection};

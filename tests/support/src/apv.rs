@@ -7,6 +7,7 @@ use std::ops::Range;
 use crate::packet::split;
 use crate::{Bits, Random, be, hex};
 
+/// Prefixes `body` with its length as a 32-bit big-endian number.
 pub fn sized(body: &[u8]) -> Vec<u8> {
     [&(body.len() as u32).to_be_bytes(), body].concat()
 }
@@ -15,7 +16,8 @@ pub fn access_units(file: &[u8]) -> Vec<Vec<u8>> {
     split(file, 4).iter().map(|unit| sized(unit)).collect()
 }
 
-/// Each with its header, without its size.
+/// Returns the primitive bitstream units (PBUs) of an access unit. Each PBU includes its header but
+/// not its size field.
 pub fn pbus(unit: &[u8]) -> Vec<Vec<u8>> {
     assert_eq!(
         (be(&unit[..4]), &unit[4..8]),
@@ -34,7 +36,7 @@ pub fn access_unit(pbus: &[Vec<u8>]) -> Vec<u8> {
     )
 }
 
-/// Ranges are of the access unit.
+/// The layout of one APV frame. The ranges are byte offsets into the access unit.
 #[derive(Debug)]
 pub struct Frame {
     pub header: Range<usize>,
@@ -90,7 +92,7 @@ pub fn tiles(unit: &[u8]) -> Vec<Vec<u8>> {
         .collect()
 }
 
-/// The header of a 4:2:2 frame of profile 33, level 1 and band 2, that is `tiles` tiles wide.
+/// Builds the header of a 4:2:2 frame of profile 33, level 1 and band 2 that is `tiles` tiles wide.
 pub fn header(tiles: usize) -> Vec<u8> {
     hex(&format!(
         "21 1E 40 {:06X} 000080 22 00 00 00 00 00 40 00 02 00 00",
@@ -98,7 +100,8 @@ pub fn header(tiles: usize) -> Vec<u8> {
     ))
 }
 
-/// A frame PBU with tiles of these lengths, with their size fields. Their data is random.
+/// Builds a frame PBU whose tiles contain random data. Each length in `tile_lens` includes the
+/// tile's size field.
 pub fn frame(kind: u8, tile_lens: &[usize], random: &mut Random) -> Vec<u8> {
     let mut pbu = [vec![kind, 0, 1, 0], header(tile_lens.len())].concat();
     for (index, len) in tile_lens.iter().enumerate() {
@@ -111,7 +114,7 @@ pub fn frame(kind: u8, tile_lens: &[usize], random: &mut Random) -> Vec<u8> {
     pbu
 }
 
-/// `count` access units of one frame each.
+/// Builds `count` access units of one frame each.
 pub fn stream(count: usize, tile_lens: &[usize]) -> Vec<Vec<u8>> {
     let mut random = Random(1);
     (0..count)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Reads and writes PLY point clouds, and looks at pictures of them.
+//! Reads and writes PLY point clouds, and inspects rendered images of point clouds.
 
 use std::collections::BTreeSet;
 use std::process::Command;
@@ -8,6 +8,7 @@ use std::process::Command;
 use crate::data::missing;
 use crate::{Running, bytes_of, run};
 
+/// The position and the RGB colour of a point.
 pub type Point = ([f32; 3], [u8; 3]);
 
 fn header(count: usize) -> String {
@@ -27,7 +28,7 @@ pub fn ply(points: &[Point]) -> Vec<u8> {
         .collect()
 }
 
-/// The file must have the layout that `vpccdec` documents.
+/// Parses the points of a PLY file, which must have the layout that `vpccdec` documents.
 pub fn points(file: &[u8]) -> Vec<Point> {
     let start = 11
         + file
@@ -61,7 +62,8 @@ pub fn positions(points: &[Point]) -> BTreeSet<[u32; 3]> {
     points.iter().map(|point| point.0.map(whole)).collect()
 }
 
-/// The count and SHA-256 of the distinct positions, as the corpus lists them.
+/// Returns the number of distinct positions and their SHA-256 hash, in the format that the test
+/// corpus uses for its reference results.
 pub fn digest(points: &[Point]) -> String {
     let positions = positions(points);
     let lines: String = positions
@@ -72,13 +74,13 @@ pub fn digest(points: &[Point]) -> String {
     format!("{} {}", positions.len(), hash.unwrap())
 }
 
-/// Runs a file through `vpccdec` at 25 frames per second, to its end or an error.
+/// Runs a file through `vpccdec` at 25 frames per second until EOS or an error.
 #[track_caller]
 pub fn decode(path: &str) -> Running {
     run(&format!("filesrc location={path} ! vpccdec framerate=25/1"))
 }
 
-/// A picture in BGRx.
+/// The RGB pixels of a rendered picture, read from a BGRx buffer.
 #[derive(PartialEq, Eq)]
 pub struct Image {
     pub width: usize,
@@ -96,7 +98,7 @@ impl Image {
         self.pixels[y * self.width + x]
     }
 
-    /// The middle of the pixels whose colour `matches`.
+    /// Returns the centroid of the pixels whose colour satisfies `matches`, if there are any.
     pub fn middle_of(&self, matches: impl Fn([u8; 3]) -> bool) -> Option<[f64; 2]> {
         let found: Vec<_> = (0..self.pixels.len())
             .filter(|&at| matches(self.pixels[at]))
@@ -108,7 +110,8 @@ impl Image {
     }
 }
 
-/// The Python package plyfile, as an independent reader. `scripts/test` installs it.
+/// Runs the Python package plyfile as an independent PLY reader. `scripts/test` installs the
+/// package.
 pub struct Plyfile(String);
 
 impl Plyfile {
@@ -122,7 +125,7 @@ impl Plyfile {
             .or_else(|| missing("a Python with plyfile (RTPPRO_PYTHON)"))
     }
 
-    /// The file may be compressed with gzip.
+    /// Reads the points of a PLY file, which may be compressed with gzip.
     pub fn read(&self, path: &str) -> Vec<Point> {
         const SCRIPT: &str = "import gzip, plyfile, sys\n\
             file = (gzip.open if sys.argv[1].endswith('.gz') else open)(sys.argv[1], 'rb')\n\

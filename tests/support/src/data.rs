@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Test files: the shipped samples, and the outside data in `RTPPRO_TEST_DATA`.
+//! Locates test files: the samples in the repository, and the external data in the directory that
+//! `RTPPRO_TEST_DATA` names.
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -22,7 +23,9 @@ pub fn case(name: &str) -> Vec<u8> {
     std::fs::read(case_path(name)).unwrap()
 }
 
-/// Says what a test leaves out, past the capture of its output. In CI that is a failure.
+/// Reports that a test skips a check because the tool or file `what` is missing, and returns
+/// `None`. The report bypasses the test harness's output capture. If `CI` is set, the test fails
+/// instead.
 pub fn missing<T>(what: &str) -> Option<T> {
     assert!(std::env::var_os("CI").is_none(), "{what} is missing");
     let test = std::thread::current();
@@ -34,6 +37,7 @@ pub fn missing<T>(what: &str) -> Option<T> {
     None
 }
 
+/// Returns the location of `path` under `RTPPRO_TEST_DATA`, or reports the file as missing.
 pub fn outside(path: &str) -> Option<PathBuf> {
     let found = std::env::var_os("RTPPRO_TEST_DATA").map(|root| Path::new(&root).join(path));
     found
@@ -45,7 +49,8 @@ pub fn corpus(path: &str) -> Option<PathBuf> {
     outside(&format!("corpus/{path}"))
 }
 
-/// The files with `extension` in and below a folder of the corpus, of which there must be `count`.
+/// Lists the files with `extension` in a corpus directory and its subdirectories, and asserts that
+/// there are `count` files. The list is empty if the directory is missing.
 pub fn corpus_files(folder: &str, extension: &str, count: usize) -> Vec<String> {
     let mut folders: Vec<_> = corpus(folder).into_iter().collect();
     let expected = count * folders.len();
@@ -68,7 +73,7 @@ pub fn corpus_files(folder: &str, extension: &str, count: usize) -> Vec<String> 
     files
 }
 
-/// A folder that is removed when this is dropped.
+/// A temporary directory that is removed on drop.
 pub struct Scratch(tempfile::TempDir);
 
 impl Scratch {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What the tests share. The bitstream readers here use nothing of the plugin.
+//! Helpers shared by the tests and benchmarks. The bitstream readers in this crate use no plugin
+//! code, so they are an independent check of the plugin's output.
 
 pub mod apv;
 pub mod cloud;
@@ -29,6 +30,7 @@ pub use packet::{Packet, numbered};
 pub use pipeline::{Running, free_port, run};
 pub use rig::{Rig, depay, pay};
 
+/// The duration of one frame at 25 frames per second.
 pub const FRAME: ClockTime = ClockTime::from_mseconds(40);
 
 pub fn init() {
@@ -46,13 +48,14 @@ pub fn init() {
     });
 }
 
-/// Bytes from hexadecimal digits, with any spaces.
+/// Decodes hexadecimal digits into bytes, ignoring whitespace.
 pub fn hex(text: &str) -> Vec<u8> {
     data_encoding::HEXUPPER_PERMISSIVE
         .decode(text.replace(char::is_whitespace, "").as_bytes())
         .unwrap()
 }
 
+/// Reads `bytes` as a big-endian unsigned integer.
 pub fn be(bytes: &[u8]) -> usize {
     bytes
         .iter()
@@ -78,7 +81,7 @@ pub fn timed(data: impl Into<Vec<u8>>, pts: ClockTime) -> gst::Buffer {
     buffer
 }
 
-/// One buffer for each, at 25 frames per second.
+/// Wraps each item of `data` in a buffer, with timestamps at 25 frames per second.
 pub fn frames(data: &[Vec<u8>]) -> Vec<gst::Buffer> {
     (0..)
         .zip(data)
@@ -100,7 +103,7 @@ pub fn milliseconds(buffers: &[gst::Buffer]) -> Vec<u64> {
         .collect()
 }
 
-/// Asserts that a message has all of `words`.
+/// Asserts that at least one of `messages` contains all of `words`.
 #[track_caller]
 pub fn assert_says(messages: &[String], words: &[&str]) {
     let found = messages
@@ -109,7 +112,7 @@ pub fn assert_says(messages: &[String], words: &[&str]) {
     assert!(found, "none of {messages:?} has {words:?}");
 }
 
-/// A small seeded generator (SplitMix64).
+/// A small seeded pseudo-random number generator (SplitMix64).
 pub struct Random(pub u64);
 
 impl Random {
@@ -125,7 +128,8 @@ impl Random {
     }
 }
 
-/// Reads bits, most significant first.
+/// A bit reader that reads the most significant bit first. The fields are the data and the current
+/// bit position.
 pub struct Bits<'a>(pub &'a [u8], pub usize);
 
 impl Bits<'_> {

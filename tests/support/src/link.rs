@@ -1,13 +1,15 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The two ends of a link, and SDP that is written by hand.
+//! Helpers for tests that send from `rtpprosink` to `rtpprosrc`, using an SDP that is built without
+//! the plugin.
 
 use gst::prelude::*;
 
 use crate::data::Scratch;
 use crate::{Running, apv, vc2};
 
-/// With more than one port, the lines are duplicates.
+/// Builds an SDP with one media description for each port. The first two media descriptions are
+/// grouped as duplicate streams (`a=group:DUP`).
 pub fn sdp(encoding: &str, ports: &[u16]) -> String {
     let line = |(mid, port)| {
         format!("m=video {port} RTP/AVP 96\r\na=rtpmap:96 {encoding}/90000\r\na=mid:{mid}\r\n")
@@ -18,7 +20,9 @@ pub fn sdp(encoding: &str, ports: &[u16]) -> String {
     )
 }
 
-/// It is listening on return. Its latency is long enough for a busy machine, unless `rest` sets one.
+/// Starts an `rtpprosrc` pipeline, which is listening when this function returns. `rest` holds
+/// further properties and, optionally, downstream elements. Unless `rest` overrides it, the latency
+/// is long enough for a busy machine.
 pub fn receiver(sdp: &str, rest: &str) -> Running {
     let rest = if rest.contains('!') {
         rest.into()
@@ -32,7 +36,7 @@ pub fn receiver(sdp: &str, rest: &str) -> Running {
     receiver.play()
 }
 
-/// A file, and how to send it.
+/// A temporary APV or VC-2 test file, with the pipeline fragment that reads and parses the file.
 pub struct Film {
     pub encoding: &'static str,
     pub data: Vec<u8>,
@@ -57,7 +61,7 @@ impl Film {
         }
     }
 
-    /// Frames of 30 kB, 100 a second.
+    /// Creates an APV file of `count` frames of 30 kB, which plays at 100 frames per second.
     pub fn apv(count: usize) -> Self {
         Self::new("APV", apv::stream(count, &[9000, 700, 20_300]).concat())
     }
@@ -73,7 +77,8 @@ impl Film {
         ))
     }
 
-    /// VC-2 comes with new parse offsets, and its headers may be repeated.
+    /// Asserts that `received` matches the test file. For VC-2 only the pictures are compared,
+    /// because the receiver rewrites the parse offsets and may repeat sequence headers.
     #[track_caller]
     pub fn assert_is(&self, received: &[u8]) {
         match self.encoding {
@@ -88,7 +93,7 @@ impl Film {
     }
 }
 
-/// A field of each path in an element's `stats`.
+/// Returns the field `name` of each network path in the element's `stats` property.
 pub fn of_paths<T: for<'a> glib::value::FromValue<'a> + 'static>(
     element: &gst::Element,
     name: &str,

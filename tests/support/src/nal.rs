@@ -5,9 +5,11 @@
 use crate::packet::split;
 use crate::{Random, apv::sized, be, bytes_of, hex, path_of, run};
 
-/// ASPS 1, and AFPS 2 with one tile whose 4-bit id is 7.
+/// The atlas parameter sets: an ASPS with ID 1, and an AFPS with ID 2 that declares one tile whose
+/// 4-bit ID is 7.
 pub const ATLAS_SETS: [&str; 2] = ["48 01 40 41 02 0A 4F A0 00 02", "4A 01 6B 23 B1"];
-/// Frame parameter sets with the id 2, each with one part whose 4-bit id is 7.
+/// This constant and `DISPLACEMENT_SET` are frame parameter sets with ID 2. Each declares one
+/// submesh or subdisplacement, whose 4-bit ID is 7.
 pub const BASEMESH_SET: &str = "3E 01 B0 25 74";
 pub const DISPLACEMENT_SET: &str = "3E 01 BC AE 80";
 
@@ -15,7 +17,7 @@ pub fn access_unit(units: &[Vec<u8>]) -> Vec<u8> {
     units.iter().flat_map(|unit| sized(unit)).collect()
 }
 
-/// Video NAL units behind start codes.
+/// Joins video NAL units into an Annex B byte stream, with a start code before each unit.
 pub fn byte_stream(units: &[Vec<u8>]) -> Vec<u8> {
     units
         .iter()
@@ -54,12 +56,13 @@ pub fn kinds(buffer: &gst::Buffer) -> Vec<u8> {
     units(buffer).iter().map(|unit| kind(unit)).collect()
 }
 
-/// A unit of `len` bytes with a random body.
+/// Builds a NAL unit of type `kind` that is `len` bytes long and has a random payload.
 pub fn unit(kind: u8, len: usize, random: &mut Random) -> Vec<u8> {
     [vec![kind << 1, 1], random.bytes(len - 2)].concat()
 }
 
-/// The `ids` or `dons` that a depayloader has noted.
+/// Returns the `ids` or `dons` field of the `GstRtpNalUnitsMeta` that a depayloader attached to the
+/// buffer.
 pub fn labels(buffer: &gst::Buffer, field: &str) -> Vec<i32> {
     let meta = gst::meta::CustomMeta::from_buffer(buffer, "GstRtpNalUnitsMeta").unwrap();
     meta.structure()
@@ -70,7 +73,7 @@ pub fn labels(buffer: &gst::Buffer, field: &str) -> Vec<i32> {
         .collect()
 }
 
-/// The access units of one pad of a sample.
+/// Demuxes a sample file with `v3cdemux` and returns the access units from the pad named `pad`.
 pub fn component(sample: &str, pad: &str) -> Vec<gst::Buffer> {
     run(&format!(
         "filesrc location={} ! v3cdemux framerate=25/1 name=d d.{pad}",
@@ -83,7 +86,7 @@ pub fn component(sample: &str, pad: &str) -> Vec<gst::Buffer> {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct V3cUnit {
     pub header: u32,
-    /// A VPS counts as one.
+    /// The NAL units in the payload. A VPS payload is stored as a single entry.
     pub nals: Vec<Vec<u8>>,
 }
 
@@ -92,7 +95,7 @@ impl V3cUnit {
         self.header >> 27
     }
 
-    /// The header less its VPS id.
+    /// Returns the V3C unit header with the VPS ID cleared, which identifies the component.
     pub fn component(&self) -> u32 {
         self.header & !(15 << 23)
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! RTP packets, read and written by hand (RFC 3550, section 5.1).
+//! Parses and builds RTP packets without GStreamer's RTP library (RFC 3550, section 5.1).
 
 use crate::{be, bytes_of, hex, init};
 
@@ -12,7 +12,7 @@ pub struct Packet {
     pub timestamp: u32,
     pub ssrc: u32,
     pub payload: Vec<u8>,
-    /// CSRCs, a header extension and padding are written around the payload.
+    /// Whether `bytes()` adds CSRCs, a header extension and padding to the packet.
     pub dressed: bool,
 }
 
@@ -71,14 +71,14 @@ impl Packet {
         .concat()
     }
 
-    /// It has no timestamp, as in a replayed capture.
+    /// Returns the packet as a buffer without a PTS, as in a replayed packet capture.
     pub fn buffer(&self) -> gst::Buffer {
         init();
         gst::Buffer::from_mut_slice(self.bytes())
     }
 }
 
-/// Gives the packets sequence numbers from 0.
+/// Assigns consecutive sequence numbers to the packets, starting at 0.
 pub fn numbered(packets: impl IntoIterator<Item = Packet>) -> Vec<Packet> {
     packets
         .into_iter()
@@ -101,7 +101,8 @@ pub fn markers(packets: &[Packet]) -> Vec<bool> {
     packets.iter().map(|packet| packet.marker).collect()
 }
 
-/// The items that each stand behind a length of `width` bytes.
+/// Splits `data` into length-prefixed items. Each length field is big-endian and `width` bytes
+/// long.
 pub fn split(mut data: &[u8], width: usize) -> Vec<Vec<u8>> {
     let mut items = Vec::new();
     while let Some(len) = data.split_off(..width) {
@@ -111,7 +112,7 @@ pub fn split(mut data: &[u8], width: usize) -> Vec<Vec<u8>> {
     items
 }
 
-/// A capture with the framing of RFC 4571.
+/// Parses a packet capture that uses the framing of RFC 4571.
 pub fn capture(data: &[u8]) -> Vec<Packet> {
     split(data, 2)
         .iter()

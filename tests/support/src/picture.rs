@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Decoded pictures, in the form that FFmpeg and the BBC's software write.
+//! Converts decoded pictures to the raw planar format that FFmpeg and the BBC's VC-2 conformance
+//! software write, and compares pictures.
 
 use gst_video::prelude::*;
 
 use crate::Running;
 
-/// The planes of a frame, each as rows of samples of `depth` bits.
+/// Returns the planes of a video frame. Each plane is a list of rows of `depth`-bit samples.
 pub fn planes(buffer: &gst::Buffer, caps: &gst::StructureRef, depth: u32) -> Vec<Vec<Vec<u16>>> {
     let info = gst_video::VideoInfo::from_caps(&gst::Caps::from(caps.to_owned())).unwrap();
     let frame = gst_video::VideoFrameRef::from_buffer_ref_readable(buffer, &info).unwrap();
@@ -34,7 +35,7 @@ pub fn planes(buffer: &gst::Buffer, caps: &gst::StructureRef, depth: u32) -> Vec
     (0..frame.n_components()).map(plane).collect()
 }
 
-/// Every `step`th row of each plane, from row `first` on.
+/// Serializes every `step`th row of each plane, starting at row `first`, as little-endian samples.
 pub fn packed(planes: &[Vec<Vec<u16>>], depth: u32, first: usize, step: usize) -> Vec<u8> {
     let samples = planes
         .iter()
@@ -56,7 +57,8 @@ pub fn md5(data: &[u8]) -> String {
         .into()
 }
 
-/// The hash of each frame that has reached `out`, as in FFmpeg's `framemd5`.
+/// Returns the MD5 hash of each frame that reached the sink named `out`, computed as FFmpeg's
+/// `framemd5` muxer does.
 pub fn hashes(done: &Running, depth: u32) -> Vec<String> {
     let track = done.track("out");
     track
@@ -66,7 +68,7 @@ pub fn hashes(done: &Running, depth: u32) -> Vec<String> {
         .collect()
 }
 
-/// In dB, over all samples.
+/// Returns the PSNR between two raw pictures in dB, computed over all samples.
 pub fn psnr(one: &[u8], other: &[u8], depth: u32) -> f64 {
     assert!(one.len() == other.len() && !one.is_empty());
     let width = depth.div_ceil(8) as usize;
@@ -84,7 +86,8 @@ pub fn psnr(one: &[u8], other: &[u8], depth: u32) -> f64 {
     10.0 * (f64::from((1 << depth) - 1).powi(2) * (one.len() / width) as f64 / error).log10()
 }
 
-/// Runs this test again without libavcodec, in a process of its own.
+/// Runs the calling test again in a child process with libavcodec disabled. Does nothing if
+/// `RTPPRO_LIBAV` is already set.
 pub fn also_without_libav() {
     if std::env::var_os("RTPPRO_LIBAV").is_none() {
         let mut command = std::process::Command::new(std::env::current_exe().unwrap());

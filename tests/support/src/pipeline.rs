@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Whole pipelines, run for a bounded time.
+//! Runs complete pipelines with a time limit, and records their output and bus messages.
 
 use std::collections::BTreeMap;
 use std::net::UdpSocket;
@@ -14,6 +14,7 @@ use crate::init;
 
 const TIME_LIMIT: Duration = Duration::from_secs(90);
 
+/// The errors, warnings, EOS and plugin-specific element messages collected from a bus.
 #[derive(Debug, Clone, Default)]
 pub struct Messages {
     pub errors: Vec<String>,
@@ -43,7 +44,7 @@ impl Messages {
     }
 }
 
-/// What has passed a pad.
+/// A record of the buffers, caps and events that passed through one pad.
 #[derive(Debug, Clone, Default)]
 pub struct Track {
     pub buffers: Vec<gst::Buffer>,
@@ -92,8 +93,9 @@ fn record(pad: &gst::Pad, name: String, tracks: &Tracks) {
     );
 }
 
-/// It records what reaches each `fakesink`, under its name. An element named `every` gets a
-/// sink for each pad that it adds, under the pad's name.
+/// A test pipeline that records the data reaching each `fakesink` under the sink's name. If the
+/// pipeline has an element named `every`, each pad that the element adds is linked to a new sink
+/// and recorded under the pad's name.
 pub struct Running {
     pub pipeline: gst::Pipeline,
     pub messages: Messages,
@@ -149,7 +151,8 @@ impl Running {
         Self::new(description).play()
     }
 
-    /// A failure shows as an error message.
+    /// Sets the pipeline to PLAYING. A failed state change is reported as an error message on the
+    /// bus.
     pub fn play(self) -> Self {
         self.pipeline.set_state(gst::State::Playing).ok();
         self
@@ -178,7 +181,7 @@ impl Running {
         }
     }
 
-    /// Waits for the end or an error.
+    /// Waits for EOS or an error message.
     #[track_caller]
     pub fn finish(mut self) -> Self {
         self.wait_until(|this| this.messages.eos || !this.messages.errors.is_empty());
@@ -192,7 +195,7 @@ impl Running {
         this
     }
 
-    /// Clears what has been recorded.
+    /// Clears the recorded messages, buffers, caps and events.
     pub fn forget(&mut self) {
         self.messages = Messages::default();
         for track in self.tracks.lock().unwrap().values_mut() {
@@ -224,13 +227,14 @@ impl Drop for Running {
     }
 }
 
-/// Runs `description` into a sink named `out`, to its end or an error.
+/// Appends a `fakesink` named `out` to `description`, and runs the pipeline until EOS or an error.
 #[track_caller]
 pub fn run(description: &str) -> Running {
     Running::start(&format!("{description} ! fakesink name=out")).finish()
 }
 
-/// The first of 32 free ports, below those that the system gives out.
+/// Reserves a block of 32 free UDP ports below the ephemeral port range, and returns the first
+/// port.
 pub fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
     let block = || {
@@ -238,7 +242,8 @@ pub fn free_port() -> u16 {
             + 32 * (((std::process::id() % 600) as u16 + NEXT.fetch_add(1, Ordering::Relaxed))
                 % 600)
     };
-    // Other test processes see a block's claim, a TCP socket on its last port, before it is in use.
+    // A TCP listener on the last port reserves the block, so that other test processes skip the
+    // block even before its UDP ports are bound.
     static CLAIMS: Mutex<Vec<std::net::TcpListener>> = Mutex::new(Vec::new());
     let is_free = |&first: &u16| {
         let Ok(claim) = std::net::TcpListener::bind(("127.0.0.1", first + 31)) else {

@@ -1,20 +1,21 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A path between two UDP ports of this machine, with delay and loss.
+//! Simulates a network path with delay and packet loss between UDP ports on the loopback interface.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
-/// It stops when it is dropped.
+/// A UDP relay that delays and drops packets. The relay stops when this handle is dropped.
 pub struct Relay(Arc<AtomicBool>);
 
 type Filter = Arc<Mutex<dyn FnMut(&[u8]) -> bool + Send>>;
 
 impl Relay {
-    /// Leads `count` ports from `from` on to those from `to` on, and answers back. Each packet
-    /// takes `delay`, and is lost unless it `passes`.
+    /// Forwards `count` consecutive ports starting at `from` to the ports starting at `to`, and
+    /// forwards replies back to the sender. Each packet is delayed by `delay`, or dropped if
+    /// `passes` returns false.
     pub fn new(
         from: u16,
         to: u16,

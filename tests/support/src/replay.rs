@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A bundled session's packets, which a test can change before `rtpv3csrc` gets them.
+//! Captures the packets of a bundled V3C session, so that a test can modify the packets and replay
+//! them to `rtpv3csrc`.
 
 use std::net::UdpSocket;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -9,12 +10,12 @@ use std::sync::{Arc, Mutex};
 use crate::session::{Link, is_rtcp, listening, on_sockets};
 use crate::*;
 
-/// So many packets fit any socket's buffer.
+/// The limit on packets that are sent but not yet read, chosen to fit any socket receive buffer.
 const IN_FLIGHT: usize = 32;
 
 #[derive(Debug, Clone)]
 pub struct Capture {
-    /// Its port is `PORT`.
+    /// The session description, with the placeholder `PORT` instead of the port number.
     pub sdp: String,
     pub packets: Vec<Vec<u8>>,
 }
@@ -31,7 +32,8 @@ pub fn ssrc(packet: &[u8]) -> u32 {
     be(&packet[8..12]) as u32
 }
 
-/// It says that `timestamp` is of the wall clock's second 1000 (RFC 3550, section 6.4.1).
+/// Builds a compound RTCP packet whose sender report maps the RTP `timestamp` to an NTP time of
+/// 1000 seconds (RFC 3550, section 6.4.1).
 pub fn sender_report(ssrc: u32, timestamp: u32) -> Vec<u8> {
     hex(&format!(
         "80C80006 {ssrc:08X} 000003E8 00000000 {timestamp:08X} 00000000 00000000 81CA0002 {ssrc:08X} 01017800"
@@ -39,7 +41,7 @@ pub fn sender_report(ssrc: u32, timestamp: u32) -> Vec<u8> {
 }
 
 impl Capture {
-    /// What `rtpv3csink` sends of `file`, without RTCP.
+    /// Captures the RTP packets that `rtpv3csink` sends for `file`. RTCP packets are not captured.
     pub fn of(file: &[u8], settings: &str) -> Self {
         let mut link = Link::new(
             file,
@@ -106,7 +108,8 @@ impl Capture {
         }
     }
 
-    /// Plays the packets and their senders' BYEs to a receiver named `src`, and waits for its end.
+    /// Sends the packets, followed by an RTCP BYE for each SSRC, to an `rtpv3csrc` named `src`.
+    /// Waits for EOS or an error.
     pub fn replay(&self, settings: &str) -> Running {
         let port = free_port();
         let taken = Arc::new(AtomicUsize::new(0));
@@ -138,7 +141,8 @@ impl Capture {
     }
 }
 
-/// Runs `case` for each of `inputs`, several at a time: receivers spend most of their time waiting.
+/// Runs `case` for each of `inputs` on several threads, because receivers spend most of their time
+/// waiting.
 pub fn in_parallel<T: Sync>(inputs: &[T], case: impl Fn(&T) + Sync) {
     let next = AtomicUsize::new(0);
     std::thread::scope(|scope| {

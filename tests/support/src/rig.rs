@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! One element between a test's own pads, with a bus.
+//! A harness for testing a single element, with a bus that collects the element's messages.
 
 use gst::prelude::*;
 use gst_check::Harness;
@@ -8,6 +8,8 @@ use gst_check::Harness;
 use crate::pipeline::Messages;
 use crate::{Packet, init};
 
+/// A `gst_check::Harness` around one element, with the element's bus messages and the last flow
+/// return.
 pub struct Rig {
     pub harness: Harness,
     pub element: gst::Element,
@@ -16,7 +18,7 @@ pub struct Rig {
     pub flow: Result<gst::FlowSuccess, gst::FlowError>,
 }
 
-/// The least that an element takes as input caps.
+/// Returns the minimal input caps for the payloader or depayloader named in `description`.
 pub fn input_caps(description: &str) -> String {
     let name = description.split(' ').next().unwrap();
     let rtp = |media, name| {
@@ -40,7 +42,8 @@ pub fn input_caps(description: &str) -> String {
 }
 
 impl Rig {
-    /// `description` is a name and properties; `fields` are added to the least input caps.
+    /// Creates a harness from `description`, which is an element name followed by properties.
+    /// `fields` are appended to the element's minimal input caps.
     pub fn new(description: &str, fields: &str) -> Self {
         init();
         let caps = format!("{},{fields}", input_caps(description));
@@ -75,14 +78,14 @@ impl Rig {
         }
     }
 
-    /// Has downstream ask for these fields.
+    /// Sets the downstream caps to `application/x-rtp` with the given fields.
     pub fn asked_for(mut self, fields: &str) -> Self {
         self.harness
             .set_sink_caps_str(&format!("application/x-rtp,{fields}"));
         self
     }
 
-    /// Pushes until the flow stops, and gives what has come out.
+    /// Pushes buffers until one returns a flow error, and returns the element's output buffers.
     pub fn push(&mut self, buffers: impl IntoIterator<Item = gst::Buffer>) -> Vec<gst::Buffer> {
         self.flow = buffers
             .into_iter()
@@ -90,7 +93,7 @@ impl Rig {
         std::iter::from_fn(|| self.harness.try_pull()).collect()
     }
 
-    /// The same, and ends the stream.
+    /// Pushes the buffers followed by EOS, and returns the element's output buffers.
     pub fn finish(&mut self, buffers: impl IntoIterator<Item = gst::Buffer>) -> Vec<gst::Buffer> {
         let mut out = self.push(buffers);
         self.harness.push_event(gst::event::Eos::new());
@@ -144,7 +147,7 @@ impl Rig {
             .unwrap()
     }
 
-    /// A field of the output caps as text.
+    /// Returns a field of the output caps as a string.
     pub fn field(&self, name: &str) -> Option<String> {
         let caps = self.caps();
         let value = caps.structure(0).unwrap().value(name).ok()?;
@@ -166,7 +169,8 @@ impl Rig {
         self.harness.query_latency().unwrap()
     }
 
-    /// Lets the time pass that the element is waiting for, and gives what it then puts out.
+    /// Advances the test clock to the element's pending timeouts until the element outputs a
+    /// buffer, and returns that buffer.
     pub fn wait(&mut self) -> gst::Buffer {
         let started = std::time::Instant::now();
         loop {

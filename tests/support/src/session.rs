@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A sender and a receiver that share an SDP file and nothing else.
+//! Helpers for tests that send from `rtpv3csink` to `rtpv3csrc`. The two pipelines share only an
+//! SDP file.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +9,8 @@ use crate::data::Scratch;
 use crate::nal::sample_stream;
 use crate::*;
 
-/// The NAL units of a group of frames by unit header. Its parameter sets are under 0.
+/// The NAL units of one group of frames, keyed by V3C unit header. The V3C parameter sets have the
+/// key 0.
 pub type Group = BTreeMap<u32, Vec<Vec<u8>>>;
 
 pub fn groups(file: &[u8]) -> Vec<Group> {
@@ -27,8 +29,9 @@ pub fn groups(file: &[u8]) -> Vec<Group> {
     groups
 }
 
-/// The groups that a receiver is to write. The reference encoder writes the displacements of three
-/// submeshes one submesh after another, and they are sent frame by frame.
+/// Returns the groups of frames that a receiver is expected to output for `file`. In streams with
+/// three submeshes, the reference encoder orders displacement NAL units by submesh, whereas the
+/// sender transmits them frame by frame.
 pub fn sent_groups(file: &[u8]) -> Vec<Group> {
     let mut groups = groups(file);
     for (_, units) in groups
@@ -36,7 +39,8 @@ pub fn sent_groups(file: &[u8]) -> Vec<Group> {
         .flatten()
         .filter(|(header, _)| *header >> 27 == 8)
     {
-        // Both such streams have 8 or 4 frames in a group, behind two parameter sets.
+        // The two affected test streams have two parameter sets followed by 8 or 4 frames in each
+        // group.
         if [26, 14].contains(&units.len()) {
             let coded = units.split_off(2);
             let frames = coded.len() / 3;
@@ -46,7 +50,7 @@ pub fn sent_groups(file: &[u8]) -> Vec<Group> {
     groups
 }
 
-/// A sample, played `count` times.
+/// Returns a V3C sample file with its content repeated `count` times.
 pub fn looped(name: &str, count: usize) -> Vec<u8> {
     repeated(&sample(name), count)
 }
@@ -64,7 +68,8 @@ pub fn children(bin: &gst::Element, factory: &str) -> Vec<gst::Element> {
         .collect()
 }
 
-/// Starts a receiver named `src`, and waits until it listens.
+/// Starts a pipeline with a receiver named `src`, and waits until the receiver's sockets are
+/// listening.
 pub fn listening(receiver: Running) -> Running {
     let mut receiver = receiver.play();
     receiver.wait_until(|receiver| {
@@ -77,7 +82,8 @@ pub fn listening(receiver: Running) -> Running {
     receiver
 }
 
-/// Lets through the packets that reach the sockets of `bin` and that `passes`.
+/// Filters the output of every `udpsrc` that is later added to `bin`. A packet is dropped if
+/// `passes` returns false.
 pub fn on_sockets(bin: &gst::Element, passes: impl Fn(&[u8]) -> bool + Send + Sync + 'static) {
     let passes = std::sync::Arc::new(passes);
     bin.downcast_ref::<gst::Bin>()
@@ -131,7 +137,8 @@ pub fn rewrite_packets(
     });
 }
 
-/// Drops `percent` of the packets that reach the sockets of `bin`, if `applies` to them.
+/// Randomly drops `percent` percent of the packets that `bin` receives and for which `applies`
+/// returns true.
 pub fn lose(bin: &gst::Element, percent: usize, applies: fn(&[u8]) -> bool) {
     let random = std::sync::Mutex::new(Random(percent as u64));
     on_sockets(bin, move |packet| {
@@ -139,12 +146,12 @@ pub fn lose(bin: &gst::Element, percent: usize, applies: fn(&[u8]) -> bool) {
     });
 }
 
-/// One of the numbers in the `stats` of a bin.
+/// Returns the counter `name` from the `stats` property of a bin.
 pub fn stat(bin: &gst::Element, name: &str) -> u64 {
     bin.property::<gst::Structure>("stats").get(name).unwrap()
 }
 
-/// A description with 0 for its session id, which may be any number.
+/// Replaces the arbitrary session ID in an SDP with 0, so that descriptions can be compared.
 pub fn without_id(sdp: &str) -> String {
     let (start, rest) = sdp.split_once("o=- ").unwrap();
     format!(
@@ -157,6 +164,8 @@ pub fn is_rtcp(packet: &[u8]) -> bool {
     (192..=223).contains(&packet[1])
 }
 
+/// An `rtpv3csink` pipeline with its first port and the directory for its SDP file, from which
+/// matching receivers are created.
 pub struct Link {
     pub sender: Running,
     pub scratch: Scratch,
@@ -164,7 +173,7 @@ pub struct Link {
 }
 
 impl Link {
-    /// A sender named `sink`, which has not started.
+    /// Creates a pipeline with an `rtpv3csink` named `sink`, without starting the pipeline.
     pub fn new(file: &[u8], settings: &str) -> Self {
         let scratch = Scratch::new();
         let port = free_port();
@@ -189,7 +198,7 @@ impl Link {
         sdp(&self.sender).unwrap()
     }
 
-    /// A receiver named `src`, which has not started.
+    /// Creates a pipeline with an `rtpv3csrc` named `src`, without starting the pipeline.
     pub fn receiver(&mut self, settings: &str) -> Running {
         self.sdp();
         Running::new(&format!(
@@ -198,7 +207,8 @@ impl Link {
         ))
     }
 
-    /// A receiver whose ports begin at `port`, for a relay to lead to.
+    /// Creates a receiver whose ports start at `port` instead of the sender's destination port, so
+    /// that a relay can be placed between the two.
     pub fn receiver_at(&mut self, port: u16, settings: &str) -> Running {
         let sdp = self.sdp();
         let own = self.port;
@@ -220,7 +230,7 @@ impl Link {
         self.sender.pipeline.set_state(gst::State::Playing).unwrap();
     }
 
-    /// Runs both to their ends, and gives the receiver.
+    /// Runs the sender and the receiver until EOS, and returns the receiver.
     #[track_caller]
     pub fn run(&mut self, receiver: Running) -> Running {
         let receiver = listening(receiver);

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Programs that load the built plugin, as a user's would.
+//! Runs external programs that load the built plugin library, as a user's programs would.
 
 use std::path::PathBuf;
 use std::process::Command;
 
 use crate::data::Scratch;
 
-/// A folder to work in, with `samples` and the plugin.
+/// A temporary working directory for shell scripts, with links to `samples` and to the built
+/// plugin.
 pub struct Shell(pub Scratch);
 
 fn built(path: &str) -> PathBuf {
@@ -37,7 +38,8 @@ impl Shell {
         Self(scratch)
     }
 
-    /// The exit code, which is 124 after `seconds`, and all that the script printed.
+    /// Runs a Bash script, and returns its exit code and its stdout followed by its stderr. The
+    /// exit code is 124 if the script times out after `seconds`.
     pub fn run(&self, script: &str, seconds: u32) -> (i32, String) {
         let mut command = Command::new("timeout");
         command

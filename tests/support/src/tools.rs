@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Other people's programs, as peers and judges. `scripts/test` installs them.
+//! Wrappers for the third-party programs that serve as interoperability peers and reference
+//! implementations. `scripts/test` installs the programs.
 
 use std::process::{Command, Stdio};
 
 use crate::data::missing;
 
-/// The program in the environment variable, or else `name` on the path.
+/// Returns the program that the environment variable names, or else `name` from `PATH`. The program
+/// is reported as missing if running it with the argument `probe` fails.
 fn find(variable: &str, name: &str, probe: &str) -> Option<String> {
     let program = std::env::var(variable).unwrap_or_else(|_| name.into());
     let runs = Command::new(&program)
@@ -28,7 +30,7 @@ impl Ffmpeg {
         find("RTPPRO_APV_FFMPEG", "an ffmpeg with APV", "-version").map(Self)
     }
 
-    /// Arguments are split at spaces.
+    /// Builds an FFmpeg command with a time limit. `arguments` is split at whitespace.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new("timeout");
         command
@@ -46,7 +48,8 @@ impl Ffmpeg {
         command
     }
 
-    /// FFmpeg exits with 0 after a broken frame, so anything that it prints is a failure too.
+    /// Runs FFmpeg and returns its stdout. FFmpeg exits with 0 even after a corrupt frame, so any
+    /// output on stderr also fails the test.
     #[track_caller]
     pub fn run(&self, arguments: &str) -> Vec<u8> {
         let output = self.command(arguments).output().unwrap();
@@ -84,7 +87,7 @@ pub fn assert_distinct(hashes: &[String], count: usize) {
     );
 }
 
-/// The BBC's conformance software.
+/// The bitstream validator of the BBC's VC-2 conformance software.
 pub struct Validator(String);
 
 impl Validator {
@@ -97,7 +100,7 @@ impl Validator {
         .map(Self)
     }
 
-    /// Asserts that `stream` is valid, and gives its decoded pictures.
+    /// Asserts that `stream` is valid, and returns its decoded pictures.
     #[track_caller]
     pub fn decode(&self, stream: &[u8], label: &str) -> Vec<Vec<u8>> {
         let scratch = crate::data::Scratch::new();

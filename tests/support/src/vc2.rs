@@ -4,12 +4,14 @@
 
 use crate::{Bits, Random, be, hex};
 
-/// 64x32 at 25 frames per second, as the BBC's conformance software writes it.
+/// A version 2 sequence header for 64x32 at 25 frames per second, as the BBC's conformance software
+/// writes it.
 pub const HEADER_2: &str = "70 C5 C0 06 00 C8 50 01 80 3E D0";
 pub const HEADER_3: &str = "0C 31 70 01 80 32 14 00 60 0F B4";
-/// The same in version 2 with a picture coding mode of 1.
+/// `HEADER_2` with picture coding mode 1, in which each picture is a field.
 pub const HEADER_FIELDS: &str = "70 C5 C0 06 00 C8 50 01 80 3E C4";
-/// 4x4 slices with no prefix and a scaler of 1.
+/// Version 2 transform parameters for 4x4 slices, with no prefix bytes and a slice size scaler of
+/// 1.
 pub const PARAMETERS_2: &str = "2C 63 90";
 pub const PARAMETERS_3: &str = "2C 18 E4";
 
@@ -37,7 +39,8 @@ fn uint(bits: &mut Bits) -> usize {
     value - 1
 }
 
-/// The length of the parameters, and the slice count, prefix length and scaler.
+/// Parses transform parameters. Returns their length in bytes, followed by the slice count, the
+/// number of slice prefix bytes and the slice size scaler.
 fn parameters(data: &[u8], header: &[u8]) -> (usize, [usize; 3]) {
     let bits = &mut Bits(data, 0);
     let _wavelet = uint(bits);
@@ -119,7 +122,8 @@ pub fn read(mut data: &[u8]) -> Stream {
     stream
 }
 
-/// Version 2 parameters with a scaler of 1, each as an interleaved exp-Golomb code.
+/// Builds version 2 transform parameters with a slice size scaler of 1. Each value is written as an
+/// interleaved exp-Golomb code.
 pub fn parameters_of(columns: u32, rows: u32, prefix: u32) -> Vec<u8> {
     let code = |value: u32| {
         format!("{:b}", value + 1)
@@ -145,7 +149,8 @@ pub fn unit(code: u8, body: &[u8]) -> Vec<u8> {
     [b"BBCD", &[code][..], &next.to_be_bytes(), &[0; 4], body].concat()
 }
 
-/// Sixteen slices of `len` bytes, 4 to 259, with random luma.
+/// Builds sixteen slices with random luma data. Each slice is `len` bytes long, where `len` is 4 to
+/// 259.
 pub fn slices(len: usize, random: &mut Random) -> Vec<Vec<u8>> {
     (0..16)
         .map(|_| [vec![0, (len - 4) as u8], random.bytes(len - 4), vec![0, 0]].concat())
@@ -164,7 +169,8 @@ pub fn picture(number: u32, slices: &[Vec<u8>]) -> Vec<u8> {
     )
 }
 
-/// One sequence of `count` pictures, each in a buffer of its own, and each behind the header.
+/// Builds a sequence of `count` pictures. Each returned item holds the sequence header and one
+/// picture.
 pub fn stream(header: &str, count: u32, slice_len: usize) -> Vec<Vec<u8>> {
     let mut random = Random(2);
     (0..count)

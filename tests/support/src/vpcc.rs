@@ -2,8 +2,8 @@
 
 //! Writes small V-PCC streams (ISO/IEC 23090-5), with lossless video from FFmpeg's x265.
 //!
-//! Syntax is written as text: `5:3` is 3 in five bits, `u3` is `ue(v)`, `s-3` is `se(v)`, and `|`
-//! is a set bit with zeros up to the next byte.
+//! Syntax elements are given as text: `5:3` is the value 3 in five bits, `u3` is 3 as `ue(v)`,
+//! `s-3` is -3 as `se(v)`, and `|` is a one bit followed by zero bits up to the next byte boundary.
 
 use crate::apv::sized;
 use crate::data::Scratch;
@@ -32,7 +32,7 @@ pub fn coded(syntax: &str) -> Vec<u8> {
     bits.as_bytes().chunks(8).map(byte).collect()
 }
 
-/// A sample stream with sizes of four bytes.
+/// Serializes V3C units as a sample stream with 4-byte size fields.
 pub fn file_of(units: &[V3cUnit]) -> Vec<u8> {
     let unit = |unit: &V3cUnit| {
         let payload = match unit.kind() {
@@ -47,20 +47,22 @@ pub fn file_of(units: &[V3cUnit]) -> Vec<u8> {
         .collect()
 }
 
-/// An atlas of one tile, with blocks of 16, one map, 12-bit coordinates and all eight orientations.
+/// Describes a test atlas with one tile, a packing block size of 16, one map, 12-bit coordinates
+/// and all eight patch orientations.
 #[derive(Debug, Clone)]
 pub struct Atlas {
     pub size: (usize, usize),
     pub geometry_bits: usize,
     pub has_texture: bool,
-    /// The ASPS from its extended projection flag to its size quantizer flag.
+    /// The ASPS syntax elements from the extended projection flag to the patch size quantizer flag.
     pub projection: &'static str,
-    /// The ASPS from its pixel interleaving flag to its local reconstruction.
+    /// The ASPS syntax elements from the pixel deinterleaving flag to point local reconstruction.
     pub tools: &'static str,
     pub level_of_detail: bool,
-    /// The end of each tile header.
+    /// The quantizer syntax elements at the end of each atlas tile header.
     pub quantizers: &'static str,
-    /// The patches of each frame. The first is in an I tile, and the others are in P tiles.
+    /// The patch data of each frame. The first frame is coded as an I tile and later frames as P
+    /// tiles.
     pub frames: Vec<String>,
 }
 
@@ -134,7 +136,8 @@ impl Atlas {
             .collect()
     }
 
-    /// The whole stream, with occupancy, geometry and texture video.
+    /// Builds the complete V3C file. `videos` holds the NAL units of the occupancy, geometry and
+    /// texture video, in that order.
     pub fn file(&self, videos: &[Vec<Vec<u8>>]) -> Vec<u8> {
         let payloads = [vec![self.vps()], self.nal_units()]
             .into_iter()
@@ -147,7 +150,8 @@ impl Atlas {
     }
 }
 
-/// The NAL units of `frames` equal pictures. `sample` takes the plane, the column and the row.
+/// Losslessly encodes `frames` identical pictures with x265 and returns the NAL units. `sample`
+/// returns the sample value for a given plane, column and row.
 pub fn video(
     ffmpeg: &Ffmpeg,
     format: &str,
