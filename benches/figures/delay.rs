@@ -101,7 +101,12 @@ fn transport(alignment: &str, settings: &str) -> String {
             .unwrap();
         let began = Instant::now();
         let mut pts = None;
-        for (index, subframe) in subframes.iter().cycle().take(600 * subframes.len()).enumerate() {
+        for (index, subframe) in subframes
+            .iter()
+            .cycle()
+            .take(600 * subframes.len())
+            .enumerate()
+        {
             std::thread::sleep(
                 (Duration::from_secs(index as u64) / (60 * subframes.len() as u32))
                     .saturating_sub(began.elapsed()),

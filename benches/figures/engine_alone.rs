@@ -91,8 +91,11 @@ fn row<P: Packetizer, D: Depacketizer>(
         };
         time += 1;
         cpu(|| {
-            for (index, (memory, &(len, marker))) in
-                store.memory.chunks(MAX_PAYLOAD).zip(&store.packets).enumerate()
+            for (index, (memory, &(len, marker))) in store
+                .memory
+                .chunks(MAX_PAYLOAD)
+                .zip(&store.packets)
+                .enumerate()
             {
                 depacketizer.push(
                     Packet {

@@ -250,7 +250,11 @@ fn against_stock() {
     for (route, sends, receives) in [
         ("The link", "", ""),
         ("The link without GRO", "", "offload=false"),
-        ("The link without GRO or GSO", "offload=false", "offload=false"),
+        (
+            "The link without GRO or GSO",
+            "offload=false",
+            "offload=false",
+        ),
     ] {
         load.print(route, load.link(APV, "APV", sends, receives), stock);
     }

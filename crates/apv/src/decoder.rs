@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Decodes the tiles of an access unit's primary frame as they come.
+//! Decodes the primary frame of an APV access unit, tile by tile as the data arrives.
 
 use filmcraft_apv::header::{parse_frame_header, write_frame_header};
 use rayon::prelude::*;
@@ -11,9 +11,10 @@ use rtppro_picture::{Decoder, Patch, Picture, Result, Shape, guarded};
 
 use super::tile_area;
 
-/// The frame that is being decoded.
+/// The frame of the current access unit that was selected for decoding, with its tiles decoded so
+/// far.
 struct Chosen {
-    /// Its place among the frames of the access unit, and whether it is the primary one.
+    /// The position of the frame among the frames of the access unit.
     place: usize,
     is_primary: bool,
     header: filmcraft_apv::FrameHeader,
@@ -24,10 +25,11 @@ struct Chosen {
 pub struct ApvDecoder {
     format: Option<Format>,
     open: Option<Cursor>,
-    /// What has come of the next unit.
+    /// The bytes received so far of the next, still incomplete, header or tile.
     unread: Vec<u8>,
     chosen: Option<Chosen>,
-    /// The outer `None` until it has been looked for.
+    /// The libavcodec decoder, opened on first use. `Some(None)` means that no decoder is
+    /// available.
     #[cfg(feature = "libav")]
     libav: Option<Option<rtppro_picture::libav::Decoder>>,
 }
@@ -58,7 +60,8 @@ fn decode_tile(frame: &Chosen, index: usize, tile: &[u8]) -> Result<Patch> {
     };
     let header = write_frame_header(&own);
     let size = ((PRIMARY_FRAME_HEADER.len() + header.len() + tile.len()) as u32).to_be_bytes();
-    // Behind its size and that of its header, a tile has its index.
+    // Wrap the tile in a single-tile access unit. The tile index, which follows the tile size and
+    // the tile header size, is reset to 0.
     let unit = [
         &SIGNATURE[..],
         &size,
@@ -91,7 +94,8 @@ fn decode_tile(frame: &Chosen, index: usize, tile: &[u8]) -> Result<Patch> {
 }
 
 impl ApvDecoder {
-    /// libavcodec has APV from FFmpeg 8 on. It gets the primary frame alone.
+    /// Decodes a complete access unit with libavcodec, which supports APV since FFmpeg 8. Only the
+    /// primary frame is passed to libavcodec.
     #[cfg(feature = "libav")]
     fn decode_whole(&mut self, data: &[u8]) -> Option<(Format, Picture)> {
         use rtppro_picture::libav;
@@ -109,7 +113,8 @@ impl ApvDecoder {
             shape,
         );
         let Some(patch) = patch else {
-            // What it has kept of a damaged frame would spoil the next.
+            // Reopen the decoder, because state left by a damaged frame would corrupt the next
+            // frame.
             self.libav = None;
             return None;
         };

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Codes tiles, chooses their quantiser, and writes the access unit around them.
+//! The APV encoder: encodes tiles, chooses their quantisation parameter (QP), and assembles the
+//! access unit.
 
 use std::ops::Range;
 
@@ -16,12 +17,14 @@ use rtppro_picture::{Error, Plane, Result, Shape, guarded};
 
 use super::tile_area;
 
-/// RFC 9924, section 9.4.1.
+/// The maximum number of tile columns and of tile rows (RFC 9924, section 9.4.1).
 const MAX_TILES_ACROSS: u32 = 20;
 const MB_SIZE: u32 = 16;
-/// The share of its limit that a frame aims at, so that the next seldom has to be coded twice.
+/// The target frame size as a fraction of the size limit. The margin means that the next frame
+/// rarely has to be encoded twice.
 const AIM: f64 = 0.93;
-/// About so many steps of the quantiser halve a tile. Too low a guess only makes the search slower.
+/// The approximate QP increase that halves the size of a tile. An underestimate only slows down the
+/// QP search.
 const STEPS_TO_HALVE: f64 = 8.0;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -31,9 +34,9 @@ pub struct Settings {
     pub colour: Option<Colour>,
     pub mastering_display: Option<MasteringDisplay>,
     pub content_light: Option<ContentLight>,
-    /// No access unit has more bytes.
+    /// The maximum size of an access unit in bytes.
     pub max_len: usize,
-    /// It is raised only for a frame that would be too large.
+    /// A fixed QP, which is raised only for a frame that would exceed `max_len`.
     pub qp: Option<u8>,
     pub tile_size: (u32, u32),
 }
@@ -44,12 +47,14 @@ pub struct ApvEncoder {
     layout: filmcraft_apv::FrameHeader,
     header: Vec<u8>,
     metadata: Vec<u8>,
-    /// The lengths of tiles without coefficients, than which none is shorter.
+    /// The minimum size of each tile, which is its size without any coefficients.
     least: Vec<usize>,
-    /// The quantiser for the next frame, and what the last one's tiles had.
+    /// The QP for the next frame.
     qp: u8,
+    /// The tile sizes of the previous frame.
     last: Option<Vec<usize>>,
-    /// The next frame is likely to be as large as the last.
+    /// Whether the QP has settled, so that the next frame is likely to be as large as the previous
+    /// one.
     is_steady: bool,
 }
 
@@ -90,7 +95,7 @@ fn metadata(settings: &Settings) -> Vec<u8> {
     })
 }
 
-/// The steps of the quantiser that turn `len` bytes into about `wanted`.
+/// Estimates the QP change that turns a coded size of `len` bytes into `wanted` bytes.
 fn steps(len: usize, wanted: f64) -> f64 {
     STEPS_TO_HALVE * (len as f64 / wanted.max(1.0)).log2()
 }
@@ -215,7 +220,7 @@ impl ApvEncoder {
         (f64::from(qp) + steps).clamp(0.0, self.max_qp().into()) as u8
     }
 
-    /// All that precedes the first tile of an access unit of `len` bytes.
+    /// Builds all bytes that precede the first tile in an access unit of `len` bytes.
     fn start(&self, len: usize) -> Vec<u8> {
         let size = |before: usize| ((len - before - 4) as u32).to_be_bytes();
         let frame_size = size(AU_PREFIX_LEN + self.metadata.len());
@@ -263,7 +268,7 @@ impl ApvEncoder {
         Ok(tile)
     }
 
-    /// Codes tiles in at most `room` bytes, with `qp` or the least above it that is found to do.
+    /// Encodes the tiles in `indices` into at most `room` bytes, raising `qp` until the tiles fit.
     fn code_within(
         &self,
         planes: &[Plane],
@@ -282,7 +287,8 @@ impl ApvEncoder {
                 *qp = self.moved(*qp, steps(len, room as f64 * AIM).ceil().max(1.0));
                 continue;
             }
-            // No quantiser is coarse enough for noise at the lowest rates.
+            // For noise at very low bit rates even the maximum QP is not enough, so replace tiles
+            // with grey tiles until the data fits.
             let header = FrameHeader::parse(&self.header)?;
             for (tile, index) in tiles.iter_mut().zip(indices).rev() {
                 if len > room {
@@ -311,7 +317,8 @@ impl ApvEncoder {
         self.is_steady = self.qp == qp;
     }
 
-    /// Gives `put` the access unit, and whether it has ended: at once, or a row of tiles at a time.
+    /// Encodes a frame and passes the access unit to `put`, either whole or, with `in_subframes`,
+    /// one tile row per call. The second argument of `put` is true at the end of the access unit.
     pub fn encode<E: From<Error>>(
         &mut self,
         planes: &[Plane],
@@ -324,7 +331,8 @@ impl ApvEncoder {
         let mut qp = self.qp;
         let Some(last) = self.last.clone().filter(|_| in_subframes) else {
             let mut tiles = self.code_within(planes, 0..count, most, &mut qp)?;
-            // The first frame has no earlier one to learn from.
+            // The first frame has no QP estimate from an earlier frame, so encode it again with a
+            // corrected QP.
             if self.last.is_none() && self.settings.qp.is_none() && qp == self.qp {
                 qp = self.moved(qp, steps(total(&tiles), most as f64 * AIM).ceil());
                 tiles = self.code_within(planes, 0..count, most, &mut qp)?;
@@ -341,7 +349,8 @@ impl ApvEncoder {
             return Ok(());
         };
 
-        // The size goes first, so it is guessed from the frame before, and filled up at the end.
+        // The access unit size is sent before the tiles are encoded, so estimate it from the
+        // previous frame and add filler bytes at the end.
         let expected: usize = last.iter().sum();
         let room = if self.is_steady {
             most.min(expected + expected / 8)
@@ -358,7 +367,7 @@ impl ApvEncoder {
         {
             let own = last[row.clone()].iter().sum::<usize>();
             let later = last[row.end..].iter().sum::<usize>();
-            // A row may take from the later ones, but no more than a quarter of their share.
+            // A tile row may use up to a quarter of the byte budget of the later rows.
             let kept = (left as f64 * 0.75 * later as f64 / (own + later) as f64) as usize;
             let kept = kept.clamp(
                 self.least[row.end..].iter().sum(),
@@ -367,7 +376,7 @@ impl ApvEncoder {
             let mut own_qp = qp;
             for tile in self.code_within(planes, row.clone(), left - kept, &mut own_qp)? {
                 left -= tile.len();
-                // What it would have had with the frame's quantiser.
+                // Estimate the size that the tile would have had with the frame's QP.
                 lens.push(
                     (tile.len() as f64 * (f64::from(own_qp - qp) / STEPS_TO_HALVE).exp2()) as usize,
                 );

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! APV through `filmcraft-apv`. It knows whole frames only, so each tile is given to it as a frame.
+//! APV encoding and decoding with `filmcraft-apv`. That library only handles whole frames, so each
+//! tile is passed to it as a separate frame.
 
 mod decoder;
 mod encoder;
@@ -12,7 +13,7 @@ use std::ops::Range;
 
 use filmcraft_apv::FrameHeader;
 
-/// The columns and rows of luma samples in a tile.
+/// Returns the column and row ranges of a tile, in luma samples.
 fn tile_area(header: &FrameHeader, index: usize) -> (Range<usize>, Range<usize>) {
     let span = |starts: &[u32], place: usize, end: u32| {
         starts[place] as usize..starts[place + 1].min(end) as usize

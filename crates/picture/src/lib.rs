@@ -12,7 +12,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use rtppro_bitstream as bitstream;
 
-/// The largest picture: 8192 by 4320.
+/// The maximum number of luma samples in a picture.
 const MAX_AREA: u64 = 8192 * 4320;
 const MAX_SIDE: u32 = 16_384;
 
@@ -34,7 +34,7 @@ pub enum Error {
 
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// Runs a library's code. Its panic is an error like any other.
+/// Calls into a codec library, and converts both its errors and its panics to [`Error::Library`].
 pub fn guarded<T, E: std::fmt::Display>(
     work: impl FnOnce() -> std::result::Result<T, E>,
 ) -> Result<T> {
@@ -44,34 +44,36 @@ pub fn guarded<T, E: std::fmt::Display>(
     }
 }
 
-/// Data of a profile that the libraries do not decode.
+/// Describes a buffer of coded data in a profile that the built-in codec libraries cannot decode.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct UnsupportedProfileData {
-    /// Up to here the units are whole, and their headers keep to the limits.
+    /// The length of the buffer's initial portion that consists of complete data units whose
+    /// headers are within the size limits.
     pub len: usize,
     pub has_picture: bool,
-    /// Nothing before it is needed any more.
+    /// The buffer starts a new sequence, so earlier data is not needed to decode it.
     pub begins_sequence: bool,
 }
 
 pub trait Decoder: Default + Send + 'static {
     type Format: Clone + PartialEq + Send;
 
-    /// Sees all data first. What it answers for is not for [`Self::decode`].
+    /// Checks whether `data` belongs to an unsupported profile. The caller must pass every buffer
+    /// to this method first. If it returns `Some`, the caller must not call [`Self::decode`].
     fn foreign(&mut self, _data: &[u8]) -> Option<Result<UnsupportedProfileData>> {
         None
     }
 
-    /// Takes a frame or its next part, and returns the picture that this completes. After an error
-    /// the next frame is due.
+    /// Decodes a frame or the next subframe, and returns the picture once the frame is complete.
+    /// After an error, the decoder expects the start of a new frame.
     fn decode(&mut self, data: &[u8]) -> Result<Option<(Self::Format, Picture)>>;
 
-    /// Passes over a frame or a part, but for its headers.
+    /// Parses the headers of a frame or subframe without decoding the picture.
     fn skip(&mut self, data: &[u8]);
 
-    /// Whether it has had the start of a frame, and not its end.
+    /// Whether the decoder has received the start of a frame but not yet its end.
     fn is_in_frame(&self) -> bool;
 
-    /// Gives that frame up.
+    /// Discards the partially received frame.
     fn abandon(&mut self);
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The one adapter over libavcodec. Each call takes one picture and gives one back.
+//! Wraps libavcodec's decoders and encoders. Each call takes one picture and returns one picture.
 
 use ffmpeg_next::codec::{Context, threading};
 use ffmpeg_next::format::Pixel;
@@ -32,7 +32,8 @@ fn pixel_format(shape: Shape) -> Option<Pixel> {
     }
 }
 
-/// `RTPPRO_LIBAV=0` leaves all pictures to the other libraries.
+/// Creates a codec context with slice threading. Returns `None` if `RTPPRO_LIBAV=0`, so that the
+/// Rust codec libraries handle all pictures.
 fn context(codec: ffmpeg_next::Codec) -> Option<Context> {
     if std::env::var_os("RTPPRO_LIBAV").is_some_and(|value| value == "0") {
         return None;
@@ -45,7 +46,8 @@ fn context(codec: ffmpeg_next::Codec) -> Option<Context> {
     Some(context)
 }
 
-/// Its complaints are not printed: the other library gets the picture, and names the cause.
+/// Builds the codec options, with libavcodec's logging suppressed. If libavcodec fails, the Rust
+/// library retries the picture and reports the cause.
 fn options<'a>(more: &[(&str, String)]) -> Dictionary<'a> {
     let mut options = Dictionary::new();
     options.set("log_level_offset", "100");
@@ -70,7 +72,8 @@ impl Decoder {
             .map(Self)
     }
 
-    /// `None` unless the result is a picture of `shape`.
+    /// Decodes the concatenation of `parts` as one packet. Returns `None` if decoding fails or the
+    /// picture does not match `shape`.
     pub fn decode(&mut self, parts: &[&[u8]], shape: Shape) -> Option<Patch> {
         let mut packet = Packet::new(parts.iter().map(|part| part.len()).sum());
         let mut room = packet.data_mut()?;
@@ -100,7 +103,7 @@ pub struct Encoder {
 }
 
 impl Encoder {
-    /// It aims at `len` bytes for each picture.
+    /// Opens the encoder called `name` with a target size of `len` bytes per picture.
     pub fn new(name: &str, shape: Shape, len: usize, settings: &[(&str, String)]) -> Option<Self> {
         let codec = encoder::find_by_name(name)?;
         let format = pixel_format(shape)?;
@@ -133,7 +136,8 @@ impl Encoder {
             {
                 to[..len].copy_from_slice(&from[..len]);
             }
-            // Stray high bits would overrun the encoder's tables.
+            // Clamp samples to the bit depth, because larger values would overrun the encoder's
+            // tables.
             if self.shape.depth > 8 {
                 let mask = ((1u32 << self.shape.depth) - 1) as u16;
                 for sample in self.frame.data_mut(index).as_chunks_mut().0 {

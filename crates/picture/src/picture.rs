@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Planar pictures, as the libraries take and give them.
+//! Planar picture types for the input and output of the codec libraries.
 
 use std::ops::Range;
 
@@ -8,6 +8,7 @@ use rtppro_bitstream::Chroma;
 
 use super::{Error, MAX_AREA, MAX_SIDE, Result};
 
+/// The dimensions, chroma format and bit depth of a picture.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Shape {
     pub width: u32,
@@ -17,7 +18,8 @@ pub struct Shape {
 }
 
 impl Shape {
-    /// It comes before any memory is taken for the picture.
+    /// Checks the dimensions against the size limits. Call this before allocating memory for the
+    /// picture.
     pub fn check(self) -> Result<Self> {
         let is_small = self.width.max(self.height) <= MAX_SIDE
             && u64::from(self.width) * u64::from(self.height) <= MAX_AREA;
@@ -28,7 +30,7 @@ impl Shape {
         }
     }
 
-    /// How many luma samples across and down one sample of a plane stands for.
+    /// Returns the horizontal and vertical subsampling factors of a plane.
     pub fn subsampling(self, plane: usize) -> (usize, usize) {
         match (self.chroma, plane) {
             (Chroma::C420, 1 | 2) => (2, 2),
@@ -45,7 +47,7 @@ impl Shape {
         )
     }
 
-    /// The bits of a picture that is not compressed.
+    /// Returns the size of the uncompressed picture in bits.
     pub fn bits(self) -> u64 {
         let samples = (0..self.chroma.components())
             .map(|plane| self.plane_size(plane))
@@ -54,7 +56,8 @@ impl Shape {
     }
 }
 
-/// An encoder's input. Samples of more than 8 bits have two bytes, the low one first.
+/// One plane of an encoder's input picture. Samples of more than 8 bits are stored as 16-bit
+/// little-endian values.
 #[derive(Debug, Clone, Copy)]
 pub struct Plane<'a> {
     pub data: &'a [u8],
@@ -62,7 +65,8 @@ pub struct Plane<'a> {
 }
 
 impl Plane<'_> {
-    /// The samples of a rectangle, whose sides are given in luma samples.
+    /// Copies the samples of a rectangle out of the plane. `columns` and `rows` are in luma
+    /// samples.
     pub fn cut(
         self,
         shape: Shape,
@@ -95,26 +99,29 @@ impl Plane<'_> {
 #[derive(Debug, Clone, Copy)]
 pub enum Samples<'a> {
     Words(&'a [u16]),
-    /// As in a [`Plane`].
+    /// Samples in the byte layout of a [`Plane`].
     Bytes(&'a [u8]),
 }
 
-/// Planes that a library keeps, with samples as in a [`Plane`].
+/// Row access to a decoded picture whose memory a codec library owns. Samples have the byte layout
+/// of a [`Plane`].
 pub trait Rows: Send + Sync {
     fn row(&self, plane: usize, y: usize, len: usize) -> &[u8];
 }
 
+/// The memory of decoded samples: either owned 16-bit planes or a codec library's frame.
 pub enum Storage {
     Words(Vec<Vec<u16>>),
     Lent(Box<dyn Rows>),
 }
 
-/// A tile, a field, or all of a picture.
+/// A decoded region of a picture: a tile, a field or the whole picture.
 pub struct Patch {
     pub shape: Shape,
-    /// The depth of the planes after the first.
+    /// The bit depth of all planes except the luma plane.
     pub chroma_depth: u32,
-    /// Where it begins, in luma samples. A field begins in row 0 or 1 of every plane.
+    /// The position of the top left corner in the picture, in luma samples. A field starts at row 0
+    /// or 1 of every plane.
     pub origin: (usize, usize),
     pub is_field: bool,
     pub storage: Storage,
@@ -129,7 +136,8 @@ impl Patch {
         }
     }
 
-    /// Each row of a plane, with the place in the picture's plane where it begins.
+    /// Iterates over the rows of a plane, each with the (x, y) position of its first sample in the
+    /// full picture's plane.
     pub fn rows(&self, plane: usize) -> impl Iterator<Item = ((usize, usize), Samples<'_>)> {
         let (width, height) = self.shape.plane_size(plane);
         let (across, down) = self.shape.subsampling(plane);
@@ -150,9 +158,9 @@ impl Patch {
     }
 }
 
-/// Its patches cover it.
+/// A decoded picture, stored as regions (tiles or fields) that together cover the whole picture.
 pub struct Picture {
-    /// Its depth is the greatest of any plane.
+    /// The format of the whole picture. The bit depth is the maximum over all planes.
     pub shape: Shape,
     pub patches: Vec<Patch>,
 }

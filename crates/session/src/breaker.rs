@@ -6,17 +6,20 @@ use std::collections::{BTreeMap, VecDeque};
 
 use rtppro_bitstream::time::{Nanos, SECOND};
 
-/// Td of section 4.1, which has a fixed least value whatever the session uses.
+/// The deterministic RTCP reporting interval (Td in section 4.1). The fixed minimum is used,
+/// regardless of the session's actual interval.
 const REPORT_INTERVAL: Nanos = 5 * SECOND;
-/// k of section 4.2.
+/// The non-reporting threshold of the media timeout (k in section 4.2).
 const MEDIA_TIMEOUT_FACTOR: f64 = 5.0;
-/// The seconds that congestion is judged over at least.
+/// The minimum duration, in seconds, over which congestion is evaluated.
 const MIN_WINDOW: f64 = 3.0;
-/// A receiver takes a larger jump in the sequence numbers for a jump back.
+/// The limit of `receiver_lead`. A receiver interprets a larger forward jump in sequence numbers as
+/// a backward jump.
 const MAX_LEAD: f64 = 32_768.0;
 const MAX_STREAMS: usize = 256;
 const MAX_HISTORY: usize = 256;
 
+/// The reason why a circuit breaker has tripped and the sender must stop.
 #[derive(Debug, Clone, Copy, PartialEq, thiserror::Error)]
 pub enum Trip {
     #[error("RTCP timeout: no receiver has reported on the stream for 15 seconds")]
@@ -27,7 +30,8 @@ pub enum Trip {
     Congestion { loss: f64, tcp_rate: f64 },
 }
 
-/// A report block.
+/// The fields of an RTCP report block that the circuit breakers use, and the round-trip time
+/// derived from the block.
 #[derive(Debug, Clone, Copy)]
 pub struct Report {
     pub ssrc: u32,
@@ -36,7 +40,8 @@ pub struct Report {
     pub round_trip: Option<Nanos>,
 }
 
-/// The time between two reports, in seconds, and what was sent and lost in it.
+/// The interval between two receiver reports: its duration in seconds, the bytes and packets sent,
+/// and the fraction of packets lost.
 #[derive(Debug, Clone, Copy, Default)]
 struct Period {
     duration: f64,
@@ -49,26 +54,29 @@ struct Period {
 struct Stream {
     current: Period,
     history: VecDeque<Period>,
-    /// Its time and highest sequence number.
+    /// The arrival time and the extended highest sequence number of the last report.
     last_report: Option<(Nanos, u32)>,
-    /// Tr, smoothed.
+    /// The smoothed round-trip time in seconds (Tr in RFC 8083).
     round_trip: Option<f64>,
-    /// Tf: the longest wait between two packets since the stream last got through.
+    /// The media framing interval in seconds (Tf in RFC 8083), measured as the longest time between
+    /// two packets since a report last showed progress.
     frame_interval: f64,
     last_packet: Option<Nanos>,
-    /// How far the receiver's highest sequence number is beyond the packets that were sent. One
-    /// corrupted number has that effect, and the receiver then reports no progress until the stream
-    /// has caught up.
+    /// How far the receiver's highest sequence number is ahead of the packets actually sent. A
+    /// single corrupted sequence number can cause this, and the receiver then reports no progress
+    /// until the stream has caught up.
     receiver_lead: f64,
     stalled_reports: usize,
-    /// The seconds that they span.
+    /// The time in seconds covered by the consecutive reports that showed no progress.
     stalled_time: f64,
 }
 
+/// The RTCP timeout, media timeout and congestion circuit breakers of one sending session.
 #[derive(Debug, Default)]
 pub struct Breaker {
     streams: BTreeMap<u32, Stream>,
-    /// Since when a report has been due.
+    /// The start of the current wait for a receiver report, from which the RTCP timeout is
+    /// measured.
     waiting_since: Option<Nanos>,
     last_packet: Option<Nanos>,
     has_receiver: bool,
@@ -102,8 +110,9 @@ impl Stream {
             ..period
         });
 
-        // Tdr. Early feedback comes far more often than the receiver's regular reports, and
-        // must not make a short outage look like many intervals.
+        // Estimate the receiver's reporting interval (Tdr in RFC 8083). Early feedback arrives far
+        // more often than regular reports, so `regular` is at least one second. Otherwise a short
+        // outage would look like many reporting intervals.
         let mean = self
             .history
             .iter()
@@ -137,7 +146,8 @@ impl Stream {
         if self.stalled_reports == 0 {
             self.frame_interval = 0.0;
         }
-        // The latest periods may be much shorter than the mean.
+        // The latest periods may be much shorter than the mean, so count how many are needed to
+        // cover `MIN_WINDOW`.
         let mut spanned = 0.0;
         let too_short = self
             .history
@@ -156,7 +166,8 @@ impl Stream {
         )
     }
 
-    /// Section 4.3, over the last `count` periods, with the simple TCP throughput equation.
+    /// Applies the congestion circuit breaker (section 4.3) to the last `count` reporting periods,
+    /// using the simplified TCP throughput equation.
     fn check_congestion(
         &self,
         count: usize,
@@ -171,7 +182,8 @@ impl Stream {
         if self.history.len() < count || packets * longest_silence <= duration {
             return Ok(());
         }
-        // One outage or burst shows in one report, and is not congestion. So the worst period does not count.
+        // Ignore the period with the most loss. A single outage or loss burst affects one report
+        // and does not indicate congestion.
         let lost_time = |period: &Period| period.loss * period.duration;
         let mut periods: Vec<_> = self.history.iter().take(count).collect();
         periods.sort_by(|a, b| lost_time(a).total_cmp(&lost_time(b)));
@@ -191,7 +203,9 @@ impl Stream {
 }
 
 impl Breaker {
-    /// Notes `count` packets of `len` bytes in all. Unless `strict`, reports are awaited only once a receiver has sent one.
+    /// Records that `count` packets with a total of `len` bytes were sent, and checks the RTCP
+    /// timeout. Unless `strict` is set, the timeout applies only after a receiver has sent a
+    /// report.
     pub fn send(
         &mut self,
         now: Nanos,
@@ -227,7 +241,8 @@ impl Breaker {
         Ok(())
     }
 
-    /// A report on any of the streams shows that the path back works.
+    /// Processes a report block. A report on any of the session's streams shows that the return
+    /// path works, and resets the RTCP timeout.
     pub fn report(&mut self, now: Nanos, report: Report) -> Result<(), Trip> {
         let Some(stream) = self.streams.get_mut(&report.ssrc) else {
             return Ok(());
@@ -236,19 +251,23 @@ impl Breaker {
         stream.report(now, report)
     }
 
-    /// Feedback on a stream counts as a report for the timeout alone (section 5). SSRC 0 names no stream.
+    /// Processes an RTCP feedback message, which resets the RTCP timeout but does not affect the
+    /// other circuit breakers (section 5). Feedback for media SSRC 0, which is not specific to a
+    /// stream, also counts.
     pub fn feedback(&mut self, now: Nanos, ssrc: u32) {
         if ssrc == 0 || self.streams.contains_key(&ssrc) {
             self.waiting_since = Some(now);
         }
     }
 
-    /// A receiver is there, so reports on the streams are due. One that gets no packet sends empty ones.
+    /// Records that a receiver is present, which enables the RTCP timeout. A receiver that gets no
+    /// RTP packets sends reports without report blocks.
     pub fn receiver_heard(&mut self) {
         self.has_receiver = true;
     }
 
-    /// The receiver has said BYE, so the next one starts afresh.
+    /// Resets the per-stream state after the receiver's RTCP BYE, so that the next receiver is
+    /// evaluated independently.
     pub fn receiver_left(&mut self) {
         self.has_receiver = false;
         self.streams.clear();

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! RTP session logic. It does no I/O and has no clock: callers give it packets and the time.
+//! RTP session logic without I/O or a clock. Callers pass in the packets and the current time.
 
 pub mod align;
 pub mod breaker;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Makes one ordered stream of what comes on one or two paths, and tells the sender from strays.
+//! Merges the RTP packets from one or two redundant network paths into a single ordered stream, and
+//! separates the active sender's packets from those of other sources.
 
 use std::collections::VecDeque;
 
@@ -9,37 +10,44 @@ use rtppro_bitstream::time::{MILLISECOND, Nanos, Rate, SECOND};
 use super::numbering::{MAX_STEP, Numbering, nearest};
 use super::reorder::{Consumer, Packet, Reorder, Stored};
 
-/// Another sender is taken once the first has been silent for this long.
+/// Another source may replace the active sender after the active sender has been silent for this
+/// long.
 const TAKEOVER: Nanos = 500 * MILLISECOND;
-/// A path has failed when it is silent for this much longer than the latency, and the other is not.
+/// A path is marked as failed when only the other path has delivered packets for the latency plus
+/// this time.
 const PATH_TIMEOUT: Nanos = 100 * MILLISECOND;
 
-/// How much is kept of other senders, in case one takes over.
+/// The limit on memory for packets from other sources, which are buffered in case one of those
+/// sources becomes the active sender.
 const MAX_WAITING_BYTES: usize = 64 << 20;
-/// A source with fewer packets than this gives way at once to one with more.
+/// An active sender with fewer packets than this is replaced immediately by a source that has sent
+/// at least this many.
 const ESTABLISHED: usize = 16;
 
+/// The reception statistics and failure state of one network path.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Health {
     pub packets: u64,
     pub bytes: u64,
-    /// What did not come on this path, though it may have on the other.
+    /// The number of packets lost on this path, including those that arrived on the other path.
     pub lost: u64,
-    /// What came first on this path, and in time.
+    /// The number of packets that arrived first on this path and in time to be output.
     pub used: u64,
     pub has_failed: bool,
 }
 
+/// The active sender's sequence number state on one network path.
 #[derive(Debug, Default)]
 struct Path {
     ssrc: Option<u32>,
-    /// The number and timestamp of its last packet.
+    /// The extended sequence number and RTP timestamp of the last packet on this path.
     last: Option<(u64, u32)>,
     highest: Option<u64>,
     heard: Option<Nanos>,
-    /// A packet far from the last, with its SSRC.
+    /// A packet on probation, with its SSRC. The packet does not fit the sequence so far, and is
+    /// accepted only if a following packet confirms it.
     suspect: Option<(u32, Stored)>,
-    /// Since when only the other path has brought packets.
+    /// The time since which new packets have arrived only on the other path.
     missed_since: Option<Nanos>,
 }
 
@@ -53,17 +61,21 @@ struct Sender {
     has_left: bool,
 }
 
+/// Selects one active sender, and reorders and deduplicates its packets from up to two network
+/// paths.
 #[derive(Debug)]
 pub struct Merger {
     latency: Nanos,
     clock: Rate,
-    /// Whether a payload begins a frame, so that no earlier one is waited for at the start.
+    /// Returns whether a payload starts a frame. If the stream's first packet does, output starts
+    /// without waiting for earlier packets.
     opens: fn(&[u8]) -> bool,
     sender: Option<Sender>,
-    /// Packets of other senders, each with its path and SSRC.
+    /// Buffered packets from sources other than the active sender, each with its path index and
+    /// SSRC.
     waiting: VecDeque<(usize, u32, Stored)>,
     waiting_bytes: usize,
-    /// One of them has said BYE already.
+    /// The SSRC of a source in `waiting` that has already sent an RTCP BYE.
     left_waiting: Option<u32>,
     pub health: Vec<Health>,
     strays: u64,
@@ -85,13 +97,13 @@ impl Merger {
         }
     }
 
-    /// The sender's SSRC on a path. RFC 7198 lets the paths differ.
+    /// Returns the active sender's SSRC on `path`. RFC 7198 allows a different SSRC on each path.
     #[inline]
     pub fn ssrc(&self, path: usize) -> Option<u32> {
         self.sender.as_ref()?.paths[path].ssrc
     }
 
-    /// When the sender's last packet came.
+    /// Returns the arrival time of the active sender's last packet.
     pub fn heard(&self) -> Option<Nanos> {
         self.sender.as_ref().map(|sender| sender.heard)
     }
@@ -136,7 +148,8 @@ impl Merger {
                 if own.ssrc == Some(ssrc)
                     && packet.sequence_number == (number as u16).wrapping_add(1) =>
             {
-                // The path that is behind takes the turn of each frame from the other.
+                // At each new frame, the lagging path takes its rollover count from the leading
+                // path.
                 let number = if timestamp != packet.timestamp && number < sender.numbering.highest()
                 {
                     sender
@@ -189,7 +202,7 @@ impl Merger {
         let last = own
             .last
             .map_or(sender.numbering.highest(), |(last, _)| last);
-        // A late packet that fills a gap moves nothing on, so it needs no witness.
+        // A late packet does not advance the highest sequence number, so it skips probation.
         if is_known
             && is_in_time
             && number < sender.numbering.highest()
@@ -276,7 +289,8 @@ impl Merger {
         }
     }
 
-    /// The path's next packet will follow the one before this.
+    /// Accepts a late packet without changing the sequence number that is expected next on the
+    /// path.
     fn accept_late(&mut self, path: usize, number: u64, packet: Packet, out: &mut impl Consumer) {
         let last = self
             .sender
@@ -328,7 +342,7 @@ impl Merger {
         let mut waiting = std::mem::take(&mut self.waiting);
         self.waiting_bytes = 0;
         let path = waiting.back().map(|last| last.0);
-        // On the other path it may have another SSRC.
+        // The new sender may use a different SSRC on the other path.
         let start = waiting
             .iter()
             .position(|other| other.1 == ssrc)
@@ -353,19 +367,20 @@ impl Merger {
         out.restart();
     }
 
-    /// Gives up every gap.
+    /// Declares all missing packets lost and outputs all packets in the reorder buffer.
     pub fn drain(&mut self, out: &mut impl Consumer) {
         if let Some(sender) = &mut self.sender {
             sender.reorder.expire(Nanos::MAX, out);
         }
     }
 
-    /// When [`Self::expire`] has a gap to give up.
+    /// Returns the time at which [`Self::expire`] will next declare missing packets lost.
     pub fn deadline(&self) -> Option<Nanos> {
         self.sender.as_ref()?.reorder.deadline()
     }
 
-    /// All that had arrived by `now` has been pushed.
+    /// Declares overdue packets lost, and switches to another source if the active sender has timed
+    /// out. The caller must first push every packet that arrived by `now`.
     pub fn expire(&mut self, now: Nanos, out: &mut impl Consumer) {
         self.consider_takeover(now, out);
         if let Some(sender) = &mut self.sender {
@@ -373,7 +388,8 @@ impl Merger {
         }
     }
 
-    /// Packets of other senders that are held, or have been dropped.
+    /// Returns the number of packets that were not attributed to the active sender, whether dropped
+    /// or still buffered.
     pub fn strays(&self) -> u64 {
         self.strays + self.waiting.len() as u64
     }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What a sender learns from RTCP: how its stream arrives, and whether it must stop.
+//! Processes incoming RTCP on the sender side, to measure the round-trip time and to drive the
+//! circuit breakers.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -9,16 +10,18 @@ use rtppro_bitstream::time::{Nanos, SECOND};
 
 use super::breaker::{Breaker, Report, Trip};
 
-/// How many of our sender reports a round trip is measured against.
+/// The number of recent sender reports that are remembered for round-trip time measurement.
 const KEPT_REPORTS: usize = 256;
 const MAX_STREAMS: usize = 256;
 
+/// Matches receiver reports to the sender reports that were sent, and passes the results to the
+/// circuit breakers.
 #[derive(Debug, Default)]
 pub struct Monitor {
     pub breaker: Breaker,
-    /// The middle of each one's NTP time, and when it left.
+    /// The middle 32 bits of the NTP timestamp and the send time of each recent sender report.
     sender_reports: VecDeque<(u32, Nanos)>,
-    /// By SSRC, the time at which the newest sender report left that a receiver has referred to.
+    /// For each SSRC, the send time of the newest sender report that a report block has referenced.
     acknowledged: BTreeMap<u32, Nanos>,
     receiver: Option<u32>,
 }
@@ -30,7 +33,7 @@ impl Monitor {
             .push_front(((ntp_time >> 16) as u32, now));
     }
 
-    /// When the sender report left that `block` refers to.
+    /// Returns the send time of the sender report that `block` references in its LSR field.
     fn departure(&self, block: &ReportBlock) -> Option<Nanos> {
         self.sender_reports
             .iter()
@@ -43,8 +46,9 @@ impl Monitor {
         now.checked_sub(self.departure(block)? + held)
     }
 
-    /// Whether `block` refers to an older sender report than an earlier block did. The network has
-    /// then delivered one of the two reports again, and the delay of that copy is no round trip.
+    /// Whether `block` references an older sender report than an earlier block did. In that case
+    /// the network has delivered a late duplicate of the sender report or of the receiver report,
+    /// and the measured delay is not a valid round-trip time.
     fn is_stale(&mut self, block: &ReportBlock) -> bool {
         let Some(sent) = self.departure(block) else {
             return false;

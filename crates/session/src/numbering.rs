@@ -1,18 +1,21 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Extends 16-bit sequence numbers. At 10 Gbit/s they wrap every 73 ms, so after an outage, or on
-//! a second path, only the timestamp can tell which turn a packet is of.
+//! Extends 16-bit RTP sequence numbers to 64 bits. At 10 Gbit/s they wrap every 73 ms, so after an
+//! outage or on a second path, only the RTP timestamp can determine a packet's rollover count.
 
 use std::collections::VecDeque;
 
-/// A longer step in sequence numbers may be of a stray, or span whole turns.
+/// The largest jump in sequence numbers that is trusted. A larger jump may come from an unrelated
+/// packet, or may hide complete rollovers.
 pub const MAX_STEP: u16 = 512;
-/// Two seconds at 240 fields a second.
+/// The number of RTP timestamps that are remembered, which covers two seconds at 240 fields per
+/// second.
 const MAX_MARKS: usize = 512;
-/// Leaves room for packets from before the first.
+/// The offset of the first extended sequence number, which leaves room for earlier packets that
+/// arrive late.
 const FIRST_TURN: u64 = 1 << 32;
 
-/// The least and greatest numbers that have been seen with a timestamp.
+/// The lowest and highest extended sequence numbers seen with one RTP timestamp.
 #[derive(Debug, Clone, Copy)]
 struct Mark {
     timestamp: u32,
@@ -20,13 +23,15 @@ struct Mark {
     high: u64,
 }
 
+/// The recent history of RTP timestamps and extended sequence numbers, from which a packet's
+/// rollover count is determined.
 #[derive(Debug)]
 pub struct Numbering {
-    /// In the order of their numbers, and never empty.
+    /// The history in order of extended sequence number. It is never empty.
     marks: VecDeque<Mark>,
 }
 
-/// The number nearest to `near` that ends in `low`.
+/// Returns the extended sequence number closest to `near` whose low 16 bits are `low`.
 #[inline]
 pub fn nearest(near: u64, low: u16) -> u64 {
     near.saturating_add_signed((low.wrapping_sub(near as u16) as i16).into())
@@ -55,7 +60,7 @@ impl Numbering {
         self.newest().high
     }
 
-    /// How many ticks `timestamp` is after the newest.
+    /// Returns how many clock ticks `timestamp` is ahead of the newest RTP timestamp.
     pub fn lead(&self, timestamp: u32) -> i64 {
         (timestamp.wrapping_sub(self.newest().timestamp) as i32).into()
     }
@@ -79,7 +84,8 @@ impl Numbering {
         }
     }
 
-    /// The number of a packet that does not simply follow another.
+    /// Returns the extended sequence number of a packet that does not directly follow the previous
+    /// packet, using the RTP timestamp to determine the rollover count.
     pub fn resolve(&self, sequence_number: u16, timestamp: u32) -> u64 {
         const QUARTER_TURN: u64 = 1 << 14;
         let oldest = self.marks[0];
@@ -92,7 +98,8 @@ impl Numbering {
                 .rev()
                 .find(|mark| self.lead(mark.timestamp) <= lead)
                 .unwrap_or(&oldest);
-            // FFmpeg's timestamp stands still, so a mark may be of any length.
+            // FFmpeg does not advance the RTP timestamp, so one timestamp may cover any number of
+            // packets.
             return nearest(
                 found
                     .low
@@ -101,7 +108,7 @@ impl Numbering {
                 sequence_number,
             );
         }
-        // A sender that has paused goes on where it was, whatever the time.
+        // After a pause, a sender continues its sequence numbers regardless of the elapsed time.
         if (1..=MAX_STEP).contains(&sequence_number.wrapping_sub(newest.high as u16)) {
             return nearest(newest.high, sequence_number);
         }

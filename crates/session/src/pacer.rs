@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Spreads the packets of a frame over a time.
+//! Paces the packets of a frame evenly over a time interval.
 
 use rtppro_bitstream::time::Nanos;
 
@@ -13,12 +13,13 @@ pub struct Pacer {
     spread: Nanos,
     len: usize,
     sent: usize,
-    /// Holds a sender that is late to twice its rate, so that it catches up without a burst.
+    /// The earliest time for the next burst. This limits a late sender to twice the nominal rate,
+    /// so that the sender catches up gradually.
     earliest: Nanos,
 }
 
 impl Pacer {
-    /// About `len` bytes are to go in the time `spread` from `start`.
+    /// Starts pacing a frame of about `len` bytes over the duration `spread`, beginning at `start`.
     pub fn begin(&mut self, start: Nanos, spread: Nanos, len: usize) {
         self.start = start;
         self.spread = spread;
@@ -30,7 +31,7 @@ impl Pacer {
         (self.spread as f64 * (len as f64 / self.len.max(1) as f64).min(1.0)) as Nanos
     }
 
-    /// When the next burst may leave; `None` if at once.
+    /// Returns the time at which the next burst may be sent, or `None` if the frame is not paced.
     pub fn due(&self) -> Option<Nanos> {
         (self.spread > 0).then(|| (self.start + self.time_for(self.sent)).max(self.earliest))
     }
@@ -46,7 +47,7 @@ mod tests {
     use super::*;
     use rtppro_bitstream::time::MILLISECOND;
 
-    /// When each of ten bursts leaves, in microseconds, if the first cannot before `now`.
+    /// Returns the send times of ten bursts in microseconds, if sending cannot start before `now`.
     fn departures(mut now: Nanos) -> Vec<Nanos> {
         let mut pacer = Pacer::default();
         pacer.begin(100 * MILLISECOND, 10 * MILLISECOND, 1000);

@@ -1,21 +1,22 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Turns a sender's times into ours, following its clock as that drifts.
+//! Maps sender timestamps to local playout times, compensating for drift of the sender's clock.
 
 use rtppro_bitstream::time::{MILLISECOND, Nanos, Rate, SECOND};
 
-/// A timestamp that is further than this from its place has jumped.
+/// A timestamp that deviates from its expected value by more than this is treated as a
+/// discontinuity.
 const MAX_LEAD: Nanos = SECOND;
 
-/// The least transit time is taken over one or two of these.
+/// The minimum transit time is taken over the current and the previous window of this length.
 const WINDOW: Nanos = SECOND;
-/// A larger error is a pause or a change of path, and not drift.
+/// A larger change in transit time is treated as a pause or a route change instead of clock drift.
 const MAX_DRIFT: i64 = 200 * MILLISECOND as i64;
-/// The time constant with which drift is followed.
+/// The time constant of the clock drift correction.
 const SMOOTHING: i64 = 10 * SECOND as i64;
 
-/// Arrival time less sender's time, as it was for the quickest of the recent packets. Queues and
-/// retransmissions only ever add to it.
+/// Tracks the minimum transit time (arrival time minus sender time) of recent packets. The minimum
+/// is used because queuing and retransmission can only increase the transit time.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Transit {
     current: Option<i64>,
@@ -39,14 +40,15 @@ impl Transit {
     }
 }
 
+/// Converts sender times to local times, using an offset that gradually follows the transit time.
 #[derive(Debug, Default)]
 pub struct Playout {
-    /// The last time that was given, and what was added to it.
+    /// The last sender time that was converted, and the offset that was added to it.
     last: Option<(i64, i64)>,
 }
 
 impl Playout {
-    /// Our time for the sender's time `sent`. It never goes back.
+    /// Converts the sender time `sent` to local time. The result never decreases between calls.
     pub fn time(&mut self, sent: i64, transit: i64) -> Nanos {
         let (before, offset) = self.last.unwrap_or((sent, transit));
         let elapsed = sent.saturating_sub(before);
@@ -69,8 +71,9 @@ impl Playout {
         time as Nanos
     }
 
-    /// Like [`Self::time`], for data that has arrived by `now`. If the sender's times jump ahead,
-    /// the result does not, because a sink would wait for it.
+    /// Like [`Self::time`], for data that has arrived by `now`. If the sender's time jumps far
+    /// ahead, the result is limited to `now`, because a sink would otherwise block until that
+    /// future time.
     pub fn time_of_arrived(&mut self, sent: i64, transit: i64, now: Nanos) -> Nanos {
         let before = self.last.map_or(0, |(sent, offset)| sent + offset);
         let time = self.time(sent, transit);
@@ -83,18 +86,19 @@ impl Playout {
     }
 }
 
-/// Our times for the timestamps of one stream.
+/// Converts the RTP timestamps of one stream to local playout times.
 #[derive(Debug, Default)]
 pub struct StreamClock {
     transit: Transit,
     playout: Playout,
-    /// The latest timestamp, and its distance in ticks from the first.
+    /// The latest RTP timestamp, and its distance in clock ticks from the first timestamp.
     latest: Option<(u32, u64)>,
     time: Nanos,
 }
 
 impl StreamClock {
-    /// The time of a frame whose first packet came at `arrival`. It never goes back.
+    /// Returns the playout time of a frame whose first packet arrived at `arrival`. The result
+    /// never decreases between calls.
     pub fn time(&mut self, timestamp: u32, arrival: Nanos, clock: Rate) -> Nanos {
         let (last, ticks) = self.latest.unwrap_or((timestamp, 0));
         let step = timestamp.wrapping_sub(last) as i32;
@@ -114,7 +118,8 @@ impl StreamClock {
         self.time
     }
 
-    /// The next timestamp has nothing to do with the last.
+    /// Resets the mapping after a discontinuity, so that the next RTP timestamp is not compared
+    /// with earlier ones.
     pub fn restart(&mut self) {
         *self = Self {
             time: self.time,
@@ -129,7 +134,8 @@ mod tests {
 
     const FRAME: i64 = 40 * MILLISECOND as i64;
 
-    /// The output time of each frame, given when it arrives.
+    /// Returns the index and playout time of each frame. `arrival` maps a frame index to its
+    /// arrival time.
     fn play(count: i64, arrival: impl Fn(i64) -> i64) -> impl Iterator<Item = (i64, i64)> {
         let mut transit = Transit::default();
         let mut playout = Playout::default();

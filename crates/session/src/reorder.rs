@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Puts numbered packets in order. A packet that is due passes without being copied.
+//! Reorders packets by extended sequence number. An in-order packet is passed on without being
+//! copied.
 
 use std::collections::VecDeque;
 
 use rtppro_bitstream::time::Nanos;
 
-/// The most that is held, in bytes and in places: 200 ms at 10 Gbit/s.
+/// The capacity of the reorder buffer in bytes and, below, in packet slots. Both correspond to
+/// about 200 ms at 10 Gbit/s.
 const MAX_BYTES: usize = 256 << 20;
 const MAX_PLACES: u64 = 1 << 18;
 
@@ -19,7 +21,7 @@ pub struct Packet<'a> {
     pub arrival: Nanos,
 }
 
-/// A packet with a payload of its own.
+/// A buffered packet that owns a copy of its payload.
 #[derive(Debug)]
 pub struct Stored(Packet<'static>, Vec<u8>);
 
@@ -49,25 +51,28 @@ impl Stored {
     }
 }
 
-/// Takes packets in order.
+/// Receives RTP packets in sequence number order after reordering.
 pub trait Consumer {
-    /// `lost` packets before it have been given up.
+    /// Handles the next packet. `lost` is the number of packets directly before it that were
+    /// declared lost.
     fn packet(&mut self, packet: Packet, lost: u64);
-    /// What follows is of another sender.
+    /// Signals that the following packets come from a new or restarted sender.
     fn restart(&mut self);
 }
 
+/// A reorder buffer that waits up to `latency` for missing packets before declaring them lost.
 #[derive(Debug)]
 pub struct Reorder {
     latency: Nanos,
-    /// The number that is due, and what has come of it and those behind it.
+    /// The next extended sequence number to output, which corresponds to the first slot of `held`.
     next: u64,
     held: VecDeque<Option<Stored>>,
-    /// The number and arrival of each held packet that was the highest when it came.
+    /// The extended sequence number and arrival time of each buffered packet that advanced the
+    /// highest sequence number.
     advances: VecDeque<(u64, Nanos)>,
-    /// Packets of before `next` are still welcome.
+    /// Output has not started yet, so packets before `next` are still accepted.
     is_starting: bool,
-    /// When a packet came last that was due.
+    /// The arrival time of the last in-order packet.
     progress: Nanos,
     lost: u64,
     bytes: usize,
@@ -75,7 +80,8 @@ pub struct Reorder {
 }
 
 impl Reorder {
-    /// It holds all packets until [`Self::start`], or for `latency`.
+    /// Creates a reorder buffer that holds all packets until [`Self::start`] is called or `latency`
+    /// has elapsed.
     pub fn new(latency: Nanos, first: u64) -> Self {
         Self {
             latency,
@@ -90,7 +96,7 @@ impl Reorder {
         }
     }
 
-    /// The first packet, while an earlier one is waited for.
+    /// Returns the packet with the lowest sequence number, or `None` once output has started.
     #[inline]
     pub fn first(&self) -> Option<Packet<'_>> {
         self.held
@@ -105,7 +111,7 @@ impl Reorder {
         self.release(out);
     }
 
-    /// Returns false for a packet that has come before, or is too late.
+    /// Outputs or buffers a packet. Returns false if the packet is a duplicate or arrived too late.
     #[inline]
     pub fn push(&mut self, number: u64, packet: Packet, out: &mut impl Consumer) -> bool {
         if number != self.next || self.is_starting {
@@ -155,7 +161,8 @@ impl Reorder {
     }
 
     fn release(&mut self, out: &mut impl Consumer) {
-        // Memory is kept only of the usual size, so that large packets cannot pile it up.
+        // Reuse only allocations up to jumbo frame size, so that large packets cannot inflate the
+        // pool.
         const MAX_SPARE_LEN: usize = 9000;
         while let Some(stored) = self.held.front_mut().and_then(Option::take) {
             self.held.pop_front();
@@ -176,7 +183,7 @@ impl Reorder {
         }
     }
 
-    /// Goes on behind the first gap.
+    /// Declares the packets in the first gap lost, and resumes output after the gap.
     fn give_up(&mut self, out: &mut impl Consumer) {
         while self.held.front().is_some_and(Option::is_none) {
             self.held.pop_front();
@@ -186,8 +193,9 @@ impl Reorder {
         self.start(out);
     }
 
-    /// When the first gap is given up. One before a lone packet is not while it is being filled, so
-    /// that a stray from ahead costs nothing.
+    /// Returns the time at which the first gap is declared lost. If only one buffered packet has
+    /// advanced the highest sequence number, the deadline is extended while in-order packets keep
+    /// arriving. A single packet with a spuriously high sequence number therefore causes no loss.
     #[inline]
     pub fn deadline(&self) -> Option<Nanos> {
         let progress = if self.advances.len() == 1 {

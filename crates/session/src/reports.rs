@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The RTCP packets of RFC 3550 that a session with one stream needs.
+//! Builds and parses the RTCP packets (RFC 3550) for a session with a single stream.
 
 use rtcp_types::{
     Bye, Compound, Packet, ReceiverReport, ReportBlock, RtcpPacketWriter, RtcpPacketWriterExt,
@@ -8,13 +8,13 @@ use rtcp_types::{
 use rtcp_types::{Sdes, SdesChunk, SdesItem, SenderReport};
 use rtppro_bitstream::time::{Nanos, SECOND};
 
-/// RTP and RTCP on one port differ in their second byte (RFC 5761).
+/// Distinguishes RTCP from RTP on a multiplexed port by the packet's second byte (RFC 5761).
 #[inline]
 pub fn is_rtcp(packet: &[u8]) -> bool {
     matches!(packet, [_, 192..=223, ..])
 }
 
-/// The packets of a compound one, up to the first that is malformed.
+/// Iterates over the packets in a compound RTCP packet, stopping at the first malformed packet.
 pub fn packets(data: &[u8]) -> impl Iterator<Item = Packet<'_>> {
     Compound::parse(data)
         .into_iter()
@@ -36,6 +36,7 @@ pub struct SenderInfo {
     pub octets: u32,
 }
 
+/// The SSRC and CNAME of the local session participant, used to build compound RTCP packets.
 #[derive(Debug, Clone)]
 pub struct Member {
     pub ssrc: u32,
@@ -82,17 +83,20 @@ impl Member {
     }
 }
 
-/// What a receiver reports of one sender (RFC 3550, section 6.4.1).
+/// The reception statistics for one sender, from which report blocks are built (RFC 3550, section
+/// 6.4.1).
 #[derive(Debug, Default)]
 pub struct Reception {
-    /// The extended sequence number of the last packet, and the packets received and lost so far.
+    /// The extended highest sequence number received.
     highest: u32,
+    /// The total numbers of packets received and lost.
     counts: (u64, u64),
+    /// The value of `counts` at the time of the last report.
     reported: (u64, u64),
-    /// In ticks, times 16.
+    /// The interarrival jitter in clock ticks, multiplied by 16.
     jitter: u32,
     transit: Option<u32>,
-    /// The middle of the last sender report's NTP time, and when it came.
+    /// The middle 32 bits of the last sender report's NTP timestamp, and the report's arrival time.
     sender_report: Option<(u32, Nanos)>,
 }
 
@@ -109,7 +113,8 @@ impl Reception {
         self.counts = (self.counts.0 + 1, self.counts.1 + lost_before);
     }
 
-    /// Only the first packet of a frame counts: the others are late by design, when they are paced.
+    /// Updates the jitter estimate. Call this only for the first packet of each frame, because
+    /// pacing delays the other packets on purpose.
     pub fn frame(&mut self, timestamp: u32, arrival_in_ticks: u32) {
         let transit = arrival_in_ticks.wrapping_sub(timestamp);
         let change = transit.wrapping_sub(self.transit.replace(transit).unwrap_or(transit)) as i32;
@@ -120,7 +125,8 @@ impl Reception {
         self.sender_report = Some(((ntp_time >> 16) as u32, now));
     }
 
-    /// What makes the report on the time since the last, for the SSRC that the sender has on a path.
+    /// Ends the current reporting interval. The returned closure builds the interval's report block
+    /// for a given SSRC, because the sender's SSRC may differ between paths.
     pub fn take_block(&mut self, now: Nanos) -> impl Fn(u32) -> rtcp_types::ReportBlockBuilder {
         const MAX_LOST: u64 = 0x7f_ffff;
         let before = std::mem::replace(&mut self.reported, self.counts);

@@ -1,22 +1,26 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Follows one sender's sequence numbers and timestamps.
+//! Tracks the RTP sequence numbers and timestamps of one sender.
 
 use rtppro_bitstream::time::{MAX_TIME, Nanos, shifted};
 
+/// The classification of a packet's sequence number relative to the expected sequence number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Arrival {
-    /// The packet that was due.
+    /// The packet has the expected sequence number.
     InOrder,
-    /// The packet that was due, after one that was not of this run.
+    /// The packet has the expected sequence number, but the previous packet was [`Self::Behind`].
     Resumed,
-    /// This many packets are missing before it.
+    /// This many packets are missing before the packet.
     After(u16),
-    /// A stray, or the first packet of a sender that has restarted. The next packet tells.
+    /// The sequence number is lower than expected. The next packet shows whether this was an
+    /// isolated packet or the first packet of a restarted sender.
     Behind,
-    /// It follows the packet that was [`Self::Behind`].
+    /// The packet directly follows a [`Self::Behind`] packet, so the sender is assumed to have
+    /// restarted.
     Restarted,
-    /// It goes on with the run from before the restart, which was only some stray packets.
+    /// The packet continues the sequence from before an apparent restart, so that restart was only
+    /// a few unrelated packets.
     Returned,
 }
 
@@ -24,7 +28,8 @@ pub enum Arrival {
 pub struct SequenceTracker {
     due: Option<u16>,
     due_if_restarted: Option<u16>,
-    /// Until the next gap.
+    /// The sequence number that was expected before the last restart. It is kept until the next
+    /// gap.
     due_before_restart: Option<u16>,
 }
 
@@ -52,18 +57,19 @@ impl SequenceTracker {
     }
 }
 
-/// Makes presentation times from RTP timestamps, for packets that come without any.
+/// Derives presentation times from RTP timestamps for packets that have no PTS.
 #[derive(Debug, Default)]
 pub struct Timeline {
-    /// The time of tick 0.
+    /// The presentation time that corresponds to a tick count of 0.
     origin: Nanos,
-    /// The last timestamp, and its distance in ticks from the origin.
+    /// The last RTP timestamp, and its distance in clock ticks from the origin.
     last: Option<(u32, i64)>,
     latest: Nanos,
 }
 
 impl Timeline {
-    /// The time of a packet: `given`, or else what follows from the packets before.
+    /// Returns a packet's presentation time. This is `given` if present, and is otherwise
+    /// extrapolated from earlier packets using the RTP timestamp.
     #[inline]
     pub fn time(&mut self, timestamp: u32, given: Option<Nanos>, clock_rate: u32) -> Nanos {
         let time = match (given, self.last) {
@@ -82,7 +88,8 @@ impl Timeline {
         time
     }
 
-    /// The next timestamp has nothing to do with the last, so time goes on from where it is.
+    /// Signals an RTP timestamp discontinuity. Presentation times continue from the latest time so
+    /// far.
     pub fn restart(&mut self) {
         self.last = None;
     }

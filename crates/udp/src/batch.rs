@@ -1,25 +1,29 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! RTP packets side by side in the memory that is sent.
+//! Stores RTP packets contiguously in a send buffer, grouped for UDP generic segmentation offload
+//! (GSO).
 
 use std::ops::Range;
 
 use rtppro_engine::MAX_PACKET_SIZE;
 
-/// The most packets, and bytes, that every kernel takes in one segmented send.
+/// The maximum number of packets and, below, of bytes that every kernel with GSO accepts in one
+/// send call.
 pub const MAX_PACKETS: usize = 64;
 const MAX_LEN: usize = 65_000;
-/// The count of padding bytes is one byte.
+/// RTP stores the padding length in a single byte.
 const MAX_PADDING: usize = 255;
 const PADDING_BIT: u8 = 0x20;
 
-/// Packets of one size, of which the last may be shorter: what one segmented send can hold.
+/// A range of equally sized packets that can be sent in one GSO call. The last packet may be
+/// shorter.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Run {
     pub bytes: Range<usize>,
     pub segment: usize,
 }
 
+/// A send buffer of consecutive RTP packets, grouped into runs of equal size for GSO.
 #[derive(Debug)]
 pub struct Batch {
     data: Box<[u8]>,
@@ -28,15 +32,17 @@ pub struct Batch {
     /// The length of the last packet.
     last: usize,
     limit: usize,
-    /// Packets that have no padding of their own get some, to make runs longer.
+    /// Whether to add RTP padding so that more packets fit in one GSO run. The packets must not
+    /// already have padding.
     pub pads: bool,
-    /// The longest packets of this batch and of the one before: what to expect of the next.
+    /// The largest packet length in this batch and in the previous batch, used to predict the size
+    /// of later packets.
     longest: [usize; 2],
     padding: usize,
 }
 
 impl Batch {
-    /// It holds up to `limit` bytes, or else one packet.
+    /// Creates a batch that holds up to `limit` bytes. A single packet may exceed the limit.
     pub fn new(limit: usize) -> Self {
         Self {
             data: vec![0; MAX_PACKET_SIZE].into(),
@@ -63,7 +69,7 @@ impl Batch {
         self.count
     }
 
-    /// How many of its bytes are padding.
+    /// Returns the number of padding bytes that were added to the batch.
     pub fn padding(&self) -> usize {
         self.padding
     }
@@ -74,7 +80,8 @@ impl Batch {
         self.count == 0 || (self.count < MAX_PACKETS && self.len() + padding + len <= self.limit)
     }
 
-    /// The memory for a packet of `len` bytes, for which there is room.
+    /// Appends a packet of `len` bytes and returns its memory for the caller to fill. The caller
+    /// must first check [`Self::has_room`].
     #[inline]
     pub fn push(&mut self, len: usize) -> &mut [u8] {
         let start = self.extend_run(len).unwrap_or_else(|| {
@@ -91,12 +98,14 @@ impl Batch {
         &mut self.data[start..start + len]
     }
 
-    /// Makes room in the last run, if its last packet has the run's size or can be padded to it.
+    /// Extends the last run by a packet of `len` bytes, and returns the packet's offset. Returns
+    /// `None` if the packet exceeds the segment size or the previous packet cannot be padded to
+    /// that size.
     #[inline]
     fn extend_run(&mut self, len: usize) -> Option<usize> {
         let run = self.runs.last_mut()?;
         let reach = self.last + if self.pads { MAX_PADDING } else { 0 };
-        // The size is open until there is a second packet.
+        // The segment size of a run is chosen when its second packet is added.
         let segment = if run.bytes.len() == self.last {
             self.longest[0].max(self.longest[1]).max(len).min(reach)
         } else {
@@ -118,7 +127,7 @@ impl Batch {
         Some(end + padding)
     }
 
-    /// The bytes of each run, and the size of its packets.
+    /// Iterates over the bytes and the GSO segment size of each run.
     pub fn runs(&self) -> impl Iterator<Item = (&[u8], usize)> {
         self.runs
             .iter()

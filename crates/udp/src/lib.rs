@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! UDP sockets that move many packets in one call, and fall back where the system cannot.
+//! UDP sockets that send or receive many packets per system call, with fallbacks for systems
+//! without GSO or GRO.
 
 mod batch;
 mod receive;
@@ -15,7 +16,8 @@ use std::net::SocketAddr;
 
 use socket2::{Domain, Socket, Type};
 
-/// Several receivers on one machine may share a multicast address.
+/// Binds a UDP socket. For a multicast address `SO_REUSEADDR` is set, so that several receivers on
+/// one host can share the address.
 pub fn bind(address: SocketAddr) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     socket.set_reuse_address(address.ip().is_multicast())?;

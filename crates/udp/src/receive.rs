@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A socket that receives many packets in one call.
+//! A UDP socket that receives many packets per system call.
 
 use std::io::{self, IoSliceMut};
 use std::net::SocketAddr;
@@ -9,10 +9,11 @@ use mio::net::UdpSocket;
 use quinn_udp::{BATCH_SIZE, RecvMeta, UdpSocketState};
 use socket2::Socket;
 
-/// Room for the largest datagram, or row of coalesced ones. The odd size spreads the slots over the cache.
+/// The size of one receive slot, which fits the largest datagram or GRO batch. The size is not a
+/// power of two, so that the slots map to different cache sets.
 const SLOT_LEN: usize = (1 << 16) + 1472;
 
-/// The memory that packets are received into, and read from.
+/// Reusable memory that holds the packets from one call to [`RecvSocket::receive`].
 #[derive(Debug)]
 pub struct RecvBuffer {
     data: Box<[u8]>,
@@ -31,7 +32,7 @@ impl Default for RecvBuffer {
 }
 
 impl RecvBuffer {
-    /// Each packet of the last call, and where it came from.
+    /// Iterates over the packets from the last receive call, with their source addresses.
     pub fn packets(&self) -> impl Iterator<Item = (&[u8], SocketAddr)> {
         let slots = self.data.chunks(SLOT_LEN).zip(&self.meta[..self.count]);
         slots.flat_map(|(slot, meta)| {
@@ -46,7 +47,7 @@ impl RecvBuffer {
 pub struct RecvSocket {
     pub socket: UdpSocket,
     state: UdpSocketState,
-    /// The bytes of packets that the system will hold.
+    /// The size of the kernel's receive buffer in bytes, which may be less than was requested.
     pub buffer_size: usize,
 }
 
@@ -61,7 +62,7 @@ impl RecvSocket {
         })
     }
 
-    /// Fills `slab` without waiting, and returns whether more may be there.
+    /// Receives packets into `slab` without blocking. Returns whether more packets may be queued.
     pub fn receive(&self, slab: &mut RecvBuffer) -> io::Result<bool> {
         let mut slots = slab.data.chunks_mut(SLOT_LEN);
         let mut slots: [_; BATCH_SIZE] =
@@ -73,14 +74,14 @@ impl RecvSocket {
         {
             Ok(count) => slab.count = count,
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            // What the network says of a report that we have sent.
+            // An ICMP error in response to an RTCP report sent from this socket is not fatal.
             Err(error) if is_unreachable(&error) => return Ok(true),
             Err(error) => return Err(error),
         }
         Ok(slab.count == BATCH_SIZE)
     }
 
-    /// How often the system has found the socket full. It counts a coalesced row of packets once.
+    /// Returns the kernel's drop count for the socket. A dropped GRO batch counts as one drop.
     pub fn drops(&self) -> u64 {
         system::drops(&self.socket).unwrap_or(0)
     }
@@ -103,12 +104,12 @@ mod system {
     use socket2::Socket;
 
     pub fn configure(socket: &Socket, buffer_size: usize, offload: bool) -> io::Result<usize> {
-        // A kernel that does not know the option does not coalesce.
+        // Ignore errors, because a kernel without this option simply does not use GRO.
         setsockopt(socket, sockopt::UdpGroSegment, &offload).ok();
         if setsockopt(socket, sockopt::RcvBufForce, &buffer_size).is_err() {
             socket.set_recv_buffer_size(buffer_size)?;
         }
-        // Linux doubles the size, for its own bookkeeping.
+        // Linux reports twice the usable size, to allow for its bookkeeping overhead.
         Ok(socket.recv_buffer_size()? / 2)
     }
 
@@ -136,7 +137,8 @@ mod system {
     use socket2::Socket;
 
     pub fn configure(socket: &Socket, buffer_size: usize, _offload: bool) -> io::Result<usize> {
-        // These systems refuse a size that is too large, where Linux lowers it.
+        // Unlike Linux, these systems reject an excessive size instead of clamping it, so halve the
+        // size until it is accepted.
         (0..16).find(|shift| socket.set_recv_buffer_size(buffer_size >> shift).is_ok());
         socket.recv_buffer_size()
     }

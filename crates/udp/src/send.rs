@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A socket that sends batches to one address.
+//! A UDP socket that sends batches of packets to one destination.
 
 use std::io;
 use std::net::SocketAddr;
@@ -10,13 +10,14 @@ use socket2::{SockAddr, Socket};
 
 use super::Batch;
 
-/// The longest that a full socket may hold the stream up.
+/// The maximum time that a send call blocks when the socket buffer is full.
 const MAX_BLOCK: Duration = Duration::from_millis(20);
-/// After that, it is not waited for until it has taken all packets for this long.
+/// After a send times out, the socket stays non-blocking until its buffer has not been full for
+/// this long.
 const RECOVERY: Duration = Duration::from_secs(1);
 const BUFFER_SIZE: usize = 4 << 20;
 
-/// Where packets go, and how they are marked.
+/// The local and destination addresses of a sending socket, with its multicast and DSCP options.
 #[derive(Debug, Clone)]
 pub struct Route {
     pub from: SocketAddr,
@@ -27,7 +28,8 @@ pub struct Route {
 }
 
 impl Route {
-    /// The socket is not connected, so a receiver that is not there yet causes no errors.
+    /// Opens the socket. The socket is left unconnected, so that ICMP errors from a receiver that
+    /// has not started yet do not make sends fail.
     pub fn open(&self) -> io::Result<Socket> {
         let socket = super::bind(self.from)?;
         match self.to {
@@ -56,16 +58,17 @@ pub struct SendSocket {
     socket: Socket,
     to: SockAddr,
     calls: system::Calls,
-    /// Runs of packets this long or longer are not segmented.
+    /// GSO is not used for packets of this length or longer. The value is 0 if GSO is disabled or
+    /// unavailable.
     refused: usize,
-    /// When the socket was last found full.
+    /// The last time that a send failed because the socket buffer was full.
     blocked: Option<Instant>,
 }
 
 impl SendSocket {
     pub fn new(route: &Route, offload: bool) -> io::Result<Self> {
         let socket = route.open()?;
-        // A smaller one only means more waiting.
+        // Ignore errors, because a smaller send buffer only makes sends block more often.
         socket.set_send_buffer_size(BUFFER_SIZE).ok();
         socket.set_write_timeout(Some(MAX_BLOCK))?;
         Ok(Self {
@@ -81,12 +84,12 @@ impl SendSocket {
         })
     }
 
-    /// Whether packets of `len` bytes are left to the system to cut.
+    /// Whether packets of `len` bytes are sent with GSO.
     pub fn segments(&self, len: usize) -> bool {
         len < self.refused
     }
 
-    /// An error costs the rest of the batch.
+    /// Sends all packets in the batch. After an error, the remaining packets are not sent.
     pub fn send(&mut self, batch: &Batch) -> io::Result<()> {
         if self
             .blocked
@@ -151,7 +154,8 @@ mod system {
         socket.bind_device(Some(name.as_bytes()))
     }
 
-    /// A kernel from before segmentation would ignore the request, and send one large packet.
+    /// Whether the kernel supports UDP GSO. An older kernel would ignore the segment size and send
+    /// one large datagram.
     pub fn can_segment(socket: &Socket) -> bool {
         getsockopt(socket, sockopt::UdpGsoSegment).is_ok()
     }
@@ -169,7 +173,8 @@ mod system {
             Self(to.into())
         }
 
-        /// Returns false if the device or the route's MTU does not allow it.
+        /// Sends `bytes` with GSO. Returns false if the network device or the route's MTU does not
+        /// allow GSO with this segment size.
         pub fn send_segmented(
             &self,
             socket: &Socket,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Gathers the slices of pictures and fields, and decodes them.
+//! The VC-2 decoder: accumulates the slices of each picture, decodes the picture, and combines
+//! fields into frames.
 
 use std::borrow::Cow;
 
@@ -21,7 +22,7 @@ pub struct Vc2Decoder {
     profiles: Profiles,
     reader: Reader,
     header: Option<params::SequenceHeader>,
-    /// The transform parameters of a picture that comes in fragments, and its slices so far.
+    /// The transform parameters and the slices received so far of a fragmented picture.
     fragments: Option<(Vec<u8>, Vec<u8>)>,
     first_field: Option<(u32, Format, Patch)>,
     #[cfg(feature = "libav")]
@@ -120,7 +121,8 @@ impl Vc2Decoder {
         })
     }
 
-    /// Returns the frame that the unit completes.
+    /// Processes a picture or fragment data unit, and returns the decoded frame if the unit
+    /// completes one.
     fn add(&mut self, coded: &Coded, unit: &[u8]) -> Result<Option<(Format, Picture)>> {
         let format = coded.format;
         let own = &unit[coded.slices_at..];
@@ -215,7 +217,7 @@ impl Vc2Decoder {
             }
         }
         if frame.is_none() && !passed.is_empty() {
-            // Those bytes may have been the picture.
+            // The bytes skipped before the first parse info prefix may have been the picture.
             return Err(Missing("VC-2 parse info prefix (BBCD)").into());
         }
         Ok(frame)
@@ -234,7 +236,7 @@ impl Decoder for Vc2Decoder {
     }
 
     fn skip(&mut self, data: &[u8]) {
-        // What is wrong with a frame that is not shown does not matter.
+        // Ignore errors, because a skipped frame is not displayed.
         self.read(data, false).ok();
     }
 

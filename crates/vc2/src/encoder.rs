@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Codes frames as pictures of one sequence, whose slices each fit a packet.
+//! The VC-2 encoder: encodes frames as the pictures of one sequence, with slices small enough to
+//! fit in one RTP packet each.
 
 use oxideav_vc2::{EncoderConfig, PictureInput, RateControl, SequenceEncoder};
 use rayon::prelude::*;
@@ -15,12 +16,12 @@ use rtppro_picture::{Error, Plane, Result, Shape, guarded};
 
 use super::{config, parse_info, suits_libav};
 
-/// LeGall (5,3).
+/// The wavelet index of the LeGall (5,3) filter.
 const WAVELET: u64 = 1;
 const DEPTH: u32 = 3;
-/// The rows of slices above and below that the filter reaches into.
+/// The number of slice rows above and below a strip that the wavelet filter reads from.
 const MARGIN: usize = 2;
-/// More than the headers of a picture take, with the end of its sequence.
+/// An upper bound on the bytes needed for a picture's headers and an end of sequence.
 const OVERHEAD: usize = 128;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -31,21 +32,22 @@ pub struct Settings {
     pub colour: Colour,
     /// For interlaced frames, whether the top field is first.
     pub top_field_first: Option<bool>,
-    /// No frame has more bytes, and no slice.
+    /// The maximum size of a coded frame in bytes.
     pub max_len: usize,
+    /// The maximum size of a slice in bytes.
     pub max_slice_len: usize,
 }
 
 pub struct Vc2Encoder {
     settings: Settings,
     header: SequenceHeader,
-    /// The slices across, and the lines and bytes in each.
+    /// The number of slices per row.
     columns: u32,
     slice_height: u32,
     slice_len: usize,
     scaler: u32,
     number: u32,
-    /// The length of the last data unit; 0 outside a sequence.
+    /// The length of the last data unit, or 0 if no sequence is open.
     previous: usize,
     #[cfg(feature = "libav")]
     fast: Option<rtppro_picture::libav::Encoder>,
@@ -53,7 +55,8 @@ pub struct Vc2Encoder {
 
 fn sequence_header(settings: &Settings) -> Result<SequenceHeader> {
     let mut config = config(settings.shape);
-    // Only a base format can say which field is first: 0 has the bottom one, and 2 the top.
+    // The field order can only be signalled through the base video format: format 0 is bottom field
+    // first, and format 2 is top field first.
     config.base_video_format = if settings.top_field_first == Some(false) {
         0
     } else {
@@ -63,7 +66,8 @@ fn sequence_header(settings: &Settings) -> Result<SequenceHeader> {
     let terms = |rate: Rate| (rate.terms().0 as u64, rate.terms().1 as u64);
     video.source_sampling = settings.top_field_first.is_some().into();
     video.top_field_first = config.base_video_format == 2;
-    // FFmpeg knows the first ten preset rates. With doubled terms, the others match no preset and are written out.
+    // FFmpeg only knows the first ten frame rate presets. For later presets, double the numerator
+    // and the denominator, so that the rate matches no preset and is coded explicitly.
     let (frames, seconds) = terms(settings.rate);
     let is_later_preset = oxideav_vc2::params::frame_rate_preset_index(frames, seconds) > Some(10);
     (video.frame_rate_numer, video.frame_rate_denom) = if is_later_preset {
@@ -92,7 +96,8 @@ fn sequence_header(settings: &Settings) -> Result<SequenceHeader> {
     } else {
         [16, 219, 128, 224].map(|value| value << (depth - 8))
     };
-    // What VC-2 has no index for is written as in HDTV. H.273 has two numbers for the matrix of SDTV.
+    // Colour values without a VC-2 index are signalled as HDTV (index 0). The H.273 matrix codes 5
+    // and 6 both mean the SDTV matrix.
     let index =
         |table: &[u8], code: u8| table.iter().position(|&known| known == code).unwrap_or(0) as u64;
     video.color_primaries_index = index(&presets::H273_PRIMARIES, primaries);
@@ -105,7 +110,8 @@ fn sequence_header(settings: &Settings) -> Result<SequenceHeader> {
     Ok(SequenceHeader::parse(&unit[PARSE_INFO_LEN..])?)
 }
 
-/// The transform parameters and the slices of the picture in a library's stream.
+/// Extracts the transform parameters and the slice data of the first picture in a codec library's
+/// output.
 fn picture_in(mut stream: &[u8]) -> Result<(TransformParameters, &[u8])> {
     let mut reader = Reader::default();
     loop {
@@ -139,7 +145,8 @@ impl Vc2Encoder {
         let height = (down as u32) << DEPTH;
         let count =
             |width: u32| (shape.width.div_ceil(width) * shape.height.div_ceil(height)) as usize;
-        // Small slices fill packets well, and large ones share their bytes better.
+        // Choose the slice width: small slices fill packets better, but large slices use their byte
+        // budget more efficiently.
         let width = [128, 64]
             .into_iter()
             .find(|&width| room / count(width) <= 256 && width <= shape.width)
@@ -158,7 +165,8 @@ impl Vc2Encoder {
         }
         #[cfg(feature = "libav")]
         let fast = {
-            // How far, in %, a slice may stay below its share. A narrower search takes much longer.
+            // The percentage by which a slice may undershoot its byte budget. A smaller tolerance
+            // makes libavcodec's rate control much slower.
             const TOLERANCE: u32 = 25;
             let options = [
                 ("wavelet_type", WAVELET as u32),
@@ -202,7 +210,8 @@ impl Vc2Encoder {
         self.header.format
     }
 
-    /// Goes on with the sequence of `earlier`, or returns the end of that if it cannot.
+    /// Continues the sequence of the `earlier` encoder if the sequence headers match. Otherwise
+    /// returns the end of sequence data unit for the earlier sequence.
     pub fn succeed(&mut self, mut earlier: Self) -> Vec<u8> {
         if earlier.header != self.header {
             return earlier.end_sequence();
@@ -220,7 +229,8 @@ impl Vc2Encoder {
         }
     }
 
-    /// The library has one thread, so each gets some rows of slices, as a picture with a margin.
+    /// Encodes a picture with `oxideav-vc2`, which is single-threaded. Each thread therefore
+    /// encodes a strip of slice rows as a separate picture, with a margin for the wavelet filter.
     fn code_in_strips(&self, planes: &[Plane], out: &mut Vec<u8>) -> Result<TransformParameters> {
         let shape = self.settings.shape;
         let height = self.slice_height as usize;
@@ -244,7 +254,8 @@ impl Vc2Encoder {
             let [y, c1, c2] = [0, 1, 2].map(|plane| {
                 planes[plane].cut(shape, plane, 0..shape.width as usize, lines.clone())
             });
-            // Each component is padded afterwards, and the slice gets a prefix byte.
+            // Leave room for the component padding and the slice prefix byte that are added
+            // afterwards.
             let len = (slice_len - 6 * scaler as usize - 1) * columns * wide.len();
             let config = config(Shape {
                 height: lines.len() as u32,
@@ -336,7 +347,8 @@ impl Vc2Encoder {
         None
     }
 
-    /// Every frame has the sequence header, so that a decoder can begin anywhere.
+    /// Encodes a frame and appends it to `out`. Every frame repeats the sequence header, so that a
+    /// decoder can start at any frame.
     pub fn encode(&mut self, planes: &[Plane], out: &mut Vec<u8>) -> Result<()> {
         let mut slices = Vec::with_capacity(
             self.settings

@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Pictures for libavcodec, which decodes one form of VC-2: progressive, of version 2, with
-//! consecutive numbers and padded components. Each picture is put in that form, or kept from it.
+//! The fast decoding path through libavcodec, which only decodes progressive version 2 streams with
+//! consecutive picture numbers and padded slice components. Each picture is rewritten into that
+//! form, or left to `oxideav-vc2` if that is not possible.
 
 use oxideav_vc2::SequenceEncoder;
 use rtppro_bitstream::vc2::{PARSE_INFO_LEN, SliceLayout, TransformParameters, parse_code};
@@ -10,14 +11,16 @@ use rtppro_picture::{Patch, Shape, libav};
 use super::{config, parse_info, suits_libav};
 
 const VERSION: u32 = 2;
-/// Beyond these its numbers overflow, or its tables end.
+/// Beyond the following three limits, libavcodec's arithmetic overflows or its lookup tables end.
 const MAX_WAVELET: u32 = 4;
 const MAX_DEPTH: u32 = 5;
 const MAX_QUANTISER: u8 = 100;
-/// Every component is padded to a multiple of it, which takes memory.
+/// The limit on the slice size scaler. Every slice component is padded to a multiple of the scaler,
+/// so a large scaler wastes memory.
 const MAX_SCALER: u32 = 64;
 
-/// A decoder for one shape, and the sequence header that it is given.
+/// A libavcodec decoder for one picture format, and the sequence header that is passed to it with
+/// each picture.
 type Opened = (libav::Decoder, Vec<u8>);
 
 #[derive(Default)]
@@ -28,7 +31,8 @@ pub struct Decoder {
 }
 
 fn open(shape: Shape) -> Option<Opened> {
-    // The library's own parse info states a length that is too short.
+    // Rebuild the parse info header, because `oxideav-vc2` writes a next parse offset that is too
+    // small.
     let unit = SequenceEncoder::new(config(shape))
         .ok()?
         .sequence_header_unit();
@@ -125,7 +129,7 @@ mod tests {
     use super::*;
     use rtppro_bitstream::Chroma;
 
-    /// Otherwise the other library would hide that it is never used.
+    /// The fallback to `oxideav-vc2` would otherwise hide that libavcodec is never used.
     #[test]
     fn libavcodec_takes_one_usual_picture_after_another() {
         let mut decoder = Decoder::default();
@@ -166,7 +170,8 @@ mod tests {
                 depth,
             };
             let mut coded = Vec::new();
-            // Five levels have no default quantisation matrix.
+            // A transform depth of 5 has no default quantisation matrix, so the parameters include
+            // one.
             let start: &[u8] = if levels == 5 {
                 &[0xa4, 0x99, 0xff, 0xff, 0x80]
             } else {

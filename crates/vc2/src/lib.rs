@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! VC-2 High Quality through `oxideav-vc2`, and through libavcodec where that is there and right.
+//! VC-2 High Quality encoding and decoding with `oxideav-vc2`. libavcodec is used instead when it
+//! is available and handles the picture correctly.
 
 mod decoder;
 mod encoder;
@@ -19,12 +20,14 @@ use rtppro_bitstream::Chroma;
 use rtppro_bitstream::vc2::{Format, PARSE_INFO_LEN, PREFIX, parse_code};
 use rtppro_picture::{Result, Shape};
 
-/// How many bytes stand before a buffer's first data unit, if it has one.
+/// Returns the number of bytes before the first parse info prefix in `data`, or 0 if there is no
+/// prefix.
 fn leading_bytes(data: &[u8]) -> usize {
     memchr::memmem::find(data, &PREFIX).unwrap_or(0)
 }
 
-/// Of a frame within the limits.
+/// Returns the dimensions and sample format of a frame, or an error if the frame exceeds the size
+/// limits.
 fn frame_shape(format: &Format) -> Result<Shape> {
     Shape {
         width: format.size.0,
@@ -35,7 +38,8 @@ fn frame_shape(format: &Format) -> Result<Shape> {
     .check()
 }
 
-/// The library's settings for pictures of `shape`, with presets that version 2 has.
+/// Returns the `oxideav-vc2` encoder configuration for pictures of `shape`, using only presets that
+/// exist in VC-2 version 2.
 fn config(shape: Shape) -> EncoderConfig {
     let chroma = match shape.chroma {
         Chroma::C420 => ColorDiffFormat::Yuv420,
@@ -45,9 +49,12 @@ fn config(shape: Shape) -> EncoderConfig {
     EncoderConfig::new(shape.width.into(), shape.height.into(), chroma, shape.depth)
 }
 
-/// Whether libavcodec decodes pictures with so many `columns` and `rows` of slices correctly. Above
-/// 8 bits, where a slice has more than two coefficients across a subband, it writes four at a time,
-/// also past the subband's edge and into the next; and it writes a row even if the slice has none.
+/// Whether libavcodec correctly decodes pictures with the given numbers of slice `columns` and
+/// `rows`.
+///
+/// Above 8 bits, if a slice is more than two coefficients wide in a subband, libavcodec writes four
+/// coefficients at a time, even past the edge of the subband and into the next one. It also writes
+/// one row for a slice that has no rows in the subband.
 fn suits_libav(shape: Shape, depth: u32, columns: u32, rows: u32) -> bool {
     let is_right = |plane: usize, level: u32| {
         let (width, height) = shape.plane_size(plane);
@@ -63,7 +70,8 @@ fn suits_libav(shape: Shape, depth: u32, columns: u32, rows: u32) -> bool {
     shape.depth == 8 || (1..=depth).all(|level| is_right(0, level) && is_right(1, level))
 }
 
-/// The start of a data unit with `len` bytes behind it, after one of `previous` bytes in all.
+/// Builds the parse info header of a data unit with a body of `len` bytes. `previous` is the total
+/// length of the preceding data unit.
 fn parse_info(code: u8, len: usize, previous: usize) -> Vec<u8> {
     let next = if code == parse_code::END_OF_SEQUENCE {
         0

@@ -1,18 +1,20 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Tells Dirac and the other profiles of VC-2 from High Quality, by headers and parse codes.
+//! Distinguishes Dirac and the other VC-2 profiles from the High Quality profile, using sequence
+//! headers and parse codes.
 
 use rtppro_bitstream::Error::{Missing, Truncated, Unsupported};
 use rtppro_bitstream::be32;
 use rtppro_bitstream::vc2::{PARSE_INFO_LEN, PREFIX, SequenceHeader, parse_code};
 use rtppro_picture::{Result, UnsupportedProfileData};
 
-/// It is set in the parse code of every picture.
+/// The bit that is set in the parse code of every picture.
 const PICTURE_BIT: u8 = 0x08;
 
+/// Tracks whether a stream uses a profile other than VC-2 High Quality.
 #[derive(Default)]
 pub struct Profiles {
-    /// What the last sequence header said.
+    /// Whether the last sequence header signalled a profile other than High Quality.
     is_foreign: Option<bool>,
     is_in_sequence: bool,
 }
@@ -40,7 +42,7 @@ impl Profiles {
                 break;
             }
             let len = match (code, be32(info, PREFIX.len() + 1)? as usize) {
-                // This wins over a header, which may be damaged.
+                // A High Quality parse code overrides the sequence header, which may be corrupt.
                 (parse_code::PICTURE | parse_code::FRAGMENT, _) => return None,
                 (parse_code::END_OF_SEQUENCE, 0) => PARSE_INFO_LEN,
                 (_, stated) => stated,

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Makes a slice smaller. libavcodec gives all spare bytes to the busiest slices, which then
-//! exceed a packet.
+//! Requantises a slice to reduce its size. libavcodec's encoder gives all spare bytes to the most
+//! complex slices, which then no longer fit in one packet.
 
 use oxideav_vc2::bitio::{BitReader, BitWriter};
 use oxideav_vc2::quant::{forward_quant, inverse_quant};
@@ -9,7 +9,8 @@ use oxideav_vc2::transform::{self, TransformParameters};
 use rtppro_bitstream::vc2::SliceLayout;
 use rtppro_picture::Shape;
 
-/// The slice at `index`, with the finest quantiser that keeps it within `most` bytes.
+/// Re-encodes `slice`, which is at `index` in the picture, with a coarser quantiser. Uses the
+/// finest quantiser found that fits the slice in `most` bytes.
 pub fn shrink(
     slice: &[u8],
     index: u32,
@@ -56,7 +57,8 @@ pub fn shrink(
             for &(band, value) in coefficients {
                 bits.put_sint(forward_quant(value, now[band]));
             }
-            // FFmpeg is exact only when all coefficients are there. Set bits fill the last byte.
+            // FFmpeg decodes exactly only if every coefficient is coded. Pad the last byte with one
+            // bits.
             let len = bits.bytes().len() + 1;
             for _ in 0..16 {
                 bits.put_bit(1);
@@ -67,7 +69,7 @@ pub fn shrink(
         }
         (out.len() <= most).then_some(out)
     };
-    // Four steps take two bits from each coefficient.
+    // Estimate where to start the search: four quantiser steps save two bits per coefficient.
     let count: usize = components.iter().map(Vec::len).sum();
     let least = (16 * slice.len().saturating_sub(most) / count.max(1)).clamp(1, 64) as u8;
     (own.checked_add(least)?..=100).find_map(code)

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Streams at 10 Gbit/s, in simulated time. A packet's payload is its place in the stream.
+//! Tests with 10 Gbit/s streams in simulated time. Each packet's payload is its index in the
+//! stream.
 
 use super::*;
 
-/// At 60 frames a second.
+/// The number of packets per frame at 60 frames per second.
 const PACKETS_IN_FRAME: u64 = 15_000;
 const SPACING: Nanos = 1111;
 const LATENCY: Nanos = 50 * MILLISECOND;
@@ -47,7 +48,8 @@ fn sent(path: usize, delay: Nanos, places: impl Iterator<Item = u64>) -> Vec<Sen
         .collect()
 }
 
-/// Nothing is drained at the end, so what is seen did not wait.
+/// Feeds the packets to a merger in arrival order. The merger is not drained at the end, so packets
+/// that are still buffered do not appear in the result.
 fn receive(paths: usize, mut all: Vec<Sent>) -> (Seen, Merger) {
     let opens = |payload: &[u8]| payload == [0; 8];
     let mut seen = Seen::default();
@@ -179,7 +181,7 @@ fn stale_packets_on_one_path_do_not_disturb_the_other() {
 
 #[test]
 fn a_pause_is_no_loss_even_if_its_first_packet_is_lost() {
-    // Its sequence numbers go on, and its timestamps are 17 frames later.
+    // After the pause, the sequence numbers continue and the timestamps are 17 frames later.
     let after = (30_001..130_000).map(|place| place + 4 * 65_536);
     let (seen, _) = receive(1, sent(0, 0, (0..30_000).chain(after)));
     assert_eq!((seen.places.len(), seen.lost), (129_999, 1));

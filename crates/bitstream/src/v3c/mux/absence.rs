@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The atlases that a sender has left out of a group. Decoders stop at one that the VPS names and
-//! that has no video.
+//! Detects the atlases that a sender has omitted from a group of frames. Decoders stop if the VPS
+//! declares an atlas that has no video.
 
 use std::collections::BTreeSet;
 
@@ -9,7 +9,9 @@ use super::group::Group;
 use super::part::Part;
 use crate::v3c::{Content, Vps};
 
-/// An atlas that was absent `before` needs a new atlas frame to return.
+/// Returns the IDs of the atlases that the VPS declares but for which the group has no usable data.
+/// An atlas that was already absent (listed in `before`) stays absent until a new atlas frame
+/// arrives. The result is empty if no atlas with video would remain.
 pub fn absent_atlases(group: &Group, vps: &Vps, before: &BTreeSet<u8>) -> BTreeSet<u8> {
     let parts = |id: u8, content: Content| {
         let is_own = move |part: &&Part| {

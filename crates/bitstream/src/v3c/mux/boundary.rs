@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Finds where a group of frames ends: at a place where every component could start.
+//! Finds the boundaries between groups of frames. A boundary is a time at which every component can
+//! start decoding.
 
 use std::collections::BTreeMap;
 
@@ -9,16 +10,18 @@ use super::track::Track;
 use crate::time::{Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, UnitHeader, Vps};
 
-/// What ends a group of frames.
+/// The reason why a group of frames ends.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum End {
     /// The next group begins at this time.
     Boundary(Nanos),
-    /// The group is too long, so the frames before this time are written as a piece of it.
+    /// The group exceeds the duration limit, so the frames before this time are written as a
+    /// partial group.
     SpanLimit(Nanos),
-    /// The group is too large, so all its frames so far are written as a piece of it.
+    /// The group exceeds the size limit, so all frames received so far are written as a partial
+    /// group.
     SizeLimit,
-    /// The timestamps have jumped back.
+    /// The timestamps jumped backwards.
     Rewind,
     /// Every input has ended.
     Stream,
@@ -32,13 +35,14 @@ impl End {
         }
     }
 
-    /// The frames before this time are of the group.
+    /// Returns the exclusive end time of the group, or `Nanos::MAX` if all queued frames belong to
+    /// the group.
     pub fn time(self) -> Nanos {
         self.known_time().unwrap_or(Nanos::MAX)
     }
 }
 
-/// What decides which random access points open a group.
+/// The stream properties that determine which random access points start a new group of frames.
 #[derive(Debug, Clone, Copy)]
 pub struct Rule<'a> {
     pub vps: Option<&'a Vps>,
@@ -51,13 +55,14 @@ impl Rule<'_> {
         self.vps.is_some_and(|vps| vps.profile.is_miv())
     }
 
-    /// V-PCC and V-DMC decoders count a group's atlas frames from 0, so they cannot start at
-    /// every random access point. MIV decoders can.
+    /// Whether the decoder expects the atlas frames of each group to be numbered from 0. V-PCC and
+    /// V-DMC decoders do, so they cannot start at every random access point. MIV decoders can.
     pub fn counts_frames_from_zero(self) -> bool {
         self.has_atlas && !self.is_miv()
     }
 
-    /// Whether `frame` can be the first of a group, if a VPS says that one begins there.
+    /// Whether `frame` can be the first frame of a group, given that a VPS signals a new group
+    /// there.
     pub fn may_open_group(self, component: UnitHeader, frame: &Frame) -> bool {
         if self.counts_frames_from_zero() && component.content() == Some(Content::Atlas) {
             frame.may_begin_sequence()
@@ -66,7 +71,7 @@ impl Rule<'_> {
         }
     }
 
-    /// Whether `frame` shows by itself that a group begins.
+    /// Whether `frame` alone, without a new VPS, shows that a new group starts.
     pub fn opens_group(self, component: UnitHeader, frame: &Frame) -> bool {
         let is_first = frame.order.map(|order| order.low == 0);
         frame.is_random_access()
@@ -80,7 +85,8 @@ impl Rule<'_> {
             }
     }
 
-    /// Whether `track` could start at `time`, or has lost the data that would tell.
+    /// Whether decoding of `track` could start at `time`. Also true if the data needed to decide is
+    /// missing.
     fn allows(self, component: UnitHeader, track: &Track, time: Nanos) -> bool {
         let (before, after) = track.frames.split_at(track.index_of(time));
         let Some(next) = after
@@ -104,7 +110,7 @@ impl Rule<'_> {
                 .any(leads)
     }
 
-    /// Whether a group ends at `time`. Every stream must have come that far.
+    /// Whether a group ends at `time`. Every input stream must already have advanced to `time`.
     pub fn is_boundary(self, tracks: &BTreeMap<UnitHeader, Track>, time: Nanos) -> bool {
         let opens = |(&component, track): (&UnitHeader, &Track)| {
             let (before, after) = track.frames.split_at(track.index_of(time));
@@ -115,7 +121,8 @@ impl Rule<'_> {
                     .chain(after.first())
                     .any(|frame| frame.after_gap)
             };
-            // The second map of a frame may be a random access picture too.
+            // The second map of a frame may also be a random access picture, but cannot start a
+            // group.
             let is_first_map = before.len().is_multiple_of(pictures)
                 || (has_gap() && after.first().is_some_and(Frame::has_sequence_set));
             after.first().is_some_and(|next| {
@@ -125,7 +132,8 @@ impl Rule<'_> {
         tracks.iter().any(opens) && self.all_allow(tracks, time)
     }
 
-    /// Whether every component could start at `time`, or has lost the data that would tell.
+    /// Whether every component could start decoding at `time`. A component that is missing the data
+    /// needed to decide does not prevent the start.
     pub fn all_allow(self, tracks: &BTreeMap<UnitHeader, Track>, time: Nanos) -> bool {
         tracks
             .iter()

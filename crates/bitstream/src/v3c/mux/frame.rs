@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! An access unit of one component, with what is known of its losses.
+//! An access unit of one V3C component, together with its packet loss status.
 
 use std::collections::HashSet;
 
@@ -8,13 +8,14 @@ use crate::nal::{OrderCount, Role};
 use crate::time::Nanos;
 use crate::v3c::UnitHeader;
 
+/// One NAL unit of an access unit.
 #[derive(Debug)]
 pub struct Unit {
     pub data: Vec<u8>,
     pub role: Role,
-    /// Its decoding order number.
+    /// The decoding order number (DON) of the NAL unit, if known.
     pub don: Option<u16>,
-    /// The stream that carried it.
+    /// The index of the input stream that carried the NAL unit.
     pub source: usize,
 }
 
@@ -24,23 +25,27 @@ impl Unit {
     }
 }
 
+/// One access unit of a V3C component, with its order count and packet loss status.
 #[derive(Debug)]
 pub struct Frame {
     pub header: UnitHeader,
     pub time: Nanos,
     pub units: Vec<Unit>,
     pub order: Option<OrderCount>,
-    /// Its order count is unrelated to those of the frames before it.
+    /// The order count restarts at this frame, so it cannot be compared with those of earlier
+    /// frames.
     pub restarts_order: bool,
-    /// A leading picture that refers to pictures before its random access point (RASL).
+    /// The frame is a RASL picture: a leading picture that references pictures before its random
+    /// access point.
     pub skipped_leading: bool,
-    /// How many tiles or submeshes its parameter sets give it.
+    /// The number of tiles or submeshes in the frame according to its parameter sets, if known.
     pub parts: Option<usize>,
-    /// Data is missing before it, which may include its first units.
+    /// Data was lost before this frame. The lost data may include the frame's first NAL units.
     pub after_gap: bool,
-    /// Units are missing from it.
+    /// The frame is missing some of its NAL units.
     pub damaged: bool,
-    /// It holds the slices behind a gap in the picture before it, and is no picture of its own.
+    /// This entry is not a separate picture. It holds the slices of the previous picture that
+    /// arrived after a packet loss.
     pub is_remainder: bool,
 }
 
@@ -75,7 +80,8 @@ impl Frame {
         self.parts.is_some_and(|parts| self.coded_units() >= parts)
     }
 
-    /// Also true of parameter sets alone, which a sender leaves when it leaves out every tile.
+    /// Whether all coded NAL units in the frame are random access units. This is also true of a
+    /// frame with only parameter sets, which remains when a sender omits every tile.
     pub fn is_random_access(&self) -> bool {
         self.units.iter().all(|unit| {
             unit.role
@@ -89,7 +95,8 @@ impl Frame {
         self.is_random_access() && self.coded_units() > 0 && !self.is_remainder
     }
 
-    /// Whether this is a random access point that nothing shows to be from the middle of a sequence.
+    /// Whether the frame is a random access point that could start a coded sequence: it has a
+    /// sequence parameter set, or the low bits of its order count are zero or unknown.
     pub fn may_begin_sequence(&self) -> bool {
         self.is_random_access()
             && (self.has_sequence_set() || self.order.is_none_or(|order| order.low == 0))
@@ -107,7 +114,7 @@ impl Frame {
         self.units.iter().find_map(|unit| unit.don)
     }
 
-    /// Adds what another stream carried of the same access unit.
+    /// Adds the NAL units of the same access unit that arrived on another input stream.
     pub fn merge(&mut self, other: Self) {
         self.units.extend(other.units);
         self.order = self.order.or(other.order);
@@ -116,7 +123,8 @@ impl Frame {
         self.damaged |= other.damaged;
     }
 
-    /// The units in decoding order. Those that several streams carried are there once.
+    /// Returns the NAL units in decoding order. If the units came from several input streams,
+    /// duplicates are removed.
     pub fn into_units(self) -> Vec<Unit> {
         let first_don = self.first_don();
         let mut units = self.units;
@@ -128,7 +136,7 @@ impl Frame {
                 .iter()
                 .all(|unit| unit.don.is_some() || !unit.role.is_coded())
         }) {
-            // Units from the session description have no number, and go first.
+            // NAL units from the SDP have no DON and sort first.
             Some(first) => {
                 units.sort_by_key(|unit| unit.don.map(|don| don.wrapping_sub(first) as i16))
             }

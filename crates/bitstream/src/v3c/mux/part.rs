@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! One component's frames between two boundaries, and how many of them decode.
+//! The frames that one V3C component contributes to a group of frames, and the analysis of how many
+//! of those frames are decodable.
 
 use std::collections::BTreeMap;
 
@@ -11,44 +12,48 @@ use crate::time::{Nanos, TIME_TOLERANCE};
 use crate::v3c::{ComponentFormat, Content, HeaderField, UnitHeader, Vps};
 use crate::video::Codec;
 
-/// What follows the last frame of a part in its component.
+/// Whether a component's frames in a group are followed by another frame, by a packet loss, or by
+/// no data.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Follower {
     Frame,
     Gap,
-    /// The stream has ended, or is overdue.
+    /// No later frame is queued, because the stream has ended or its data is overdue.
     Nothing,
 }
 
+/// The access units of one V3C component that belong to one group of frames.
 #[derive(Debug)]
 pub struct Part<'a> {
     pub component: UnitHeader,
     pub track: &'a mut Track,
-    /// In decoding order.
+    /// The access units, in decoding order.
     pub frames: Vec<Frame>,
     pub follower: Follower,
-    /// Above 1 with interleaved maps.
+    /// The number of video pictures per V3C frame, which is greater than 1 if maps are interleaved.
     pictures_per_frame: usize,
     /// The component need not have data for every frame.
     pub sparse: bool,
-    /// The part lacks its last frames or pictures, although no packet is missing.
+    /// The last frames or pictures of this part are missing, although no packet loss was detected.
     pub is_cut_off: bool,
 }
 
-/// A place where a part can end so that it holds exactly the first frames.
+/// A point in decoding order at which a component's access units can be truncated, so that exactly
+/// the first frames in output order remain.
 #[derive(Debug, Clone, Copy)]
 pub struct Cut {
-    /// The access units before it.
+    /// The number of access units before the truncation point.
     pub len: usize,
-    /// The time of the last frame.
+    /// The presentation time of the last remaining frame.
     pub time: Nanos,
 }
 
-/// Where an access unit stands in output order: its time, its coded sequence and its order count.
+/// The sort key of an access unit in output order: presentation time, coded sequence index and
+/// order count.
 type Place = (Nanos, usize, i64);
 
 impl<'a> Part<'a> {
-    /// Takes the frames before `end`.
+    /// Removes the frames before the time `end` from `track`, and returns them as a part.
     pub fn take(
         component: UnitHeader,
         track: &'a mut Track,
@@ -100,7 +105,7 @@ impl<'a> Part<'a> {
             && sets.any(|set| vps.contradicts(id, &set.data))
     }
 
-    /// The access units before the first loss.
+    /// Returns the number of access units before the first loss.
     pub fn whole_len(&self) -> usize {
         let is_lost =
             |(index, frame): (usize, &Frame)| frame.damaged || (index > 0 && frame.after_gap);
@@ -119,7 +124,8 @@ impl<'a> Part<'a> {
         self.frames.first().is_some_and(|first| first.after_gap)
     }
 
-    /// The time of its first frame that decodes without earlier ones.
+    /// Returns the earliest presentation time in the part, ignoring RASL pictures, which cannot be
+    /// decoded without earlier frames.
     pub fn start(&self) -> Option<Nanos> {
         self.frames
             .iter()
@@ -147,8 +153,8 @@ impl<'a> Part<'a> {
         self.picture_count(start) / self.pictures_per_frame
     }
 
-    /// Whether the next frame of the component is from the middle of a group. The boundary before
-    /// it then comes from a wrong timestamp, or from another component.
+    /// Whether the component's next frame belongs to the middle of a group. If so, the boundary at
+    /// the end of this part was caused by a wrong timestamp or by another component.
     pub fn is_followed_by_mid_group_frame(&self) -> bool {
         self.track
             .frames
@@ -156,8 +162,8 @@ impl<'a> Part<'a> {
             .is_some_and(|next| !next.may_begin_sequence())
     }
 
-    /// Whether the last picture of a video begins a sequence that goes on after the part. A wrong
-    /// timestamp has then put the boundary too late.
+    /// Whether the last picture of a video part starts a coded sequence that continues after the
+    /// part. If so, a wrong timestamp has placed the group boundary too late.
     pub fn ends_in_next_sequence(&self) -> bool {
         let next = self.track.frames.first();
         self.is_video()
@@ -166,8 +172,9 @@ impl<'a> Part<'a> {
             && next.is_some_and(|next| !next.is_random_access() && !next.after_gap)
     }
 
-    /// Whether the next random access picture may have leading pictures, which are decoded after
-    /// it but take the last frame times of this part.
+    /// Whether the next random access picture may have leading pictures. Such pictures follow the
+    /// random access picture in decoding order, but occupy the last presentation times of this
+    /// part.
     pub fn is_followed_by_open_gop(&self) -> bool {
         self.track
             .frames
@@ -175,8 +182,8 @@ impl<'a> Part<'a> {
             .is_some_and(|next| next.is_random_access() && !next.restarts_order)
     }
 
-    /// Whether pictures are further apart in time than the frame rate allows. A video with B pictures
-    /// looks like that when it is cut off in decoding order.
+    /// Whether any two consecutive pictures are further apart in time than the frame rate allows.
+    /// This happens when a video with B pictures is truncated in decoding order.
     pub fn skips_times(&self, start: Nanos, frame_interval: Option<Nanos>) -> bool {
         let counted = self
             .frames
@@ -196,8 +203,9 @@ impl<'a> Part<'a> {
             .contains_key(&self.frame_count(start))
     }
 
-    /// How many times the part goes through the group's frames. Some senders give the displacements of one
-    /// submesh after those of another, as the reference encoder writes them, and time each as a frame.
+    /// Returns how many times the part repeats the group's sequence of order counts. Some senders
+    /// transmit all displacement frames of one submesh before those of the next, as the reference
+    /// encoder writes them, and timestamp each as a separate frame.
     pub fn passes(&self) -> usize {
         if self.component.content() != Some(Content::Displacement) || self.has_loss() {
             return 1;
@@ -212,7 +220,7 @@ impl<'a> Part<'a> {
         }
     }
 
-    /// The stream has ended between the maps of a frame.
+    /// Whether the stream ended partway through the interleaved maps of a frame.
     pub fn lacks_last_map(&self, start: Nanos) -> bool {
         self.follower == Follower::Nothing
             && !self
@@ -220,7 +228,8 @@ impl<'a> Part<'a> {
                 .is_multiple_of(self.pictures_per_frame)
     }
 
-    /// The leading pictures that a decoder drops when it starts here.
+    /// Returns the number of RASL pictures that a decoder discards when it starts decoding at this
+    /// part.
     pub fn skipped_len(&self) -> usize {
         self.frames
             .iter()
@@ -229,11 +238,12 @@ impl<'a> Part<'a> {
             .count()
     }
 
-    /// Whether a decoder can begin with it at `start`. Stated parameter sets hold only while the
-    /// VPS is the stated one.
+    /// Whether a decoder can start decoding this part at the time `start`. Parameter sets from the
+    /// SDP are valid only while the VPS from the SDP is active, as `has_stated_vps` indicates.
     pub fn can_start(&self, start: Nanos, has_stated_vps: bool) -> bool {
         let Some(first) = self.frames.first() else {
-            // An atlas frame stays in force, but only for a decoder that has had it.
+            // An earlier atlas frame stays in effect, but only for a decoder that received that
+            // frame.
             return self.component.content() != Some(Content::Atlas)
                 || !self.sparse
                 || self.follower == Follower::Frame;
@@ -252,7 +262,8 @@ impl<'a> Part<'a> {
         if !first.after_gap {
             return first.has_sequence_set() || !sets.is_empty();
         }
-        // The gap may have taken its first units. Parameter sets come first, so they show that it has not.
+        // The loss may have included the frame's first NAL units. Parameter sets come first in an
+        // access unit, so their presence shows that the start of the frame is intact.
         let by_stated_sets =
             || has_stated_vps && sets.matches_sdp() && (self.is_video() || first.has_all_parts());
         self.start()
@@ -274,7 +285,8 @@ impl<'a> Part<'a> {
         self.frames.iter().map(place).collect()
     }
 
-    /// The smallest distance between two order counts of one coded sequence.
+    /// Returns the smallest positive difference between two order counts of the same coded
+    /// sequence.
     pub fn order_step(&self) -> Option<i64> {
         let mut counts: Vec<_> = self
             .places()
@@ -289,11 +301,12 @@ impl<'a> Part<'a> {
         steps.filter(|&step| step > 0).min()
     }
 
-    /// By the number of frames that each leaves. `may_lack_frames` says that it may have lost some,
-    /// which only a hole in the order counts would show.
+    /// Returns the possible truncation points, keyed by the number of frames that remain. If
+    /// `may_lack_frames` is set, frames may have been lost undetected, so a point is valid only if
+    /// the order counts of its coded sequence have no holes.
     pub fn cuts(&self, start: Nanos, may_lack_frames: bool) -> BTreeMap<usize, Cut> {
         let places = self.places();
-        // H.264 counts fields.
+        // The H.264 picture order count counts fields, so it usually advances by 2 per frame.
         let usual_step = if self.track.coding == ComponentFormat::Video(Codec::H264) {
             2
         } else {
@@ -315,7 +328,7 @@ impl<'a> Part<'a> {
         let mut cuts = BTreeMap::new();
         let mut count = 0usize;
         let mut latest = None;
-        // Of the current coded sequence: its number, its lowest and highest order count, its pictures.
+        // The current coded sequence: its index, lowest and highest order count, and picture count.
         let mut span = (usize::MAX, 0, 0, 0);
         for (index, (frame, &place)) in self
             .frames

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Finds the pictures of a video stream in its NAL units, however they are divided into buffers.
+//! Groups the NAL units of a video stream into pictures, regardless of buffer boundaries.
 
 use std::collections::HashSet;
 
@@ -11,40 +11,43 @@ use crate::time::Nanos;
 use crate::v3c::UnitHeader;
 use crate::video::{Codec, PictureReader, byte_stream_units};
 
-/// What a stream's NAL units do to its component's frames.
+/// A change to a video component's list of frames that results from newly received NAL units.
 #[derive(Debug)]
 pub enum Step {
     Begin(Frame),
-    /// More units of the stream's last frame.
+    /// Append these NAL units to the stream's last frame.
     Extend(Vec<Unit>),
-    /// The stream's last frame lacks units.
+    /// Mark the stream's last frame as missing NAL units.
     Damage,
 }
 
-/// The picture that the last slice was of.
+/// The state of the current picture, which is the picture of the most recently received slice.
 #[derive(Debug, Clone, Copy)]
 struct Open {
     time: Nanos,
     slices: usize,
-    /// Its last unit so far had the marker.
+    /// The picture's most recent NAL unit had the marker flag.
     marked: bool,
     damaged: bool,
 }
 
+/// Detects picture boundaries and incomplete pictures in the NAL units of one video stream.
 #[derive(Debug)]
 pub struct Pictures {
     reader: PictureReader,
     open: Option<Open>,
-    /// Units that go with the next slice, and their time.
+    /// The non-VCL NAL units that are waiting for the next slice, and their timestamp.
     prefix: (Vec<Unit>, Nanos),
     prefix_size: usize,
-    /// An H.266 picture header has come, so the next slice opens a picture.
+    /// An H.266 picture header was received, so the next slice starts a new picture.
     header_seen: bool,
-    /// Data is missing before the prefix, and within it.
+    /// Whether data was lost before the NAL units in `prefix`, and whether data was lost after the
+    /// first of them.
     gap: (bool, bool),
-    /// Whether the marker has ended each whole picture, and nothing else. `None` before the first.
+    /// Whether the marker flag was set at the end of every intact picture and nowhere else. `None`
+    /// until there is evidence either way.
     markers_are_right: Option<bool>,
-    /// The fewest and the most slices in a whole picture.
+    /// The minimum and maximum number of slices seen in an intact picture.
     slices: Option<(usize, usize)>,
 }
 
@@ -66,7 +69,8 @@ impl Pictures {
         self.reader.codec()
     }
 
-    /// Whether the open picture has its last slice, if the pictures before it can tell.
+    /// Whether the current picture's last slice has arrived. Returns `None` unless earlier pictures
+    /// had reliable marker flags or a constant slice count.
     pub fn is_complete(&self) -> Option<bool> {
         let open = self.open?;
         let by_marker = (self.markers_are_right == Some(true)).then_some(open.marked);
@@ -94,7 +98,8 @@ impl Pictures {
         }
     }
 
-    /// Learns from the picture that has ended what a whole one looks like.
+    /// Ends the current picture. If the picture is intact, its marker flag and slice count are
+    /// recorded for `is_complete()`.
     fn close(&mut self) {
         if let Some(open) = self.open.take().filter(|open| !open.damaged && !self.gap.0) {
             self.markers_are_right = Some(open.marked && self.markers_are_right != Some(false));
@@ -103,7 +108,8 @@ impl Pictures {
         }
     }
 
-    /// The stock payloaders and depayloaders double parameter sets. The later copies stay.
+    /// Takes the NAL units that are waiting for a slice, keeping only the last copy of each.
+    /// GStreamer's stock payloaders and depayloaders duplicate parameter sets.
     pub fn take_prefix(&mut self) -> Vec<Unit> {
         let mut units = std::mem::take(&mut self.prefix.0);
         let mut seen = HashSet::new();
@@ -124,7 +130,9 @@ impl Pictures {
         }
     }
 
-    /// `max_prefix` bounds the bytes that wait for a slice.
+    /// Processes the NAL units in `chunk` and returns the resulting changes to the component's
+    /// frames. `max_prefix` limits the bytes of non-VCL NAL units that are buffered while waiting
+    /// for a slice.
     pub fn push(
         &mut self,
         header: UnitHeader,
@@ -138,7 +146,8 @@ impl Pictures {
             self.note_gap(&mut steps);
         }
         for data in byte_stream_units(chunk.data) {
-            // The slices that this prefix was for are lost, or never come.
+            // If the slices for the buffered NAL units were lost, or the buffer is full, emit the
+            // buffered units as a damaged frame.
             let is_full = self.prefix.0.len() == MAX_UNITS || self.prefix_size > max_prefix;
             if (self.gap.1 && self.prefix.1 != time) || is_full {
                 self.gap.1 = true;
@@ -164,7 +173,8 @@ impl Pictures {
                 continue;
             }
             let opens = std::mem::take(&mut self.header_seen);
-            // A later slice of a picture has that picture's time, unless one of the times is wrong.
+            // All slices of a picture share a timestamp. A continuation slice with a different
+            // timestamp means that data was lost or that a timestamp is wrong.
             if !opens && !is_suffix && self.open.is_some_and(|open| open.time != time) {
                 self.gap.0 = true;
                 if self.is_complete() != Some(true) {
