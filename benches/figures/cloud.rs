@@ -144,7 +144,7 @@ fn least(mut work: impl FnMut()) -> f64 {
 /// size.
 fn drawing(cloud: &gst::Buffer, settings: &str) -> f64 {
     let caps = gst::Caps::new_empty_simple("application/x-ply");
-    let mut rig = Rig::with_caps(&format!("plyrender {settings}"), caps);
+    let mut rig = ElementHarness::with_caps(&format!("plyrender {settings}"), caps);
     least(|| assert_eq!(rig.push([cloud.clone()]).len(), 1))
 }
 

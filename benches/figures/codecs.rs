@@ -11,7 +11,7 @@ use rustix::time::ClockId;
 
 use crate::cpu_on;
 
-/// Starts a pipeline without recording its buffers, unlike `Running::start`.
+/// Starts a pipeline without recording its buffers, unlike `TestPipeline::start`.
 pub fn start(description: &str) -> gst::Pipeline {
     let pipeline: gst::Pipeline = gst::parse::launch(description).unwrap().downcast().unwrap();
     pipeline.set_state(gst::State::Playing).unwrap();

@@ -36,12 +36,12 @@ pub fn loss() {
         ),
     ];
     for (title, payloader, data) in streams {
-        let packets = Rig::new(payloader, "").finish(frames(&data));
+        let packets = ElementHarness::new(payloader, "").finish(frames(&data));
         for on_loss in ["drop", "conceal"] {
             let shown = [1, 10, 100, 500].map(|share| {
                 let random = &mut Random(1);
                 let name = payloader.split(' ').next().unwrap().replace("pay", "depay");
-                let mut rig = Rig::new(&format!("{name} on-loss={on_loss}"), "");
+                let mut rig = ElementHarness::new(&format!("{name} on-loss={on_loss}"), "");
                 rig.finish(
                     packets
                         .iter()

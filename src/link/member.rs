@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use std::time::Instant;
 
 use rtppro_bitstream::time::Nanos;
-use rtppro_session::reports::Member;
+use rtppro_session::reports::LocalSource;
 
 use crate::base::transport::REPORT_INTERVAL;
 
@@ -17,11 +17,11 @@ pub fn now() -> Nanos {
 }
 
 /// Its CNAME is random, and so tells nothing of the machine (RFC 7022).
-pub fn new_member() -> Member {
+pub fn new_member() -> LocalSource {
     let name: Vec<u8> = (0..3)
         .flat_map(|_| glib::random_int().to_be_bytes())
         .collect();
-    Member {
+    LocalSource {
         ssrc: glib::random_int(),
         cname: data_encoding::BASE64.encode(&name),
     }

@@ -7,13 +7,13 @@ use rayon::prelude::*;
 use rtppro_bitstream::Error::{Invalid, Missing};
 use rtppro_bitstream::apv::{Cursor, Format, PRIMARY_FRAME_HEADER, Progress, SIGNATURE, pbu_type};
 use rtppro_picture::Storage;
-use rtppro_picture::{Decoder, Patch, Picture, Result, Shape, guarded};
+use rtppro_picture::{Decoder, Patch, Picture, PictureFormat, Result, guarded};
 
 use super::tile_area;
 
 /// The frame of the current access unit that was selected for decoding, with its tiles decoded so
 /// far.
-struct Chosen {
+struct SelectedFrame {
     /// The position of the frame among the frames of the access unit.
     place: usize,
     is_primary: bool,
@@ -27,16 +27,16 @@ pub struct ApvDecoder {
     open: Option<Cursor>,
     /// The bytes received so far of the next, still incomplete, header or tile.
     unread: Vec<u8>,
-    chosen: Option<Chosen>,
+    chosen: Option<SelectedFrame>,
     /// The libavcodec decoder, opened on first use. `Some(None)` means that no decoder is
     /// available.
     #[cfg(feature = "libav")]
     libav: Option<Option<rtppro_picture::libav::Decoder>>,
 }
 
-fn shape_of(format: &Format) -> Result<Shape> {
+fn shape_of(format: &Format) -> Result<PictureFormat> {
     let info = format.info;
-    Shape {
+    PictureFormat {
         width: info.width,
         height: info.height,
         chroma: info.chroma,
@@ -45,9 +45,9 @@ fn shape_of(format: &Format) -> Result<Shape> {
     .check()
 }
 
-fn decode_tile(frame: &Chosen, index: usize, tile: &[u8]) -> Result<Patch> {
+fn decode_tile(frame: &SelectedFrame, index: usize, tile: &[u8]) -> Result<Patch> {
     let (columns, rows) = tile_area(&frame.header, index);
-    let shape = Shape {
+    let shape = PictureFormat {
         width: columns.len() as u32,
         height: rows.len() as u32,
         ..frame.picture.shape
@@ -148,7 +148,7 @@ impl ApvDecoder {
                 };
                 let header = guarded(|| parse_frame_header(&body[range]))?
                     .ok_or(Missing("APV frame header without reserved values"))?;
-                self.chosen = Some(Chosen {
+                self.chosen = Some(SelectedFrame {
                     place: cursor.frames,
                     is_primary,
                     header,

@@ -13,7 +13,7 @@ use rtppro_bitstream::apv::{
 };
 use rtppro_bitstream::time::{Rate, SECOND};
 use rtppro_bitstream::{Chroma, Colour};
-use rtppro_picture::{Error, Plane, Result, Shape, guarded};
+use rtppro_picture::{Error, PictureFormat, Plane, Result, guarded};
 
 use super::tile_area;
 
@@ -29,7 +29,7 @@ const STEPS_TO_HALVE: f64 = 8.0;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Settings {
-    pub shape: Shape,
+    pub shape: PictureFormat,
     pub rate: Rate,
     pub colour: Option<Colour>,
     pub mastering_display: Option<MasteringDisplay>,
@@ -58,7 +58,7 @@ pub struct ApvEncoder {
     is_steady: bool,
 }
 
-fn profile(shape: Shape) -> Option<(Profile, ChromaFormat)> {
+fn profile(shape: PictureFormat) -> Option<(Profile, ChromaFormat)> {
     let chroma = match shape.chroma {
         Chroma::C400 => ChromaFormat::Monochrome,
         Chroma::C420 => return None,

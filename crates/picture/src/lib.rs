@@ -6,7 +6,7 @@
 pub mod libav;
 mod picture;
 
-pub use picture::{Patch, Picture, Plane, Rows, Samples, Shape, Storage};
+pub use picture::{Patch, Picture, PictureFormat, Plane, Rows, Samples, Storage};
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -40,7 +40,7 @@ pub fn guarded<T, E: std::fmt::Display>(
 ) -> Result<T> {
     match catch_unwind(AssertUnwindSafe(work)) {
         Ok(result) => result.map_err(|cause| Error::Library(cause.to_string())),
-        Err(_) => Err(Error::Library("the codec library has failed on it".into())),
+        Err(_) => Err(Error::Library("the codec library has panicked".into())),
     }
 }
 

@@ -8,7 +8,7 @@ use ffmpeg_next::{Dictionary, Packet, decoder, encoder, frame};
 use rtppro_bitstream::Chroma;
 
 use super::picture::{Rows, Storage};
-use super::{Patch, Plane, Shape};
+use super::{Patch, PictureFormat, Plane};
 
 struct Frame(frame::Video);
 
@@ -18,7 +18,7 @@ impl Rows for Frame {
     }
 }
 
-fn pixel_format(shape: Shape) -> Option<Pixel> {
+fn pixel_format(shape: PictureFormat) -> Option<Pixel> {
     let layout = match shape.chroma {
         Chroma::C400 => "gray",
         Chroma::C420 => "yuv420p",
@@ -74,7 +74,7 @@ impl Decoder {
 
     /// Decodes the concatenation of `parts` as one packet. Returns `None` if decoding fails or the
     /// picture does not match `shape`.
-    pub fn decode(&mut self, parts: &[&[u8]], shape: Shape) -> Option<Patch> {
+    pub fn decode(&mut self, parts: &[&[u8]], shape: PictureFormat) -> Option<Patch> {
         let mut packet = Packet::new(parts.iter().map(|part| part.len()).sum());
         let mut room = packet.data_mut()?;
         for part in parts {
@@ -98,13 +98,18 @@ impl Decoder {
 pub struct Encoder {
     context: encoder::video::Encoder,
     frame: frame::Video,
-    shape: Shape,
+    shape: PictureFormat,
     count: i64,
 }
 
 impl Encoder {
     /// Opens the encoder called `name` with a target size of `len` bytes per picture.
-    pub fn new(name: &str, shape: Shape, len: usize, settings: &[(&str, String)]) -> Option<Self> {
+    pub fn new(
+        name: &str,
+        shape: PictureFormat,
+        len: usize,
+        settings: &[(&str, String)],
+    ) -> Option<Self> {
         let codec = encoder::find_by_name(name)?;
         let format = pixel_format(shape)?;
         let mut context = context(codec)?.encoder().video().ok()?;

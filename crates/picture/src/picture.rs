@@ -10,14 +10,14 @@ use super::{Error, MAX_AREA, MAX_SIDE, Result};
 
 /// The dimensions, chroma format and bit depth of a picture.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Shape {
+pub struct PictureFormat {
     pub width: u32,
     pub height: u32,
     pub chroma: Chroma,
     pub depth: u32,
 }
 
-impl Shape {
+impl PictureFormat {
     /// Checks the dimensions against the size limits. Call this before allocating memory for the
     /// picture.
     pub fn check(self) -> Result<Self> {
@@ -69,7 +69,7 @@ impl Plane<'_> {
     /// samples.
     pub fn cut(
         self,
-        shape: Shape,
+        shape: PictureFormat,
         plane: usize,
         columns: Range<usize>,
         rows: Range<usize>,
@@ -117,7 +117,7 @@ pub enum Storage {
 
 /// A decoded region of a picture: a tile, a field or the whole picture.
 pub struct Patch {
-    pub shape: Shape,
+    pub shape: PictureFormat,
     /// The bit depth of all planes except the luma plane.
     pub chroma_depth: u32,
     /// The position of the top left corner in the picture, in luma samples. A field starts at row 0
@@ -161,6 +161,6 @@ impl Patch {
 /// A decoded picture, stored as regions (tiles or fields) that together cover the whole picture.
 pub struct Picture {
     /// The format of the whole picture. The bit depth is the maximum over all planes.
-    pub shape: Shape,
+    pub shape: PictureFormat,
     pub patches: Vec<Patch>,
 }

@@ -7,8 +7,8 @@ use std::collections::VecDeque;
 
 use rtppro_bitstream::time::{MILLISECOND, Nanos, Rate, SECOND};
 
-use super::numbering::{MAX_STEP, Numbering, nearest};
-use super::reorder::{Consumer, Packet, Reorder, Stored};
+use super::numbering::{MAX_STEP, SequenceExtender, nearest};
+use super::reorder::{Consumer, OwnedPacket, Packet, Reorder};
 
 /// Another source may replace the active sender after the active sender has been silent for this
 /// long.
@@ -26,7 +26,7 @@ const ESTABLISHED: usize = 16;
 
 /// The reception statistics and failure state of one network path.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Health {
+pub struct PathStats {
     pub packets: u64,
     pub bytes: u64,
     /// The number of packets lost on this path, including those that arrived on the other path.
@@ -46,7 +46,7 @@ struct Path {
     heard: Option<Nanos>,
     /// A packet on probation, with its SSRC. The packet does not fit the sequence so far, and is
     /// accepted only if a following packet confirms it.
-    suspect: Option<(u32, Stored)>,
+    suspect: Option<(u32, OwnedPacket)>,
     /// The time since which new packets have arrived only on the other path.
     missed_since: Option<Nanos>,
 }
@@ -54,7 +54,7 @@ struct Path {
 #[derive(Debug)]
 struct Sender {
     paths: Vec<Path>,
-    numbering: Numbering,
+    numbering: SequenceExtender,
     reorder: Reorder,
     packets: usize,
     heard: Nanos,
@@ -73,17 +73,17 @@ pub struct Merger {
     sender: Option<Sender>,
     /// Buffered packets from sources other than the active sender, each with its path index and
     /// SSRC.
-    waiting: VecDeque<(usize, u32, Stored)>,
+    waiting: VecDeque<(usize, u32, OwnedPacket)>,
     waiting_bytes: usize,
     /// The SSRC of a source in `waiting` that has already sent an RTCP BYE.
     left_waiting: Option<u32>,
-    pub health: Vec<Health>,
+    pub health: Vec<PathStats>,
     strays: u64,
 }
 
 impl Merger {
     pub fn new(paths: usize, latency: Nanos, clock: Rate, opens: fn(&[u8]) -> bool) -> Self {
-        let health = vec![Health::default(); paths];
+        let health = vec![PathStats::default(); paths];
         Self {
             latency,
             clock,
@@ -130,7 +130,7 @@ impl Merger {
     #[inline]
     pub fn push(&mut self, path: usize, ssrc: u32, packet: Packet, out: &mut impl Consumer) {
         let sender = self.sender.get_or_insert_with(|| {
-            let numbering = Numbering::new(packet.sequence_number, packet.timestamp);
+            let numbering = SequenceExtender::new(packet.sequence_number, packet.timestamp);
             let reorder = Reorder::new(self.latency, numbering.highest());
             let paths = self.health.iter().map(|_| Path::default()).collect();
             Sender {
@@ -214,7 +214,7 @@ impl Merger {
             own.ssrc = Some(ssrc);
             return self.accept(path, number, packet, out);
         }
-        let confirms = |(other, stored): &mut (u32, Stored)| {
+        let confirms = |(other, stored): &mut (u32, OwnedPacket)| {
             let first = stored.packet();
             let distance = (packet.timestamp.wrapping_sub(first.timestamp) as i32).unsigned_abs();
             *other == ssrc
@@ -225,7 +225,7 @@ impl Merger {
         let Some((_, first)) = own.suspect.take_if(confirms) else {
             self.strays += u64::from(
                 own.suspect
-                    .replace((ssrc, Stored::new(packet, Vec::new())))
+                    .replace((ssrc, OwnedPacket::new(packet, Vec::new())))
                     .is_some(),
             );
             return;
@@ -303,7 +303,7 @@ impl Merger {
     }
 
     fn wait(&mut self, path: usize, ssrc: u32, packet: Packet, out: &mut impl Consumer) {
-        let stored = Stored::new(packet, Vec::new());
+        let stored = OwnedPacket::new(packet, Vec::new());
         self.waiting_bytes += stored.memory();
         self.waiting.push_back((path, ssrc, stored));
         self.consider_takeover(packet.arrival, out);

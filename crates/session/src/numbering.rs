@@ -13,7 +13,7 @@ pub const MAX_STEP: u16 = 512;
 const MAX_MARKS: usize = 512;
 /// The offset of the first extended sequence number, which leaves room for earlier packets that
 /// arrive late.
-const FIRST_TURN: u64 = 1 << 32;
+const INITIAL_OFFSET: u64 = 1 << 32;
 
 /// The lowest and highest extended sequence numbers seen with one RTP timestamp.
 #[derive(Debug, Clone, Copy)]
@@ -26,7 +26,7 @@ struct Mark {
 /// The recent history of RTP timestamps and extended sequence numbers, from which a packet's
 /// rollover count is determined.
 #[derive(Debug)]
-pub struct Numbering {
+pub struct SequenceExtender {
     /// The history in order of extended sequence number. It is never empty.
     marks: VecDeque<Mark>,
 }
@@ -37,9 +37,9 @@ pub fn nearest(near: u64, low: u16) -> u64 {
     near.saturating_add_signed((low.wrapping_sub(near as u16) as i16).into())
 }
 
-impl Numbering {
+impl SequenceExtender {
     pub fn new(sequence_number: u16, timestamp: u32) -> Self {
-        let number = FIRST_TURN + u64::from(sequence_number);
+        let number = INITIAL_OFFSET + u64::from(sequence_number);
         Self {
             marks: [Mark {
                 timestamp,
@@ -118,7 +118,7 @@ impl Numbering {
             .checked_div(ticks)
             .unwrap_or(0);
         let number = nearest(
-            (newest.low + expected.min(FIRST_TURN)).max(newest.high),
+            (newest.low + expected.min(INITIAL_OFFSET)).max(newest.high),
             sequence_number,
         );
         if number > newest.high {

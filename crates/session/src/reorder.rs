@@ -23,9 +23,9 @@ pub struct Packet<'a> {
 
 /// A buffered packet that owns a copy of its payload.
 #[derive(Debug)]
-pub struct Stored(Packet<'static>, Vec<u8>);
+pub struct OwnedPacket(Packet<'static>, Vec<u8>);
 
-impl Stored {
+impl OwnedPacket {
     pub fn new(packet: Packet, mut memory: Vec<u8>) -> Self {
         memory.clear();
         memory.reserve_exact(packet.payload.len());
@@ -66,7 +66,7 @@ pub struct Reorder {
     latency: Nanos,
     /// The next extended sequence number to output, which corresponds to the first slot of `held`.
     next: u64,
-    held: VecDeque<Option<Stored>>,
+    held: VecDeque<Option<OwnedPacket>>,
     /// The extended sequence number and arrival time of each buffered packet that advanced the
     /// highest sequence number.
     advances: VecDeque<(u64, Nanos)>,
@@ -103,7 +103,7 @@ impl Reorder {
             .front()
             .filter(|_| self.is_starting)?
             .as_ref()
-            .map(Stored::packet)
+            .map(OwnedPacket::packet)
     }
 
     pub fn start(&mut self, out: &mut impl Consumer) {
@@ -137,7 +137,7 @@ impl Reorder {
         }
         while !self.held.is_empty() && (number >= self.next + MAX_PLACES || self.bytes > MAX_BYTES)
         {
-            self.give_up(out);
+            self.declare_lost(out);
         }
         if number >= self.next + MAX_PLACES {
             self.lost += number - std::mem::replace(&mut self.next, number);
@@ -151,7 +151,7 @@ impl Reorder {
         } else if self.held[place].is_some() {
             return false;
         }
-        let stored = Stored::new(packet, self.spare.pop().unwrap_or_default());
+        let stored = OwnedPacket::new(packet, self.spare.pop().unwrap_or_default());
         self.bytes += stored.memory();
         self.held[place] = Some(stored);
         if !self.is_starting {
@@ -184,7 +184,7 @@ impl Reorder {
     }
 
     /// Declares the packets in the first gap lost, and resumes output after the gap.
-    fn give_up(&mut self, out: &mut impl Consumer) {
+    fn declare_lost(&mut self, out: &mut impl Consumer) {
         while self.held.front().is_some_and(Option::is_none) {
             self.held.pop_front();
             self.next += 1;
@@ -210,7 +210,7 @@ impl Reorder {
 
     pub fn expire(&mut self, now: Nanos, out: &mut impl Consumer) {
         while self.deadline().is_some_and(|deadline| deadline <= now) {
-            self.give_up(out);
+            self.declare_lost(out);
         }
     }
 }

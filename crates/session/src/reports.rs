@@ -38,12 +38,12 @@ pub struct SenderInfo {
 
 /// The SSRC and CNAME of the local session participant, used to build compound RTCP packets.
 #[derive(Debug, Clone)]
-pub struct Member {
+pub struct LocalSource {
     pub ssrc: u32,
     pub cname: String,
 }
 
-impl Member {
+impl LocalSource {
     fn compound(&self, report: impl RtcpPacketWriter, leaves: bool) -> Vec<u8> {
         let name = SdesChunk::builder(self.ssrc)
             .add_item(SdesItem::builder(SdesItem::CNAME, self.cname.as_str()));

@@ -13,13 +13,15 @@ use rtppro_bitstream::Error::{Invalid, Missing, TooLarge, Truncated, Unsupported
 use rtppro_bitstream::MAX_UNIT_SIZE;
 use rtppro_bitstream::vc2::{Coded, Content, Format, ReadError, Reader};
 use rtppro_picture::Storage;
-use rtppro_picture::{Decoder, Patch, Picture, Result, Shape, UnsupportedProfileData, guarded};
+use rtppro_picture::{
+    Decoder, Patch, Picture, PictureFormat, Result, UnsupportedProfileData, guarded,
+};
 
-use super::profiles::Profiles;
+use super::profiles::ProfileDetector;
 
 #[derive(Default)]
 pub struct Vc2Decoder {
-    profiles: Profiles,
+    profiles: ProfileDetector,
     reader: Reader,
     header: Option<params::SequenceHeader>,
     /// The transform parameters and the slices received so far of a fragmented picture.
@@ -33,7 +35,7 @@ fn decode_planes(
     header: &params::SequenceHeader,
     parameters: &[u8],
     slices: &[u8],
-    shape: Shape,
+    shape: PictureFormat,
 ) -> oxideav_vc2::Result<Vec<Vec<u16>>> {
     let parameters =
         transform::transform_parameters(&mut BitReader::new(parameters), header, HighQuality)?;
@@ -89,7 +91,7 @@ impl Vc2Decoder {
                 Unsupported("the VC-2 frame size is no multiple of its subsampling").into(),
             );
         }
-        let shape = Shape {
+        let shape = PictureFormat {
             height: frame.height / rows,
             ..frame
         };
@@ -166,7 +168,7 @@ impl Vc2Decoder {
             return Err(Missing("first field of a VC-2 frame").into());
         }
         let mut patch = self.decode_picture(coded, &parameters, &slices)?;
-        let shape = Shape {
+        let shape = PictureFormat {
             height: format.size.1,
             depth: patch.shape.depth.max(patch.chroma_depth),
             ..patch.shape

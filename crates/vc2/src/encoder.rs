@@ -12,7 +12,7 @@ use rtppro_bitstream::vc2::{
     Content, Format, PARSE_INFO_LEN, ReadError, Reader, SequenceHeader, SliceLayout,
     TransformParameters, parse_code, presets,
 };
-use rtppro_picture::{Error, Plane, Result, Shape, guarded};
+use rtppro_picture::{Error, PictureFormat, Plane, Result, guarded};
 
 use super::{config, parse_info, suits_libav};
 
@@ -26,7 +26,7 @@ const OVERHEAD: usize = 128;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Settings {
-    pub shape: Shape,
+    pub shape: PictureFormat,
     pub rate: Rate,
     pub pixel_aspect_ratio: Rate,
     pub colour: Colour,
@@ -257,7 +257,7 @@ impl Vc2Encoder {
             // Leave room for the component padding and the slice prefix byte that are added
             // afterwards.
             let len = (slice_len - 6 * scaler as usize - 1) * columns * wide.len();
-            let config = config(Shape {
+            let config = config(PictureFormat {
                 height: lines.len() as u32,
                 ..shape
             })

@@ -6,7 +6,7 @@
 
 use oxideav_vc2::SequenceEncoder;
 use rtppro_bitstream::vc2::{PARSE_INFO_LEN, SliceLayout, TransformParameters, parse_code};
-use rtppro_picture::{Patch, Shape, libav};
+use rtppro_picture::{Patch, PictureFormat, libav};
 
 use super::{config, parse_info, suits_libav};
 
@@ -25,12 +25,12 @@ type Opened = (libav::Decoder, Vec<u8>);
 
 #[derive(Default)]
 pub struct Decoder {
-    open: Option<(Shape, Option<Opened>)>,
+    open: Option<(PictureFormat, Option<Opened>)>,
     number: u32,
     slices: Vec<u8>,
 }
 
-fn open(shape: Shape) -> Option<Opened> {
+fn open(shape: PictureFormat) -> Option<Opened> {
     // Rebuild the parse info header, because `oxideav-vc2` writes a next parse offset that is too
     // small.
     let unit = SequenceEncoder::new(config(shape))
@@ -48,7 +48,7 @@ fn open(shape: Shape) -> Option<Opened> {
 impl Decoder {
     pub fn decode(
         &mut self,
-        shape: Shape,
+        shape: PictureFormat,
         version: u32,
         parameters: &[u8],
         slices: &[u8],
@@ -140,7 +140,7 @@ mod tests {
             (10, Chroma::C422),
             (12, Chroma::C444),
         ] {
-            let shape = Shape {
+            let shape = PictureFormat {
                 width: 128,
                 height: 64,
                 chroma,
@@ -163,7 +163,7 @@ mod tests {
             (1280, 720, Chroma::C420, 8, 5),
             (1280, 720, Chroma::C420, 10, 4),
         ] {
-            let shape = Shape {
+            let shape = PictureFormat {
                 width,
                 height,
                 chroma,

@@ -18,7 +18,7 @@ use oxideav_vc2::EncoderConfig;
 use oxideav_vc2::params::ColorDiffFormat;
 use rtppro_bitstream::Chroma;
 use rtppro_bitstream::vc2::{Format, PARSE_INFO_LEN, PREFIX, parse_code};
-use rtppro_picture::{Result, Shape};
+use rtppro_picture::{PictureFormat, Result};
 
 /// Returns the number of bytes before the first parse info prefix in `data`, or 0 if there is no
 /// prefix.
@@ -28,8 +28,8 @@ fn leading_bytes(data: &[u8]) -> usize {
 
 /// Returns the dimensions and sample format of a frame, or an error if the frame exceeds the size
 /// limits.
-fn frame_shape(format: &Format) -> Result<Shape> {
-    Shape {
+fn frame_shape(format: &Format) -> Result<PictureFormat> {
+    PictureFormat {
         width: format.size.0,
         height: format.size.1,
         chroma: format.chroma,
@@ -40,7 +40,7 @@ fn frame_shape(format: &Format) -> Result<Shape> {
 
 /// Returns the `oxideav-vc2` encoder configuration for pictures of `shape`, using only presets that
 /// exist in VC-2 version 2.
-fn config(shape: Shape) -> EncoderConfig {
+fn config(shape: PictureFormat) -> EncoderConfig {
     let chroma = match shape.chroma {
         Chroma::C420 => ColorDiffFormat::Yuv420,
         Chroma::C422 => ColorDiffFormat::Yuv422,
@@ -55,7 +55,7 @@ fn config(shape: Shape) -> EncoderConfig {
 /// Above 8 bits, if a slice is more than two coefficients wide in a subband, libavcodec writes four
 /// coefficients at a time, even past the edge of the subband and into the next one. It also writes
 /// one row for a slice that has no rows in the subband.
-fn suits_libav(shape: Shape, depth: u32, columns: u32, rows: u32) -> bool {
+fn suits_libav(shape: PictureFormat, depth: u32, columns: u32, rows: u32) -> bool {
     let is_right = |plane: usize, level: u32| {
         let (width, height) = shape.plane_size(plane);
         let [width, height] =

@@ -13,7 +13,7 @@ const PICTURE_BIT: u8 = 0x08;
 
 /// Tracks whether a stream uses a profile other than VC-2 High Quality.
 #[derive(Default)]
-pub struct Profiles {
+pub struct ProfileDetector {
     /// Whether the last sequence header signalled a profile other than High Quality.
     is_foreign: Option<bool>,
     is_in_sequence: bool,
@@ -28,7 +28,7 @@ fn check(header: &[u8]) -> Result<()> {
     Ok(())
 }
 
-impl Profiles {
+impl ProfileDetector {
     pub fn foreign(&mut self, data: &[u8]) -> Option<Result<UnsupportedProfileData>> {
         let mut found = UnsupportedProfileData {
             len: super::leading_bytes(data),

@@ -7,7 +7,7 @@ use oxideav_vc2::bitio::{BitReader, BitWriter};
 use oxideav_vc2::quant::{forward_quant, inverse_quant};
 use oxideav_vc2::transform::{self, TransformParameters};
 use rtppro_bitstream::vc2::SliceLayout;
-use rtppro_picture::Shape;
+use rtppro_picture::PictureFormat;
 
 /// Re-encodes `slice`, which is at `index` in the picture, with a coarser quantiser. Uses the
 /// finest quantiser found that fits the slice in `most` bytes.
@@ -16,7 +16,7 @@ pub fn shrink(
     index: u32,
     layout: SliceLayout,
     parameters: &TransformParameters,
-    shape: Shape,
+    shape: PictureFormat,
     most: usize,
 ) -> Option<Vec<u8>> {
     let own = *slice.first()?;

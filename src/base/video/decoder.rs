@@ -9,7 +9,7 @@ use gst_video::prelude::*;
 use gst_video::video_codec_state::Readable;
 use gst_video::{VideoCodecFrame, VideoCodecState, VideoDecoder, VideoFrameRef, VideoInfo};
 use rtppro_bitstream::time::Rate;
-use rtppro_picture::{Decoder, Picture, Shape, UnsupportedProfileData};
+use rtppro_picture::{Decoder, Picture, PictureFormat, UnsupportedProfileData};
 
 use super::foreign::{FallbackError, FallbackFrames};
 use super::raw;
@@ -46,7 +46,7 @@ struct State<F: DecodeFormat> {
     /// Whether the input buffers are subframes (tiles or fragments) rather than whole frames.
     in_subframes: bool,
     /// The stream format and picture shape that the output caps were built from, and those caps.
-    output: Option<(Format<F>, Shape, VideoInfo)>,
+    output: Option<(Format<F>, PictureFormat, VideoInfo)>,
     /// The PTS of the partly received frame, or `None` between frames.
     partial_frame_pts: Option<Option<gst::ClockTime>>,
     /// Whether the remaining subframes of the current frame are skipped, as it is late or damaged.
@@ -108,7 +108,7 @@ impl<F: DecodeFormat> State<F> {
 
     /// Builds the raw video caps. Values from the bitstream take precedence over the input caps,
     /// except for the frame rate and the pixel aspect ratio, where the input caps take precedence.
-    fn output_caps(&self, format: &Format<F>, shape: Shape) -> Option<gst::Caps> {
+    fn output_caps(&self, format: &Format<F>, shape: PictureFormat) -> Option<gst::Caps> {
         let stream = F::caps(format);
         let mut fields = gst::Structure::new_empty("video/x-raw");
         let own = stream.structure(0);
@@ -154,7 +154,7 @@ impl<F: DecodeFormat> State<F> {
         &mut self,
         element: &VideoDecoder,
         format: Format<F>,
-        shape: Shape,
+        shape: PictureFormat,
     ) -> Result<Option<VideoInfo>, gst::FlowError> {
         if let Some((.., info)) = self
             .output

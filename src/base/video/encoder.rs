@@ -13,7 +13,7 @@ use gst_video::{
 };
 use rtppro_bitstream::time::Rate;
 use rtppro_bitstream::{Colour, MAX_UNIT_SIZE};
-use rtppro_picture::{Error, Plane, Shape};
+use rtppro_picture::{Error, PictureFormat, Plane};
 
 use super::raw;
 use crate::base::{ChangeTracked, Metadata, Properties, fraction, lock, rate_of, subframes};
@@ -27,7 +27,7 @@ const DEFAULT_COMPRESSION_RATIO: u64 = 5;
 pub struct InputFormat {
     pub info: VideoInfo,
     pub caps: gst::Caps,
-    pub shape: Shape,
+    pub shape: PictureFormat,
     pub rate: Rate,
 }
 

@@ -5,7 +5,7 @@
 use gst_video::prelude::*;
 use gst_video::{VideoFormat, VideoFormatInfo, VideoFrameRef};
 use rtppro_bitstream::Chroma;
-use rtppro_picture::{Picture, Plane, Samples, Shape};
+use rtppro_picture::{Picture, PictureFormat, Plane, Samples};
 
 /// Returns the names of the raw video formats for a chroma format, by increasing bit depth. Names
 /// are used because older GStreamer versions lack some of these formats.
@@ -26,7 +26,7 @@ fn supported_formats(format_names: &[&str]) -> impl Iterator<Item = VideoFormat>
 }
 
 /// Returns the raw video format with the lowest bit depth that can hold pictures of `shape`.
-pub fn format_for(shape: Shape, is_rgb: bool) -> Option<VideoFormat> {
+pub fn format_for(shape: PictureFormat, is_rgb: bool) -> Option<VideoFormat> {
     supported_formats(format_names(shape.chroma, is_rgb))
         .find(|&format| VideoFormatInfo::from_format(format).depth()[0] >= shape.depth)
 }
@@ -59,7 +59,7 @@ pub fn negotiate(
     })
 }
 
-pub fn shape_of(info: &gst_video::VideoInfo) -> Shape {
+pub fn shape_of(info: &gst_video::VideoInfo) -> PictureFormat {
     let format = info.format_info();
     let chroma = match (
         format.n_components(),
@@ -72,7 +72,7 @@ pub fn shape_of(info: &gst_video::VideoInfo) -> Shape {
         (_, Some(1), _) => Chroma::C422,
         _ => Chroma::C444,
     };
-    Shape {
+    PictureFormat {
         width: info.width(),
         height: info.height(),
         chroma,

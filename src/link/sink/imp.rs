@@ -12,7 +12,7 @@ use gst_base::subclass::prelude::*;
 
 use super::payloader::sink_caps;
 use super::properties::SinkProperties;
-use super::reporter::Ledger;
+use super::reporter::SenderState;
 use super::stream::Stream;
 use crate::base::{CAT, ChangeTracked, Metadata, Properties, PropertyHooks};
 use crate::base::{element_class, lock, object_properties, pad_template, subframes};
@@ -26,7 +26,7 @@ type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 pub struct RtpProSink {
     properties: ChangeTracked<SinkProperties>,
     stream: Mutex<Option<Stream>>,
-    ledger: Arc<Mutex<Ledger>>,
+    ledger: Arc<Mutex<SenderState>>,
     sdp: Mutex<Option<String>>,
     is_unlocked: (Mutex<bool>, Condvar),
     /// `sync` is off for now, because parts from a live source have only just been made and wait for nothing.

@@ -16,7 +16,7 @@ use rtppro_bitstream::time::{Nanos, Rate};
 use rtppro_engine::CLOCK_RATE;
 use rtppro_session::breaker::Trip;
 use rtppro_session::monitor::Monitor;
-use rtppro_session::reports::{self, Member, SenderInfo};
+use rtppro_session::reports::{self, LocalSource, SenderInfo};
 use rtppro_udp::Route;
 
 use crate::base::transport::BreakerMode;
@@ -73,14 +73,14 @@ impl Counts {
 /// One SSRC, from its first packet to its BYE.
 #[derive(Debug)]
 struct Source {
-    member: Member,
+    member: LocalSource,
     packets: u32,
     octets: u32,
     monitor: Monitor,
 }
 
 #[derive(Debug, Default)]
-pub struct Ledger {
+pub struct SenderState {
     pub counts: Counts,
     source: Option<Source>,
     trip: Option<Trip>,
@@ -89,7 +89,7 @@ pub struct Ledger {
 struct Rtcp {
     sockets: Vec<(UdpSocket, SocketAddr)>,
     element: glib::WeakRef<gst::Element>,
-    ledger: Arc<Mutex<Ledger>>,
+    ledger: Arc<Mutex<SenderState>>,
     timestamp_offset: u32,
 }
 
@@ -131,7 +131,7 @@ impl Rtcp {
     }
 
     fn receive(&self, data: &[u8]) {
-        let Ledger {
+        let SenderState {
             counts,
             source: Some(source),
             trip,
@@ -213,7 +213,7 @@ impl Reporter {
         element: &gst::Element,
         routes: &[Route],
         mode: BreakerMode,
-        ledger: &Arc<Mutex<Ledger>>,
+        ledger: &Arc<Mutex<SenderState>>,
     ) -> Result<Self> {
         let poll = Poll::new().map_err(failed)?;
         let open = |route: &Route| -> io::Result<_> {
@@ -259,7 +259,7 @@ impl Reporter {
         self.rtcp.timestamp_offset
     }
 
-    pub fn ledger(&self) -> std::sync::MutexGuard<'_, Ledger> {
+    pub fn ledger(&self) -> std::sync::MutexGuard<'_, SenderState> {
         lock(&self.rtcp.ledger)
     }
 
@@ -291,7 +291,7 @@ impl Reporter {
         len: usize,
         payload: usize,
     ) -> std::result::Result<(), Trip> {
-        let Ledger {
+        let SenderState {
             counts,
             source: Some(source),
             trip,

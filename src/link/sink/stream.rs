@@ -13,7 +13,7 @@ use rtppro_udp::Route;
 
 use super::payloader::{self, Payloader};
 use super::properties::SinkProperties;
-use super::reporter::{Ledger, Reporter};
+use super::reporter::{Reporter, SenderState};
 use super::wire::{Timebase, Wire};
 use crate::base::transport::error::Result;
 use crate::base::transport::sdp_file::write_sdp;
@@ -60,7 +60,7 @@ impl Stream {
     pub fn new(
         sink: &BaseSink,
         properties: SinkProperties,
-        ledger: &Arc<Mutex<Ledger>>,
+        ledger: &Arc<Mutex<SenderState>>,
     ) -> Result<Self> {
         let routes = properties.link.routes()?;
         for (index, route) in routes.iter().enumerate() {

@@ -13,7 +13,7 @@ use rtppro_bitstream::time::{MILLISECOND, Nanos, SECOND};
 use rtppro_engine::Depacketizer;
 use rtppro_session::merge::Merger;
 use rtppro_session::reorder::Packet;
-use rtppro_session::reports::{self, Member};
+use rtppro_session::reports::{self, LocalSource};
 use rtppro_udp::RecvBuffer;
 
 use super::depayloader::{Depayloader, LinkFormat};
@@ -111,7 +111,7 @@ struct FormatReceiver<F: LinkFormat> {
     merger: Merger,
     depayloader: Depayloader<F>,
     latency: Nanos,
-    member: Member,
+    member: LocalSource,
     report_due: Nanos,
     /// When the last report was made, and the bytes until then.
     reported: (Nanos, u64),

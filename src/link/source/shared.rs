@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use rtppro_engine::Statistics;
-use rtppro_session::merge::Health;
+use rtppro_session::merge::PathStats;
 
 use super::properties::SrcProperties;
 use super::queue::Queue;
@@ -21,12 +21,12 @@ pub struct Counts {
     pub lost: u64,
     pub strays: u64,
     /// Each with the overruns of its socket.
-    pub paths: Vec<(Health, u64)>,
+    pub paths: Vec<(PathStats, u64)>,
 }
 
 impl Counts {
     pub fn structure(&self) -> gst::Structure {
-        let path = |(health, overruns): &(Health, u64)| {
+        let path = |(health, overruns): &(PathStats, u64)| {
             gst::Structure::builder("path")
                 .field("packets", health.packets)
                 .field("bytes", health.bytes)

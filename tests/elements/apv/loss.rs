@@ -29,7 +29,7 @@ fn three_frames_of_three_tiles(settings: &str) -> (Vec<Vec<u8>>, Vec<Packet>) {
 fn by_default_only_complete_frames_are_output() {
     let (units, packets) = three_frames_of_three_tiles("mode=low-delay");
     for lost in 6..12 {
-        let mut rig = Rig::new("rtpapvdepay", "");
+        let mut rig = ElementHarness::new("rtpapvdepay", "");
         let out = rig.depay(&without(&packets, &[lost]));
         assert_eq!(each_bytes(&out), [&units[0][..], &units[2]]);
         assert_eq!(flagged(&out, BufferFlags::DISCONT), [true, true]);
@@ -50,7 +50,7 @@ fn by_default_only_complete_frames_are_output() {
 fn a_lost_packet_affects_only_its_tile() {
     let (units, packets) = three_frames_of_three_tiles("mode=low-delay");
     for lost in 6..12 {
-        let mut rig = Rig::new(CONCEAL, "");
+        let mut rig = ElementHarness::new(CONCEAL, "");
         let out = rig.depay(&without(&packets, &[lost]));
         let mut expected = apv::tiles(&units[1]);
         let tile = (lost - 6) / 2;
@@ -69,7 +69,7 @@ fn a_concealed_frame_is_pushed_when_its_last_tile_arrives() {
     for (mode, len) in [("low-delay", 6), ("simple", 5)] {
         let (_, packets) = three_frames_of_three_tiles(&format!("mode={mode}"));
         assert_eq!(
-            Rig::new(CONCEAL, "")
+            ElementHarness::new(CONCEAL, "")
                 .feed(&without(&packets[..2 * len], &[len + 2]))
                 .len(),
             2

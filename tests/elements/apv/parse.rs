@@ -6,7 +6,7 @@ use rtppro_test_support::data::Scratch;
 use rtppro_test_support::tools::Ffmpeg;
 use rtppro_test_support::*;
 
-fn parse(data: &[u8], source_settings: &str) -> Running {
+fn parse(data: &[u8], source_settings: &str) -> TestPipeline {
     let scratch = Scratch::new();
     run(&format!(
         "filesrc location={} {source_settings} ! apvparse",
@@ -29,7 +29,7 @@ fn unaligned_input_is_parsed_into_timestamped_access_units() {
         );
         assert_eq!(milliseconds(&done.out()), [0, 33, 66, 100]);
         assert_eq!(done.messages.warnings.len(), 1);
-        assert_says(&done.messages.warnings, &["30/1", "framerate"]);
+        assert_message_contains(&done.messages.warnings, &["30/1", "framerate"]);
     }
 }
 
@@ -113,7 +113,7 @@ fn a_truncated_file_yields_every_complete_frame() {
         for missing in [1, 20_000, units[3].len() - 3] {
             let done = parse(&file[..file.len() - missing], source).succeed();
             assert!(each_bytes(&done.out()) == units[..3], "{source} {missing}");
-            assert_says(&done.messages.warnings, &["truncated"]);
+            assert_message_contains(&done.messages.warnings, &["truncated"]);
         }
     }
 }
@@ -130,7 +130,7 @@ fn corruption_drops_one_frame_regardless_of_its_size() {
             flagged(&done.out(), BufferFlags::DISCONT),
             [true, true, false]
         );
-        assert_says(&done.messages.warnings, &["signature"]);
+        assert_message_contains(&done.messages.warnings, &["signature"]);
     }
 }
 
@@ -146,7 +146,7 @@ fn missing_bytes_in_the_last_tile_drop_that_frame_but_not_the_next() {
                 each_bytes(&done.out()) == expected,
                 "{tile_len} {hole} {source}"
             );
-            assert_says(&done.messages.warnings, &["truncated"]);
+            assert_message_contains(&done.messages.warnings, &["truncated"]);
         }
     }
 }
@@ -156,7 +156,7 @@ fn a_file_of_another_format_is_an_error() {
     for source in SOURCES {
         let done = parse(&sample("point-cloud.v3c"), source);
         assert_eq!(done.out().len(), 0);
-        assert_says(
+        assert_message_contains(
             &done.messages.errors,
             &["Cannot read this as APV", "signature"],
         );
@@ -174,7 +174,7 @@ fn a_missing_signature_is_inserted() {
         let done = parse(&unsigned, source).succeed();
         assert!(each_bytes(&done.out()) == units);
         assert_eq!(milliseconds(&done.out()), [0, 33, 66, 100]);
-        assert_says(&done.messages.warnings, &["signatures", "inserted"]);
+        assert_message_contains(&done.messages.warnings, &["signatures", "inserted"]);
     }
 }
 
@@ -191,7 +191,7 @@ fn legacy_corpus_files_are_repaired_or_rejected() {
             "{old}"
         );
     }
-    assert_says(
+    assert_message_contains(
         &parse(&read("legacy/qp_D_2024-09_oldheader.apv"), "")
             .messages
             .errors,
@@ -216,11 +216,11 @@ fn legacy_corpus_files_are_repaired_or_rejected() {
 fn a_damaged_buffer_is_dropped_by_the_payloader() {
     let mut units = apv::stream(3, &[30]);
     units[1].pop();
-    let mut rig = Rig::new("rtpapvpay", "");
+    let mut rig = ElementHarness::new("rtpapvpay", "");
     assert_eq!(rig.pay(&frames(&units)).len(), 2);
     assert_eq!(
         (rig.stat("frames-sent"), rig.stat("frames-dropped")),
         (2, 1)
     );
-    assert_says(&rig.messages().warnings, &["truncated"]);
+    assert_message_contains(&rig.messages().warnings, &["truncated"]);
 }

@@ -175,7 +175,7 @@ fn a_repeated_frame_header_follows_the_filler_and_unknown_parameters_are_ignored
         )
     );
     assert_eq!(
-        each_bytes(&Rig::new("rtpapvdepay", "level_id=30, future=1").depay(&packets)),
+        each_bytes(&ElementHarness::new("rtpapvdepay", "level_id=30, future=1").depay(&packets)),
         [unit]
     );
 }
@@ -207,7 +207,7 @@ fn either_marker_rule_is_received_without_delay() {
     let last = pay("rtpapvpay mtu=115", &frames(&units));
     assert_eq!(payloads(&first), payloads(&last));
     for packets in [first, last] {
-        let out = Rig::new("rtpapvdepay", "").feed(&packets);
+        let out = ElementHarness::new("rtpapvdepay", "").feed(&packets);
         assert_eq!(each_bytes(&out), units);
         assert_eq!(milliseconds(&out), [0, 40]);
         assert_eq!(flagged(&out, BufferFlags::DELTA_UNIT), [false; 2]);
@@ -221,7 +221,7 @@ fn the_caps_have_the_largest_profile_level_and_band() {
     let mut preview = frame(25, &[30], random);
     primary[4..7].copy_from_slice(&[33, 123, 1 << 5]);
     preview[4..7].copy_from_slice(&[44, 30, 3 << 5]);
-    let mut rig = Rig::new("rtpapvpay", "");
+    let mut rig = ElementHarness::new("rtpapvpay", "");
     rig.pay(&frames(&[
         access_unit(&[primary, preview]),
         apv::stream(1, &[30]).remove(0),
@@ -241,14 +241,14 @@ fn the_caps_have_the_largest_profile_level_and_band() {
 #[test]
 fn downstream_may_ask_for_a_higher_level_but_not_a_lower_one() {
     let units = frames(&apv::stream(1, &[30]));
-    let mut rig = Rig::new("rtpapvpay", "").asked_for("level-id=(string)153");
+    let mut rig = ElementHarness::new("rtpapvpay", "").with_downstream_caps("level-id=(string)153");
     assert_eq!(rig.pay(&units).len(), 1);
-    let mut rig = Rig::new("rtpapvpay", "").asked_for("level-id=(string)20");
+    let mut rig = ElementHarness::new("rtpapvpay", "").with_downstream_caps("level-id=(string)20");
     assert_eq!(
         (rig.pay(&units).len(), rig.flow),
         (0, Err(gst::FlowError::NotNegotiated))
     );
-    assert_says(&rig.messages().errors, &["level-id", "20", "30"]);
+    assert_message_contains(&rig.messages().errors, &["level-id", "20", "30"]);
 }
 
 #[test]
@@ -260,9 +260,9 @@ fn fragment_counter_overflow_is_an_error_that_suggests_remedies() {
         hex("18FFFF")
     );
     let large = frames(&apv::stream(1, &[13 * 32768, 13 * 32768 - 35]));
-    let mut rig = Rig::new("rtpapvpay mtu=28", "");
+    let mut rig = ElementHarness::new("rtpapvpay mtu=28", "");
     assert_eq!(rig.pay(&large), []);
-    assert_says(
+    assert_message_contains(
         &rig.messages().errors,
         &["65537", "mode=low-delay", "larger mtu"],
     );
@@ -276,14 +276,14 @@ fn reserved_header_values_are_dropped_and_counted() {
         payload: [&[first, 0, 0], &unit[..]].concat(),
         ..Packet::new(first.into(), true, "")
     };
-    let mut rig = Rig::new("rtpapvdepay", "");
+    let mut rig = ElementHarness::new("rtpapvdepay", "");
     // The first four payload headers are invalid: version 1, operation modes 00 and 11, and payload
     // type (PT) 11. The fifth is accepted although it sets the H bit, which simple mode does not
     // use.
     let out = rig.depay(&numbered([0x54, 0x04, 0x34, 0x1c, 0x16].map(packet)));
     assert_eq!(each_bytes(&out), [unit]);
     assert_eq!(rig.stat("packets-malformed"), 4);
-    assert_says(&rig.messages().warnings, &["operation mode"]);
+    assert_message_contains(&rig.messages().warnings, &["operation mode"]);
 }
 
 fn assert_round_trips(file: &str) {

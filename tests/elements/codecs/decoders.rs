@@ -12,7 +12,7 @@ const APV: &str = "video/x-apv,stream-format=raw,alignment=au,framerate=25/1";
 
 /// Runs the pipeline to EOS, and asserts that no warning reports a frame that was not decoded.
 #[track_caller]
-fn decoded(description: &str) -> Running {
+fn decoded(description: &str) -> TestPipeline {
     let done = run(description).succeed();
     assert!(
         done.messages
@@ -71,7 +71,7 @@ fn the_apv_corpus_decodes_exactly() {
 
 /// Returns the MD5 hash of each decoded picture. A picture is a field if `has_fields` is set, and
 /// otherwise a frame.
-fn picture_hashes(done: &Running, has_fields: bool) -> Vec<String> {
+fn picture_hashes(done: &TestPipeline, has_fields: bool) -> Vec<String> {
     let track = done.track("out");
     let fields = match track.caps[0].get::<&str>("field-order") {
         _ if !has_fields => vec![(0, 1)],
@@ -245,7 +245,8 @@ fn concealed_frames_decode_as_other_decoders_do() {
             .enumerate()
             .filter(|(index, _)| index % 7 != 4)
             .map(|(_, packet)| packet.clone());
-        let concealed = Rig::new(&format!("{prefix}depay on-loss=conceal"), "").finish(kept);
+        let concealed =
+            ElementHarness::new(&format!("{prefix}depay on-loss=conceal"), "").finish(kept);
         assert!(flagged(&concealed, BufferFlags::CORRUPTED).contains(&true));
         let path = scratch.write(prefix, joined(&concealed));
         let done = decoded(&format!("filesrc location={path} ! decodebin"));
@@ -347,19 +348,19 @@ fn bytes_before_a_vc2_frame_are_skipped() {
     let mut units = Vec::from_iter(units.iter().map(|unit| [&[0; 4], &unit[..]].concat()));
     // Append a picture with a damaged parse info prefix, followed by an end-of-sequence unit.
     units.push([&vc2::unit(0xe8, &[0; 20])[1..], &vc2::unit(0x10, &[])].concat());
-    let mut rig = Rig::with_caps(decoder, caps.parse().unwrap());
+    let mut rig = ElementHarness::with_caps(decoder, caps.parse().unwrap());
     let out = each_bytes(&rig.finish(frames(&units)));
     assert_eq!(
         Vec::from_iter(out.iter().map(|frame| md5(frame))),
         ffmpeg.frame_hashes(&format!("-f dirac -i {}", path_of("progressive.vc2")))
     );
-    assert_says(&rig.messages().warnings, &["BBCD"]);
+    assert_message_contains(&rig.messages().warnings, &["BBCD"]);
 }
 
 #[test]
 fn late_frames_are_not_decoded() {
     for (decoder, caps, units) in decoder_cases() {
-        let mut rig = Rig::with_caps(decoder, caps.parse().unwrap());
+        let mut rig = ElementHarness::with_caps(decoder, caps.parse().unwrap());
         let buffers = Vec::from_iter(
             units
                 .iter()
@@ -381,8 +382,9 @@ fn late_frames_are_not_decoded() {
 #[test]
 fn a_damaged_frame_does_not_affect_its_neighbours() {
     for (decoder, caps, units) in decoder_cases() {
-        let good =
-            each_bytes(&Rig::with_caps(decoder, caps.parse().unwrap()).finish(frames(&units[..3])));
+        let good = each_bytes(
+            &ElementHarness::with_caps(decoder, caps.parse().unwrap()).finish(frames(&units[..3])),
+        );
         for seed in 0..300 {
             let random = &mut Random(seed);
             let mut units = units[..3].to_vec();
@@ -394,7 +396,7 @@ fn a_damaged_frame_does_not_affect_its_neighbours() {
                 let len = random.below(units[1].len());
                 units[1].truncate(len);
             }
-            let mut rig = Rig::with_caps(decoder, caps.parse().unwrap());
+            let mut rig = ElementHarness::with_caps(decoder, caps.parse().unwrap());
             let out = each_bytes(&rig.finish(frames(&units)));
             assert!(
                 rig.flow.is_ok() && rig.messages().errors.is_empty(),
@@ -428,9 +430,9 @@ fn a_frame_with_no_raw_format_or_too_deep_a_transform_is_dropped() {
         ("apvdec", APV, apv, "no raw format for 4:2:2 at 14 bits"),
         ("vc2dec", "video/x-dirac", vc2, "too deep"),
     ] {
-        let mut rig = Rig::with_caps(decoder, caps.parse().unwrap());
+        let mut rig = ElementHarness::with_caps(decoder, caps.parse().unwrap());
         assert_eq!(milliseconds(&rig.finish(frames(&units))), [0, 40, 120, 160]);
-        assert_says(&rig.messages().warnings, &[cause]);
+        assert_message_contains(&rig.messages().warnings, &[cause]);
     }
 }
 
@@ -457,9 +459,9 @@ fn a_huge_picture_is_refused_by_its_header() {
         ("apvdec", APV, huge.remove(0), "12288x12288"),
         ("vc2dec", "video/x-dirac", vc2, "16384x16384"),
     ] {
-        let mut rig = Rig::with_caps(decoder, caps.parse().unwrap());
+        let mut rig = ElementHarness::with_caps(decoder, caps.parse().unwrap());
         assert!(rig.finish(frames(&[unit])).is_empty());
-        assert_says(&rig.messages().warnings, &[size, "the limit is 35389440"]);
-        assert_says(&rig.messages().errors, &["No frame could be decoded", size]);
+        assert_message_contains(&rig.messages().warnings, &[size, "the limit is 35389440"]);
+        assert_message_contains(&rig.messages().errors, &["No frame could be decoded", size]);
     }
 }

@@ -14,9 +14,9 @@ use rtppro_test_support::*;
 /// The picture numbers of `long-gop.drc`, in coded order.
 const CODED_ORDER: [u64; 12] = [0, 4, 1, 2, 3, 6, 5, 10, 7, 8, 9, 11];
 
-fn rig() -> Rig {
+fn rig() -> ElementHarness {
     init();
-    Rig::with_caps("vc2dec", "video/x-dirac".parse().unwrap())
+    ElementHarness::with_caps("vc2dec", "video/x-dirac".parse().unwrap())
 }
 
 /// Splits a test file into chunks that each hold one picture and the data units that precede it.
@@ -75,7 +75,7 @@ fn every_profile_decodes_from_every_container_or_the_error_names_the_missing_ele
             }
             let done = run(&format!("filesrc location={file} ! {demuxer} ! vc2dec"));
             if gst::ElementFactory::find("avdec_dirac").is_none() {
-                assert_says(
+                assert_message_contains(
                     &done.finish().messages.errors,
                     &["needs the element avdec_dirac"],
                 );
@@ -211,7 +211,7 @@ fn bytes_before_a_picture_are_skipped() {
 fn a_late_joiner_waits_for_a_sequence_header() {
     let mut rig = rig();
     assert!(rig.push(frames(&pictures("long-gop.drc")[2..5])).is_empty());
-    assert_says(&rig.messages().warnings, &["sequence header"]);
+    assert_message_contains(&rig.messages().warnings, &["sequence header"]);
 }
 
 #[test]
@@ -261,7 +261,7 @@ fn huge_pictures_and_fields_are_refused_by_their_header() {
         .concat()];
         let mut rig = rig();
         assert!(rig.finish(frames(&units)).is_empty());
-        assert_says(
+        assert_message_contains(
             &rig.messages().errors,
             &["No frame could be decoded", cause],
         );

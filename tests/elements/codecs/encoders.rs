@@ -11,7 +11,7 @@ const HDR: &str = "colorimetry=bt2100-pq,mastering-display-info=(string)35400:14
 
 /// Encodes `videotestsrc` output with `encoder`. Returns the raw input frames and the finished
 /// pipeline, which holds the encoded output.
-fn encode(source: &str, caps: &str, encoder: &str) -> (Vec<u8>, Running) {
+fn encode(source: &str, caps: &str, encoder: &str) -> (Vec<u8>, TestPipeline) {
     let done = run(&format!("videotestsrc {source} ! video/x-raw,framerate=25/1,{caps} ! tee name=t ! queue ! fakesink name=raw t. ! queue ! {encoder}")).succeed();
     (joined(&done.track("raw").buffers), done)
 }
@@ -155,7 +155,7 @@ fn no_frame_exceeds_the_bitrate_while_bitrate_and_content_change() {
         ("apvenc", "video/x-apv,alignment=tile"),
         ("vc2enc", "video/x-dirac"),
     ] {
-        let mut rig = Rig::with_caps(encoder, CAPS.parse().unwrap());
+        let mut rig = ElementHarness::with_caps(encoder, CAPS.parse().unwrap());
         let mut stream = Vec::new();
         rig.harness.set_sink_caps_str(output);
         for (round, bitrate) in [20_000u32, 2000, 90_000].into_iter().enumerate() {
@@ -224,13 +224,13 @@ fn apv_has_its_colour_hdr_metadata_tiles_and_quantiser() {
         "max_luminance=1000.0",
         "MaxCLL=1000, MaxFALL=400",
     ];
-    assert_says(&[String::from_utf8_lossy(&shown.stderr).into()], &words);
+    assert_message_contains(&[String::from_utf8_lossy(&shown.stderr).into()], &words);
 }
 
 #[test]
 fn a_bitrate_that_is_too_low_is_an_error() {
     for encoder in ["apvenc", "vc2enc"] {
-        assert_says(
+        assert_message_contains(
             &run(&format!(
                 "videotestsrc num-buffers=1 ! {encoder} bitrate=10"
             ))

@@ -7,7 +7,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use rtppro_test_support::data::Scratch;
-use rtppro_test_support::link::{self, Film};
+use rtppro_test_support::link::{self, TestStream};
 use rtppro_test_support::session::{Link, listening, looped};
 use rtppro_test_support::*;
 
@@ -100,7 +100,7 @@ impl Action {
 
 /// Applies `action`, stops the pipeline, and asserts that both calls return. On a deadlock this
 /// function exits the process, because a panic would hang again in the pipeline's destructor.
-fn assert_returns(running: &Running, action: Action, moment: &str) {
+fn assert_returns(running: &TestPipeline, action: Action, moment: &str) {
     let pipeline = running.pipeline.clone();
     let (sender, steps) = mpsc::channel();
     std::thread::spawn(move || {
@@ -121,8 +121,8 @@ fn assert_returns(running: &Running, action: Action, moment: &str) {
 
 /// Builds a pipeline whose sink `out` blocks the streaming thread at the first buffer or EOS event.
 /// The returned flag is set once the thread is blocked.
-fn blocked(description: &str) -> (Running, Arc<AtomicBool>) {
-    let running = Running::new(&format!("{description} ! fakesink name=out async=false"));
+fn blocked(description: &str) -> (TestPipeline, Arc<AtomicBool>) {
+    let running = TestPipeline::new(&format!("{description} ! fakesink name=out async=false"));
     let is_blocked = Arc::new(AtomicBool::new(false));
     let flag = Arc::clone(&is_blocked);
     let pad = running.element("out").static_pad("sink").unwrap();
@@ -201,10 +201,10 @@ fn the_v3c_source_responds_while_downstream_is_blocked() {
 
 #[test]
 fn the_link_source_responds_while_downstream_is_blocked() {
-    let film = Film::apv(1);
+    let film = TestStream::apv(1);
     let port = free_port();
     let scratch = Scratch::new();
-    let _sender = Running::start(&format!(
+    let _sender = TestPipeline::start(&format!(
         "multifilesrc location={} loop=true ! apvparse framerate=100/1 \
          ! rtpprosink port={port} circuit-breaker=off",
         scratch.write("in.apv", &film.data)
@@ -225,14 +225,14 @@ fn the_v3c_sink_responds_while_it_holds_data() {
         free_port()
     );
     for action in ACTIONS {
-        assert_returns(&Running::start(&description), action, "at the start");
+        assert_returns(&TestPipeline::start(&description), action, "at the start");
         for state in [gst::State::Playing, gst::State::Paused] {
             // `filesrc` cannot send EOS while a paused sink blocks its buffer. This is true of any
             // sink, so the case is skipped.
             if action == Action::Eos && state == gst::State::Paused {
                 continue;
             }
-            let mut running = Running::start(&description);
+            let mut running = TestPipeline::start(&description);
             let sink = running.element("src");
             running.wait_until(|_| {
                 let stats = sink.property::<gst::Structure>("stats");

@@ -146,7 +146,7 @@ struct PayloadedStream<'a> {
 
 impl<'a> PayloadedStream<'a> {
     fn new(subject: &'a PayDepayCase, offsets: &str) -> Self {
-        let mut rig = Rig::new(&format!("{} {offsets}", subject.pay), "");
+        let mut rig = ElementHarness::new(&format!("{} {offsets}", subject.pay), "");
         let packets = rig.pay(&frames(&subject.frames));
         let first = packets[0].timestamp;
         let sent = packets.into_iter().map(|packet| {
@@ -243,7 +243,7 @@ impl<'a> PayloadedStream<'a> {
     /// outputs with `assert_output`.
     #[track_caller]
     fn check(&self, fault: &str, arrived: &[Packet], touched: &[usize], gap: bool) {
-        let depayloader = || Rig::with_caps(&self.subject.depay, self.caps.clone());
+        let depayloader = || ElementHarness::with_caps(&self.subject.depay, self.caps.clone());
         self.assert_output(fault, &depayloader().depay(arrived), touched, gap);
         if let Some(caps) = self.subject.subframe_caps() {
             let mut rig = depayloader();
@@ -385,7 +385,7 @@ fn reordering_before_a_jitter_buffer() {
         for chunk in arrived[1..].chunks_mut(5) {
             chunk.reverse();
         }
-        let mut jitter_buffer = Rig::with_caps("rtpjitterbuffer", trial.caps.clone());
+        let mut jitter_buffer = ElementHarness::with_caps("rtpjitterbuffer", trial.caps.clone());
         for packet in &arrived {
             jitter_buffer
                 .harness
@@ -398,7 +398,7 @@ fn reordering_before_a_jitter_buffer() {
             .map(|_| jitter_buffer.harness.pull().unwrap());
         trial.assert_output(
             "shuffled",
-            &Rig::with_caps(&subject.depay, trial.caps.clone()).finish(sorted),
+            &ElementHarness::with_caps(&subject.depay, trial.caps.clone()).finish(sorted),
             &[],
             false,
         );

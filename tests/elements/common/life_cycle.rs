@@ -40,7 +40,7 @@ fn split_into_memories(buffer: &gst::Buffer) -> gst::Buffer {
 fn empty_and_multi_memory_buffers_and_gaps_change_nothing() {
     for (name, depayloader, data) in pairs() {
         let plain = pay(name, &frames(&data));
-        let mut rig = Rig::new(name, "");
+        let mut rig = ElementHarness::new(name, "");
         assert!(
             rig.harness
                 .push_event(gst::event::Gap::new(ClockTime::ZERO, ClockTime::ZERO))
@@ -51,7 +51,7 @@ fn empty_and_multi_memory_buffers_and_gaps_change_nothing() {
             .collect();
         assert_eq!(payloads(&rig.pay(&odd)), payloads(&plain), "{name}");
 
-        let mut rig = Rig::new(&depayloader, "");
+        let mut rig = ElementHarness::new(&depayloader, "");
         let mut out = Vec::new();
         for packet in &plain {
             assert!(
@@ -88,7 +88,7 @@ fn a_flush_or_eos_in_mid_frame_never_outputs_a_partial_frame_as_intact() {
             .iter()
             .position(|packet| packet.timestamp > 0)
             .unwrap();
-        let mut rig = Rig::new(&depayloader, "");
+        let mut rig = ElementHarness::new(&depayloader, "");
         assert_eq!(rig.feed(&packets[..4]).len(), 0);
         rig.flush();
         let out = rig.depay(&packets[second..]);
@@ -106,7 +106,7 @@ fn a_flush_or_eos_in_mid_frame_never_outputs_a_partial_frame_as_intact() {
 
 #[test]
 fn a_flush_drops_the_data_that_a_payloader_has_buffered() {
-    let mut rig = Rig::new("rtpv3cpay spec=draft-00 aggregate-mode=max", "");
+    let mut rig = ElementHarness::new("rtpv3cpay spec=draft-00 aggregate-mode=max", "");
     assert_eq!(rig.push(frames(&[nal::of_hex(&["4801 AA"])])).len(), 0);
     rig.flush();
     assert_eq!(
@@ -117,7 +117,7 @@ fn a_flush_drops_the_data_that_a_payloader_has_buffered() {
 
 #[test]
 fn a_caps_change_does_not_change_how_packets_are_read() {
-    let mut rig = Rig::new("rtpv3cpay spec=draft-00", "");
+    let mut rig = ElementHarness::new("rtpv3cpay spec=draft-00", "");
     let input = frames(&vec![nal::of_hex(&["4801 AA"]); 3]);
     let mut packets = rig.push([input[0].clone()]);
     rig.element.set_property("ids", "1");
@@ -161,7 +161,7 @@ fn chains() -> Vec<String> {
 #[test]
 fn elements_can_be_used_again_after_null() {
     for chain in chains() {
-        let mut running = Running::new(&format!("{chain} ! fakesink name=out"));
+        let mut running = TestPipeline::new(&format!("{chain} ! fakesink name=out"));
         // `gst_parse_launch` links a sometimes pad only once, so the second run needs this handler
         // to link the demuxer again.
         if let Some(demuxer) = running.pipeline.by_name("d") {
@@ -200,8 +200,8 @@ fn properties_can_be_set_from_another_thread() {
         .into_iter()
         .map(|(name, data)| (name, name.replace("pay", "depay"), data))
     {
-        let mut payloader = Rig::new(name, "");
-        let mut receiver = Rig::new(&depayloader, "");
+        let mut payloader = ElementHarness::new(name, "");
+        let mut receiver = ElementHarness::new(&depayloader, "");
         let stop = AtomicBool::new(false);
         let elements = [payloader.element.clone(), receiver.element.clone()];
         let changes = [

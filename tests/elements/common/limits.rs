@@ -51,7 +51,7 @@ fn assert_recovers(name: &str, first: Vec<u8>, next: impl Fn(usize) -> Vec<u8>, 
         .into_iter()
         .find(|(payloader, _)| payloader.replace("pay", "depay") == name)
         .unwrap();
-    let mut rig = Rig::new(name, "");
+    let mut rig = ElementHarness::new(name, "");
     let endless = std::iter::once(first).chain((1..35_000).map(next));
     let packets = endless.zip(0..).map(|(payload, seq)| {
         Packet {
@@ -71,7 +71,7 @@ fn assert_recovers(name: &str, first: Vec<u8>, next: impl Fn(usize) -> Vec<u8>, 
         joined(&depay(name, &sound)),
         "{name}"
     );
-    assert_says(&rig.messages().warnings, &[words]);
+    assert_message_contains(&rig.messages().warnings, &[words]);
     assert!(rig.messages().warnings.len() < 4);
 }
 
@@ -139,15 +139,15 @@ fn a_length_of_4_gib_allocates_nothing() {
         ))
         .succeed();
         assert!(joined(&done.out()) == *rest);
-        assert_says(&done.messages.warnings, &["limit of 268435456"]);
+        assert_message_contains(&done.messages.warnings, &["limit of 268435456"]);
     }
     let vps = apv::sized(&packet::split(&sample("mesh.v3c")[1..], 2)[0]);
     let file = scratch.write(
         "in",
         [&[3 << 5], &vps[..], &hex("FFFFFFFF 08000000")].concat(),
     );
-    assert_says(
-        &Running::start(&format!("filesrc location={file} ! v3cdemux name=every"))
+    assert_message_contains(
+        &TestPipeline::start(&format!("filesrc location={file} ! v3cdemux name=every"))
             .finish()
             .messages
             .warnings,
@@ -179,7 +179,7 @@ fn repeated_false_picture_starts_do_not_cause_quadratic_scanning() {
             scratch.write("in", &file)
         ))
         .succeed();
-        assert_says(
+        assert_message_contains(
             &done.messages.warnings,
             &["scanned while resynchronising", "limit"],
         );
@@ -222,7 +222,7 @@ fn repeated_false_access_unit_starts_do_not_cause_quadratic_scanning() {
         ))
         .succeed();
         assert!(each_bytes(&done.out()) == sound);
-        assert_says(
+        assert_message_contains(
             &done.messages.warnings,
             &["scanned while resynchronising", "limit"],
         );
@@ -256,13 +256,13 @@ fn concealment_does_not_turn_a_few_packets_into_gigabytes() {
             &format!("00000000 {}", vc2::HEADER_2),
         ))
         .chain((0..2000).map(picture));
-        let mut rig = Rig::new("rtpvc2hqdepay on-loss=conceal", "");
+        let mut rig = ElementHarness::new("rtpvc2hqdepay on-loss=conceal", "");
         assert_eq!(rig.depay(&numbered(packets)).len(), 0);
-        assert_says(&rig.messages().warnings, &[words]);
+        assert_message_contains(&rig.messages().warnings, &[words]);
     }
     // The header announces a frame of 65536 tiles of 256x256 macroblocks, but no tile data follows.
     let start = "180005 0FFFFFF0 61507631 0FFFFFE0 01000100 211E40 100000 100000 22 00 00 00 00 04 00 00 40 00 00";
-    let mut rig = Rig::new("rtpapvdepay on-loss=conceal", "");
+    let mut rig = ElementHarness::new("rtpapvdepay on-loss=conceal", "");
     assert_eq!(
         rig.depay(&numbered(
             (0..200).map(|timestamp| Packet::new(timestamp, false, start))
@@ -270,7 +270,7 @@ fn concealment_does_not_turn_a_few_packets_into_gigabytes() {
         .len(),
         0
     );
-    assert_says(&rig.messages().warnings, &["bytes synthesised"]);
+    assert_message_contains(&rig.messages().warnings, &["bytes synthesised"]);
 }
 
 #[test]
@@ -278,11 +278,11 @@ fn the_number_of_receivers_is_bounded_and_known_receivers_are_still_served() {
     if !is_confined() {
         return;
     }
-    let mut rig = Rig::new(
+    let mut rig = ElementHarness::new(
         &format!("rtpv3cpay id-pres=1 regions=\"{}\"", four_regions()),
         "",
     );
-    let ask = |rig: &mut Rig, receiver: u32, request: &str| {
+    let ask = |rig: &mut ElementHarness, receiver: u32, request: &str| {
         let mut event = gstrtppro::events::request(&request.parse().unwrap());
         event.make_mut().structure_mut().set("receiver", receiver);
         rig.harness.push_upstream_event(event);
@@ -317,7 +317,7 @@ fn a_flood_of_bad_packets_is_counted_and_does_not_flood_the_bus() {
         "rtpvdmcddepay",
         "rtpv3cvpsdepay",
     ] {
-        let mut rig = Rig::new(name, "");
+        let mut rig = ElementHarness::new(name, "");
         rig.depay(&numbered((0..5000).map(|index| Packet {
             payload: random.bytes(index % 40),
             ..Packet::new(index as u32 / 3, index % 5 == 0, "")
@@ -335,7 +335,7 @@ fn non_rtp_packets_are_counted_and_cause_one_warning() {
     for (payloader, data) in crate::common::payloaders::all_formats() {
         let name = payloader.replace("pay", "depay");
         let sound = pay(payloader, &frames(&data));
-        let mut rig = Rig::new(&name, "");
+        let mut rig = ElementHarness::new(&name, "");
         rig.push((0..1000).map(|_| gst::Buffer::from_slice([0; 20])));
         assert_eq!(joined(&rig.depay(&sound)), joined(&depay(&name, &sound)));
         assert_eq!(
@@ -343,7 +343,7 @@ fn non_rtp_packets_are_counted_and_cause_one_warning() {
             (1000, 1),
             "{name}"
         );
-        assert_says(&rig.messages().warnings, &["RTP header"]);
+        assert_message_contains(&rig.messages().warnings, &["RTP header"]);
     }
 }
 
@@ -354,7 +354,7 @@ fn a_parameter_set_that_is_cut_short_is_dropped() {
         payload: payload.to_vec(),
         ..Packet::new(0, true, "")
     });
-    let mut rig = Rig::new("rtpv3cvpsdepay", "");
+    let mut rig = ElementHarness::new("rtpv3cvpsdepay", "");
     assert_eq!(each_bytes(&rig.depay(&numbered(packets))), [&set[..]]);
     assert_eq!(rig.stat("packets-malformed"), 1);
 }
@@ -371,7 +371,7 @@ fn sdp_and_region_table_errors_name_the_exceeded_limit() {
         ("\n".repeat((1 << 20) + 1), "1048576 bytes"),
         (format!("{line}a=3d-regions:96 {regions}"), "4096 regions"),
     ] {
-        assert_says(
+        assert_message_contains(
             &[Session::parse(text.as_bytes()).unwrap_err().to_string()],
             &["limit", words],
         );
@@ -399,7 +399,7 @@ fn a_long_session_takes_no_more_memory_than_its_first_seconds() {
     let mut link = session::Link::new(&session::looped("mesh.v3c", 400), "framerate=250/1");
     let location = link.scratch.path("out.v3c");
     link.sdp();
-    let receiver = Running::new(&format!(
+    let receiver = TestPipeline::new(&format!(
         "rtpv3csrc name=src sdp-location={} ! filesink buffer-mode=unbuffered location={location}",
         link.scratch.path("s.sdp")
     ));
@@ -468,14 +468,14 @@ fn memory_use_is_bounded_while_the_consumer_of_the_link_is_stalled() {
     let scratch = Scratch::new();
     let port = free_port();
     let frame = scratch.write("in.apv", apv::stream(1, &[100_000]).concat());
-    let mut receiver = Running::start(&format!(
+    let mut receiver = TestPipeline::start(&format!(
         "rtpprosrc name=src sdp-location={} ! identity name=stall ! fakesink async=false",
         scratch.write("s.sdp", link::sdp("APV", &[port]))
     ));
     let pad = receiver.element("stall").static_pad("sink").unwrap();
     let blocking = gst::PadProbeType::BLOCK | gst::PadProbeType::BUFFER;
     pad.add_probe(blocking, |_, _| gst::PadProbeReturn::Ok);
-    let _sender = Running::start(&format!(
+    let _sender = TestPipeline::start(&format!(
         "multifilesrc location={frame} loop=true ! apvparse framerate=100/1 \
          ! rtpprosink port={port} circuit-breaker=off"
     ));

@@ -14,10 +14,10 @@ fn a_live_source_reaches_a_sink_through_decodebin() {
         let scratch = Scratch::new();
         let port = free_port();
         let sdp = scratch.path("s.sdp");
-        let mut receiver = Running::start(&format!(
+        let mut receiver = TestPipeline::start(&format!(
             "rtpprosrc sdp-location={sdp} timeout=60000 ! decodebin ! videoconvert ! fakesink name=out sync=true"
         ));
-        let sender = Running::start(&format!(
+        let sender = TestPipeline::start(&format!(
             "videotestsrc name=camera is-live=true pattern=smpte75 ! videoconvert ! {encoder} ! rtpprosink port={port} sdp-location={sdp}"
         ));
         receiver.wait_until(|this| this.out().len() >= 10);
@@ -78,7 +78,7 @@ fn apv_from_mp4_and_matroska_keeps_the_container_timestamps() {
         }
         let port = free_port();
         let receiver = link::receiver(&link::sdp("APV", &[port]), "! apvdec ! fakesink name=out");
-        Running::start(&format!(
+        TestPipeline::start(&format!(
             "filesrc location={file} ! {demuxer} ! apvparse ! rtpprosink port={port}"
         ))
         .succeed();
@@ -108,10 +108,10 @@ fn decodebin_finds_the_decoders_behind_sdpdemux() {
         let scratch = Scratch::new();
         let port = free_port();
         let sdp = scratch.write("s.sdp", link::sdp(encoding, &[port]));
-        let _sender = Running::start(&format!(
+        let _sender = TestPipeline::start(&format!(
             "videotestsrc is-live=true ! {encoder} ! rtpprosink port={port}"
         ));
-        let mut receiver = Running::start(&format!(
+        let mut receiver = TestPipeline::start(&format!(
             "filesrc location={sdp} ! sdpdemux timeout=0 ! decodebin ! fakesink name=out"
         ));
         receiver.wait_until(|this| this.out().len() > 2);

@@ -97,7 +97,7 @@ fn every_element_has_a_category_with_its_name() {
 fn the_link_source_logs_its_socket_its_sender_and_each_dropped_frame() {
     let port = free_port();
     let Some(lines) = log_of("rtp*:5", || {
-        let mut receiver = Running::new("rtpprosrc name=src ! fakesink name=out");
+        let mut receiver = TestPipeline::new("rtpprosrc name=src ! fakesink name=out");
         let src = receiver.element("src");
         src.set_property("sdp", link::sdp("APV", &[port]));
         receiver = receiver.play();

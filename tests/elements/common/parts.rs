@@ -9,15 +9,15 @@ use rtppro_test_support::*;
 const TILES: &str = "video/x-apv,stream-format=raw,alignment=tile,framerate=25/1";
 const FRAGMENTS: &str = "video/x-dirac,parsed=true,alignment=fragment,framerate=25/1";
 
-fn rig(description: &str, input: &str, output: &str) -> Rig {
+fn rig(description: &str, input: &str, output: &str) -> ElementHarness {
     init();
-    let mut rig = Rig::with_caps(description, input.parse().unwrap());
+    let mut rig = ElementHarness::with_caps(description, input.parse().unwrap());
     rig.harness
         .set_sink_caps_str(output.trim_end_matches(",framerate=25/1"));
     rig
 }
 
-fn depayloader(description: &str) -> Rig {
+fn depayloader(description: &str) -> ElementHarness {
     rig(
         description,
         &rig::input_caps(description),
@@ -169,7 +169,7 @@ fn a_parser_joins_subframes_and_drops_discarded_or_unterminated_frames() {
         (whole.field("alignment").unwrap().as_str(), whole.latency()),
         ("au", FRAME)
     );
-    assert_says(&whole.messages().warnings, &["last part is missing"]);
+    assert_message_contains(&whole.messages().warnings, &["last part is missing"]);
     assert_eq!(
         join_subframes(&rig("apvparse", TILES, TILES).finish(parts.clone())),
         each_bytes(&out)
@@ -292,7 +292,7 @@ fn the_link_delivers_subframes_before_the_last_one_is_sent() {
             &link::sdp(encoding, &[port]),
             &format!("! {alignment} ! fakesink name=out"),
         );
-        let sender = Running::start(&format!(
+        let sender = TestPipeline::start(&format!(
             "appsrc name=in is-live=true format=time caps={caps} ! rtpprosink port={port} mode=low-delay"
         ));
         let input = sender.element("in").downcast::<gst_app::AppSrc>().unwrap();
@@ -310,7 +310,8 @@ fn the_link_delivers_subframes_before_the_last_one_is_sent() {
         input.push_buffer(last).unwrap();
         receiver.wait_until(|this| joined(&this.out()).len() == frames.concat().concat().len());
         assert_eq!(join_subframes(&receiver.out()).len(), frames.len());
-        link::Film::new(encoding, frames.concat().concat()).assert_is(&joined(&receiver.out()));
+        link::TestStream::new(encoding, frames.concat().concat())
+            .assert_is(&joined(&receiver.out()));
         let mut query = gst::query::Latency::new();
         assert!(receiver.element("src").query(&mut query) && query.result().1.mseconds() == 1000);
     }
@@ -318,7 +319,7 @@ fn the_link_delivers_subframes_before_the_last_one_is_sent() {
 
 #[test]
 fn a_slow_consumer_of_the_link_gets_whole_frames_or_discard_markers() {
-    let film = link::Film::apv(150);
+    let film = link::TestStream::apv(150);
     let port = free_port();
     let receiver = link::receiver(
         &link::sdp("APV", &[port]),
@@ -483,7 +484,7 @@ fn the_encoder_outputs_tile_rows_and_the_decoder_decodes_them_on_arrival() {
         (milliseconds(&out), decoder.latency()),
         (vec![0, 80], FRAME)
     );
-    assert_says(&decoder.messages().warnings, &["last part is missing"]);
+    assert_message_contains(&decoder.messages().warnings, &["last part is missing"]);
 
     // Corruption in a tile is detected only by decoding it, so the warning proves that the tile was
     // decoded before the rest of the frame arrived.
@@ -491,5 +492,5 @@ fn the_encoder_outputs_tile_rows_and_the_decoder_decodes_them_on_arrival() {
     damaged[100..200].fill(0);
     let mut decoder = rig("apvdec", TILES, "video/x-raw");
     decoder.push([timed(damaged, ClockTime::ZERO)]);
-    assert_says(&decoder.messages().warnings, &["corrupt APV tile 0"]);
+    assert_message_contains(&decoder.messages().warnings, &["corrupt APV tile 0"]);
 }

@@ -30,7 +30,7 @@ fn largest(packets: &[gst::Buffer]) -> usize {
 #[test]
 fn csrcs_and_header_extensions_count_towards_the_mtu() {
     for (name, data) in all_formats() {
-        let mut rig = Rig::new(&format!("{name} mtu=500 source-info=true"), "");
+        let mut rig = ElementHarness::new(&format!("{name} mtu=500 source-info=true"), "");
         let mid = gst::ElementFactory::make("rtphdrextmid")
             .property("mid", "aLongMediaIdent")
             .build()
@@ -55,7 +55,7 @@ fn csrcs_and_header_extensions_count_towards_the_mtu() {
         let plain = pay(name, &frames(&data));
         let depayloader = name.replace("pay", "depay");
         assert_eq!(
-            joined(&Rig::new(&depayloader, "").finish(packets)),
+            joined(&ElementHarness::new(&depayloader, "").finish(packets)),
             joined(&depay(&depayloader, &plain))
         );
     }
@@ -64,7 +64,7 @@ fn csrcs_and_header_extensions_count_towards_the_mtu() {
 #[test]
 fn an_extension_that_downstream_asks_for_fits_too() {
     for (name, data) in all_formats() {
-        let mut rig = Rig::new(&format!("{name} mtu=500"), "").asked_for(r#"extmap-1="http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01""#);
+        let mut rig = ElementHarness::new(&format!("{name} mtu=500"), "").with_downstream_caps(r#"extmap-1="http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01""#);
         let packets = rig.finish(frames(&data));
         assert!(
             largest(&packets) <= 500 && packets.iter().all(|packet| Packet::of(packet).dressed),
@@ -76,7 +76,7 @@ fn an_extension_that_downstream_asks_for_fits_too() {
 #[test]
 fn the_mtu_can_change_while_playing() {
     for (name, data) in all_formats() {
-        let mut rig = Rig::new(name, "");
+        let mut rig = ElementHarness::new(name, "");
         for (frame, mtu) in frames(&data).into_iter().zip([300usize, 1000, 200]) {
             rig.element.set_property("mtu", mtu as u32);
             assert!(
@@ -90,14 +90,14 @@ fn the_mtu_can_change_while_playing() {
 #[test]
 fn an_mtu_too_small_for_the_headers_is_an_error() {
     for (name, data) in all_formats() {
-        let mut rig = Rig::new(&format!("{name} mtu=28 source-info=true"), "");
+        let mut rig = ElementHarness::new(&format!("{name} mtu=28 source-info=true"), "");
         let mut input = frames(&data);
         gst_rtp::RTPSourceMeta::add(input[0].make_mut(), Some(9), &[6, 7, 8]);
         assert_eq!(
             (rig.finish(input).len(), rig.flow),
             (0, Err(gst::FlowError::Error))
         );
-        assert_says(
+        assert_message_contains(
             &rig.messages().errors,
             &["MTU is too small", "mtu must be at least"],
         );
@@ -125,7 +125,7 @@ fn timestamps_follow_the_pts_and_never_the_offset() {
 #[test]
 fn the_stats_property_keeps_the_base_class_fields() {
     for (name, data) in all_formats() {
-        let mut rig = Rig::new(name, "");
+        let mut rig = ElementHarness::new(name, "");
         let packets = rig.pay(&frames(&data));
         assert_eq!(
             (rig.stat("frames-sent"), rig.stat("packets-sent")),
@@ -138,7 +138,7 @@ fn the_stats_property_keeps_the_base_class_fields() {
             Ok(packets.len() as u32 - 1)
         );
 
-        let mut rig = Rig::new(&name.replace("pay", "depay"), "");
+        let mut rig = ElementHarness::new(&name.replace("pay", "depay"), "");
         rig.feed(&packets);
         assert_eq!(
             rig.element
@@ -152,7 +152,7 @@ fn the_stats_property_keeps_the_base_class_fields() {
 
 /// Payloads `frame` and returns the buffer lists that the payloader pushes.
 fn lists(description: &str, frame: Vec<u8>) -> Vec<gst::BufferList> {
-    let mut rig = Rig::new(description, "framerate=25/1");
+    let mut rig = ElementHarness::new(description, "framerate=25/1");
     let (sender, receiver) = std::sync::mpsc::channel();
     rig.element.static_pad("src").unwrap().add_probe(
         gst::PadProbeType::BUFFER_LIST,

@@ -38,7 +38,7 @@ fn padding_only_packets_do_not_affect_the_output() {
                 .enumerate()
                 .flat_map(|(index, packet)| [packet.clone(), padding(index)]),
         );
-        let mut rig = Rig::new(&format!("{name}depay"), "");
+        let mut rig = ElementHarness::new(&format!("{name}depay"), "");
         let out = rig.depay(&padded);
         let expected = depay(&format!("{name}depay"), &packets);
         assert!(
@@ -54,7 +54,7 @@ fn padding_only_packets_do_not_affect_the_output() {
 fn a_warning_is_posted_when_packets_arrive_but_no_frame_is_output() {
     for (name, input) in streams().into_iter().take(5) {
         let packets = pay(&format!("{name}pay mtu=60"), &input[1..2]);
-        let mut rig = Rig::new(
+        let mut rig = ElementHarness::new(
             &format!(
                 "{name}depay {}",
                 if name.ends_with(['v', 'q']) {
@@ -66,18 +66,18 @@ fn a_warning_is_posted_when_packets_arrive_but_no_frame_is_output() {
             "",
         );
         assert!(rig.depay(&packets[2..]).is_empty(), "{name}");
-        assert_says(&rig.messages().warnings, &["no frame has come out"]);
+        assert_message_contains(&rig.messages().warnings, &["no frame has come out"]);
     }
     // A live stream has no EOS, so the warning must also be posted while the stream is running.
-    let mut rig = Rig::new("rtpv3cdepay spec=rfc10034", "");
+    let mut rig = ElementHarness::new("rtpv3cdepay spec=rfc10034", "");
     rig.feed(&numbered((0..150).map(|frame| {
         Packet::new(frame * 3600, true, "7201 0000 0003 4801A0")
     })));
-    assert_says(&rig.messages().warnings, &["no frame has come out"]);
+    assert_message_contains(&rig.messages().warnings, &["no frame has come out"]);
 
     let sdp = "c=IN IP4 127.0.0.1\nm=video PORT RTP/AVP 96\na=rtpmap:96 H265/90000\na=v3cfmtp:sprop-v3c-unit-type=2";
     let receiver = replay::Capture::new(sdp, &[Packet::new(0, true, "FFFF")]).replay("");
-    assert_says(&receiver.messages.warnings, &["no frame has come out"]);
+    assert_message_contains(&receiver.messages.warnings, &["no frame has come out"]);
 }
 
 #[test]
@@ -100,10 +100,10 @@ fn apv_access_units_that_lack_their_leading_fields_are_repaired() {
             })
         });
         let mut packets = numbered(packets);
-        let mut rig = Rig::new("rtpapvdepay", "");
+        let mut rig = ElementHarness::new("rtpapvdepay", "");
         assert!(each_bytes(&rig.depay(&packets)) == units, "{words}");
         assert_eq!(rig.messages().warnings.len(), 1);
-        assert_says(&rig.messages().warnings, &[words]);
+        assert_message_contains(&rig.messages().warnings, &[words]);
 
         packets[3].payload.truncate(40);
         assert!(
@@ -117,11 +117,13 @@ fn apv_access_units_that_lack_their_leading_fields_are_repaired() {
 #[test]
 fn an_apv_receiver_may_ask_for_a_higher_profile() {
     let input = frames(&apv::stream(1, &[120]));
-    let mut rig = Rig::new("rtpapvpay", "").asked_for("profile-id=(string)99");
+    let mut rig =
+        ElementHarness::new("rtpapvpay", "").with_downstream_caps("profile-id=(string)99");
     assert!(!rig.pay(&input).is_empty() && rig.field("profile-id").unwrap() == "99");
-    let mut rig = Rig::new("rtpapvpay", "").asked_for("profile-id=(string)32");
+    let mut rig =
+        ElementHarness::new("rtpapvpay", "").with_downstream_caps("profile-id=(string)32");
     assert!(rig.pay(&input).is_empty());
-    assert_says(&rig.messages().errors, &["profile-id"]);
+    assert_message_contains(&rig.messages().errors, &["profile-id"]);
 }
 
 #[test]
@@ -145,9 +147,9 @@ fn vc2_parameters_may_repeat_the_picture_number_and_must_be_in_range() {
             &changed(|payload| payload[4..8].to_vec())
         )) == joined(&depay("rtpvc2hqdepay", &packets))
     );
-    let mut rig = Rig::new("rtpvc2hqdepay", "");
+    let mut rig = ElementHarness::new("rtpvc2hqdepay", "");
     assert!(rig.depay(&changed(|_| hex("00FFFFFF"))).is_empty());
-    assert_says(&rig.messages().warnings, &["wavelet index"]);
+    assert_message_contains(&rig.messages().warnings, &["wavelet index"]);
 }
 
 #[test]
@@ -172,7 +174,7 @@ fn ffmpegs_vc2_pictures_are_timed_by_arrival_again_after_a_stall() {
             picture += u64::from(packet.marker);
             buffer
         });
-        let times = milliseconds(&Rig::new("rtpvc2hqdepay", "").finish(buffers));
+        let times = milliseconds(&ElementHarness::new("rtpvc2hqdepay", "").finish(buffers));
         assert!(
             times.len() == 30 && times.is_sorted_by(|a, b| a < b),
             "{times:?}"
@@ -206,7 +208,7 @@ fn a_seek_in_a_raw_file_finds_its_frame_whatever_the_bit_rate() {
         gst::SeekFlags::FLUSH,
         gst::SeekFlags::FLUSH | gst::SeekFlags::KEY_UNIT,
     ] {
-        let running = Running::new(&format!(
+        let running = TestPipeline::new(&format!(
             "filesrc location={file} ! apvparse framerate=25/1 ! fakesink name=out"
         ));
         running.pipeline.set_state(gst::State::Paused).unwrap();
@@ -229,7 +231,7 @@ fn a_seek_in_a_raw_file_finds_its_frame_whatever_the_bit_rate() {
 fn a_seek_in_a_raw_vc2_file_begins_at_its_picture_with_a_sequence_header() {
     let scratch = Scratch::new();
     let file = scratch.write("in.vc2", vc2::stream(vc2::HEADER_2, 1000, 200).concat());
-    let running = Running::new(&format!(
+    let running = TestPipeline::new(&format!(
         "filesrc location={file} ! vc2parse ! fakesink name=out"
     ));
     running.pipeline.set_state(gst::State::Paused).unwrap();

@@ -57,7 +57,7 @@ fn rtspsrc_plays_what_the_rtsp_server_serves() {
             .next()
             .unwrap()
             .unwrap();
-        let mut client = Running::new(&format!(
+        let mut client = TestPipeline::new(&format!(
             "rtspsrc name=s location={url} protocols=tcp {branches} ! fakesink name=out"
         ));
         // Link the pads here, because the delayed linking of `gst_parse_launch` is not locked. If
@@ -94,7 +94,7 @@ fn packets_round_trip_through_srtp() {
     for name in ["hdr.apv", "progressive.vc2"] {
         let (source, expected) = video_sample(name);
         let depayloader = source.rsplit(' ').next().unwrap().replace("pay", "depay");
-        let running = Running::new(&format!(
+        let running = TestPipeline::new(&format!(
             "{source} ! srtpenc key={key} ! identity name=wire ! srtpdec name=d d.rtp_src ! {depayloader} ! fakesink name=out"
         ));
         let caps = format!(
@@ -115,7 +115,7 @@ fn packets_round_trip_through_srtp() {
 #[test]
 fn an_atlas_and_its_video_share_a_port_through_rtpfunnel() {
     let port = free_port();
-    let receiver = Running::new(&format!(
+    let receiver = TestPipeline::new(&format!(
         "udpsrc address=127.0.0.1 port={port} caps=application/x-rtp ! rtpptdemux name=p \
          p.src_96 ! rtpv3cdepay ! fakesink name=out async=false p.src_97 ! rtph265depay ! video/x-h265,alignment=au ! fakesink name=video async=false"
     ));
@@ -132,7 +132,7 @@ fn an_atlas_and_its_video_share_a_port_through_rtpfunnel() {
     let mut receiver = receiver.play();
     // The branches have no queues, because `rtpfunnel` forwards EOS as soon as its first input
     // ends.
-    Running::start(&format!(
+    TestPipeline::start(&format!(
         "filesrc location={} ! v3cdemux name=d rtpfunnel name=f ! udpsink host=127.0.0.1 port={port} async=false \
          d.atlas_0 ! rtpv3cpay pt=96 ! f. d.video_0 ! rtph265pay pt=97 ! f.",
         path_of("four-tiles.v3c")
@@ -173,7 +173,7 @@ fn through_webrtc(name: &str, media: &str, frames: &[Vec<u8>]) -> (String, Vec<V
     let caps = rig::input_caps(&format!("{name}depay"))
         .replace("media=application", &format!("media={media}"))
         .replace("x-rtp,", "x-rtp,payload=96,");
-    let mut running = Running::new(&format!(
+    let mut running = TestPipeline::new(&format!(
         "appsrc name=in is-live=true do-timestamp=true format=time caps={} ! {payloader} ! capssetter caps=\"{caps}\" ! {caps} ! webrtcbin name=a \
          webrtcbin name=b ! {name}depay ! fakesink name=out async=false",
         rig::input_caps(&payloader)

@@ -85,7 +85,7 @@ fn a_source_specific_receiver_hears_no_other_sender() {
          listening; far cat /proc/net/mcfilter; {sender}; wait $receiver || true"
     ));
     if let Some((_, text)) = found {
-        assert_says(&[text], &["0xe8010203 0x0a000009", "No packet has arrived"]);
+        assert_message_contains(&[text], &["0xe8010203 0x0a000009", "No packet has arrived"]);
     }
 }
 
@@ -111,7 +111,7 @@ print(\"class\", [max(s.recvmsg(2000, 99)[1][0][2]) for _ in range(3)])";
             "far python3 -c '{reader}' & reader=$!; listening; {SENDER} host={host} qos-dscp=34; wait $reader"
         ));
         if let Some((_, text)) = found {
-            assert_says(&[text], &["class [136, 136, 136]"]);
+            assert_message_contains(&[text], &["class [136, 136, 136]"]);
         }
     }
 }
@@ -124,6 +124,6 @@ fn an_unroutable_path_is_reported_and_does_not_stop_the_other() {
          listening; {SENDER} host=10.9.9.9 second-host=10.0.0.2; wait $receiver; cmp out.apv samples/hdr.apv"
     ));
     if let Some((_, text)) = found {
-        assert_says(&[text], &["Packets to 10.9.9.9:5004 were not sent"]);
+        assert_message_contains(&[text], &["Packets to 10.9.9.9:5004 were not sent"]);
     }
 }

@@ -7,12 +7,12 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use rtppro_test_support::data::Scratch;
-use rtppro_test_support::link::{Film, receiver, sdp};
+use rtppro_test_support::link::{TestStream, receiver, sdp};
 use rtppro_test_support::relay::Relay;
 use rtppro_test_support::session::{is_rtcp, stat};
 use rtppro_test_support::*;
 
-fn prefix(film: &Film) -> &'static str {
+fn prefix(film: &TestStream) -> &'static str {
     if film.encoding == "APV" {
         "rtpapv"
     } else {
@@ -35,17 +35,17 @@ fn remote_source(rtpbin: &gst::Element) -> Option<gst::Structure> {
 
 #[test]
 fn sdpdemux_plays_the_sinks_sdp() {
-    for film in [Film::apv(30), Film::vc2(10)] {
+    for film in [TestStream::apv(30), TestStream::vc2(10)] {
         let scratch = Scratch::new();
         let port = free_port();
         let file = scratch.path("s.sdp");
-        let mut sender = Running::new(&format!(
+        let mut sender = TestPipeline::new(&format!(
             "{} ! rtpprosink port={port} sdp-location={file}",
             film.source
         ));
         sender.pipeline.set_state(gst::State::Paused).unwrap();
         sender.wait_until(|_| std::fs::exists(&file).unwrap());
-        let mut receiver = Running::start(&format!(
+        let mut receiver = TestPipeline::start(&format!(
             "filesrc location={file} ! sdpdemux name=demux timeout=0 latency=1000 ! {}depay ! fakesink name=out async=false",
             prefix(&film)
         ));
@@ -65,9 +65,9 @@ fn sdpdemux_plays_the_sinks_sdp() {
 
 #[test]
 fn an_rtpbin_and_the_sink_exchange_rtcp_reports() {
-    let film = Film::apv(3000);
+    let film = TestStream::apv(3000);
     let port = free_port();
-    let mut receiver = Running::start(&format!(
+    let mut receiver = TestPipeline::start(&format!(
         "rtpbin name=r udpsrc address=127.0.0.1 port={} caps=\"{}\" ! r.recv_rtp_sink_0 r. ! rtpapvdepay ! fakesink name=out async=false \
          udpsrc address=127.0.0.1 port={} ! r.recv_rtcp_sink_0 r.send_rtcp_src_0 ! udpsink host=127.0.0.1 port={} sync=false async=false",
         port + 2,
@@ -105,10 +105,10 @@ fn an_rtpbin_and_the_sink_exchange_rtcp_reports() {
 
 #[test]
 fn the_source_takes_a_payloaders_packets_and_reports_to_its_rtpbin() {
-    for film in [Film::apv(100), Film::vc2(25)] {
+    for film in [TestStream::apv(100), TestStream::vc2(25)] {
         let port = free_port();
         let mut receiver = receiver(&sdp(film.encoding, &[port]), "timeout=0");
-        let mut sender = Running::new(&format!(
+        let mut sender = TestPipeline::new(&format!(
             "rtpbin name=r {} ! {}pay name=pay ! r.send_rtp_sink_0 r.send_rtp_src_0 ! udpsink host=127.0.0.1 port={port} \
              r.send_rtcp_src_0 ! udpsink name=reports host=127.0.0.1 port={} sync=false async=false close-socket=false \
              udpsrc name=replies address=127.0.0.1 port={} ! r.recv_rtcp_sink_0",
@@ -153,7 +153,7 @@ fn the_source_takes_a_payloaders_packets_and_reports_to_its_rtpbin() {
 
 #[test]
 fn the_circuit_breaker_stops_a_stream_that_does_not_arrive() {
-    let film = Film::new("APV", apv::stream(6000, &[100]).concat());
+    let film = TestStream::new("APV", apv::stream(6000, &[100]).concat());
     let port = free_port();
     let _receiver = receiver(&sdp("APV", &[port + 2]), "");
     let mut count = 0;
@@ -161,7 +161,7 @@ fn the_circuit_breaker_stops_a_stream_that_does_not_arrive() {
         count += 1;
         is_rtcp(packet) || count < 100
     });
-    assert_says(
+    assert_message_contains(
         &film
             .sender(&format!("port={port}"))
             .finish()
@@ -173,11 +173,11 @@ fn the_circuit_breaker_stops_a_stream_that_does_not_arrive() {
 
 #[test]
 fn a_strict_sink_stops_without_reports_and_the_default_goes_on() {
-    let film = Film::new("APV", apv::stream(1700, &[100]).concat());
+    let film = TestStream::new("APV", apv::stream(1700, &[100]).concat());
     let port = free_port();
     let _silent = [port, port + 1].map(|port| UdpSocket::bind(("127.0.0.1", port)).unwrap());
     let lenient = film.sender(&format!("port={port}"));
-    assert_says(
+    assert_message_contains(
         &film
             .sender(&format!("port={port} circuit-breaker=strict"))
             .finish()

@@ -7,7 +7,7 @@ use std::net::UdpSocket;
 use std::time::Duration;
 
 use rtppro_test_support::data::Scratch;
-use rtppro_test_support::link::{Film, of_paths, receiver, sdp};
+use rtppro_test_support::link::{TestStream, of_paths, receiver, sdp};
 use rtppro_test_support::relay::Relay;
 use rtppro_test_support::session::{is_rtcp, stat};
 use rtppro_test_support::*;
@@ -30,9 +30,9 @@ fn bye(ssrc: u32) -> Vec<u8> {
 #[test]
 fn both_formats_round_trip_with_and_without_offload() {
     for film in [
-        Film::apv(20),
-        Film::vc2(5),
-        Film::new("VC2", sample("fields.vc2")),
+        TestStream::apv(20),
+        TestStream::vc2(5),
+        TestStream::new("VC2", sample("fields.vc2")),
     ] {
         for (sends, receives) in [(true, true), (true, false), (false, true)] {
             let port = free_port();
@@ -62,13 +62,13 @@ fn both_formats_round_trip_with_and_without_offload() {
 
 #[test]
 fn the_sink_sends_the_same_packets_as_the_payloader() {
-    let film = Film::apv(3);
+    let film = TestStream::apv(3);
     let port = free_port();
     for settings in [
         "mtu=1400",
         "mtu=500 mode=low-delay header-interval=2 marker=first",
     ] {
-        let mut capture = Running::start(&format!(
+        let mut capture = TestPipeline::start(&format!(
             "udpsrc address=127.0.0.1 port={port} buffer-size=2000000 ! fakesink name=out"
         ));
         film.sender(&format!("port={port} pt=99 {settings}"))
@@ -97,11 +97,11 @@ fn the_sink_sends_the_same_packets_as_the_payloader() {
 
 #[test]
 fn the_sdp_is_available_in_paused_and_follows_rfc_7104() {
-    let film = Film::apv(2);
+    let film = TestStream::apv(2);
     let scratch = Scratch::new();
     let file = scratch.path("s.sdp");
     let port = free_port();
-    let sender = Running::new(&format!(
+    let sender = TestPipeline::new(&format!(
         "{} ! rtpprosink name=sink port={port} second-host=127.0.0.2 sdp-location={file}",
         film.source
     ));
@@ -143,10 +143,10 @@ fn the_sdp_is_available_in_paused_and_follows_rfc_7104() {
 #[test]
 fn the_sink_paces_bounded_bursts_on_the_pipeline_clock() {
     init();
-    let film = Film::apv(1);
+    let film = TestStream::apv(1);
     let port = free_port();
     let clock = gst_check::TestClock::new();
-    let sender = Running::new(&format!(
+    let sender = TestPipeline::new(&format!(
         "{} ! rtpprosink name=sink port={port} max-burst=5600 pacing=0.5",
         film.source
     ));
@@ -170,7 +170,7 @@ fn the_sink_paces_bounded_bursts_on_the_pipeline_clock() {
 
 #[test]
 fn the_stream_continues_after_a_flushing_seek_that_follows_eos() {
-    let film = Film::apv(10);
+    let film = TestStream::apv(10);
     let port = free_port();
     let mut receiver = receiver(&sdp("APV", &[port]), "timeout=0 latency=100");
     let mut sender = film.sender(&format!("port={port}")).succeed();
@@ -188,7 +188,7 @@ fn the_stream_continues_after_a_flushing_seek_that_follows_eos() {
 
 #[test]
 fn times_are_running_time_and_the_latency_covers_a_frame() {
-    let film = Film::vc2(12);
+    let film = TestStream::vc2(12);
     let port = free_port();
     let receiver = receiver(
         &sdp("VC2", &[port]),
@@ -344,7 +344,7 @@ fn a_bye_from_a_new_sender_that_is_not_yet_active_ends_the_stream() {
 
 /// Sends `film` over two redundant paths, each through a UDP relay. A relay drops an RTP packet if
 /// `loses(path, packet_count)` returns true. Returns the finished receiver.
-fn on_two_paths(film: &Film, latency: u32, loses: fn(usize, usize) -> bool) -> Running {
+fn on_two_paths(film: &TestStream, latency: u32, loses: fn(usize, usize) -> bool) -> TestPipeline {
     let port = free_port();
     let receiver = receiver(
         &sdp(film.encoding, &[port + 8, port + 10]),
@@ -371,7 +371,7 @@ fn on_two_paths(film: &Film, latency: u32, loses: fn(usize, usize) -> bool) -> R
 
 #[test]
 fn two_lossy_paths_together_deliver_the_whole_stream() {
-    for film in [Film::apv(100), Film::vc2(30)] {
+    for film in [TestStream::apv(100), TestStream::vc2(30)] {
         let receiver = on_two_paths(&film, 1000, |path, count| count % 20 == 1 + 7 * path);
         film.assert_is(&joined(&receiver.out()));
         let (src, packets) = (
@@ -393,7 +393,7 @@ fn two_lossy_paths_together_deliver_the_whole_stream() {
 
 #[test]
 fn an_outage_of_one_path_is_reported_and_loses_no_data() {
-    let film = Film::apv(500);
+    let film = TestStream::apv(500);
     let receiver = on_two_paths(&film, 1000, |path, count| {
         path == 0 && (1000..9000).contains(&count)
     });
@@ -413,7 +413,7 @@ fn an_outage_of_one_path_is_reported_and_loses_no_data() {
 
 #[test]
 fn a_small_socket_buffer_and_its_overruns_are_reported_once_with_the_remedy() {
-    let film = Film::new("APV", apv::stream(150, &[100_000]).concat());
+    let film = TestStream::new("APV", apv::stream(150, &[100_000]).concat());
     let port = free_port();
     let receiver = receiver(
         &sdp("APV", &[port]),
@@ -438,7 +438,7 @@ fn a_small_socket_buffer_and_its_overruns_are_reported_once_with_the_remedy() {
 
 #[test]
 fn the_frames_that_a_stalled_consumer_misses_are_counted() {
-    let film = Film::apv(200);
+    let film = TestStream::apv(200);
     let port = free_port();
     let mut receiver = receiver(
         &sdp("APV", &[port]),
@@ -453,7 +453,7 @@ fn the_frames_that_a_stalled_consumer_misses_are_counted() {
     receiver.wait_until(|this| !this.messages.warnings.is_empty());
     pad.remove_probe(block.unwrap());
     let receiver = receiver.succeed();
-    assert_says(
+    assert_message_contains(
         &receiver.messages.warnings,
         &["downstream takes them more slowly"],
     );
@@ -490,7 +490,7 @@ fn a_paused_source_drops_incoming_frames_and_resumes_with_ordered_timestamps() {
 
 #[test]
 fn configuration_errors_name_their_cause() {
-    let film = Film::apv(1);
+    let film = TestStream::apv(1);
     let port = free_port();
     let scratch = Scratch::new();
     for (settings, words) in [
@@ -503,7 +503,7 @@ fn configuration_errors_name_their_cause() {
             "Cannot write the SDP",
         ),
     ] {
-        assert_says(&film.sender(&settings).finish().messages.errors, &[words]);
+        assert_message_contains(&film.sender(&settings).finish().messages.errors, &[words]);
     }
     let _taken = UdpSocket::bind(("127.0.0.1", port + 2)).unwrap();
     for (text, words) in [
@@ -520,13 +520,13 @@ fn configuration_errors_name_their_cause() {
         (sdp("APV", &[port + 2]), "may be in use"),
         (sdp("APV", &[port]), "No packet has arrived within 50 ms"),
     ] {
-        assert_says(
+        assert_message_contains(
             &receiver(&text, "timeout=50").finish().messages.errors,
             &[words],
         );
     }
-    assert_says(&run("rtpprosrc").messages.errors, &["sdp-location or sdp"]);
-    assert_says(
+    assert_message_contains(&run("rtpprosrc").messages.errors, &["sdp-location or sdp"]);
+    assert_message_contains(
         &run(&format!(
             "rtpprosrc timeout=50 sdp-location={}",
             scratch.path("s.sdp")

@@ -18,7 +18,7 @@ fn component_fields(header: &str) -> String {
     format!("v3c-unit-header=(buffer){header}, v3c-parameter-set=(buffer){VPS_16}")
 }
 
-fn send(mut rig: Rig) -> (Rig, Vec<Packet>) {
+fn send(mut rig: ElementHarness) -> (ElementHarness, Vec<Packet>) {
     let packets = rig.pay(&frames(&[of_hex(&[
         "0201 000000000000000000000000000000000000",
     ])]));
@@ -27,7 +27,7 @@ fn send(mut rig: Rig) -> (Rig, Vec<Packet>) {
 
 /// Returns the sorted `a=fmtp` parameters and the `a=v3cfmtp` value that GStreamer's SDP library
 /// generates from the payloader's caps.
-fn sdp_lines(rig: &Rig) -> (Vec<String>, Option<String>) {
+fn sdp_lines(rig: &ElementHarness) -> (Vec<String>, Option<String>) {
     let mut media = gst_sdp::SDPMedia::new();
     media.set_media_from_caps(&rig.caps()).unwrap();
     let fmtp = media
@@ -46,7 +46,7 @@ const FROM_UPSTREAM: &str = r#"sprop-v3c-atlas-data="SAGq,SgG7", v3c-common-atla
 
 #[test]
 fn the_current_spec_uses_fmtp_and_v3cfmtp_with_base64() {
-    let (rig, _) = send(Rig::new(
+    let (rig, _) = send(ElementHarness::new(
         "rtpv3cpay ids=0,2 id-pres=1 max-don-diff=4",
         &format!("{}, {FROM_UPSTREAM}", component_fields("08020000")),
     ));
@@ -59,7 +59,7 @@ fn the_current_spec_uses_fmtp_and_v3cfmtp_with_base64() {
 
 #[test]
 fn draft_00_uses_only_fmtp_with_base16() {
-    let (rig, _) = send(Rig::new(
+    let (rig, _) = send(ElementHarness::new(
         "rtpv3cpay spec=draft-00 ids=0,2 id-pres=1",
         &format!("{}, {FROM_UPSTREAM}", component_fields("08020000")),
     ));
@@ -69,14 +69,17 @@ fn draft_00_uses_only_fmtp_with_base16() {
     );
     assert_eq!(sdp_lines(&rig), (sorted(&fmtp), None));
     assert_eq!(
-        sdp_lines(&send(Rig::new("rtpv3cpay spec=draft-00", "")).0),
+        sdp_lines(&send(ElementHarness::new("rtpv3cpay spec=draft-00", "")).0),
         (sorted("tx-mode=SRST"), None)
     );
     assert_eq!(
-        send(Rig::new("rtpv3cpay spec=draft-00 tx-mode=mrmt", ""))
-            .0
-            .field("tx-mode")
-            .unwrap(),
+        send(ElementHarness::new(
+            "rtpv3cpay spec=draft-00 tx-mode=mrmt",
+            ""
+        ))
+        .0
+        .field("tx-mode")
+        .unwrap(),
         "MRMT"
     );
 }
@@ -103,7 +106,8 @@ fn mesh_streams_have_their_own_parameters() {
              sprop-vdmcd-sei=SAEB;sprop-vdmcd-id=82;sprop-vdmcd-id-pres=1",
         ),
     ] {
-        let mut rig = Rig::new(element, &format!("{}, {fields}", component_fields(header)));
+        let mut rig =
+            ElementHarness::new(element, &format!("{}, {fields}", component_fields(header)));
         rig.pay(&nal::component("mesh.v3c", pad));
         let v3cfmtp = format!(
             "sprop-v3c-unit-header={};sprop-v3c-parameter-set={VPS_64};{PROFILE}",
@@ -120,7 +124,7 @@ fn a_depayloader_reads_every_spelling_and_a_plain_field_wins() {
         .parse()
         .unwrap();
     assert_eq!(
-        Rig::new("rtpv3cdepay", "v3c-unit-header=08000000")
+        ElementHarness::new("rtpv3cdepay", "v3c-unit-header=08000000")
             .field("v3c-unit-header")
             .unwrap(),
         "08000000"
@@ -138,7 +142,7 @@ fn a_depayloader_reads_every_spelling_and_a_plain_field_wins() {
             r#"a-v3cfmtp="sprop-v3c-unit-header=CAAAAA==;sprop-v3c-parameter-set={VPS_64}", v3c-unit-header=(string)08820000"#
         ),
     ] {
-        let mut rig = Rig::new("rtpv3cdepay", &fields);
+        let mut rig = ElementHarness::new("rtpv3cdepay", &fields);
         assert_eq!(
             (rig.caps(), rig.messages().warnings.len()),
             (expected.clone(), 0),
@@ -147,12 +151,12 @@ fn a_depayloader_reads_every_spelling_and_a_plain_field_wins() {
     }
     let video_parts = "v3c-unit-type=4, v3c-attr-idx=127, v3c-attr-part-idx=1, v3c-map-idx=2, v3c-aux-video-flag=1";
     assert_eq!(
-        Rig::new("rtpv3cdepay", video_parts)
+        ElementHarness::new("rtpv3cdepay", video_parts)
             .field("v3c-unit-header")
             .unwrap(),
         "2001fc25"
     );
-    let rig = Rig::new(
+    let rig = ElementHarness::new(
         "rtpbmeshdepay",
         r#"sprop-bmesh-id="66,82", bmesh-lod=(string)2"#,
     );
@@ -172,7 +176,7 @@ fn an_invalid_value_is_an_error_if_it_affects_parsing_and_is_otherwise_ignored()
         ("rtpbmeshdepay", "sprop-bmesh-sm-id-pres", "yes"),
         ("rtpvdmcddepay", "sprop-vdmcd-id-pres", "1.0"),
     ] {
-        let mut rig = Rig::new(element, &format!("{name}=(string){value}"));
+        let mut rig = ElementHarness::new(element, &format!("{name}=(string){value}"));
         assert_eq!(
             (
                 rig.feed(&[Packet::new(0, true, "0201 0000")]).len(),
@@ -180,7 +184,7 @@ fn an_invalid_value_is_an_error_if_it_affects_parsing_and_is_otherwise_ignored()
             ),
             (0, Err(gst::FlowError::NotNegotiated))
         );
-        assert_says(&rig.messages().errors, &[name, value]);
+        assert_message_contains(&rig.messages().errors, &[name, value]);
     }
     let out_of_range = [
         ("sprop-v3c-unit-type", "0"),
@@ -203,9 +207,9 @@ fn an_invalid_value_is_an_error_if_it_affects_parsing_and_is_otherwise_ignored()
         ("bmesh-seq-set", "16"),
     ];
     for (name, value) in out_of_range {
-        let mut rig = Rig::new("rtpbmeshdepay", &format!(r#"{name}=(string)"{value}""#));
+        let mut rig = ElementHarness::new("rtpbmeshdepay", &format!(r#"{name}=(string)"{value}""#));
         assert_eq!(rig.depay(&[Packet::new(0, true, "0201 00")]).len(), 1);
-        assert_says(&rig.messages().warnings, &[name, value, "ignored"]);
+        assert_message_contains(&rig.messages().warnings, &[name, value, "ignored"]);
     }
 }
 
@@ -216,31 +220,34 @@ fn downstream_selects_the_payload_type_spec_version_id_field_and_don() {
         "payload=110, tx-mode={SRST,MRST}, sprop-v3c-tile-id-pres=1, sprop-max-don-diff=[7,9]",
         r#"payload=110, tx-mode=SRST, a-v3cfmtp="v3c-tile-id-pres=1;sprop-max-don-diff=7""#,
     ] {
-        let (rig, packets) =
-            send(Rig::new("rtpv3cpay mtu=28", &component_fields("08000000")).asked_for(asked));
+        let (rig, packets) = send(
+            ElementHarness::new("rtpv3cpay mtu=28", &component_fields("08000000"))
+                .with_downstream_caps(asked),
+        );
         assert_eq!(
             (packets[0].payload_type, &packets[0].payload[..7]),
             (110, &hex("7401 81 0000 0000")[..]),
             "{asked}"
         );
-        let mut depayloader = Rig::with_caps("rtpv3cdepay", rig.caps());
+        let mut depayloader = ElementHarness::with_caps("rtpv3cdepay", rig.caps());
         assert_eq!(depayloader.depay(&packets)[0].size(), 24);
         assert_eq!(depayloader.field("v3c-unit-header").unwrap(), "08000000");
     }
     let (rig, _) = send(
-        Rig::new("rtpv3cpay id-pres=2", "").asked_for(r#"sprop-v3c-tile-id-pres=(string){1,2}"#),
+        ElementHarness::new("rtpv3cpay id-pres=2", "")
+            .with_downstream_caps(r#"sprop-v3c-tile-id-pres=(string){1,2}"#),
     );
     assert_eq!(rig.field("sprop-v3c-tile-id-pres").unwrap(), "2");
     assert_eq!(
-        send(Rig::new("rtpvdmcdpay", "").asked_for("encoding-name=DISP"))
+        send(ElementHarness::new("rtpvdmcdpay", "").with_downstream_caps("encoding-name=DISP"))
             .0
             .field("encoding-name")
             .unwrap(),
         "DISP"
     );
     let (rig, _) = send(
-        Rig::new("rtpv3cpay", &component_fields("08020000"))
-            .asked_for("sprop-v3c-unit-type=1, sprop-v3c-atlas-id=1"),
+        ElementHarness::new("rtpv3cpay", &component_fields("08020000"))
+            .with_downstream_caps("sprop-v3c-unit-type=1, sprop-v3c-atlas-id=1"),
     );
     assert!(!rig.field("a-v3cfmtp").unwrap().contains("unit-header"));
 }
@@ -321,20 +328,21 @@ fn a_conflict_names_the_parameter() {
             "min-temporal-id",
         ),
     ] {
-        let (mut rig, packets) = send(Rig::new(element, input).asked_for(asked));
+        let (mut rig, packets) =
+            send(ElementHarness::new(element, input).with_downstream_caps(asked));
         assert_eq!(
             (packets.len(), rig.flow),
             (0, Err(gst::FlowError::NotNegotiated)),
             "{element} {asked}"
         );
-        assert_says(&rig.messages().errors, &[named]);
+        assert_message_contains(&rig.messages().errors, &[named]);
     }
 }
 
 #[test]
 fn a_reordered_stream_is_sent_with_decoding_order_numbers() {
     assert_eq!(
-        send(Rig::new("rtpv3cpay", "reordered=true"))
+        send(ElementHarness::new("rtpv3cpay", "reordered=true"))
             .0
             .field("a-v3cfmtp")
             .unwrap(),
@@ -359,7 +367,7 @@ fn a_new_vps_id_changes_nothing_and_a_new_vps_is_a_warning() {
         (same.track("out").caps.len(), same.messages.warnings.len()),
         (1, 0)
     );
-    assert_says(
+    assert_message_contains(
         &send("growing-atlas.v3c").messages.warnings,
         &["parameter set has changed"],
     );
@@ -401,7 +409,7 @@ fn stock_sdpdemux_configures_the_depayloaders() {
         );
 
         let depayloader = payloader.split(' ').next().unwrap().replace("pay", "depay");
-        let mut receiver = Running::start(&format!(
+        let mut receiver = TestPipeline::start(&format!(
             "filesrc location={} ! sdpdemux name=s ! {depayloader} ! fakesink name=out",
             scratch.write("s.sdp", sdp)
         ));
@@ -415,7 +423,7 @@ fn stock_sdpdemux_configures_the_depayloaders() {
                 .count()
         };
         receiver.wait_until(|_| listening() == 2);
-        Running::start(&format!("{source} ! udpsink host=127.0.0.1 port={port}")).succeed();
+        TestPipeline::start(&format!("{source} ! udpsink host=127.0.0.1 port={port}")).succeed();
         receiver.wait_until(|receiver| receiver.out().len() >= 6);
         assert_eq!(
             each_bytes(&receiver.out()),

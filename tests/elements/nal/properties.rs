@@ -49,7 +49,7 @@ proptest! {
         let access_units = |units: &[Vec<Vec<u8>>]| units.iter().map(|units| nal::access_unit(units)).collect::<Vec<_>>();
 
         let settings = format!("mtu={mtu} aggregate-mode={mode} max-don-diff={max_don_diff} id-pres={id_pres} min-temporal-id={lowest} max-temporal-id={highest}");
-        let mut rig = Rig::new(&format!("{payloader} {settings}"), "");
+        let mut rig = ElementHarness::new(&format!("{payloader} {settings}"), "");
         let packets = rig.pay(&frames(&access_units(&units)));
         prop_assert!(packets.iter().all(|packet| packet.bytes().len() <= mtu));
 
@@ -57,7 +57,7 @@ proptest! {
             units.retain(|unit| (lowest..=highest).contains(&((unit[1] & 7) - 1)));
         }
         units.retain(|units| !units.is_empty());
-        let out = Rig::with_caps(depayloader, rig.caps()).depay(&packets);
+        let out = ElementHarness::with_caps(depayloader, rig.caps()).depay(&packets);
         prop_assert!(each_bytes(&out) == access_units(&units));
         prop_assert!(!flagged(out.get(1..).unwrap_or_default(), BufferFlags::CORRUPTED).contains(&true));
     }
@@ -80,10 +80,10 @@ proptest! {
         let list = ids.iter().map(i32::to_string).collect::<Vec<_>>().join(",");
         let mode = if aggregate { "zero-latency" } else { "none" };
         let settings = format!("mtu={mtu} aggregate-mode={mode} max-don-diff={max_don_diff} id-pres=1 ids={list} config-interval={config_interval}");
-        let mut rig = Rig::new(&format!("{} {settings}", PAIRS[pair].0), "");
+        let mut rig = ElementHarness::new(&format!("{} {settings}", PAIRS[pair].0), "");
         let packets = rig.pay(&nal::component(file, pad));
         prop_assert!(packets.iter().all(|packet| packet.bytes().len() <= mtu));
-        let out = Rig::with_caps(PAIRS[pair].1, rig.caps()).depay(&packets);
+        let out = ElementHarness::with_caps(PAIRS[pair].1, rig.caps()).depay(&packets);
         let found: Vec<Vec<_>> = out.iter().map(|frame| nal::labels(frame, "ids").into_iter().filter(|&id| id >= 0).collect()).collect();
         prop_assert_eq!(found, vec![ids; if file == "mesh.v3c" { 8 } else { 6 }]);
     }

@@ -14,7 +14,7 @@ fn packets(list: &[(u32, bool, &str)]) -> Vec<Packet> {
 }
 
 fn receive(fields: &str, list: &[(u32, bool, &str)]) -> Vec<gst::Buffer> {
-    Rig::new("rtpv3cdepay", fields).depay(&packets(list))
+    ElementHarness::new("rtpv3cdepay", fields).depay(&packets(list))
 }
 
 #[test]
@@ -76,7 +76,7 @@ fn a_loss_among_interleaved_units_is_flagged() {
         (2, true, "0401 0004 04"),
         (3, true, "0401 0005 05"),
     ]);
-    let out = Rig::new("rtpv3cdepay", "sprop-max-don-diff=(string)1")
+    let out = ElementHarness::new("rtpv3cdepay", "sprop-max-don-diff=(string)1")
         .depay(&[&list[..2], &list[3..]].concat());
     assert_eq!(
         flagged(&out, BufferFlags::CORRUPTED),
@@ -98,7 +98,7 @@ fn a_first_frame_that_lacks_tiles_is_flagged() {
         .iter()
         .map(|packet| data_encoding::BASE64.encode(&packet.payload))
         .collect();
-    let out = Rig::new(
+    let out = ElementHarness::new(
         "rtpv3cdepay",
         &format!("sprop-v3c-atlas-data=\"{}\"", sets.join(",")),
     )
@@ -125,7 +125,7 @@ fn the_mesh_depayloaders_reorder_and_validate_like_the_atlas_depayloader() {
             unit("6401 0004 00"),
             (0, true, "2801 0002 CC".into()),
         ];
-        let mut rig = Rig::new(name, "sprop-max-don-diff=(string)2, unknown=1");
+        let mut rig = ElementHarness::new(name, "sprop-max-don-diff=(string)2, unknown=1");
         let out = rig.depay(&numbered(list.map(|(timestamp, marker, payload)| {
             Packet::new(timestamp, marker, &payload)
         })));
@@ -149,7 +149,7 @@ fn type_57_is_a_multi_time_packet_only_for_draft_00() {
         ("spec=draft-16", "tx-mode=SRST", 0),
     ] {
         assert_eq!(
-            Rig::new(&format!("rtpv3cdepay {settings}"), fields)
+            ElementHarness::new(&format!("rtpv3cdepay {settings}"), fields)
                 .depay(&list)
                 .len(),
             count,
@@ -160,7 +160,7 @@ fn type_57_is_a_multi_time_packet_only_for_draft_00() {
 
 #[test]
 fn the_wait_for_a_missing_don_is_bounded_and_reported_as_latency() {
-    let mut rig = Rig::new("rtpv3cdepay", "sprop-max-don-diff=(string)5");
+    let mut rig = ElementHarness::new("rtpv3cdepay", "sprop-max-don-diff=(string)5");
     assert_eq!(rig.latency(), ClockTime::from_mseconds(400));
     let list = packets(&[
         (0, true, "4801 0000 A0"),
@@ -173,7 +173,7 @@ fn the_wait_for_a_missing_don_is_bounded_and_reported_as_latency() {
         [of_hex(&["4801A2"]), of_hex(&["4801A5"])]
     );
     assert_eq!(
-        Rig::new("rtpv3cdepay", "sprop-max-don-diff=(string)32767").latency(),
+        ElementHarness::new("rtpv3cdepay", "sprop-max-don-diff=(string)32767").latency(),
         ClockTime::SECOND
     );
 }
@@ -185,7 +185,7 @@ fn the_reorder_buffer_is_bounded_by_max_unit_size() {
         (0..30).map(|index| Packet::new(index, true, &format!("4801 {:04X} {body}", 2 * index))),
     );
     assert_eq!(
-        Rig::new(
+        ElementHarness::new(
             "rtpv3cdepay max-unit-size=1000",
             "sprop-max-don-diff=(string)32767"
         )
@@ -228,7 +228,7 @@ fn reserved_types_and_damaged_units_are_never_output() {
         "48",
         "",
     ] {
-        let mut rig = Rig::new("rtpv3cdepay", "");
+        let mut rig = ElementHarness::new("rtpv3cdepay", "");
         let out = rig.depay(&packets(&[
             (0, false, "4801 AA"),
             (0, false, bad),
@@ -330,7 +330,7 @@ fn frames_are_found_under_uvgrtps_markers_and_timestamps() {
         );
         assert_eq!(each_bytes(&out), each_bytes(&input));
 
-        let mut live = Rig::new("rtpv3cdepay", "");
+        let mut live = ElementHarness::new("rtpv3cdepay", "");
         assert_eq!(live.feed(&list).len(), 5);
         assert_eq!(bytes_of(&live.wait()), bytes_of(&input[5]));
     }
@@ -394,7 +394,7 @@ fn out_of_band_units_come_before_the_first_frame() {
         each_bytes(&out),
         [of_hex(&["4801AA", "2E0100"]), of_hex(&["2E01BBCC"])]
     );
-    let out = Rig::new("rtpbmeshdepay", r#"sprop-bmesh-sei="SAEB""#)
+    let out = ElementHarness::new("rtpbmeshdepay", r#"sprop-bmesh-sei="SAEB""#)
         .depay(&packets(&[(0, true, "2801 00")]));
     assert_eq!(each_bytes(&out), [of_hex(&["480101", "280100"])]);
 }
@@ -412,13 +412,13 @@ fn a_receiver_can_wait_for_and_ask_for_a_key_frame() {
         (6, true, "2E01 06"),
     ]);
     let arrived = [&list[..4], &list[5..]].concat();
-    let requests = |rig: &mut Rig| {
+    let requests = |rig: &mut ElementHarness| {
         std::iter::from_fn(|| rig.harness.try_pull_upstream_event())
             .filter(|event| gst_video::ForceKeyUnitEvent::is(event))
             .count()
     };
 
-    let mut rig = Rig::new(
+    let mut rig = ElementHarness::new(
         "rtpv3cdepay wait-for-keyframe=true request-keyframe=true",
         "",
     );
@@ -435,7 +435,7 @@ fn a_receiver_can_wait_for_and_ask_for_a_key_frame() {
     assert_eq!(flagged(&out, BufferFlags::DISCONT), [true, false, true]);
     assert_eq!((requests(&mut rig), rig.stat("frames-dropped")), (2, 3));
 
-    let mut rig = Rig::new("rtpv3cdepay", "");
+    let mut rig = ElementHarness::new("rtpv3cdepay", "");
     assert_eq!((rig.depay(&arrived).len(), requests(&mut rig)), (6, 0));
 }
 
@@ -445,7 +445,7 @@ fn alternative_media_and_encoding_names_are_accepted() {
         init();
         let caps = format!("application/x-rtp,media=video,clock-rate=90000,encoding-name={name}");
         assert_eq!(
-            Rig::with_caps("rtpvdmcddepay", caps.parse().unwrap())
+            ElementHarness::with_caps("rtpvdmcddepay", caps.parse().unwrap())
                 .depay(&packets(&[(0, true, "2801 00")]))
                 .len(),
             1

@@ -102,7 +102,7 @@ impl FormatCase {
             .collect();
         let units: Vec<_> = units.iter().map(|unit| self.bytes(unit, &body)).collect();
         let input = [of_hex(&setup), nal::access_unit(&units)];
-        let mut payloader = Rig::new(&format!("{} {settings}", self.pay), "");
+        let mut payloader = ElementHarness::new(&format!("{} {settings}", self.pay), "");
         let packets = payloader.pay(&frames(&input));
         let own: Vec<_> = packets
             .iter()
@@ -119,7 +119,7 @@ impl FormatCase {
             Some(own.len() - 1)
         );
         assert_eq!(
-            each_bytes(&Rig::with_caps(self.depay, payloader.caps()).depay(&packets)),
+            each_bytes(&ElementHarness::with_caps(self.depay, payloader.caps()).depay(&packets)),
             input
         );
     }
@@ -220,7 +220,7 @@ fn the_shortest_fragments_are_received() {
             Packet::new(0, true, &format!("{first} 01 57 CC")),
         ]);
         assert_eq!(
-            each_bytes(&Rig::new("rtpv3cdepay", fields).depay(&packets)),
+            each_bytes(&ElementHarness::new("rtpv3cdepay", fields).depay(&packets)),
             [of_hex(&["2E 01 BB CC"])]
         );
     }
@@ -326,7 +326,7 @@ fn multi_time_packets() {
             "7201 0004  0000 00 0003 4801AA  0E10 01 0007 0004 2E01BBCC",
         ),
     ] {
-        let mut payloader = Rig::new(
+        let mut payloader = ElementHarness::new(
             &format!("rtpv3cpay spec=draft-00 aggregate-mode=max {settings}"),
             "",
         );
@@ -339,7 +339,7 @@ fn multi_time_packets() {
                 ..Packet::new(93_600, true, expected)
             }]
         );
-        let out = Rig::with_caps("rtpv3cdepay", payloader.caps()).depay(&packets);
+        let out = ElementHarness::with_caps("rtpv3cdepay", payloader.caps()).depay(&packets);
         assert_eq!(
             (each_bytes(&out), milliseconds(&out)),
             (each_bytes(&input), vec![0, 1040, 1080])
@@ -362,11 +362,11 @@ fn multi_time_offsets_agree_with_the_timestamps_in_any_segment() {
         let mut segment = gst::FormattedSegment::<ClockTime>::new();
         segment.set_base(ClockTime::from_nseconds(base));
         segment.set_rate(rate);
-        let mut rig = Rig::new("rtpv3cpay spec=draft-00 aggregate-mode=max mtu=220", "");
+        let mut rig = ElementHarness::new("rtpv3cpay spec=draft-00 aggregate-mode=max mtu=220", "");
         rig.harness.push_event(gst::event::Segment::new(&segment));
         let packets = rig.pay(&input);
         assert!(
-            each_bytes(&Rig::with_caps("rtpv3cdepay", rig.caps()).depay(&packets))
+            each_bytes(&ElementHarness::with_caps("rtpv3cdepay", rig.caps()).depay(&packets))
                 == each_bytes(&input)
         );
     }
@@ -384,7 +384,7 @@ fn the_header_rules_hold_for_multi_time_and_mesh_packets() {
         ("rtpvdmcdpay", "VDMCD", "DE 13"),
         ("rtpv3cpay", "V3C", "F0 13"),
     ] {
-        let mut rig = Rig::new(&format!("{name} aggregate-mode=zero-latency"), "");
+        let mut rig = ElementHarness::new(&format!("{name} aggregate-mode=zero-latency"), "");
         let packets = rig.pay(&frames(&[of_hex(&["49 0B AA", "7E 01 00", "82 14 BB"])]));
         assert_eq!(
             payloads(&packets),
@@ -394,14 +394,14 @@ fn the_header_rules_hold_for_multi_time_and_mesh_packets() {
             ["media", "encoding-name"].map(|field| rig.field(field).unwrap()),
             ["application", encoding]
         );
-        assert_says(&rig.messages().warnings, &["forbidden bit"]);
+        assert_message_contains(&rig.messages().warnings, &["forbidden bit"]);
     }
 }
 
 #[test]
 fn a_multi_time_packet_is_held_for_max_ptime_at_most() {
     let input = frames(&vec![of_hex(&["4801 AA"]); 7]);
-    let mut rig = Rig::new(
+    let mut rig = ElementHarness::new(
         "rtpv3cpay spec=draft-00 aggregate-mode=max max-ptime=80000000",
         "",
     );
@@ -422,7 +422,8 @@ fn tile_subsets_share_one_don_sequence_and_each_sets_its_own_marker() {
     let input = nal::component("four-tiles.v3c", "atlas_0");
     let all = nal::all_units(&input);
     for (ids, tiles) in [("0,2", &[0, 2][..]), ("1", &[1])] {
-        let mut payloader = Rig::new(&format!("rtpv3cpay ids={ids} max-don-diff=3 id-pres=1"), "");
+        let mut payloader =
+            ElementHarness::new(&format!("rtpv3cpay ids={ids} max-don-diff=3 id-pres=1"), "");
         let packets = payloader.pay(&input);
         assert_eq!(payloader.field("sprop-v3c-tile-id").unwrap(), ids);
         assert!(
@@ -431,7 +432,7 @@ fn tile_subsets_share_one_don_sequence_and_each_sets_its_own_marker() {
                 .all(|frame| markers(frame).iter().position(|&m| m) == Some(frame.len() - 1))
         );
 
-        let out = Rig::with_caps("rtpv3cdepay", payloader.caps()).depay(&packets);
+        let out = ElementHarness::with_caps("rtpv3cdepay", payloader.caps()).depay(&packets);
         assert_eq!(flagged(&out, BufferFlags::CORRUPTED), [false; 6]);
         for frame in &out {
             let numbered: Vec<_> = nal::labels(frame, "dons")
@@ -494,7 +495,7 @@ fn parameter_sets_are_repeated_at_random_access_points() {
     assert_eq!(with_sets("config-interval=1"), [26, 51]);
     assert_eq!(with_sets("config-interval=-1").len(), 58);
 
-    let mut rig = Rig::new("rtpv3cpay", "");
+    let mut rig = ElementHarness::new("rtpv3cpay", "");
     rig.push(frames(&input[..1]));
     assert!(
         rig.harness.push_upstream_event(
@@ -512,7 +513,7 @@ fn parameter_sets_are_repeated_at_random_access_points() {
 
 #[test]
 fn units_that_cannot_be_sent_are_dropped_with_a_warning() {
-    let mut rig = Rig::new("rtpv3cpay", "");
+    let mut rig = ElementHarness::new("rtpv3cpay", "");
     let mut truncated = of_hex(&["4801 AA"]);
     truncated.pop();
     let packets = rig.pay(&frames(&[
@@ -524,18 +525,18 @@ fn units_that_cannot_be_sent_are_dropped_with_a_warning() {
         (vec![hex("4801 AA")], vec![true])
     );
     for words in ["reserved", "temporal_id", "truncated"] {
-        assert_says(&rig.messages().warnings, &[words]);
+        assert_message_contains(&rig.messages().warnings, &[words]);
     }
 }
 
 #[test]
 fn a_unit_with_an_unreadable_header_is_sent_with_id_zero() {
-    let mut rig = Rig::new("rtpbmeshpay id-pres=1", "");
+    let mut rig = ElementHarness::new("rtpbmeshpay id-pres=1", "");
     assert_eq!(
         payloads(&rig.pay(&frames(&[of_hex(&["3E01 00", "2801 B7CC"])]))),
         ["3E01 00", "2801 0000 B7CC"].map(hex)
     );
-    assert_says(&rig.messages().warnings, &["Ids cannot be read"]);
+    assert_message_contains(&rig.messages().warnings, &["Ids cannot be read"]);
 }
 
 #[test]

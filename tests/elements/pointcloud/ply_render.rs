@@ -16,9 +16,9 @@ const BLUE: [u8; 3] = [0, 0, 255];
 const WIDTH: usize = 200;
 const HEIGHT: usize = 100;
 
-fn rig(settings: &str) -> Rig {
+fn rig(settings: &str) -> ElementHarness {
     init();
-    let mut rig = Rig::with_caps(
+    let mut rig = ElementHarness::with_caps(
         &format!("plyrender {settings}"),
         "application/x-ply,framerate=25/1".parse().unwrap(),
     );
@@ -28,11 +28,11 @@ fn rig(settings: &str) -> Rig {
     rig
 }
 
-fn draw_file(rig: &mut Rig, file: &[u8]) -> Image {
+fn draw_file(rig: &mut ElementHarness, file: &[u8]) -> Image {
     Image::of(&rig.push([timed(file, ClockTime::ZERO)])[0], WIDTH)
 }
 
-fn draw(rig: &mut Rig, points: &[Point]) -> Image {
+fn draw(rig: &mut ElementHarness, points: &[Point]) -> Image {
     draw_file(rig, &ply(points))
 }
 
@@ -50,7 +50,7 @@ fn assert_at(image: &Image, colour: [u8; 3], expected: [f64; 2]) {
 }
 
 /// Returns the structures of the `GstRoiRequest` events that the element has sent upstream.
-fn requests(rig: &mut Rig) -> Vec<gst::Structure> {
+fn requests(rig: &mut ElementHarness) -> Vec<gst::Structure> {
     let events = std::iter::from_fn(|| rig.harness.try_pull_upstream_event());
     events
         .filter(|event| event.has_name("GstRoiRequest"))
@@ -65,17 +65,17 @@ fn request_for(text: &str) -> gst::Structure {
         .to_owned()
 }
 
-fn viewport(rig: &Rig) -> Option<String> {
+fn viewport(rig: &ElementHarness) -> Option<String> {
     rig.element.property("viewport")
 }
 
-fn mouse(rig: &mut Rig, events: &[NavigationEvent]) {
+fn mouse(rig: &mut ElementHarness, events: &[NavigationEvent]) {
     for event in events {
         rig.harness.push_upstream_event(event.build());
     }
 }
 
-fn drag(rig: &mut Rig, right: f64, down: f64) {
+fn drag(rig: &mut ElementHarness, right: f64, down: f64) {
     let (x, y) = (20.0 + right, 20.0 + down);
     mouse(
         rig,
@@ -283,7 +283,7 @@ fn setting_the_viewport_sends_a_request_and_an_invalid_one_is_a_warning() {
         [request_for(&format!("viewport={camera}"))]
     );
     rig.element.set_property("viewport", "perspective,1,2");
-    assert_says(&rig.messages().warnings, &["viewport is ignored"]);
+    assert_message_contains(&rig.messages().warnings, &["viewport is ignored"]);
     assert_eq!(
         (requests(&mut rig), viewport(&rig).as_deref()),
         (vec![], Some(camera))
@@ -303,7 +303,7 @@ fn dragging_orbits_and_the_wheel_zooms_and_both_go_upstream() {
     let mut rig = rig("");
     let top = place_of(&draw(&mut rig, &cloud), GREEN).unwrap();
     let scale = (50.0 - top[1]) / 40.0;
-    let look = |rig: &mut Rig| {
+    let look = |rig: &mut ElementHarness| {
         let asked = request_for(&format!("viewport={}", viewport(rig).unwrap()));
         assert_eq!(requests(rig).last(), Some(&asked));
         draw(rig, &cloud)
@@ -343,7 +343,7 @@ fn a_mouse_controlled_camera_follows_the_aspect_ratio_of_the_window() {
     let cloud = [([0.0; 3], RED)];
     draw(&mut rig, &cloud);
     drag(&mut rig, 9.0, 0.0);
-    let lens = |rig: &mut Rig| {
+    let lens = |rig: &mut ElementHarness| {
         let request = requests(rig).pop().unwrap();
         ["horizontal-fov", "vertical-fov"].map(|name| request.get::<f64>(name).unwrap())
     };
@@ -401,7 +401,7 @@ fn an_invalid_ply_frame_is_skipped_with_a_warning() {
         let mut rig = rig("");
         let out = rig.finish(frames(&[good.clone(), bad, good.clone()]));
         assert_eq!(milliseconds(&out), [0, 80], "{words}");
-        assert_says(&rig.messages().warnings, &["A PLY was skipped", words]);
+        assert_message_contains(&rig.messages().warnings, &["A PLY was skipped", words]);
         assert_eq!(rig.messages().errors, [""; 0]);
     }
 }

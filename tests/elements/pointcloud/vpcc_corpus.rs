@@ -31,18 +31,18 @@ fn stream_of(table: &str) -> String {
     name.replace(".points.txt", ".txt").replace(".txt", ".v3c")
 }
 
-fn digests(running: &Running) -> Vec<String> {
+fn digests(running: &TestPipeline) -> Vec<String> {
     clouds(&running.out())
         .iter()
         .map(|cloud| digest(cloud))
         .collect()
 }
 
-fn decode_bytes(file: &[u8]) -> Running {
+fn decode_bytes(file: &[u8]) -> TestPipeline {
     decode(&Scratch::new().write("in.v3c", file))
 }
 
-fn changed(name: &str, change: impl FnOnce(&mut Vec<V3cUnit>)) -> Running {
+fn changed(name: &str, change: impl FnOnce(&mut Vec<V3cUnit>)) -> TestPipeline {
     let mut units = sample_stream(&sample(name));
     change(&mut units);
     decode_bytes(&file_of(&units))
@@ -283,7 +283,7 @@ fn miv_v_dmc_and_other_files_get_an_error_that_names_them() {
         ("tiny.apv", "V3C sample stream"),
     ] {
         let running = decode(&path_of(name));
-        assert_says(&running.messages.errors, &[words]);
+        assert_message_contains(&running.messages.errors, &[words]);
         assert!(running.out().is_empty());
     }
 }
@@ -312,7 +312,7 @@ fn a_group_that_lacks_a_video_component_is_dropped() {
     for (unit, name) in [(2, "occupancy"), (3, "geometry"), (4, "attribute")] {
         let running = changed("point-cloud.v3c", |units| drop(units.remove(unit))).succeed();
         assert_eq!(digests(&running), whole[4..]);
-        assert_says(&running.messages.warnings, &[name, "no picture"]);
+        assert_message_contains(&running.messages.warnings, &[name, "no picture"]);
     }
 }
 
@@ -321,11 +321,12 @@ fn the_wait_for_a_missing_video_component_is_bounded() {
     let mut units = sample_stream(&session::looped("point-cloud.v3c", 5));
     units.retain(|unit| unit.kind() != 4);
     init();
-    let mut rig = Rig::with_caps("vpccdec", gst::Caps::new_empty_simple("application/x-v3c"));
+    let mut rig =
+        ElementHarness::with_caps("vpccdec", gst::Caps::new_empty_simple("application/x-v3c"));
     rig.push([gst::Buffer::from_slice(file_of(&units))]);
-    assert_says(&rig.messages().warnings, &["attribute", "no picture"]);
+    assert_message_contains(&rig.messages().warnings, &["attribute", "no picture"]);
     assert!(rig.finish([]).is_empty());
-    assert_says(&rig.messages().errors, &["No frame", "attribute"]);
+    assert_message_contains(&rig.messages().errors, &["No frame", "attribute"]);
 }
 
 #[test]

@@ -36,7 +36,7 @@ fn plain_videos(ffmpeg: &Ffmpeg, frames: usize) -> Videos {
     vec![luma(|_, _| 1), luma(depth), luma(|_, _| 90)]
 }
 
-fn decoded(atlas: &Atlas, videos: &Videos, settings: &str) -> Running {
+fn decoded(atlas: &Atlas, videos: &Videos, settings: &str) -> TestPipeline {
     let scratch = Scratch::new();
     let path = scratch.write("in.v3c", atlas.file(videos));
     run(&format!(
@@ -261,12 +261,12 @@ fn an_unsupported_coding_tool_is_named_in_the_error() {
         ),
     ] {
         let running = decoded(&atlas, &videos, "");
-        assert_says(&running.messages.errors, &[name]);
+        assert_message_contains(&running.messages.errors, &[name]);
         assert!(running.out().len() < atlas.frames.len(), "{name}");
     }
     let mut videos = videos;
     videos[2] = video(&ffmpeg, "yuv444p", SIZE, 2, |_, _, _| 9);
-    assert_says(
+    assert_message_contains(
         &decoded(&usual(REPEAT), &videos, "").messages.errors,
         &["4:4:4"],
     );
@@ -308,7 +308,7 @@ fn a_frame_with_a_malformed_patch_is_skipped_with_a_warning() {
             "{words}"
         );
         assert_eq!(running.messages.warnings.len(), 1, "{words}");
-        assert_says(&running.messages.warnings, &["A frame was skipped", words]);
+        assert_message_contains(&running.messages.warnings, &["A frame was skipped", words]);
         let expected = grid(16, 16, |u, v| [100 + u, 200 + v, 300 + depth(u, v)]);
         assert!(
             clouds(&running.out())
@@ -334,7 +334,7 @@ fn a_frame_whose_picture_size_differs_from_the_atlas_is_skipped_with_a_warning()
         videos[index] = [&one[index][..], &other, &one[index]].concat();
         let running = decoded(&atlas, &videos, "").succeed();
         assert_eq!(milliseconds(&running.out()), [0, 80], "{name}");
-        assert_says(&running.messages.warnings, &[name, "48x32", "64x64"]);
+        assert_message_contains(&running.messages.warnings, &[name, "48x32", "64x64"]);
     }
 }
 
@@ -346,12 +346,12 @@ fn the_limits_on_patches_and_on_the_atlas_are_named() {
     let videos = plain_videos(&ffmpeg, 1);
     let mut many = Atlas::new(&[&format!("u0 {PLACE} ").repeat(32769)]);
     many.size = (1024, 1024);
-    assert_says(
+    assert_message_contains(
         &decoded(&many, &videos, "").messages.errors,
         &["patches", "32768"],
     );
     many.size = (8256, 64);
-    assert_says(
+    assert_message_contains(
         &decoded(&many, &videos, "").messages.errors,
         &["atlas", "8192"],
     );

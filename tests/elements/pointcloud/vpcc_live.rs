@@ -10,10 +10,10 @@ use rtppro_test_support::session::*;
 use rtppro_test_support::shell::Shell;
 use rtppro_test_support::*;
 
-fn viewer(link: &mut Link, rest: &str) -> Running {
+fn viewer(link: &mut Link, rest: &str) -> TestPipeline {
     link.sdp();
     let sdp = link.scratch.path("s.sdp");
-    Running::new(&format!(
+    TestPipeline::new(&format!(
         "rtpv3csrc name=src sdp-location={sdp} ! vpccdec ! {rest}"
     ))
 }
@@ -101,7 +101,8 @@ fn a_group_is_output_without_waiting_for_the_next_and_held_frames_count_as_laten
         .out()
         .into_iter()
         .partition(|unit| unit.pts() == Some(ClockTime::ZERO));
-    let mut rig = Rig::with_caps("vpccdec", gst::Caps::new_empty_simple("application/x-v3c"));
+    let mut rig =
+        ElementHarness::with_caps("vpccdec", gst::Caps::new_empty_simple("application/x-v3c"));
     let mut out = rig.push(first);
     assert!(!out.is_empty());
     assert_eq!(rig.latency().mseconds(), 100 * (4 - out.len() as u64));

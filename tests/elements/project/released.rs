@@ -120,13 +120,13 @@ fn properties_keep_their_types_defaults_ranges_and_nicks() {
 fn assert_answers(regions: &str, requests: &[&str], expected: &str) {
     let extensions = "extmap-1=urn:ietf:params:rtp-hdrext:static-3d-regions-sent,\
         extmap-2=urn:ietf:params:rtp-hdrext:dynamic-3d-regions-sent";
-    let mut sender =
-        Rig::new(&format!("rtpv3cpay regions=\"{regions}\""), "").asked_for(extensions);
+    let mut sender = ElementHarness::new(&format!("rtpv3cpay regions=\"{regions}\""), "")
+        .with_downstream_caps(extensions);
     for request in requests {
         let event = gst::event::CustomUpstream::new(request.parse().unwrap());
         sender.harness.push_upstream_event(event);
     }
-    let mut receiver = Rig::new("rtpv3cdepay", extensions);
+    let mut receiver = ElementHarness::new("rtpv3cdepay", extensions);
     receiver.push(sender.finish(nal::component("four-tiles.v3c", "atlas_0")));
     let expected: gst::Structure = expected.parse().unwrap();
     let mut events = std::iter::from_fn(|| receiver.harness.try_pull_event());
@@ -161,7 +161,7 @@ fn the_link_keeps_its_statistics_and_messages() {
     // Nothing is sent on the receiver's second path, so the receiver reports that path as down.
     let scratch = data::Scratch::new();
     let port = free_port();
-    let mut running = Running::start(&format!(
+    let mut running = TestPipeline::start(&format!(
         "multifilesrc location={} loop=true ! apvparse framerate=50/1 \
          ! rtpprosink name=rtpprosink port={port} circuit-breaker=off \
          rtpprosrc name=rtpprosrc sdp-location={} ! fakesink async=false",

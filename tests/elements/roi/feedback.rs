@@ -13,7 +13,7 @@ use rtppro_test_support::*;
 /// An `rtpsession` with `rtproifeedback` on its receive path or its send path. The `appsrc` named
 /// `rtcp` injects incoming RTCP, and `sent` yields the feedback packets that the session sends.
 struct FeedbackSession {
-    running: Running,
+    running: TestPipeline,
     sent: mpsc::Receiver<Vec<u8>>,
 }
 
@@ -27,7 +27,7 @@ impl FeedbackSession {
         } else {
             "rtproifeedback name=f ! s.send_rtp_sink s.send_rtp_src"
         };
-        let running = Running::new(&format!(
+        let running = TestPipeline::new(&format!(
             "rtpsession name=s rtp-profile=avpf probation=0 bandwidth=1000000 appsrc name=rtp is-live=true format=time ! {path} ! fakesink name=out async=false \
              appsrc name=rtcp is-live=true format=time caps=application/x-rtcp ! s.recv_rtcp_sink s.send_rtcp_src ! fakesink name=reports async=false"
         ));
@@ -145,7 +145,7 @@ fn requests_are_sent_in_the_drafts_wire_format() {
     session
         .running
         .wait_until(|running| !running.messages.warnings.is_empty());
-    assert_says(&session.running.messages.warnings, &["cannot be sent"]);
+    assert_message_contains(&session.running.messages.warnings, &["cannot be sent"]);
     assert!(session.sent.try_recv().is_err());
 }
 

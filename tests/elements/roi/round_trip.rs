@@ -17,7 +17,7 @@ const BASEMESH: u32 = 7;
 /// stream for comparison.
 struct RoiSession {
     link: Link,
-    receiver: Running,
+    receiver: TestPipeline,
     source: Vec<Group>,
 }
 
@@ -41,7 +41,7 @@ impl RoiSession {
         name: &str,
         regions: &str,
         settings: &str,
-        prepare: impl FnOnce(&Link, &Running),
+        prepare: impl FnOnce(&Link, &TestPipeline),
     ) -> Self {
         let mut link = Link::new(
             &looped(name, 400),
@@ -77,7 +77,7 @@ impl RoiSession {
 
     /// Waits for and returns a complete group that was sent after this call.
     fn next_group(&mut self) -> Group {
-        let count = |receiver: &Running| {
+        let count = |receiver: &TestPipeline| {
             if receiver.out().is_empty() {
                 0
             } else {
@@ -489,7 +489,7 @@ fn a_first_region_table_set_after_the_sdp_is_written_causes_a_warning() {
         .set_property("regions", four_regions());
     link.sender
         .wait_until(|sender| !sender.messages.warnings.is_empty());
-    assert_says(
+    assert_message_contains(
         &link.sender.messages.warnings,
         &["cannot ask", "before the start"],
     );

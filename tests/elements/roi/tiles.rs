@@ -364,7 +364,7 @@ fn an_unsupported_stream_causes_one_warning_and_loses_no_frame() {
             "{:?}",
             link.sender.messages
         );
-        assert_says(&link.sender.messages.warnings, &[words]);
+        assert_message_contains(&link.sender.messages.warnings, &[words]);
         assert_eq!(groups(&received).len(), groups(&sample(name)).len());
     }
 }

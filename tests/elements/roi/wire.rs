@@ -27,30 +27,30 @@ fn extmap(kinds: &[&str]) -> String {
         .join(",")
 }
 
-fn payloader(settings: &str, regions: &str, kinds: &[&str]) -> Rig {
-    let rig = Rig::new(&format!("rtpv3cpay {settings} regions=\"{regions}\""), "");
+fn payloader(settings: &str, regions: &str, kinds: &[&str]) -> ElementHarness {
+    let rig = ElementHarness::new(&format!("rtpv3cpay {settings} regions=\"{regions}\""), "");
     if kinds.is_empty() {
         rig
     } else {
-        rig.asked_for(&extmap(kinds))
+        rig.with_downstream_caps(&extmap(kinds))
     }
 }
 
-fn ask(rig: &mut Rig, request: &str) {
+fn ask(rig: &mut ElementHarness, request: &str) {
     assert!(
         rig.harness
             .push_upstream_event(events::request(&request.parse().unwrap()))
     );
 }
 
-fn ask_with(rig: &mut Rig, fields: &str) {
+fn ask_with(rig: &mut ElementHarness, fields: &str) {
     rig.harness
         .push_upstream_event(gst::event::CustomUpstream::new(
             format!("GstRoiRequest, {fields}").parse().unwrap(),
         ));
 }
 
-fn tiles(rig: &mut Rig, frame: &gst::Buffer) -> Vec<usize> {
+fn tiles(rig: &mut ElementHarness, frame: &gst::Buffer) -> Vec<usize> {
     let packets = rig.push([frame.clone()]);
     packets
         .iter()
@@ -67,7 +67,7 @@ fn a_tile_stops_at_once_and_returns_at_a_random_access_point() {
     assert_eq!(tiles(&mut rig, &input[0]), [0, 1, 2, 3]);
     ask(&mut rig, "regions=0,2");
     assert_eq!(tiles(&mut rig, &input[1]), [0, 2]);
-    let key_requests = |rig: &mut Rig| {
+    let key_requests = |rig: &mut ElementHarness| {
         std::iter::from_fn(|| rig.harness.try_pull_upstream_event())
             .filter(|event| gst_video::ForceKeyUnitEvent::is(event))
             .count()
@@ -244,7 +244,7 @@ fn a_large_table_spans_packets_and_is_applied_whole_or_not_at_all() {
         .filter(|&place| extensions(&packets[place..=place])[0].get(1) == Some(&2))
         .collect();
     let tables = |lost: &[usize]| {
-        let mut receiver = Rig::with_caps("rtpv3cdepay", caps.clone());
+        let mut receiver = ElementHarness::with_caps("rtpv3cdepay", caps.clone());
         receiver.finish(
             packets
                 .iter()
@@ -277,7 +277,7 @@ fn a_large_table_spans_packets_and_is_applied_whole_or_not_at_all() {
 
 /// Depayloads `packets`, and returns the element messages that the depayloader posts.
 fn depayloader_messages(caps: gst::Caps, packets: Vec<gst::Buffer>) -> Vec<gst::Structure> {
-    let mut receiver = Rig::with_caps("rtpv3cdepay", caps);
+    let mut receiver = ElementHarness::with_caps("rtpv3cdepay", caps);
     receiver.finish(packets);
     receiver.messages().elements.clone()
 }

@@ -389,7 +389,7 @@ fn a_nul_within_a_line_is_refused_wherever_it_is() {
     {
         let error =
             Session::parse(format!("{}\0{}", &text[..at], &text[at..]).as_bytes()).unwrap_err();
-        assert_says(&[error.to_string()], &["line", "NUL"]);
+        assert_message_contains(&[error.to_string()], &["line", "NUL"]);
     }
 }
 

@@ -13,7 +13,7 @@ const SSRC: u32 = 0x0a0b_0c0d;
 /// An `rtpcircuitbreaker` upstream of an `rtpsession`. The session runs on a test clock and sends
 /// no RTCP by itself, so the test controls every report.
 struct BreakerHarness {
-    rig: Rig,
+    rig: ElementHarness,
     clock: gst_check::TestClock,
     session: glib::Object,
     seq: u16,
@@ -41,7 +41,7 @@ impl BreakerHarness {
             )
             .unwrap();
         }
-        let rig = Rig::around(
+        let rig = ElementHarness::around(
             bin.upcast(),
             "sink",
             "application/x-rtp,clock-rate=90000,payload=96"
@@ -108,7 +108,7 @@ impl BreakerHarness {
 fn the_rtcp_timeout_trips_after_three_intervals_of_five_seconds() {
     let mut strict = BreakerHarness::new("strict");
     assert!(strict.send(15_000, 10) && !strict.send(100, 10));
-    assert_says(&strict.errors(), &["RTCP timeout"]);
+    assert_message_contains(&strict.errors(), &["RTCP timeout"]);
     assert!(BreakerHarness::new("off").send(60_000, 10));
 
     let mut auto = BreakerHarness::new("auto");
@@ -140,7 +140,7 @@ fn the_media_timeout_trips_at_the_fifth_report_without_progress() {
     assert_eq!(bench.errors(), [""; 0]);
     bench.send(4400, 10);
     bench.report(0, 6, 100, 10);
-    assert_says(&bench.errors(), &["media timeout", "5 reports"]);
+    assert_message_contains(&bench.errors(), &["media timeout", "5 reports"]);
     assert!(!bench.send(100, 10));
 }
 
@@ -158,7 +158,7 @@ fn a_reported_sequence_number_ahead_of_the_sender_is_not_a_media_timeout() {
     // packets arrive.
     bench.send(4400, 10);
     bench.report(0, 612, 100, 10);
-    assert_says(&bench.errors(), &["media timeout", "5 reports"]);
+    assert_message_contains(&bench.errors(), &["media timeout", "5 reports"]);
 }
 
 #[test]
@@ -241,7 +241,7 @@ fn a_sink_stops_when_its_receiver_reports_that_nothing_arrives() {
         std::thread::sleep(std::time::Duration::from_millis(250));
         !running.messages.errors.is_empty()
     });
-    assert_says(
+    assert_message_contains(
         &link.sender.messages.errors,
         &["circuit breaker", "media timeout"],
     );

@@ -22,7 +22,7 @@ fn vps() -> String {
 }
 
 /// Returns all NAL units of one component in the receiver's output.
-fn written(receiver: &Running, component: u32) -> Vec<Vec<u8>> {
+fn written(receiver: &TestPipeline, component: u32) -> Vec<Vec<u8>> {
     let units = nal::sample_stream(&joined(&receiver.out()));
     units
         .into_iter()
@@ -36,7 +36,7 @@ fn an_rtpbin_with_random_timestamp_offsets_is_aligned_by_its_reports() {
     let file = looped("four-tiles.v3c", 20);
     in_parallel(&[0, 50], |video_delay| {
         let mut link = Link::new(&file, "retransmission=false");
-        let receiver = Running::new("rtpv3csrc name=src latency=1000 ! fakesink name=out");
+        let receiver = TestPipeline::new("rtpv3csrc name=src latency=1000 ! fakesink name=out");
         receiver
             .element("src")
             .set_property("sdp", link.sdp().replace("a=x-v3c-common-timeline\r\n", ""));
@@ -66,7 +66,7 @@ fn an_rtpbin_with_random_timestamp_offsets_is_aligned_by_its_reports() {
             );
         }
         let receiver = listening(receiver);
-        let _sender = Running::start(&sender);
+        let _sender = TestPipeline::start(&sender);
         let receiver = receiver.succeed();
         assert!(
             groups(&joined(&receiver.out())) == groups(&file),
@@ -216,7 +216,8 @@ fn sprop_max_don_diff_on_one_media_line_applies_to_all_lines_of_the_component() 
 #[test]
 fn multi_time_packets_need_no_tx_mode() {
     let frames = nal::component("four-tiles.v3c", "atlas_0");
-    let packets = Rig::new("rtpv3cpay spec=draft-00 aggregate-mode=max", "").pay(&frames);
+    let packets =
+        ElementHarness::new("rtpv3cpay spec=draft-00 aggregate-mode=max", "").pay(&frames);
     assert!(
         packets
             .iter()

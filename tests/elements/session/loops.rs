@@ -37,7 +37,7 @@ fn sources() -> [String; 3] {
 
 fn link_from(source: &str) -> Link {
     let mut link = Link::new(&[], "");
-    link.sender = Running::new(&format!(
+    link.sender = TestPipeline::new(&format!(
         "{source} ! rtpv3csink name=sink framerate=50/1 port={} sdp-location={}",
         link.port,
         link.scratch.path("s.sdp")
@@ -48,8 +48,8 @@ fn link_from(source: &str) -> Link {
 #[test]
 fn sample_streams_in_a_row_are_on_one_timeline() {
     for source in sources() {
-        let done =
-            Running::start(&format!("{source} ! v3cdemux name=every framerate=25/1")).succeed();
+        let done = TestPipeline::start(&format!("{source} ! v3cdemux name=every framerate=25/1"))
+            .succeed();
         assert_eq!(
             milliseconds(&done.track("atlas_0").buffers),
             Vec::from_iter((0..16).map(|frame| frame * 40)),
@@ -104,7 +104,7 @@ fn after_damage_in_a_file_the_demuxer_goes_on_at_the_next_parameter_set() {
     // Remove bytes from the middle of the second group, so that a unit size no longer points to the
     // start of a unit.
     file.drain(10_000..11_001);
-    let done = Running::start(&format!(
+    let done = TestPipeline::start(&format!(
         "filesrc location={} ! v3cdemux name=every framerate=25/1",
         scratch.write("in.v3c", file)
     ))
@@ -123,7 +123,7 @@ fn after_damage_in_a_file_the_demuxer_goes_on_at_the_next_parameter_set() {
 #[test]
 fn decodebin3_does_not_fail_on_the_samples() {
     for name in crate::v3c::demux::SAMPLES {
-        let done = Running::start(&format!(
+        let done = TestPipeline::start(&format!(
             "filesrc location={} ! decodebin3 name=every",
             path_of(name)
         ))

@@ -99,7 +99,7 @@ impl ReferenceStream {
     fn assert_loss_guarantees(
         &self,
         ffmpeg: &Ffmpeg,
-        receiver: &Running,
+        receiver: &TestPipeline,
         untouched: &BTreeSet<usize>,
         label: &str,
     ) {
@@ -358,7 +358,7 @@ fn output_resumes_with_discont_and_on_loss_keep_flags_damaged_groups() {
         .rposition(|packet| payload_type(packet) == 98 && timestamp(packet) < end)
         .unwrap();
     let capture = whole.keeping(|index, _| index != lost);
-    let starts_of = |receiver: &Running, flag| {
+    let starts_of = |receiver: &TestPipeline, flag| {
         let mut times: Vec<_> = receiver
             .out()
             .iter()
@@ -393,7 +393,7 @@ fn output_resumes_with_discont_and_on_loss_keep_flags_damaged_groups() {
         (starts_of(&keeping, BufferFlags::CORRUPTED), differing),
         (vec![false, true, false, false], 1)
     );
-    assert_says(&keeping.messages.warnings, &["flagged as corrupted"]);
+    assert_message_contains(&keeping.messages.warnings, &["flagged as corrupted"]);
 }
 
 #[test]
@@ -407,7 +407,7 @@ fn a_group_is_never_written_under_the_vps_of_another_atlas_size() {
         .keeping(|_, packet| payload_type(packet) != 100 || timestamp(packet) < end)
         .replay("");
     assert!(groups(&joined(&receiver.out())) == sent[..4]);
-    assert_says(&receiver.messages.warnings, &["Data is missing"]);
+    assert_message_contains(&receiver.messages.warnings, &["Data is missing"]);
 }
 
 #[test]

@@ -46,7 +46,7 @@ fn is_start_of(group: &Group, sent: &Group) -> bool {
 /// Returns the groups that the receiver has output complete. Asserts that every other output group
 /// is a prefix of a sent group, and that the `groups-whole` statistic matches.
 #[track_caller]
-fn whole_groups(receiver: &Running, sent: &[Group]) -> Vec<Group> {
+fn whole_groups(receiver: &TestPipeline, sent: &[Group]) -> Vec<Group> {
     let (whole, cut): (Vec<_>, Vec<_>) = groups(&joined(&receiver.out()))
         .into_iter()
         .partition(|group| sent.contains(group));
@@ -73,7 +73,7 @@ fn assert_output_resumes_after_an_outage(settings: &str) {
     let receiver = link.run(receiver);
     let sent = groups(&file);
     assert!(whole_groups(&receiver, &sent) == [&sent[..12], &sent[63..]].concat());
-    assert_says(&receiver.messages.warnings, &["Data is missing"]);
+    assert_message_contains(&receiver.messages.warnings, &["Data is missing"]);
 
     // The output timestamps have a gap as long as the outage, and the duration of the group before
     // the gap is not extended.

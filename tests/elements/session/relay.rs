@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex};
 const TILED: &str = "regions=auto independent-slices=true";
 
 /// Returns the region ids of each `RegionsSent` event that the relay has received from the origin.
-fn answers(relay: &Running) -> Vec<Vec<u16>> {
+fn answers(relay: &TestPipeline) -> Vec<Vec<u16>> {
     let events = relay.track("tap").events;
     let answers = events
         .iter()
@@ -21,7 +21,7 @@ fn answers(relay: &Running) -> Vec<Vec<u16>> {
 }
 
 #[track_caller]
-fn wait_for_regions(running: &mut Running, ids: &[u16]) {
+fn wait_for_regions(running: &mut TestPipeline, ids: &[u16]) {
     running.wait_until(|relay| answers(relay).last().is_some_and(|last| last == ids));
 }
 
@@ -34,7 +34,7 @@ fn tiles_of(group: &Group) -> Vec<&Vec<u8>> {
 
 /// Waits until the viewer receives a group that has exactly the tiles `ids` of the sample.
 #[track_caller]
-fn wait_for_tiles(viewer: &mut Running, ids: &[usize]) {
+fn wait_for_tiles(viewer: &mut TestPipeline, ids: &[usize]) {
     let sent = groups(&sample("four-objects.v3c"));
     let is_wanted = |group: &Group| {
         sent.iter().any(|sent| {
@@ -57,7 +57,7 @@ fn wait_for_tiles(viewer: &mut Running, ids: &[usize]) {
 /// The original sender, and the relay pipeline that receives its stream and forwards it to viewers.
 struct OriginAndRelay {
     origin: Link,
-    relay: Running,
+    relay: TestPipeline,
 }
 
 impl OriginAndRelay {
@@ -79,13 +79,13 @@ impl OriginAndRelay {
                 origin.scratch.path(&format!("viewer{index}.sdp"))
             );
         }
-        let relay = listening(Running::new(&description));
+        let relay = listening(TestPipeline::new(&description));
         origin.play();
         Self { origin, relay }
     }
 
-    fn viewer(&self, index: usize, roi: &str) -> Running {
-        Running::new(&format!(
+    fn viewer(&self, index: usize, roi: &str) -> TestPipeline {
+        TestPipeline::new(&format!(
             "rtpv3csrc name=src timeout=60000 sdp-location={} roi=\"{roi}\" ! fakesink name=out",
             self.origin.scratch.path(&format!("viewer{index}.sdp"))
         ))

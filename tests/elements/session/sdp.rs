@@ -10,9 +10,10 @@ use rtppro_test_support::*;
 
 /// Sends `packets` to an `rtpv3csrc` that is configured with `sdp`, and runs it until it times out.
 /// `PORT` in `sdp` is replaced with a free port.
-fn receive(sdp: &str, packets: &[Packet]) -> Running {
+fn receive(sdp: &str, packets: &[Packet]) -> TestPipeline {
     let port = free_port();
-    let receiver = Running::new("rtpv3csrc name=src timeout=1500 latency=50 ! fakesink name=out");
+    let receiver =
+        TestPipeline::new("rtpv3csrc name=src timeout=1500 latency=50 ! fakesink name=out");
     receiver
         .element("src")
         .set_property("sdp", sdp.replace("PORT", &port.to_string()));
@@ -94,7 +95,7 @@ fn packed_video_gets_its_static_atlas_and_a_silent_sender_is_reported_after_the_
         groups(&joined(&done.out()))
             == [&sent[0][&0x1000_0000], &sent[1][&0x1080_0000]].map(expected)
     );
-    assert_says(
+    assert_message_contains(
         &done.messages.errors,
         &["fallen silent", "has been written"],
     );
@@ -116,7 +117,7 @@ fn configuration_errors_name_their_cause() {
         .errors
         .clone()
     };
-    assert_says(
+    assert_message_contains(
         &run(&format!(
             "rtpv3csrc timeout=100 sdp-location={}",
             scratch.path("never.sdp")
@@ -125,26 +126,26 @@ fn configuration_errors_name_their_cause() {
         .errors,
         &["never.sdp", "has not appeared"],
     );
-    assert_says(&errors(String::new()), &["s.sdp", "empty"]);
-    assert_says(
+    assert_message_contains(&errors(String::new()), &["s.sdp", "empty"]);
+    assert_message_contains(
         &errors(line("V3C").replace("AVP", "SAVPF")),
         &["SRTP", "request-rtp-decoder"],
     );
-    assert_says(&run("rtpv3csrc").messages.errors, &["sdp-location"]);
-    assert_says(&errors(line("H264")), &["no V3C or V-DMC stream"]);
-    assert_says(
+    assert_message_contains(&run("rtpv3csrc").messages.errors, &["sdp-location"]);
+    assert_message_contains(&errors(line("H264")), &["no V3C or V-DMC stream"]);
+    assert_message_contains(
         &errors(line("V3C") + "a=fmtp:96 sprop-max-don-diff=x"),
         &["line 5", "sprop-max-don-diff"],
     );
-    assert_says(&errors(line("V3C")), &["No packet has arrived"]);
+    assert_message_contains(&errors(line("V3C")), &["No packet has arrived"]);
     if gst::ElementFactory::find("rtph266depay").is_none() {
-        assert_says(
+        assert_message_contains(
             &errors(line("H266") + "a=v3cfmtp:sprop-v3c-unit-type=2"),
             &["rtph266depay", "VVC"],
         );
     }
     let _taken = UdpSocket::bind(("127.0.0.1", port + 1)).unwrap();
-    assert_says(
+    assert_message_contains(
         &errors(line("V3C")),
         &[&format!("port {}", port + 1), "in use"],
     );
@@ -156,7 +157,7 @@ fn configuration_errors_name_their_cause() {
         ("sdp-location=/dev/null/s.sdp", "Cannot write the SDP"),
     ] {
         let link = Link::new(&sample("point-cloud.v3c"), settings);
-        assert_says(&link.sender.play().finish().messages.errors, &[words]);
+        assert_message_contains(&link.sender.play().finish().messages.errors, &[words]);
     }
 }
 
@@ -166,7 +167,7 @@ fn a_stale_sdp_file_is_read_again_when_it_changes() {
     let file = sample("immersive.v3c");
     let mut link = Link::new(&file, "");
     let location = link.scratch.write("s.sdp", stale);
-    let mut receiver = listening(Running::new(&format!(
+    let mut receiver = listening(TestPipeline::new(&format!(
         "rtpv3csrc name=src sdp-location={location} ! fakesink name=out"
     )));
     let sockets = 2 * link.sdp().matches("\nm=").count();
@@ -188,10 +189,10 @@ fn a_component_that_is_left_out_is_named() {
         ),
     ] {
         let mut link = Link::new(&sample("point-cloud.v3c"), "retransmission=false");
-        let receiver = Running::new("rtpv3csrc name=src ! fakesink name=out");
+        let receiver = TestPipeline::new("rtpv3csrc name=src ! fakesink name=out");
         receiver
             .element("src")
             .set_property("sdp", link.sdp().replace(from, to));
-        assert_says(&link.run(receiver).messages.warnings, &words);
+        assert_message_contains(&link.run(receiver).messages.warnings, &words);
     }
 }

@@ -37,7 +37,7 @@ fn stray_packets_do_not_take_a_stream_from_its_sender() {
     let receiver = receiver.succeed();
     assert!(groups(&joined(&receiver.out())) == groups(&file));
     assert_eq!(receiver.messages.warnings.len(), 1);
-    assert_says(&receiver.messages.warnings, &["another SSRC"]);
+    assert_message_contains(&receiver.messages.warnings, &["another SSRC"]);
 }
 
 #[test]
@@ -56,7 +56,7 @@ fn a_flood_of_ssrcs_does_not_keep_the_sender_out() {
         "{:?}",
         receiver.element("src").property::<gst::Structure>("stats")
     );
-    assert_says(&receiver.messages.warnings, &["limit of 256 SSRCs"]);
+    assert_message_contains(&receiver.messages.warnings, &["limit of 256 SSRCs"]);
 }
 
 #[test]
@@ -70,7 +70,7 @@ fn a_silent_sender_is_replaced_and_can_come_back() {
         .nth(1)
         .unwrap()
         .replace(" 9 ", &format!(" {port} "));
-    let receiver = Running::new("rtpv3csrc name=src latency=20 ! fakesink name=out");
+    let receiver = TestPipeline::new("rtpv3csrc name=src latency=20 ! fakesink name=out");
     receiver
         .element("src")
         .set_property("sdp", format!("{session_part}m={atlas}"));
@@ -111,7 +111,7 @@ fn a_silent_sender_is_replaced_and_can_come_back() {
 fn departed_senders_do_not_count_against_the_ssrc_limit() {
     let port = free_port();
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    let receiver = Running::new("rtpv3csrc name=src latency=0 timeout=0 ! fakesink name=out");
+    let receiver = TestPipeline::new("rtpv3csrc name=src latency=0 timeout=0 ! fakesink name=out");
     let src = receiver.element("src");
     src.set_property(
         "sdp",

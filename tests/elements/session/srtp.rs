@@ -57,8 +57,8 @@ fn provide(bin: &gst::Element, role: &str, make: fn(u32) -> gst::Element) {
 }
 
 /// Enables SRTP on the sender of `link`, and returns a receiver that uses the same key.
-fn protected_receiver(link: &mut Link) -> Running {
-    let receiver = Running::new("rtpv3csrc name=src latency=2000 ! fakesink name=out");
+fn protected_receiver(link: &mut Link) -> TestPipeline {
+    let receiver = TestPipeline::new("rtpv3csrc name=src latency=2000 ! fakesink name=out");
     let src = receiver.element("src");
     src.set_property("sdp", link.sdp().replace("RTP/AVPF", "RTP/SAVPF"));
     for bin in [&link.sender.element("sink"), &src] {

@@ -126,7 +126,7 @@ fn without_the_vps_stream_each_group_starts_with_the_vps_from_the_sdp() {
     let mut link = Link::new(&sample("growing-atlas.v3c"), "vps-stream=false");
     link.play();
     link.sender.wait_until(|sender| sender.messages.eos);
-    assert_says(
+    assert_message_contains(
         &link.sender.messages.warnings,
         &["parameter set has changed"],
     );

@@ -84,9 +84,10 @@ fn output_is_stamped_with_running_time_and_comes_within_the_reported_latency() {
 }
 
 /// Starts a receiver for `sdp` whose `appsink` is never read, so that downstream blocks.
-fn blocked_receiver(sdp: &str) -> Running {
-    let receiver =
-        Running::new("rtpv3csrc name=src ! appsink max-buffers=1 sync=false wait-on-eos=false");
+fn blocked_receiver(sdp: &str) -> TestPipeline {
+    let receiver = TestPipeline::new(
+        "rtpv3csrc name=src ! appsink max-buffers=1 sync=false wait-on-eos=false",
+    );
     receiver.element("src").set_property("sdp", sdp);
     listening(receiver)
 }
@@ -188,7 +189,7 @@ fn the_sink_obeys_the_answer() {
     link.sender
         .element("sink")
         .set_property("answer", "v=0\nm=video x");
-    assert_says(
+    assert_message_contains(
         &link.sender.play().finish().messages.errors,
         &["answer", "line 2"],
     );
@@ -204,7 +205,7 @@ fn media_lines_that_the_answer_rejects_are_not_treated_as_loss() {
     link.sender
         .element("sink")
         .set_property("answer", sdp.replace("sendonly", "recvonly"));
-    let receiver = Running::new("rtpv3csrc name=src ! fakesink name=out");
+    let receiver = TestPipeline::new("rtpv3csrc name=src ! fakesink name=out");
     receiver.element("src").set_property("sdp", sdp);
     let receiver = link.run(receiver);
     let mut expected = groups(&file);
@@ -219,7 +220,7 @@ fn media_lines_that_the_answer_rejects_are_not_treated_as_loss() {
 fn the_receiver_takes_rtcp_where_the_sdp_says_and_names_ports_that_clash() {
     let port = free_port();
     let sender = socket(0);
-    let receiver = Running::new("rtpv3csrc name=src ! fakesink name=out");
+    let receiver = TestPipeline::new("rtpv3csrc name=src ! fakesink name=out");
     let sdp = format!(
         "c=IN IP4 127.0.0.1\nm=application {port} RTP/AVP 96\na=rtpmap:96 v3c/90000\na=rtcp:{}\na=extmap:4096 urn:example",
         port + 9
@@ -232,12 +233,12 @@ fn the_receiver_takes_rtcp_where_the_sdp_says_and_names_ports_that_clash() {
         .unwrap();
     assert_eq!(sender.recv_from(&mut [0; 2000]).unwrap().1.port(), port + 9);
 
-    let receiver = Running::new("rtpv3csrc name=src ! fakesink name=out");
+    let receiver = TestPipeline::new("rtpv3csrc name=src ! fakesink name=out");
     receiver.element("src").set_property(
         "sdp",
         String::from_utf8(case("adjacent-ports.sdp")).unwrap(),
     );
-    assert_says(
+    assert_message_contains(
         &receiver.play().finish().messages.errors,
         &["Line 8 ", "22891", "a=rtcp-mux"],
     );
@@ -262,7 +263,7 @@ fn in_multicast_the_sink_receives_rtcp_sent_to_the_group() {
         .property::<gst::Structure>("stats")
         .get::<u32>("ssrc")
         .unwrap();
-    let member = Running::start(&format!(
+    let member = TestPipeline::start(&format!(
         "appsrc name=in ! udpsink host={group} port={} multicast-iface=lo ttl-mc=0 sync=false",
         link.port + 1
     ));

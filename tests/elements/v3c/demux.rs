@@ -17,8 +17,8 @@ pub const SAMPLES: [&str; 5] = [
     "mesh.v3c",
 ];
 
-fn demux(file: &str, source_settings: &str) -> Running {
-    Running::start(&format!(
+fn demux(file: &str, source_settings: &str) -> TestPipeline {
+    TestPipeline::start(&format!(
         "filesrc location={file} {source_settings} ! v3cdemux name=every framerate=25/1"
     ))
     .finish()
@@ -143,7 +143,7 @@ fn maps_and_b_pictures_get_their_times() {
 
 #[test]
 fn a_sparse_atlas_is_timed_by_the_video_at_the_streams_own_rate() {
-    let done = Running::start(&format!(
+    let done = TestPipeline::start(&format!(
         "filesrc location={} ! v3cdemux name=every",
         path_of("immersive.v3c")
     ))
@@ -158,17 +158,17 @@ fn a_sparse_atlas_is_timed_by_the_video_at_the_streams_own_rate() {
                 .any(|event| event.type_() == gst::EventType::Gap)
         );
     }
-    let done = Running::start(&format!(
+    let done = TestPipeline::start(&format!(
         "filesrc location={} ! v3cdemux name=every",
         path_of("mesh.v3c")
     ))
     .succeed();
-    assert_says(&done.messages.warnings, &["30/1", "framerate"]);
+    assert_message_contains(&done.messages.warnings, &["30/1", "framerate"]);
 }
 
 #[test]
 fn a_new_frame_rate_in_the_caps_applies_from_the_next_group() {
-    let running = Running::start("appsrc name=in ! v3cdemux name=every");
+    let running = TestPipeline::start("appsrc name=in ! v3cdemux name=every");
     let source = running.element("in").downcast::<gst_app::AppSrc>().unwrap();
     // The sample has two groups of four frames. Only the first copy needs the sample stream header
     // byte.
@@ -262,7 +262,7 @@ fn unreadable_mesh_headers_cause_a_warning_but_no_data_loss() {
         .collect();
     assert_eq!(nal::all_units(&done.track("basemesh_0").buffers), expected);
     assert_eq!(done.track("basemesh_0").buffers.len(), 8);
-    assert_says(&done.messages.warnings, &["Basemesh", "cannot be read"]);
+    assert_message_contains(&done.messages.warnings, &["Basemesh", "cannot be read"]);
 }
 
 #[test]
@@ -271,7 +271,7 @@ fn bad_files_are_reported() {
     let scratch = Scratch::new();
     let whole = demux(&path_of("point-cloud.v3c"), "").tracks();
     let cut = demux(&scratch.write("cut.v3c", &file[..file.len() - 5]), "").succeed();
-    assert_says(&cut.messages.warnings, &["truncated"]);
+    assert_message_contains(&cut.messages.warnings, &["truncated"]);
     for (pad, track) in whole {
         let kept = track.buffers.len() - usize::from(pad == "video_2");
         assert_eq!(
@@ -281,7 +281,7 @@ fn bad_files_are_reported() {
         );
     }
     for other in [sample("hdr.apv"), Vec::new(), file[..3].to_vec()] {
-        assert_says(
+        assert_message_contains(
             &demux(&scratch.write("other.v3c", other), "")
                 .messages
                 .errors,

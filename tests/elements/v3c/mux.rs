@@ -14,8 +14,8 @@ fn demuxer(name: &str) -> String {
 
 /// Demuxes the sample `name` and muxes it again. `branches` describes the links from the pads of
 /// the demuxer `d` to the muxer `m`.
-fn mux(name: &str, settings: &str, branches: &str) -> Running {
-    Running::start(&format!(
+fn mux(name: &str, settings: &str, branches: &str) -> TestPipeline {
+    TestPipeline::start(&format!(
         "{} v3cmux name=m {settings} ! fakesink name=out {branches}",
         demuxer(name)
     ))
@@ -56,7 +56,7 @@ fn a_skew_of_ten_milliseconds_on_any_input_changes_nothing() {
     let branches = inputs.map(|input| format!("d.{input} ! queue name={input} ! m."));
     for skewed in inputs {
         for skew in [-10, 10] {
-            let running = Running::new(&format!(
+            let running = TestPipeline::new(&format!(
                 "filesrc location={location} ! v3cdemux framerate=30/1 name=d \
                  v3cmux name=m ! fakesink name=out {}",
                 branches.join(" ")
@@ -101,17 +101,17 @@ fn pad_properties_replace_missing_caps_fields_after_a_stock_depayloader() {
         );
     }
 
-    assert_says(
+    assert_message_contains(
         &mux("four-tiles.v3c", "", branch).messages.errors,
         &["sink_0", "unit-header"],
     );
-    assert_says(
+    assert_message_contains(
         &mux("four-tiles.v3c", "sink_0::unit-header=08000000", branch)
             .messages
             .errors,
         &["type 1 cannot hold"],
     );
-    assert_says(
+    assert_message_contains(
         &mux("four-tiles.v3c", "sink_0::unit-header=18000000", branch)
             .messages
             .errors,
@@ -154,7 +154,7 @@ fn a_dead_stream_does_not_stall_a_live_pipeline() {
         scratch.write("in.v3c", looped("four-tiles.v3c", 30))
     );
     let dead = "appsrc is-live=true format=time caps=application/x-vdmc-basemesh ! m.";
-    let mut running = Running::start(&format!(
+    let mut running = TestPipeline::start(&format!(
         "{source} v3cmux name=m ! fakesink name=out d.vps ! queue ! m. d.atlas_0 ! queue ! m. {dead}"
     ));
     running.wait_until(|running| running.out().len() >= 40);
@@ -168,7 +168,7 @@ fn a_dead_stream_does_not_stall_a_live_pipeline() {
 #[test]
 fn a_long_group_is_written_in_pieces() {
     init();
-    let mut rig = Rig::with_pads(
+    let mut rig = ElementHarness::with_pads(
         "v3cmux",
         "sink_%u",
         format!(
@@ -253,7 +253,7 @@ fn vvc_pictures_and_random_access_points_are_found_whatever_the_markers() {
     let unit = |kind: u8, place: usize| vec![0, kind << 3 | 1, 0x11, place as u8 + 1];
     let vps = data_encoding::HEXUPPER.encode(&groups(&sample("four-tiles.v3c"))[0][&0][0]);
     for flags in [BufferFlags::empty(), BufferFlags::MARKER] {
-        let running = Running::start(&format!(
+        let running = TestPipeline::start(&format!(
             "appsrc name=in format=time caps=video/x-h266,stream-format=byte-stream,alignment=nal ! m.sink_0 \
              v3cmux name=m sink_0::unit-header=28000000 sink_0::parameter-set={vps} ! fakesink name=out"
         ));
@@ -291,7 +291,7 @@ fn vvc_pictures_and_random_access_points_are_found_whatever_the_markers() {
 #[test]
 fn displacements_sent_one_submesh_at_a_time_are_not_treated_as_loss() {
     let sent = groups(&sample("mesh.v3c"));
-    let running = Running::start(&format!(
+    let running = TestPipeline::start(&format!(
         "{} v3cmux name=m ! fakesink name=out d.vps ! queue ! m. d.atlas_0 ! queue ! m. d.basemesh_0 ! queue ! m. \
          d.video_0 ! queue ! m. appsrc name=in format=time caps=application/x-vdmc-displacement ! m.",
         demuxer("mesh.v3c")

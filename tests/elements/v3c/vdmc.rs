@@ -97,14 +97,14 @@ fn a_late_joiner_and_a_region_start_at_an_intra_frame() {
     assert_eq!(milliseconds(&out), [120, 160, 200, 240]);
 
     let regions = "[region_id=0,size_x=1,size_y=1,size_z=1,submeshes=82][region_id=1,size_x=1,size_y=1,size_z=1,submeshes=66+84]";
-    let mut rig = Rig::new(&format!("rtpbmeshpay id-pres=1 regions=\"{regions}\""), "");
+    let mut rig = ElementHarness::new(&format!("rtpbmeshpay id-pres=1 regions=\"{regions}\""), "");
     let mut packets = Vec::new();
     for (request, frames) in [("regions=1", &input[..1]), ("all", &input[1..])] {
         rig.harness
             .push_upstream_event(gstrtppro::events::request(&request.parse().unwrap()));
         packets.extend(rig.push(frames.to_vec()));
     }
-    let out = Rig::with_caps("rtpbmeshdepay", rig.caps()).finish(packets);
+    let out = ElementHarness::with_caps("rtpbmeshdepay", rig.caps()).finish(packets);
     let has_82: Vec<_> = out
         .iter()
         .map(|frame| nal::labels(frame, "ids").contains(&82))

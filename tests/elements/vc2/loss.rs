@@ -33,7 +33,7 @@ fn sent(header: &str, count: u32) -> (Vec<Picture>, Vec<Packet>) {
 fn by_default_a_damaged_picture_is_dropped_and_the_stream_stays_valid() {
     let (pictures, packets) = sent(HEADER_2, 3);
     for lost in 7..12 {
-        let mut rig = Rig::new("rtpvc2hqdepay", "");
+        let mut rig = ElementHarness::new("rtpvc2hqdepay", "");
         let out = rig.depay(&without(&packets, &[lost]));
         let received = read(&joined(&out));
         assert_eq!(
@@ -59,7 +59,7 @@ fn lost_slices_are_copied_from_the_previous_picture() {
     let (pictures, packets) = sent(HEADER_2, 3);
     for row in 0..4 {
         for output in ["pictures", "fragments"] {
-            let mut rig = Rig::new(&format!("{CONCEAL} output={output}"), "");
+            let mut rig = ElementHarness::new(&format!("{CONCEAL} output={output}"), "");
             let out = rig.depay(&without(&packets, &[8 + row]));
             let mut expected = pictures[1].slices.clone();
             expected[4 * row..][..4].clone_from_slice(&pictures[0].slices[4 * row..][..4]);
@@ -82,7 +82,7 @@ fn a_field_is_concealed_from_one_of_its_parity_or_dropped_with_its_partner() {
             read(&joined(&depay(CONCEAL, &damaged))).pictures[field].slices[..4],
             pictures[field - 2].slices[..4]
         );
-        let mut rig = Rig::new("rtpvc2hqdepay", "");
+        let mut rig = ElementHarness::new("rtpvc2hqdepay", "");
         assert_eq!(
             read(&joined(&rig.depay(&damaged))).pictures,
             [&pictures[..2], &pictures[4..]].concat()
@@ -132,14 +132,14 @@ fn a_picture_whose_sequence_header_is_lost_is_dropped_or_flagged() {
     });
     let packets = pay("rtpvc2hqpay", &frames(&sequences));
     for lost in [&[4][..], &[3, 4]] {
-        let mut rig = Rig::new("rtpvc2hqdepay", "");
+        let mut rig = ElementHarness::new("rtpvc2hqdepay", "");
         assert_eq!(
             read(&joined(&rig.depay(&without(&packets, lost))))
                 .pictures
                 .len(),
             1
         );
-        assert_says(&rig.messages().warnings, &["sequence header"]);
+        assert_message_contains(&rig.messages().warnings, &["sequence header"]);
         assert_eq!(
             flagged(
                 &depay(CONCEAL, &without(&packets, lost)),
@@ -156,7 +156,7 @@ fn loss_of_exactly_65536_packets_is_detected() {
     for packet in &mut packets[12..] {
         packet.payload[1] = 1;
     }
-    let mut rig = Rig::new("rtpvc2hqdepay", "");
+    let mut rig = ElementHarness::new("rtpvc2hqdepay", "");
     assert_eq!(
         flagged(&rig.depay(&packets)[..3], BufferFlags::DISCONT),
         [true, false, true]

@@ -62,7 +62,7 @@ fn ffmpeg_receives_our_packets() {
         .spawn()
         .unwrap();
     wait_for_listener(port);
-    Running::start(&format!("filesrc location={file} ! matroskademux ! rtpvc2hqpay pacing=0.9 ! udpsink host=127.0.0.1 port={port}")).succeed();
+    TestPipeline::start(&format!("filesrc location={file} ! matroskademux ! rtpvc2hqpay pacing=0.9 ! udpsink host=127.0.0.1 port={port}")).succeed();
     assert_eq!(
         hashes(&receiver.wait_with_output().unwrap().stdout),
         expected
@@ -79,7 +79,8 @@ fn we_receive_ffmpegs_packets() {
     let (file, expected) = source(&ffmpeg, &scratch);
     let source =
         format!("udpsrc address=127.0.0.1 port={port} buffer-size=4000000 caps={RTP_CAPS}");
-    let mut receiver = Running::start(&format!("{source} ! rtpvc2hqdepay ! fakesink name=out"));
+    let mut receiver =
+        TestPipeline::start(&format!("{source} ! rtpvc2hqdepay ! fakesink name=out"));
     ffmpeg.run(&format!(
         "-re -i {file} -c copy -strict experimental -f rtp rtp://127.0.0.1:{port}?pkt_size=1400"
     ));
@@ -108,7 +109,7 @@ fn ffmpeg_plays_the_sdp_of_rtpprosink() {
     let port = free_port();
     let (file, expected) = source(&ffmpeg, &scratch);
     let sdp = scratch.path("s.sdp");
-    let mut sender = Running::new(&format!(
+    let mut sender = TestPipeline::new(&format!(
         "filesrc location={file} ! matroskademux ! rtpprosink name=sink port={port} sdp-location={sdp}"
     ));
     sender.pipeline.set_state(gst::State::Paused).unwrap();

@@ -151,8 +151,8 @@ fn the_parser_reports_bad_files() {
             vc2::read(&joined(&cut.out())).pictures,
             vc2::read(&file).pictures[..3]
         );
-        assert_says(&cut.messages.warnings, &["truncated"]);
-        assert_says(
+        assert_message_contains(&cut.messages.warnings, &["truncated"]);
+        assert_message_contains(
             &parse(&sample("hdr.apv")).messages.errors,
             &["Cannot read this as VC-2", "BBCD"],
         );
@@ -170,7 +170,7 @@ fn containers_link_on_both_sides() {
             ("mpegtsmux", "tsdemux"),
         ] {
             let source = format!("filesrc location={} ! vc2parse", path_of(name));
-            Running::start(&format!(
+            TestPipeline::start(&format!(
                 "{source} ! rtpvc2hqpay ! rtpvc2hqdepay ! {muxer} ! filesink location={stored}"
             ))
             .succeed();

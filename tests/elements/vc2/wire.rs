@@ -156,7 +156,7 @@ fn fragments_are_split_between_slices_and_depayloaded_as_fragments() {
         fragment("00000007 0000 000A 0000 0000", slices[..10].concat()),
         fragment("00000007 0000 0006 0002 0002", slices[10..].concat()),
     ];
-    let mut rig = Rig::new("rtpvc2hqpay mtu=101", "");
+    let mut rig = ElementHarness::new("rtpvc2hqpay mtu=101", "");
     let packets = rig.pay(&frames(&[frame.concat()]));
     let starts: Vec<_> = packets[2..]
         .iter()
@@ -190,7 +190,7 @@ fn fragments_are_split_between_slices_and_depayloaded_as_fragments() {
 
 #[test]
 fn a_version_2_stream_announces_no_version() {
-    let mut rig = Rig::new("rtpvc2hqpay", "");
+    let mut rig = ElementHarness::new("rtpvc2hqpay", "");
     rig.pay(&frames(&stream(HEADER_2, 1, 10)));
     assert_eq!(
         (
@@ -220,7 +220,7 @@ fn the_header_is_repeated_for_late_receivers() {
     let late = read(&joined(&depay("rtpvc2hqdepay", &packets[6..])));
     assert_eq!(late.pictures, read(&buffers.concat()).pictures[25..]);
 
-    let mut rig = Rig::new("rtpvc2hqpay", "");
+    let mut rig = ElementHarness::new("rtpvc2hqpay", "");
     rig.push(frames(&buffers[..1]));
     rig.harness
         .push_upstream_event(gst_video::UpstreamForceKeyUnitEvent::builder().build());
@@ -233,23 +233,23 @@ fn the_header_is_repeated_for_late_receivers() {
 #[test]
 fn an_oversized_slice_is_sent_with_one_warning_or_refused() {
     let buffers = stream(HEADER_2, 2, 100);
-    let mut rig = Rig::new("rtpvc2hqpay mtu=100", "");
+    let mut rig = ElementHarness::new("rtpvc2hqpay mtu=100", "");
     let packets = rig.pay(&frames(&buffers));
     assert_eq!(packets[2].bytes().len(), 132);
     assert_eq!(rig.messages().warnings.len(), 1);
-    assert_says(&rig.messages().warnings, &["slice of 100 bytes", "MTU"]);
+    assert_message_contains(&rig.messages().warnings, &["slice of 100 bytes", "MTU"]);
     assert_eq!(
         read(&joined(&depay("rtpvc2hqdepay", &packets))).pictures,
         read(&buffers.concat()).pictures
     );
 
-    let mut rig = Rig::new("rtpvc2hqpay mtu=100 oversized-slices=error", "");
+    let mut rig = ElementHarness::new("rtpvc2hqpay mtu=100 oversized-slices=error", "");
     assert!(
         rig.pay(&frames(&buffers))
             .iter()
             .all(|packet| packet.bytes().len() <= 100)
     );
-    assert_says(
+    assert_message_contains(
         &rig.messages().errors,
         &["slice of 100 bytes", "smaller slices"],
     );
@@ -257,9 +257,9 @@ fn an_oversized_slice_is_sent_with_one_warning_or_refused() {
 
 #[test]
 fn an_mtu_too_small_for_a_header_is_an_error() {
-    let mut rig = Rig::new("rtpvc2hqpay mtu=30", "");
+    let mut rig = ElementHarness::new("rtpvc2hqpay mtu=30", "");
     assert_eq!(rig.pay(&frames(&stream(HEADER_2, 1, 4))), []);
-    assert_says(&rig.messages().errors, &["MTU is too small", "at least 36"]);
+    assert_message_contains(&rig.messages().errors, &["MTU is too small", "at least 36"]);
 
     // A transform depth of 4 and a quantisation matrix of 13 values of 15 bits each make the
     // transform parameters 28 bytes long.
@@ -275,9 +275,9 @@ fn an_mtu_too_small_for_a_header_is_an_error() {
         unit(0xe8, &[vec![0; 4], parameters.clone(), vec![0; 4]].concat()),
     ]
     .concat();
-    let mut rig = Rig::new("rtpvc2hqpay mtu=50", "");
+    let mut rig = ElementHarness::new("rtpvc2hqpay mtu=50", "");
     rig.pay(&frames(&[frame]));
-    assert_says(
+    assert_message_contains(
         &rig.messages().errors,
         &[
             "transform parameters",
@@ -298,11 +298,11 @@ fn a_value_that_exceeds_16_bits_is_an_error_and_padding_is_restored_as_zeros() {
             vec![0; prefix as usize + 4],
         ]
         .concat();
-        let mut rig = Rig::new("rtpvc2hqpay", "");
+        let mut rig = ElementHarness::new("rtpvc2hqpay", "");
         rig.pay(&frames(&[
             [unit(0, &hex(HEADER_2)), unit(0xe8, &picture)].concat()
         ]));
-        assert_says(&rig.messages().errors, &[words]);
+        assert_message_contains(&rig.messages().errors, &[words]);
     }
     let frame = [
         unit(0, &hex(HEADER_2)),
@@ -324,11 +324,11 @@ fn the_low_delay_profile_is_refused() {
     // The sequence header signals version 1, profile 0 (low delay), level 0, and base video format
     // 10 with no overrides.
     let stream = [unit(0, &hex("3C 5C 01")), unit(0xc8, &[0; 20])].concat();
-    let mut rig = Rig::new("rtpvc2hqpay", "");
+    let mut rig = ElementHarness::new("rtpvc2hqpay", "");
     rig.pay(&frames(std::slice::from_ref(&stream)));
-    assert_says(&rig.messages().errors, &["low-delay"]);
+    assert_message_contains(&rig.messages().errors, &["low-delay"]);
     let scratch = data::Scratch::new();
-    assert_says(
+    assert_message_contains(
         &run(&format!(
             "filesrc location={} ! vc2parse",
             scratch.write("in.vc2", stream)
@@ -337,8 +337,10 @@ fn the_low_delay_profile_is_refused() {
         .errors,
         &["low-delay"],
     );
-    assert_says(
-        &Rig::new("rtpvc2hqdepay", "profile=LD").messages().errors,
+    assert_message_contains(
+        &ElementHarness::new("rtpvc2hqdepay", "profile=LD")
+            .messages()
+            .errors,
         &["profile", "HQ"],
     );
 }
@@ -348,7 +350,9 @@ fn a_clock_rate_other_than_90_khz_is_accepted() {
     let caps = "application/x-rtp,media=video,clock-rate=180000,encoding-name=VC2";
     let packets = pay("rtpvc2hqpay", &frames(&stream(HEADER_2, 2, 10)));
     assert_eq!(
-        milliseconds(&Rig::with_caps("rtpvc2hqdepay", caps.parse().unwrap()).depay(&packets)[..2]),
+        milliseconds(
+            &ElementHarness::with_caps("rtpvc2hqdepay", caps.parse().unwrap()).depay(&packets)[..2]
+        ),
         [0, 20]
     );
 }
@@ -356,7 +360,7 @@ fn a_clock_rate_other_than_90_khz_is_accepted() {
 #[test]
 fn a_frame_waits_only_briefly_for_the_end_of_its_sequence() {
     let packets = pay("rtpvc2hqpay", &frames(&stream(HEADER_2, 2, 10)));
-    let mut rig = Rig::new("rtpvc2hqdepay", "");
+    let mut rig = ElementHarness::new("rtpvc2hqdepay", "");
     assert_eq!(rig.feed(&packets[..3]).len(), 0);
     assert_eq!(read(&bytes_of(&rig.wait())).codes, [0x00, 0xe8]);
     assert_eq!(rig.feed(&packets[3..]).len(), 1);

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use std::process::Command;
 
 use crate::data::missing;
-use crate::{Running, bytes_of, run};
+use crate::{TestPipeline, bytes_of, run};
 
 /// The position and the RGB colour of a point.
 pub type Point = ([f32; 3], [u8; 3]);
@@ -76,7 +76,7 @@ pub fn digest(points: &[Point]) -> String {
 
 /// Runs a file through `vpccdec` at 25 frames per second until EOS or an error.
 #[track_caller]
-pub fn decode(path: &str) -> Running {
+pub fn decode(path: &str) -> TestPipeline {
     run(&format!("filesrc location={path} ! vpccdec framerate=25/1"))
 }
 

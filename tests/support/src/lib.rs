@@ -6,6 +6,7 @@
 pub mod apv;
 pub mod cloud;
 pub mod data;
+pub mod harness;
 pub mod link;
 pub mod nal;
 pub mod packet;
@@ -13,7 +14,6 @@ pub mod picture;
 pub mod pipeline;
 pub mod relay;
 pub mod replay;
-pub mod rig;
 pub mod session;
 pub mod shell;
 pub mod tools;
@@ -26,9 +26,9 @@ pub use gst::prelude::*;
 pub use gst::{BufferFlags, ClockTime};
 
 pub use data::{corpus, corpus_files, path_of, sample};
+pub use harness::{ElementHarness, depay, pay};
 pub use packet::{Packet, numbered};
-pub use pipeline::{Running, free_port, run};
-pub use rig::{Rig, depay, pay};
+pub use pipeline::{TestPipeline, free_port, run};
 
 /// The duration of one frame at 25 frames per second.
 pub const FRAME: ClockTime = ClockTime::from_mseconds(40);
@@ -105,7 +105,7 @@ pub fn milliseconds(buffers: &[gst::Buffer]) -> Vec<u64> {
 
 /// Asserts that at least one of `messages` contains all of `words`.
 #[track_caller]
-pub fn assert_says(messages: &[String], words: &[&str]) {
+pub fn assert_message_contains(messages: &[String], words: &[&str]) {
     let found = messages
         .iter()
         .any(|message| words.iter().all(|word| message.contains(word)));

@@ -6,7 +6,7 @@
 use gst::prelude::*;
 
 use crate::data::Scratch;
-use crate::{Running, apv, vc2};
+use crate::{TestPipeline, apv, vc2};
 
 /// Builds an SDP with one media description for each port. The first two media descriptions are
 /// grouped as duplicate streams (`a=group:DUP`).
@@ -23,13 +23,13 @@ pub fn sdp(encoding: &str, ports: &[u16]) -> String {
 /// Starts an `rtpprosrc` pipeline, which is listening when this function returns. `rest` holds
 /// further properties and, optionally, downstream elements. Unless `rest` overrides it, the latency
 /// is long enough for a busy machine.
-pub fn receiver(sdp: &str, rest: &str) -> Running {
+pub fn receiver(sdp: &str, rest: &str) -> TestPipeline {
     let rest = if rest.contains('!') {
         rest.into()
     } else {
         format!("{rest} ! fakesink name=out")
     };
-    let receiver = Running::new(&format!(
+    let receiver = TestPipeline::new(&format!(
         "rtpprosrc name=src latency=1000 timeout=60000 {rest}"
     ));
     receiver.element("src").set_property("sdp", sdp);
@@ -37,14 +37,14 @@ pub fn receiver(sdp: &str, rest: &str) -> Running {
 }
 
 /// A temporary APV or VC-2 test file, with the pipeline fragment that reads and parses the file.
-pub struct Film {
+pub struct TestStream {
     pub encoding: &'static str,
     pub data: Vec<u8>,
     pub source: String,
     _scratch: Scratch,
 }
 
-impl Film {
+impl TestStream {
     pub fn new(encoding: &'static str, data: Vec<u8>) -> Self {
         let scratch = Scratch::new();
         let parser = if encoding == "APV" {
@@ -70,8 +70,8 @@ impl Film {
         Self::new("VC2", vc2::stream(vc2::HEADER_2, count, 200).concat())
     }
 
-    pub fn sender(&self, settings: &str) -> Running {
-        Running::start(&format!(
+    pub fn sender(&self, settings: &str) -> TestPipeline {
+        TestPipeline::start(&format!(
             "{} ! rtpprosink name=sink {settings}",
             self.source
         ))

@@ -5,7 +5,7 @@
 
 use gst_video::prelude::*;
 
-use crate::Running;
+use crate::TestPipeline;
 
 /// Returns the planes of a video frame. Each plane is a list of rows of `depth`-bit samples.
 pub fn planes(buffer: &gst::Buffer, caps: &gst::StructureRef, depth: u32) -> Vec<Vec<Vec<u16>>> {
@@ -59,7 +59,7 @@ pub fn md5(data: &[u8]) -> String {
 
 /// Returns the MD5 hash of each frame that reached the sink named `out`, computed as FFmpeg's
 /// `framemd5` muxer does.
-pub fn hashes(done: &Running, depth: u32) -> Vec<String> {
+pub fn hashes(done: &TestPipeline, depth: u32) -> Vec<String> {
     let track = done.track("out");
     track
         .buffers

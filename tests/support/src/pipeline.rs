@@ -96,13 +96,13 @@ fn record(pad: &gst::Pad, name: String, tracks: &Tracks) {
 /// A test pipeline that records the data reaching each `fakesink` under the sink's name. If the
 /// pipeline has an element named `every`, each pad that the element adds is linked to a new sink
 /// and recorded under the pad's name.
-pub struct Running {
+pub struct TestPipeline {
     pub pipeline: gst::Pipeline,
     pub messages: Messages,
     tracks: Tracks,
 }
 
-impl Running {
+impl TestPipeline {
     pub fn new(description: &str) -> Self {
         init();
         let pipeline: gst::Pipeline = gst::parse::launch(description).unwrap().downcast().unwrap();
@@ -221,7 +221,7 @@ impl Running {
     }
 }
 
-impl Drop for Running {
+impl Drop for TestPipeline {
     fn drop(&mut self) {
         self.pipeline.set_state(gst::State::Null).unwrap();
     }
@@ -229,8 +229,8 @@ impl Drop for Running {
 
 /// Appends a `fakesink` named `out` to `description`, and runs the pipeline until EOS or an error.
 #[track_caller]
-pub fn run(description: &str) -> Running {
-    Running::start(&format!("{description} ! fakesink name=out")).finish()
+pub fn run(description: &str) -> TestPipeline {
+    TestPipeline::start(&format!("{description} ! fakesink name=out")).finish()
 }
 
 /// Reserves a block of 32 free UDP ports below the ephemeral port range, and returns the first

@@ -110,10 +110,10 @@ impl Capture {
 
     /// Sends the packets, followed by an RTCP BYE for each SSRC, to an `rtpv3csrc` named `src`.
     /// Waits for EOS or an error.
-    pub fn replay(&self, settings: &str) -> Running {
+    pub fn replay(&self, settings: &str) -> TestPipeline {
         let port = free_port();
         let taken = Arc::new(AtomicUsize::new(0));
-        let receiver = Running::new(&format!(
+        let receiver = TestPipeline::new(&format!(
             "rtpv3csrc name=src latency=1500 {settings} ! fakesink name=out"
         ));
         receiver

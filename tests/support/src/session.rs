@@ -70,7 +70,7 @@ pub fn children(bin: &gst::Element, factory: &str) -> Vec<gst::Element> {
 
 /// Starts a pipeline with a receiver named `src`, and waits until the receiver's sockets are
 /// listening.
-pub fn listening(receiver: Running) -> Running {
+pub fn listening(receiver: TestPipeline) -> TestPipeline {
     let mut receiver = receiver.play();
     receiver.wait_until(|receiver| {
         let sources = children(&receiver.element("src"), "udpsrc");
@@ -167,7 +167,7 @@ pub fn is_rtcp(packet: &[u8]) -> bool {
 /// An `rtpv3csink` pipeline with its first port and the directory for its SDP file, from which
 /// matching receivers are created.
 pub struct Link {
-    pub sender: Running,
+    pub sender: TestPipeline,
     pub scratch: Scratch,
     pub port: u16,
 }
@@ -183,7 +183,7 @@ impl Link {
             scratch.path("s.sdp")
         );
         Self {
-            sender: Running::new(&format!("{source} ! {sink}")),
+            sender: TestPipeline::new(&format!("{source} ! {sink}")),
             scratch,
             port,
         }
@@ -193,15 +193,15 @@ impl Link {
         if self.sender.pipeline.current_state() < gst::State::Paused {
             self.sender.pipeline.set_state(gst::State::Paused).unwrap();
         }
-        let sdp = |sender: &Running| sender.element("sink").property::<Option<String>>("sdp");
+        let sdp = |sender: &TestPipeline| sender.element("sink").property::<Option<String>>("sdp");
         self.sender.wait_until(|sender| sdp(sender).is_some());
         sdp(&self.sender).unwrap()
     }
 
     /// Creates a pipeline with an `rtpv3csrc` named `src`, without starting the pipeline.
-    pub fn receiver(&mut self, settings: &str) -> Running {
+    pub fn receiver(&mut self, settings: &str) -> TestPipeline {
         self.sdp();
-        Running::new(&format!(
+        TestPipeline::new(&format!(
             "rtpv3csrc name=src sdp-location={} {settings} ! fakesink name=out",
             self.scratch.path("s.sdp")
         ))
@@ -209,7 +209,7 @@ impl Link {
 
     /// Creates a receiver whose ports start at `port` instead of the sender's destination port, so
     /// that a relay can be placed between the two.
-    pub fn receiver_at(&mut self, port: u16, settings: &str) -> Running {
+    pub fn receiver_at(&mut self, port: u16, settings: &str) -> TestPipeline {
         let sdp = self.sdp();
         let own = self.port;
         let moved = |sdp: String, offset| {
@@ -219,7 +219,7 @@ impl Link {
             )
         };
         let sdp = (0..32).fold(sdp, moved);
-        let receiver = Running::new(&format!(
+        let receiver = TestPipeline::new(&format!(
             "rtpv3csrc name=src {settings} ! fakesink name=out"
         ));
         receiver.element("src").set_property("sdp", sdp);
@@ -232,7 +232,7 @@ impl Link {
 
     /// Runs the sender and the receiver until EOS, and returns the receiver.
     #[track_caller]
-    pub fn run(&mut self, receiver: Running) -> Running {
+    pub fn run(&mut self, receiver: TestPipeline) -> TestPipeline {
         let receiver = listening(receiver);
         self.play();
         self.sender.wait_until(|sender| sender.messages.eos);

@@ -8,7 +8,7 @@
 
 use std::collections::BTreeMap;
 
-use super::boundary::Rule;
+use super::boundary::BoundaryRule;
 use super::frame::Frame;
 use super::track::Track;
 use crate::time::{MILLISECOND, Nanos, TIME_TOLERANCE};
@@ -33,7 +33,7 @@ pub enum Anchor {
 /// component has arrived up to `reached`. `tolerance` is about half a frame, once the frame rate is known.
 pub fn find(
     tracks: &Tracks,
-    rule: Rule,
+    rule: BoundaryRule,
     time: Nanos,
     ids: &[u8],
     reached: Nanos,

@@ -44,13 +44,13 @@ impl End {
 
 /// The stream properties that determine which random access points start a new group of frames.
 #[derive(Debug, Clone, Copy)]
-pub struct Rule<'a> {
+pub struct BoundaryRule<'a> {
     pub vps: Option<&'a Vps>,
     pub has_vps_stream: bool,
     pub has_atlas: bool,
 }
 
-impl Rule<'_> {
+impl BoundaryRule<'_> {
     pub fn is_miv(self) -> bool {
         self.vps.is_some_and(|vps| vps.profile.is_miv())
     }

@@ -4,8 +4,8 @@
 
 use std::ops::Range;
 
-use super::boundary::{End, Rule};
-use super::part::{Cut, Follower, Part};
+use super::boundary::{BoundaryRule, End};
+use super::part::{NextData, Part, TruncationPoint};
 use super::state::Extent;
 use crate::time::{Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, HeaderField, Vps};
@@ -80,7 +80,7 @@ impl<'a> Group<'a> {
             let is_left_out = !has_false_end && group.is_left_out(&group.parts[index]);
             let part = &mut group.parts[index];
             part.sparse |= is_left_out;
-            if part.follower == Follower::Frame && !part.has_loss() && !part.is_cut_off {
+            if part.follower == NextData::Frame && !part.has_loss() && !part.is_cut_off {
                 part.track.is_subset = is_left_out;
                 if !part.begins_after_gap() {
                     part.track.order_step = part.order_step().or(part.track.order_step);
@@ -168,7 +168,7 @@ impl<'a> Group<'a> {
     fn is_left_out(&self, part: &Part) -> bool {
         if part.has_loss() || part.is_cut_off || !self.has_fewer_frames(part) {
             false
-        } else if part.follower == Follower::Frame
+        } else if part.follower == NextData::Frame
             && !self.parts.iter().any(|other| other.is_cut_off)
         {
             true
@@ -197,7 +197,7 @@ impl<'a> Group<'a> {
     }
 
     /// Whether the first frame of some component opens a group by `rule`.
-    pub fn opens(&self, rule: Rule) -> bool {
+    pub fn opens(&self, rule: BoundaryRule) -> bool {
         self.parts.iter().any(|part| {
             part.frames
                 .first()
@@ -267,7 +267,7 @@ impl<'a> Group<'a> {
             })
         };
         let is_followed_by_next_group = |part: &Part| {
-            part.follower == Follower::Frame && !part.is_followed_by_mid_group_frame()
+            part.follower == NextData::Frame && !part.is_followed_by_mid_group_frame()
         };
         match end {
             End::SpanLimit(_) | End::SizeLimit | End::Stream => true,
@@ -309,7 +309,7 @@ impl<'a> Group<'a> {
 
     /// The number of access units that a sparse part has in the first `count` frames, which end at
     /// `cut`. Returns `None` if some of them may be lost.
-    fn sparse_len(&self, part: &Part, count: usize, cut: Cut) -> Option<usize> {
+    fn sparse_len(&self, part: &Part, count: usize, cut: TruncationPoint) -> Option<usize> {
         let whole = &part.frames[..part.whole_len()];
         // If the part has only random access points, a lost one is of a later group.
         let is_complete =

@@ -37,7 +37,7 @@ use crate::log::Logger;
 use crate::nal::Loss;
 use crate::time::{Nanos, SECOND, TIME_TOLERANCE};
 use crate::{Result, debug};
-use boundary::{End, Rule};
+use boundary::{BoundaryRule, End};
 use group::Group;
 use parameter_sets::ParameterSets;
 use part::Part;
@@ -240,12 +240,12 @@ impl Muxer {
         Vps::parse(self.sets.at(time)?).ok()
     }
 
-    fn rule<'a>(&self, vps: Option<&'a Vps>) -> Rule<'a> {
+    fn rule<'a>(&self, vps: Option<&'a Vps>) -> BoundaryRule<'a> {
         let has_atlas = self
             .tracks
             .keys()
             .any(|component| component.content() == Some(Content::Atlas));
-        Rule {
+        BoundaryRule {
             vps,
             has_vps_stream: self.sets.has_stream,
             has_atlas,
@@ -549,7 +549,7 @@ fn check_vps(
     status: VpsStatus,
     sets: &ParameterSets,
     group: &Group,
-    rule: Rule,
+    rule: BoundaryRule,
     opens_group: bool,
 ) -> VpsStatus {
     let needs_own = opens_group && rule.counts_frames_from_zero();

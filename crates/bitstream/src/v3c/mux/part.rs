@@ -15,7 +15,7 @@ use crate::video::Codec;
 /// Whether a component's frames in a group are followed by another frame, by a packet loss, or by
 /// no data.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Follower {
+pub enum NextData {
     Frame,
     Gap,
     /// No later frame is queued, because the stream has ended or its data is overdue.
@@ -29,7 +29,7 @@ pub struct Part<'a> {
     pub track: &'a mut Track,
     /// The access units, in decoding order.
     pub frames: Vec<Frame>,
-    pub follower: Follower,
+    pub follower: NextData,
     /// The number of video pictures per V3C frame, which is greater than 1 if maps are interleaved.
     pictures_per_frame: usize,
     /// The component need not have data for every frame.
@@ -41,7 +41,7 @@ pub struct Part<'a> {
 /// A point in decoding order at which a component's access units can be truncated, so that exactly
 /// the first frames in output order remain.
 #[derive(Debug, Clone, Copy)]
-pub struct Cut {
+pub struct TruncationPoint {
     /// The number of access units before the truncation point.
     pub len: usize,
     /// The presentation time of the last remaining frame.
@@ -63,9 +63,9 @@ impl<'a> Part<'a> {
         track.apply_gaps(end);
         let frames = track.take(track.index_of(end));
         let follower = match track.frames.first() {
-            Some(next) if next.after_gap => Follower::Gap,
-            Some(_) => Follower::Frame,
-            None => Follower::Nothing,
+            Some(next) if next.after_gap => NextData::Gap,
+            Some(_) => NextData::Frame,
+            None => NextData::Nothing,
         };
         let is_miv = vps.is_some_and(|vps| vps.profile.is_miv());
         let is_unused = frames.is_empty() && vps.is_some_and(|vps| !vps.has(component));
@@ -77,7 +77,7 @@ impl<'a> Part<'a> {
                 _ => is_miv || track.is_subset,
             },
             pictures_per_frame: vps.map_or(1, |vps| vps.pictures_per_frame(component)) as usize,
-            follower: if is_unused { Follower::Frame } else { follower },
+            follower: if is_unused { NextData::Frame } else { follower },
             is_cut_off: false,
             component,
             track,
@@ -117,7 +117,7 @@ impl<'a> Part<'a> {
     }
 
     pub fn has_loss(&self) -> bool {
-        self.follower == Follower::Gap || self.whole_len() < self.frames.len()
+        self.follower == NextData::Gap || self.whole_len() < self.frames.len()
     }
 
     pub fn begins_after_gap(&self) -> bool {
@@ -222,7 +222,7 @@ impl<'a> Part<'a> {
 
     /// Whether the stream ended partway through the interleaved maps of a frame.
     pub fn lacks_last_map(&self, start: Nanos) -> bool {
-        self.follower == Follower::Nothing
+        self.follower == NextData::Nothing
             && !self
                 .picture_count(start)
                 .is_multiple_of(self.pictures_per_frame)
@@ -246,7 +246,7 @@ impl<'a> Part<'a> {
             // frame.
             return self.component.content() != Some(Content::Atlas)
                 || !self.sparse
-                || self.follower == Follower::Frame;
+                || self.follower == NextData::Frame;
         };
         let skipped = &self.frames[1..][..self.skipped_len()];
         if first.damaged
@@ -304,7 +304,7 @@ impl<'a> Part<'a> {
     /// Returns the possible truncation points, keyed by the number of frames that remain. If
     /// `may_lack_frames` is set, frames may have been lost undetected, so a point is valid only if
     /// the order counts of its coded sequence have no holes.
-    pub fn cuts(&self, start: Nanos, may_lack_frames: bool) -> BTreeMap<usize, Cut> {
+    pub fn cuts(&self, start: Nanos, may_lack_frames: bool) -> BTreeMap<usize, TruncationPoint> {
         let places = self.places();
         // The H.264 picture order count counts fields, so it usually advances by 2 per frame.
         let usual_step = if self.track.coding == ComponentFormat::Video(Codec::H264) {
@@ -354,7 +354,7 @@ impl<'a> Part<'a> {
                 let time = output[count - self.pictures_per_frame].0;
                 cuts.insert(
                     count / self.pictures_per_frame,
-                    Cut {
+                    TruncationPoint {
                         len: index + 1,
                         time,
                     },

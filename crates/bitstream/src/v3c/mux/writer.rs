@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::absence::absent_atlases;
-use super::boundary::Rule;
+use super::boundary::BoundaryRule;
 use super::frame::Frame;
 use super::group::Group;
 use super::part::Part;
@@ -46,7 +46,7 @@ pub struct Job<'a> {
     pub has_own_vps: bool,
     /// The group begins a sequence, and does not continue the group before it.
     pub opens_group: bool,
-    pub rule: Rule<'a>,
+    pub rule: BoundaryRule<'a>,
     /// The V3C parameter sets in force.
     pub sets: &'a [Vec<u8>],
     /// The components that arrive in a stream, and not in the session description alone.
@@ -190,7 +190,7 @@ impl Writer {
 
 /// Whether the VPS from the caps is written again where a group begins. In MIV that is done only
 /// where the atlas begins a sequence too.
-fn repeats_vps(group: &Group, rule: Rule) -> bool {
+fn repeats_vps(group: &Group, rule: BoundaryRule) -> bool {
     let begins_sequence = |part: &Part| {
         part.component.content() == Some(Content::Atlas)
             && part.frames.first().is_some_and(Frame::has_sequence_set)

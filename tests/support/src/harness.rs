@@ -10,7 +10,7 @@ use crate::{Packet, init};
 
 /// A `gst_check::Harness` around one element, with the element's bus messages and the last flow
 /// return.
-pub struct Rig {
+pub struct ElementHarness {
     pub harness: Harness,
     pub element: gst::Element,
     bus: gst::Bus,
@@ -41,7 +41,7 @@ pub fn input_caps(description: &str) -> String {
     }
 }
 
-impl Rig {
+impl ElementHarness {
     /// Creates a harness from `description`, which is an element name followed by properties.
     /// `fields` are appended to the element's minimal input caps.
     pub fn new(description: &str, fields: &str) -> Self {
@@ -79,7 +79,7 @@ impl Rig {
     }
 
     /// Sets the downstream caps to `application/x-rtp` with the given fields.
-    pub fn asked_for(mut self, fields: &str) -> Self {
+    pub fn with_downstream_caps(mut self, fields: &str) -> Self {
         self.harness
             .set_sink_caps_str(&format!("application/x-rtp,{fields}"));
         self
@@ -188,7 +188,7 @@ impl Rig {
 }
 
 pub fn pay(description: &str, frames: &[gst::Buffer]) -> Vec<Packet> {
-    let mut rig = Rig::new(description, "");
+    let mut rig = ElementHarness::new(description, "");
     let packets = rig.pay(frames);
     assert_eq!(
         (rig.flow, &rig.messages().errors[..]),
@@ -198,5 +198,5 @@ pub fn pay(description: &str, frames: &[gst::Buffer]) -> Vec<Packet> {
 }
 
 pub fn depay(description: &str, packets: &[Packet]) -> Vec<gst::Buffer> {
-    Rig::new(description, "").depay(packets)
+    ElementHarness::new(description, "").depay(packets)
 }
