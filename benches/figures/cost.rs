@@ -133,7 +133,7 @@ pub struct PayDepayPair {
 impl PayDepayPair {
     pub fn new(name: &str, caps: Option<&str>, frame: Vec<u8>, mtu: usize, count: u64) -> Self {
         let caps: gst::Caps = caps
-            .map_or_else(|| rig::input_caps(name), String::from)
+            .map_or_else(|| harness::input_caps(name), String::from)
             .parse()
             .unwrap();
         let [payloader, mut source] =

@@ -244,7 +244,7 @@ fn against_stock() {
     heading("APV at 60 frames a second, against the stock sockets");
     let stock = load.run(
         &format!("{APV} ! rtpapvpay pacing=0.9 ! udpsink host=127.0.0.1 port={port}"),
-        &format!("udpsrc address=127.0.0.1 port={port} buffer-size=67108864 caps=\"{}\" ! rtpapvdepay name=counted ! fakesink", rig::input_caps("rtpapvdepay")),
+        &format!("udpsrc address=127.0.0.1 port={port} buffer-size=67108864 caps=\"{}\" ! rtpapvdepay name=counted ! fakesink", harness::input_caps("rtpapvdepay")),
     );
     load.print("Payloader, `udpsink`, `udpsrc`, depayloader", stock, stock);
     for (route, sends, receives) in [

@@ -59,7 +59,7 @@ fn regions() {
             .collect();
         let mut payloader = PadHarness::new(
             &format!("rtpv3cpay regions=\"{table}\""),
-            &rig::input_caps("rtpv3cpay").parse().unwrap(),
+            &harness::input_caps("rtpv3cpay").parse().unwrap(),
         );
         let frame = gst::Buffer::from_slice(inputs::nal_units(1, 100));
         let request = "viewport=perspective,-9,9,0,0,0,0,1,1,0.1,99"
