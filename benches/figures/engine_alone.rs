@@ -168,7 +168,7 @@ pub fn run() {
         max_don_diff: 0,
         id_place: nal::IdFieldPosition::Nowhere,
     };
-    let subset = nal::Subset {
+    let subset = nal::NalUnitFilter {
         ids: Vec::new(),
         temporal_ids: 0..=6,
     };

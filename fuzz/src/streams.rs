@@ -173,7 +173,7 @@ pub fn stream_v3c(data: &[u8]) {
                 let settings = nal::SendSettings {
                     wire,
                     aggregation,
-                    subset: nal::Subset {
+                    subset: nal::NalUnitFilter {
                         ids: Vec::new(),
                         temporal_ids: 0..=5,
                     },

@@ -6,7 +6,7 @@
 //! around it, and the plugin's category `rtppro`. So `GST_DEBUG=rtpv3csrc:5` shows all that happens
 //! inside that bin, `GST_DEBUG=rtppro:5` shows the whole plugin, and no line appears twice.
 //!
-//! Finding the category costs a look at each threshold, so these macros are for events such as a
+//! Finding the category checks each category's threshold, so these macros are for events such as a
 //! lost packet or a new SSRC, and not for every packet.
 
 use std::sync::{LazyLock, OnceLock};

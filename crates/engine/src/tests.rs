@@ -5,7 +5,7 @@
 use rtppro_bitstream::nal::Syntax;
 use rtppro_bitstream::time::Nanos;
 
-use super::nal::{self, Aggregation, IdFieldPosition, Spec, Subset, Wire};
+use super::nal::{self, Aggregation, IdFieldPosition, NalUnitFilter, Spec, Wire};
 use super::*;
 
 /// A packet sink that passes each packet directly to a depacketizer.
@@ -156,7 +156,7 @@ fn nal_units_have_no_allocation_per_packet() {
         let send = nal::SendSettings {
             wire,
             aggregation,
-            subset: Subset {
+            subset: NalUnitFilter {
                 ids: Vec::new(),
                 temporal_ids: 0..=6,
             },

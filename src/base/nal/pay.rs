@@ -8,7 +8,8 @@ use rtppro_bitstream::nal::Syntax;
 use rtppro_bitstream::time::{MILLISECOND, Nanos};
 use rtppro_bitstream::v3c::Vps;
 use rtppro_engine::nal::{
-    Aggregation, Description, IdFieldPosition, NalPacketizer, SendSettings, Spec, Subset, Wire,
+    Aggregation, Description, IdFieldPosition, NalPacketizer, NalUnitFilter, SendSettings, Spec,
+    Wire,
 };
 use rtppro_engine::roi::{feedback, region};
 
@@ -65,21 +66,24 @@ fn property_or_peer_value(
     }
 }
 
-fn subset<K>(properties: &PayProperties<K>, asked: &[u16]) -> Result<Subset, NegotiationError> {
+fn subset<K>(
+    properties: &PayProperties<K>,
+    asked: &[u16],
+) -> Result<NalUnitFilter, NegotiationError> {
     let ids = match properties.ids.as_deref().map(str::trim) {
         None | Some("" | "all") => asked.to_vec(),
         Some(text) => value::ids(text).ok_or_else(|| NegotiationError::BadIds(text.into()))?,
     };
     let highest = properties
         .max_temporal_id
-        .map_or(Subset::MAX_TEMPORAL_ID, |id| id as u8);
+        .map_or(NalUnitFilter::MAX_TEMPORAL_ID, |id| id as u8);
     let temporal_ids = properties.min_temporal_id as u8..=highest;
     if temporal_ids.is_empty() {
         return Err(NegotiationError::Incompatible(
             "min-temporal-id is above max-temporal-id",
         ));
     }
-    Ok(Subset { ids, temporal_ids })
+    Ok(NalUnitFilter { ids, temporal_ids })
 }
 
 fn tx_mode<K>(properties: &PayProperties<K>, peer: &StreamParameters, is_part: bool) -> TxMode {

@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 
 use gst::prelude::*;
 use rtppro_bitstream::nal::Syntax;
-use rtppro_engine::nal::{MAX_DON_DIFF, Subset};
+use rtppro_engine::nal::{MAX_DON_DIFF, NalUnitFilter};
 use rtppro_engine::roi::{ParseError, Region};
 
 use super::{Kind, SpecChoice};
@@ -91,7 +91,7 @@ fn temporal_id_spec(name: &str, blurb: &str, default: u8) -> glib::ParamSpec {
     glib::ParamSpecUInt::builder(name)
         .nick(name)
         .blurb(blurb)
-        .maximum(Subset::MAX_TEMPORAL_ID.into())
+        .maximum(NalUnitFilter::MAX_TEMPORAL_ID.into())
         .default_value(default.into())
         .mutable_playing()
         .build()
@@ -123,7 +123,7 @@ impl<K: Kind> Properties for PayProperties<K> {
                 .mutable_playing()
                 .build(),
             temporal_id_spec("min-temporal-id", "Lowest temporal ID to send; lower layers can be sent in another RTP stream", 0),
-            temporal_id_spec("max-temporal-id", "Highest temporal ID to send; higher layers are not sent", Subset::MAX_TEMPORAL_ID),
+            temporal_id_spec("max-temporal-id", "Highest temporal ID to send; higher layers are not sent", NalUnitFilter::MAX_TEMPORAL_ID),
             glib::ParamSpecInt::builder("config-interval")
                 .nick("Parameter set interval")
                 .blurb("Interval in seconds for repeating parameter sets at random access points, for receivers that join late (0: never, -1: at every random access point)")
@@ -184,7 +184,7 @@ impl<K: Kind> Properties for PayProperties<K> {
             "min-temporal-id" => self.min_temporal_id.to_value(),
             "max-temporal-id" => self
                 .max_temporal_id
-                .unwrap_or(Subset::MAX_TEMPORAL_ID.into())
+                .unwrap_or(NalUnitFilter::MAX_TEMPORAL_ID.into())
                 .to_value(),
             "config-interval" => self.config_interval.to_value(),
             "lod" => self.level_of_detail.map_or(-1, i32::from).to_value(),

@@ -13,7 +13,7 @@ use rtppro_engine::{Packetizer, SendError};
 
 use super::negotiation::Negotiation;
 use super::packets::{InputFrame, PacketWriter};
-use super::sink::{PayloaderSink, not_negotiated};
+use super::sink::{PayloaderPacketSink, not_negotiated};
 use super::{Control, Description, PayFormat, Settings};
 use crate::base::{CAT, ChangeTracked, Latency, Properties, Timer, Warnings, log, subframes};
 use crate::base::{base_stats, lock, rate_of, stats_spec};
@@ -271,7 +271,7 @@ impl<F: PayFormat> PayCore<F> {
         work: impl FnOnce(
             &mut F::Packetizer,
             &Settings<F>,
-            &mut PayloaderSink<F>,
+            &mut PayloaderPacketSink<F>,
         ) -> Result<(), SendError>,
     ) -> Result<bool, gst::FlowError> {
         let State {
@@ -286,7 +286,7 @@ impl<F: PayFormat> PayCore<F> {
             return Ok(true);
         };
         let flow = gst::FlowError::Error;
-        let mut sink = PayloaderSink {
+        let mut sink = PayloaderPacketSink {
             control: &*self.control,
             extensions: &self.extensions,
             element,

@@ -17,7 +17,7 @@ use crate::base::{ChangeTracked, Warnings};
 
 /// The `PacketSink` of a payloader element. It borrows the element's state for the duration of one
 /// call into the packetizer.
-pub struct PayloaderSink<'a, F: PayFormat> {
+pub struct PayloaderPacketSink<'a, F: PayFormat> {
     pub control: &'a F::Control,
     pub extensions: &'a ChangeTracked<Vec<RTPHeaderExtension>>,
     pub element: &'a RTPBasePayload,
@@ -50,7 +50,7 @@ pub fn not_negotiated(element: &RTPBasePayload, cause: &NegotiationError) -> gst
     gst::FlowError::NotNegotiated
 }
 
-impl<F: PayFormat> PayloaderSink<'_, F> {
+impl<F: PayFormat> PayloaderPacketSink<'_, F> {
     fn stop(&mut self, flow: gst::FlowError) -> SendError {
         self.flow = flow;
         SendError::Stopped
@@ -82,7 +82,7 @@ impl<F: PayFormat> PayloaderSink<'_, F> {
     }
 }
 
-impl<F: PayFormat> PacketSink<Description<F>> for PayloaderSink<'_, F> {
+impl<F: PayFormat> PacketSink<Description<F>> for PayloaderPacketSink<'_, F> {
     fn announce(&mut self, description: Description<F>) -> Result<(), SendError> {
         if !self.negotiation.is_done()
             || self.negotiation.description.as_ref() != Some(&description)

@@ -615,8 +615,8 @@ impl ElementImpl for RtpV3cSink {
     fn send_event(&self, event: gst::Event) -> bool {
         match event.view() {
             gst::EventView::Seek(seek) => self.seek(event.clone(), seek.get().1),
-            // By default the bin would flush its own sink pad, and upstream would not send a new
-            // segment afterwards.
+            // Refuse flush events sent to the element. The default handler would flush the bin's
+            // sink pad, which clears its segment, and upstream would not send a new one.
             gst::EventView::FlushStart(_) | gst::EventView::FlushStop(_) => {
                 log::debug!(self.obj(), "Refusing a flush that is not from upstream");
                 false

@@ -46,7 +46,7 @@ pub struct Item {
 
 /// The parsing and reordering state of one V3C component.
 #[derive(Debug)]
-struct Component {
+struct ComponentParser {
     header: UnitHeader,
     content: Content,
     headers: HeaderReader,
@@ -77,7 +77,7 @@ pub struct Timeline<D> {
     rate: Option<Rate>,
     /// The raw bytes of each VPS and, if it is valid, its parsed form, keyed by VPS id.
     parameter_sets: BTreeMap<u8, (Arc<[u8]>, Option<Vps>)>,
-    components: BTreeMap<UnitHeader, Component>,
+    components: BTreeMap<UnitHeader, ComponentParser>,
     /// Buffered V3C units, at most one per component, that will be parsed together.
     batch: Vec<BufferedUnit<D>>,
     /// The parameter sets of the current group of frames that have not been output yet.
@@ -287,7 +287,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
         let component = self
             .components
             .entry(key)
-            .or_insert_with(|| Component::new(key, content));
+            .or_insert_with(|| ComponentParser::new(key, content));
         component.header = unit.header;
         let prefix = std::mem::take(&mut component.prefix);
 
@@ -435,7 +435,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
     }
 }
 
-impl Component {
+impl ComponentParser {
     fn new(header: UnitHeader, content: Content) -> Self {
         Self {
             header,

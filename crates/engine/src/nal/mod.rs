@@ -15,6 +15,6 @@ mod reorder;
 mod wire;
 
 pub use depacketizer::{NalDepacketizer, ReceiveSettings};
-pub use packetizer::{Description, NalPacketizer, SendSettings, Subset};
+pub use packetizer::{Description, NalPacketizer, NalUnitFilter, SendSettings};
 pub use packets::Aggregation;
 pub use wire::{IdFieldPosition, MAX_DON_DIFF, Spec, Wire};

@@ -19,14 +19,14 @@ use crate::{ConfigInterval, PacketSink, Packetizer, SendError, Timing};
 
 /// Selects the NAL units of a bitstream that one RTP stream carries, by id and temporal layer.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Subset {
+pub struct NalUnitFilter {
     /// The tile, submesh or displacement ids to send. An empty list selects all ids. NAL units
     /// whose type has no id are not filtered by this list.
     pub ids: Vec<u16>,
     pub temporal_ids: RangeInclusive<u8>,
 }
 
-impl Subset {
+impl NalUnitFilter {
     pub const MAX_TEMPORAL_ID: u8 = 6;
 
     pub fn is_everything(&self) -> bool {
@@ -45,7 +45,7 @@ impl Subset {
 pub struct SendSettings {
     pub wire: Wire,
     pub aggregation: Aggregation,
-    pub subset: Subset,
+    pub subset: NalUnitFilter,
     pub config_interval: ConfigInterval,
 }
 

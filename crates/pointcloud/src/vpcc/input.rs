@@ -44,7 +44,7 @@ pub struct MapPictures<'a> {
 
 /// The decoded pictures that are needed to reconstruct one frame. The sizes of all but the
 /// auxiliary pictures have been validated against the atlas.
-pub struct FrameInput<'a> {
+pub struct FramePictures<'a> {
     pub format: &'a PointCloudFormat,
     pub occupancy: &'a Picture<'a>,
     /// The occupancy precision: the number of atlas samples per occupancy sample, horizontally and
@@ -55,7 +55,7 @@ pub struct FrameInput<'a> {
     pub auxiliary: Option<MapPictures<'a>>,
 }
 
-impl<'a> FrameInput<'a> {
+impl<'a> FramePictures<'a> {
     pub fn check(
         format: &'a PointCloudFormat,
         atlas: &AtlasFrame,

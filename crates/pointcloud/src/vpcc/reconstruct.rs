@@ -9,7 +9,7 @@ use rtppro_bitstream::v3c::PointCloudFormat;
 use rtppro_bitstream::v3c::patches::{AtlasFrame, RawPatch, Tile};
 
 use super::colour::ColourRow;
-use super::input::{Error, FrameInput};
+use super::input::{Error, FramePictures};
 use super::picture::Picture;
 use super::projection::{PatchTransform, add_scaled};
 use super::slot::Slots;
@@ -38,7 +38,7 @@ impl RowBuffers {
     /// occupied. `y` is the atlas row, and `left` is the atlas column at which the tile starts.
     fn find_occupied<'a>(
         &mut self,
-        input: &FrameInput,
+        input: &FramePictures,
         (left, y): (usize, usize),
         runs: &[Run<'a>],
         out: &mut Vec<Run<'a>>,
@@ -75,7 +75,7 @@ impl RowBuffers {
         }
     }
 
-    fn load_maps(&mut self, input: &FrameInput, y: usize, columns: Range<usize>) {
+    fn load_maps(&mut self, input: &FramePictures, y: usize, columns: Range<usize>) {
         for (index, map) in std::iter::once(input.first).chain(input.second).enumerate() {
             let depths = &mut self.depths[index];
             map.geometry
@@ -163,7 +163,7 @@ impl Reconstructor {
         atlas: &AtlasFrame,
         pictures: &Slots<Picture>,
     ) -> Result<PlyFile, Error> {
-        let input = FrameInput::check(format, atlas, pictures)?;
+        let input = FramePictures::check(format, atlas, pictures)?;
         let mut out = Writer::new(self.last_points + self.last_points / 8, &self.pool);
         for tile in &atlas.tiles {
             self.write_patches(&input, tile, &mut out)?;
@@ -203,7 +203,7 @@ impl Reconstructor {
 
     fn write_patches(
         &mut self,
-        input: &FrameInput,
+        input: &FramePictures,
         tile: &Tile,
         out: &mut Writer,
     ) -> Result<(), Error> {
@@ -262,7 +262,7 @@ impl Reconstructor {
 
     fn write_raw_patch(
         &mut self,
-        input: &FrameInput,
+        input: &FramePictures,
         patch: &RawPatch,
         out: &mut Writer,
     ) -> Result<(), Error> {

@@ -12,7 +12,7 @@ use crate::v3c::{Content, HeaderField, Vps};
 
 /// The first frames of a group, which are complete in every component.
 #[derive(Debug)]
-struct Prefix {
+struct CompleteFramePrefix {
     frames: usize,
     /// For each part, the number of access units that hold these frames.
     lens: Vec<usize>,
@@ -26,7 +26,7 @@ pub struct Group<'a> {
     pub frames: usize,
     end: Nanos,
     frame_interval: Option<Nanos>,
-    complete: Option<Prefix>,
+    complete: Option<CompleteFramePrefix>,
 }
 
 /// The number of atlas frames, if an encoder has padded the videos beyond them. Videos that are all
@@ -90,7 +90,7 @@ impl<'a> Group<'a> {
         group.complete = if group.has_loss() {
             group.find_complete_prefix()
         } else {
-            Some(Prefix {
+            Some(CompleteFramePrefix {
                 frames: group.frames,
                 lens: group.parts.iter().map(|part| part.frames.len()).collect(),
             })
@@ -333,7 +333,7 @@ impl<'a> Group<'a> {
     }
 
     /// The longest run of first frames that is complete in every component.
-    fn find_complete_prefix(&self) -> Option<Prefix> {
+    fn find_complete_prefix(&self) -> Option<CompleteFramePrefix> {
         let cuts: Vec<_> = self
             .parts
             .iter()
@@ -345,7 +345,7 @@ impl<'a> Group<'a> {
         let Some(first) = cuts.iter().flatten().next() else {
             let lens: Vec<_> = self.parts.iter().map(Part::whole_len).collect();
             let frames = lens.iter().copied().min().filter(|&count| count > 0)?;
-            return Some(Prefix {
+            return Some(CompleteFramePrefix {
                 frames: frames.min(self.frames),
                 lens,
             });
@@ -358,7 +358,7 @@ impl<'a> Group<'a> {
                     .map(|own| own.len),
                 None => self.sparse_len(part, frames, cut),
             });
-            Some(Prefix {
+            Some(CompleteFramePrefix {
                 frames: frames.min(self.frames),
                 lens: lens.collect::<Option<_>>()?,
             })

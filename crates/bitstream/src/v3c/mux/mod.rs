@@ -41,7 +41,7 @@ use boundary::{BoundaryRule, End};
 use group::Group;
 use parameter_sets::ParameterSets;
 use part::Part;
-pub use schedule::{InputStatus, MAX_LAG, Round, Scheduler};
+pub use schedule::{InputStatus, MAX_LAG, Scheduler, SchedulerOutcome};
 use state::{Decision, Entry, Evidence, Join, State, VpsStatus};
 use track::{Closed, Placement, Track};
 pub use writer::Output;
@@ -63,7 +63,7 @@ const DAMAGE_KEPT: &str =
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Chunk<'a> {
     pub time: Nanos,
-    /// NAL units behind 4-byte lengths, or for video behind start codes.
+    /// NAL units, each prefixed with a 4-byte length, or with a start code for video.
     pub data: &'a [u8],
     /// The decoding order number of each unit, where it has one.
     pub dons: &'a [Option<u16>],
@@ -102,7 +102,7 @@ pub struct Statistics {
 pub struct Muxer {
     /// Whether frames that may not decode are written too.
     pub keeps_damage: bool,
-    /// The caller takes the output and the warnings for the user.
+    /// The muxed output. The caller drains this field and `warnings`.
     pub output: Vec<Output>,
     pub warnings: Vec<String>,
     pub logger: Logger,
@@ -116,26 +116,26 @@ pub struct Muxer {
     closed: Closed,
     /// The start of the open group, if a limit and not a boundary ended the group before it.
     continues_from: Option<Nanos>,
-    /// The time from one frame to the next, in the last group that has shown it.
+    /// The most recent estimate of the frame duration.
     frame_interval: Option<Nanos>,
     /// The earliest and latest time of the late frames since the last frame that was in time.
     late_span: Option<(Nanos, Nanos)>,
 }
 
 impl Muxer {
-    /// Takes a VPS from a stream of parameter sets.
+    /// Adds a VPS that arrived on the parameter set stream.
     pub fn add_parameter_set(&mut self, time: Nanos, set: &[u8], after_gap: bool) {
         self.sets.add(time, set, after_gap, self.closed.until);
     }
 
-    /// Takes the VPS that a component's caps have for its frame at `time`.
+    /// Records the VPS that is signalled in a component's caps for the frame at `time`.
     pub fn state_parameter_set(&mut self, time: Nanos, set: &[u8]) {
         self.sets.state(time, set);
     }
 
-    /// Takes NAL units from the session description. A component without a stream consists of these
-    /// units in every group. In one with a stream, they replace the parameter sets that were sent
-    /// before the receiver joined.
+    /// Adds out-of-band NAL units from the SDP. If the component has no stream, these units are
+    /// written in every group. Otherwise they stand in for the parameter sets that were sent before
+    /// the receiver joined.
     pub fn add_out_of_band(&mut self, component: UnitHeader, units: Vec<Vec<u8>>) {
         let component = component.component();
         if units.is_empty() || self.writer.out_of_band.contains_key(&component) {
@@ -147,8 +147,8 @@ impl Muxer {
         self.writer.out_of_band.insert(component, units);
     }
 
-    /// Returns the time that the input has reached, if `chunk` begins a frame. `source` tells apart
-    /// the streams of one component.
+    /// Adds a buffer of a component. If `chunk` begins a frame, returns the stream time that the
+    /// input has reached. `source` identifies the stream if the component has several.
     pub fn add(
         &mut self,
         header: UnitHeader,
@@ -173,7 +173,8 @@ impl Muxer {
         Ok(reached)
     }
 
-    /// Returns the time that the input has reached with this frame, if the frame shows that.
+    /// Updates the boundary candidates and `late_span` for a new frame. Returns the stream time
+    /// that the input has reached, if the frame's placement gives one.
     fn note_placement(&mut self, placement: Placement) -> Option<Nanos> {
         match placement {
             Placement::Late(time) => {
@@ -231,7 +232,8 @@ impl Muxer {
             .map(|frame| frame.time)
     }
 
-    /// The time after which the end of the open group lies. It never precedes a closed boundary.
+    /// The start time of the open group, clamped so that it never precedes the last closed
+    /// boundary.
     fn open_group_start(&self) -> Option<Nanos> {
         Some(self.first_time()?.max(self.closed.until))
     }
@@ -267,7 +269,7 @@ impl Muxer {
             reached: horizon.frames,
             is_starting: !self.has_started(),
         };
-        // The distance between two timelines must not be taken for skew.
+        // While the old and new timelines overlap, the offset between them is not skew.
         let corrections = if self.tracks.values().any(|track| track.overlap.is_some()) {
             Vec::new()
         } else {
@@ -324,7 +326,7 @@ impl Muxer {
             self.candidates.pop_first();
         }
         let end = end.filter(|&end| !self.sets.awaits_anchor_before(end))?;
-        // Skew cannot be told from a very short first group before the frame rate is known.
+        // Until the frame rate is known, skew is indistinguishable from a very short first group.
         if !self.has_started()
             && end <= start + skew::MAX_SKEW
             && horizon.frames < end + anchor::MAX_OFFSET
@@ -382,7 +384,7 @@ impl Muxer {
             ));
             self.close_group(End::SpanLimit(end));
         } else {
-            // The time has passed in an outage, and the group is no longer than others.
+            // The span limit was exceeded because of an outage, so close the group as a normal one.
             self.close_group(End::Boundary(end));
         }
     }
@@ -423,7 +425,7 @@ impl Muxer {
         Some(latest)
     }
 
-    /// Writes all that is held, at the end of the stream.
+    /// Writes all queued frames at the end of the stream.
     pub fn finish(&mut self) {
         for (&component, track) in &mut self.tracks {
             track.finish(component, self.closed);
@@ -543,8 +545,8 @@ impl Muxer {
     }
 }
 
-/// An inherited VPS does not do for a group that should have had one of its own, if there is a sign
-/// that this VPS is lost.
+/// Returns `Missing` instead of `Inherited` if the group should have its own VPS and there is
+/// evidence that this VPS was lost. Otherwise returns `status`.
 fn check_vps(
     status: VpsStatus,
     sets: &ParameterSets,

@@ -86,7 +86,7 @@ impl ParameterSets {
         }
     }
 
-    /// Takes the set that a component's caps have for its frame at `time`.
+    /// Records the VPS that is signalled in a component's caps for the frame at `time`.
     pub fn state(&mut self, time: Nanos, set: &[u8]) {
         let Some(first) = &self.first_stated else {
             self.first_stated = Some(set.to_vec());

@@ -47,7 +47,7 @@ impl InputStatus {
 
 /// The result of one call of [`Scheduler::run`].
 #[derive(Debug, Clone, Copy)]
-pub struct Round {
+pub struct SchedulerOutcome {
     /// How many of the muxer's outputs were written without giving up on an input.
     pub on_time: usize,
     /// The stream time of the input that is furthest ahead.
@@ -75,7 +75,7 @@ impl Scheduler {
         inputs: &[InputStatus],
         now: Nanos,
         wait: Option<Nanos>,
-    ) -> Round {
+    ) -> SchedulerOutcome {
         if let Some(reached) = muxer.rewind_after_jump() {
             let outdated = inputs
                 .iter()
@@ -92,7 +92,7 @@ impl Scheduler {
         }
         let lead = inputs.iter().filter_map(|input| input.progress).max();
         muxer.write(horizon(inputs, |input| input.progress));
-        let mut round = Round {
+        let mut round = SchedulerOutcome {
             on_time: muxer.output.len(),
             lead,
             timeout: None,

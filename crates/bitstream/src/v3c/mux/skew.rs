@@ -13,7 +13,7 @@ use super::track::Track;
 use crate::time::{MILLISECOND, Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, UnitHeader, Vps};
 
-/// Smaller offsets are rounding errors.
+/// The smallest offset to correct. Smaller offsets are rounding errors.
 const MIN_SKEW: Nanos = MILLISECOND / 2;
 pub const MAX_SKEW: Nanos = 50 * MILLISECOND;
 
@@ -43,7 +43,7 @@ fn picture_interval(track: &Track) -> Option<Nanos> {
     Some(steps.iter().sum::<Nanos>() / steps.len() as Nanos)
 }
 
-/// The time from one frame to the next, as the waiting atlas and video frames show it.
+/// Estimates the frame duration from the timestamps of the queued atlas and video frames.
 pub fn frame_interval(tracks: &Tracks, vps: Option<&Vps>) -> Option<Nanos> {
     let interval_of = |(&component, track): (&UnitHeader, &Track)| {
         let maps = vps.map_or(1, |vps| vps.pictures_per_frame(component));
@@ -55,14 +55,15 @@ pub fn frame_interval(tracks: &Tracks, vps: Option<&Vps>) -> Option<Nanos> {
     tracks.iter().filter_map(interval_of).min()
 }
 
-/// The largest difference in time at which two access units are still of the same frame.
+/// Returns the largest timestamp difference between two access units of the same frame.
 pub fn tolerance(frame_interval: Nanos) -> Nanos {
     (frame_interval / 2)
         .saturating_sub(MILLISECOND)
         .clamp(TIME_TOLERANCE, MAX_SKEW)
 }
 
-/// The component whose times count: the first atlas, or else the first that has every frame.
+/// Returns the component that the other components' timestamps are aligned to: the first atlas, or
+/// else the first component that is not common atlas data, which may skip frames.
 fn reference(tracks: &Tracks) -> Option<UnitHeader> {
     let components = || tracks.keys().copied();
     components()
@@ -70,7 +71,7 @@ fn reference(tracks: &Tracks) -> Option<UnitHeader> {
         .or_else(|| components().find(|other| other.content() != Some(Content::CommonAtlas)))
 }
 
-/// What must be added to `time` to meet the nearest frame of `reference`.
+/// Returns the signed offset from `time` to the timestamp of the nearest frame of `reference`.
 fn distance_to(reference: &Track, time: Nanos) -> Option<i64> {
     let distances = reference
         .frames
@@ -88,10 +89,10 @@ struct Measurement {
     time: Nanos,
 }
 
-/// What the muxer knows when it looks for skew.
+/// The muxer state that skew measurement depends on.
 #[derive(Debug, Clone, Copy)]
 pub struct Conditions {
-    /// The largest offset that can be told from a difference of one frame.
+    /// The largest offset to correct. A larger offset could match a neighbouring frame instead.
     pub tolerance: Nanos,
     /// Every input has arrived up to this time.
     pub reached: Nanos,

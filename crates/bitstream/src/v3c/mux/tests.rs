@@ -66,7 +66,7 @@ impl Bench {
         }
     }
 
-    fn run(&mut self) -> Round {
+    fn run(&mut self) -> SchedulerOutcome {
         let inputs = Vec::from_iter(self.inputs.values().copied());
         self.scheduler
             .run(&mut self.muxer, &inputs, self.now, Some(WAIT))
@@ -180,7 +180,9 @@ fn a_vps_with_an_offset_is_tied_to_the_units_that_name_it() {
             let offset = i64::from(item.content == Content::Vps) * milliseconds;
             item.pts.checked_add_signed(offset * MILLISECOND as i64)
         });
-        // A VPS that is nearer to the group before its own could be of a group before the start.
+        // At -100 ms, each VPS is closer to the previous group than to its own. The first VPS could
+        // then belong to a group from before the stream started, so the first groups may be
+        // dropped.
         let written = written(&muxer);
         let least = if milliseconds == -100 { 4 } else { 6 };
         assert!(written.len() >= least, "{milliseconds} ms");
@@ -225,8 +227,8 @@ fn a_frame_of_a_closed_group_is_discarded_and_counted() {
 
 #[test]
 fn a_group_that_lacks_its_last_geometry_picture_is_not_whole() {
-    // The point cloud has two maps and B pictures. Without its last picture, every run of first
-    // frames either lacks a map or refers to a later frame.
+    // The point cloud has two maps and B pictures. Without the group's last picture, every prefix
+    // of the group either lacks a map or references a later frame.
     for (file, complete) in [(FOUR_OBJECTS, 3), (POINT_CLOUD, 0)] {
         let items = items(file, 1);
         let missing = items
@@ -285,7 +287,7 @@ fn a_silent_input_is_waited_for_until_the_limit_and_no_longer() {
             bench.add(item, item.pts, false);
         }
     }
-    // The other inputs have shown the end of the first group at the time `GROUP`.
+    // The other inputs reached the end of the first group at time `GROUP`, which started the wait.
     bench.now = GROUP + WAIT - 1;
     assert_eq!(bench.run().timeout, Some(GROUP + WAIT));
     assert!(bench.muxer.output.is_empty());

@@ -192,9 +192,9 @@ impl Sender<'_> {
             let settings = nal::SendSettings {
                 wire: wire(syntax),
                 aggregation: nal::Aggregation::WithinFrame,
-                subset: nal::Subset {
+                subset: nal::NalUnitFilter {
                     ids: Vec::new(),
-                    temporal_ids: 0..=nal::Subset::MAX_TEMPORAL_ID,
+                    temporal_ids: 0..=nal::NalUnitFilter::MAX_TEMPORAL_ID,
                 },
                 config_interval: ConfigInterval::Never,
             };
