@@ -255,7 +255,7 @@ fn table(title: &str, len: usize, mtu: usize, count: u64) {
             "; gst-plugins-rs is not installed"
         }
     );
-    println!("| PayDepayPair | Payloader | Depayloader |\n|---|---|---|");
+    println!("| Pair | Payloader | Depayloader |\n|---|---|---|");
     for (pair, cost) in pairs.iter().zip(&least) {
         let of_rust = |side: usize| {
             if has_rust {
