@@ -2,9 +2,10 @@
 
 //! Finds the group of frames that a V3C parameter set (VPS) belongs to.
 //!
-//! The VPS id in a unit header says which VPS the unit needs, and time only chooses between groups
-//! with the same id. But a unit header that comes from an SDP has the first group's id for ever, so
-//! the ids count only once they have been seen to change. Until then, time alone decides.
+//! The VPS ID in a V3C unit header identifies the VPS that the unit needs, so timestamps only
+//! select among groups with the same ID. However, a unit header taken from an SDP keeps the first
+//! group's ID for the whole stream. IDs are therefore trusted only after they have been seen to
+//! change. Until then, a VPS is matched by timestamp alone.
 
 use std::collections::BTreeMap;
 
@@ -14,23 +15,26 @@ use super::track::Track;
 use crate::time::{MILLISECOND, Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, HeaderField, UnitHeader};
 
-/// The largest offset between a VPS and its group that is corrected.
+/// The largest timestamp difference at which a V3C parameter set (VPS) is still matched to the
+/// first frame of a group of frames.
 pub const MAX_OFFSET: Nanos = 250 * MILLISECOND;
 
 type Tracks = BTreeMap<UnitHeader, Track>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Anchor {
-    /// The VPS opens a group at this time. If the group's first frames are lost, that is the time of the VPS.
+    /// The VPS belongs to the group of frames that starts at this time. If the group's first frames
+    /// were lost, this is the VPS's own timestamp.
     At(Nanos),
-    /// The frames that would decide have not arrived yet.
+    /// The VPS cannot be matched to a group of frames until more frames have arrived.
     Undecided,
-    /// The VPS lies inside a group, so its timestamp is wrong.
+    /// The VPS's timestamp falls in the middle of a group of frames, so the timestamp is wrong.
     Misplaced,
 }
 
-/// Finds the group for the parameter sets with `ids` that arrived with the timestamp `time`. Every
-/// component has arrived up to `reached`. `tolerance` is about half a frame, once the frame rate is known.
+/// Finds the group of frames for the V3C parameter sets that have the IDs `ids` and the timestamp
+/// `time`. Every component has been received up to the time `reached`. `tolerance` is about half a
+/// frame duration, or `None` while the frame rate is unknown.
 pub fn find(
     tracks: &Tracks,
     rule: BoundaryRule,
@@ -43,7 +47,8 @@ pub fn find(
     if !has_arrived(time) {
         return Anchor::Undecided;
     }
-    // The atlases show where a group begins. Without one, any random access point may begin a group.
+    // Search the atlas components for the first frame of a group. If the stream has no atlas, a
+    // random access point in any component may start a group.
     let leaders = || {
         tracks
             .iter()
@@ -70,7 +75,8 @@ pub fn find(
     }
 
     let tolerance = tolerance.unwrap_or(TIME_TOLERANCE);
-    // An MIV atlas has too few frames to show the inside of a group.
+    // An MIV atlas has too few frames to show whether `time` is in the middle of a group, so for
+    // MIV the video components are checked too.
     let mut dense_tracks = tracks
         .iter()
         .filter(|(component, _)| match component.content() {
@@ -87,7 +93,8 @@ pub fn find(
         })
     });
     if let Some((distance, opener_time, track, index)) = nearest {
-        // If the units name another VPS, a later group may yet show that their ids do change.
+        // If the nearest group's unit header refers to a different VPS ID, wait longer: a later
+        // group may show that the IDs do change and can be used for matching.
         let named = track.frames[index].header.get(HeaderField::VpsId);
         let is_doubtful = distance > tolerance && named.is_some_and(|id| !ids.contains(&id));
         if !has_arrived(time + if is_doubtful { MAX_OFFSET } else { distance }) {
@@ -107,7 +114,8 @@ pub fn find(
             Anchor::Undecided
         };
     }
-    // The atlas is lost or left out here, but another component may show the exact time.
+    // No atlas frame matches the VPS, because the frame was lost or omitted. A nearby random access
+    // point in another component may still give the group's exact start time.
     let frames = tracks.values().flat_map(|track| &track.frames);
     let starts = frames
         .filter(|frame| frame.is_coded_random_access() && frame.has_sequence_set())
@@ -120,7 +128,8 @@ pub fn find(
     )
 }
 
-/// Whether a frame that is nearer to `time` than the opener at `index` may be missing from `track`.
+/// Whether `track` may have lost a group's first frame that is closer to the VPS timestamp `time`
+/// than the candidate frame at `index`.
 fn may_have_lost_nearer_opener(track: &Track, index: usize, time: Nanos) -> bool {
     let opener = track.frames[index].time;
     let distance = opener.abs_diff(time);
@@ -140,7 +149,8 @@ fn may_have_lost_nearer_opener(track: &Track, index: usize, time: Nanos) -> bool
             true,
         )
     };
-    // An atlas that the sender leaves out lacks frames without a gap, so a frame must lie in between.
+    // When a sender omits an atlas on purpose, frames are missing without any packet loss. The
+    // candidate is therefore trusted only if another received frame lies closer to `time`.
     let has_frame_between = track
         .frames
         .iter()

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The frames of all components between two boundaries, and how many of them are complete.
+//! Collects the frames of all V3C components between two group boundaries, and determines how many
+//! of those frames were received completely.
 
 use std::ops::Range;
 
@@ -10,11 +11,12 @@ use super::state::Extent;
 use crate::time::{Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, HeaderField, Vps};
 
-/// The first frames of a group, which are complete in every component.
+/// The run of frames at the start of a group that every V3C component received completely.
 #[derive(Debug)]
 struct CompleteFramePrefix {
     frames: usize,
-    /// For each part, the number of access units that hold these frames.
+    /// The number of access units that make up the complete frames, for each component in the order
+    /// of `Group::parts`.
     lens: Vec<usize>,
 }
 
@@ -22,15 +24,16 @@ struct CompleteFramePrefix {
 pub struct Group<'a> {
     pub parts: Vec<Part<'a>>,
     pub start: Nanos,
-    /// The number of frames that any component has data for.
+    /// The length of the group in frames, including incomplete frames but excluding video padding.
     pub frames: usize,
     end: Nanos,
     frame_interval: Option<Nanos>,
     complete: Option<CompleteFramePrefix>,
 }
 
-/// The number of atlas frames, if an encoder has padded the videos beyond them. Videos that are all
-/// longer by the same amount are no sign of padding, because the atlas may have lost its end.
+/// Returns the number of atlas frames if the encoder padded the video components with extra frames,
+/// or `None` otherwise. Videos that all exceed the atlas by the same amount do not count as padded,
+/// because the atlas may instead have lost its last frames.
 fn unpadded_length(parts: &[Part], start: Nanos) -> Option<usize> {
     let counts = |of_video: bool| {
         parts
@@ -48,8 +51,9 @@ fn unpadded_length(parts: &[Part], start: Nanos) -> Option<usize> {
 }
 
 impl<'a> Group<'a> {
-    /// With `is_piece`, a limit has divided a longer group, at a place that ignores the order of
-    /// pictures. The components of a piece therefore need not have the same frames.
+    /// Builds a group of frames and checks it for missing data. `is_piece` means that a size or
+    /// duration limit split a longer group without regard to picture reordering, so the components
+    /// may legitimately contain different frames.
     pub fn new(
         parts: Vec<Part<'a>>,
         span: Range<Nanos>,
@@ -98,9 +102,10 @@ impl<'a> Group<'a> {
         group
     }
 
-    /// Flags the frames with impossible times as damaged. Only a skipped leading picture precedes the
-    /// start of its group. And an atlas frame that begins a sequence coincides with a random access
-    /// picture: in an atlas with few frames, nothing else would show a wrong timestamp.
+    /// Marks frames with impossible timestamps as damaged. Two rules apply: only a RASL (skipped
+    /// leading) picture may precede the start of its group, and an atlas frame that starts a coded
+    /// sequence must coincide with a video random access picture. The second rule is the only way
+    /// to detect a wrong timestamp in an atlas that has few frames.
     fn flag_mistimed_frames(&mut self) {
         let videos = self.parts.iter().filter(|part| part.is_video());
         let pictures: Vec<_> = videos
@@ -111,7 +116,9 @@ impl<'a> Group<'a> {
         let is_mistimed = |time: Nanos, is_sparse: bool| {
             let starts = pictures.iter().filter(|(_, is_start)| *is_start);
             let distance = starts.map(|(other, _)| other.abs_diff(time)).min();
-            // An atlas with every frame may begin sequences of its own, but only at frame times.
+            // An atlas that has data for every frame may start a sequence independently of the
+            // video, so its timestamp is wrong only if it misses a random access picture by less
+            // than one frame.
             let is_just_off = distance
                 .zip(self.frame_interval)
                 .is_some_and(|(distance, interval)| distance + TIME_TOLERANCE < interval);
@@ -136,8 +143,8 @@ impl<'a> Group<'a> {
         part.frame_count(self.start) < self.frames
     }
 
-    /// Whether the sender has paused this video because nobody wants its atlas. It then pauses all
-    /// videos of that atlas, and never those of every atlas.
+    /// Whether the sender paused the video component `part` because no receiver wants its atlas. A
+    /// sender pauses all videos of an atlas together, and always keeps another atlas running.
     fn is_paused(&self, part: &Part) -> bool {
         let videos = || self.parts.iter().filter(|part| part.is_video());
         videos().any(|other| !self.has_fewer_frames(other))
@@ -146,8 +153,8 @@ impl<'a> Group<'a> {
                 .all(|other| self.has_fewer_frames(other) && !other.has_loss())
     }
 
-    /// Whether a part ends before its group does, although no packet is missing. A seek at the
-    /// sender has that effect, and so has a wrong timestamp.
+    /// Whether the component `part` ends before the rest of its group of frames although no packet
+    /// was lost. A seek at the sender or a wrong timestamp can cause this.
     fn is_cut_off(&self, part: &Part) -> bool {
         if part.has_loss() || part.sparse {
             return false;
@@ -164,7 +171,7 @@ impl<'a> Group<'a> {
                 && !part.has_no_order_holes(self.start))
     }
 
-    /// Whether the sender has left out frames of this part on purpose.
+    /// Whether the sender intentionally omitted frames of the component `part` from this group.
     fn is_left_out(&self, part: &Part) -> bool {
         if part.has_loss() || part.is_cut_off || !self.has_fewer_frames(part) {
             false
@@ -175,12 +182,13 @@ impl<'a> Group<'a> {
         } else if part.is_video() {
             self.is_paused(part)
         } else {
-            // Loss at the end cannot leave frames that are in order but not consecutive.
+            // Frames that are in presentation order but skip order counts were omitted on purpose.
+            // Losing the end of the group could not produce that pattern.
             part.order_step() > Some(1) && part.frames.is_sorted_by_key(|frame| frame.time)
         }
     }
 
-    /// Whether a part lacks pictures or frames that it should have.
+    /// Whether the component `part` has fewer pictures or frames than this group requires.
     fn is_short(&self, part: &Part) -> bool {
         !part.sparse
             && (part.is_cut_off || self.has_fewer_frames(part) || part.lacks_last_map(self.start))
@@ -196,7 +204,8 @@ impl<'a> Group<'a> {
         self.parts.iter().any(Part::begins_after_gap)
     }
 
-    /// Whether the first frame of some component opens a group by `rule`.
+    /// Whether the first frame of any component marks the start of a new group of frames, according
+    /// to `rule`.
     pub fn opens(&self, rule: BoundaryRule) -> bool {
         self.parts.iter().any(|part| {
             part.frames
@@ -205,8 +214,8 @@ impl<'a> Group<'a> {
         })
     }
 
-    /// Whether a decoder can begin with every component. The parameter sets from the session
-    /// description apply only with `has_stated_vps`.
+    /// Whether a decoder can start decoding every component at this group of frames. Parameter sets
+    /// from the SDP may be used only if `has_stated_vps` says that the SDP's VPS is active.
     pub fn can_start(&self, has_stated_vps: bool) -> bool {
         let mut atlases = self
             .parts
@@ -222,7 +231,8 @@ impl<'a> Group<'a> {
                 .all(|part| part.can_start(self.start, has_stated_vps))
     }
 
-    /// Whether an atlas was coded for another VPS than this one.
+    /// Whether the sequence parameter set of any atlas in the group is inconsistent with `vps`,
+    /// which means that the atlas was encoded for a different V3C parameter set.
     pub fn contradicts(&self, vps: &Vps) -> bool {
         self.parts.iter().any(|part| part.contradicts(vps))
     }
@@ -231,14 +241,16 @@ impl<'a> Group<'a> {
         self.complete.as_ref().map_or(0, |prefix| prefix.frames)
     }
 
-    /// The number of access units that hold the complete frames in the part at `index`.
+    /// Returns how many access units of the component `self.parts[index]` belong to frames that are
+    /// complete in every component.
     pub fn complete_len(&self, index: usize) -> usize {
         self.complete
             .as_ref()
             .map_or(0, |prefix| prefix.lens[index])
     }
 
-    /// Works out how much of the group is complete, and notes the length of a whole group.
+    /// Classifies how much of the group of frames was received completely. If nothing was lost,
+    /// also stores the frame count in each track as the expected length of later groups.
     pub fn extent(&mut self, end: End) -> Extent {
         if self.complete.is_none() {
             return Extent::Nothing;
@@ -255,8 +267,8 @@ impl<'a> Group<'a> {
         Extent::All
     }
 
-    /// An outage takes the same last frames from every component, and so leaves no component
-    /// shorter than another. Returns whether anything shows that this has not happened.
+    /// Whether there is evidence that the group has not lost its last frames. Comparing the
+    /// components is not enough, because a network outage removes the same frames from all of them.
     fn has_known_length(&self, end: End) -> bool {
         let dense = || self.parts.iter().filter(|part| !part.sparse);
         let usual_length = dense().find_map(|part| part.track.group_length);
@@ -279,14 +291,15 @@ impl<'a> Group<'a> {
         }
     }
 
-    /// The time at which the first `frames` frames end, if the frame rate is known.
+    /// Returns the end time of the group's first `frames` frames, if the frame rate is known.
     fn end_of(&self, frames: usize) -> Option<Nanos> {
         let duration = self.frame_interval?.checked_mul(frames as Nanos)?;
         self.start.checked_add(duration)
     }
 
-    /// The time at which the written frames end. That is `next`, the start of the next group,
-    /// unless frames are missing in between: an outage must not stretch the frames before it.
+    /// Returns the end time of the group's output. This is normally `next`, the start of the next
+    /// group. If frames are missing before `next`, the end is computed from the frame rate instead,
+    /// so that an outage does not lengthen the frames before it.
     pub fn written_end(&self, keeps_damage: bool, next: Option<Nanos>) -> Option<Nanos> {
         let frames = if keeps_damage {
             self.frames
@@ -299,7 +312,8 @@ impl<'a> Group<'a> {
         next.map(|next| if own + interval / 2 < next { own } else { next })
     }
 
-    /// The time from one frame to the next, unless the sender gives a whole group one timestamp.
+    /// Returns the frame duration, or `None` if it is unknown or the sender gave all frames of the
+    /// group the same timestamp.
     pub fn regular_interval(&self) -> Option<Nanos> {
         let frames = self.parts.iter().flat_map(|part| &part.frames);
         let latest = frames.map(|frame| frame.time).max()?;
@@ -307,18 +321,20 @@ impl<'a> Group<'a> {
             .filter(|_| self.frames == 1 || latest > self.start + TIME_TOLERANCE)
     }
 
-    /// The number of access units that a sparse part has in the first `count` frames, which end at
-    /// `cut`. Returns `None` if some of them may be lost.
+    /// For a sparse component (one that need not have data for every frame), returns how many
+    /// access units fall in the group's first `count` frames, which end at `cut`. Returns `None` if
+    /// some of those access units may have been lost.
     fn sparse_len(&self, part: &Part, count: usize, cut: TruncationPoint) -> Option<usize> {
         let whole = &part.frames[..part.whole_len()];
-        // If the part has only random access points, a lost one is of a later group.
+        // If the component consists only of random access points, an access unit lost after the
+        // received ones belongs to a later group, so this group is unaffected.
         let is_complete =
             whole.len() == part.frames.len() && !whole.is_empty() && !part.track.has_inter_frames;
         let reaches_cut = match whole.last() {
             Some(last) if cut.time > self.start + TIME_TOLERANCE => {
                 last.time + TIME_TOLERANCE >= cut.time
             }
-            // Some senders give a whole group one time.
+            // Some senders give all frames of a group the same timestamp, so compare counts.
             _ => count <= whole.len(),
         };
         if part.has_loss() && !is_complete && !reaches_cut {
@@ -332,7 +348,8 @@ impl<'a> Group<'a> {
         Some(before_cut.count())
     }
 
-    /// The longest run of first frames that is complete in every component.
+    /// Finds the longest run of frames at the start of the group that is complete in every
+    /// component.
     fn find_complete_prefix(&self) -> Option<CompleteFramePrefix> {
         let cuts: Vec<_> = self
             .parts

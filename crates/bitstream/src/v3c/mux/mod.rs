@@ -2,16 +2,17 @@
 
 //! Writes a V3C sample stream from the timed access units of its components.
 //!
-//! Decoders want a group of frames as one V3C unit for each component, so the muxer holds frames
-//! until the next boundary: a V3C parameter set (VPS), or a time at which every component can
-//! start. Each group then takes four steps:
+//! Decoders expect each component of a group of frames in a single V3C unit, so the muxer queues
+//! frames until the next group boundary. A boundary is a V3C parameter set (VPS), or a time at
+//! which decoding of every component can start. Each group is then processed in four steps:
 //!
 //! 1. `boundary` finds the end of the group, after `skew` and `anchor` have corrected its times.
 //! 2. `group` and `part` work out how many of its frames are complete in every component.
 //! 3. The state machine in `state` decides what is written.
 //! 4. `writer` produces the bytes.
 //!
-//! The muxer has no clock. In a live pipeline, [`Scheduler`] decides when to stop waiting for an input.
+//! The muxer has no clock. In a live pipeline, [`Scheduler`] decides when to stop waiting for an
+//! input.
 
 mod absence;
 mod anchor;
@@ -47,35 +48,38 @@ use track::{Closed, Placement, Track};
 pub use writer::Output;
 use writer::{Job, Writer};
 
-/// A group that exceeds one of these limits is written in several units for each component.
+/// Limits on the duration, byte size and frame count of a group of frames. A group that exceeds a
+/// limit is split, so that each component is written as several V3C units.
 const MAX_SPAN: Nanos = 10 * SECOND;
 const MAX_SIZE: usize = 64 << 20;
 const MAX_FRAMES: usize = 4096;
-/// Late frames that last this long, with no current frame among them, are not a burst of stale
-/// packets: the timestamps of the sender have jumped back.
+/// If only late frames arrive and their timestamps span this duration, the muxer concludes that the
+/// sender's timestamps jumped backwards. A shorter run is treated as stale packets.
 const REWIND_AFTER: Nanos = SECOND;
 
 const DAMAGE_DROPPED: &str = "Data is missing, so frames are dropped until every component can start again; stats counts them";
 const DAMAGE_KEPT: &str =
     "Data is missing, so some groups of frames may not decode; they are flagged as corrupted";
 
-/// One buffer of a component: an access unit, or for video any number of whole NAL units.
+/// One input buffer of a V3C component. It holds one access unit or, for video, any number of
+/// complete NAL units.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Chunk<'a> {
     pub time: Nanos,
     /// NAL units, each prefixed with a 4-byte length, or with a start code for video.
     pub data: &'a [u8],
-    /// The decoding order number of each unit, where it has one.
+    /// The decoding order number (DON) of each NAL unit in `data`, where known.
     pub dons: &'a [Option<u16>],
     pub loss: Loss,
-    /// The sender says that an access unit ends with this chunk.
+    /// The sender's marker flag, which signals that this buffer ends an access unit.
     pub marker: bool,
 }
 
-/// The time that all inputs have reached. An input that has ended or is overdue does not count.
+/// The stream times up to which all of the muxer's inputs have delivered data. Inputs that have
+/// ended or timed out do not hold these times back.
 #[derive(Debug, Clone, Copy)]
 pub struct InputProgress {
-    /// Every component has begun a frame at this time or later.
+    /// Every component has delivered the start of a frame with this timestamp or a later one.
     pub frames: Nanos,
     /// Every V3C parameter set up to this time has arrived.
     pub parameter_sets: Nanos,
@@ -94,13 +98,14 @@ pub struct Statistics {
     pub frames_dropped: u64,
     pub groups_whole: u64,
     pub groups_damaged: u64,
-    /// Access units that belong to no group, because they were late or had an impossible time.
+    /// The number of access units discarded because they arrived after their group of frames was
+    /// written or had an impossible timestamp.
     pub access_units_discarded: u64,
 }
 
 #[derive(Debug, Default)]
 pub struct Muxer {
-    /// Whether frames that may not decode are written too.
+    /// Whether to write damaged and undecodable frames instead of dropping them.
     pub keeps_damage: bool,
     /// The muxed output. The caller drains this field and `warnings`.
     pub output: Vec<Output>,
@@ -111,14 +116,17 @@ pub struct Muxer {
     tracks: BTreeMap<UnitHeader, Track>,
     sets: ParameterSets,
     writer: Writer,
-    /// The times of random access points that may yet prove to be boundaries.
+    /// The timestamps of queued random access points that still have to be checked as possible
+    /// boundaries between groups of frames.
     candidates: BTreeSet<Nanos>,
     closed: Closed,
-    /// The start of the open group, if a limit and not a boundary ended the group before it.
+    /// The start time for the current group of frames if it is the continuation of a group that was
+    /// split by a size or duration limit.
     continues_from: Option<Nanos>,
     /// The most recent estimate of the frame duration.
     frame_interval: Option<Nanos>,
-    /// The earliest and latest time of the late frames since the last frame that was in time.
+    /// The earliest and latest timestamps in the current unbroken run of late frames. Used to
+    /// detect that the sender's timestamps have jumped backwards.
     late_span: Option<(Nanos, Nanos)>,
 }
 
@@ -173,8 +181,8 @@ impl Muxer {
         Ok(reached)
     }
 
-    /// Updates the boundary candidates and `late_span` for a new frame. Returns the stream time
-    /// that the input has reached, if the frame's placement gives one.
+    /// Records a new random access point as a possible group boundary, and tracks runs of late
+    /// frames. Returns the stream time that the input has reached, or `None` for a leading picture.
     fn note_placement(&mut self, placement: Placement) -> Option<Nanos> {
         match placement {
             Placement::Late(time) => {
@@ -205,7 +213,8 @@ impl Muxer {
                     "Discarded the access unit of {component} at {}: {reason}",
                     seconds(time)
                 );
-                // The discarded frame may be the one that a VPS was matched with.
+                // A VPS may have been matched to the discarded frame, so redo the matching of VPSs
+                // to groups of frames.
                 self.sets.forget_anchors(self.closed.until);
                 self.sets.doubt_anchor(time);
             }
@@ -216,13 +225,14 @@ impl Muxer {
         self.state != State::Starting
     }
 
-    /// The memory that the waiting frames take, in bytes.
+    /// Returns the memory used by the queued frames of all components, in bytes.
     pub fn held_bytes(&self) -> usize {
         self.tracks.values().map(Track::held_bytes).sum()
     }
 
-    /// The time of the earliest waiting frame that decodes without an earlier group. Common atlas
-    /// data is no frame by itself, so it counts only if nothing else waits.
+    /// Returns the earliest timestamp of any queued frame, ignoring RASL pictures, which depend on
+    /// an earlier group. Common atlas data is not a frame by itself, so its timestamp is used only
+    /// if nothing else is queued.
     fn first_time(&self) -> Option<Nanos> {
         let frames = self.tracks.values().flat_map(|track| &track.frames);
         let is_common = |header: UnitHeader| header.content() == Some(Content::CommonAtlas);
@@ -232,8 +242,8 @@ impl Muxer {
             .map(|frame| frame.time)
     }
 
-    /// The start time of the open group, clamped so that it never precedes the last closed
-    /// boundary.
+    /// Returns the start time of the group of frames that is being collected. The result is never
+    /// earlier than the end of the previous group.
     fn open_group_start(&self) -> Option<Nanos> {
         Some(self.first_time()?.max(self.closed.until))
     }
@@ -254,7 +264,8 @@ impl Muxer {
         }
     }
 
-    /// Moves the frames and parameter sets of all inputs onto one grid of frame times.
+    /// Removes timestamp offsets between the components, and matches each queued V3C parameter set
+    /// to the start of its group of frames.
     fn correct_times(&mut self, horizon: InputProgress) {
         let Some(start) = self.open_group_start() else {
             return;
@@ -269,7 +280,8 @@ impl Muxer {
             reached: horizon.frames,
             is_starting: !self.has_started(),
         };
-        // While the old and new timelines overlap, the offset between them is not skew.
+        // After a short backward timestamp jump, frames from before and after the jump are queued
+        // together. Their offset is not skew between components, so it must not be corrected.
         let corrections = if self.tracks.values().any(|track| track.overlap.is_some()) {
             Vec::new()
         } else {
@@ -284,7 +296,8 @@ impl Muxer {
             );
         }
         if !corrections.is_empty() {
-            // The candidates and the parameter sets have the times of frames that have moved.
+            // Frame timestamps have changed, so rebuild the boundary candidates and match the V3C
+            // parameter sets to their groups again.
             let frames = self.tracks.values().flat_map(|track| &track.frames);
             let starts = frames.filter(|frame| frame.is_random_access());
             self.candidates = starts.map(|frame| frame.time).collect();
@@ -303,7 +316,8 @@ impl Muxer {
         }
     }
 
-    /// Finds the end of the open group, once all of the group has arrived.
+    /// Returns the end time of the group of frames that is being collected, or `None` if the group
+    /// has not fully arrived.
     fn next_boundary(&mut self, horizon: InputProgress) -> Option<Nanos> {
         let start = self.open_group_start()?;
         let vps = self.vps_at(start);
@@ -314,7 +328,7 @@ impl Muxer {
             .next_boundary(start)
             .filter(|&time| time <= reached);
         let mut end = next_set;
-        // Each pass ends the search or consumes a candidate.
+        // The loop terminates because each iteration either breaks or removes a candidate.
         while let Some(&time) = self.candidates.first() {
             if time > reached || next_set.is_some_and(|set| set <= time + TIME_TOLERANCE) {
                 break;
@@ -326,7 +340,8 @@ impl Muxer {
             self.candidates.pop_first();
         }
         let end = end.filter(|&end| !self.sets.awaits_anchor_before(end))?;
-        // Until the frame rate is known, skew is indistinguishable from a very short first group.
+        // Until the frame rate is known, a timestamp offset between components looks like a very
+        // short first group of frames, so wait for more data.
         if !self.has_started()
             && end <= start + skew::MAX_SKEW
             && horizon.frames < end + anchor::MAX_OFFSET
@@ -334,14 +349,16 @@ impl Muxer {
         {
             return None;
         }
-        // The group's own VPS may be late, and only the next VPS shows whether it is lost.
+        // If the group has no VPS yet, wait for the VPS stream to catch up. The VPS may just be
+        // late, and only the arrival of the next VPS shows that it was lost.
         let awaited = if rule.is_miv() { start } else { end };
         let has_vps_or_never_will = self.sets.opens_at(start)
             || horizon.parameter_sets.saturating_add(TIME_TOLERANCE) >= awaited;
         has_vps_or_never_will.then_some(end)
     }
 
-    /// Writes the groups that are complete.
+    /// Writes every group of frames that has fully arrived, given the inputs' progress `horizon`.
+    /// Also splits a group that exceeds the size or duration limit.
     pub fn write(&mut self, horizon: InputProgress) {
         self.write_complete_groups(horizon);
         self.enforce_limits(horizon);
@@ -349,8 +366,8 @@ impl Muxer {
 
     fn write_complete_groups(&mut self, horizon: InputProgress) {
         self.correct_times(horizon);
-        // Each pass consumes one boundary. The next lies after `closed.until`, which the pass moves
-        // up to this one, and only input adds boundaries.
+        // The loop terminates because each iteration advances `closed.until` to the boundary found,
+        // the next boundary must be later, and only new input adds boundaries.
         while let Some(end) = self.next_boundary(horizon) {
             self.close_group(End::Boundary(end));
         }
@@ -373,7 +390,7 @@ impl Muxer {
         if horizon.frames == Nanos::MAX || !self.open_group_start().is_some_and(is_too_long) {
             return;
         }
-        // A late VPS may yet open a group in the last second.
+        // Keep the last second queued, because a late VPS may still start a new group there.
         let end = horizon.frames - SECOND;
         let is_recent = |time: Nanos| (end - MAX_SPAN / 2..end).contains(&time);
         let mut frames = self.tracks.values().flat_map(|track| &track.frames);
@@ -397,8 +414,9 @@ impl Muxer {
         self.count_discarded();
     }
 
-    /// If the timestamps have jumped back, this ends the old timeline and begins the new one with
-    /// the frames that seemed to be late. It then returns the time that the new timeline has reached.
+    /// Detects a backward jump in the sender's timestamps. After a jump, writes the queued frames,
+    /// restarts the timeline with the frames that had been set aside as late, and returns the
+    /// latest timestamp of those frames. Returns `None` if there was no jump.
     pub fn rewind_after_jump(&mut self) -> Option<Nanos> {
         let (earliest, latest) = self.late_span?;
         let late_tracks = self.tracks.values().filter(|track| track.has_late_frames());
@@ -435,13 +453,15 @@ impl Muxer {
         self.close_group(End::Stream);
     }
 
-    /// Takes the open group out of the tracks, and writes as much of it as the state machine allows.
+    /// Removes the current group of frames from the component queues, and writes as many of its
+    /// frames as the loss recovery state machine allows.
     fn close_group(&mut self, end: End) {
         let continues_from = self.continues_from.take();
         let group_start = self.open_group_start();
         let vps = self.vps_at(group_start.unwrap_or(self.closed.until));
         let rule = self.rule(vps.as_ref());
-        // Only where groups end at any random access point can leading pictures precede the boundary.
+        // Leading pictures can precede the group's boundary only in streams that may start a group
+        // at any random access point, such as MIV. Those streams use the unclamped start time.
         let earliest = if rule.counts_frames_from_zero() {
             group_start
         } else {
@@ -504,7 +524,7 @@ impl Muxer {
             extent: group.extent(end),
         };
         let decision = self.state.decide(evidence);
-        // Damage cannot be kept before the first VPS, because no unit can be written without one.
+        // Even when damaged frames are to be kept, no V3C unit can be written before the first VPS.
         let keeps_damage = self.keeps_damage && !self.sets.in_force.is_empty();
         let written = match decision {
             _ if keeps_damage => group.frames,
@@ -555,7 +575,8 @@ fn check_vps(
     opens_group: bool,
 ) -> VpsStatus {
     let needs_own = opens_group && rule.counts_frames_from_zero();
-    // Only the next VPS would show a gap, and that VPS may be late or never come.
+    // A lost VPS shows up as a gap only when the next VPS arrives, which may be late or never. So
+    // also treat the VPS as lost if the group's atlas is inconsistent with the active VPS.
     let is_outdated = || sets.has_stream && rule.vps.is_some_and(|vps| group.contradicts(vps));
     if status == VpsStatus::Inherited && needs_own && (sets.has_gap() || is_outdated()) {
         VpsStatus::Missing

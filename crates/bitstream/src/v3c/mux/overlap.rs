@@ -1,15 +1,17 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Keeps two timelines apart after the timestamps have jumped back by a short time.
+//! Prevents frames from before and after a short backward timestamp jump from being combined.
 //!
-//! The frames before and after such a jump have the same times. A component with a short network
-//! delay shows the jump first. Until the other components show it too, their frames at these times
-//! are from before the jump, and do not belong with those of the first component.
+//! After such a jump, old and new frames have the same timestamps. The jump appears first in the
+//! component with the shortest network delay. Until it appears in the other components, their
+//! frames in the repeated time range are old and must not be muxed with the new frames.
 
 use super::part::Part;
 use crate::time::{Nanos, TIME_TOLERANCE};
 
-/// Flags the frames of the components that have yet to show a jump. The parts end at `end`.
+/// Marks frames as damaged if they lie in a time range that another component has repeated after a
+/// backward timestamp jump, while their own component has not jumped yet. `end` is the end time of
+/// the group of frames.
 pub fn flag_outdated_frames(parts: &mut [Part], end: Nanos) {
     let overlaps = parts.iter().filter_map(|part| part.track.overlap.clone());
     let overlaps: Vec<_> = overlaps.collect();

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Which V3C parameter set (VPS) is in force for a group of frames.
+//! Tracks which V3C parameter set (VPS) is active for each group of frames.
 
 use std::collections::BTreeMap;
 
@@ -9,36 +9,39 @@ use super::state::VpsStatus;
 use crate::time::{Nanos, TIME_TOLERANCE};
 use crate::v3c::Vps;
 
-/// The id of a parameter set has 4 bits.
+/// The maximum number of V3C parameter sets per timestamp, because a VPS ID has 4 bits.
 const MAX_SETS: usize = 16;
-/// The number of groups whose parameter sets may wait for their frames.
+/// The maximum number of timestamps for which V3C parameter sets are queued.
 const MAX_WAITING: usize = 256;
 
-/// The parameter sets that arrived with one timestamp.
+/// The V3C parameter sets that arrived with the same timestamp.
 #[derive(Debug, Clone, Default)]
 struct Entry {
     sets: Vec<Vec<u8>>,
     after_gap: bool,
-    /// The distance from their timestamp to the start of their group, once that group is known.
+    /// The absolute difference between the parameter sets' timestamp and the start of their group
+    /// of frames. `None` until they have been matched to a group.
     offset: Option<Nanos>,
 }
 
 #[derive(Debug, Default)]
 pub struct ParameterSets {
     pub in_force: Vec<Vec<u8>>,
-    /// A stream of parameter sets has delivered one, so a change in the caps no longer opens a group.
+    /// Whether a VPS has arrived on a dedicated parameter set stream. From then on, a VPS change in
+    /// the caps no longer starts a new group of frames.
     pub has_stream: bool,
-    /// The time of the group that the sets in force came with.
+    /// The start time of the group of frames at which the active VPSs took effect.
     in_force_since: Nanos,
-    /// The sets of groups that are yet to be written, by time.
+    /// The queued VPSs for groups of frames that have not been written yet, keyed by timestamp.
     waiting: BTreeMap<Nanos, Entry>,
-    /// The latest sets, if they came after their groups were closed. A rewind needs them.
+    /// The most recent run of VPSs that arrived after their groups of frames were written. They are
+    /// needed if the sender's timestamps turn out to have jumped backwards.
     late: BTreeMap<Nanos, Entry>,
-    /// The timestamp of the last set from the stream.
+    /// The timestamp of the last VPS received on the parameter set stream.
     last_time: Option<Nanos>,
-    /// The first VPS that any caps had.
+    /// The first VPS that was signalled in any component's caps.
     first_stated: Option<Vec<u8>>,
-    /// Each VPS that the caps changed to, by the time of the change.
+    /// Later VPSs signalled in the caps, keyed by the time at which the caps changed.
     stated: BTreeMap<Nanos, Vec<u8>>,
 }
 
@@ -46,7 +49,8 @@ fn id_of(set: &[u8]) -> Option<u8> {
     Vps::parse(set).ok().map(|vps| vps.id)
 }
 
-/// Makes room by dropping the earliest entry.
+/// Returns the entry for `time`, creating it if necessary. If the map is full, the earliest entry
+/// is removed to make room.
 fn bounded<T: Default>(entries: &mut BTreeMap<Nanos, T>, time: Nanos) -> &mut T {
     if entries.len() >= MAX_WAITING && !entries.contains_key(&time) {
         entries.pop_first();
@@ -55,7 +59,8 @@ fn bounded<T: Default>(entries: &mut BTreeMap<Nanos, T>, time: Nanos) -> &mut T 
 }
 
 impl ParameterSets {
-    /// Takes a set from the stream. The groups before `closed_until` have been written.
+    /// Queues a VPS received on the parameter set stream. All groups of frames before the time
+    /// `closed_until` have already been written.
     pub fn add(&mut self, time: Nanos, set: &[u8], after_gap: bool, closed_until: Nanos) {
         if !std::mem::replace(&mut self.has_stream, true) {
             self.waiting.clear();
@@ -71,7 +76,8 @@ impl ParameterSets {
             }
         };
         if is_new_timestamp {
-            // After a jump back, a set takes the place of the one that had its time before.
+            // After a backward timestamp jump, the new VPS replaces any queued VPS that has nearly
+            // the same timestamp.
             self.waiting
                 .retain(|&other, _| other == time || other.abs_diff(time) > TIME_TOLERANCE);
         }
@@ -80,7 +86,8 @@ impl ParameterSets {
         } else {
             self.late.clear();
         }
-        // A late set may still be the newest, but a stale one must not replace the set in force.
+        // Queue even a late VPS, since it may be the newest, unless it is older than the active
+        // VPS.
         if time + TIME_TOLERANCE >= self.in_force_since {
             append(bounded(&mut self.waiting, time));
         }
@@ -105,8 +112,9 @@ impl ParameterSets {
         }
     }
 
-    /// Moves each waiting set to the start of the group that `find` gives for its time and ids.
-    /// Returns the times of the sets that belong to no group, which are discarded.
+    /// Matches each queued VPS to a group of frames by calling `find` with its timestamp and IDs,
+    /// and moves the VPS to that group's start time. Discards the VPSs that match no group and
+    /// returns their timestamps.
     pub fn anchor(&mut self, find: impl Fn(Nanos, &[u8]) -> Anchor) -> Vec<Nanos> {
         let loose = self
             .waiting
@@ -122,7 +130,8 @@ impl ParameterSets {
             match find(time, &ids) {
                 Anchor::Undecided => {
                     self.waiting.insert(time, entry);
-                    // Later sets need later frames still.
+                    // The remaining VPSs have later timestamps, so they cannot be matched yet
+                    // either.
                     break;
                 }
                 Anchor::Misplaced => {
@@ -131,7 +140,7 @@ impl ParameterSets {
                 }
                 Anchor::At(start) => {
                     entry.offset = Some(start.abs_diff(time));
-                    // Of two sets for one group, the nearer one is right.
+                    // If two VPSs match the same group, keep the one closer to the group's start.
                     let near = start.saturating_sub(TIME_TOLERANCE)..=start + TIME_TOLERANCE;
                     let rival = self.waiting.range(near).next();
                     match rival.map(|(&key, rival)| (key, rival.offset)) {
@@ -154,7 +163,8 @@ impl ParameterSets {
         misplaced
     }
 
-    /// A discarded set counts as lost, unless it was a copy of one that is known.
+    /// Records a discarded VPS as a loss by flagging a gap before the next queued VPS. Discarding a
+    /// duplicate of an active or queued VPS does not count as a loss.
     fn note_loss_after(&mut self, time: Nanos, discarded: &Entry) {
         let is_copy = self.in_force == discarded.sets
             || self
@@ -166,14 +176,16 @@ impl ParameterSets {
         }
     }
 
-    /// Has the sets after `time` matched with their groups again.
+    /// Marks the queued VPSs after `time` as unmatched, so that they are matched to their groups of
+    /// frames again.
     pub fn forget_anchors(&mut self, time: Nanos) {
         for (_, entry) in self.waiting.range_mut(time + TIME_TOLERANCE + 1..) {
             entry.offset = None;
         }
     }
 
-    /// Lets any other set take the group of the set at `time`, whose first frame has been discarded.
+    /// Gives the VPS at `time` the lowest match priority, because the frame it was matched to has
+    /// been discarded. Another VPS that matches the same group of frames can then replace it.
     pub fn doubt_anchor(&mut self, time: Nanos) {
         let near = time.saturating_sub(TIME_TOLERANCE)..=time + TIME_TOLERANCE;
         for (_, entry) in self.waiting.range_mut(near) {
@@ -181,14 +193,15 @@ impl ParameterSets {
         }
     }
 
-    /// Whether a set before `time` may yet turn out to open a group.
+    /// Whether any queued VPS before `time` has yet to be matched to a group of frames, and so may
+    /// still create a group boundary.
     pub fn awaits_anchor_before(&self, time: Nanos) -> bool {
         self.waiting
             .range(..time.saturating_sub(TIME_TOLERANCE))
             .any(|(_, entry)| entry.offset.is_none())
     }
 
-    /// The first time after `start` at which a set opens a group.
+    /// Returns the first time after `start` at which a matched VPS starts a new group of frames.
     pub fn next_boundary(&self, start: Nanos) -> Option<Nanos> {
         self.waiting
             .range(start + TIME_TOLERANCE + 1..)
@@ -203,8 +216,8 @@ impl ParameterSets {
             .is_some()
     }
 
-    /// The newest set that is not of a group after `time`. Before there is one, any known set
-    /// tells the kind of stream.
+    /// Returns the newest VPS that applies at `time`. If none applies yet, returns the VPS from the
+    /// caps or the earliest queued VPS, which is enough to identify the type of stream.
     pub fn at(&self, time: Nanos) -> Option<&[u8]> {
         let waiting = self
             .waiting
@@ -217,8 +230,8 @@ impl ParameterSets {
             .map(Vec::as_slice)
     }
 
-    /// Puts the sets of the group at `time` in force. `id` is the VPS id in the group's unit
-    /// headers, if those follow the bitstream.
+    /// Activates the VPSs for the group of frames that starts at `time`. `id` is the VPS ID in the
+    /// group's unit headers, or `None` if that ID may be a fixed value from the SDP.
     pub fn activate(&mut self, time: Nanos, id: Option<u8>) -> VpsStatus {
         let is_own = self.opens_at(time);
         let later = self.waiting.split_off(&(time + TIME_TOLERANCE + 1));
@@ -230,7 +243,8 @@ impl ParameterSets {
         }
         let has_id = |set: &Vec<u8>| id_of(set) == id;
         if self.has_stream && id.is_some() && !self.in_force.iter().any(has_id) {
-            // The stream lacks the set that the units name, but their caps may have it.
+            // The parameter set stream did not deliver the VPS that the unit headers refer to, so
+            // look for that VPS among those signalled in the caps.
             let stated = self.stated.range(..=time + MAX_OFFSET).map(|(_, set)| set);
             let Some(set) = self
                 .first_stated
@@ -252,12 +266,12 @@ impl ParameterSets {
         }
     }
 
-    /// The last of the sets in force.
+    /// Parses and returns the last of the active V3C parameter sets.
     pub fn parsed(&self) -> Option<Vps> {
         Vps::parse(self.in_force.last()?).ok()
     }
 
-    /// The timestamps have jumped back, so the sets that seemed to be late are the current ones.
+    /// Handles a backward timestamp jump: the VPSs that were set aside as late replace the queue.
     pub fn rewind(&mut self) {
         self.waiting = std::mem::take(&mut self.late);
         self.in_force_since = 0;
@@ -266,14 +280,15 @@ impl ParameterSets {
         }
     }
 
-    /// Whether sets may be lost between those in force and the next.
+    /// Whether a VPS may have been lost between the active VPS and the next queued one.
     pub fn has_gap(&self) -> bool {
         self.waiting
             .first_key_value()
             .is_some_and(|(_, next)| next.after_gap)
     }
 
-    /// Whether the set in force is the one from the session description, apart from its id.
+    /// Whether the active VPS equals the VPS from the SDP, ignoring the ID. Also true if either VPS
+    /// is absent.
     pub fn matches_sdp(&self) -> bool {
         match (&self.first_stated, self.in_force.last()) {
             (Some(stated), Some(set)) => Vps::eq_ignoring_id(stated, set),

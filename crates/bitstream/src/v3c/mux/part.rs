@@ -32,7 +32,7 @@ pub struct Part<'a> {
     pub follower: NextData,
     /// The number of video pictures per V3C frame, which is greater than 1 if maps are interleaved.
     pictures_per_frame: usize,
-    /// The component need not have data for every frame.
+    /// Whether the component may legitimately have no data for some frames, as an MIV atlas may.
     pub sparse: bool,
     /// The last frames or pictures of this part are missing, although no packet loss was detected.
     pub is_cut_off: bool,

@@ -7,15 +7,16 @@ use std::collections::VecDeque;
 use super::{InputProgress, Muxer};
 use crate::time::{MILLISECOND, Nanos, TIME_TOLERANCE};
 
-/// In a live pipeline, a silent input is waited for this long beyond the upstream latency.
+/// How long the muxer waits for a silent input in a live pipeline, on top of the upstream latency.
 pub const MAX_LAG: Nanos = 200 * MILLISECOND;
-/// The history of the leading input has at most one entry in this time.
+/// The minimum clock time between two entries in the scheduler's history of input progress.
 const RESOLUTION: Nanos = 5 * MILLISECOND;
 
-/// What the scheduler knows of one input of the muxer.
+/// The progress and activity of one muxer input, from which the scheduler decides whether to keep
+/// waiting for that input.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct InputStatus {
-    /// The input is a stream of V3C parameter sets, and not of frames.
+    /// Whether the input carries V3C parameter sets instead of frames.
     pub carries_parameter_sets: bool,
     pub has_ended: bool,
     /// The stream time that the input has reached.
@@ -25,16 +26,18 @@ pub struct InputStatus {
 }
 
 impl InputStatus {
-    /// Notes a buffer, which begins a frame or holds a parameter set at the time `reached`, if any.
+    /// Records that a buffer arrived at the clock time `now`. `reached` is the timestamp of the
+    /// frame that the buffer starts or the parameter set that it holds, if any.
     ///
-    /// Progress is the latest frame's time and not the highest so far. Otherwise, after one wrong
-    /// timestamp in the future, the muxer would not wait for this input until that time had come.
+    /// Progress follows the most recent timestamp, not the maximum. Otherwise a single corrupted
+    /// timestamp far in the future would stop the muxer from waiting for this input until then.
     pub fn note_data(&mut self, now: Nanos, reached: Option<Nanos>) {
         self.last_heard = Some(now);
         self.progress = reached.or(self.progress);
     }
 
-    /// Notes a gap event, which says that the input has nothing before `end`.
+    /// Records a gap event, which announces that the input has no data before the stream time
+    /// `end`.
     pub fn note_gap(&mut self, now: Nanos, end: Nanos) {
         self.last_heard = Some(now);
         self.progress = self.progress.max(end.checked_sub(TIME_TOLERANCE + 1));
@@ -48,7 +51,7 @@ impl InputStatus {
 /// The result of one call of [`Scheduler::run`].
 #[derive(Debug, Clone, Copy)]
 pub struct SchedulerOutcome {
-    /// How many of the muxer's outputs were written without giving up on an input.
+    /// The number of groups in `Muxer::output` that were written without an input timing out.
     pub on_time: usize,
     /// The stream time of the input that is furthest ahead.
     pub lead: Option<Nanos>,
@@ -58,17 +61,21 @@ pub struct SchedulerOutcome {
 
 #[derive(Debug, Default)]
 pub struct Scheduler {
-    /// The clock time at which the leading input reached each stream time, within the last wait.
+    /// Pairs of clock time and stream time that record the progress of the input that is furthest
+    /// ahead. Entries older than the wait duration are removed.
     history: VecDeque<(Nanos, Nanos)>,
-    /// The stream time that the leading input had reached one wait ago.
+    /// The stream time that the furthest-ahead input had reached one wait duration ago. The muxer
+    /// no longer waits for a silent input's data up to this time.
     overdue: Option<Nanos>,
-    /// For each input that has not followed the last rewind, its progress on the old timeline.
+    /// For each input, its progress before the last backward timestamp jump, or `None` once the
+    /// input has followed that jump.
     outdated: Vec<Option<Nanos>>,
 }
 
 impl Scheduler {
-    /// Has the muxer write what is due at the clock time `now`. Without a `wait`, the pipeline is
-    /// not live, and every input is waited for until it ends.
+    /// Makes the muxer write the groups of frames that are due at the clock time `now`. `wait` is
+    /// the timeout for a silent input. It is `None` in a non-live pipeline, where inputs never time
+    /// out.
     pub fn run(
         &mut self,
         muxer: &mut Muxer,
@@ -116,7 +123,8 @@ impl Scheduler {
         round
     }
 
-    /// Returns the stream time up to which a silent input is overdue.
+    /// Records `lead`, the progress of the furthest-ahead input, and returns the stream time up to
+    /// which the muxer no longer waits for silent inputs.
     fn update(&mut self, now: Nanos, lead: Option<Nanos>, wait: Nanos) -> Option<Nanos> {
         let known = self.history.back().map(|entry| entry.1).or(self.overdue);
         if let Some(lead) = lead.filter(|_| lead != known) {
@@ -128,7 +136,7 @@ impl Scheduler {
         while self.next_change(wait).is_some_and(|due| due <= now) {
             self.overdue = self.history.pop_front().map(|entry| entry.1);
         }
-        // If the lead has gone back since then, the earlier lead was a wrong timestamp.
+        // If `lead` is now below its recorded value, that value came from a wrong timestamp.
         self.overdue.min(lead)
     }
 

@@ -2,10 +2,10 @@
 
 //! Removes a constant offset between the timestamps of the components.
 //!
-//! Behind `rtspsrc`, each component has its own jitter buffer, so the parts of one frame differ in
-//! time by some milliseconds. An offset of less than half a frame can be measured against the
-//! nearest frame of a reference component. Loss cannot cause a false measurement, because the
-//! remaining frames stay on the same grid of frame times.
+//! Downstream of `rtspsrc`, each component has its own jitter buffer, so the access units of one
+//! frame differ in timestamp by a few milliseconds. An offset (skew) of less than half a frame
+//! duration can be measured against the nearest frame of a reference component. Packet loss does
+//! not distort the measurement, because the remaining frames keep their regular timestamps.
 
 use std::collections::BTreeMap;
 
@@ -13,7 +13,8 @@ use super::track::Track;
 use crate::time::{MILLISECOND, Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, UnitHeader, Vps};
 
-/// The smallest offset to correct. Smaller offsets are rounding errors.
+/// The smallest timestamp offset between components that is corrected. Smaller offsets are rounding
+/// errors.
 const MIN_SKEW: Nanos = MILLISECOND / 2;
 pub const MAX_SKEW: Nanos = 50 * MILLISECOND;
 
@@ -26,7 +27,8 @@ pub struct Correction {
     pub shift: i64,
 }
 
-/// The usual time between the pictures of a track. Lost and mistimed pictures do not change it.
+/// Estimates the interval between a component's pictures from their timestamps. The estimate is
+/// based on the median, so lost pictures and wrong timestamps do not distort it.
 fn picture_interval(track: &Track) -> Option<Nanos> {
     let mut steps = Vec::new();
     for run in track.frames.chunk_by(|_, next| !next.after_gap) {
@@ -38,7 +40,7 @@ fn picture_interval(track: &Track) -> Option<Nanos> {
     steps.retain(|&step| step > TIME_TOLERANCE);
     steps.sort_unstable();
     let median = *steps.get(steps.len().checked_sub(1)? / 2)?;
-    // The mean evens out the rounding to ticks of the RTP clock.
+    // Average the intervals near the median to cancel the rounding to RTP clock ticks.
     steps.retain(|step| step.abs_diff(median) <= median / 10);
     Some(steps.iter().sum::<Nanos>() / steps.len() as Nanos)
 }
@@ -80,23 +82,26 @@ fn distance_to(reference: &Track, time: Nanos) -> Option<i64> {
     distances.min_by_key(|distance| distance.abs())
 }
 
-/// An offset that was seen at one random access point.
+/// The timestamp offset between a component and the reference component, measured at one random
+/// access point.
 #[derive(Debug, Clone, Copy)]
 struct Measurement {
-    /// The index of the first frame that has the offset.
+    /// The index of the first queued frame whose timestamp needs the correction.
     first: usize,
     shift: i64,
     time: Nanos,
 }
 
-/// The muxer state that skew measurement depends on.
+/// The muxer state that is needed to measure timestamp offsets between components.
 #[derive(Debug, Clone, Copy)]
 pub struct Conditions {
-    /// The largest offset to correct. A larger offset could match a neighbouring frame instead.
+    /// The largest timestamp offset to correct. With a larger offset, an access unit could be
+    /// matched to the wrong frame.
     pub tolerance: Nanos,
-    /// Every input has arrived up to this time.
+    /// The stream time up to which every input has delivered its frames.
     pub reached: Nanos,
-    /// No group has been written yet, so no earlier time shows whether an offset is real.
+    /// Whether no group of frames has been written yet. At the start there are no earlier
+    /// timestamps to compare with, so an offset is corrected without confirmation.
     pub is_starting: bool,
 }
 
@@ -107,10 +112,12 @@ fn measure(
     conditions: Conditions,
 ) -> Option<Measurement> {
     let Conditions { tolerance, .. } = conditions;
-    // After a seek, a time beyond the reference's last frame may be near it by chance.
+    // After a seek, a timestamp beyond the reference component's last frame may be close to that
+    // frame by chance. Such timestamps are therefore measured only at the start of the stream.
     let margin = if conditions.is_starting { tolerance } else { 0 };
     let reached = reference.frames.last()?.time.min(conditions.reached) + margin;
-    // An access unit that lies between two frames does not carry the parameter sets.
+    // Some components have access units timestamped between two frames. Those never carry a
+    // sequence parameter set, so requiring one selects an access unit that is on a frame time.
     let index = track.frames.iter().rposition(|frame| {
         frame.time <= reached
             && frame.is_coded_random_access()
@@ -128,7 +135,8 @@ fn measure(
     })
 }
 
-/// Moves each track whose latest random access point is slightly off the reference's frame times.
+/// Shifts the timestamps of each component whose latest random access point is slightly offset from
+/// the reference component's frames. Returns the corrections that were applied.
 pub fn correct(tracks: &mut Tracks, vps: Option<&Vps>, conditions: Conditions) -> Vec<Correction> {
     let Some(reference) = reference(tracks) else {
         return Vec::new();
@@ -138,7 +146,8 @@ pub fn correct(tracks: &mut Tracks, vps: Option<&Vps>, conditions: Conditions) -
         .filter(|(component, _)| **component != reference)
         .filter_map(|(&component, track)| {
             let maps = vps.map_or(1, |vps| vps.pictures_per_frame(component));
-            // Some senders spread the displacements of a frame's submeshes over its duration.
+            // Interleaved maps have timestamps between frame times. So do displacements, if the
+            // sender spreads a frame's submeshes over the frame duration.
             let is_spread = maps > 1 || component.content() == Some(Content::Displacement);
             let measurement = measure(&tracks[&reference], track, is_spread, conditions)?;
             Some((component, measurement))
@@ -150,7 +159,8 @@ pub fn correct(tracks: &mut Tracks, vps: Option<&Vps>, conditions: Conditions) -
         let Some(track) = tracks.get_mut(&component) else {
             continue;
         };
-        // A sudden large offset may be one corrupted timestamp, so it must be seen twice.
+        // A sudden large offset may be a single corrupted timestamp, so it is corrected only after
+        // being measured at two different random access points.
         let earlier = track.unconfirmed_skew.replace((time, shift));
         let is_confirmed = earlier.is_some_and(|(other_time, other)| {
             other_time != time && other.abs_diff(shift) <= TIME_TOLERANCE

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The state machine that decides what becomes of each group of frames.
+//! The loss recovery state machine, which decides whether each group of frames is written or
+//! dropped.
 //!
-//! It sees only a summary of the group, and writes no bytes.
+//! The state machine works on a summary of the group (`Evidence`) and produces no output itself.
 //!
 //! ```text
 //!            a random access point             loss, or a jump in time
@@ -14,13 +15,13 @@
 
 use std::fmt;
 
-/// The state of a decoder that has read all output so far.
+/// The muxer's loss recovery state, which models a decoder that has read all output so far.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum State {
     /// Nothing has been written yet.
     #[default]
     Starting,
-    /// The last group was written to its end, so the next group may refer to it.
+    /// The previous group of frames was written completely, so the next group may reference it.
     Decoding,
     /// Frames are missing from the output, so the next group must be a random access point.
     Recovering,
@@ -29,14 +30,14 @@ pub enum State {
 /// Whether the V3C parameter set (VPS) of a group is known.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum VpsStatus {
-    /// A VPS has arrived for this group.
+    /// The group of frames arrived with its own VPS.
     Own,
-    /// An earlier VPS stays in force.
+    /// The group of frames has no VPS of its own, so an earlier VPS remains active.
     Inherited,
     Missing,
 }
 
-/// How a group follows the one before it in the input.
+/// Whether input data was lost between a group of frames and the preceding group.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Join {
     Seamless,
@@ -44,7 +45,7 @@ pub enum Join {
     AfterGap,
 }
 
-/// Whether a decoder can begin with a group.
+/// Whether a decoder can start decoding at a group of frames without any earlier data.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Entry {
     /// Every component begins with a random access point, and its parameter sets are known.
@@ -52,11 +53,11 @@ pub enum Entry {
     Dependent,
 }
 
-/// How much of a group is complete in every component.
+/// How many frames of a group were received completely in every V3C component.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Extent {
     All,
-    /// Every frame is complete, but data is missing after the last.
+    /// Every frame of the group is complete, but data was lost after the group's last frame.
     AllBeforeGap,
     /// The first frames are complete, and the rest are damaged or may be lost.
     Prefix,
@@ -80,9 +81,10 @@ pub enum DropCause {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Decision {
-    /// The complete frames are written as they came.
+    /// Write the group's complete frames as received, continuing from the previous group.
     Continue(Extent),
-    /// The complete frames are written as the start of a sequence, with all parameter sets.
+    /// Write the group's complete frames as the start of a new coded sequence, inserting any
+    /// parameter sets that they lack.
     Restart(Extent),
     Drop(DropCause),
 }
@@ -116,7 +118,8 @@ impl fmt::Display for Decision {
 }
 
 impl State {
-    /// Whether a group that follows with `join` must be a random access point.
+    /// Whether the next group of frames must start with a random access point, because nothing has
+    /// been written yet or earlier data is missing.
     pub fn must_restart(self, join: Join) -> bool {
         self != Self::Decoding || join == Join::AfterGap
     }
@@ -136,7 +139,8 @@ impl State {
         }
     }
 
-    /// The state after a group. `has_output` says whether any bytes of the group were written.
+    /// Returns the state after `decision` has been applied to a group of frames. `has_output` says
+    /// whether any bytes of the group were written.
     pub fn after(self, decision: Decision, has_output: bool) -> Self {
         if self == Self::Starting && !has_output {
             Self::Starting
@@ -147,7 +151,8 @@ impl State {
         }
     }
 
-    /// The state after a break in the input that no group shows.
+    /// Returns the state after an input discontinuity that is not visible in any group of frames,
+    /// such as a backward timestamp jump.
     pub fn interrupted(self) -> Self {
         match self {
             Self::Starting => Self::Starting,
@@ -155,7 +160,8 @@ impl State {
         }
     }
 
-    /// Whether frames are missing in or before the group. A clean first group is no damage.
+    /// Whether to warn that frames are missing in or before the group of frames. Starting the
+    /// stream with a complete group does not warrant a warning.
     pub fn reports_damage(self, decision: Decision) -> bool {
         !decision.is_whole() || (self != Self::Starting && matches!(decision, Decision::Restart(_)))
     }

@@ -14,7 +14,7 @@ const FOUR_OBJECTS: &[u8] = include_bytes!("../../../../../samples/four-objects.
 const POINT_CLOUD: &[u8] = include_bytes!("../../../../../samples/point-cloud.v3c");
 const FRAME: Nanos = 40 * MILLISECOND;
 const GROUP: Nanos = 4 * FRAME;
-/// The time of the first frame, which leaves room for a jump back.
+/// The timestamp of the first frame. It is large so that tests can make timestamps jump backwards.
 const START: Nanos = 100 * SECOND;
 const WAIT: Nanos = 400 * MILLISECOND;
 
@@ -72,7 +72,8 @@ impl Bench {
             .run(&mut self.muxer, &inputs, self.now, Some(WAIT))
     }
 
-    /// The item arrives at its decoding time, with the timestamp `time`.
+    /// Feeds `item` to the muxer with the timestamp `time`, using its decoding time as arrival
+    /// time.
     fn add(&mut self, item: &Item, time: Nanos, after_gap: bool) {
         self.now = self.now.max(item.dts);
         let coding = (item.codec.map(ComponentFormat::Video))
@@ -107,8 +108,8 @@ impl Bench {
     }
 }
 
-/// Muxes `items` with the timestamps that `retime` gives. An item without one is lost, and the next
-/// item of its component is flagged as a depayloader would flag it.
+/// Muxes `items` with the timestamps that `retime` returns. If `retime` returns `None`, the item is
+/// treated as lost, and the component's next item is flagged as following a gap.
 fn mux(items: &[Item], retime: impl Fn(&Item) -> Option<Nanos>) -> Muxer {
     let mut bench = Bench::new(items);
     let mut interrupted = BTreeSet::new();

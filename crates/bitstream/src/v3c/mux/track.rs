@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The frames of one component that wait to be written, from one stream or several.
+//! Queues the frames of one V3C component until they are written. The frames may arrive on one
+//! input stream or be split across several.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -14,32 +15,39 @@ use crate::v3c::patches::TileFiller;
 use crate::v3c::{ComponentFormat, HeaderField, ParameterSetCache, UnitHeader};
 use crate::{Error, Result};
 
-/// The number of late frames that one stream keeps for a rewind.
+/// The maximum number of late frames kept per input stream in case the sender's timestamps turn out
+/// to have jumped backwards.
 const MAX_LATE_FRAMES: usize = 1024;
-/// The number of gaps that are remembered until their groups are closed.
+/// The maximum number of packet loss records that a component keeps until the affected groups of
+/// frames are written.
 const MAX_GAPS: usize = 8192;
-/// After this many frames in a row with times of their own, a sender is known not to give several
-/// frames one timestamp.
+/// After this many consecutive frames with distinct timestamps, the muxer assumes that the sender
+/// does not share one timestamp among several frames.
 const DISTINCT_TIMES: usize = 4;
-/// A last frame that is further than this from the frame before may have a corrupted timestamp.
+/// The largest plausible interval between frames. When measuring a backward timestamp jump, a final
+/// frame further than this from its predecessor is ignored as possibly corrupted.
 const MAX_FRAME_INTERVAL: Nanos = 100 * MILLISECOND;
 
-/// The part of the timeline whose groups have been written.
+/// The end of the time range for which groups of frames have already been written or dropped.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Closed {
     pub until: Nanos,
-    /// The start of the last closed group. No leading picture of the open group is earlier.
+    /// The start time of the last finished group of frames, which is the earliest valid timestamp
+    /// for a leading picture of the current group.
     pub previous_start: Nanos,
 }
 
-/// What has become of a new frame.
+/// The classification of a newly received frame, with the stream time that the frame shows its
+/// input to have reached.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Placement {
     RandomAccess(Nanos),
-    /// A leading picture is earlier than its random access point, so it shows no progress.
+    /// A RASL (skipped leading) picture. Its timestamp precedes its random access point, so it does
+    /// not advance the input's progress.
     Leading,
     Trailing(Nanos),
-    /// The group of the frame is closed. The frame is kept aside, in case the timestamps have jumped back.
+    /// The frame arrived after its group was finished. The frame is set aside in case the sender's
+    /// timestamps have jumped backwards.
     Late(Nanos),
 }
 
@@ -60,21 +68,22 @@ pub enum DiscardReason {
     Mistimed,
 }
 
-/// One of the streams that carry the component.
+/// The receive state of one of the input streams that carry a V3C component.
 #[derive(Debug, Default)]
 struct Source {
     pictures: Option<Pictures>,
-    /// The time and the unit header of its last frame.
+    /// The timestamp and V3C unit header of the stream's most recent frame.
     last: Option<(Nanos, UnitHeader)>,
-    /// The number of frames in a row that had another time than the frame before.
+    /// The number of consecutive frames whose timestamp differed from the previous frame's.
     distinct_times: usize,
-    /// Its next frame follows a gap, whatever its flags say.
+    /// Whether to treat the stream's next frame as following a loss, regardless of its loss flags.
     interrupted: bool,
-    /// Its latest frames, if all of them were late.
+    /// The stream's current unbroken run of frames that arrived after their groups were finished.
     late: Vec<Frame>,
 }
 
-/// What one of several streams lacks: its part of every frame between two times.
+/// A data loss on the input stream `source`. That stream's NAL units may be missing from every
+/// frame with a timestamp between `after` and `before`.
 #[derive(Debug, Clone, Copy)]
 struct Gap {
     source: usize,
@@ -85,31 +94,37 @@ struct Gap {
 #[derive(Debug)]
 pub struct Track {
     pub coding: ComponentFormat,
-    /// The waiting frames, in decoding order.
+    /// The frames queued for output, in decoding order.
     pub frames: Vec<Frame>,
-    /// The parameter sets in force before the waiting frames.
+    /// The component's parameter sets that are active just before the first queued frame.
     pub sets: ParameterSetCache,
     pub filler: TileFiller,
-    /// The step of the order counts, from the last group without loss.
+    /// The order count increment between pictures, measured in the last loss-free group of frames.
     pub order_step: Option<i64>,
     /// The number of frames in the last group without loss.
     pub group_length: Option<usize>,
-    /// The component has had fewer frames than the others without losing any.
+    /// Whether the sender intentionally sends this component for only some frames, as inferred from
+    /// a loss-free group in which it had fewer frames than other components.
     pub is_subset: bool,
     pub has_inter_frames: bool,
-    /// The decoder lacks the last frame that has left the track. An MIV atlas frame would have stayed in force.
+    /// Whether the last frame removed from this queue was dropped instead of written. This matters
+    /// for MIV, where an atlas frame stays in effect for later frames.
     pub has_dropped_last_frame: bool,
-    /// The VPS id in the unit headers has changed, so it comes from the bitstream and not from an SDP.
+    /// Whether the VPS ID in the unit headers can be trusted. A header change shows that the ID
+    /// comes from the bitstream and is not a fixed value from the SDP.
     pub has_current_vps_ids: bool,
-    /// The time of a random access point that was off the other components' times, and by how much.
+    /// A timestamp offset from the reference component that has been measured only once and awaits
+    /// confirmation, as the random access point's time and the offset in nanoseconds.
     pub unconfirmed_skew: Option<(Nanos, i64)>,
-    /// The times that have had frames both before and after a short jump back.
+    /// The time range that this component has received twice because of a short backward timestamp
+    /// jump.
     pub overlap: Option<RangeInclusive<Nanos>>,
-    /// The times of discarded frames, for the muxer to take and count.
+    /// The timestamp of each discarded frame and the reason. The muxer drains this list to update
+    /// its statistics.
     pub discarded: Vec<(Nanos, DiscardReason)>,
-    /// The bytes of the waiting and the late frames.
+    /// The memory used by the queued frames and the late frames, in bytes.
     size: usize,
-    /// The nanoseconds that are added to the time of each new frame, to remove skew.
+    /// The nanoseconds added to each new frame's timestamp to align it with the other components.
     shift: i64,
     headers: HeaderReader,
     sources: BTreeMap<usize, Source>,
@@ -147,7 +162,7 @@ impl Track {
         }
     }
 
-    /// Takes parameter sets from the session description.
+    /// Stores the component's out-of-band parameter sets from the SDP.
     pub fn state_sets(&mut self, units: &[Vec<u8>]) {
         self.sets.state(units);
         if let ComponentFormat::Nal(syntax) = self.coding {
@@ -166,7 +181,8 @@ impl Track {
         self.size = self.frames.iter().chain(late).map(Frame::size).sum();
     }
 
-    /// The VPS id of the first waiting frame, if that frame is before `end` and its id can be trusted.
+    /// Returns the VPS ID in the first queued frame's unit header. Returns `None` if no frame
+    /// precedes `end`, or if the ID may be a fixed value from the SDP.
     pub fn current_vps_id(&self, end: Nanos) -> Option<u8> {
         let first = self.frames[..self.index_of(end)].first()?;
         first
@@ -175,7 +191,8 @@ impl Track {
             .filter(|_| self.has_current_vps_ids)
     }
 
-    /// Adds `shift` nanoseconds to the frames from index `first` on, and to all that are yet to come.
+    /// Adds `shift` nanoseconds to the timestamps of the queued frames from index `first` onwards,
+    /// and of all frames received later.
     pub fn shift_from(&mut self, first: usize, shift: i64) {
         self.shift = self.shift.saturating_add(shift);
         for frame in &mut self.frames[first..] {
@@ -183,8 +200,8 @@ impl Track {
         }
     }
 
-    /// Returns what has become of each frame that `chunk` begins. `max_prefix` bounds the bytes that
-    /// may wait for a video slice.
+    /// Queues the data in `chunk`, and returns the classification of each frame that starts in it.
+    /// `max_prefix` limits the bytes of non-VCL NAL units buffered while waiting for a video slice.
     pub fn add(
         &mut self,
         header: UnitHeader,
@@ -274,7 +291,8 @@ impl Track {
                     last.units.extend(units);
                     self.size += added;
                 }
-                // The start of the picture has been written, because its group reached a limit.
+                // The picture's first NAL units were already written because the group of frames
+                // hit a limit, so queue the remaining NAL units as a separate frame.
                 None => {
                     let (time, _) = self.sources.get(&source)?.last?;
                     let rest = Frame {
@@ -288,7 +306,7 @@ impl Track {
         None
     }
 
-    /// Puts a frame among the waiting ones, or aside if its group is closed.
+    /// Queues a frame, or sets it aside as late if its group of frames is already finished.
     fn place(&mut self, source: usize, mut frame: Frame, closed: Closed) -> Placement {
         let time = frame.time;
         let own = self.sources.entry(source).or_default();
@@ -334,7 +352,7 @@ impl Track {
         placement
     }
 
-    /// Returns whether the stream had any late frames.
+    /// Discards the late frames of the input stream `source`, and returns whether there were any.
     fn discard_late_of(&mut self, source: usize) -> bool {
         let late = std::mem::take(&mut self.sources.entry(source).or_default().late);
         for frame in &late {
@@ -355,7 +373,7 @@ impl Track {
         }
     }
 
-    /// The timestamps have jumped back, so the late frames become the waiting ones.
+    /// Handles a backward timestamp jump by queueing the frames that were set aside as late.
     pub fn rewind(&mut self) -> Vec<Placement> {
         self.overlap = None;
         let mut placements = Vec::new();
@@ -370,9 +388,10 @@ impl Track {
         placements
     }
 
-    /// In every codec, a random access point is presented after all frames that are decoded before
-    /// it. This discards the frames of `source` that break that rule for one at `time`, because they
-    /// would hide the boundaries behind them. It returns whether the last waiting frame was one.
+    /// Discards queued frames of the stream `source` whose timestamps contradict a new random
+    /// access point at `time`. In every codec, a random access point is presented after all frames
+    /// decoded before it, and frames that break this rule would hide later group boundaries.
+    /// Returns whether the last queued frame was discarded.
     fn discard_mistimed(
         &mut self,
         source: usize,
@@ -392,7 +411,8 @@ impl Track {
         if !self.frames.iter().any(is_mistimed) {
             return false;
         }
-        // One frame alone shows no jump, because its timestamp may be corrupted.
+        // Assume a backward timestamp jump only if at least two frames are affected, because a
+        // single frame may just have a corrupted timestamp.
         let mistimed = self.frames.iter().filter(|frame| is_mistimed(frame));
         let mut times: Vec<_> = mistimed.map(|frame| frame.time).collect();
         times.retain(|&other| other + TIME_TOLERANCE >= time);
@@ -428,7 +448,8 @@ impl Track {
                 before: time,
             });
         }
-        // A stream that adds to frames which another has begun is no gap in them.
+        // The first frame of an additional input stream is not treated as following a loss, unless
+        // it is earlier than the first frame queued from the other streams.
         frame.after_gap &= before.is_some()
             || self.sources.len() == 1
             || self
@@ -449,7 +470,7 @@ impl Track {
             same.merge(frame);
             return;
         }
-        // Without numbers, frames are taken to be decoded in the order of their times.
+        // Without decoding order numbers (DONs), assume that decoding order is timestamp order.
         let follows = |other: &Frame| match other.first_don().zip(frame.first_don()) {
             Some((other, own)) => other.wrapping_sub(own) as i16 > 0,
             None => other.time > time,
@@ -458,7 +479,9 @@ impl Track {
         self.frames.insert(place, frame);
     }
 
-    /// Marks the frames of which one stream's part may be lost, though other streams' have come.
+    /// For a component that is split across several input streams, marks frames as damaged if a
+    /// loss on one stream may have removed some of their NAL units. Then forgets the losses that
+    /// end by the time `until`.
     pub fn apply_gaps(&mut self, until: Nanos) {
         for gap in self.gaps.iter().filter(|_| self.sources.len() > 1) {
             let is_within = |frame: &&mut Frame| {
@@ -474,7 +497,8 @@ impl Track {
         self.gaps.retain(|gap| gap.before > until);
     }
 
-    /// Where the frames from `time` on begin.
+    /// Returns the index of the first queued frame with a timestamp at or after `time`, or the
+    /// queue length if there is none.
     pub fn index_of(&self, time: Nanos) -> usize {
         let is_later = |frame: &Frame| frame.time.saturating_add(TIME_TOLERANCE) >= time;
         self.frames
@@ -489,7 +513,8 @@ impl Track {
         frames
     }
 
-    /// No more data follows.
+    /// Handles the end of the stream: marks an incomplete last picture as damaged, and appends any
+    /// trailing non-VCL NAL units to the last picture.
     pub fn finish(&mut self, header: UnitHeader, closed: Closed) {
         let mut steps = Vec::new();
         for (&source, own) in &mut self.sources {
@@ -498,7 +523,8 @@ impl Track {
                     (pictures.is_complete() == Some(false)).then_some((source, Step::Damage)),
                 );
                 let rest = pictures.take_prefix();
-                // Parameter sets there are of a picture that has not come.
+                // Trailing NAL units that include a parameter set belong to a picture that never
+                // arrived, so they are dropped.
                 if !rest.is_empty() && rest.iter().all(|unit| !unit.role.is_parameter_set()) {
                     steps.push((source, Step::Extend(rest)));
                 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Turns a group of frames into the units of a V3C sample stream, with 4-byte lengths throughout.
+//! Serializes a group of frames as the units of a V3C sample stream. All size fields are 4 bytes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,17 +14,17 @@ use crate::nal;
 use crate::time::Nanos;
 use crate::v3c::{Content, HeaderField, Profile, UnitHeader, Vps, without_atlases};
 
-/// The first byte of a sample stream whose lengths have 4 bytes.
+/// The sample stream header byte that declares 4-byte size fields.
 const FOUR_BYTE_LENGTHS: u8 = 3 << 5;
-/// The toolsets below this number are those of V-PCC.
+/// The lowest profile toolset ID of MIV. Lower IDs denote V-PCC toolsets.
 const FIRST_MIV_TOOLSET: u8 = 64;
 
-/// One group of frames in the sample stream.
+/// The muxer's output for one group of frames: serialized V3C units, timing and loss flags.
 #[derive(Debug)]
 pub struct Output {
     /// The time of the first frame, and the time at which the last frame ends if that is known.
     pub span: (Nanos, Option<Nanos>),
-    /// The time from one frame to the next, if the timestamps show it.
+    /// The frame duration, if it could be derived from the timestamps.
     pub frame_interval: Option<Nanos>,
     pub units: Vec<Vec<u8>>,
     /// Frames are missing before this group.
@@ -35,50 +35,52 @@ pub struct Output {
     pub corrupted: bool,
 }
 
-/// What the muxer has decided about a group.
+/// The muxer's instructions to the writer for one group of frames.
 #[derive(Debug)]
 pub struct Job<'a> {
     pub decision: Decision,
-    /// All access units are written, whatever the decision is.
+    /// Whether to write all access units, including damaged ones, regardless of `decision`.
     pub keeps_damage: bool,
-    /// The decoder does not have all frames before this group.
+    /// Whether this group of frames starts the stream or follows missing frames.
     pub is_resuming: bool,
     pub has_own_vps: bool,
-    /// The group begins a sequence, and does not continue the group before it.
+    /// Whether the group of frames starts a new coded sequence instead of continuing the previous
+    /// group.
     pub opens_group: bool,
     pub rule: BoundaryRule<'a>,
-    /// The V3C parameter sets in force.
+    /// The V3C parameter sets that are active for the group of frames.
     pub sets: &'a [Vec<u8>],
-    /// The components that arrive in a stream, and not in the session description alone.
+    /// The components that have an input stream, as opposed to only out-of-band data in the SDP.
     pub streamed: BTreeSet<UnitHeader>,
     /// The start of the next group, if it is known.
     pub end: Option<Nanos>,
 }
 
-/// How a component's unit begins.
+/// How the first access units of a component are adjusted when its V3C unit is written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Opening {
     AsReceived,
-    /// The first access unit gets the parameter sets that it lacks.
+    /// Insert any missing parameter sets into the first access unit.
     WithParameterSets,
-    /// In addition, the leading pictures that need earlier pictures are left out.
+    /// Insert any missing parameter sets, and omit the RASL pictures, which reference pictures that
+    /// the decoder does not have.
     WithoutSkippedPictures,
 }
 
 #[derive(Debug, Default)]
 pub struct Writer {
-    /// NAL units from the session description, by component.
+    /// The out-of-band NAL units from the SDP, keyed by component.
     pub out_of_band: BTreeMap<UnitHeader, Vec<Vec<u8>>>,
     has_written_header: bool,
     /// The V3C parameter sets that were written last.
     written_sets: Vec<Vec<u8>>,
-    /// The atlases that the last group was written without.
+    /// The IDs of the atlases that were omitted from the last written group of frames.
     absent: BTreeSet<u8>,
 }
 
 impl Writer {
-    /// Returns `None` if the decision leaves nothing to write. Every group must pass through here,
-    /// because a dropped group may carry parameter sets that later groups need.
+    /// Serializes a group of frames, or returns `None` if there is nothing to write. Call this for
+    /// dropped groups too, because they may carry parameter sets that later groups need.
     pub fn write(
         &mut self,
         group: &mut Group,
@@ -94,8 +96,9 @@ impl Writer {
         };
         let restarts = job.is_resuming && (!is_dropped || !self.has_written_header);
         let is_new_sequence = restarts || absent != self.absent;
-        // TMIV takes the next VPS that it has read at any random access point. If a group without
-        // an atlas had no VPS, TMIV might take the one with which that atlas returns.
+        // TMIV, the MIV reference decoder, activates the next VPS it has read at any random access
+        // point. A group that omits an atlas therefore needs its own VPS. Otherwise TMIV might
+        // activate a later VPS, which declares that atlas again, too early.
         let has_vps = job.has_own_vps
             || is_new_sequence
             || sets != self.written_sets
@@ -158,7 +161,8 @@ impl Writer {
         })
     }
 
-    /// The atlases that the group is written without, and the V3C parameter sets without them.
+    /// Returns the IDs of the atlases to omit from the group of frames, and the active V3C
+    /// parameter sets rewritten so that they no longer declare those atlases.
     fn parameter_sets(
         &self,
         group: &Group,
@@ -188,8 +192,9 @@ impl Writer {
     }
 }
 
-/// Whether the VPS from the caps is written again where a group begins. In MIV that is done only
-/// where the atlas begins a sequence too.
+/// Whether to repeat the VPS from the caps at the start of this group of frames, which is needed
+/// when there is no VPS stream. For MIV, the VPS is repeated only if an atlas also starts a coded
+/// sequence there.
 fn repeats_vps(group: &Group, rule: BoundaryRule) -> bool {
     let begins_sequence = |part: &Part| {
         part.component.content() == Some(Content::Atlas)
@@ -199,7 +204,7 @@ fn repeats_vps(group: &Group, rule: BoundaryRule) -> bool {
         && (!rule.is_miv() || !rule.has_atlas || group.parts.iter().any(begins_sequence))
 }
 
-/// The V3C unit that holds the first `len` access units of `part`.
+/// Serializes the first `len` access units of the component `part` as one V3C unit.
 fn write_part(part: &mut Part, len: usize, opening: Opening, sets: &[Vec<u8>]) -> Option<Vec<u8>> {
     let header = part.frames.first()?.header;
     let skipped = match opening {
@@ -233,7 +238,8 @@ fn write_part(part: &mut Part, len: usize, opening: Opening, sets: &[Vec<u8>]) -
     unit(header, sets, &written)
 }
 
-/// One V3C unit with all of `nal_units`, if there are any. Its header refers to one of `sets`.
+/// Serializes `nal_units` as one V3C unit, or returns `None` if there are none. The VPS ID in the
+/// unit header is adjusted, if necessary, to refer to one of the V3C parameter sets in `sets`.
 fn unit(header: UnitHeader, sets: &[Vec<u8>], nal_units: &[Vec<u8>]) -> Option<Vec<u8>> {
     if nal_units.is_empty() {
         return None;
