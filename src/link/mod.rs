@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! A sink and a source that carry APV or VC-2 over UDP, with no buffer for each packet.
+//! `rtpprosink` and `rtpprosrc`, which carry APV or VC-2 as RTP over UDP without allocating a
+//! `GstBuffer` for each packet.
 
 mod member;
 mod sink;

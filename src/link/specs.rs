@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Short forms for properties that are set before the start.
+//! Helpers that build `ParamSpec`s for properties that can be changed up to the READY state.
 
 use std::ops::RangeInclusive;
 

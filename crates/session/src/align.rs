@@ -1,12 +1,14 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Puts the RTP timestamps of a session's sources on one timeline.
+//! Maps the RTP timestamps of all sources in a session onto one shared timeline.
 //!
-//! Two sources are related if the SDP declares a common timeline, if both have used the same
-//! timestamp, or by their sender reports. Packets wait for one of these, up to a limit.
+//! The timestamps of two sources can be related in three ways: the SDP declares a common timeline,
+//! both sources have used the same RTP timestamp, or both have sent RTCP sender reports. Packets
+//! are held, up to a limit, until one of these applies.
 //!
-//! When the timestamps jump far, the timeline goes on in a new epoch a second after the old one.
-//! One packet alone cannot cause that, because its timestamp may be corrupted.
+//! After a large timestamp jump, the timeline continues in a new epoch that starts one second after
+//! the old one ends. A jump first waits for a second packet to confirm it, because a single
+//! timestamp may be corrupted.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -15,58 +17,65 @@ use rtppro_engine::CLOCK_RATE;
 
 use super::playout::{Playout, Transit};
 
-/// RFC 3550 has a sender's first report leave within about 3 s.
+/// How long packets wait for their source to be synchronized with the others. Under RFC 3550, a
+/// sender sends its first RTCP sender report within about 3 s.
 pub const MAX_WAIT: Nanos = 5 * SECOND;
 pub const MAX_HELD: usize = 64 << 20;
 const TICKS_PER_SECOND: i64 = CLOCK_RATE as i64;
-/// A timestamp further than this from the latest is of another timeline.
+/// A difference between RTP timestamps larger than this, in clock ticks, is a discontinuity.
 const MAX_DISTANCE: u64 = 60 * CLOCK_RATE as u64;
-/// Frames that reports put this close together are the same frame.
+/// The error tolerated in RTCP sender reports, in clock ticks. Frames of two sources that map to
+/// times this close together are given exactly the same time.
 const REPORT_ERROR: u64 = CLOCK_RATE as u64 / 250;
-/// The time of the first packet. Others may be earlier.
+/// The timeline position of the first packet, in clock ticks. It is above zero because later
+/// packets may have earlier timestamps.
 const ORIGIN: i64 = 100 * TICKS_PER_SECOND;
-/// The packets of a slow source lie at most this far before an epoch that a faster source has opened.
+/// How far, in clock ticks, a delayed source's packets may lie before the start of a new epoch (the
+/// timeline segment after a timestamp jump) that another source has started.
 const MAX_OVERTAKING: i64 = 3 * TICKS_PER_SECOND;
 const KEPT_TIMESTAMPS: usize = 64;
-/// A source that has been silent for longer says nothing of the present.
+/// A source that has sent nothing for this long is considered inactive.
 const MAX_SILENCE: Nanos = 2 * SECOND;
 /// A packet whose timestamp has jumped waits this long for a packet that confirms the jump.
 const CONFIRMATION_WAIT: Nanos = 300 * MILLISECOND;
 const KEPT_OUTLIERS: usize = 16;
 
-/// An RTP session's number and an SSRC.
+/// Identifies an RTP source by its session number and SSRC.
 pub type SourceId = (u32, u32);
 
 #[derive(Debug, Default)]
 struct Source {
-    /// It may repeat an old timestamp for any time.
+    /// Whether the source sends only occasionally, and may repeat an arbitrarily old RTP timestamp.
     is_sparse: bool,
     first_heard: Nanos,
     last_heard: Nanos,
-    /// Its latest timestamps, extended past the wrap, the newest first.
+    /// The source's most recent RTP timestamps, extended to 64 bits, newest first.
     recent: VecDeque<i64>,
     transit: Transit,
-    /// The sender's wall clock in ticks and the timestamp, from its latest sender report.
+    /// The NTP time, in RTP clock ticks, and the RTP timestamp from the latest sender report.
     report: Option<(i64, u32)>,
-    /// What is added to its timestamps, once that is decided.
+    /// The offset from the source's extended RTP timestamps to the shared timeline, once known.
     shift: Option<i64>,
-    /// The shift is for want of reports, which may yet correct it.
+    /// Whether `shift` is an estimate made without RTCP sender reports, which may still correct it.
     is_guess: bool,
-    /// The last timestamp that was given a time, and that time.
+    /// The last RTP timestamp that was mapped to the shared timeline, and the resulting time.
     last: Option<(u32, Nanos)>,
-    /// That time in ticks, unless the source is sparse.
+    /// The timeline position of the last mapped packet, in clock ticks. `None` for a sparse source.
     reached: Option<i64>,
-    /// The epoch in which the shift was decided.
+    /// The epoch (timeline segment between timestamp jumps) in which `shift` was determined.
     epoch: u32,
-    /// A timestamp far from the others, with its arrival, until the next packet confirms or refutes it.
+    /// An unconfirmed RTP timestamp jump: the new timestamp and its arrival time. The next packet
+    /// confirms or refutes the jump.
     jump: Option<(u32, Nanos)>,
-    /// The timestamps that the next packet has refuted.
+    /// RTP timestamps judged to be corrupted, because the next packet did not confirm their jump.
     outliers: VecDeque<u32>,
-    /// The timestamp of a sparse source that waits for a new epoch, and the start of that wait.
+    /// For a sparse source, the RTP timestamp that is waiting for another source to confirm a
+    /// timestamp jump, and the time at which the wait began.
     waiting: Option<(u32, Nanos)>,
 }
 
-/// The shift of a source, and what it rests on.
+/// The offset that maps a source's RTP timestamps onto the shared timeline, with the epoch in which
+/// the offset is valid and whether it is only an estimate.
 #[derive(Debug, Clone, Copy)]
 struct Placement {
     shift: i64,
@@ -91,14 +100,14 @@ impl Source {
         self.newest() + i64::from(timestamp.wrapping_sub(self.newest() as u32) as i32)
     }
 
-    /// What is added to an extended timestamp to get the sender's wall clock.
+    /// Returns the offset from an extended RTP timestamp to the sender's NTP time, in clock ticks.
     fn to_wall_clock(&self) -> Option<i64> {
         let (wall_clock, timestamp) = self.report?;
         (self.is_sparse || !is_far(timestamp, self.newest() as u32))
             .then(|| wall_clock - self.extend(timestamp))
     }
 
-    /// Returns whether the timestamp is new.
+    /// Records an RTP timestamp, and returns whether it differs from the previous one.
     fn note_timestamp(&mut self, timestamp: u32, arrival: Nanos) -> bool {
         let ticks = self.extend(timestamp);
         let is_new = self.recent.front() != Some(&ticks);
@@ -115,7 +124,7 @@ impl Source {
         is_new
     }
 
-    /// Accepts the jump that waits for confirmation. All that is known of the old timestamps is void.
+    /// Accepts the pending RTP timestamp jump, and resets the timestamp history and transit time.
     fn follow_jump(&mut self) {
         if let Some((timestamp, arrival)) = self.jump.take() {
             self.transit = Transit::default();
@@ -125,7 +134,8 @@ impl Source {
         }
     }
 
-    /// Notes a packet of a source that has a timestamp for every frame. Returns whether a wait may be over.
+    /// Checks a packet from a non-sparse source for an RTP timestamp jump. Returns whether held
+    /// packets may now be ready for release.
     fn check_timestamp(&mut self, timestamp: u32, arrival: Nanos) -> bool {
         let had_jump = self.jump.is_some();
         if self.jump.is_some_and(|(jump, _)| !is_far(jump, timestamp)) {
@@ -141,8 +151,9 @@ impl Source {
         self.note_timestamp(timestamp, arrival) || had_jump
     }
 
-    /// Notes a packet of a sparse source, which may have no next packet to confirm a jump. If one
-    /// does come and returns to the earlier timestamps, the jump was a corrupted timestamp.
+    /// Records a packet from a sparse source. A timestamp jump is accepted at once, because no
+    /// further packet may come to confirm it. If the next packet returns to the earlier timestamps,
+    /// the jump is reclassified as a corrupted timestamp.
     fn check_sparse_timestamp(&mut self, timestamp: u32, arrival: Nanos) -> bool {
         let newest = self.newest() as u32;
         let returns = |&earlier: &i64| !is_far(earlier as u32, timestamp);
@@ -174,7 +185,8 @@ impl Source {
             || self.shares_timestamp(other)
     }
 
-    /// Its shift if it has the timestamps of `other`.
+    /// Returns this source's timeline offset, assuming that it shares its RTP timestamp base with
+    /// `other`.
     fn shift_if_same(&self, other: &Self) -> Option<i64> {
         Some(other.shift? + other.extend(self.newest() as u32) - self.newest())
     }
@@ -186,7 +198,8 @@ impl Source {
         ))
     }
 
-    /// Corrects `shift` so that frames which nearly meet those of `other` meet them exactly.
+    /// Adjusts the timeline offset `shift` so that this source's frames coincide exactly with those
+    /// of `other`, if they are already within `REPORT_ERROR` of each other.
     fn snap(&self, shift: i64, other: &Self) -> i64 {
         let theirs = || {
             other
@@ -208,24 +221,26 @@ impl Source {
 
 #[derive(Debug)]
 pub struct Aligner {
-    /// All sources have the same timestamp for the same time.
+    /// Whether all sources are declared to use the same RTP timestamp for the same instant.
     is_common: bool,
     sources: BTreeMap<SourceId, Source>,
-    /// In ticks.
+    /// The position on the shared timeline of the source that is furthest ahead, in clock ticks.
     latest: Option<i64>,
-    /// The number of times that the timeline has gone on after a jump.
+    /// The number of the current timeline segment, which increases at each accepted timestamp jump.
     epoch: u32,
     /// The time at which the current epoch began, in ticks.
     epoch_start: i64,
-    /// The change in the shift of the source that opened the epoch, or 0 if that source was new.
+    /// How much the timeline offset changed for the source that started the current epoch, or 0 if
+    /// that source was new.
     epoch_step: i64,
     playout: Playout,
-    /// The last transit time that was known.
+    /// The last known transit time (arrival time minus timeline position), in nanoseconds.
     last_transit: i64,
     last_arrival: Nanos,
-    /// The bytes of sources that are not yet placed.
+    /// The number of bytes received from sources that have no timeline offset yet.
     held: usize,
-    /// A source has been placed by its arrival alone.
+    /// Whether the timeline offset of any source had to be estimated, because neither RTCP sender
+    /// reports nor shared timestamps were available.
     pub has_guessed: bool,
 }
 
@@ -246,7 +261,8 @@ impl Aligner {
         }
     }
 
-    /// Notes a packet as it comes from the network. Returns whether a wait may be over.
+    /// Records the arrival of an RTP packet. Returns whether held packets may now be ready for
+    /// release.
     pub fn arrive(
         &mut self,
         id: SourceId,
@@ -289,7 +305,7 @@ impl Aligner {
             .map(|(_, source)| source)
     }
 
-    /// The distance of a time from the latest on the timeline, in ticks.
+    /// Returns the distance between `ticks` and the latest timeline position, in clock ticks.
     fn distance(&self, ticks: i64) -> u64 {
         self.latest.map_or(0, |latest| latest.abs_diff(ticks))
     }
@@ -298,7 +314,8 @@ impl Aligner {
         self.distance(ticks) <= MAX_DISTANCE
     }
 
-    /// Whether the newest timestamp of `source` has a place on the timeline.
+    /// Whether `source` has a timeline offset that maps its newest RTP timestamp close to the
+    /// latest timeline position.
     fn is_placed(&self, source: &Source) -> bool {
         source
             .shift
@@ -313,13 +330,15 @@ impl Aligner {
         self.is_placed(source) && self.is_sending(source)
     }
 
-    /// Whether the timestamp differs from that of the source's last packet, which has its time.
+    /// Whether `timestamp` differs from the source's last RTP timestamp that was mapped to the
+    /// timeline.
     pub fn is_new_timestamp(&self, id: SourceId, timestamp: u32) -> bool {
         let last = self.sources.get(&id).and_then(|source| source.last);
         last.is_none_or(|(last, _)| last != timestamp)
     }
 
-    /// Until when a packet must wait before [`Self::time`] is called for it, unless more becomes known.
+    /// Returns the deadline until which a packet must be held before [`Self::time`] is called for
+    /// it, or `None` if it is ready. New packets or sender reports may end the wait earlier.
     pub fn wait_until(&mut self, id: SourceId, timestamp: u32, now: Nanos) -> Option<Nanos> {
         let own = self.sources.get(&id)?;
         if !self.is_new_timestamp(id, timestamp) {
@@ -335,8 +354,9 @@ impl Aligner {
             .or_else(|| self.wait_for_epoch(id, timestamp, now))
     }
 
-    /// A sparse source cannot open an epoch, because a far timestamp may be an old one that it
-    /// repeats. So it waits for another source to do so, unless those go on as before.
+    /// Returns how long to hold a sparse source's packet after a timestamp jump. A sparse source
+    /// cannot start a new epoch, because it may just be repeating an old timestamp. It waits for
+    /// another source to start one, unless a non-sparse source continues without a jump.
     fn wait_for_epoch(&mut self, id: SourceId, timestamp: u32, now: Nanos) -> Option<Nanos> {
         let own = self.sources.get(&id).filter(|own| own.is_sparse)?;
         let goes_on = |other: &Source| {
@@ -366,7 +386,8 @@ impl Aligner {
             self.others(id)
                 .any(|other| self.is_placed(other) && own.is_related(other))
         } else {
-            // The first to go on would leave the others behind.
+            // No other source is active on the timeline yet. Wait until every pending source is
+            // related to another, because the first one released fixes the timeline for the rest.
             let mut waiting = self.sources.iter().filter(|(_, source)| {
                 source.shift.is_none() || (!self.is_placed(source) && self.is_sending(source))
             });
@@ -381,7 +402,8 @@ impl Aligner {
         (!is_known && self.held <= MAX_HELD && now < deadline).then_some(deadline)
     }
 
-    /// Arrival time less time on the timeline, for the source that is furthest behind.
+    /// Returns the transit time (arrival time minus timeline position) of the most delayed active
+    /// source, in nanoseconds. Sparse sources count only if there are no others.
     fn transit(&self) -> Option<i64> {
         let current = self
             .sources
@@ -396,15 +418,16 @@ impl Aligner {
         transits.max().map(|(_, transit)| transit)
     }
 
-    /// The running time at which a frame with this time on the timeline arrives, if the network
-    /// does not hold it up. The frame has arrived by the running time `now`.
+    /// Converts the timeline position `time` to the running time at which the frame would arrive
+    /// without network jitter. `now` is a running time by which the frame has already arrived.
     pub fn running_time(&mut self, time: Nanos, now: Nanos) -> Nanos {
         self.last_transit = self.transit().unwrap_or(self.last_transit);
         self.playout
             .time_of_arrived(time as i64, self.last_transit, now)
     }
 
-    /// The placement that follows from another source, by equal timestamps or by sender reports.
+    /// Derives a source's timeline offset from another source, using shared RTP timestamps or RTCP
+    /// sender reports.
     fn place_by_relation(&self, id: SourceId, own: &Source, ticks: i64) -> Option<Placement> {
         let related = |other: &Source, shift: Option<i64>| {
             Some(Placement {
@@ -423,11 +446,11 @@ impl Aligner {
             .others(id)
             .filter(|other| !other.is_guess)
             .filter_map(|other| related(other, own.shift_by_reports(other)));
-        // Of the newest epoch, the first.
+        // Prefer the offset from the newest epoch. On a tie, shared timestamps win over reports.
         by_timestamps.into_iter().chain(by_reports).min_by_key(age)
     }
 
-    /// Places a source whose next timestamp is `ticks`.
+    /// Determines the timeline offset for a source whose next extended RTP timestamp is `ticks`.
     fn place(&self, id: SourceId, ticks: i64) -> Option<Placement> {
         let own = self.sources.get(&id)?;
         let fits = |shift: &i64| self.is_near(ticks + shift);
@@ -436,14 +459,16 @@ impl Aligner {
             epoch: own.epoch,
             is_guess: own.is_guess,
         });
-        // A shift from an earlier epoch may still fit, if the jump was only just too far.
-        // It is kept only for a packet from before the jump, which lies just before the new epoch.
+        // An offset from an earlier epoch may still appear valid if the timestamp jump barely
+        // exceeded `MAX_DISTANCE`. Prefer that offset only for a packet sent before the jump, which
+        // maps to just before the start of the new epoch.
         let end_of_old_epoch = self.epoch_start - MAX_OVERTAKING..self.epoch_start;
         let is_settled = |before: &Placement| {
             before.epoch == self.epoch || end_of_old_epoch.contains(&(ticks + before.shift))
         };
         let settled = as_before.filter(|before| !before.is_guess && is_settled(before));
-        // After an outage of just that length, the source makes the same step as the one before it.
+        // If an outage barely exceeded the jump threshold, try changing this source's offset by the
+        // same amount as that of the source that started the new epoch.
         let stepped = as_before
             .filter(|before| before.epoch.wrapping_add(1) == self.epoch)
             .map(|before| Placement {
@@ -463,7 +488,8 @@ impl Aligner {
             .others(id)
             .find(|other| !self.is_common && self.is_current(other));
         let Some(peer) = peer else {
-            // The new epoch begins a second after the old, so that their groups stay apart.
+            // Start the new epoch one second after the old one, so that groups of frames from
+            // before and after the timestamp jump stay separate.
             let start = self
                 .latest
                 .map_or(ORIGIN, |latest| latest + TICKS_PER_SECOND);
@@ -485,8 +511,8 @@ impl Aligner {
         })
     }
 
-    /// The time of a packet that has arrived, or `None` if its timestamp is corrupted. A packet
-    /// that cannot be placed counts as long past.
+    /// Maps a received packet's RTP timestamp to the shared timeline. Returns `None` if the
+    /// timestamp is corrupted, and 0 (far in the past) if no timeline offset can be determined.
     pub fn time(&mut self, id: SourceId, timestamp: u32) -> Option<Nanos> {
         let Some(source) = self.sources.get_mut(&id) else {
             return Some(0);
@@ -523,7 +549,8 @@ impl Aligner {
         Some(time)
     }
 
-    /// Moves `latest` to the source that is furthest ahead now. It goes back when all sources do.
+    /// Updates `latest` to the timeline position of the active source that is furthest ahead. The
+    /// value decreases if all sources move backwards.
     fn note_time(&mut self, id: SourceId, time: i64) {
         let Some(own) = self.sources.get_mut(&id).filter(|own| !own.is_sparse) else {
             self.latest = self.latest.max(Some(time));

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Puts one sender's packets in order, and holds them while lost ones are requested again
-//! (RFC 4585, RFC 4588).
+//! Reorders one sender's RTP packets, and holds them while retransmission of lost packets is
+//! requested (RFC 4585, RFC 4588).
 //!
-//! It also keeps stale and corrupted packets from the jitter buffer, which would take them for a
-//! restart of the sender. As in RFC 3550, appendix A.1, one packet alone never moves the stream to
-//! another sequence number.
+//! The queue also filters out stale and corrupted packets, which the downstream jitter buffer would
+//! mistake for a sender restart. A packet with an unexpected sequence number is put on probation,
+//! as in RFC 3550, appendix A.1, and does not immediately resynchronize the stream.
 
 mod probation;
 #[cfg(test)]
@@ -18,30 +18,32 @@ use rtppro_bitstream::time::{MILLISECOND, Nanos};
 
 use probation::{Probation, Relation};
 
-/// Nothing shows whether a stream's first packets are lost, so this many are requested anyway.
+/// How many packets before the first received one are requested speculatively, because loss at the
+/// start of a stream cannot be detected.
 const LEAD_IN: u16 = 8;
-/// A larger jump in the sequence numbers is not taken for loss (RFC 3550, appendix A.1).
+/// The largest sequence number gap that is treated as packet loss (RFC 3550, appendix A.1).
 const MAX_DROPOUT: usize = 3000;
 const MAX_HELD: usize = 1 << 14;
 /// The number of released packets whose duplicates are recognised exactly.
 const HISTORY: usize = 4096;
-/// A packet is requested at least this often within the wait.
+/// The minimum number of retransmission requests for a lost packet before its deadline.
 const TRIES: u64 = 4;
-/// The time between the first requests for a packet. It grows with the packet's age.
+/// The initial interval between retransmission requests for a packet. The interval grows the longer
+/// the packet is missing.
 const FIRST_INTERVAL: Nanos = 50 * MILLISECOND;
 
-/// What the queue needs to know of a packet.
+/// The properties of an RTP packet that the repair queue uses to order it and detect duplicates.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct PacketId {
     pub number: u16,
     pub timestamp: u32,
     pub is_retransmission: bool,
-    /// Packets with the same timestamp and fingerprint are copies of each other.
+    /// A fingerprint of the payload. Packets with equal timestamps and fingerprints are duplicates.
     pub fingerprint: u64,
 }
 
 impl PacketId {
-    /// Only the ends of the payload go into the fingerprint, which keeps it cheap.
+    /// Identifies a packet. For speed, the fingerprint samples only the payload's start and end.
     pub fn new(number: u16, timestamp: u32, payload: &[u8]) -> Self {
         let sample = payload.len().min(16);
         let mut hasher = DefaultHasher::new();
@@ -88,27 +90,29 @@ enum Slot<T> {
     },
 }
 
-/// How far the packet with the highest sequence number is believed.
+/// How much the queue trusts the highest sequence number received, which may be corrupted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Tail {
-    /// It follows its predecessor, or has arrived twice.
+    /// The highest-numbered packet directly follows its predecessor, or has arrived twice.
     Confirmed,
-    /// It follows a gap that the packet rate can explain.
+    /// The highest-numbered packet follows a sequence gap that is consistent with the packet rate.
     Plausible,
-    /// It follows a gap that is too large for the time that has passed.
+    /// The highest-numbered packet follows a sequence gap that is too large for the elapsed time.
     Implausible,
-    /// A packet with a lower number was sent after it. It is not released before a successor arrives.
+    /// A lower-numbered packet has a later timestamp or the same content, so the highest sequence
+    /// number is suspect. That packet is held until a successor arrives.
     Contradicted,
 }
 
-/// The packets of a sender since it started or restarted.
+/// Sequence number, timestamp and arrival state of a sender since it last started or restarted.
 #[derive(Debug, Clone, Copy)]
 struct Run {
-    /// The sequence number of the first slot.
+    /// The sequence number of the next packet to release, which is the queue's first slot.
     next: u16,
     /// Nothing has been released yet, so an earlier packet can still be put first.
     is_starting: bool,
-    /// The timestamps of the two packets that last raised the highest number. One may be corrupted.
+    /// The RTP timestamps of the last two packets that raised the highest sequence number. Two are
+    /// kept because one may be corrupted.
     timestamps: [u32; 2],
     first_arrival: Nanos,
     last_arrival: Nanos,
@@ -120,14 +124,14 @@ pub struct RepairQueue<T> {
     wait: Nanos,
     run: Option<Run>,
     slots: VecDeque<Slot<T>>,
-    /// The timestamps of the packets before the first slot, the latest first. A lost one has none.
+    /// The RTP timestamps of already released packets, newest first, with `None` for lost packets.
     history: VecDeque<Option<u32>>,
     /// The number of slots that hold a packet.
     held: usize,
     tail: Tail,
     probation: Option<Probation<T>>,
     has_new_timeout: bool,
-    /// The sequence numbers of discarded packets, for the caller to take and count.
+    /// The sequence number of each discarded packet and the reason. The caller drains this list.
     pub discarded: Vec<(u16, DiscardReason)>,
 }
 
@@ -146,7 +150,7 @@ impl<T> RepairQueue<T> {
         }
     }
 
-    /// Returns whether the packet fills a gap.
+    /// Adds a received RTP packet, and returns whether it fills a gap in the sequence numbers.
     pub fn push(&mut self, now: Nanos, id: PacketId, packet: T) -> bool {
         let mut run = *self.run.get_or_insert(Run {
             next: id.number.wrapping_sub(LEAD_IN),
@@ -169,9 +173,11 @@ impl<T> RepairQueue<T> {
         }
         let place = usize::from(id.number.wrapping_sub(run.next));
         self.has_new_timeout |= place > self.slots.len() || self.tail != Tail::Confirmed;
-        // At a high packet rate, the number of a stale packet may have come round again.
+        // At high packet rates, wraparound can make a stale packet's sequence number look new, so
+        // its old timestamp is used to recognize it.
         let is_stale = relation == Relation::Past && place > self.slots.len();
-        // The numbers of a restarted sender may run into those that the stream expects.
+        // A restarted sender's sequence numbers may reach the range expected for the old stream.
+        // Such packets must stay with the other packets on probation.
         let continues_probation = relation != Relation::Current
             && (self.probation.as_ref()).is_some_and(|other| other.is_continued_by(&id));
         if place > self.slots.len() + MAX_DROPOUT || is_stale || continues_probation {
@@ -208,7 +214,7 @@ impl<T> RepairQueue<T> {
         fills_gap
     }
 
-    /// Takes a packet with a new highest sequence number.
+    /// Queues a packet with a new highest sequence number, and marks skipped numbers as missing.
     fn append(&mut self, now: Nanos, place: usize, run: &Run, id: PacketId, packet: T) {
         let missing = (place - self.slots.len()) as u64;
         let mean_interval = run.last_arrival.saturating_sub(run.first_arrival) / run.packets.max(1);
@@ -228,7 +234,7 @@ impl<T> RepairQueue<T> {
         self.held += 1;
     }
 
-    /// Takes a packet for an existing slot, and returns whether the slot was empty.
+    /// Stores a packet in the existing queue slot `place`, and returns whether that slot was empty.
     fn fill(&mut self, now: Nanos, place: usize, id: PacketId, packet: T) -> bool {
         let is_tail = place + 1 == self.slots.len();
         let is_in_doubt = self.tail != Tail::Confirmed;
@@ -239,7 +245,8 @@ impl<T> RepairQueue<T> {
                 self.discarded.push((id.number, DiscardReason::WrongNumber));
                 self.slots[place] = Slot::Held(id, packet);
             } else {
-                // Nothing shows which of the two is right, so the packet is requested again.
+                // Two different packets have the same sequence number and either may be corrupted,
+                // so discard both and request a retransmission.
                 self.discarded
                     .extend([(id.number, DiscardReason::WrongNumber); 2]);
                 self.held -= 1;
@@ -255,7 +262,8 @@ impl<T> RepairQueue<T> {
             return false;
         }
         if let Some(Slot::Held(tail, _)) = self.slots.back().filter(|_| is_in_doubt) {
-            // A retransmission comes late by nature, so its timestamp proves nothing.
+            // A lower-numbered packet with a later timestamp casts doubt on the highest sequence
+            // number. Retransmissions are exempt from this check, as they are expected late.
             let is_later = !id.is_retransmission && id.ticks_after(tail.timestamp) > 0;
             if is_later || id.has_content_of(tail) {
                 self.tail = Tail::Contradicted;
@@ -291,7 +299,7 @@ impl<T> RepairQueue<T> {
         }
     }
 
-    /// The sender has restarted, or its sequence numbers have jumped.
+    /// Resynchronizes to the packets on probation, after a sender restart or sequence number jump.
     fn follow_probation(&mut self, now: Nanos, out: &mut Vec<T>) {
         let Some(probation) = self.probation.take() else {
             return;
@@ -327,7 +335,7 @@ impl<T> RepairQueue<T> {
         }
     }
 
-    /// Removes the packet with the highest number, and the gap that only this packet has shown.
+    /// Discards the highest-numbered packet, along with the missing slots that only it implied.
     fn discard_tail(&mut self) {
         if let Some(Slot::Held(id, _)) = self.slots.pop_back() {
             self.held -= 1;
@@ -339,12 +347,13 @@ impl<T> RepairQueue<T> {
         self.tail = Tail::Confirmed;
     }
 
-    /// Whether the queue holds nothing but a packet that cannot be believed without another.
+    /// Whether the only queued packet has a suspect sequence number that a later packet must
+    /// confirm.
     fn waits_for_successor(&self) -> bool {
         self.held == 1 && matches!(self.tail, Tail::Implausible | Tail::Contradicted)
     }
 
-    /// Puts out the packets that no longer wait for another.
+    /// Appends to `out`, in order, the packets that are no longer waiting for a missing packet.
     pub fn release(&mut self, now: Nanos, out: &mut Vec<T>) {
         if let Some((probation, run)) = self.probation.as_ref().zip(self.run) {
             if probation
@@ -356,7 +365,7 @@ impl<T> RepairQueue<T> {
                 self.end_probation();
             }
         }
-        // Each pass removes a slot or ends the loop.
+        // The loop terminates because each iteration either removes a slot or breaks.
         while let Some(first) = self.slots.front() {
             let is_overdue = matches!(first, Slot::Missing { deadline, .. } if *deadline <= now);
             if self.slots.len() > MAX_HELD {
@@ -375,7 +384,7 @@ impl<T> RepairQueue<T> {
         }
     }
 
-    /// Puts out all that is held, because no further packet will arrive.
+    /// Flushes the queued packets to `out` at the end of the stream.
     pub fn drain(&mut self, out: &mut Vec<T>) {
         self.end_probation();
         if self.tail == Tail::Contradicted && self.slots.len() > self.held {
@@ -387,7 +396,7 @@ impl<T> RepairQueue<T> {
         self.tail = Tail::Confirmed;
     }
 
-    /// The sequence numbers to request now.
+    /// Returns the sequence numbers for which a retransmission request (NACK) is due at `now`.
     pub fn requests(&mut self, now: Nanos) -> Vec<u16> {
         let first = self.run.map_or(0, |run| run.next);
         let mut due = Vec::new();
@@ -410,7 +419,7 @@ impl<T> RepairQueue<T> {
         due
     }
 
-    /// When [`Self::release`] or [`Self::requests`] is next due.
+    /// Returns the time at which [`Self::release`] or [`Self::requests`] must next be called.
     pub fn poll_timeout(&self) -> Option<Nanos> {
         let requests = self.slots.iter().filter_map(|slot| match slot {
             Slot::Missing { next_request, .. } if *next_request != Nanos::MAX => {
@@ -433,13 +442,13 @@ impl<T> RepairQueue<T> {
         requests.chain(release).chain(probation).min()
     }
 
-    /// Whether a packet since the last call may have made [`Self::poll_timeout`] earlier. That method
-    /// is too slow to call for every packet of a long queue.
+    /// Returns and clears a flag that says whether new packets may have made [`Self::poll_timeout`]
+    /// earlier. On a long queue, that method is too slow to call for every packet.
     pub fn take_new_timeout(&mut self) -> bool {
         std::mem::take(&mut self.has_new_timeout)
     }
 
-    /// The number of packets that are held, awaited or on probation.
+    /// Returns the total number of packets that are queued, missing or on probation.
     pub fn backlog(&self) -> usize {
         self.slots.len() + self.probation.as_ref().map_or(0, Probation::len)
     }

@@ -17,7 +17,8 @@ use super::stream::Stream;
 use crate::base::{CAT, ChangeTracked, Metadata, Properties, PropertyHooks};
 use crate::base::{element_class, lock, object_properties, pad_template, subframes};
 
-/// FFmpeg reads RTCP before RTP, and ends at a BYE with packets unread.
+/// The delay between the last RTP packet and the RTCP BYE. FFmpeg reads RTCP before RTP, and would
+/// stop at the BYE with RTP packets still unread.
 const BYE_DELAY: Duration = Duration::from_millis(100);
 
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
@@ -29,7 +30,8 @@ pub struct RtpProSink {
     ledger: Arc<Mutex<SenderState>>,
     sdp: Mutex<Option<String>>,
     is_unlocked: (Mutex<bool>, Condvar),
-    /// `sync` is off for now, because parts from a live source have only just been made and wait for nothing.
+    /// Whether the sink has temporarily disabled `sync`, so that subframes from a live source are
+    /// sent as soon as they are produced.
     has_left_clock: AtomicBool,
 }
 
@@ -74,7 +76,7 @@ impl RtpProSink {
         Ok(gst::FlowSuccess::Ok)
     }
 
-    /// Returns false if a flush or a change of state has cut it short.
+    /// Sleeps for `time`. Returns false if a flush or state change interrupted the sleep.
     fn sleep(&self, time: Duration) -> bool {
         let (is_unlocked, changed) = &self.is_unlocked;
         let waited =
@@ -82,7 +84,8 @@ impl RtpProSink {
         waited.is_ok_and(|(_, result)| result.timed_out())
     }
 
-    /// The bindings have no `get_times`, which could exempt single buffers from waiting.
+    /// Temporarily disables clock synchronization if `leaves` is true, and restores it otherwise.
+    /// This toggles `sync` because the Rust bindings lack the per-buffer `get_times` method.
     fn leave_clock(&self, leaves: bool) {
         let wants_sync = self.obj().is_sync() || self.has_left_clock.load(Ordering::Relaxed);
         if self
@@ -105,7 +108,7 @@ impl ObjectImpl for RtpProSink {
 
     fn constructed(&self) {
         self.parent_constructed();
-        // It would keep a frame's memory from its pool.
+        // Keeping the last sample would stop that frame's memory from returning to its buffer pool.
         self.obj().set_property("enable-last-sample", false);
     }
 }
@@ -164,7 +167,8 @@ impl BaseSinkImpl for RtpProSink {
             .map_err(|_| gst::loggable_error!(CAT, "Cannot send {caps}"))
     }
 
-    /// A file's first frame waits out `start-delay` before it prerolls, so that none is late.
+    /// Creates the SDP from the first frame. With a non-live upstream, also waits for `start-delay`
+    /// before prerolling, so that the delay does not make any frame late.
     fn prepare(&self, buffer: &gst::Buffer) -> Flow {
         if lock(&self.sdp).is_none() {
             self.describe(Some(

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Runs either format's packetizer on the wire.
+//! Connects the APV or VC-2 packetizer to the sink's RTP packet writer.
 
 use gst_base::BaseSink;
 use rtppro_bitstream::time::{Nanos, Rate};
@@ -15,7 +15,7 @@ use crate::sdp::parameters::Parameters;
 use crate::{apv::pay::Apv, vc2::pay::Vc2};
 
 trait LinkFormat: PayFormat {
-    /// Its packets differ in size.
+    /// Whether the format's packets vary in size, and so need RTP padding to be sent with UDP GSO.
     const NEEDS_PADDING: bool;
 
     fn properties(all: &SinkProperties) -> &Self::Properties;
@@ -48,7 +48,7 @@ pub trait Payloader: Send {
         input: &gst::StructureRef,
     ) -> Result<(), NegotiationError>;
     fn needs_padding(&self) -> bool;
-    /// Learns what the SDP needs from a frame, without sending it.
+    /// Extracts the format parameters for the SDP from a frame, without sending the frame.
     fn preview(&mut self, data: &[u8], sink: &BaseSink, wire: &mut Wire);
     /// The format for the SDP, if it is known and has changed since the last call.
     fn take_format(&mut self) -> Option<Format>;
@@ -150,7 +150,7 @@ impl<F: LinkFormat> Payloader for Of<F> {
             description: &mut self.description,
             is_preview: true,
         };
-        // What is wrong with the frame is told when it is sent.
+        // Errors are ignored here, because they are reported when the frame is actually sent.
         F::Packetizer::default()
             .packetize_subframe(data, 0, &self.settings, &mut packets)
             .ok();
@@ -210,7 +210,7 @@ impl<F: LinkFormat> Payloader for Of<F> {
     }
 }
 
-/// The packetizer's view of the wire.
+/// An adapter through which the packetizer writes its RTP packets to the sink's `Wire`.
 struct Packets<'a, D> {
     sink: &'a BaseSink,
     wire: &'a mut Wire,

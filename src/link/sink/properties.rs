@@ -60,7 +60,7 @@ impl Default for LinkProperties {
 }
 
 impl LinkProperties {
-    /// The way of RTP on each path.
+    /// Returns the local and remote RTP addresses for each configured network path.
     pub fn routes(&self) -> Result<Vec<Route>> {
         let mut ends = vec![(self.host.as_deref(), self.port)];
         if self.second_host.is_some() || self.second_port > 0 {
@@ -156,7 +156,7 @@ impl Properties for LinkProperties {
     );
 }
 
-/// The link's own, and those of the two payloaders.
+/// All properties of `rtpprosink`: the transport settings and the APV and VC-2 payloader settings.
 #[derive(Debug, Clone, Default)]
 pub struct SinkProperties {
     pub link: LinkProperties,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The sender's RTCP, on a thread of its own, and its counts.
+//! Runs RTCP for `rtpprosink` on a dedicated thread, and keeps the sender statistics.
 
 use std::io;
 use std::net::SocketAddr;
@@ -24,7 +24,7 @@ use crate::base::transport::error::{Error, Result, failed};
 use crate::base::{lock, log};
 use crate::link::member::{new_member, next_report, now};
 
-/// A lost BYE would cost the receiver its timeout.
+/// How many times the RTCP BYE is sent. If it were lost, the receiver would have to time out.
 const BYE_COUNT: usize = 3;
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -70,7 +70,7 @@ impl Counts {
     }
 }
 
-/// One SSRC, from its first packet to its BYE.
+/// The sender state for one SSRC, from its first RTP packet until its RTCP BYE.
 #[derive(Debug)]
 struct Source {
     member: LocalSource,
@@ -93,7 +93,7 @@ struct Rtcp {
     timestamp_offset: u32,
 }
 
-/// The timestamp for a time of the pipeline's clock.
+/// Converts a running time to an RTP timestamp, given the base time and the timestamp `offset`.
 pub fn timestamp(offset: u32, base_time: Nanos, running_time: Nanos) -> u32 {
     let ticks = |time| Rate::per_second(CLOCK_RATE).count_in(time) as u32;
     offset
@@ -147,7 +147,7 @@ impl Rtcp {
                 .report_blocks()
                 .filter(|block| block.ssrc() == source.member.ssrc)
             {
-                // It has 24 bits, and is below 0 after duplicates.
+                // The cumulative loss is a signed 24-bit field, which duplicates can make negative.
                 counts.lost =
                     u64::try_from((block.cumulative_lost() << 8) as i32 >> 8).unwrap_or(0);
                 counts.round_trip = source
@@ -182,7 +182,8 @@ impl Rtcp {
                 while count < MAX_IN_A_ROW
                     && let Ok((len, _)) = socket.recv_from(&mut data)
                 {
-                    // The same report comes on both paths.
+                    // With redundant paths, the same RTCP packet arrives twice, so skip the second
+                    // copy.
                     if self.sockets.len() == 1 || last != data[..len] {
                         data[..len].clone_into(&mut last);
                         self.receive(&last);
@@ -263,7 +264,7 @@ impl Reporter {
         lock(&self.rtcp.ledger)
     }
 
-    /// The SSRC to send with. After a BYE it is a new one.
+    /// Returns the SSRC to send with. A new SSRC is chosen after an RTCP BYE.
     pub fn join(&self) -> u32 {
         let new = || {
             let member = new_member();
@@ -284,7 +285,8 @@ impl Reporter {
         self.rtcp.send_report(true);
     }
 
-    /// Notes `count` packets with `len` bytes, of which `payload` are payload.
+    /// Records that `count` RTP packets were sent, with `len` bytes in total and `payload` bytes of
+    /// payload.
     pub fn note_sent(
         &self,
         count: usize,

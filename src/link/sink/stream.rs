@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Times, describes and sends the frames that the sink is given.
+//! The streaming state of `rtpprosink`, which timestamps and sends frames and generates the SDP.
 
 use std::sync::{Arc, Mutex};
 
@@ -22,7 +22,7 @@ use crate::link::member::now;
 use crate::sdp::Session;
 use crate::sdp::link::{Destination, is_source_specific};
 
-/// A still picture with a long duration is not spread over all of it.
+/// The longest time over which one frame's packets are paced, even if the frame lasts longer.
 const MAX_SPREAD: Nanos = SECOND;
 
 pub struct Stream {
@@ -30,17 +30,17 @@ pub struct Stream {
     properties: SinkProperties,
     input: Option<(gst::Structure, Box<dyn Payloader>)>,
     session: Option<Session>,
-    /// The end of `start-delay`.
+    /// The monotonic time at which `start-delay` ends and sending may begin.
     start: Option<Nanos>,
-    /// The times of the last frame and, as far as is known, of the next.
+    /// The timestamp of the last frame, and the expected timestamp of the next frame.
     times: Option<(Nanos, Nanos)>,
-    /// The bytes so far of a frame that comes in parts, and those of the frame before.
+    /// The number of bytes received so far of the current frame, if it is arriving in subframes.
     open: Option<usize>,
     last_len: Option<usize>,
 }
 
 fn destination(route: &Route) -> Destination {
-    // Connecting sends nothing, and shows which address the route has.
+    // Find the local IP address for the route by connecting a UDP socket, which sends no packets.
     let own_address = || {
         let mut route = route.clone();
         route.from.set_port(0);
@@ -122,7 +122,7 @@ impl Stream {
             .is_some_and(|(input, _)| subframes::has_subframe_alignment(input))
     }
 
-    /// What a frame is likely to have that begins with `buffer`.
+    /// Estimates the total size in bytes of the frame that starts with `buffer`.
     fn expected_len(&self, buffer: &gst::Buffer) -> usize {
         let side = |name| {
             self.input
@@ -143,7 +143,8 @@ impl Stream {
         rate_of(self.input.as_ref()?.0.get("framerate").ok()?)
     }
 
-    /// Writes the SDP, and returns it, if the stream has one that is new. The first comes from `frame`.
+    /// Generates the SDP and, if it has changed, writes it to `sdp-location` and returns it. For
+    /// the first SDP, the format parameters are read from `frame`.
     pub fn describe(&mut self, sink: &BaseSink, frame: Option<&[u8]>) -> Result<Option<String>> {
         let rate = self.rate();
         let Some((_, payloader)) = &mut self.input else {
@@ -178,12 +179,13 @@ impl Stream {
         Ok(Some(text))
     }
 
-    /// What is left of `start-delay`.
+    /// Returns the time remaining until `start-delay` has elapsed.
     pub fn delay(&self) -> Nanos {
         self.start.map_or(0, |start| start.saturating_sub(now()))
     }
 
-    /// A frame's time and duration. One without timestamps follows the one before.
+    /// Returns a frame's timestamp and duration. A frame without a timestamp is placed directly
+    /// after the previous frame.
     fn time(&mut self, buffer: &gst::Buffer) -> (Nanos, Nanos) {
         let nanos = |time: Option<gst::ClockTime>| time.map(|time| time.nseconds().min(MAX_TIME));
         let time =
@@ -307,7 +309,7 @@ impl Stream {
         }
     }
 
-    /// The next frame is from another place in the stream.
+    /// Handles a flush, after which the next frame comes from a different stream position.
     pub fn flush(&mut self) {
         if let Some((_, payloader)) = &mut self.input {
             payloader.flush();

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Writes RTP packets into the memory that is sent, and sends it on time.
+//! Writes RTP packets directly into the send buffer, and sends them paced by the pipeline clock.
 
 use gst::prelude::*;
 use gst_base::BaseSink;
@@ -18,12 +18,12 @@ use crate::base::transport::error::{Error, Result};
 pub const HEADER_LEN: usize = 12;
 const VERSION_2: u8 = 0x80;
 
-/// How the times of a frame stand to the pipeline's clock.
+/// The mapping from the timestamps within a frame to the pipeline clock.
 #[derive(Debug, Default)]
 pub struct Timebase {
     pub clock: Option<gst::Clock>,
     pub base_time: Nanos,
-    /// A time of the frame, and its running time.
+    /// A reference timestamp in the frame, and the corresponding running time.
     pub anchor: (Nanos, Nanos),
 }
 
@@ -38,15 +38,15 @@ pub struct Wire {
     ssrc: u32,
     pub sequence_number: u32,
     timebase: Timebase,
-    /// The last time that a packet had, and its timestamp.
+    /// The time of the last packet and its RTP timestamp, cached to avoid repeating the conversion.
     stamp: Option<(Nanos, u32)>,
     max_burst: usize,
-    /// The bytes sent since the last wait.
+    /// The number of bytes sent since the last pacing wait.
     burst: usize,
     payload_len: usize,
-    /// Packets are made and not sent.
+    /// Whether packets are built but discarded instead of being sent.
     pub is_muted: bool,
-    /// Why the packetizer was stopped.
+    /// The flow error to return upstream when sending has aborted the packetizer.
     pub flow: gst::FlowError,
 }
 
@@ -88,7 +88,8 @@ impl Wire {
         self.outlets.iter().map(|(_, route)| route)
     }
 
-    /// `pads` asks for RTP padding, where that lets the system cut the packets.
+    /// Starts a new frame. `pads` requests RTP padding to equal packet sizes, which is applied only
+    /// if a socket can use UDP segmentation offload (GSO).
     pub fn begin_frame(&mut self, timebase: Timebase, pads: bool) {
         self.batch.pads = pads
             && self
@@ -155,7 +156,7 @@ impl Wire {
         Ok(())
     }
 
-    /// Sends the packets that have been written, when they are due.
+    /// Waits until the batch of written packets is due, and then sends the batch.
     pub fn flush(&mut self, sink: &BaseSink) -> std::result::Result<(), SendError> {
         let result = if self.is_muted || self.batch.is_empty() {
             Ok(())
@@ -178,7 +179,8 @@ impl Wire {
         if self.burst > self.max_burst {
             self.burst = self.batch.len();
             if due > now {
-                // A pause ends the wait too. The frame is finished all the same, as the receiver has its start.
+                // Pausing also interrupts the clock wait. The rest of the frame is still sent in
+                // that case, because the receiver already has its first packets.
                 let (waited, _) = sink.wait_clock(gst::ClockTime::from_nseconds(due));
                 if waited.is_err()
                     && sink

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Runs either format's depacketizer on packets that are in order, and times its frames.
+//! Feeds reordered RTP packets to the APV or VC-2 depacketizer, and timestamps the resulting
+//! frames.
 
 use rtppro_bitstream::debug;
 use rtppro_bitstream::time::{Nanos, Rate};
@@ -46,9 +47,10 @@ pub struct Depayloader<F: DepayFormat> {
     caps: Option<(Format<F>, gst::Caps)>,
     pub clock_rate: Rate,
     clock: StreamClock,
-    /// Running time less the time of arrivals; `None` while running time stands still.
+    /// The offset from a packet's monotonic arrival time to the pipeline's running time, or `None`
+    /// while the element is not playing.
     pub running_offset: Option<i64>,
-    /// Of the last packet.
+    /// The timing of the most recent RTP packet.
     stamp: Option<PacketTiming>,
     epoch: u32,
     has_gap: bool,
@@ -101,7 +103,8 @@ impl<F: LinkFormat> Depayloader<F> {
         Ok(())
     }
 
-    /// Running time goes on after a pause. The frame that is arriving has no time, so it is dropped.
+    /// Resets the depacketizer when playback resumes after a pause. A partly received frame is
+    /// dropped, because it has no valid running time.
     pub fn resume(&mut self) {
         self.depacketizer = F::Depacketizer::new(self.settings.clone());
         self.clock.restart();
@@ -114,7 +117,8 @@ impl<F: LinkFormat> Depayloader<F> {
         self.out.statistics
     }
 
-    /// How long after the last packet [`Self::handle_silence`] has something to give.
+    /// Returns how long after the last packet [`Self::handle_silence`] should be called to flush
+    /// pending data, or `None` if no timeout is needed.
     pub fn patience(&self) -> Option<Nanos> {
         self.depacketizer.poll_timeout()
     }
@@ -174,7 +178,7 @@ impl<F: LinkFormat> Consumer for Depayloader<F> {
                 "Lost {lost} packets before sequence number {sequence_number}"
             );
         }
-        // It is padding alone.
+        // Skip RTP packets that contain only padding.
         if payload.is_empty() {
             return;
         }

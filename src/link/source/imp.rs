@@ -23,7 +23,8 @@ use crate::base::{element_class, lock, object_properties, pad_template, rate_of,
 pub struct RtpProSrc {
     shared: Arc<Shared>,
     thread: Mutex<Option<Thread>>,
-    /// How long a frame takes to arrive: its duration, from a sender that paces. 0 before the first, and for parts.
+    /// The frame duration, which is how long a frame takes to arrive from a pacing sender. It is 0
+    /// before the first frame and when subframes are output.
     frame_duration: AtomicU64,
 }
 
@@ -129,7 +130,8 @@ impl ElementImpl for RtpProSrc {
         self.parent_change_state(transition)
     }
 
-    /// For these events the base class would wait for the streaming thread, and so for downstream.
+    /// Handles EOS directly, and refuses a flush-stop without a flush-start. For these events the
+    /// base class would wait for the streaming thread, which may be blocked downstream.
     fn send_event(&self, event: gst::Event) -> bool {
         match event.type_() {
             gst::EventType::Eos => {
@@ -170,7 +172,7 @@ impl BaseSrcImpl for RtpProSrc {
         Ok(())
     }
 
-    /// The caps come with the frames.
+    /// Does nothing, because the caps are set from each received frame.
     fn negotiate(&self) -> Result<(), gst::LoggableError> {
         Ok(())
     }

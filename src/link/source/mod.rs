@@ -2,8 +2,8 @@
 
 //! # rtpprosrc
 //!
-//! Receives the APV or VC-2 stream that an SDP describes, from any sender, and gives its frames
-//! live. It puts packets back in order, and merges two paths.
+//! Receives the APV or VC-2 RTP stream that an SDP describes, from any sender, and outputs its
+//! frames as a live source. The element reorders packets and merges two redundant network paths.
 //!
 //! ```sh
 //! gst-launch-1.0 filesrc location=samples/progressive.vc2 ! vc2parse \

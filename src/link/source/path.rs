@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The sockets of one path.
+//! The RTP and RTCP receive sockets for one network path.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -18,12 +18,12 @@ const RTCP_BUFFER_SIZE: usize = 1 << 18;
 
 #[derive(Debug)]
 pub struct Path {
-    /// For RTP, and for RTCP unless it comes on the same port.
+    /// The RTP socket, followed by the RTCP socket unless RTCP is multiplexed on the RTP port.
     pub inlets: Vec<RecvSocket>,
     pub address: SocketAddr,
     pub payload_type: u8,
     pub filter: SourceFilter,
-    /// Where the sender's reports come from.
+    /// The source address of the sender's RTCP reports, to which receiver reports are sent.
     pub reply_to: Option<SocketAddr>,
 }
 
@@ -67,7 +67,7 @@ impl Path {
         let interface = interface(properties.multicast_iface.as_deref(), index);
         let listen = |(connection, port): &(Option<Connection>, u16), buffer_size: usize| {
             let mut address = listening_address(connection.as_ref());
-            // Two paths may differ in the address alone.
+            // Two paths that share a port differ only in IP address, so bind to the SDP's address.
             if shares_port
                 && let Some(stated) = connection.as_ref().and_then(|own| own.host.parse().ok())
             {

@@ -91,7 +91,8 @@ impl Properties for LinkProperties {
     );
 }
 
-/// The link's own, and those of the two depayloaders. VC-2's include APV's.
+/// All properties of `rtpprosrc`: the transport settings and the depayloader settings. The VC-2
+/// depayloader's properties include all of the APV depayloader's.
 #[derive(Debug, Clone, Default)]
 pub struct SrcProperties {
     pub link: LinkProperties,

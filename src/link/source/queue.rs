@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Frames on their way from the thread that receives to the one that pushes.
+//! The queue that passes frames from the receiving thread to the streaming thread of `rtpprosrc`.
 
 use std::collections::VecDeque;
 use std::sync::{Condvar, Mutex, PoisonError};
@@ -10,10 +10,10 @@ use rtppro_bitstream::time::{MILLISECOND, Nanos};
 use crate::base::transport::error::Error;
 use crate::base::{lock, subframes};
 
-/// How long a frame is kept for downstream, beyond the latency.
+/// How long a frame may stay queued, on top of the latency, before it is dropped.
 pub const MAX_WAIT: Nanos = 500 * MILLISECOND;
 const MAX_BYTES: usize = 512 << 20;
-/// What an entry takes besides its data.
+/// The estimated memory use of a queue entry in addition to its buffer data, in bytes.
 const OVERHEAD: usize = 512;
 
 #[derive(Debug)]
@@ -39,9 +39,10 @@ struct State {
     /// The application has sent EOS, so no further frame goes out.
     is_closed: bool,
     has_gap: bool,
-    /// Downstream has had the start of a frame, with this time, and not its end.
+    /// The timestamp of the frame that has been partly pushed downstream as subframes, if any.
     open: Option<Option<gst::ClockTime>>,
-    /// The start of a frame has been dropped, so its other parts go too.
+    /// Whether a frame's first subframes were dropped, so that its remaining ones must be dropped
+    /// too.
     is_dropping: bool,
 }
 
@@ -63,7 +64,8 @@ impl Queue {
         result
     }
 
-    /// Returns how many frames have waited too long, and are dropped.
+    /// Queues `entry`, drops the oldest frames if the queue exceeds its age or size limit, and
+    /// returns the number of frames dropped.
     pub fn push(&self, entry: Entry, latency: Nanos) -> u64 {
         self.change(|state| {
             let mut dropped = 0;
@@ -89,7 +91,7 @@ impl Queue {
         })
     }
 
-    /// It is told once the frames before it are out.
+    /// Records why the stream ended. The streaming thread sees this after the queued frames.
     pub fn end(&self, end: Stop) {
         self.change(|state| state.end = Some(end));
     }

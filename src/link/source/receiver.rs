@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Reads the sockets of one session, and queues its frames.
+//! Reads the sockets of one RTP session, and queues the depayloaded frames for output.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -26,7 +26,8 @@ use crate::link::member::{new_member, next_report, now};
 use crate::sdp::Session;
 use crate::{apv::depay::Apv, vc2::depay::Vc2};
 
-/// A socket buffer must hold this much of the stream, for the times that the thread is not running.
+/// The minimum duration of stream data that a socket buffer must hold, to avoid loss while the
+/// receiving thread is not scheduled.
 const LEAST_BUFFER: Nanos = 10 * MILLISECOND;
 const REMEDY: &str =
     "Raise the limit, as with sysctl -w net.core.rmem_max=67108864, or the property buffer-size";
@@ -35,13 +36,13 @@ pub const RTP: mio::Token = mio::Token(0);
 pub const RTCP: mio::Token = mio::Token(1);
 
 pub trait Receiver: Send {
-    /// Takes what has arrived, and returns when it is to be called again if nothing more does.
-    /// `has_rtcp` says that a socket for RTCP has something too.
+    /// Processes the packets that have arrived, and returns the time of the next call if no more
+    /// arrive. `has_rtcp` says that an RTCP socket is readable too.
     fn step(&mut self, element: &gst::Element, has_rtcp: bool) -> Result<Nanos>;
-    /// When the sender's last packet came.
+    /// Returns the arrival time of the sender's most recent packet.
     fn heard(&self) -> Option<Nanos>;
     fn has_left(&self) -> bool;
-    /// Passes on all that is held.
+    /// Flushes all buffered packets and frames to the output queue.
     fn drain(&mut self, element: &gst::Element);
 }
 
@@ -113,15 +114,15 @@ struct FormatReceiver<F: LinkFormat> {
     latency: Nanos,
     member: LocalSource,
     report_due: Nanos,
-    /// When the last report was made, and the bytes until then.
+    /// The time of the last RTCP report, and the number of bytes received up to that time.
     reported: (Nanos, u64),
     has_rtcp: bool,
     plays: u32,
     strays: u64,
     last_rejection: Option<Rejection>,
-    /// The counts of rejected and of stray packets that the log has had.
+    /// The counts of rejected packets and of packets from unknown SSRCs when they were last logged.
     logged_strays: (u64, u64),
-    /// The SSRC that the log has had for each path.
+    /// The SSRC that was last logged for each network path.
     logged_ssrcs: Vec<Option<u32>>,
     overruns: Vec<u64>,
     has_failed: Vec<bool>,
@@ -166,7 +167,7 @@ impl<F: LinkFormat> FormatReceiver<F> {
         })
     }
 
-    /// Returns whether more may be there.
+    /// Reads packets from socket `inlet` of path `index`. Returns whether more may be waiting.
     fn read(&mut self, index: usize, inlet: usize) -> Result<bool> {
         let Self {
             paths,
@@ -221,7 +222,7 @@ impl<F: LinkFormat> FormatReceiver<F> {
         if std::mem::replace(&mut self.plays, plays) != plays {
             self.depayloader.resume();
         }
-        // An element without a clock counts from its first packet.
+        // If the element has no clock, running time is counted from this first measurement.
         let offset = &mut self.depayloader.running_offset;
         let is_playing = self.shared.is_playing.load(Ordering::Relaxed);
         let measured = element
@@ -240,7 +241,8 @@ impl<F: LinkFormat> FormatReceiver<F> {
         }
     }
 
-    /// Such packets may come by the million, so the log gets one line for each report interval.
+    /// Logs the counts of rejected packets and packets from unknown SSRCs. These can be very
+    /// numerous, so only one line is logged per RTCP report interval.
     fn log_strays(&mut self, element: &gst::Element) {
         let counts = (self.strays, self.merger.strays());
         let (rejected, strays) = std::mem::replace(&mut self.logged_strays, counts);
@@ -272,7 +274,7 @@ impl<F: LinkFormat> FormatReceiver<F> {
                 frames.len()
             );
         }
-        // An application that sees a frame finds it counted.
+        // Update the statistics first, so that they include any frame the application sees.
         self.publish();
         for (buffer, caps) in frames.into_iter().filter(|_| is_playing) {
             stale += self.shared.queue.push(
@@ -355,7 +357,7 @@ impl<F: LinkFormat> FormatReceiver<F> {
                     "The system grants a socket buffer of {size} bytes, but {megabits} Mbit/s need at least {needed}. {REMEDY}"
                 ));
             }
-            // The system is asked only after a loss, as its answer takes long.
+            // Query the kernel's socket drop counter only after a loss, because the query is slow.
             let has_lost = self.merger.health.iter().any(|health| health.lost > 0)
                 || self.depayloader.out.statistics.frames_dropped > 0;
             if has_lost && std::mem::replace(overruns, path.inlets[0].drops()) < *overruns {
@@ -385,7 +387,8 @@ fn read_rtcp<F: LinkFormat>(
 ) {
     for packet in reports::packets(data) {
         match packet {
-            // A sender whose packets do not arrive must hear so, for its circuit breakers.
+            // Accept sender reports even before any RTP has arrived. The sender's circuit breakers
+            // need receiver reports to learn that its packets are not getting through.
             rtcp_types::Packet::Sr(report) if sender.is_none_or(|ssrc| ssrc == report.ssrc()) => {
                 path.reply_to = Some(origin);
                 depayloader
@@ -411,7 +414,7 @@ impl<F: LinkFormat> Receiver for FormatReceiver<F> {
             has_more |= self.read(index, 0)?;
         }
         let is_report_due = began >= self.report_due;
-        // After RTP, so that a BYE does not overtake the packets before it.
+        // Read RTCP after RTP, so that a BYE is not handled before the packets that preceded it.
         self.has_rtcp |= has_rtcp;
         if self.has_rtcp && (!has_more || is_report_due) {
             self.has_rtcp = false;
@@ -419,7 +422,8 @@ impl<F: LinkFormat> Receiver for FormatReceiver<F> {
                 self.has_rtcp |= self.paths[index].inlets.len() > 1 && self.read(index, 1)?;
             }
         }
-        // What a gap lacks may be in a socket still, but not for long.
+        // A missing packet may still be in a socket buffer. While there is more to read, postpone
+        // declaring packets lost, by at most the latency.
         let settled = if has_more {
             began.saturating_sub(self.latency)
         } else {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! What the element and its receiving thread both see.
+//! The state shared between the `rtpprosrc` element and its receiving thread.
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU32};
@@ -15,12 +15,12 @@ use crate::base::ChangeTracked;
 #[derive(Debug, Clone, Default)]
 pub struct Counts {
     pub frames: Statistics,
-    /// The packets that were put in order, and the bytes of their payloads.
+    /// The number of RTP packets delivered after reordering. `bytes` is their total payload size.
     pub packets: u64,
     pub bytes: u64,
     pub lost: u64,
     pub strays: u64,
-    /// Each with the overruns of its socket.
+    /// The statistics of each network path, paired with its count of socket buffer overruns.
     pub paths: Vec<(PathStats, u64)>,
 }
 
@@ -55,10 +55,10 @@ pub struct Shared {
     pub properties: ChangeTracked<SrcProperties>,
     pub queue: Queue,
     pub counts: Mutex<Counts>,
-    /// Downstream wants parts of frames.
+    /// Whether downstream has negotiated subframes instead of whole frames.
     pub in_subframes: AtomicBool,
     pub is_playing: AtomicBool,
-    /// How often the element has begun to play since it started.
+    /// The number of times that the element has entered PLAYING since it was started.
     pub plays: AtomicU32,
     pub is_stopping: AtomicBool,
 }

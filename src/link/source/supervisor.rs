@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! The receiving thread: it waits for the SDP and for packets, and decides when the stream has ended.
+//! The receiving thread of `rtpprosrc`, which waits for the SDP and for packets, and detects the
+//! end of the stream.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -26,15 +27,16 @@ struct Supervisor {
     shared: Arc<Shared>,
     element: gst::Element,
     poll: Poll,
-    /// It is watched until the first packet, as it may be left from an earlier sender.
+    /// The SDP file. It is polled for changes until the first packet arrives, because it may be
+    /// left over from an earlier sender.
     file: Option<PolledSdpFile>,
     receiver: Option<Box<dyn Receiver>>,
-    /// In milliseconds; 0 for none.
+    /// The receive timeout in milliseconds, or 0 to wait forever.
     timeout: u32,
     latency: Nanos,
-    /// Since when a file, or the first packet, is due.
+    /// The time at which the wait for the SDP file or for the first packet began.
     since: Nanos,
-    /// When the sender's BYE was seen.
+    /// The time at which the sender's RTCP BYE was received.
     left: Option<Nanos>,
     is_drained: bool,
 }
@@ -70,7 +72,8 @@ impl Supervisor {
         Ok(())
     }
 
-    /// Returns when to go on, or `None` at the end of the stream.
+    /// Runs one iteration of the receive loop. Returns the time of the next iteration, or `None` at
+    /// the end of the stream.
     fn step(&mut self, has_rtcp: bool) -> Result<Option<Nanos>> {
         self.watch_file()?;
         let mut due = if self.file.is_some() {
@@ -93,7 +96,8 @@ impl Supervisor {
             }
             self.left = receiver.has_left().then(|| self.left.unwrap_or_else(now));
             self.is_drained &= self.left.is_some();
-            // Packets may be on their way still, on a slower path.
+            // After an RTCP BYE, keep receiving briefly, as packets may be in flight on a slower
+            // path.
             match self
                 .left
                 .max(receiver.heard())
@@ -128,7 +132,7 @@ impl Supervisor {
         let mut events = Events::with_capacity(8);
         let mut was_playing = false;
         while !self.shared.is_stopping.load(Ordering::Relaxed) {
-            // Time spent paused is not the sender's fault.
+            // Time spent paused must not count towards the receive timeout.
             let is_playing = self.shared.is_playing.load(Ordering::Relaxed);
             if !std::mem::replace(&mut was_playing, is_playing) {
                 self.since = now();
@@ -157,7 +161,8 @@ pub struct Thread {
 }
 
 impl Thread {
-    /// With the property `sdp`, the ports are open on return.
+    /// Starts the receiving thread. If the `sdp` property is set, the sockets are already bound
+    /// when this function returns.
     pub fn start(element: &impl IsA<gst::Element>, shared: &Arc<Shared>) -> Result<Self> {
         let properties = shared.properties.get().link;
         let poll = Poll::new().map_err(failed)?;
@@ -227,7 +232,8 @@ impl Drop for Thread {
     fn drop(&mut self) {
         self.shared.is_stopping.store(true, Ordering::Relaxed);
         self.wake();
-        // A handler of one of its messages may be what stops the element.
+        // A bus message handler running on the receiving thread may be stopping the element, and a
+        // thread cannot join itself.
         if let Some(handle) = self
             .handle
             .take()

@@ -20,7 +20,7 @@ fn random_offsets_wait_for_reports_whose_error_is_taken_out() {
         [A, B].map(|id| aligner.wait_until(id, 0, SECOND)),
         [Some(MAX_WAIT); 2]
     );
-    // The report is 3 ms off.
+    // This RTCP sender report has an error of 3 ms.
     aligner.sender_report(B, 201 << 31, (1 << 30) + 54_270);
     assert_eq!(
         [A, B].map(|id| aligner.wait_until(id, 0, SECOND)),

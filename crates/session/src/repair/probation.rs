@@ -1,38 +1,41 @@
 // SPDX-License-Identifier: MPL-2.0
 
-//! Holds packets that do not continue the stream, until it is clear whether the sender has restarted.
+//! Holds RTP packets with unexpected sequence numbers until it is clear whether the sender has
+//! restarted.
 //!
-//! Stale packets that the network delivers again look just like a restart. The difference is that
-//! the real stream goes on among stale packets, and that a burst of them ends.
+//! Stale packets that the network delivers again look like a restart. They can be told apart
+//! because the real stream continues alongside stale packets, and a burst of stale packets ends.
 
 use rtppro_bitstream::time::{MILLISECOND, Nanos, SECOND};
 use rtppro_engine::CLOCK_RATE;
 
 use super::{MAX_HELD, PacketId};
 
-/// A restarted sender is followed when the old stream has been silent for this long.
+/// How long the old stream must be silent before the receiver switches to a restarted sender.
 const SILENCE: Nanos = 500 * MILLISECOND;
-/// Packets from the stream's own past are followed only if they keep arriving for this long.
+/// How long packets with old timestamps must keep arriving before they are accepted as a sender
+/// restart instead of stale duplicates.
 const PERSISTENCE: Nanos = SECOND;
 const EXPIRY: Nanos = 2 * SECOND;
-/// Packets whose sequence numbers are this close belong together.
+/// The largest sequence number distance at which packets on probation count as one stream.
 const MAX_MISORDER: u16 = 100;
-/// The reordering of pictures moves timestamps by less than this many ticks.
+/// The largest RTP timestamp variation, in clock ticks, that picture reordering can explain.
 const MAX_JITTER: i64 = 2 * CLOCK_RATE as i64;
-/// No network keeps a packet for five minutes.
+/// The maximum age of a stale packet, in clock ticks. No network delays a packet by five minutes.
 const MAX_AGE: i64 = 300 * CLOCK_RATE as i64;
 
-/// How the timestamp of a packet relates to those of the stream.
+/// How a packet's RTP timestamp compares with the recent timestamps of the established stream.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Relation {
-    /// It is what the stream would have now.
+    /// The timestamp is in the range expected for the established stream at this moment.
     Current,
     Past,
     Unrelated,
 }
 
 impl Relation {
-    /// `latest` are the stream's last timestamps, and `silence` is the time since it was heard.
+    /// Classifies the RTP timestamp of the packet `id`. `latest` holds the established stream's
+    /// last two timestamps, and `silence` is the time since that stream's last packet.
     pub fn of(id: &PacketId, latest: [u32; 2], silence: Nanos) -> Self {
         let elapsed = (silence / MILLISECOND).saturating_mul(u64::from(CLOCK_RATE) / 1000);
         let ahead = MAX_JITTER.saturating_add_unsigned(elapsed);
@@ -50,10 +53,10 @@ impl Relation {
 
 #[derive(Debug)]
 pub struct Probation<T> {
-    /// The relation of the first packet to the stream.
+    /// How the timestamp of the first packet on probation compares with the established stream.
     relation: Relation,
     packets: Vec<(PacketId, T)>,
-    /// The packets have more than one sequence number.
+    /// Whether at least two different sequence numbers have been received during this probation.
     is_confirmed: bool,
     first_arrival: Nanos,
     last_arrival: Nanos,
@@ -89,13 +92,15 @@ impl<T> Probation<T> {
         self.packets.push((id, packet));
     }
 
-    /// When the packets become the stream, unless the old one, last heard at `heard`, goes on.
+    /// Returns the time at which the packets on probation replace the established stream, provided
+    /// that stream stays silent. `heard` is the arrival time of that stream's last packet.
     pub fn start_time(&self, heard: Nanos) -> Option<Nanos> {
         if self.packets.len() >= MAX_HELD {
             return Some(self.last_arrival);
         }
         match self.relation {
-            // Only the sequence numbers have jumped, as they do in a long outage.
+            // The timestamps are as expected and only the sequence numbers jumped, as happens after
+            // a long outage.
             Relation::Current => self.is_confirmed.then_some(self.last_arrival),
             Relation::Past => (self.is_confirmed
                 && self.last_arrival >= self.first_arrival + PERSISTENCE)
@@ -106,7 +111,7 @@ impl<T> Probation<T> {
         }
     }
 
-    /// When the packets are discarded, if no further one arrives.
+    /// Returns the time at which the packets on probation are discarded unless another one arrives.
     pub fn expiry(&self) -> Nanos {
         self.last_arrival + EXPIRY
     }

@@ -19,7 +19,7 @@ fn id(number: u16, frame: u32) -> PacketId {
 }
 
 impl Stream {
-    /// The frames 0 to 99 have passed, with the same sequence numbers.
+    /// Returns a stream that has already delivered frames 0 to 99 as sequence numbers 0 to 99.
     fn running() -> Self {
         let mut this = Self {
             queue: RepairQueue::new(WAIT),
