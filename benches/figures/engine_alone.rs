@@ -162,7 +162,7 @@ pub fn run() {
         receive,
     );
 
-    let wire = nal::Wire {
+    let wire = nal::PayloadLayout {
         syntax: Syntax::Atlas,
         spec: nal::Spec::Rfc10034,
         max_don_diff: 0,

@@ -7,7 +7,7 @@ use rtppro_bitstream::nal::{self, Units};
 use rtppro_bitstream::v3c::patches::{AtlasFrame, PatchReader};
 use rtppro_bitstream::v3c::{OccupancyFormat, PointCloudFormat, Vps, size_width};
 use rtppro_pointcloud::ply;
-use rtppro_pointcloud::render::{Camera, CameraProjection, Canvas, Extent};
+use rtppro_pointcloud::render::{BoundingBox, Camera, CameraProjection, Canvas};
 use rtppro_pointcloud::vpcc::{ColourPlanes, Picture, Plane, Reconstructor};
 
 /// An atlas that is wider or taller than this is parsed but not reconstructed, to keep runs short.
@@ -116,7 +116,7 @@ pub fn ply(data: &[u8]) {
     let Ok(vertices) = ply::read(data) else {
         return;
     };
-    let point_size = Extent::of(&vertices).map_or(1.0, |extent| extent.spacing(&vertices));
+    let point_size = BoundingBox::of(&vertices).map_or(1.0, |extent| extent.spacing(&vertices));
     let [wide, high] =
         [4, 8].map(|back| f32::from_le_bytes(*data[data.len() - back..].first_chunk().unwrap()));
     for lens in [

@@ -8,10 +8,12 @@
 
 use rtppro_bitstream::nal::{LENGTH_LEN, Syntax, Units};
 use rtppro_bitstream::{apv::AccessUnit, be16, be32, vc2::Reader};
-use rtppro_engine::roi::answers::{Kind, RegionReports};
+use rtppro_engine::roi::answers::{RegionExtension, RegionReports};
 use rtppro_engine::roi::selection::Selection;
 use rtppro_engine::roi::{Request, region};
-use rtppro_engine::{Depacketizer, OnLoss, Output, Packet, PacketTiming, Part, apv, nal, vc2, vps};
+use rtppro_engine::{
+    Depacketizer, OnLoss, Output, Packet, PacketTiming, SubframeKind, apv, nal, vc2, vps,
+};
 
 fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync::Arc<Vec<u8>>> {
     let mut depacketizer = D::new(settings);
@@ -51,9 +53,9 @@ fn frames<D: Depacketizer>(settings: D::Settings, data: &[u8]) -> Vec<std::sync:
     let mut start = Vec::new();
     let whole = |(frame, _): (rtppro_engine::Frame<D::Format>, bool)| {
         match frame.part {
-            Part::First | Part::Inner => start.extend_from_slice(&frame.data),
-            Part::Discard => start.clear(),
-            Part::From(at) => {
+            SubframeKind::First | SubframeKind::Inner => start.extend_from_slice(&frame.data),
+            SubframeKind::Discard => start.clear(),
+            SubframeKind::From(at) => {
                 assert!(std::mem::take(&mut start) == frame.data[..at]);
                 return Some(frame.data);
             }
@@ -101,7 +103,7 @@ pub fn depay_vc2(data: &[u8]) {
     }
 }
 
-pub fn wire(settings: u8) -> nal::Wire {
+pub fn wire(settings: u8) -> nal::PayloadLayout {
     let (syntax, spec) = [
         (Syntax::Atlas, nal::Spec::Rfc10034),
         (Syntax::Atlas, nal::Spec::Draft00),
@@ -109,7 +111,7 @@ pub fn wire(settings: u8) -> nal::Wire {
         (Syntax::Displacement, nal::Spec::Rfc10034),
     ][usize::from(settings & 3)];
     let id_place = nal::IdFieldPosition::from_number(u32::from(settings >> 4) % 3).unwrap();
-    nal::Wire {
+    nal::PayloadLayout {
         syntax,
         spec,
         max_don_diff: [0, 1, 9, 32767][usize::from(settings >> 2 & 3)],
@@ -174,15 +176,15 @@ pub fn feedback(data: &[u8]) {
 pub fn extensions(data: &[u8]) {
     let mut answers = RegionReports::default();
     for element in Units::new(data, 1).filter(|element| element.len() >= 2) {
-        let kind = Kind::ALL[usize::from(element[0] >> 4) % 3];
+        let kind = RegionExtension::ALL[usize::from(element[0] >> 4) % 3];
         answers.read(element[1].into(), element[0] & 15, |wanted| {
             (wanted == kind).then_some(&element[2..])
         });
         assert!(
-            Kind::Dynamic
+            RegionExtension::Dynamic
                 .write(&answers.table, 255)
                 .iter()
-                .all(|part| part.len() <= 255 && Kind::Dynamic.read(part).is_some())
+                .all(|part| part.len() <= 255 && RegionExtension::Dynamic.read(part).is_some())
         );
     }
 }

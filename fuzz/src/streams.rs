@@ -161,7 +161,7 @@ pub fn stream_v3c(data: &[u8]) {
                 &chunk,
             )),
             (_, Some(syntax)) => {
-                let wire = nal::Wire {
+                let wire = nal::PayloadLayout {
                     syntax,
                     ..crate::packets::wire(data.len() as u8)
                 };

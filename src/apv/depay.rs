@@ -57,7 +57,7 @@ pub struct Apv;
 impl DepayFormat for Apv {
     type Depacketizer = ApvDepacketizer;
     type Properties = DepayProperties;
-    type Observer = ();
+    type PacketObserver = ();
     const METADATA: Metadata = Metadata {
         long_name: "RTP APV depayloader",
         description: "Extracts APV video from RTP packets (draft-lim-rtp-apv)",

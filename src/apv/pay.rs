@@ -84,7 +84,7 @@ pub struct Apv;
 impl PayFormat for Apv {
     type Packetizer = ApvPacketizer;
     type Properties = PayProperties;
-    type Control = ();
+    type FeedbackControl = ();
     const METADATA: Metadata = Metadata {
         long_name: "RTP APV payloader",
         description: "Sends APV video as RTP packets (draft-lim-rtp-apv)",

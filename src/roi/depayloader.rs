@@ -9,7 +9,7 @@ use gst_rtp::prelude::*;
 use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
 
 use super::reader::RegionReportReader;
-use crate::base::depay::Observer;
+use crate::base::depay::PacketObserver;
 use crate::base::nal::{DepayProperties, NalDepay, NalDepayType};
 use crate::base::roi_properties::requested;
 use crate::events::{self, RegionsChanged, RegionsSent};
@@ -30,7 +30,7 @@ fn send_request<K>(element: &RTPBaseDepayload, properties: &DepayProperties<K>) 
     }
 }
 
-impl<K: NalDepayType> Observer<NalDepay<K>> for RegionObserver {
+impl<K: NalDepayType> PacketObserver<NalDepay<K>> for RegionObserver {
     fn property_set(element: &RTPBaseDepayload, name: &str, properties: &DepayProperties<K>) {
         if name == "roi" && element.sink_pad().is_active() {
             send_request(element, properties);

@@ -21,7 +21,7 @@ use gst_rtp::prelude::*;
 use gst_rtp::subclass::prelude::*;
 use gst_rtp::{RTPHeaderExtension, RTPHeaderExtensionFlags};
 use rtppro_engine::roi::Region;
-use rtppro_engine::roi::answers::{ENDS, Kind, STARTS};
+use rtppro_engine::roi::answers::{ENDS, RegionExtension, STARTS};
 
 use crate::base::{CAT, Metadata, lock};
 
@@ -46,7 +46,7 @@ pub struct ExtensionSchedule {
 impl ExtensionSchedule {
     /// Sets the regions to signal, in fragments of at most `room` bytes. If `regions` is `None`,
     /// the extension writes nothing.
-    pub fn set(&mut self, kind: Kind, regions: Option<&[Region]>, room: usize) {
+    pub fn set(&mut self, kind: RegionExtension, regions: Option<&[Region]>, room: usize) {
         let fragments = regions.map_or_else(Vec::new, |regions| kind.write(regions, room));
         if fragments != self.fragments {
             self.fragments = fragments;
@@ -55,10 +55,10 @@ impl ExtensionSchedule {
         }
     }
 
-    pub fn begin_frame(&mut self, kind: Kind) {
+    pub fn begin_frame(&mut self, kind: RegionExtension) {
         self.appbits.clear();
         self.frames_since_round = self.frames_since_round.saturating_add(1);
-        let due = kind != Kind::Dynamic
+        let due = kind != RegionExtension::Dynamic
             || self.rounds < FIRST_ROUNDS
             || self.frames_since_round >= FRAMES_BETWEEN_ROUNDS;
         if due && self.next == self.fragments.len() {
@@ -151,7 +151,7 @@ extension!(
     StaticRegions,
     fixed,
     "GstRtpProHeaderExtensionStatic3dRegions",
-    Kind::Static,
+    RegionExtension::Static,
     "Static 3D regions sent",
     "Signals the IDs of the regions that are being sent"
 );
@@ -159,7 +159,7 @@ extension!(
     ArbitraryRegions,
     arbitrary,
     "GstRtpProHeaderExtensionArbitrary3dRegions",
-    Kind::Arbitrary,
+    RegionExtension::Arbitrary,
     "Arbitrary 3D regions sent",
     "Signals the bounding boxes and tiles of the regions that are being sent"
 );
@@ -167,7 +167,7 @@ extension!(
     DynamicRegions,
     dynamic,
     "GstRtpProHeaderExtensionDynamic3dRegions",
-    Kind::Dynamic,
+    RegionExtension::Dynamic,
     "Dynamic 3D regions",
     "Signals the table of all regions"
 );
@@ -176,12 +176,12 @@ extension!(
 /// is any other header extension.
 pub fn schedule_of(
     extension: &RTPHeaderExtension,
-) -> Option<(Kind, Arc<Mutex<ExtensionSchedule>>)> {
-    let kind = Kind::of_uri(&extension.uri()?)?;
+) -> Option<(RegionExtension, Arc<Mutex<ExtensionSchedule>>)> {
+    let kind = RegionExtension::of_uri(&extension.uri()?)?;
     let schedule = match kind {
-        Kind::Static => &extension.downcast_ref::<StaticRegions>()?.imp().0,
-        Kind::Arbitrary => &extension.downcast_ref::<ArbitraryRegions>()?.imp().0,
-        Kind::Dynamic => &extension.downcast_ref::<DynamicRegions>()?.imp().0,
+        RegionExtension::Static => &extension.downcast_ref::<StaticRegions>()?.imp().0,
+        RegionExtension::Arbitrary => &extension.downcast_ref::<ArbitraryRegions>()?.imp().0,
+        RegionExtension::Dynamic => &extension.downcast_ref::<DynamicRegions>()?.imp().0,
     };
     Some((kind, Arc::clone(schedule)))
 }

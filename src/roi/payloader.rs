@@ -15,7 +15,7 @@ use rtppro_engine::roi::answers;
 use rtppro_engine::roi::selection::{Component, RegionIds, RequestError, Selection};
 
 use crate::base::nal::{NalPay, NalPayType, PayProperties};
-use crate::base::pay::Control;
+use crate::base::pay::FeedbackControl;
 use crate::base::roi_properties::RegionProperties;
 use crate::base::v3c_caps::ComponentIdentity;
 use crate::base::{header_extension, lock, log};
@@ -40,7 +40,7 @@ struct State {
     signalled_stopped_ids: Option<BTreeSet<u16>>,
     sent: Option<RegionsSent>,
     /// The region header extensions, keyed by extension ID.
-    extensions: BTreeMap<u32, (answers::Kind, Arc<Mutex<ExtensionSchedule>>)>,
+    extensions: BTreeMap<u32, (answers::RegionExtension, Arc<Mutex<ExtensionSchedule>>)>,
     supplied: Vec<RTPHeaderExtension>,
     accepted: u64,
     ignored: u64,
@@ -67,7 +67,7 @@ impl RegionControl {
         let (&id, (_, schedule)) = state
             .extensions
             .iter()
-            .find(|(_, (kind, _))| *kind == answers::Kind::Dynamic)?;
+            .find(|(_, (kind, _))| *kind == answers::RegionExtension::Dynamic)?;
         let mut schedule = lock(schedule);
         schedule.appbits.front()?;
         let mut set = |packet: &mut gst::BufferRef| {
@@ -90,7 +90,7 @@ impl RegionControl {
     }
 }
 
-impl<K: NalPayType> Control<NalPay<K>> for RegionControl {
+impl<K: NalPayType> FeedbackControl<NalPay<K>> for RegionControl {
     fn attach(self: &Arc<Self>, element: &RTPBasePayload) {
         let this = Arc::clone(self);
         // Connect by signal name, because the typed handler in the Rust bindings takes ownership of
@@ -103,7 +103,7 @@ impl<K: NalPayType> Control<NalPay<K>> for RegionControl {
         element.connect_clear_extensions(move |_| lock(&this.0).extensions.clear());
         let this = Arc::clone(self);
         element.connect_request_extension(move |element, id, uri| {
-            let uri = answers::Kind::of_uri(uri)
+            let uri = answers::RegionExtension::of_uri(uri)
                 .filter(|_| element.is_auto_header_extension())?
                 .uri();
             let extension = header_extension(uri)?;
@@ -223,14 +223,14 @@ impl<K: NalPayType> Control<NalPay<K>> for RegionControl {
             let has_ids = state
                 .extensions
                 .values()
-                .any(|(kind, _)| *kind == answers::Kind::Static);
+                .any(|(kind, _)| *kind == answers::RegionExtension::Static);
             for (kind, schedule) in state.extensions.values() {
                 let regions = match kind {
-                    answers::Kind::Static => Some(&sent[..]),
-                    answers::Kind::Arbitrary => {
+                    answers::RegionExtension::Static => Some(&sent[..]),
+                    answers::RegionExtension::Arbitrary => {
                         Some(&sent[..]).filter(|_| state.selection.has_box_request() || !has_ids)
                     }
-                    answers::Kind::Dynamic => Some(table),
+                    answers::RegionExtension::Dynamic => Some(table),
                 };
                 lock(schedule).set(*kind, regions, room);
             }

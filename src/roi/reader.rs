@@ -7,7 +7,7 @@
 //! packet with this reader.
 
 use gst_rtp::rtp_buffer::{RTPBuffer, Readable};
-use rtppro_engine::roi::answers::{Changes, Kind, RegionReports};
+use rtppro_engine::roi::answers::{RegionExtension, RegionReportChanges, RegionReports};
 use rtppro_engine::roi::region;
 
 use crate::sdp::{REGIONS_FIELD, caps};
@@ -17,7 +17,7 @@ use crate::sdp::{REGIONS_FIELD, caps};
 #[derive(Debug, Default)]
 pub struct RegionReportReader {
     /// The kind and ID of each negotiated region header extension.
-    ids: Vec<(Kind, u8)>,
+    ids: Vec<(RegionExtension, u8)>,
     caps_table: Option<String>,
     pub answers: RegionReports,
 }
@@ -25,14 +25,17 @@ pub struct RegionReportReader {
 impl RegionReportReader {
     pub fn configure(&mut self, fields: &gst::StructureRef) {
         self.ids = caps::extensions(fields)
-            .filter_map(|(id, uri)| Some((Kind::of_uri(uri)?, id)))
+            .filter_map(|(id, uri)| Some((RegionExtension::of_uri(uri)?, id)))
             .collect();
         let stated = fields.get::<String>(REGIONS_FIELD).ok();
         // If the dynamic regions extension is negotiated, table updates arrive in the packets, and
         // the caps only provide the initial table.
         if self.caps_table != stated
             && (self.caps_table.is_none()
-                || self.ids.iter().all(|(kind, _)| *kind != Kind::Dynamic))
+                || self
+                    .ids
+                    .iter()
+                    .all(|(kind, _)| *kind != RegionExtension::Dynamic))
         {
             self.answers.table = stated
                 .as_deref()
@@ -43,11 +46,11 @@ impl RegionReportReader {
     }
 
     #[inline]
-    pub fn read(&mut self, packet: &RTPBuffer<Readable>) -> Changes {
+    pub fn read(&mut self, packet: &RTPBuffer<Readable>) -> RegionReportChanges {
         if self.ids.is_empty() {
-            return Changes::default();
+            return RegionReportChanges::default();
         }
-        let element = |wanted: Kind| {
+        let element = |wanted: RegionExtension| {
             let id = self
                 .ids
                 .iter()
@@ -62,7 +65,7 @@ impl RegionReportReader {
             };
             packet.extension_twobytes_header(id, 0).or_else(one_byte)
         };
-        let appbits = element(Kind::Dynamic).map_or(0, |(appbits, _)| appbits);
+        let appbits = element(RegionExtension::Dynamic).map_or(0, |(appbits, _)| appbits);
         self.answers.read(packet.seq(), appbits, |kind| {
             element(kind).map(|(_, data)| data)
         })

@@ -273,7 +273,7 @@ impl Session {
             .cloned()
             .collect();
         let known = |uri: &str| {
-            uri == MID_URI || (receiver.regions && answers::Kind::of_uri(uri).is_some())
+            uri == MID_URI || (receiver.regions && answers::RegionExtension::of_uri(uri).is_some())
         };
         let extensions = offered
             .extensions
@@ -295,7 +295,7 @@ impl Session {
     /// ID, each URI gets an ID that no media line uses.
     fn answer_extension_id(&self, offered: &Extension) -> Option<u16> {
         let all = || self.media.iter().flat_map(|media| &media.extensions);
-        let place = match answers::Kind::of_uri(&offered.uri) {
+        let place = match answers::RegionExtension::of_uri(&offered.uri) {
             _ if offered.wire_id().is_some() => return Some(offered.id),
             Some(kind) => 1 + kind as usize,
             None => 0,

@@ -13,7 +13,7 @@ use rtppro_bitstream::nal::Syntax;
 
 use crate::base::Metadata;
 use crate::base::depay::depayloader;
-use crate::base::nal::{Kind, NalDepay, NalDepayType, NalPay, NalPayType};
+use crate::base::nal::{NalDepay, NalDepayType, NalPay, NalPayType, NalStreamType};
 use crate::base::pay::payloader;
 use crate::roi::{RegionControl, RegionObserver};
 
@@ -21,13 +21,13 @@ use crate::roi::{RegionControl, RegionObserver};
 #[derive(Debug, Clone, Default)]
 pub struct Atlas;
 
-impl Kind for Atlas {
+impl NalStreamType for Atlas {
     const SYNTAX: Syntax = Syntax::Atlas;
     const ENCODING_NAMES: &[&str] = &["V3C"];
 }
 
 impl NalPayType for Atlas {
-    type Control = RegionControl;
+    type FeedbackControl = RegionControl;
 
     const METADATA: Metadata = Metadata {
         long_name: "RTP V3C atlas payloader",
@@ -36,7 +36,7 @@ impl NalPayType for Atlas {
 }
 
 impl NalDepayType for Atlas {
-    type Observer = RegionObserver;
+    type PacketObserver = RegionObserver;
 
     const METADATA: Metadata = Metadata {
         long_name: "RTP V3C atlas depayloader",

@@ -29,7 +29,7 @@ pub struct VpsFormat;
 impl PayFormat for VpsFormat {
     type Packetizer = VpsPacketizer;
     type Properties = ();
-    type Control = ();
+    type FeedbackControl = ();
     const METADATA: Metadata = Metadata {
         long_name: "RTP V3C parameter set payloader",
         description: "Sends V3C parameter sets as an RTP stream of their own",
@@ -57,7 +57,7 @@ impl PayFormat for VpsFormat {
 impl DepayFormat for VpsFormat {
     type Depacketizer = VpsDepacketizer;
     type Properties = ();
-    type Observer = ();
+    type PacketObserver = ();
     const METADATA: Metadata = Metadata {
         long_name: "RTP V3C parameter set depayloader",
         description: "Extracts V3C parameter sets from an RTP stream of their own",

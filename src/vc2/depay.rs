@@ -67,7 +67,7 @@ pub struct Vc2;
 impl DepayFormat for Vc2 {
     type Depacketizer = Vc2Depacketizer;
     type Properties = DepayProperties;
-    type Observer = ();
+    type PacketObserver = ();
     const METADATA: Metadata = Metadata {
         long_name: "RTP VC-2 HQ depayloader",
         description: "Extracts VC-2 High Quality video from RTP packets (RFC 8450)",

@@ -90,7 +90,7 @@ pub struct Vc2;
 impl PayFormat for Vc2 {
     type Packetizer = Vc2Packetizer;
     type Properties = PayProperties;
-    type Control = ();
+    type FeedbackControl = ();
     const METADATA: Metadata = Metadata {
         long_name: "RTP VC-2 HQ payloader",
         description: "Sends VC-2 High Quality video as RTP packets (RFC 8450)",

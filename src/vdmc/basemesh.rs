@@ -13,7 +13,7 @@ use rtppro_bitstream::nal::Syntax;
 
 use crate::base::Metadata;
 use crate::base::depay::depayloader;
-use crate::base::nal::{Kind, NalDepay, NalDepayType, NalPay, NalPayType};
+use crate::base::nal::{NalDepay, NalDepayType, NalPay, NalPayType, NalStreamType};
 use crate::base::pay::payloader;
 use crate::roi::{RegionControl, RegionObserver};
 
@@ -21,13 +21,13 @@ use crate::roi::{RegionControl, RegionObserver};
 #[derive(Debug, Clone, Default)]
 pub struct Basemesh;
 
-impl Kind for Basemesh {
+impl NalStreamType for Basemesh {
     const SYNTAX: Syntax = Syntax::Basemesh;
     const ENCODING_NAMES: &[&str] = &["BMESH"];
 }
 
 impl NalPayType for Basemesh {
-    type Control = RegionControl;
+    type FeedbackControl = RegionControl;
 
     const METADATA: Metadata = Metadata {
         long_name: "RTP V-DMC basemesh payloader",
@@ -36,7 +36,7 @@ impl NalPayType for Basemesh {
 }
 
 impl NalDepayType for Basemesh {
-    type Observer = RegionObserver;
+    type PacketObserver = RegionObserver;
 
     const METADATA: Metadata = Metadata {
         long_name: "RTP V-DMC basemesh depayloader",

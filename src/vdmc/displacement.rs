@@ -13,7 +13,7 @@ use rtppro_bitstream::nal::Syntax;
 
 use crate::base::Metadata;
 use crate::base::depay::depayloader;
-use crate::base::nal::{Kind, NalDepay, NalDepayType, NalPay, NalPayType};
+use crate::base::nal::{NalDepay, NalDepayType, NalPay, NalPayType, NalStreamType};
 use crate::base::pay::payloader;
 use crate::roi::{RegionControl, RegionObserver};
 
@@ -21,14 +21,14 @@ use crate::roi::{RegionControl, RegionObserver};
 #[derive(Debug, Clone, Default)]
 pub struct Displacement;
 
-impl Kind for Displacement {
+impl NalStreamType for Displacement {
     const SYNTAX: Syntax = Syntax::Displacement;
     // The V-DMC payload draft uses all three spellings of the encoding name.
     const ENCODING_NAMES: &[&str] = &["VDMCD", "VMDCD", "DISP"];
 }
 
 impl NalPayType for Displacement {
-    type Control = RegionControl;
+    type FeedbackControl = RegionControl;
 
     const METADATA: Metadata = Metadata {
         long_name: "RTP V-DMC displacement payloader",
@@ -37,7 +37,7 @@ impl NalPayType for Displacement {
 }
 
 impl NalDepayType for Displacement {
-    type Observer = RegionObserver;
+    type PacketObserver = RegionObserver;
 
     const METADATA: Metadata = Metadata {
         long_name: "RTP V-DMC displacement depayloader",

@@ -5,7 +5,9 @@
 use filmcraft_apv::header::{parse_frame_header, write_frame_header};
 use rayon::prelude::*;
 use rtppro_bitstream::Error::{Invalid, Missing};
-use rtppro_bitstream::apv::{Cursor, Format, PRIMARY_FRAME_HEADER, Progress, SIGNATURE, pbu_type};
+use rtppro_bitstream::apv::{
+    Format, PRIMARY_FRAME_HEADER, Progress, SIGNATURE, SubframeParser, pbu_type,
+};
 use rtppro_picture::Storage;
 use rtppro_picture::{Decoder, Patch, Picture, PictureFormat, Result, guarded};
 
@@ -24,7 +26,7 @@ struct SelectedFrame {
 #[derive(Default)]
 pub struct ApvDecoder {
     format: Option<Format>,
-    open: Option<Cursor>,
+    open: Option<SubframeParser>,
     /// The bytes received so far of the next, still incomplete, header or tile.
     unread: Vec<u8>,
     chosen: Option<SelectedFrame>,
@@ -128,7 +130,7 @@ impl ApvDecoder {
         ))
     }
 
-    fn read(&mut self, cursor: &mut Cursor, rest: &mut &[u8]) -> Result<()> {
+    fn read(&mut self, cursor: &mut SubframeParser, rest: &mut &[u8]) -> Result<()> {
         let mut tiles = Vec::new();
         while !cursor.is_done()
             && let Progress::Unit(unit) = cursor.advance(rest)?
@@ -185,7 +187,7 @@ impl Decoder for ApvDecoder {
         {
             return Ok(Some(decoded));
         }
-        let mut cursor = self.open.take().unwrap_or(Cursor::new(self.format));
+        let mut cursor = self.open.take().unwrap_or(SubframeParser::new(self.format));
         let mut unread = std::mem::take(&mut self.unread);
         if !unread.is_empty() {
             unread.extend_from_slice(data);

@@ -9,14 +9,14 @@ use super::{Error, Result};
 /// A big-endian bit reader for one syntax structure. If the data ends early, the error includes the
 /// name of the structure.
 #[derive(Clone)]
-pub struct Bits<'a> {
+pub struct SyntaxReader<'a> {
     data: &'a [u8],
     reader: BitReader<&'a [u8], BigEndian>,
     position: u64,
     structure: &'static str,
 }
 
-impl<'a> Bits<'a> {
+impl<'a> SyntaxReader<'a> {
     pub fn new(data: &'a [u8], structure: &'static str) -> Self {
         Self {
             data,
@@ -176,7 +176,7 @@ impl<'a> SyntaxWriter<'a> {
     }
 
     /// Reads `count` bits from `source` and writes them unchanged.
-    pub fn copy(&mut self, source: &mut Bits, count: u64) -> Result<()> {
+    pub fn copy(&mut self, source: &mut SyntaxReader, count: u64) -> Result<()> {
         let mut left = count;
         while left > 0 {
             let bits = left.min(32) as u32;
@@ -211,7 +211,7 @@ mod tests {
             0b0110_0000,
             0b0100_0000,
         ];
-        let mut bits = Bits::new(&coded, "test");
+        let mut bits = SyntaxReader::new(&coded, "test");
         let mut written = Vec::new();
         let mut sink = SyntaxWriter::new(&mut written);
         for value in 0..8 {
@@ -225,10 +225,10 @@ mod tests {
     #[test]
     fn unterminated_codes_and_skips_past_the_end_are_errors() {
         let zeros = [0; 32];
-        assert!(Bits::new(&zeros, "test").ue().is_err());
-        assert!(Bits::new(&zeros, "test").uint().is_err());
-        assert_eq!(Bits::new(&zeros, "test").skip(256), Ok(()));
-        assert!(Bits::new(&zeros, "test").skip(257).is_err());
-        assert!(Bits::new(&zeros, "test").skip(u64::MAX).is_err());
+        assert!(SyntaxReader::new(&zeros, "test").ue().is_err());
+        assert!(SyntaxReader::new(&zeros, "test").uint().is_err());
+        assert_eq!(SyntaxReader::new(&zeros, "test").skip(256), Ok(()));
+        assert!(SyntaxReader::new(&zeros, "test").skip(257).is_err());
+        assert!(SyntaxReader::new(&zeros, "test").skip(u64::MAX).is_err());
     }
 }

@@ -50,14 +50,14 @@ pub struct Frame<F> {
 
 /// The position of a subframe within its frame.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Place {
+pub struct SubframePosition {
     /// Whether this is the first subframe of the frame.
     pub opens: bool,
     /// Whether this is the last subframe of the frame.
     pub ends: bool,
 }
 
-impl Place {
+impl SubframePosition {
     /// The position of a complete frame, which is both the first and the last subframe.
     pub const WHOLE: Self = Self {
         opens: true,
@@ -75,9 +75,9 @@ pub trait Framer: Default + Send + 'static {
     /// Like [`Self::step`], but returns each subframe as soon as it is available.
     ///
     /// If a frame is interrupted by a [`Step::Skip`] or by the first subframe of another frame, no
-    /// subframe of the interrupted frame has [`Place::ends`] set.
-    fn step_subframe(&mut self, input: Input) -> (Step<Self::Format>, Place) {
-        (self.step(input), Place::WHOLE)
+    /// subframe of the interrupted frame has [`SubframePosition::ends`] set.
+    fn step_subframe(&mut self, input: Input) -> (Step<Self::Format>, SubframePosition) {
+        (self.step(input), SubframePosition::WHOLE)
     }
 
     /// Signals a discontinuity, such as a seek: the next input comes from a different position in

@@ -16,7 +16,7 @@ mod tests;
 pub mod vc2;
 pub mod vps;
 
-pub use output::{Frame, FrameIntegrity, Output, Part, Statistics, UnitIds};
+pub use output::{Frame, FrameIntegrity, Output, Statistics, SubframeKind, UnitIds};
 pub use receive::{Depacketizer, OnLoss, Packet, PacketTiming};
 pub use send::{ConfigInterval, PacketSink, Packetizer, Payload, SendError, Timing};
 

@@ -35,7 +35,7 @@ pub enum FrameIntegrity {
 /// The portion of a frame that an output buffer carries. In subframe output, a frame is pushed as
 /// several buffers while its packets are still arriving.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Part {
+pub enum SubframeKind {
     /// The frame's data from this byte offset to the end of the frame. `From(0)` is a complete
     /// frame.
     From(usize),
@@ -65,7 +65,7 @@ pub struct Frame<F> {
     pub stamp: PacketTiming,
     pub duration: Option<Nanos>,
     pub key: bool,
-    pub part: Part,
+    pub part: SubframeKind,
     pub condition: FrameIntegrity,
     /// False if the buffer holds only data units that lie between pictures. Such a buffer is not
     /// counted in `frames_out`.
@@ -89,7 +89,7 @@ impl<F> Frame<F> {
             stamp,
             duration: None,
             key: true,
-            part: Part::From(0),
+            part: SubframeKind::From(0),
             condition,
             has_picture: true,
             labels: Vec::new(),
@@ -213,20 +213,24 @@ impl<F> Output<F> {
         let follows = self.epoch.replace(stamp.epoch) == Some(stamp.epoch);
         self.frames.push((
             Frame {
-                part: if start == 0 { Part::First } else { Part::Inner },
+                part: if start == 0 {
+                    SubframeKind::First
+                } else {
+                    SubframeKind::Inner
+                },
                 ..frame
             },
             !follows,
         ));
     }
 
-    /// If a frame is partly emitted, emits a [`Part::Discard`] marker so that downstream discards its
+    /// If a frame is partly emitted, emits a [`SubframeKind::Discard`] marker so that downstream discards its
     /// subframes.
     pub fn void(&mut self) {
         if let Some((format, stamp, _)) = self.open.take() {
             self.frames.push((
                 Frame {
-                    part: Part::Discard,
+                    part: SubframeKind::Discard,
                     ..Frame::new(Arc::default(), format, stamp, FrameIntegrity::Whole)
                 },
                 false,
@@ -239,7 +243,7 @@ impl<F> Output<F> {
     pub fn emit(&mut self, mut frame: Frame<F>) {
         if let Some((format, _, released)) = self.open.take() {
             frame.format = format;
-            frame.part = Part::From(released);
+            frame.part = SubframeKind::From(released);
         }
         let statistics = &mut self.statistics;
         statistics.frames_out += u64::from(frame.has_picture);

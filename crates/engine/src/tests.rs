@@ -5,7 +5,7 @@
 use rtppro_bitstream::nal::Syntax;
 use rtppro_bitstream::time::Nanos;
 
-use super::nal::{self, Aggregation, IdFieldPosition, NalUnitFilter, Spec, Wire};
+use super::nal::{self, Aggregation, IdFieldPosition, NalUnitFilter, PayloadLayout, Spec};
 use super::*;
 
 /// A packet sink that passes each packet directly to a depacketizer.
@@ -147,7 +147,7 @@ fn nal_units_have_no_allocation_per_packet() {
         rtppro_bitstream::nal::append(&[vec![2, 1], vec![0xff; len]].concat(), &mut frame);
     }
     for (max_don_diff, aggregation) in [(0, Aggregation::None), (1, Aggregation::WithinFrame)] {
-        let wire = Wire {
+        let wire = PayloadLayout {
             syntax: Syntax::Atlas,
             spec: Spec::Rfc10034,
             max_don_diff,

@@ -77,7 +77,7 @@ struct Source {
 /// The offset that maps a source's RTP timestamps onto the shared timeline, with the epoch in which
 /// the offset is valid and whether it is only an estimate.
 #[derive(Debug, Clone, Copy)]
-struct Placement {
+struct TimelineOffset {
     shift: i64,
     epoch: u32,
     is_guess: bool,
@@ -428,15 +428,15 @@ impl Aligner {
 
     /// Derives a source's timeline offset from another source, using shared RTP timestamps or RTCP
     /// sender reports.
-    fn place_by_relation(&self, id: SourceId, own: &Source, ticks: i64) -> Option<Placement> {
+    fn place_by_relation(&self, id: SourceId, own: &Source, ticks: i64) -> Option<TimelineOffset> {
         let related = |other: &Source, shift: Option<i64>| {
-            Some(Placement {
+            Some(TimelineOffset {
                 shift: shift.filter(|shift| self.is_near(ticks + shift))?,
                 epoch: other.epoch,
                 is_guess: false,
             })
         };
-        let age = |placement: &Placement| self.epoch.wrapping_sub(placement.epoch);
+        let age = |placement: &TimelineOffset| self.epoch.wrapping_sub(placement.epoch);
         let by_timestamps = self
             .others(id)
             .filter(|other| self.is_common || own.shares_timestamp(other))
@@ -451,10 +451,10 @@ impl Aligner {
     }
 
     /// Determines the timeline offset for a source whose next extended RTP timestamp is `ticks`.
-    fn place(&self, id: SourceId, ticks: i64) -> Option<Placement> {
+    fn place(&self, id: SourceId, ticks: i64) -> Option<TimelineOffset> {
         let own = self.sources.get(&id)?;
         let fits = |shift: &i64| self.is_near(ticks + shift);
-        let as_before = own.shift.filter(fits).map(|shift| Placement {
+        let as_before = own.shift.filter(fits).map(|shift| TimelineOffset {
             shift,
             epoch: own.epoch,
             is_guess: own.is_guess,
@@ -463,7 +463,7 @@ impl Aligner {
         // exceeded `MAX_DISTANCE`. Prefer that offset only for a packet sent before the jump, which
         // maps to just before the start of the new epoch.
         let end_of_old_epoch = self.epoch_start - MAX_OVERTAKING..self.epoch_start;
-        let is_settled = |before: &Placement| {
+        let is_settled = |before: &TimelineOffset| {
             before.epoch == self.epoch || end_of_old_epoch.contains(&(ticks + before.shift))
         };
         let settled = as_before.filter(|before| !before.is_guess && is_settled(before));
@@ -471,7 +471,7 @@ impl Aligner {
         // same amount as that of the source that started the new epoch.
         let stepped = as_before
             .filter(|before| before.epoch.wrapping_add(1) == self.epoch)
-            .map(|before| Placement {
+            .map(|before| TimelineOffset {
                 shift: before.shift + self.epoch_step,
                 epoch: self.epoch,
                 ..before
@@ -493,7 +493,7 @@ impl Aligner {
             let start = self
                 .latest
                 .map_or(ORIGIN, |latest| latest + TICKS_PER_SECOND);
-            return (!own.is_sparse || self.latest.is_none()).then_some(Placement {
+            return (!own.is_sparse || self.latest.is_none()).then_some(TimelineOffset {
                 shift: start - ticks,
                 epoch: self.epoch.wrapping_add(1),
                 is_guess: false,
@@ -504,7 +504,7 @@ impl Aligner {
                 / i128::from(SECOND);
             Some(own.snap(lead as i64, peer))
         };
-        Some(Placement {
+        Some(TimelineOffset {
             shift: own.shift_if_same(peer).filter(fits).or_else(by_arrival)?,
             epoch: peer.epoch,
             is_guess: true,
@@ -561,7 +561,7 @@ impl Aligner {
         self.latest = others.filter_map(|other| other.reached).chain([time]).max();
     }
 
-    fn note_placement(&mut self, id: SourceId, placement: Placement, ticks: i64) {
+    fn note_placement(&mut self, id: SourceId, placement: TimelineOffset, ticks: i64) {
         if placement.epoch == self.epoch.wrapping_add(1) {
             self.epoch = placement.epoch;
             self.epoch_start = ticks + placement.shift;

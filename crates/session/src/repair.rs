@@ -92,7 +92,7 @@ enum Slot<T> {
 
 /// How much the queue trusts the highest sequence number received, which may be corrupted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Tail {
+enum HighestNumberTrust {
     /// The highest-numbered packet directly follows its predecessor, or has arrived twice.
     Confirmed,
     /// The highest-numbered packet follows a sequence gap that is consistent with the packet rate.
@@ -106,7 +106,7 @@ enum Tail {
 
 /// Sequence number, timestamp and arrival state of a sender since it last started or restarted.
 #[derive(Debug, Clone, Copy)]
-struct Run {
+struct SenderRun {
     /// The sequence number of the next packet to release, which is the queue's first slot.
     next: u16,
     /// Nothing has been released yet, so an earlier packet can still be put first.
@@ -122,13 +122,13 @@ struct Run {
 #[derive(Debug)]
 pub struct RepairQueue<T> {
     wait: Nanos,
-    run: Option<Run>,
+    run: Option<SenderRun>,
     slots: VecDeque<Slot<T>>,
     /// The RTP timestamps of already released packets, newest first, with `None` for lost packets.
     history: VecDeque<Option<u32>>,
     /// The number of slots that hold a packet.
     held: usize,
-    tail: Tail,
+    tail: HighestNumberTrust,
     probation: Option<Probation<T>>,
     has_new_timeout: bool,
     /// The sequence number of each discarded packet and the reason. The caller drains this list.
@@ -143,7 +143,7 @@ impl<T> RepairQueue<T> {
             slots: VecDeque::new(),
             history: VecDeque::new(),
             held: 0,
-            tail: Tail::Confirmed,
+            tail: HighestNumberTrust::Confirmed,
             probation: None,
             has_new_timeout: false,
             discarded: Vec::new(),
@@ -152,7 +152,7 @@ impl<T> RepairQueue<T> {
 
     /// Adds a received RTP packet, and returns whether it fills a gap in the sequence numbers.
     pub fn push(&mut self, now: Nanos, id: PacketId, packet: T) -> bool {
-        let mut run = *self.run.get_or_insert(Run {
+        let mut run = *self.run.get_or_insert(SenderRun {
             next: id.number.wrapping_sub(LEAD_IN),
             is_starting: true,
             timestamps: [id.timestamp; 2],
@@ -172,7 +172,8 @@ impl<T> RepairQueue<T> {
             run.next = id.number;
         }
         let place = usize::from(id.number.wrapping_sub(run.next));
-        self.has_new_timeout |= place > self.slots.len() || self.tail != Tail::Confirmed;
+        self.has_new_timeout |=
+            place > self.slots.len() || self.tail != HighestNumberTrust::Confirmed;
         // At high packet rates, wraparound can make a stale packet's sequence number look new, so
         // its old timestamp is used to recognize it.
         let is_stale = relation == Relation::Past && place > self.slots.len();
@@ -215,16 +216,16 @@ impl<T> RepairQueue<T> {
     }
 
     /// Queues a packet with a new highest sequence number, and marks skipped numbers as missing.
-    fn append(&mut self, now: Nanos, place: usize, run: &Run, id: PacketId, packet: T) {
+    fn append(&mut self, now: Nanos, place: usize, run: &SenderRun, id: PacketId, packet: T) {
         let missing = (place - self.slots.len()) as u64;
         let mean_interval = run.last_arrival.saturating_sub(run.first_arrival) / run.packets.max(1);
         let silence = now.saturating_sub(run.last_arrival);
         self.tail = if missing == 0 {
-            Tail::Confirmed
+            HighestNumberTrust::Confirmed
         } else if run.packets == 0 || missing <= 1 + silence / mean_interval.max(1) {
-            Tail::Plausible
+            HighestNumberTrust::Plausible
         } else {
-            Tail::Implausible
+            HighestNumberTrust::Implausible
         };
         self.slots.resize_with(place, || Slot::Missing {
             deadline: now.saturating_add(self.wait),
@@ -237,7 +238,7 @@ impl<T> RepairQueue<T> {
     /// Stores a packet in the existing queue slot `place`, and returns whether that slot was empty.
     fn fill(&mut self, now: Nanos, place: usize, id: PacketId, packet: T) -> bool {
         let is_tail = place + 1 == self.slots.len();
-        let is_in_doubt = self.tail != Tail::Confirmed;
+        let is_in_doubt = self.tail != HighestNumberTrust::Confirmed;
         if let Slot::Held(other, _) = &self.slots[place] {
             if other.has_content_of(&id) {
                 self.discarded.push((id.number, DiscardReason::Duplicate));
@@ -257,7 +258,7 @@ impl<T> RepairQueue<T> {
                 };
             }
             if is_tail {
-                self.tail = Tail::Confirmed;
+                self.tail = HighestNumberTrust::Confirmed;
             }
             return false;
         }
@@ -266,7 +267,7 @@ impl<T> RepairQueue<T> {
             // number. Retransmissions are exempt from this check, as they are expected late.
             let is_later = !id.is_retransmission && id.ticks_after(tail.timestamp) > 0;
             if is_later || id.has_content_of(tail) {
-                self.tail = Tail::Contradicted;
+                self.tail = HighestNumberTrust::Contradicted;
             }
         }
         self.slots[place] = Slot::Held(id, packet);
@@ -307,7 +308,7 @@ impl<T> RepairQueue<T> {
         self.drain(out);
         self.history.clear();
         let packets = probation.into_packets();
-        self.run = packets.first().map(|(first, _)| Run {
+        self.run = packets.first().map(|(first, _)| SenderRun {
             next: first.number,
             is_starting: true,
             timestamps: [first.timestamp; 2],
@@ -344,13 +345,17 @@ impl<T> RepairQueue<T> {
         while let Some(Slot::Missing { .. }) = self.slots.back() {
             self.slots.pop_back();
         }
-        self.tail = Tail::Confirmed;
+        self.tail = HighestNumberTrust::Confirmed;
     }
 
     /// Whether the only queued packet has a suspect sequence number that a later packet must
     /// confirm.
     fn waits_for_successor(&self) -> bool {
-        self.held == 1 && matches!(self.tail, Tail::Implausible | Tail::Contradicted)
+        self.held == 1
+            && matches!(
+                self.tail,
+                HighestNumberTrust::Implausible | HighestNumberTrust::Contradicted
+            )
     }
 
     /// Appends to `out`, in order, the packets that are no longer waiting for a missing packet.
@@ -370,9 +375,10 @@ impl<T> RepairQueue<T> {
             let is_overdue = matches!(first, Slot::Missing { deadline, .. } if *deadline <= now);
             if self.slots.len() > MAX_HELD {
                 self.pop(out);
-            } else if self.waits_for_successor() && (is_overdue || self.tail == Tail::Contradicted)
+            } else if self.waits_for_successor()
+                && (is_overdue || self.tail == HighestNumberTrust::Contradicted)
             {
-                if !is_overdue || self.tail != Tail::Contradicted {
+                if !is_overdue || self.tail != HighestNumberTrust::Contradicted {
                     return;
                 }
                 self.discard_tail();
@@ -387,13 +393,13 @@ impl<T> RepairQueue<T> {
     /// Flushes the queued packets to `out` at the end of the stream.
     pub fn drain(&mut self, out: &mut Vec<T>) {
         self.end_probation();
-        if self.tail == Tail::Contradicted && self.slots.len() > self.held {
+        if self.tail == HighestNumberTrust::Contradicted && self.slots.len() > self.held {
             self.discard_tail();
         }
         while !self.slots.is_empty() {
             self.pop(out);
         }
-        self.tail = Tail::Confirmed;
+        self.tail = HighestNumberTrust::Confirmed;
     }
 
     /// Returns the sequence numbers for which a retransmission request (NACK) is due at `now`.
@@ -429,7 +435,7 @@ impl<T> RepairQueue<T> {
         });
         let release = match self.slots.front() {
             Some(Slot::Missing { deadline, .. })
-                if self.held != 1 || self.tail != Tail::Implausible =>
+                if self.held != 1 || self.tail != HighestNumberTrust::Implausible =>
             {
                 Some(*deadline)
             }

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use rtppro_engine::{Frame, FrameIntegrity, Part};
+use rtppro_engine::{Frame, FrameIntegrity, SubframeKind};
 
 use super::meta;
 use crate::base::subframes;
@@ -21,9 +21,11 @@ impl AsRef<[u8]> for SharedFrameData {
 /// Wraps a depacketized frame or subframe in a buffer, and sets its timestamps, flags and metas.
 pub fn buffer_of<T>(frame: Frame<T>, discont: bool) -> gst::Buffer {
     let mut buffer = match frame.part {
-        Part::From(start) => gst::Buffer::from_slice(SharedFrameData(frame.data, start)),
-        Part::First | Part::Inner => gst::Buffer::from_slice(SharedFrameData(frame.data, 0)),
-        Part::Discard => subframes::discard_marker(None),
+        SubframeKind::From(start) => gst::Buffer::from_slice(SharedFrameData(frame.data, start)),
+        SubframeKind::First | SubframeKind::Inner => {
+            gst::Buffer::from_slice(SharedFrameData(frame.data, 0))
+        }
+        SubframeKind::Discard => subframes::discard_marker(None),
     };
     let writable = buffer.make_mut();
     // Set both PTS and DTS. The base class would fill in a missing timestamp from the current
@@ -34,12 +36,12 @@ pub fn buffer_of<T>(frame: Frame<T>, discont: bool) -> gst::Buffer {
     let mut flags = gst::BufferFlags::empty();
     flags.set(
         gst::BufferFlags::MARKER,
-        matches!(frame.part, Part::From(_)),
+        matches!(frame.part, SubframeKind::From(_)),
     );
     flags.set(gst::BufferFlags::DISCONT, discont);
     flags.set(
         gst::BufferFlags::DELTA_UNIT,
-        !frame.key || !matches!(frame.part, Part::From(0) | Part::First),
+        !frame.key || !matches!(frame.part, SubframeKind::From(0) | SubframeKind::First),
     );
     flags.set(
         gst::BufferFlags::CORRUPTED,

@@ -13,7 +13,7 @@ use rtppro_bitstream::Error;
 use rtppro_engine::{CLOCK_RATE, Depacketizer, Statistics};
 
 use super::stream::DepacketizerInput;
-use super::{DepayFormat, Format, Observer, buffer_of};
+use super::{DepayFormat, Format, PacketObserver, buffer_of};
 use crate::base::{CAT, ChangeTracked, Latency, Properties, Timer, Warnings, log};
 use crate::base::{NegotiationError, subframes};
 use crate::base::{base_stats, lock, stats_spec};
@@ -29,7 +29,7 @@ const MAX_BOUNDARIES_WITHOUT_OUTPUT: u32 = 150;
 /// The depayloader's streaming state, created by the first caps and dropped on going to READY.
 struct State<F: DepayFormat> {
     stream: DepacketizerInput<F::Depacketizer>,
-    observer: F::Observer,
+    observer: F::PacketObserver,
     parameters: Parameters,
     /// The stream format from which the current output caps were built.
     format: Option<Format<F>>,
@@ -137,7 +137,7 @@ impl<F: DepayFormat> DepayCore<F> {
                 );
             }
         });
-        F::Observer::property_set(element, spec.name(), &self.properties.get().0);
+        F::PacketObserver::property_set(element, spec.name(), &self.properties.get().0);
     }
 
     pub fn property(&self, element: &RTPBaseDepayload, spec: &glib::ParamSpec) -> glib::Value {
@@ -221,7 +221,7 @@ impl<F: DepayFormat> DepayCore<F> {
 
         let state = state.get_or_insert_with(|| State {
             stream: DepacketizerInput::new(settings.clone(), clock_rate, max_unit_size),
-            observer: F::Observer::default(),
+            observer: F::PacketObserver::default(),
             parameters: parameters.clone(),
             format: None,
             alignment_queried_at: None,

@@ -28,7 +28,7 @@ pub type Format<F> = <<F as DepayFormat>::Depacketizer as Depacketizer>::Format;
 pub trait DepayFormat: Sized + 'static {
     type Depacketizer: Depacketizer;
     type Properties: Properties;
-    type Observer: Observer<Self>;
+    type PacketObserver: PacketObserver<Self>;
     const METADATA: Metadata;
     const MEDIA: &[&str];
     const ENCODING_NAMES: &[&str];
@@ -58,7 +58,7 @@ pub trait DepayFormat: Sized + 'static {
 
 /// A hook that sees each RTP packet before the depacketizer does, in order to read the RTP header
 /// and its extensions.
-pub trait Observer<F: DepayFormat>: Default + Send + 'static {
+pub trait PacketObserver<F: DepayFormat>: Default + Send + 'static {
     /// Called after a property of the depayloader has been set, possibly from any thread.
     fn property_set(_element: &RTPBaseDepayload, _name: &str, _properties: &F::Properties) {}
     /// Called when the depayloader receives its first input caps, and whenever the caps change.
@@ -73,7 +73,7 @@ pub trait Observer<F: DepayFormat>: Default + Send + 'static {
     fn packet(&mut self, _element: &RTPBaseDepayload, _packet: &RTPBuffer<Readable>) {}
 }
 
-impl<F: DepayFormat> Observer<F> for () {}
+impl<F: DepayFormat> PacketObserver<F> for () {}
 
 /// Values of the `on-loss` property: how a depayloader handles a frame with missing packets.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, glib::Enum)]

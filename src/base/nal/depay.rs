@@ -7,11 +7,11 @@ use std::marker::PhantomData;
 
 use gst::prelude::*;
 use rtppro_bitstream::nal::{Syntax, sort_by_role};
-use rtppro_engine::nal::{IdFieldPosition, NalDepacketizer, ReceiveSettings, Wire};
+use rtppro_engine::nal::{IdFieldPosition, NalDepacketizer, PayloadLayout, ReceiveSettings};
 
-use super::{Kind, SpecChoice, StreamParameters};
+use super::{NalStreamType, SpecChoice, StreamParameters};
 use crate::base::NegotiationError;
-use crate::base::depay::{DepayFormat, Observer};
+use crate::base::depay::{DepayFormat, PacketObserver};
 use crate::base::roi_properties::roi_spec;
 use crate::base::v3c_caps::{self as component, ComponentIdentity};
 use crate::base::{Metadata, Properties, accessors};
@@ -28,7 +28,7 @@ pub struct DepayProperties<K> {
     kind: PhantomData<K>,
 }
 
-impl<K: Kind> Properties for DepayProperties<K> {
+impl<K: NalStreamType> Properties for DepayProperties<K> {
     fn specs() -> Vec<glib::ParamSpec> {
         let mut specs = vec![
             glib::ParamSpecBoolean::builder("wait-for-keyframe")
@@ -51,8 +51,8 @@ impl<K: Kind> Properties for DepayProperties<K> {
 }
 
 /// The parts of [`NalDepay`] that differ between atlas, basemesh and displacement streams.
-pub trait NalDepayType: Kind {
-    type Observer: Observer<NalDepay<Self>>;
+pub trait NalDepayType: NalStreamType {
+    type PacketObserver: PacketObserver<NalDepay<Self>>;
 
     const METADATA: Metadata;
 }
@@ -81,7 +81,7 @@ fn out_of_band(stated: StreamParameters, syntax: Syntax) -> Vec<Vec<u8>> {
 impl<K: NalDepayType> DepayFormat for NalDepay<K> {
     type Depacketizer = NalDepacketizer;
     type Properties = DepayProperties<K>;
-    type Observer = K::Observer;
+    type PacketObserver = K::PacketObserver;
     const METADATA: Metadata = K::METADATA;
     const MEDIA: &[&str] = &["application", "video"];
     const ENCODING_NAMES: &[&str] = K::ENCODING_NAMES;
@@ -107,7 +107,7 @@ impl<K: NalDepayType> DepayFormat for NalDepay<K> {
                 .iter()
                 .map(|bad| format!("A parameter is ignored: {bad}")),
         );
-        let wire = Wire {
+        let wire = PayloadLayout {
             syntax,
             spec: properties
                 .spec

@@ -22,7 +22,7 @@ use crate::sdp::parameters::{BadValue, Parameters};
 use crate::sdp::v3c::V3cParameters;
 
 /// A type of NAL unit stream (atlas, basemesh or displacement) and its RTP encoding names.
-pub trait Kind: Default + Clone + Send + 'static {
+pub trait NalStreamType: Default + Clone + Send + 'static {
     const SYNTAX: Syntax;
     const ENCODING_NAMES: &[&str];
 }

@@ -8,15 +8,15 @@ use rtppro_bitstream::nal::Syntax;
 use rtppro_bitstream::time::{MILLISECOND, Nanos};
 use rtppro_bitstream::v3c::Vps;
 use rtppro_engine::nal::{
-    Aggregation, Description, IdFieldPosition, NalPacketizer, NalUnitFilter, SendSettings, Spec,
-    Wire,
+    Aggregation, Description, IdFieldPosition, NalPacketizer, NalUnitFilter, PayloadLayout,
+    SendSettings, Spec,
 };
 use rtppro_engine::roi::{feedback, region};
 
 use super::pay_properties::{AggregateMode, PayProperties};
-use super::{Kind, StreamParameters};
+use super::{NalStreamType, StreamParameters};
 use crate::base::NegotiationError;
-use crate::base::pay::{Context, Control, PayFormat};
+use crate::base::pay::{Context, FeedbackControl, PayFormat};
 use crate::base::v3c_caps::{self as component, PARAMETER_SET, UNIT_HEADER};
 use crate::base::{Metadata, config_interval};
 use crate::sdp::parameters::Parameter;
@@ -27,8 +27,8 @@ use crate::sdp::{FEEDBACK_PREFIX, REGIONS_FIELD, caps, mesh, value};
 const DEFAULT_MAX_PTIME: Nanos = 100 * MILLISECOND;
 
 /// The parts of [`NalPay`] that differ between atlas, basemesh and displacement streams.
-pub trait NalPayType: Kind {
-    type Control: Control<NalPay<Self>>;
+pub trait NalPayType: NalStreamType {
+    type FeedbackControl: FeedbackControl<NalPay<Self>>;
 
     const METADATA: Metadata;
 }
@@ -98,7 +98,7 @@ fn tx_mode<K>(properties: &PayProperties<K>, peer: &StreamParameters, is_part: b
 impl<K: NalPayType> PayFormat for NalPay<K> {
     type Packetizer = NalPacketizer;
     type Properties = PayProperties<K>;
-    type Control = K::Control;
+    type FeedbackControl = K::FeedbackControl;
     const METADATA: Metadata = K::METADATA;
     const MEDIA: &str = "application";
     const ENCODING_NAMES: &[&str] = K::ENCODING_NAMES;
@@ -164,7 +164,7 @@ impl<K: NalPayType> PayFormat for NalPay<K> {
         if let (Some(need), Some(0)) = (need, asked_diff) {
             return Err(NegotiationError::NeedsDon(need));
         }
-        let wire = Wire {
+        let wire = PayloadLayout {
             syntax,
             spec,
             max_don_diff: max_don_diff.unwrap_or(0).max(need.is_some().into()) as u16,

@@ -9,7 +9,7 @@ use rtppro_bitstream::nal::Syntax;
 use rtppro_engine::nal::{MAX_DON_DIFF, NalUnitFilter};
 use rtppro_engine::roi::{ParseError, Region};
 
-use super::{Kind, SpecChoice};
+use super::{NalStreamType, SpecChoice};
 use crate::base::Properties;
 use crate::base::roi_properties::RegionProperties;
 use crate::sdp::v3c::TxMode;
@@ -97,7 +97,7 @@ fn temporal_id_spec(name: &str, blurb: &str, default: u8) -> glib::ParamSpec {
         .build()
 }
 
-impl<K: Kind> Properties for PayProperties<K> {
+impl<K: NalStreamType> Properties for PayProperties<K> {
     fn specs() -> Vec<glib::ParamSpec> {
         let mut specs = vec![
             glib::ParamSpecEnum::builder::<AggregateMode>("aggregate-mode")

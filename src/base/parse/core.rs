@@ -7,7 +7,7 @@ use std::sync::Mutex;
 use gst::prelude::*;
 use gst_base::prelude::*;
 use gst_base::{BaseParse, BaseParseFrame, BaseParseFrameFlags};
-use rtppro_bitstream::framer::{Frame, Framer, Input, Place, Step};
+use rtppro_bitstream::framer::{Frame, Framer, Input, Step, SubframePosition};
 use rtppro_bitstream::time::Rate;
 use rtppro_bitstream::{Error, MAX_UNIT_SIZE};
 
@@ -223,7 +223,7 @@ impl<F: ParseFormat> ParseCore<F> {
         {
             state.framer.step_subframe(input)
         } else {
-            (state.framer.step(input), Place::WHOLE)
+            (state.framer.step(input), SubframePosition::WHOLE)
         };
         drop(data);
 
@@ -274,7 +274,7 @@ impl<F: ParseFormat> ParseCore<F> {
         element: &BaseParse,
         state: &mut State<F::Framer>,
         mut frame: BaseParseFrame,
-        (found, place): (Frame<<F::Framer as Framer>::Format>, Place),
+        (found, place): (Frame<<F::Framer as Framer>::Format>, SubframePosition),
         given_rate: Option<Rate>,
     ) -> HandleFrameResult {
         if let Some(text) = found.warning {

@@ -14,7 +14,7 @@ use rtppro_engine::{Packetizer, SendError};
 use super::negotiation::Negotiation;
 use super::packets::{InputFrame, PacketWriter};
 use super::sink::{PayloaderPacketSink, not_negotiated};
-use super::{Control, Description, PayFormat, Settings};
+use super::{Description, FeedbackControl, PayFormat, Settings};
 use crate::base::{CAT, ChangeTracked, Latency, Properties, Timer, Warnings, log, subframes};
 use crate::base::{base_stats, lock, rate_of, stats_spec};
 
@@ -47,7 +47,7 @@ struct State<F: PayFormat> {
 /// The implementation shared by all payloader elements, generic over the payload format `F`.
 pub struct PayCore<F: PayFormat> {
     properties: ChangeTracked<F::Properties>,
-    control: Arc<F::Control>,
+    control: Arc<F::FeedbackControl>,
     /// Set by a force-key-unit event to make the packetizer resend parameter sets or headers.
     resend_headers: AtomicBool,
     /// The header extensions added through the `add-extension` signal. They are tracked here
@@ -168,7 +168,7 @@ impl<F: PayFormat> PayCore<F> {
 
     pub fn attach(self: &Arc<Self>, element: &RTPBasePayload) {
         self.latency.report_on(element.src_pad());
-        F::Control::attach(&self.control, element);
+        F::FeedbackControl::attach(&self.control, element);
         for signal in ["add-extension", "clear-extensions"] {
             let core = Arc::clone(self);
             element.connect(signal, true, move |arguments| {

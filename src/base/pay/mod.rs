@@ -42,7 +42,7 @@ pub struct Context<'a, F: PayFormat> {
 pub trait PayFormat: Sized + 'static {
     type Packetizer: Packetizer;
     type Properties: Properties;
-    type Control: Control<Self>;
+    type FeedbackControl: FeedbackControl<Self>;
     const METADATA: Metadata;
     const MEDIA: &str;
     /// The `encoding-name` values that downstream may choose from. The first is the default.
@@ -83,7 +83,7 @@ pub trait PayFormat: Sized + 'static {
 
 /// Hooks through which receiver feedback, such as region-of-interest requests, controls a
 /// payloader's packetizer. The methods may be called from any thread.
-pub trait Control<F: PayFormat>: Default + Send + Sync + 'static {
+pub trait FeedbackControl<F: PayFormat>: Default + Send + Sync + 'static {
     fn attach(self: &Arc<Self>, _element: &RTPBasePayload) {}
     fn configure(&self, _properties: &F::Properties) {}
     /// Returns `true` if the upstream event was consumed and must not reach the base class.
@@ -107,7 +107,7 @@ pub trait Control<F: PayFormat>: Default + Send + Sync + 'static {
     fn stop(&self) {}
 }
 
-impl<F: PayFormat> Control<F> for () {}
+impl<F: PayFormat> FeedbackControl<F> for () {}
 
 pub fn pacing_spec() -> glib::ParamSpec {
     glib::ParamSpecDouble::builder("pacing")

@@ -11,14 +11,14 @@ use rtppro_engine::{CLOCK_RATE, PacketSink, Payload, SendError, Timing};
 use super::extensions::HeaderExtensions;
 use super::negotiation::Negotiation;
 use super::packets::PacketWriter;
-use super::{Control, Description, PayFormat, Settings};
+use super::{Description, FeedbackControl, PayFormat, Settings};
 use crate::base::NegotiationError;
 use crate::base::{ChangeTracked, Warnings};
 
 /// The `PacketSink` of a payloader element. It borrows the element's state for the duration of one
 /// call into the packetizer.
 pub struct PayloaderPacketSink<'a, F: PayFormat> {
-    pub control: &'a F::Control,
+    pub control: &'a F::FeedbackControl,
     pub extensions: &'a ChangeTracked<Vec<RTPHeaderExtension>>,
     pub element: &'a RTPBasePayload,
     pub negotiation: &'a mut Negotiation<F>,

@@ -7,7 +7,7 @@ use rtppro_bitstream::time::{Nanos, Rate};
 use rtppro_engine::{CLOCK_RATE, PacketSink, Packetizer, Payload, SendError, Timing};
 
 use super::properties::SinkProperties;
-use super::wire::{HEADER_LEN, Wire};
+use super::wire::{HEADER_LEN, PacketWriter};
 use crate::base::pay::{Context, Description, PayFormat, Settings};
 use crate::base::{NegotiationError, subframes};
 use crate::sdp::model::Format;
@@ -49,7 +49,7 @@ pub trait Payloader: Send {
     ) -> Result<(), NegotiationError>;
     fn needs_padding(&self) -> bool;
     /// Extracts the format parameters for the SDP from a frame, without sending the frame.
-    fn preview(&mut self, data: &[u8], sink: &BaseSink, wire: &mut Wire);
+    fn preview(&mut self, data: &[u8], sink: &BaseSink, wire: &mut PacketWriter);
     /// The format for the SDP, if it is known and has changed since the last call.
     fn take_format(&mut self) -> Option<Format>;
     fn send(
@@ -57,7 +57,7 @@ pub trait Payloader: Send {
         data: &[u8],
         time: Nanos,
         sink: &BaseSink,
-        wire: &mut Wire,
+        wire: &mut PacketWriter,
     ) -> Result<(), SendError>;
     fn flush(&mut self);
     fn resend_configuration(&mut self);
@@ -143,7 +143,7 @@ impl<F: LinkFormat> Payloader for Of<F> {
         F::NEEDS_PADDING
     }
 
-    fn preview(&mut self, data: &[u8], sink: &BaseSink, wire: &mut Wire) {
+    fn preview(&mut self, data: &[u8], sink: &BaseSink, wire: &mut PacketWriter) {
         let mut packets = Packets {
             sink,
             wire,
@@ -183,7 +183,7 @@ impl<F: LinkFormat> Payloader for Of<F> {
         data: &[u8],
         time: Nanos,
         sink: &BaseSink,
-        wire: &mut Wire,
+        wire: &mut PacketWriter,
     ) -> Result<(), SendError> {
         let mut packets = Packets {
             sink,
@@ -210,10 +210,10 @@ impl<F: LinkFormat> Payloader for Of<F> {
     }
 }
 
-/// An adapter through which the packetizer writes its RTP packets to the sink's `Wire`.
+/// An adapter through which the packetizer writes its RTP packets to the sink's `PacketWriter`.
 struct Packets<'a, D> {
     sink: &'a BaseSink,
-    wire: &'a mut Wire,
+    wire: &'a mut PacketWriter,
     description: &'a mut Option<D>,
     is_preview: bool,
 }

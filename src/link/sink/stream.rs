@@ -14,7 +14,7 @@ use rtppro_udp::Route;
 use super::payloader::{self, Payloader};
 use super::properties::SinkProperties;
 use super::reporter::{Reporter, SenderState};
-use super::wire::{Timebase, Wire};
+use super::wire::{PacketWriter, Timebase};
 use crate::base::transport::error::Result;
 use crate::base::transport::sdp_file::write_sdp;
 use crate::base::{NegotiationError, log, rate_of, subframes};
@@ -26,7 +26,7 @@ use crate::sdp::link::{Destination, is_source_specific};
 const MAX_SPREAD: Nanos = SECOND;
 
 pub struct Stream {
-    pub wire: Wire,
+    pub wire: PacketWriter,
     properties: SinkProperties,
     input: Option<(gst::Structure, Box<dyn Payloader>)>,
     session: Option<Session>,
@@ -77,7 +77,7 @@ impl Stream {
             properties.link.circuit_breaker,
             ledger,
         )?;
-        let wire = Wire::new(routes, reporter, &properties.link)?;
+        let wire = PacketWriter::new(routes, reporter, &properties.link)?;
         Ok(Self {
             wire,
             properties,

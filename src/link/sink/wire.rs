@@ -27,7 +27,7 @@ pub struct Timebase {
     pub anchor: (Nanos, Nanos),
 }
 
-pub struct Wire {
+pub struct PacketWriter {
     outlets: Vec<(SendSocket, Route)>,
     batch: Batch,
     pub reporter: Reporter,
@@ -50,7 +50,7 @@ pub struct Wire {
     pub flow: gst::FlowError,
 }
 
-impl Wire {
+impl PacketWriter {
     pub fn new(
         routes: Vec<Route>,
         reporter: Reporter,

@@ -119,7 +119,7 @@ impl<F: LinkFormat> Depayloader<F> {
 
     /// Returns how long after the last packet [`Self::handle_silence`] should be called to flush
     /// pending data, or `None` if no timeout is needed.
-    pub fn patience(&self) -> Option<Nanos> {
+    pub fn silence_timeout(&self) -> Option<Nanos> {
         self.depacketizer.poll_timeout()
     }
 

@@ -430,7 +430,8 @@ impl<F: LinkFormat> Receiver for FormatReceiver<F> {
             began
         };
         self.merger.expire(settled, &mut self.depayloader);
-        let silence_ends = |this: &Self| Some(this.merger.heard()? + this.depayloader.patience()?);
+        let silence_ends =
+            |this: &Self| Some(this.merger.heard()? + this.depayloader.silence_timeout()?);
         if silence_ends(self).is_some_and(|end| end <= settled) {
             self.depayloader.handle_silence();
         }

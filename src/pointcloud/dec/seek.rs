@@ -5,7 +5,7 @@
 
 use rtppro_bitstream::MAX_UNIT_SIZE;
 use rtppro_bitstream::time::Nanos;
-use rtppro_bitstream::v3c::{Content, Item};
+use rtppro_bitstream::v3c::{Content, TimedUnit};
 
 #[derive(Debug, Clone)]
 pub struct Seek {
@@ -51,19 +51,19 @@ impl Seek {
 /// reaches the target, or is discarded when the next group starts at or before the target.
 #[derive(Debug, Default)]
 pub struct SeekTargetSearch {
-    held: Vec<Item>,
+    held: Vec<TimedUnit>,
     bytes: usize,
 }
 
 impl SeekTargetSearch {
     /// Adds access units to the search. Once the target or the size limit is reached, returns the
     /// buffered access units for decoding.
-    pub fn push(&mut self, items: Vec<Item>, target: Nanos) -> Option<Vec<Item>> {
+    pub fn push(&mut self, items: Vec<TimedUnit>, target: Nanos) -> Option<Vec<TimedUnit>> {
         for item in items {
             if item.content == Content::Vps && item.pts <= target {
                 *self = Self::default();
             }
-            self.bytes += item.data.len() + size_of::<Item>();
+            self.bytes += item.data.len() + size_of::<TimedUnit>();
             self.held.push(item);
         }
         let reached = (self.held.last()).is_some_and(|item| item.dts + item.duration > target);

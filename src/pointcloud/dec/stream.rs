@@ -11,9 +11,9 @@ use gst::prelude::*;
 use rtppro_bitstream::Error;
 use rtppro_bitstream::time::{Nanos, Rate};
 use rtppro_bitstream::v3c::patches::{DepthOrigin, PatchError, PatchReader};
-use rtppro_bitstream::v3c::{Content, Item, PointCloudFormat, Vps};
+use rtppro_bitstream::v3c::{Content, PointCloudFormat, TimedUnit, Vps};
 use rtppro_bitstream::video::Codec;
-use rtppro_pointcloud::vpcc::{self, Assembler, Frame, Reconstructor, Slot};
+use rtppro_pointcloud::vpcc::{self, Assembler, Frame, PictureRole, Reconstructor};
 
 use super::pictures::{self, DecodedPicture};
 use super::seek::{Seek, SeekTargetSearch};
@@ -77,7 +77,7 @@ pub struct DecodeSession {
     /// The most recent V3C parameter set, and the point cloud format parsed from it.
     format: Option<(Arc<[u8]>, Format)>,
     patches: PatchReader,
-    videos: BTreeMap<Slot, ComponentDecoder>,
+    videos: BTreeMap<PictureRole, ComponentDecoder>,
     assembler: Assembler<DecodedPicture, FrameInfo>,
     reconstructor: Reconstructor,
     has_segment: bool,
@@ -223,7 +223,7 @@ impl DecodeSession {
         Ok(())
     }
 
-    fn format_of(&mut self, item: &Item) -> Format {
+    fn format_of(&mut self, item: &TimedUnit) -> Format {
         let vps = item
             .vps
             .as_ref()
@@ -248,7 +248,7 @@ impl DecodeSession {
     fn decode_atlas(
         &mut self,
         context: &mut Context,
-        item: &Item,
+        item: &TimedUnit,
         format: PointCloudFormat,
     ) -> Result<(), DecodeError> {
         let rate = self.reader.timeline.rate();
@@ -272,18 +272,18 @@ impl DecodeSession {
     fn decode_video(
         &mut self,
         context: &mut Context,
-        item: Item,
+        item: TimedUnit,
         format: &PointCloudFormat,
     ) -> Result<(), DecodeError> {
         let rate = self.reader.timeline.rate();
         let number = rate.count_in(item.pts);
         let part = u8::from(item.pictures_per_frame > 1 && item.pts > rate.time_of(number));
-        let Some((slot, codec)) = Slot::of(item.header, part, format).zip(item.codec) else {
+        let Some((slot, codec)) = PictureRole::of(item.header, part, format).zip(item.codec) else {
             return Ok(());
         };
         // Unit headers that map to the same first slot share one decoder, which limits the number
         // of decoders that a stream can create.
-        let key = Slot::of(item.header, 0, format).unwrap_or(slot);
+        let key = PictureRole::of(item.header, 0, format).unwrap_or(slot);
         if self
             .videos
             .get(&key)

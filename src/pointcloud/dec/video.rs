@@ -7,9 +7,9 @@ use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 use gst_video::VideoInfo;
-use rtppro_bitstream::nal::Role;
+use rtppro_bitstream::nal::NalCategory;
 use rtppro_bitstream::video::{Codec, PictureReader, byte_stream_units};
-use rtppro_pointcloud::vpcc::Slot;
+use rtppro_pointcloud::vpcc::PictureRole;
 
 use super::pictures::{self, DecodedPicture};
 use crate::base::{lock, v3c_caps};
@@ -43,24 +43,24 @@ fn is_closed_gop_start(codec: Codec, access_unit: &[u8]) -> bool {
     let mut has_sets = false;
     byte_stream_units(access_unit).any(|unit| {
         let (kind, _) = reader.read(unit);
-        has_sets |= kind.role == Role::SequenceSet;
+        has_sets |= kind.role == NalCategory::SequenceSet;
         has_sets && kind.role.is_coded() && reader.order(kind).restarts
     })
 }
 
 /// Encodes a picture's frame number and slot as a synthetic PTS, which the decoder copies to the
 /// decoded picture.
-fn encode_pts(frame: u64, slot: Slot) -> Option<gst::ClockTime> {
+fn encode_pts(frame: u64, slot: PictureRole) -> Option<gst::ClockTime> {
     let count = frame
-        .checked_mul(Slot::ALL.len() as u64)?
+        .checked_mul(PictureRole::ALL.len() as u64)?
         .checked_add(slot as u64)?;
     gst::ClockTime::MSECOND.checked_mul(count)
 }
 
-fn decode_pts(picture: &DecodedPicture) -> Option<(u64, Slot)> {
+fn decode_pts(picture: &DecodedPicture) -> Option<(u64, PictureRole)> {
     let count = picture.buffer().pts()?.mseconds();
-    let slots = Slot::ALL.len() as u64;
-    Some((count / slots, Slot::ALL[(count % slots) as usize]))
+    let slots = PictureRole::ALL.len() as u64;
+    Some((count / slots, PictureRole::ALL[(count % slots) as usize]))
 }
 
 /// Creates the highest-ranked software decoder for `input`. Hardware decoders are excluded, because
@@ -169,7 +169,7 @@ impl ComponentDecoder {
         &mut self,
         data: Vec<u8>,
         frame: u64,
-        slot: Slot,
+        slot: PictureRole,
         random_access: bool,
     ) -> Result<(), gst::FlowError> {
         // A multithreaded decoder reports a damaged picture late, and drops the picture that is
@@ -199,7 +199,9 @@ impl ComponentDecoder {
     }
 
     /// Removes and returns the pictures decoded so far, each with its frame number and slot.
-    pub fn take_pictures(&self) -> impl Iterator<Item = ((u64, Slot), DecodedPicture)> + use<> {
+    pub fn take_pictures(
+        &self,
+    ) -> impl Iterator<Item = ((u64, PictureRole), DecodedPicture)> + use<> {
         let pictures = std::mem::take(&mut lock(&self.output).pictures);
         (pictures.into_iter()).filter_map(|picture| Some((decode_pts(&picture)?, picture)))
     }

@@ -15,7 +15,7 @@ use rtppro_bitstream::time::Rate;
 use rtppro_engine::roi::selection::UNITS_PER_METRE;
 use rtppro_engine::roi::{Request, Viewport};
 use rtppro_pointcloud::ply;
-use rtppro_pointcloud::render::{Canvas, Extent};
+use rtppro_pointcloud::render::{BoundingBox, Canvas};
 
 use super::properties::RenderProperties;
 use super::view::CameraController;
@@ -300,7 +300,7 @@ impl BaseTransformImpl for PlyRender {
 
         let properties = self.properties.get();
         let size = [info.width(), info.height()].map(|side| side as usize);
-        let extent = Extent::of(&vertices);
+        let extent = BoundingBox::of(&vertices);
         let point_size = match properties.point_size {
             0.0 => extent.map_or(1.0, |extent| extent.spacing(&vertices)),
             size => size as f32,

@@ -5,7 +5,7 @@
 
 use gst_video::NavigationEvent;
 use rtppro_engine::roi::{Projection, Viewport, ViewportGeometry};
-use rtppro_pointcloud::render::{Camera, CameraProjection, Extent};
+use rtppro_pointcloud::render::{BoundingBox, Camera, CameraProjection};
 
 use super::orbit;
 
@@ -31,7 +31,7 @@ pub struct CameraController {
     /// follows the aspect ratio of the output picture.
     fills_picture: bool,
     /// The bounding box of all point clouds so far, in point cloud units.
-    scene: Option<Extent>,
+    scene: Option<BoundingBox>,
     /// The width and height of the output picture, in pixels.
     size: [usize; 2],
     /// The pointer position and the viewport at the start of the current drag.
@@ -68,7 +68,7 @@ impl CameraController {
     }
 
     /// Grows the scene's bounding box to include a point cloud, given as its extent and point size.
-    pub fn include(&mut self, cloud: Option<(Extent, f32)>) {
+    pub fn include(&mut self, cloud: Option<(BoundingBox, f32)>) {
         if let Some(extent) = cloud.map(|(extent, point_size)| extent.grown(point_size / 2.0))
             && self.scene.is_none_or(|scene| scene.union(&extent) != scene)
         {

@@ -72,7 +72,7 @@ impl PayBranch {
         let has_answers = media
             .extensions
             .iter()
-            .any(|extension| answers::Kind::of_uri(&extension.uri).is_some());
+            .any(|extension| answers::RegionExtension::of_uri(&extension.uri).is_some());
         if has_answers
             || media
                 .feedback

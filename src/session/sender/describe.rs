@@ -203,7 +203,7 @@ fn offer_regions(media: &mut Media, properties: &SinkProperties) -> Result<()> {
         media
             .feedback
             .extend(feedback::KINDS.map(|kind| (None, format!("ack {kind}"))));
-        let extensions = (FIRST_REGION_EXTENSION..).zip(answers::Kind::ALL);
+        let extensions = (FIRST_REGION_EXTENSION..).zip(answers::RegionExtension::ALL);
         media
             .extensions
             .extend(extensions.map(|(id, kind)| Extension {

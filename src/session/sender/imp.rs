@@ -11,7 +11,7 @@ use gst::prelude::*;
 use gst::subclass::prelude::*;
 use once_cell::sync::OnceCell;
 use rtppro_bitstream::time::{MILLISECOND, Nanos};
-use rtppro_bitstream::v3c::{Content, Item};
+use rtppro_bitstream::v3c::{Content, TimedUnit};
 use rtppro_engine::roi::selection::UNITS_PER_METRE;
 
 use super::branch::PayBranch;
@@ -271,7 +271,7 @@ impl RtpV3cSink {
 
     /// Updates the tile layout and the `regions=auto` table from the access units that the demuxer
     /// is about to push.
-    fn survey(&self, items: &[Item]) {
+    fn survey(&self, items: &[TimedUnit]) {
         let properties = self.properties.get();
         if properties.has_auto_regions() || properties.independent_slices {
             let table = self.tiles.survey(

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 
 use gst::prelude::*;
 use rtppro_bitstream::v3c::patches::PatchError;
-use rtppro_bitstream::v3c::{ComponentFormat, Content, HeaderField, Item, TileBoundsScanner};
+use rtppro_bitstream::v3c::{ComponentFormat, Content, HeaderField, TileBoundsScanner, TimedUnit};
 use rtppro_bitstream::video::Codec;
 use rtppro_bitstream::video::slices::{RequestedAreas, SliceBlanker};
 use rtppro_engine::roi::region::MAX_REGIONS;
@@ -142,7 +142,7 @@ impl TileTracker {
 
     /// Parses the patches in the access units that the demuxer is about to push, and returns the
     /// resulting region table. Posts a warning on `bin` the first time that parsing fails.
-    pub fn survey(&self, bin: &gst::Element, items: &[Item], upstream: &[Region]) -> String {
+    pub fn survey(&self, bin: &gst::Element, items: &[TimedUnit], upstream: &[Region]) -> String {
         let mut state = lock(&self.0);
         if items
             .first()

@@ -12,7 +12,7 @@ use gst::prelude::*;
 use gst::subclass::prelude::*;
 use rtppro_bitstream::MAX_UNIT_SIZE;
 use rtppro_bitstream::time::{Nanos, Rate};
-use rtppro_bitstream::v3c::{Content, Item};
+use rtppro_bitstream::v3c::{Content, TimedUnit};
 
 use super::outputs::{Outputs, template_name};
 use super::reader::{Reader, Step};
@@ -24,7 +24,7 @@ use crate::base::{
 type Flow = Result<gst::FlowSuccess, gst::FlowError>;
 
 /// A callback that inspects access units before the demuxer pushes them.
-type Preview = Box<dyn Fn(&[Item]) + Send + Sync>;
+type Preview = Box<dyn Fn(&[TimedUnit]) + Send + Sync>;
 
 #[derive(Debug, Clone)]
 struct Seek {
@@ -46,7 +46,7 @@ struct State {
     segment: Option<gst::Event>,
     /// Access units that have not been pushed yet. Until `segment` is known, these are the group of
     /// frames with which the output may start.
-    held: Vec<Item>,
+    held: Vec<TimedUnit>,
     /// The end time of the last frame that was pushed.
     position: Nanos,
     warnings: Warnings,
@@ -146,7 +146,7 @@ impl State {
             .as_ref()
             .map_or_else(gst::FormattedSegment::new, |seek| seek.segment.clone());
         let target = segment.start().unwrap_or_default().nseconds();
-        let starts_group = |item: &Item| item.content == Content::Vps && item.pts <= target;
+        let starts_group = |item: &TimedUnit| item.content == Content::Vps && item.pts <= target;
         if let Some(group) = self
             .held
             .iter()
@@ -171,7 +171,7 @@ impl State {
             || self
                 .held
                 .iter()
-                .map(|item| item.data.len() + size_of::<Item>())
+                .map(|item| item.data.len() + size_of::<TimedUnit>())
                 .sum::<usize>()
                 > MAX_UNIT_SIZE)
         {

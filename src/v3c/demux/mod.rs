@@ -24,7 +24,7 @@ impl V3cDemux {
     /// before the demuxer pushes the batch.
     pub fn preview(
         &self,
-        callback: impl Fn(&[rtppro_bitstream::v3c::Item]) + Send + Sync + 'static,
+        callback: impl Fn(&[rtppro_bitstream::v3c::TimedUnit]) + Send + Sync + 'static,
     ) {
         gst::subclass::prelude::ObjectSubclassIsExt::imp(self)
             .preview

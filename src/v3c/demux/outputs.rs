@@ -8,7 +8,7 @@ use std::sync::Arc;
 use gst::prelude::*;
 use gst_base::UniqueFlowCombiner;
 use rtppro_bitstream::time::{Nanos, Rate};
-use rtppro_bitstream::v3c::{Content, Item, UnitHeader};
+use rtppro_bitstream::v3c::{Content, TimedUnit, UnitHeader};
 use rtppro_bitstream::video::Codec;
 
 use crate::base::fraction;
@@ -25,7 +25,7 @@ type CapsInputs = (
     Rate,
 );
 
-fn format_of(item: &Item, rate: Rate) -> CapsInputs {
+fn format_of(item: &TimedUnit, rate: Rate) -> CapsInputs {
     (
         item.header,
         item.codec,
@@ -66,7 +66,7 @@ pub fn template_name(content: Content) -> &'static str {
     }
 }
 
-fn caps_of(item: &Item, rate: Rate) -> gst::Caps {
+fn caps_of(item: &TimedUnit, rate: Rate) -> gst::Caps {
     let mut fields = match (item.codec, item.content.syntax()) {
         (Some(codec), _) => caps::video(codec),
         (_, Some(syntax)) => gst::Structure::builder(caps::name_of(syntax))
@@ -89,7 +89,7 @@ fn caps_of(item: &Item, rate: Rate) -> gst::Caps {
 }
 
 impl SourcePad {
-    fn update_caps(&mut self, item: &Item, rate: Rate) {
+    fn update_caps(&mut self, item: &TimedUnit, rate: Rate) {
         let format = Some(format_of(item, rate));
         if self.format != format {
             self.format = format;
@@ -115,12 +115,12 @@ impl Outputs {
     pub fn add_pads(
         &mut self,
         element: &gst::Element,
-        items: &[Item],
+        items: &[TimedUnit],
         rate: Rate,
-        make: impl Fn(&gst::PadTemplate, String, &Item) -> gst::Pad,
+        make: impl Fn(&gst::PadTemplate, String, &TimedUnit) -> gst::Pad,
     ) {
         let first = self.by_component.is_empty();
-        let mut new: Vec<&Item> = items
+        let mut new: Vec<&TimedUnit> = items
             .iter()
             .filter(|item| !self.by_component.contains_key(&item.header.component()))
             .collect();
@@ -192,7 +192,11 @@ impl Outputs {
         }
     }
 
-    pub fn push(&mut self, item: Item, rate: Rate) -> Result<gst::FlowSuccess, gst::FlowError> {
+    pub fn push(
+        &mut self,
+        item: TimedUnit,
+        rate: Rate,
+    ) -> Result<gst::FlowSuccess, gst::FlowError> {
         let Some(output) = self.by_component.get_mut(&item.header.component()) else {
             return Ok(gst::FlowSuccess::Ok);
         };

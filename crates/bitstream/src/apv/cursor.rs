@@ -22,7 +22,7 @@ pub struct Subframe {
     pub tile: Option<(usize, Range<usize>)>,
 }
 
-/// The result of [`Cursor::advance`].
+/// The result of [`SubframeParser::advance`].
 #[derive(Debug, Clone)]
 pub enum Progress {
     /// The next subframe is complete.
@@ -43,7 +43,7 @@ pub struct OpenFrame {
 
 /// An incremental parser that splits one APV access unit into subframes of one tile each.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Cursor {
+pub struct SubframeParser {
     /// The byte offset of the next subframe within the access unit.
     pub at: usize,
     /// The length of the access unit, or 0 until the first subframe has been parsed.
@@ -76,7 +76,7 @@ fn require_bytes(data: &[u8], at: usize, len: usize) -> std::result::Result<&[u8
     data.get(at..at + len).ok_or(ParseError::Need(at + len))
 }
 
-impl Cursor {
+impl SubframeParser {
     /// Creates a cursor at the start of an access unit. `format` is the stream format after the
     /// previous access unit.
     pub fn new(format: Option<Format>) -> Self {

@@ -2,7 +2,7 @@
 
 //! Parsing and rewriting of the APV frame header.
 
-use crate::bits::{Bits, SyntaxWriter};
+use crate::bits::{SyntaxReader, SyntaxWriter};
 use crate::{Chroma, Colour, Error, Result};
 
 const MB_SIZE: u32 = 16;
@@ -44,7 +44,7 @@ impl<'a> FrameHeader<'a> {
 
     /// Parses the frame header at the start of `data`.
     pub fn parse(data: &'a [u8]) -> Result<Self> {
-        let mut bits = Bits::new(data, STRUCTURE);
+        let mut bits = SyntaxReader::new(data, STRUCTURE);
         let profile = bits.byte(8)?;
         let level = bits.byte(8)?;
         let band = bits.byte(3)?;
@@ -115,7 +115,7 @@ impl<'a> FrameHeader<'a> {
     /// Returns the length of tile `index` according to the tile size table, including the
     /// `tile_size` field. Returns `None` if the header has no such table.
     pub fn stated_tile_len(&self, index: usize) -> Option<usize> {
-        let mut bits = Bits::new(self.bytes, STRUCTURE);
+        let mut bits = SyntaxReader::new(self.bytes, STRUCTURE);
         bits.skip(self.size_table? + 32 * index as u64).ok()?;
         Some(bits.u(32).ok()? as usize + 4)
     }
@@ -150,7 +150,7 @@ impl<'a> FrameHeader<'a> {
 
     /// Returns the quantisation matrices as 32-bit words, for comparison.
     fn matrix_words(&self) -> impl Iterator<Item = u32> {
-        let mut bits = Bits::new(self.bytes, STRUCTURE);
+        let mut bits = SyntaxReader::new(self.bytes, STRUCTURE);
         let words = match self.matrices.map(|at| bits.skip(at)) {
             Some(Ok(())) => 16 * self.info.chroma.components(),
             _ => 0,
@@ -176,7 +176,7 @@ impl<'a> FrameHeader<'a> {
             out.extend_from_slice(self.bytes);
             return Ok(());
         };
-        let mut source = Bits::new(self.bytes, STRUCTURE);
+        let mut source = SyntaxReader::new(self.bytes, STRUCTURE);
         let mut sink = SyntaxWriter::new(out);
         sink.copy(&mut source, table)?;
         for size in tile_sizes {

@@ -2,9 +2,11 @@
 
 //! Splits a raw APV byte stream into access units.
 
-use super::{AU_PREFIX_LEN, AccessUnit, Cursor, Format, PBU_PREFIX_LEN, Progress, SIGNATURE};
+use super::{
+    AU_PREFIX_LEN, AccessUnit, Format, PBU_PREFIX_LEN, Progress, SIGNATURE, SubframeParser,
+};
 use super::{len_with_signature, len_without_signature};
-use crate::framer::{Frame, Framer, Input, Place, ScanBudget, Step};
+use crate::framer::{Frame, Framer, Input, ScanBudget, Step, SubframePosition};
 use crate::time::Rate;
 use crate::{Error, MAX_UNIT_SIZE, be32};
 
@@ -30,7 +32,7 @@ pub struct ApvFramer {
     resyncing: bool,
     scan_budget: ScanBudget,
     /// The parsing position in the access unit that is currently being output as subframes.
-    open: Option<Cursor>,
+    open: Option<SubframeParser>,
 }
 
 /// The result of checking for an access unit at one position in the input.
@@ -154,13 +156,13 @@ impl Framer for ApvFramer {
         }
     }
 
-    fn step_subframe(&mut self, input: Input) -> (Step<Self::Format>, Place) {
+    fn step_subframe(&mut self, input: Input) -> (Step<Self::Format>, SubframePosition) {
         // A complete access unit is needed to insert a signature, to confirm resynchronisation, and
         // to detect the frame rate.
         let allow_subframes =
             !self.resyncing && (self.has_signature.is_some() || !input.wants_rate);
         let opens = self.open.is_none();
-        let mut cursor = self.open.unwrap_or(Cursor::new(self.format));
+        let mut cursor = self.open.unwrap_or(SubframeParser::new(self.format));
         let ahead = if opens && !allow_subframes {
             Err(TRUNCATED)
         } else {
@@ -168,9 +170,11 @@ impl Framer for ApvFramer {
         };
         let len = match ahead {
             Ok(Progress::Unit(unit)) => unit.len,
-            Ok(Progress::Need(len)) if !input.at_end => return (Step::Need(len), Place::WHOLE),
+            Ok(Progress::Need(len)) if !input.at_end => {
+                return (Step::Need(len), SubframePosition::WHOLE);
+            }
             _ if self.open.take().is_some() => return self.step_subframe(input),
-            _ => return (self.step(input), Place::WHOLE),
+            _ => return (self.step(input), SubframePosition::WHOLE),
         };
         let ends = cursor.is_done();
         // The caps must not change within a frame.
@@ -187,7 +191,7 @@ impl Framer for ApvFramer {
             rate: self.rate,
             fields: if ends { 2 } else { 0 },
         };
-        (Step::Frame(frame), Place { opens, ends })
+        (Step::Frame(frame), SubframePosition { opens, ends })
     }
 
     fn jump(&mut self) {

@@ -10,7 +10,7 @@ mod tile;
 
 use std::ops::Range;
 
-pub use cursor::{Cursor, OpenFrame, Progress};
+pub use cursor::{OpenFrame, Progress, SubframeParser};
 pub use frame::{FrameHeader, FrameInfo};
 pub use framer::ApvFramer;
 pub use metadata::{ContentLight, MasteringDisplay, without_picture_hash};

@@ -6,7 +6,7 @@ use std::collections::HashSet;
 
 use super::{HEADER_LEN, NalHeader, Syntax};
 use crate::Result;
-use crate::bits::Bits;
+use crate::bits::SyntaxReader;
 use crate::time::Rate;
 use crate::v3c::AtlasParameterSets;
 use crate::vdmc::{MeshParameterSets, MeshProfile};
@@ -22,11 +22,11 @@ pub struct OrderCount {
 
 impl OrderCount {
     /// Reads the number of order count LSBs from a parameter set, which codes that number minus 4.
-    pub fn read_width(bits: &mut Bits) -> Result<u32> {
+    pub fn read_width(bits: &mut SyntaxReader) -> Result<u32> {
         Ok(bits.ue_up_to(12, "order count width")? + 4)
     }
 
-    pub fn read(source: &mut Bits, bits: u32) -> Result<Self> {
+    pub fn read(source: &mut SyntaxReader, bits: u32) -> Result<Self> {
         let low = source.u(bits)?;
         Ok(Self { low, bits })
     }

@@ -68,7 +68,7 @@ pub enum Syntax {
 
 /// The category of a NAL unit type, which determines the unit's position in an access unit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Role {
+pub enum NalCategory {
     /// Coded frame data: an atlas tile, submesh, displacement unit, common atlas frame or video
     /// slice.
     Coded { random_access: bool },
@@ -84,7 +84,7 @@ pub enum Role {
     Suffix,
 }
 
-impl Role {
+impl NalCategory {
     pub fn is_coded(self) -> bool {
         matches!(self, Self::Coded { .. })
     }
@@ -131,26 +131,26 @@ impl Syntax {
         kind < self.first_type_without_id()
     }
 
-    pub fn role(self, kind: u8) -> Role {
-        let coded = |random_access| Role::Coded { random_access };
+    pub fn role(self, kind: u8) -> NalCategory {
+        let coded = |random_access| NalCategory::Coded { random_access };
         match self {
             Self::Atlas => match kind {
                 16..=29 | 49 => coded(true),
                 ..=35 | 50 => coded(false),
-                36 | 48 => Role::SequenceSet,
-                37 | 47 => Role::FrameSet,
-                38 | 39 => Role::Delimiter,
-                40..=42 | 44 | 46 => Role::Suffix,
-                _ => Role::Prefix,
+                36 | 48 => NalCategory::SequenceSet,
+                37 | 47 => NalCategory::FrameSet,
+                38 | 39 => NalCategory::Delimiter,
+                40..=42 | 44 | 46 => NalCategory::Suffix,
+                _ => NalCategory::Prefix,
             },
             Self::Basemesh | Self::Displacement => match kind {
                 16..=23 => coded(true),
                 ..=29 => coded(false),
-                30 => Role::SequenceSet,
-                31 => Role::FrameSet,
-                32 => Role::Delimiter,
-                33..=35 | 37 | 39 => Role::Suffix,
-                _ => Role::Prefix,
+                30 => NalCategory::SequenceSet,
+                31 => NalCategory::FrameSet,
+                32 => NalCategory::Delimiter,
+                33..=35 | 37 | 39 => NalCategory::Suffix,
+                _ => NalCategory::Prefix,
             },
         }
     }

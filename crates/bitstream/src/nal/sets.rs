@@ -4,9 +4,9 @@
 
 use std::collections::BTreeMap;
 
-use super::{HEADER_LEN, NalHeader, Role, Syntax};
+use super::{HEADER_LEN, NalCategory, NalHeader, Syntax};
 use crate::Result;
-use crate::bits::Bits;
+use crate::bits::SyntaxReader;
 
 /// The maximum size of a cached parameter set. Typical parameter sets have tens of bytes.
 const MAX_SET_SIZE: usize = 64 << 10;
@@ -30,7 +30,7 @@ struct Entry {
 /// Parses the ID of a parameter set. If this fails, the caller assumes ID 0, which is the only ID
 /// that most streams use.
 fn parse_set_id(syntax: Syntax, kind: u8, body: &[u8]) -> Result<u32> {
-    let mut bits = Bits::new(body, "parameter set");
+    let mut bits = SyntaxReader::new(body, "parameter set");
     match (syntax, kind) {
         (Syntax::Atlas, 48) | (Syntax::Basemesh | Syntax::Displacement, 30) => return bits.u(4),
         (Syntax::Atlas, _) => {}
@@ -50,7 +50,7 @@ impl ParameterSets {
             let id = parse_set_id(syntax, kind, &unit[HEADER_LEN..]).unwrap_or(0);
             let entry = self
                 .0
-                .entry((role == Role::FrameSet, kind, id))
+                .entry((role == NalCategory::FrameSet, kind, id))
                 .or_default();
             unit.clone_into(&mut entry.unit);
             entry.fresh = true;
@@ -67,10 +67,10 @@ impl ParameterSets {
 
     /// Returns the cached parameter sets of `role` that have not been offered since the last call
     /// to [`Self::age`].
-    pub fn old(&self, role: Role) -> impl Iterator<Item = &[u8]> {
+    pub fn old(&self, role: NalCategory) -> impl Iterator<Item = &[u8]> {
         self.0
             .iter()
-            .filter(move |(key, entry)| key.0 == (role == Role::FrameSet) && !entry.fresh)
+            .filter(move |(key, entry)| key.0 == (role == NalCategory::FrameSet) && !entry.fresh)
             .map(|(_, entry)| entry.unit.as_slice())
     }
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::tiles::{Rectangle, TileIds, TileLayout, read_auxiliary_rows};
-use crate::bits::Bits;
+use crate::bits::SyntaxReader;
 use crate::nal::{CodedHeader, OrderCount};
 use crate::time::Rate;
 use crate::vdmc::AtlasExtension;
@@ -106,7 +106,7 @@ impl AtlasParameterSets {
         match kind {
             ..=35 => return self.tile_header(kind, body).map(Some),
             36 => {
-                let mut bits = Bits::new(body, ASPS);
+                let mut bits = SyntaxReader::new(body, ASPS);
                 let id = bits.ue_up_to(MAX_SET_ID, "ASPS id")?;
                 self.sequence.remove(&id);
                 let set = read_sequence_set(&mut bits)?;
@@ -114,15 +114,15 @@ impl AtlasParameterSets {
                 self.sequence.insert(id, set);
             }
             37 => {
-                let mut bits = Bits::new(body, AFPS);
+                let mut bits = SyntaxReader::new(body, AFPS);
                 let id = bits.ue_up_to(MAX_SET_ID, "AFPS id")?;
                 self.frame.remove(&id);
                 let set = self.read_frame_set(&mut bits)?;
                 self.frame.insert(id, set);
             }
-            48 => self.read_common_set(&mut Bits::new(body, CASPS))?,
+            48 => self.read_common_set(&mut SyntaxReader::new(body, CASPS))?,
             49 | 50 => {
-                let mut bits = Bits::new(body, "common atlas frame");
+                let mut bits = SyntaxReader::new(body, "common atlas frame");
                 let width = self.common.get(&bits.u(4)?).ok_or(Error::Missing(CASPS))?;
                 return Ok(Some(CodedHeader {
                     id: 0,
@@ -143,7 +143,7 @@ impl AtlasParameterSets {
     pub(super) fn tile_header_prefix(
         &self,
         kind: u8,
-        bits: &mut Bits,
+        bits: &mut SyntaxReader,
     ) -> Result<TileHeaderPrefix<'_>> {
         bits.skip(u64::from((16..=29).contains(&kind)))?;
         let frame = self.frame.get(&bits.ue()?).ok_or(Error::Missing(AFPS))?;
@@ -164,7 +164,8 @@ impl AtlasParameterSets {
     }
 
     fn tile_header(&self, kind: u8, body: &[u8]) -> Result<CodedHeader> {
-        let start = self.tile_header_prefix(kind, &mut Bits::new(body, "atlas tile header"))?;
+        let start =
+            self.tile_header_prefix(kind, &mut SyntaxReader::new(body, "atlas tile header"))?;
         Ok(CodedHeader {
             id: start.id,
             order: Some(start.order),
@@ -173,7 +174,7 @@ impl AtlasParameterSets {
         })
     }
 
-    fn read_frame_set(&self, bits: &mut Bits) -> Result<AtlasFrameParameterSet> {
+    fn read_frame_set(&self, bits: &mut SyntaxReader) -> Result<AtlasFrameParameterSet> {
         let sequence_set = bits.ue()?;
         let sequence = self.sequence_set(sequence_set)?;
         let layout = if bits.flag()? {
@@ -210,7 +211,7 @@ impl AtlasParameterSets {
         })
     }
 
-    fn read_common_set(&mut self, bits: &mut Bits) -> Result<()> {
+    fn read_common_set(&mut self, bits: &mut SyntaxReader) -> Result<()> {
         let id = bits.u(4)?;
         self.common.remove(&id);
         self.common.insert(id, OrderCount::read_width(bits)?);
@@ -224,12 +225,12 @@ impl AtlasParameterSets {
     }
 }
 
-fn extension_flags(bits: &mut Bits) -> Result<u32> {
+fn extension_flags(bits: &mut SyntaxReader) -> Result<u32> {
     if bits.flag()? { bits.u(8) } else { Ok(0) }
 }
 
 /// Reads the timing information at the start of the VUI, and returns the frame rate if present.
-fn read_timing(bits: &mut Bits) -> Result<Option<Rate>> {
+fn read_timing(bits: &mut SyntaxReader) -> Result<Option<Rate>> {
     if !bits.flag()? {
         return Ok(None);
     }
@@ -237,7 +238,7 @@ fn read_timing(bits: &mut Bits) -> Result<Option<Rate>> {
     Ok(Rate::new(bits.u(32)?, units_in_tick))
 }
 
-fn read_sequence_set(bits: &mut Bits) -> Result<AtlasSequenceParameterSet> {
+fn read_sequence_set(bits: &mut SyntaxReader) -> Result<AtlasSequenceParameterSet> {
     let size = (bits.ue()?, bits.ue()?);
     let geometry_3d_bits = bits.u(5)? + 1;
     let geometry_2d_bits = bits.u(5)? + 1;
@@ -312,7 +313,7 @@ fn read_sequence_set(bits: &mut Bits) -> Result<AtlasSequenceParameterSet> {
 }
 
 pub(super) fn read_reference_list(
-    bits: &mut Bits,
+    bits: &mut SyntaxReader,
     long_term: bool,
     order_bits: u32,
 ) -> Result<ReferenceList> {

@@ -7,7 +7,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 use super::frames::Frame;
 use crate::nal::{OrderCount, OrderCounter};
-use crate::video::Order;
+use crate::video::PictureOrder;
 
 /// Maximum number of queued pictures. Beyond this, all queued pictures are given an output index
 /// without waiting for further reordering.
@@ -90,7 +90,7 @@ impl FrameIndexer {
 /// A video picture in the reorder queue.
 #[derive(Debug)]
 struct QueuedPicture {
-    frame: Frame<Order>,
+    frame: Frame<PictureOrder>,
     /// The picture order count.
     count: i64,
     /// The output index, once it has been assigned.
@@ -116,7 +116,7 @@ impl PictureIndexer {
 
     /// Queues the next picture in decoding order, and appends the pictures that are now ready to
     /// `out`.
-    pub fn push(&mut self, frame: Frame<Order>, out: &mut Vec<IndexedAccessUnit>) {
+    pub fn push(&mut self, frame: Frame<PictureOrder>, out: &mut Vec<IndexedAccessUnit>) {
         let order = frame.order;
         if order.restarts || order.count.is_none() {
             self.release(0, out);

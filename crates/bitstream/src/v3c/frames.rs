@@ -3,8 +3,8 @@
 //! Splits the payload of a V3C unit into access units.
 
 use super::size_width;
-use crate::nal::{self, FrameTracker, HeaderReader, OrderCount, Role, Syntax, Units};
-use crate::video::{Order, PictureReader};
+use crate::nal::{self, FrameTracker, HeaderReader, NalCategory, OrderCount, Syntax, Units};
+use crate::video::{PictureOrder, PictureReader};
 use crate::{Error, Result, vdmc};
 
 /// Maximum number of frames in one V3C unit. This is more than an hour of video.
@@ -47,7 +47,7 @@ impl<O> SplitPayload<O> {
 
     /// Returns the buffer to which a NAL unit with this `role` must be appended. If the NAL unit
     /// starts a new frame, `opens` holds the order information of that frame.
-    fn buffer_for(&mut self, role: Role, opens: Option<O>) -> Result<&mut Vec<u8>> {
+    fn buffer_for(&mut self, role: NalCategory, opens: Option<O>) -> Result<&mut Vec<u8>> {
         if let Some(order) = opens {
             if self.list.len() == MAX_FRAMES {
                 return Err(Error::TooLarge {
@@ -63,13 +63,13 @@ impl<O> SplitPayload<O> {
             });
         }
         Ok(match (role, self.list.last_mut()) {
-            (Role::Coded { random_access }, Some(frame)) => {
+            (NalCategory::Coded { random_access }, Some(frame)) => {
                 frame.random_access &= random_access;
                 frame.coded_units += 1;
                 frame.data.append(&mut self.prefix);
                 &mut frame.data
             }
-            (Role::Suffix, Some(frame)) if self.prefix.is_empty() => &mut frame.data,
+            (NalCategory::Suffix, Some(frame)) if self.prefix.is_empty() => &mut frame.data,
             _ => &mut self.prefix,
         })
     }
@@ -177,7 +177,7 @@ pub fn split_video_payload(
     truncated: bool,
     reader: &mut PictureReader,
     prefix: Vec<u8>,
-) -> SplitPayload<Order> {
+) -> SplitPayload<PictureOrder> {
     let mut frames = SplitPayload::new(prefix);
     let mut units = Units::new(payload, nal::LENGTH_LEN);
     let mut expects_new_picture = true;

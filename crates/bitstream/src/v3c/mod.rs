@@ -23,6 +23,6 @@ pub use sets::{ComponentFormat, ParameterSetCache, ParameterSetType};
 pub use subset::without_atlases;
 pub use survey::TileBoundsScanner;
 pub use tiles::{Rectangle, TileIds, read_tile_count};
-pub use timeline::{Item, Timeline};
+pub use timeline::{TimedUnit, Timeline};
 pub use unit::{ATTRIBUTE, Content, GEOMETRY, HeaderField, OCCUPANCY, UnitHeader};
 pub use vps::{OccupancyFormat, PointCloudFormat, Profile, Vps};

@@ -3,7 +3,7 @@
 //! Caches the active parameter sets of one V3C component, so that they can be repeated for a
 //! decoder that joins in mid-stream.
 
-use crate::nal::{LENGTH_LEN, NalHeader, Role, Syntax, Units};
+use crate::nal::{LENGTH_LEN, NalCategory, NalHeader, Syntax, Units};
 use crate::video::{Codec, byte_stream_units};
 
 /// Maximum number of cached parameter sets. No supported codec has this many parameter set ids.
@@ -42,8 +42,8 @@ impl ComponentFormat {
             Self::Video(codec) => codec.unit_type(unit).role,
         };
         match role {
-            Role::SequenceSet => Some(ParameterSetType::Sequence),
-            Role::FrameSet => Some(ParameterSetType::Picture),
+            NalCategory::SequenceSet => Some(ParameterSetType::Sequence),
+            NalCategory::FrameSet => Some(ParameterSetType::Picture),
             _ => None,
         }
     }
@@ -60,8 +60,8 @@ impl ComponentFormat {
     fn is_delimiter(self, unit: &[u8]) -> bool {
         match self {
             Self::Nal(syntax) => NalHeader::parse(unit)
-                .is_ok_and(|header| syntax.role(header.kind()) == Role::Delimiter),
-            Self::Video(codec) => codec.unit_type(unit).role == Role::Delimiter,
+                .is_ok_and(|header| syntax.role(header.kind()) == NalCategory::Delimiter),
+            Self::Video(codec) => codec.unit_type(unit).role == NalCategory::Delimiter,
         }
     }
 }

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use super::vps::{STRUCTURE, read_atlas, skip_partitions};
 use super::{Profile, Vps};
-use crate::bits::{Bits, SyntaxWriter, ceil_log2};
+use crate::bits::{SyntaxReader, SyntaxWriter, ceil_log2};
 use crate::{Error, Result};
 
 const PACKED_VIDEO: u32 = 1;
@@ -16,10 +16,10 @@ const MIV_2: u32 = 3;
 /// Advances `bits` past one syntax structure by calling `read`. If `kept` is set, also copies the
 /// bits of that structure to `sink`.
 fn copy_or_skip(
-    bits: &mut Bits,
+    bits: &mut SyntaxReader,
     sink: &mut SyntaxWriter,
     kept: bool,
-    read: impl FnOnce(&mut Bits) -> Result<()>,
+    read: impl FnOnce(&mut SyntaxReader) -> Result<()>,
 ) -> Result<()> {
     let mut start = bits.clone();
     read(bits)?;
@@ -28,7 +28,7 @@ fn copy_or_skip(
 }
 
 /// Skips the packing information of one atlas in the packed video extension.
-fn skip_packing(bits: &mut Bits) -> Result<()> {
+fn skip_packing(bits: &mut SyntaxReader) -> Result<()> {
     // Region type ids, which start at 0 for occupancy.
     const GEOMETRY: u32 = 1;
     const ATTRIBUTE: u32 = 2;
@@ -60,7 +60,7 @@ fn skip_packing(bits: &mut Bits) -> Result<()> {
 /// Rewrites the body of a VPS extension of type `kind`. `kept` has one flag for each atlas, and the
 /// entries of atlases whose flag is false are removed.
 fn rewrite_extension(kind: u32, body: &[u8], kept: &[bool]) -> Result<Vec<u8>> {
-    let mut bits = Bits::new(body, "V3C parameter set extension");
+    let mut bits = SyntaxReader::new(body, "V3C parameter set extension");
     let mut out = Vec::new();
     let mut sink = SyntaxWriter::new(&mut out);
     match kind {
@@ -100,7 +100,7 @@ fn rewrite_extension(kind: u32, body: &[u8], kept: &[bool]) -> Result<Vec<u8>> {
 pub fn without_atlases(vps: &[u8], absent: &BTreeSet<u8>) -> Result<Vec<u8>> {
     let kept = Vec::from_iter(Vps::parse(vps)?.atlas_ids().map(|id| !absent.contains(&id)));
     let count = kept.iter().filter(|&&kept| kept).count() as u32;
-    let mut bits = Bits::new(vps, STRUCTURE);
+    let mut bits = SyntaxReader::new(vps, STRUCTURE);
     let mut out = Vec::new();
     let mut sink = SyntaxWriter::new(&mut out);
     copy_or_skip(&mut bits, &mut sink, true, |bits| {

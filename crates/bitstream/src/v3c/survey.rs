@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use super::patches::{PatchError, PatchReader};
-use super::{Content, HeaderField, Item, Profile, Rectangle};
+use super::{Content, HeaderField, Profile, Rectangle, TimedUnit};
 
 /// Margin added to the depth range of each patch, because lossy geometry video can move a point
 /// beyond the signalled range.
@@ -47,7 +47,7 @@ pub struct TileBoundsScanner {
 }
 
 impl TileBoundsScanner {
-    fn read_frame(&mut self, id: u8, item: &Item) -> Result<(), PatchError> {
+    fn read_frame(&mut self, id: u8, item: &TimedUnit) -> Result<(), PatchError> {
         match item.vps.as_deref().map(Profile::parse).transpose()? {
             Some(profile) if profile.toolset < 64 => {}
             _ => {
@@ -87,7 +87,7 @@ impl TileBoundsScanner {
     /// Updates the bounds from the atlas frames among `items`, the next access units to be sent. If
     /// a frame cannot be parsed, the remaining frames are still scanned and the first error is
     /// returned.
-    pub fn read(&mut self, items: &[Item]) -> Result<(), PatchError> {
+    pub fn read(&mut self, items: &[TimedUnit]) -> Result<(), PatchError> {
         if items
             .first()
             .is_some_and(|first| first.content == Content::Vps)

@@ -2,7 +2,7 @@
 
 //! Parses the tile layout of an atlas frame and the ids of its tiles.
 
-use crate::bits::{Bits, ceil_log2};
+use crate::bits::{SyntaxReader, ceil_log2};
 use crate::{Error, Result};
 
 /// Maximum number of tiles in a frame, which follows from the 16-bit tile id field in RTP packets.
@@ -59,7 +59,7 @@ enum Spacing {
     Listed(Vec<u64>),
 }
 
-fn read_length(bits: &mut Bits) -> Result<u64> {
+fn read_length(bits: &mut SyntaxReader) -> Result<u64> {
     Ok(PARTITION_UNIT * (u64::from(bits.ue()?) + 1))
 }
 
@@ -72,7 +72,7 @@ impl Partitions {
         }
     }
 
-    fn read_listed(bits: &mut Bits, side: u32, count: u64) -> Result<Self> {
+    fn read_listed(bits: &mut SyntaxReader, side: u32, count: u64) -> Result<Self> {
         let mut starts = vec![0];
         let mut start = 0;
         for _ in 1..check_tile_count(count)? {
@@ -121,7 +121,7 @@ impl TileLayout {
     }
 
     /// Parses the tile layout of a frame of `size` that is not signalled as a single tile.
-    pub fn read(bits: &mut Bits, size: (u32, u32)) -> Result<Self> {
+    pub fn read(bits: &mut SyntaxReader, size: (u32, u32)) -> Result<Self> {
         let (columns, rows) = if bits.flag()? {
             let columns = Partitions::uniform(size.0, read_length(bits)?);
             (columns, Partitions::uniform(size.1, read_length(bits)?))
@@ -168,13 +168,13 @@ impl TileLayout {
 
 /// Parses the tile layout of a frame of `size` that is not signalled as a single tile, and returns
 /// only the number of tiles.
-pub fn read_tile_count(bits: &mut Bits, size: (u32, u32)) -> Result<u64> {
+pub fn read_tile_count(bits: &mut SyntaxReader, size: (u32, u32)) -> Result<u64> {
     Ok(TileLayout::read(bits, size)?.count)
 }
 
 /// Parses the rectangles that `count` tiles occupy in the auxiliary video. A tile that has no
 /// auxiliary data gets a rectangle of height 0.
-pub fn read_auxiliary_rows(bits: &mut Bits, count: u64) -> Result<Vec<Rectangle>> {
+pub fn read_auxiliary_rows(bits: &mut SyntaxReader, count: u64) -> Result<Vec<Rectangle>> {
     let clamped = |length: u64| u32::try_from(length).unwrap_or(u32::MAX);
     let width = clamped(read_length(bits)?);
     let mut top = 0u32;
@@ -205,12 +205,16 @@ pub struct TileIds {
 impl TileIds {
     /// Parses the ids of `count` tiles. Ids that are not signalled explicitly count up from
     /// `first`.
-    pub fn read(source: &mut Bits, count: u64, first: u64) -> Result<Self> {
+    pub fn read(source: &mut SyntaxReader, count: u64, first: u64) -> Result<Self> {
         Ok(Self::read_with_list(source, count, first)?.0)
     }
 
     /// Like [`Self::read`], but also returns the explicitly signalled ids, in tile order.
-    pub fn read_with_list(source: &mut Bits, count: u64, first: u64) -> Result<(Self, Vec<u16>)> {
+    pub fn read_with_list(
+        source: &mut SyntaxReader,
+        count: u64,
+        first: u64,
+    ) -> Result<(Self, Vec<u16>)> {
         let mut list = Vec::new();
         let mut next = first + count;
         let mut bits = ceil_log2(next);

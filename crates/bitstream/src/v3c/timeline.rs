@@ -26,7 +26,7 @@ const MAX_RANDOM_ACCESS_POINTS: usize = 1 << 18;
 
 /// A timestamped access unit of one component, or a V3C parameter set, ready to be sent.
 #[derive(Debug)]
-pub struct Item {
+pub struct TimedUnit {
     pub header: UnitHeader,
     pub content: Content,
     pub codec: Option<Codec>,
@@ -95,7 +95,7 @@ pub struct Timeline<D> {
     /// The frame indices of the video's random access points in the current group of frames.
     video_random_access_points: BTreeSet<u64>,
     /// The output queue, in transmission order. The caller drains it.
-    pub items: Vec<Item>,
+    pub items: Vec<TimedUnit>,
     pub warnings: Vec<String>,
 }
 
@@ -392,7 +392,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
         let first = self.items.len();
         let start = rate.time_of(self.group_start);
         self.items
-            .extend(self.pending_vps.drain(..).map(|vps| Item {
+            .extend(self.pending_vps.drain(..).map(|vps| TimedUnit {
                 header: UnitHeader::VPS,
                 content: Content::Vps,
                 codec: None,
@@ -416,7 +416,7 @@ impl<D: AsRef<[u8]>> Timeline<D> {
             let time = |index: u64| origin + rate.time_of_part(base.saturating_add(index), parts);
             component.reordered |= component.ready.iter().any(|f| f.index != f.decode_index);
             self.items
-                .extend(component.ready.drain(..).map(|frame| Item {
+                .extend(component.ready.drain(..).map(|frame| TimedUnit {
                     header: component.header,
                     content: component.content,
                     codec: component.video.as_ref().map(PictureReader::codec),

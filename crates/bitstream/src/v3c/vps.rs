@@ -4,7 +4,7 @@
 //! components of a stream.
 
 use super::unit::{ATTRIBUTE, GEOMETRY, HeaderField, OCCUPANCY, UnitHeader};
-use crate::bits::Bits;
+use crate::bits::SyntaxReader;
 use crate::video::Codec;
 use crate::{Error, Result};
 
@@ -26,10 +26,10 @@ pub struct Profile {
 impl Profile {
     /// Parses the profile, tier and level at the start of a VPS.
     pub fn parse(vps: &[u8]) -> Result<Self> {
-        Self::read(&mut Bits::new(vps, STRUCTURE))
+        Self::read(&mut SyntaxReader::new(vps, STRUCTURE))
     }
 
-    pub(super) fn read(bits: &mut Bits) -> Result<Self> {
+    pub(super) fn read(bits: &mut SyntaxReader) -> Result<Self> {
         let tier = bits.byte(1)?;
         let codec_group = bits.byte(7)?;
         let toolset = bits.byte(8)?;
@@ -131,7 +131,7 @@ impl Vps {
     pub const MAX_LEN: usize = 64 << 10;
 
     pub fn parse(data: &[u8]) -> Result<Self> {
-        let mut bits = Bits::new(data, STRUCTURE);
+        let mut bits = SyntaxReader::new(data, STRUCTURE);
         let profile = Profile::read(&mut bits)?;
         let id = bits.byte(4)?;
         bits.skip(8)?;
@@ -155,7 +155,7 @@ impl Vps {
     /// Whether two serialized V3C parameter sets are identical, ignoring their VPS ids.
     pub fn eq_ignoring_id(a: &[u8], b: &[u8]) -> bool {
         let without_id = |data: &[u8]| {
-            let mut bits = Bits::new(data, STRUCTURE);
+            let mut bits = SyntaxReader::new(data, STRUCTURE);
             let mut data = data.to_vec();
             if Profile::read(&mut bits).is_ok()
                 && let Some(byte) = data.get_mut(bits.position() as usize / 8)
@@ -198,7 +198,7 @@ impl Vps {
     /// Whether the atlas sequence parameter set NAL unit `sequence_set` must belong to a different
     /// VPS. In V-PCC, both parameter sets signal the frame size, so a mismatch shows this.
     pub fn contradicts(&self, atlas_id: u8, sequence_set: &[u8]) -> bool {
-        let mut bits = Bits::new(
+        let mut bits = SyntaxReader::new(
             sequence_set.get(2..).unwrap_or_default(),
             "atlas sequence parameter set",
         );
@@ -260,7 +260,7 @@ impl Vps {
     }
 }
 
-pub(super) fn read_atlas(bits: &mut Bits) -> Result<AtlasInfo> {
+pub(super) fn read_atlas(bits: &mut SyntaxReader) -> Result<AtlasInfo> {
     let id = bits.byte(6)?;
     let size = (bits.ue()?, bits.ue()?);
     let maps = bits.u(4)? + 1;
@@ -324,7 +324,7 @@ pub(super) fn read_atlas(bits: &mut Bits) -> Result<AtlasInfo> {
 }
 
 /// Skips the dimension and partition fields of an attribute, and returns its number of partitions.
-pub(super) fn skip_partitions(bits: &mut Bits) -> Result<u32> {
+pub(super) fn skip_partitions(bits: &mut SyntaxReader) -> Result<u32> {
     let mut dimensions = i64::from(bits.u(6)?);
     let partitions = if dimensions > 0 { bits.u(6)? } else { 0 };
     for left in (1..=i64::from(partitions)).rev() {

@@ -4,7 +4,7 @@
 
 use super::reader::DAMAGED;
 use super::{Content, Format, PARSE_INFO_LEN, PREFIX, ReadError, Reader, parse_code};
-use crate::framer::{Frame, Framer, Input, Place, ScanBudget, Step, grow};
+use crate::framer::{Frame, Framer, Input, ScanBudget, Step, SubframePosition, grow};
 use crate::{Error, MAX_UNIT_SIZE};
 
 /// A [`Framer`] that outputs each VC-2 picture together with the data units that precede it. If the
@@ -164,7 +164,7 @@ impl Framer for Vc2Framer {
 
     /// A subframe ends after a picture or fragment. The last subframe of a frame also includes a
     /// directly following end of sequence, if that data unit has already arrived.
-    fn step_subframe(&mut self, input: Input) -> (Step<Format>, Place) {
+    fn step_subframe(&mut self, input: Input) -> (Step<Format>, SubframePosition) {
         let data = input.data;
         let mut reader = self.reader;
         let mut len = 0;
@@ -178,14 +178,14 @@ impl Framer for Vc2Framer {
                         } else {
                             grow(data.len(), len + more)
                         }),
-                        Place::WHOLE,
+                        SubframePosition::WHOLE,
                     );
                 }
                 // Trailing data and errors are handled in the same way as in whole-frame mode.
                 Err(_) => {
                     self.reader = self.reader.between_pictures();
                     self.in_frame = false;
-                    return (self.step(input), Place::WHOLE);
+                    return (self.step(input), SubframePosition::WHOLE);
                 }
             };
             len += unit.len;
@@ -218,7 +218,7 @@ impl Framer for Vc2Framer {
         if let Step::Frame(frame) = &mut step {
             frame.fields = if ends { 2 } else { 0 };
         }
-        (step, Place { opens, ends })
+        (step, SubframePosition { opens, ends })
     }
 
     fn jump(&mut self) {

@@ -4,7 +4,7 @@
 
 use super::LOW_DELAY;
 use super::presets::{self, Presets};
-use crate::bits::{Bits, SyntaxWriter, ceil_log2};
+use crate::bits::{SyntaxReader, SyntaxWriter, ceil_log2};
 use crate::time::{Nanos, Rate};
 use crate::{Chroma, Colour, Error, Result};
 
@@ -54,7 +54,7 @@ pub struct SequenceHeader {
 /// A parser for the sequence header fields, most of which optionally override the base video
 /// format.
 struct HeaderParser<'a> {
-    bits: Bits<'a>,
+    bits: SyntaxReader<'a>,
     needs_version_3: bool,
 }
 
@@ -132,7 +132,7 @@ impl SequenceHeader {
     /// Parses the sequence header at the start of `data`, and rejects any profile other than High
     /// Quality.
     pub fn parse(data: &[u8]) -> Result<Self> {
-        let mut bits = Bits::new(data, STRUCTURE);
+        let mut bits = SyntaxReader::new(data, STRUCTURE);
         let [_major_version, _minor_version, profile] = [bits.uint()?, bits.uint()?, bits.uint()?];
         match profile {
             PROFILE_HIGH_QUALITY => Self::parse_any_profile(data),
@@ -145,7 +145,7 @@ impl SequenceHeader {
 
     pub fn parse_any_profile(data: &[u8]) -> Result<Self> {
         let mut header = HeaderParser {
-            bits: Bits::new(data, STRUCTURE),
+            bits: SyntaxReader::new(data, STRUCTURE),
             needs_version_3: false,
         };
         let [major_version, _minor_version, _profile, level, base] = header.uints()?;
@@ -204,7 +204,7 @@ impl SequenceHeader {
         if major_version == self.format.major_version {
             return out.extend_from_slice(&self.bytes);
         }
-        let mut source = Bits::new(&self.bytes, STRUCTURE);
+        let mut source = SyntaxReader::new(&self.bytes, STRUCTURE);
         let mut sink = SyntaxWriter::new(out);
         sink.uint(major_version);
         source

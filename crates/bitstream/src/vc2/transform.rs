@@ -3,7 +3,7 @@
 //! Parsing and writing of the transform parameters of a VC-2 picture.
 
 use super::{FRAGMENT_VERSION, SliceLayout};
-use crate::bits::{Bits, SyntaxWriter};
+use crate::bits::{SyntaxReader, SyntaxWriter};
 use crate::{Error, Result};
 
 /// The highest wavelet filter index. SMPTE ST 2042-1 defines seven filters.
@@ -31,7 +31,7 @@ impl TransformParameters {
     /// Parses the transform parameters at the start of `data`, and returns them with their length
     /// in bytes.
     pub fn parse(data: &[u8], major_version: u32) -> Result<(Self, usize)> {
-        let mut bits = Bits::new(data, "VC-2 transform parameter block");
+        let mut bits = SyntaxReader::new(data, "VC-2 transform parameter block");
         let wavelet = bits.uint()?;
         let depth = bits.uint()?;
         let mut extended = [None; 2];

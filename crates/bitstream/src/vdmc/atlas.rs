@@ -5,7 +5,7 @@
 //! The extensions are parsed because they add attribute tiles, which can increase the width of the
 //! tile ID in tile headers.
 
-use crate::bits::Bits;
+use crate::bits::SyntaxReader;
 use crate::v3c::{TileIds, read_tile_count};
 use crate::{Error, Result};
 
@@ -24,7 +24,7 @@ pub struct AtlasExtension {
 }
 
 impl AtlasExtension {
-    pub fn read(bits: &mut Bits) -> Result<Self> {
+    pub fn read(bits: &mut SyntaxReader) -> Result<Self> {
         let subdivisions = u64::from(bits.u(3)?);
         let adaptive = subdivisions > 1 && bits.flag()?;
         let edge_based = bits.flag()?;
@@ -73,7 +73,11 @@ impl AtlasExtension {
 
     /// Parses the V-DMC AFPS extension, and returns the combined tile count and ID range of its
     /// attribute tiles and the `geometry` tiles.
-    pub fn add_attribute_tiles(&self, bits: &mut Bits, geometry: TileIds) -> Result<TileIds> {
+    pub fn add_attribute_tiles(
+        &self,
+        bits: &mut SyntaxReader,
+        geometry: TileIds,
+    ) -> Result<TileIds> {
         self.skip_overrides(bits)?;
         let mut sizes = self.attribute_sizes.as_slice();
         if sizes.len() > 1 && bits.flag()? {
@@ -102,7 +106,7 @@ impl AtlasExtension {
 
     /// Skips the AFPS fields that override the subdivision, quantisation and transform parameters
     /// of the ASPS.
-    fn skip_overrides(&self, bits: &mut Bits) -> Result<()> {
+    fn skip_overrides(&self, bits: &mut SyntaxReader) -> Result<()> {
         let mut subdivisions = self.subdivisions;
         let [
             mut new_transform,
@@ -142,7 +146,7 @@ impl AtlasExtension {
     }
 }
 
-fn skip_quantisation(bits: &mut Bits, subdivisions: u64, dimensions: u64) -> Result<()> {
+fn skip_quantisation(bits: &mut SyntaxReader, subdivisions: u64, dimensions: u64) -> Result<()> {
     if bits.flag()? {
         for _ in 0..(subdivisions + 1) * dimensions {
             let has_sign = bits.ue()? > 0;
@@ -155,7 +159,7 @@ fn skip_quantisation(bits: &mut Bits, subdivisions: u64, dimensions: u64) -> Res
     bits.skip_ue(u64::from(!direct))
 }
 
-fn skip_lifting(bits: &mut Bits, subdivisions: u64, directional: bool) -> Result<()> {
+fn skip_lifting(bits: &mut SyntaxReader, subdivisions: u64, directional: bool) -> Result<()> {
     if !bits.flag()? && subdivisions > 0 {
         let weights = if bits.flag()? { subdivisions } else { 1 };
         bits.skip(1)?;

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::bits::{Bits, ceil_log2};
+use crate::bits::{SyntaxReader, ceil_log2};
 use crate::nal::{CodedHeader, OrderCount, Syntax};
 use crate::{Error, Result};
 
@@ -58,15 +58,15 @@ impl MeshParameterSets {
         let basemesh = syntax == Syntax::Basemesh;
         match kind {
             ..=29 => return self.coded_header(kind, body).map(Some),
-            30 => self.read_sequence_set(basemesh, &mut Bits::new(body, SPS))?,
-            31 => self.read_frame_set(basemesh, &mut Bits::new(body, FPS))?,
+            30 => self.read_sequence_set(basemesh, &mut SyntaxReader::new(body, SPS))?,
+            31 => self.read_frame_set(basemesh, &mut SyntaxReader::new(body, FPS))?,
             _ => {}
         }
         Ok(None)
     }
 
     fn coded_header(&self, kind: u8, body: &[u8]) -> Result<CodedHeader> {
-        let mut bits = Bits::new(body, "V-DMC data unit header");
+        let mut bits = SyntaxReader::new(body, "V-DMC data unit header");
         bits.skip(u64::from(kind >= 16))?;
         let set = self.frame.get(&bits.ue()?).ok_or(Error::Missing(FPS))?;
         let id = bits.u(set.id_bits)? as u16;
@@ -83,7 +83,7 @@ impl MeshParameterSets {
         })
     }
 
-    fn read_sequence_set(&mut self, basemesh: bool, bits: &mut Bits) -> Result<()> {
+    fn read_sequence_set(&mut self, basemesh: bool, bits: &mut SyntaxReader) -> Result<()> {
         let set_id = bits.byte(4)?;
         self.sequence.remove(&set_id.into());
         let sub_layers = bits.u(3)? + 1;
@@ -124,7 +124,7 @@ impl MeshParameterSets {
         Ok(())
     }
 
-    fn read_frame_set(&mut self, basemesh: bool, bits: &mut Bits) -> Result<()> {
+    fn read_frame_set(&mut self, basemesh: bool, bits: &mut SyntaxReader) -> Result<()> {
         let sequence_set = bits.ue()?;
         let id = bits.ue_up_to(MAX_SET_ID, "V-DMC frame parameter set id")?;
         self.frame.remove(&id);

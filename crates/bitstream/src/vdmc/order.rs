@@ -8,7 +8,7 @@
 
 use std::collections::HashMap;
 
-use crate::nal::{CodedHeader, Role};
+use crate::nal::{CodedHeader, NalCategory};
 
 /// Returns the frame index of each coded unit, with frames numbered in order of first appearance.
 /// Returns `None` if an order count is missing, or if the units of one ID are not in that order.
@@ -31,7 +31,7 @@ fn frames_by_appearance(headers: &[CodedHeader]) -> Option<Vec<usize>> {
 
 /// Sorts `units` by frame. A non-coded NAL unit stays next to the coded unit that it belongs to,
 /// and no unit is moved across a parameter set.
-pub fn frame_order<T>(units: &mut [(T, Role, Option<CodedHeader>)])
+pub fn frame_order<T>(units: &mut [(T, NalCategory, Option<CodedHeader>)])
 where
     T: Copy,
 {
@@ -53,7 +53,7 @@ where
         let mut keyed: Vec<_> = run
             .iter()
             .map(|&unit| {
-                let owner = if unit.1 == Role::Suffix {
+                let owner = if unit.1 == NalCategory::Suffix {
                     coded.saturating_sub(1)
                 } else {
                     coded

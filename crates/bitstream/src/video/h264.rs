@@ -7,8 +7,8 @@ use super::{
     MAX_REORDER, MAX_SET_ID, ParameterSets, PictureParameterSet, PictureStart,
     SequenceParameterSet, UnitType,
 };
-use crate::bits::Bits;
-use crate::nal::{OrderCount, OrderCounter, Role};
+use crate::bits::SyntaxReader;
+use crate::nal::{NalCategory, OrderCount, OrderCounter};
 use crate::{Result, read_sei_value};
 
 const IDR: u32 = 5;
@@ -17,14 +17,14 @@ pub fn unit_type(header: u8, first_byte: u8) -> UnitType {
     let kind = u32::from(header & 0x1f);
     UnitType {
         role: match kind {
-            1..=IDR => Role::Coded {
+            1..=IDR => NalCategory::Coded {
                 random_access: kind == IDR,
             },
-            7 => Role::SequenceSet,
-            8 => Role::FrameSet,
-            9 => Role::Delimiter,
-            6 | 13..=18 => Role::Prefix,
-            _ => Role::Suffix,
+            7 => NalCategory::SequenceSet,
+            8 => NalCategory::FrameSet,
+            9 => NalCategory::Delimiter,
+            6 | 13..=18 => NalCategory::Prefix,
+            _ => NalCategory::Suffix,
         },
         opens_picture: matches!(kind, 1 | 2 | IDR) && first_byte & 0x80 != 0,
         skipped_leading: false,
@@ -67,7 +67,7 @@ impl RecoveryPointTracker {
                 self.point = order;
             }
         }
-        if let Role::Coded { random_access } = &mut kind.role {
+        if let NalCategory::Coded { random_access } = &mut kind.role {
             *random_access |= self.picture.0;
             kind.skipped_leading = self.picture.1;
         }
@@ -87,7 +87,7 @@ fn find_immediate_recovery_point(mut messages: &[u8]) -> Option<()> {
 }
 
 /// Parses an SPS or PPS into `sets`, or parses a slice header up to the picture order count.
-pub fn read(bits: &mut Bits, sets: &mut ParameterSets) -> Result<PictureStart> {
+pub fn read(bits: &mut SyntaxReader, sets: &mut ParameterSets) -> Result<PictureStart> {
     match bits.u(8)? & 0x1f {
         7 => {
             let profile = bits.u(24)? >> 16;
@@ -119,7 +119,7 @@ pub fn read(bits: &mut Bits, sets: &mut ParameterSets) -> Result<PictureStart> {
     Ok(None)
 }
 
-fn read_sequence_set(bits: &mut Bits, profile: u32) -> Result<SequenceParameterSet> {
+fn read_sequence_set(bits: &mut SyntaxReader, profile: u32) -> Result<SequenceParameterSet> {
     let mut set = SequenceParameterSet::default();
     if !matches!(profile, 66 | 77 | 88) {
         let full_chroma = bits.ue()? == 3;
@@ -146,7 +146,7 @@ fn read_sequence_set(bits: &mut Bits, profile: u32) -> Result<SequenceParameterS
     Ok(set)
 }
 
-fn skip_scaling_list(bits: &mut Bits, len: usize) -> Result<()> {
+fn skip_scaling_list(bits: &mut SyntaxReader, len: usize) -> Result<()> {
     let mut scale = if bits.flag()? { 8 } else { 0 };
     for _ in 0..len {
         if scale != 0 {

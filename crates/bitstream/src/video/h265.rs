@@ -7,8 +7,8 @@ use super::{
     SequenceParameterSet, UnitType,
 };
 use crate::Result;
-use crate::bits::Bits;
-use crate::nal::{NalHeader, OrderCount, Role};
+use crate::bits::SyntaxReader;
+use crate::nal::{NalCategory, NalHeader, OrderCount};
 
 pub fn unit_type(first: u8, second: u8, first_byte: u8) -> UnitType {
     let header = NalHeader([first, second]);
@@ -16,14 +16,14 @@ pub fn unit_type(first: u8, second: u8, first_byte: u8) -> UnitType {
     let base_layer = header.layer() == 0;
     UnitType {
         role: match kind {
-            ..=31 => Role::Coded {
+            ..=31 => NalCategory::Coded {
                 random_access: (16..=23).contains(&kind),
             },
-            33 if base_layer => Role::SequenceSet,
-            34 if base_layer => Role::FrameSet,
-            35 => Role::Delimiter,
-            32..=34 | 39 | 41..=44 | 48..=55 => Role::Prefix,
-            _ => Role::Suffix,
+            33 if base_layer => NalCategory::SequenceSet,
+            34 if base_layer => NalCategory::FrameSet,
+            35 => NalCategory::Delimiter,
+            32..=34 | 39 | 41..=44 | 48..=55 => NalCategory::Prefix,
+            _ => NalCategory::Suffix,
         },
         opens_picture: kind <= 31 && base_layer && first_byte & 0x80 != 0,
         skipped_leading: matches!(kind, 8 | 9),
@@ -33,7 +33,7 @@ pub fn unit_type(first: u8, second: u8, first_byte: u8) -> UnitType {
 }
 
 /// Parses an SPS or PPS into `sets`, or parses a slice header up to the picture order count.
-pub fn read(bits: &mut Bits, sets: &mut ParameterSets) -> Result<PictureStart> {
+pub fn read(bits: &mut SyntaxReader, sets: &mut ParameterSets) -> Result<PictureStart> {
     match bits.u(16)? >> 9 & 0x3f {
         33 => read_sequence_set(bits, sets)?,
         34 => {
@@ -64,7 +64,7 @@ pub fn read(bits: &mut Bits, sets: &mut ParameterSets) -> Result<PictureStart> {
     Ok(None)
 }
 
-fn read_sequence_set(bits: &mut Bits, sets: &mut ParameterSets) -> Result<()> {
+fn read_sequence_set(bits: &mut SyntaxReader, sets: &mut ParameterSets) -> Result<()> {
     let max_sub_layers_minus1 = bits.u(8)? >> 1 & 7;
     bits.skip(96)?;
     if max_sub_layers_minus1 > 0 {

@@ -5,8 +5,8 @@
 use super::{
     MAX_REORDER, ParameterSets, PictureParameterSet, PictureStart, SequenceParameterSet, UnitType,
 };
-use crate::bits::Bits;
-use crate::nal::{OrderCount, Role};
+use crate::bits::SyntaxReader;
+use crate::nal::{NalCategory, OrderCount};
 use crate::{Error, Result};
 
 const PICTURE_HEADER: u8 = 19;
@@ -17,14 +17,14 @@ pub fn unit_type(first: u8, second: u8, first_byte: u8) -> UnitType {
     let has_picture_header = kind == PICTURE_HEADER || (kind <= 11 && first_byte & 0x80 != 0);
     UnitType {
         role: match kind {
-            ..=11 => Role::Coded {
+            ..=11 => NalCategory::Coded {
                 random_access: (7..=9).contains(&kind),
             },
-            15 => Role::SequenceSet,
-            16 => Role::FrameSet,
-            20 => Role::Delimiter,
-            12..=14 | 17 | 19 | 23 | 26 | 28 | 29 => Role::Prefix,
-            _ => Role::Suffix,
+            15 => NalCategory::SequenceSet,
+            16 => NalCategory::FrameSet,
+            20 => NalCategory::Delimiter,
+            12..=14 | 17 | 19 | 23 | 26 | 28 | 29 => NalCategory::Prefix,
+            _ => NalCategory::Suffix,
         },
         opens_picture: has_picture_header && base_layer,
         skipped_leading: kind == 3,
@@ -34,7 +34,7 @@ pub fn unit_type(first: u8, second: u8, first_byte: u8) -> UnitType {
 }
 
 /// Parses an SPS or PPS into `sets`, or parses a picture header up to the picture order count.
-pub fn read(bits: &mut Bits, sets: &mut ParameterSets) -> Result<PictureStart> {
+pub fn read(bits: &mut SyntaxReader, sets: &mut ParameterSets) -> Result<PictureStart> {
     match bits.u(16)? as u8 >> 3 {
         15 => {
             let id = bits.u(4)?;
@@ -64,7 +64,7 @@ pub fn read(bits: &mut Bits, sets: &mut ParameterSets) -> Result<PictureStart> {
     Ok(None)
 }
 
-fn read_sequence_set(bits: &mut Bits) -> Result<SequenceParameterSet> {
+fn read_sequence_set(bits: &mut SyntaxReader) -> Result<SequenceParameterSet> {
     bits.skip(4)?;
     let max_sub_layers_minus1 = bits.u(3)?;
     bits.skip(4)?;
@@ -89,8 +89,8 @@ fn read_sequence_set(bits: &mut Bits) -> Result<SequenceParameterSet> {
     })
 }
 
-fn skip_profile_tier_level(bits: &mut Bits, max_sub_layers_minus1: u32) -> Result<()> {
-    let align = |bits: &mut Bits| bits.skip(bits.position().wrapping_neg() % 8);
+fn skip_profile_tier_level(bits: &mut SyntaxReader, max_sub_layers_minus1: u32) -> Result<()> {
+    let align = |bits: &mut SyntaxReader| bits.skip(bits.position().wrapping_neg() % 8);
     bits.skip(18)?;
     if bits.flag()? {
         bits.skip(71)?;

@@ -10,8 +10,8 @@ pub mod slices;
 
 use std::collections::BTreeMap;
 
-use super::bits::Bits;
-use super::nal::{OrderCount, Role};
+use super::bits::SyntaxReader;
+use super::nal::{NalCategory, OrderCount};
 use super::{Error, Result};
 
 /// The maximum picture reordering depth that any level of the three codecs allows.
@@ -54,7 +54,7 @@ impl Codec {
 
 /// The information that determines the position of a video picture in output order.
 #[derive(Debug, Clone, Copy)]
-pub struct Order {
+pub struct PictureOrder {
     /// The picture order count (POC), or `None` if pictures are output in decoding order.
     pub count: Option<OrderCount>,
     /// Whether this picture resets the order count, so that all earlier pictures are output before
@@ -113,7 +113,7 @@ impl ParameterSets {
 /// The classification of a video NAL unit, derived from its header and first payload byte.
 #[derive(Debug, Clone, Copy)]
 pub struct UnitType {
-    pub role: Role,
+    pub role: NalCategory,
     /// Whether the NAL unit starts a picture, as its first slice or its picture header.
     pub opens_picture: bool,
     /// Whether the NAL unit belongs to a random access skipped leading (RASL) picture, which refers
@@ -165,11 +165,11 @@ impl PictureReader {
         self.sequence_ended |= kind.ends_sequence;
         let len = match kind.role {
             _ if kind.opens_picture => SLICE_HEADER_BYTES,
-            Role::SequenceSet | Role::FrameSet => HEADER_BYTES,
+            NalCategory::SequenceSet | NalCategory::FrameSet => HEADER_BYTES,
             _ => return Ok(()),
         };
         let unescaped = unescape(&unit[..len.min(unit.len())]);
-        let bits = &mut Bits::new(&unescaped, "video parameter set or slice header");
+        let bits = &mut SyntaxReader::new(&unescaped, "video parameter set or slice header");
         if kind.opens_picture {
             self.count = None;
             self.reorder = 0;
@@ -188,8 +188,8 @@ impl PictureReader {
 
     /// Returns the output order information of the current picture. `kind` is the classification of
     /// that picture's first slice, which must be the slice that was read last.
-    pub fn order(&mut self, kind: UnitType) -> Order {
-        Order {
+    pub fn order(&mut self, kind: UnitType) -> PictureOrder {
+        PictureOrder {
             count: self.count,
             restarts: std::mem::take(&mut self.sequence_ended) || kind.restarts_order,
             reorder: self.reorder,

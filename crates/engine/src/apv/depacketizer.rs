@@ -9,7 +9,7 @@
 use std::sync::Arc;
 
 use rtppro_bitstream::Error;
-use rtppro_bitstream::apv::{AU_PREFIX_LEN, Cursor, PBU_PREFIX_LEN, Progress};
+use rtppro_bitstream::apv::{AU_PREFIX_LEN, PBU_PREFIX_LEN, Progress, SubframeParser};
 use rtppro_bitstream::apv::{
     AccessUnit, Format, FrameHeader, PbuStart, TileStart, len_with_signature,
 };
@@ -47,7 +47,7 @@ struct PendingAccessUnit {
     unit_has_copy: bool,
     same_header: bool,
     /// The position up to which the access unit was output as subframes.
-    cursor: Cursor,
+    cursor: SubframeParser,
     /// The length that the received data must reach before the next subframe can be parsed.
     next_part: usize,
 }
@@ -129,7 +129,7 @@ impl ApvDepacketizer {
             unit_start: 0,
             unit_has_copy: false,
             same_header: false,
-            cursor: Cursor::new(self.format),
+            cursor: SubframeParser::new(self.format),
             next_part: 0,
         });
         if len.is_some_and(|len| !out.admits(len)) {

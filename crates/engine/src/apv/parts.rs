@@ -3,7 +3,7 @@
 //! Packetizes an APV access unit that arrives as subframes of a few tiles each.
 
 use rtppro_bitstream::Error;
-use rtppro_bitstream::apv::{Cursor, FrameHeader, Progress, len_with_signature};
+use rtppro_bitstream::apv::{FrameHeader, Progress, SubframeParser, len_with_signature};
 use rtppro_bitstream::time::Nanos;
 
 use super::header::Mode;
@@ -14,7 +14,7 @@ use crate::{PacketSink, SendError};
 #[derive(Debug, Default)]
 pub struct SubframePacketizer {
     /// The parse position and the time of the access unit that is being sent.
-    open: Option<(Cursor, Nanos)>,
+    open: Option<(SubframeParser, Nanos)>,
     /// Input bytes that do not yet form a complete tile, and so cannot be sent yet.
     unread: Vec<u8>,
     /// The most recent frame header, which is repeated in low-delay mode.
@@ -53,7 +53,9 @@ impl SubframePacketizer {
         if self.open.is_none() {
             headers.begin();
         }
-        let mut cursor = self.open.map_or_else(Cursor::default, |open| open.0);
+        let mut cursor = self
+            .open
+            .map_or_else(SubframeParser::default, |open| open.0);
         let mut unread = std::mem::take(&mut self.unread);
         let is_joined = !unread.is_empty();
         if is_joined {
@@ -75,7 +77,7 @@ impl SubframePacketizer {
 
     fn send_units(
         &mut self,
-        cursor: &mut Cursor,
+        cursor: &mut SubframeParser,
         rest: &mut &[u8],
         time: Nanos,
         headers: &mut FrameHeaderTracker,
@@ -147,7 +149,7 @@ impl SubframePacketizer {
     fn send_full_packets(
         &mut self,
         mut body: &[u8],
-        cursor: &Cursor,
+        cursor: &SubframeParser,
         context: UnitContext,
         settings: &Settings,
         sink: &mut impl PacketSink<Description>,

@@ -7,8 +7,8 @@
 use std::collections::BTreeSet;
 
 use rtppro_bitstream::apv::{
-    self, AccessUnit, Cursor, FILLER_BYTE, FrameHeader, OpenFrame, PBU_PREFIX_LEN, TileStart,
-    pbu_type,
+    self, AccessUnit, FILLER_BYTE, FrameHeader, OpenFrame, PBU_PREFIX_LEN, SubframeParser,
+    TileStart, pbu_type,
 };
 
 use super::salvage::{self, ElementKind};
@@ -36,7 +36,7 @@ pub struct PartlyOutputAccessUnit<'a> {
     /// The same access unit after ordinary concealment, which does not preserve the declared sizes.
     pub concealed: &'a [u8],
     /// The position up to which the access unit was already output.
-    pub cursor: &'a Cursor,
+    pub cursor: &'a SubframeParser,
 }
 
 impl PartlyOutputAccessUnit<'_> {

@@ -8,7 +8,7 @@
 //! from the headers in the NAL units until the sender's marker bits have proved reliable.
 
 use rtppro_bitstream::nal::{
-    FrameTracker, HeaderReader, LENGTH_LEN, MAX_UNITS, NalHeader, Role, Syntax,
+    FrameTracker, HeaderReader, LENGTH_LEN, MAX_UNITS, NalCategory, NalHeader, Syntax,
 };
 
 use super::gate::{AccessUnit, OutputGate};
@@ -221,8 +221,9 @@ impl AccessUnitAssembler {
             return;
         };
         let unit = &open.data[at..];
-        let role =
-            NalHeader::parse(unit).map_or(Role::Prefix, |header| self.syntax.role(header.kind()));
+        let role = NalHeader::parse(unit).map_or(NalCategory::Prefix, |header| {
+            self.syntax.role(header.kind())
+        });
         let header = self.headers.read(self.syntax, unit).ok().flatten();
         if self.markers != MarkerReliability::Reliable
             && header.is_some_and(|h| self.tracker.is_of_next_frame(h))
@@ -249,10 +250,12 @@ impl AccessUnitAssembler {
         if let Some(header) = header {
             self.tracker.add(header);
         }
-        if let Role::Coded { random_access } = role.given(header) {
+        if let NalCategory::Coded { random_access } = role.given(header) {
             open.random_access = Some(random_access && open.random_access != Some(false));
         }
-        if role.is_coded() || (role == Role::Suffix && self.committed.1 + 1 == open.labels.len()) {
+        if role.is_coded()
+            || (role == NalCategory::Suffix && self.committed.1 + 1 == open.labels.len())
+        {
             self.committed = (open.data.len(), open.labels.len());
         }
     }

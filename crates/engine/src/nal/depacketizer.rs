@@ -12,7 +12,7 @@ use super::assembler::{AccessUnitAssembler, AccessUnitEnd, ReceivedUnitInfo};
 use super::gate::OutputGate;
 use super::parse::{self, AggregatedUnits, PayloadContent, UnitOrFragment};
 use super::reorder::ReorderBuffer;
-use super::wire::{Spec, Wire};
+use super::wire::{PayloadLayout, Spec};
 use crate::{CLOCK_RATE, Depacketizer, Output, Packet, PacketTiming};
 
 /// How long an access unit that appears complete is held back in case more of its NAL units arrive.
@@ -20,7 +20,7 @@ const END_WAIT: Nanos = 20 * MILLISECOND;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ReceiveSettings {
-    pub wire: Wire,
+    pub wire: PayloadLayout,
     /// The out-of-band NAL units from the SDP, in decoding order.
     pub out_of_band: Vec<Vec<u8>>,
     pub wait_for_keyframe: bool,
@@ -56,7 +56,7 @@ pub struct NalDepacketizer {
     last_sequence_number: u16,
 }
 
-fn validate_header(header: NalHeader, wire: Wire) -> Result<(), Error> {
+fn validate_header(header: NalHeader, wire: PayloadLayout) -> Result<(), Error> {
     match header.kind() {
         kind if wire.is_reserved(kind) => Err(Error::Invalid("NAL unit type", kind.into())),
         _ if header.forbidden() => Err(Error::Invalid("forbidden bit (F)", 1)),
@@ -67,8 +67,8 @@ fn validate_header(header: NalHeader, wire: Wire) -> Result<(), Error> {
 
 /// Parses `payload` as a multi-time aggregation packet, if it is a fully valid one with at least
 /// two NAL units. A fragmentation unit is very unlikely to pass this check by accident.
-fn as_multi_time(payload: &[u8], wire: Wire) -> Option<PayloadContent<'_>> {
-    let wire = Wire {
+fn as_multi_time(payload: &[u8], wire: PayloadLayout) -> Option<PayloadContent<'_>> {
+    let wire = PayloadLayout {
         spec: Spec::Draft00,
         ..wire
     };

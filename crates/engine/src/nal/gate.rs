@@ -4,7 +4,7 @@
 //! units that the decoder has not received yet.
 
 use rtppro_bitstream::nal::{
-    self, LENGTH_LEN, Loss, NalHeader, ParameterSets, Role, Syntax, Units,
+    self, LENGTH_LEN, Loss, NalCategory, NalHeader, ParameterSets, Syntax, Units,
 };
 
 use crate::{Frame, FrameIntegrity, Output, PacketTiming, UnitIds};
@@ -64,7 +64,7 @@ impl OutputGate {
         }
     }
 
-    fn role(&self, unit: &[u8]) -> Option<Role> {
+    fn role(&self, unit: &[u8]) -> Option<NalCategory> {
         Some(self.syntax.role(NalHeader::parse(unit).ok()?.kind()))
     }
 
@@ -75,7 +75,10 @@ impl OutputGate {
             .next()
             .and_then(|first| self.role(first));
         // A receiver may have joined in the middle of its first access unit.
-        let opens = matches!(first_role, Some(Role::Delimiter | Role::SequenceSet));
+        let opens = matches!(
+            first_role,
+            Some(NalCategory::Delimiter | NalCategory::SequenceSet)
+        );
         let joined = !std::mem::replace(&mut self.started, true);
         unit.after_gap |= joined && !opens && (self.out_of_band.is_empty() || lacks_parts);
 
@@ -87,7 +90,7 @@ impl OutputGate {
         unit.damaged |= unit.lacks_end;
         self.types_may_mislead = self.types_may_mislead
             && !Units::new(&unit.data, LENGTH_LEN)
-                .any(|nal| self.role(nal) == Some(Role::FrameSet));
+                .any(|nal| self.role(nal) == Some(NalCategory::FrameSet));
         let key = unit.random_access == Some(true) && !self.types_may_mislead;
         if unit.damaged || unit.after_gap {
             self.needs_key_frame = true;
@@ -114,7 +117,7 @@ impl OutputGate {
             );
         }
 
-        self.prepend_missed_units(&mut unit, first_role == Some(Role::Delimiter), out);
+        self.prepend_missed_units(&mut unit, first_role == Some(NalCategory::Delimiter), out);
         if unit.labels.iter().all(|label| *label == UnitIds::default()) {
             unit.labels.clear();
         }
@@ -149,7 +152,7 @@ impl OutputGate {
         // separate frame.
         if units
             .iter()
-            .any(|nal| self.role(nal).is_some_and(Role::is_coded))
+            .any(|nal| self.role(nal).is_some_and(NalCategory::is_coded))
         {
             for nal in units.drain(..) {
                 nal::append(&nal, &mut data);

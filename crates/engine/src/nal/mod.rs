@@ -2,7 +2,7 @@
 
 //! The NAL unit payload formats: V3C atlas, V-DMC basemesh and V-DMC displacement.
 //!
-//! The three formats differ only in their NAL unit and packet type numbers, which [`Wire`]
+//! The three formats differ only in their NAL unit and packet type numbers, which [`PayloadLayout`]
 //! provides.
 
 mod assembler;
@@ -17,4 +17,4 @@ mod wire;
 pub use depacketizer::{NalDepacketizer, ReceiveSettings};
 pub use packetizer::{Description, NalPacketizer, NalUnitFilter, SendSettings};
 pub use packets::Aggregation;
-pub use wire::{IdFieldPosition, MAX_DON_DIFF, Spec, Wire};
+pub use wire::{IdFieldPosition, MAX_DON_DIFF, PayloadLayout, Spec};

@@ -8,13 +8,13 @@ use std::ops::RangeInclusive;
 
 use rtppro_bitstream::Error;
 use rtppro_bitstream::nal::{
-    HeaderReader, LENGTH_LEN, MAX_UNITS, NalHeader, ParameterSets, Role, Syntax, Units,
+    HeaderReader, LENGTH_LEN, MAX_UNITS, NalCategory, NalHeader, ParameterSets, Syntax, Units,
 };
 use rtppro_bitstream::time::Nanos;
 use rtppro_bitstream::vdmc::MeshProfile;
 
 use super::packets::{Aggregation, OutgoingUnit, PacketGroup};
-use super::wire::{IdFieldPosition, Wire};
+use super::wire::{IdFieldPosition, PayloadLayout};
 use crate::{ConfigInterval, PacketSink, Packetizer, SendError, Timing};
 
 /// Selects the NAL units of a bitstream that one RTP stream carries, by id and temporal layer.
@@ -43,7 +43,7 @@ impl NalUnitFilter {
 
 #[derive(Debug, Clone)]
 pub struct SendSettings {
-    pub wire: Wire,
+    pub wire: PayloadLayout,
     pub aggregation: Aggregation,
     pub subset: NalUnitFilter,
     pub config_interval: ConfigInterval,
@@ -71,7 +71,7 @@ pub struct NalPacketizer {
     held: Vec<OutgoingUnit>,
     held_data: Vec<u8>,
     /// The settings with which the buffered NAL units must be sent.
-    held_as: Option<(Wire, Aggregation)>,
+    held_as: Option<(PayloadLayout, Aggregation)>,
 }
 
 /// The stream state that the packetizer reports to its packet sink.
@@ -146,7 +146,7 @@ impl NalPacketizer {
             let role = wire.syntax.role(kind);
             let may_be_skip = wire.syntax != Syntax::Atlas
                 && role
-                    == Role::Coded {
+                    == NalCategory::Coded {
                         random_access: true,
                     };
             let read = if has_id && !ids_needed && !may_be_skip {
@@ -168,7 +168,7 @@ impl NalPacketizer {
                 id: coded.map(|coded| coded.id).filter(|_| has_id),
                 don: 0,
                 random_access: role.given(coded)
-                    == Role::Coded {
+                    == NalCategory::Coded {
                         random_access: true,
                     },
                 timing: Timing {
@@ -189,7 +189,7 @@ impl NalPacketizer {
         }
         let due = self.sets_wanted || settings.config_interval.has_passed(self.sets_sent, time);
         let lacking = |wanted| self.sets.old(wanted).next().is_some();
-        let complete = !lacking(Role::SequenceSet) && !lacking(Role::FrameSet);
+        let complete = !lacking(NalCategory::SequenceSet) && !lacking(NalCategory::FrameSet);
         if due || complete {
             self.sets_sent = Some(time);
             self.sets_wanted = false;
@@ -198,9 +198,9 @@ impl NalPacketizer {
             return;
         }
         self.amended.extend_from_slice(data);
-        for wanted in [Role::SequenceSet, Role::FrameSet] {
+        for wanted in [NalCategory::SequenceSet, NalCategory::FrameSet] {
             let place = self.units.iter().position(|unit| match wanted {
-                Role::SequenceSet => role(unit) != Role::Delimiter,
+                NalCategory::SequenceSet => role(unit) != NalCategory::Delimiter,
                 _ => role(unit).is_coded(),
             });
             let added = self.sets.old(wanted).map(|set| {

@@ -7,7 +7,7 @@ use std::ops::Range;
 use rtppro_bitstream::nal::{HEADER_LEN, NalHeader, Syntax};
 use rtppro_bitstream::time::Nanos;
 
-use super::wire::{FIRST_FRAGMENT, IdFieldPosition, LAST_FRAGMENT, Wire};
+use super::wire::{FIRST_FRAGMENT, IdFieldPosition, LAST_FRAGMENT, PayloadLayout};
 use crate::{PacketSink, Payload, SendError, Timing};
 
 /// Which NAL units the packetizer may combine in one aggregation packet.
@@ -42,7 +42,7 @@ pub struct OutgoingUnit {
 /// fragmented if necessary.
 #[derive(Debug, Clone, Copy)]
 pub struct PacketGroup<'a> {
-    wire: Wire,
+    wire: PayloadLayout,
     pub units: &'a [OutgoingUnit],
     /// The payload length if the group is sent as a single-time aggregation packet.
     len: usize,
@@ -54,7 +54,7 @@ pub struct PacketGroup<'a> {
 impl<'a> PacketGroup<'a> {
     /// Returns the smallest payload size with which any NAL unit can be sent, which is the size of
     /// a first fragment with one byte of data.
-    pub fn min_payload(wire: Wire) -> usize {
+    pub fn min_payload(wire: PayloadLayout) -> usize {
         let fields =
             usize::from(wire.is_numbered()) + usize::from(wire.id_place == IdFieldPosition::Packet);
         HEADER_LEN + 1 + 2 * fields + 1
@@ -64,7 +64,7 @@ impl<'a> PacketGroup<'a> {
     /// The group has at least one NAL unit. Returns `None` if `units` is empty.
     pub fn first(
         units: &'a [OutgoingUnit],
-        wire: Wire,
+        wire: PayloadLayout,
         aggregation: Aggregation,
         mut room: usize,
     ) -> Option<Self> {
@@ -91,7 +91,8 @@ impl<'a> PacketGroup<'a> {
             Aggregation::AcrossFrames(span) => span,
         };
         if wire.id_place == IdFieldPosition::Unit {
-            room = room.min(usize::from(Wire::lowest_header_without_id(Syntax::Basemesh)) - 1);
+            room = room
+                .min(usize::from(PayloadLayout::lowest_header_without_id(Syntax::Basemesh)) - 1);
         }
 
         for (count, pair) in (2..).zip(units.windows(2)) {
@@ -167,7 +168,7 @@ impl<'a> PacketGroup<'a> {
         let header = NalHeader::new(
             headers().any(NalHeader::forbidden),
             if multi_time {
-                Wire::MULTI_TIME_TYPE
+                PayloadLayout::MULTI_TIME_TYPE
             } else {
                 wire.aggregation_type()
             },
@@ -210,7 +211,7 @@ impl<'a> PacketGroup<'a> {
 fn send_alone<D>(
     unit: &OutgoingUnit,
     body: &[u8],
-    wire: Wire,
+    wire: PayloadLayout,
     sink: &mut impl PacketSink<D>,
 ) -> Result<(), SendError> {
     let kind = unit.header.kind();

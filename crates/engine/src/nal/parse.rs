@@ -5,7 +5,9 @@
 use rtppro_bitstream::nal::{HEADER_LEN, NalHeader};
 use rtppro_bitstream::{Error, Result, be16};
 
-use super::wire::{FIRST_FRAGMENT, IdFieldPosition, LAST_FRAGMENT, PayloadStructure, Wire};
+use super::wire::{
+    FIRST_FRAGMENT, IdFieldPosition, LAST_FRAGMENT, PayloadLayout, PayloadStructure,
+};
 use crate::UnitIds;
 
 const TRUNCATED: Error = Error::Truncated("NAL unit packet");
@@ -46,7 +48,7 @@ fn take16_if(present: bool, data: &mut &[u8]) -> Result<Option<u16>> {
 /// after the first error.
 #[derive(Debug, Clone)]
 pub struct AggregatedUnits<'a> {
-    wire: Wire,
+    wire: PayloadLayout,
     pub multi_time: bool,
     rest: &'a [u8],
     /// The decoding order number that the next DOND field is relative to.
@@ -73,7 +75,7 @@ impl<'a> AggregatedUnits<'a> {
         self.base = if self.multi_time { self.base } else { don };
 
         let size_is_second =
-            be16(rest, 2).is_some_and(|n| n < Wire::lowest_header_without_id(wire.syntax));
+            be16(rest, 2).is_some_and(|n| n < PayloadLayout::lowest_header_without_id(wire.syntax));
         let own_id = take16_if(
             wire.id_place == IdFieldPosition::Unit && size_is_second,
             rest,
@@ -116,7 +118,7 @@ fn piece(
     header: NalHeader,
     labelled: bool,
     mut body: &[u8],
-    wire: Wire,
+    wire: PayloadLayout,
 ) -> Result<UnitOrFragment<'_>> {
     let don = take16_if(labelled && wire.is_numbered(), &mut body)?;
     let id = take16_if(labelled && wire.has_packet_id(header.kind()), &mut body)?;
@@ -129,7 +131,7 @@ fn piece(
 }
 
 #[inline]
-pub fn parse(payload: &[u8], wire: Wire) -> Result<PayloadContent<'_>> {
+pub fn parse(payload: &[u8], wire: PayloadLayout) -> Result<PayloadContent<'_>> {
     let header = NalHeader::parse(payload)?;
     let mut rest = &payload[HEADER_LEN..];
     match wire.structure(header.kind()) {

@@ -53,7 +53,7 @@ pub enum PayloadStructure {
 
 /// The negotiated parameters that determine the layout of NAL unit RTP payloads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Wire {
+pub struct PayloadLayout {
     pub syntax: Syntax,
     pub spec: Spec,
     /// The value of `sprop-max-don-diff`. If it is greater than 0, packets carry decoding order
@@ -62,7 +62,7 @@ pub struct Wire {
     pub id_place: IdFieldPosition,
 }
 
-impl Wire {
+impl PayloadLayout {
     pub const MULTI_TIME_TYPE: u8 = 57;
 
     pub fn is_numbered(self) -> bool {

@@ -21,7 +21,7 @@ pub const ENDS: u8 = 0b01;
 
 /// The three RTP header extensions that report 3D regions.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum RegionExtension {
     /// Lists the ids of the regions that are being sent.
     Static,
     /// Lists the regions that are being sent, with their bounding boxes and tile ids.
@@ -30,7 +30,7 @@ pub enum Kind {
     Dynamic,
 }
 
-impl Kind {
+impl RegionExtension {
     pub const ALL: [Self; 3] = [Self::Static, Self::Arbitrary, Self::Dynamic];
 
     pub const fn uri(self) -> &'static str {
@@ -109,7 +109,7 @@ impl Kind {
 
 /// Indicates which fields of [`RegionReports`] were changed by the header extensions of one packet.
 #[derive(Debug, Default)]
-pub struct Changes {
+pub struct RegionReportChanges {
     /// The set of regions being sent, or the description of one of them, has changed.
     pub sent: bool,
     /// The region table has changed.
@@ -142,8 +142,8 @@ impl RegionReports {
         &mut self,
         sequence_number: u16,
         appbits: u8,
-        element: impl Fn(Kind) -> Option<&'a [u8]>,
-    ) -> Changes {
+        element: impl Fn(RegionExtension) -> Option<&'a [u8]>,
+    ) -> RegionReportChanges {
         if self
             .next_sequence_number
             .replace(sequence_number.wrapping_add(1))
@@ -152,12 +152,12 @@ impl RegionReports {
             self.partial_table = Default::default();
             self.partial_lists = Default::default();
         }
-        let mut changes = Changes::default();
-        if let Some(data) = element(Kind::Dynamic) {
+        let mut changes = RegionReportChanges::default();
+        if let Some(data) = element(RegionExtension::Dynamic) {
             changes.table = self.add_to_table(appbits, data).is_some();
         }
-        let [listed, described] =
-            [Kind::Static, Kind::Arbitrary].map(|kind| self.add_to_list(kind, element(kind)?));
+        let [listed, described] = [RegionExtension::Static, RegionExtension::Arbitrary]
+            .map(|kind| self.add_to_list(kind, element(kind)?));
         if let Some(regions) = listed.as_ref().or(described.as_ref()) {
             let sent = Some(regions.iter().map(|region| region.id).collect());
             changes.sent = self.sent != sent;
@@ -196,7 +196,7 @@ impl RegionReports {
     /// Adds an extension element to a region list, and returns the list once it is complete. When a
     /// list spans several packets, each element declares the same total count, and the region ids
     /// ascend.
-    fn add_to_list(&mut self, kind: Kind, data: &[u8]) -> Option<Vec<Region>> {
+    fn add_to_list(&mut self, kind: RegionExtension, data: &[u8]) -> Option<Vec<Region>> {
         let (count, part) = kind.read(data)?;
         let (stated, list) = &mut self.partial_lists[kind as usize];
         let follows = list
@@ -217,7 +217,7 @@ impl RegionReports {
     /// completes a table that changes `self.table`.
     fn add_to_table(&mut self, appbits: u8, data: &[u8]) -> Option<()> {
         let partial_table = self.partial_table.take();
-        let (count, regions) = Kind::Dynamic.read(data)?;
+        let (count, regions) = RegionExtension::Dynamic.read(data)?;
         // The start and end flags are defined for a table that spans several packets, so a table
         // that is complete in one packet is accepted without them.
         let alone = appbits == 0 && partial_table.is_none() && regions.len() == count;

@@ -6,7 +6,7 @@ use crate::ply::{Vertex, position};
 
 /// The axis-aligned bounding box of a set of points.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Extent {
+pub struct BoundingBox {
     pub low: [f32; 3],
     pub high: [f32; 3],
 }
@@ -18,7 +18,7 @@ const MAX_COORDINATE: f32 = 1e15;
 /// grid.
 const GRID_TEST_POINTS: usize = 256;
 
-impl Extent {
+impl BoundingBox {
     /// Returns the bounding box of `vertices`, ignoring coordinates that are NaN or too large.
     /// Returns `None` if no point has usable coordinates.
     pub fn of(vertices: &[Vertex]) -> Option<Self> {

@@ -9,4 +9,4 @@ mod splats;
 
 pub use camera::{Camera, CameraProjection};
 pub use canvas::Canvas;
-pub use extent::Extent;
+pub use extent::BoundingBox;

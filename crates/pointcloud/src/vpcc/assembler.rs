@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use rtppro_bitstream::v3c::PointCloudFormat;
 use rtppro_bitstream::v3c::patches::{AtlasFrame, Patch};
 
-use super::slot::{Slot, Slots};
+use super::slot::{PictureRole, Slots};
 
 /// Maximum number of buffered frames that hold pictures. If this limit or one of the next two is
 /// exceeded, the oldest frame is released without waiting for its missing pictures. No decoder
@@ -70,7 +70,7 @@ impl<P, T> Assembler<P, T> {
 
     /// Adds a decoded picture of `bytes` bytes to frame `number`. The pictures of each slot must be
     /// added in output order.
-    pub fn add_picture(&mut self, number: u64, slot: Slot, picture: P, bytes: usize) {
+    pub fn add_picture(&mut self, number: u64, slot: PictureRole, picture: P, bytes: usize) {
         self.entry(number, bytes).pictures[slot as usize] = Some(picture);
         self.latest_picture[slot as usize] = Some(number);
     }
@@ -96,7 +96,7 @@ impl<P, T> Assembler<P, T> {
         let mut atlases = self.entries.iter();
         let first = atlases.find_map(|(number, entry)| Some((*number, entry.atlas.as_ref()?)));
         first.is_some_and(|(number, (format, atlas, _))| {
-            Slot::ALL.into_iter().all(|slot| {
+            PictureRole::ALL.into_iter().all(|slot| {
                 self.latest_picture[slot as usize] >= Some(number) || !slot.is_needed(format, atlas)
             })
         })

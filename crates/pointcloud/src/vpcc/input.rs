@@ -7,7 +7,7 @@ use rtppro_bitstream::v3c::PointCloudFormat;
 use rtppro_bitstream::v3c::patches::AtlasFrame;
 
 use super::picture::{ColourPlanes, Picture};
-use super::slot::{Slot, Slots};
+use super::slot::{PictureRole, Slots};
 use crate::ply::MAX_POINTS;
 
 /// The reason why the point cloud of a frame could not be reconstructed.
@@ -78,7 +78,7 @@ impl<'a> FramePictures<'a> {
                 format.geometry_bits.max(format.occupancy.bits),
             ));
         }
-        let needed = |slot: Slot| {
+        let needed = |slot: PictureRole| {
             if !slot.is_needed(format, atlas) {
                 return Ok(None);
             }
@@ -87,10 +87,10 @@ impl<'a> FramePictures<'a> {
             let divides =
                 |part: u32, whole: u32| part > 0 && part <= whole && whole.is_multiple_of(part);
             let is_compatible = match slot {
-                Slot::Occupancy => {
+                PictureRole::Occupancy => {
                     divides(picture.size.0, atlas.size.0) && divides(picture.size.1, atlas.size.1)
                 }
-                Slot::AuxiliaryGeometry | Slot::AuxiliaryTexture => true,
+                PictureRole::AuxiliaryGeometry | PictureRole::AuxiliaryTexture => true,
                 _ => picture.size == atlas.size,
             };
             if is_compatible {
@@ -105,7 +105,7 @@ impl<'a> FramePictures<'a> {
             ),
             (geometry, texture) => Ok(geometry.map(|geometry| MapPictures { geometry, texture })),
         };
-        let occupancy = needed(Slot::Occupancy)?.ok_or(Error::NoPicture("occupancy"))?;
+        let occupancy = needed(PictureRole::Occupancy)?.ok_or(Error::NoPicture("occupancy"))?;
         Ok(Self {
             format,
             occupancy,
@@ -113,9 +113,13 @@ impl<'a> FramePictures<'a> {
                 (atlas.size.0 / occupancy.size.0) as usize,
                 (atlas.size.1 / occupancy.size.1) as usize,
             ),
-            first: map(Slot::Geometry0, Slot::Texture0)?.ok_or(Error::NoPicture("geometry"))?,
-            second: map(Slot::Geometry1, Slot::Texture1)?,
-            auxiliary: map(Slot::AuxiliaryGeometry, Slot::AuxiliaryTexture)?,
+            first: map(PictureRole::Geometry0, PictureRole::Texture0)?
+                .ok_or(Error::NoPicture("geometry"))?,
+            second: map(PictureRole::Geometry1, PictureRole::Texture1)?,
+            auxiliary: map(
+                PictureRole::AuxiliaryGeometry,
+                PictureRole::AuxiliaryTexture,
+            )?,
         })
     }
 }

@@ -15,4 +15,4 @@ pub use assembler::{Assembler, Frame};
 pub use input::Error;
 pub use picture::{ColourPlanes, Picture, Plane};
 pub use reconstruct::Reconstructor;
-pub use slot::{Slot, Slots};
+pub use slot::{PictureRole, Slots};

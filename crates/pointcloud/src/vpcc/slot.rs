@@ -9,7 +9,7 @@ use rtppro_bitstream::v3c::{
 
 /// The role of a decoded picture in a V-PCC frame. The suffix 0 or 1 is the map index.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Slot {
+pub enum PictureRole {
     Occupancy,
     Geometry0,
     Geometry1,
@@ -19,10 +19,10 @@ pub enum Slot {
     AuxiliaryTexture,
 }
 
-/// An array with one optional value for each [`Slot`], indexed by `slot as usize`.
-pub type Slots<T> = [Option<T>; Slot::ALL.len()];
+/// An array with one optional value for each [`PictureRole`], indexed by `slot as usize`.
+pub type Slots<T> = [Option<T>; PictureRole::ALL.len()];
 
-impl Slot {
+impl PictureRole {
     pub const ALL: [Self; 7] = [
         Self::Occupancy,
         Self::Geometry0,

@@ -55,7 +55,7 @@ pub enum PacketOutcome {
 }
 
 /// A callback that receives the SSRC and the outcome of each repaired or discarded packet.
-type Observer = Box<dyn Fn(u32, PacketOutcome) + Send>;
+type PacketObserver = Box<dyn Fn(u32, PacketOutcome) + Send>;
 
 impl SourceQueue {
     /// Moves the packets that are due at `now` to `out`, or all packets if `now` is `None`.
@@ -91,7 +91,7 @@ struct State {
     /// through unchanged.
     sources: BTreeMap<u32, SourceQueue>,
     timer: Timer,
-    observer: Option<Observer>,
+    observer: Option<PacketObserver>,
 }
 
 pub struct RepairElement {
@@ -160,7 +160,12 @@ impl RepairElement {
             .push_event(gst::event::CustomUpstream::new(fields.build()));
     }
 
-    fn count_discarded(&self, ssrc: u32, source: &mut SourceQueue, observer: Option<&Observer>) {
+    fn count_discarded(
+        &self,
+        ssrc: u32,
+        source: &mut SourceQueue,
+        observer: Option<&PacketObserver>,
+    ) {
         for (number, reason) in source.queue.discarded.drain(..) {
             log::debug!(
                 self.obj(),

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use super::group::Group;
-use super::part::Part;
+use super::part::ComponentFrames;
 use crate::v3c::{Content, Vps};
 
 /// Returns the IDs of the atlases that the VPS declares but for which the group has no usable data.
@@ -14,7 +14,7 @@ use crate::v3c::{Content, Vps};
 /// arrives. The result is empty if no atlas with video would remain.
 pub fn absent_atlases(group: &Group, vps: &Vps, before: &BTreeSet<u8>) -> BTreeSet<u8> {
     let parts = |id: u8, content: Content| {
-        let is_own = move |part: &&Part| {
+        let is_own = move |part: &&ComponentFrames| {
             part.atlas() == Some(id)
                 && part.component.content() == Some(content)
                 && vps.has(part.component)
@@ -24,7 +24,7 @@ pub fn absent_atlases(group: &Group, vps: &Vps, before: &BTreeSet<u8>) -> BTreeS
     let has_video = |id| parts(id, Content::Video).next().is_some();
     let is_paused = |id| has_video(id) && parts(id, Content::Video).all(|part| part.sparse);
     let lacks_tiles = |id| {
-        let has_tiles = |part: &Part| match part.frames.first() {
+        let has_tiles = |part: &ComponentFrames| match part.frames.first() {
             Some(first) => first.coded_units() > 0,
             None => !before.contains(&id) && !part.track.has_dropped_last_frame,
         };

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 
 use super::boundary::BoundaryRule;
 use super::frame::Frame;
-use super::track::Track;
+use super::track::ComponentQueue;
 use crate::time::{MILLISECOND, Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, HeaderField, UnitHeader};
 
@@ -19,10 +19,10 @@ use crate::v3c::{Content, HeaderField, UnitHeader};
 /// first frame of a group of frames.
 pub const MAX_OFFSET: Nanos = 250 * MILLISECOND;
 
-type Tracks = BTreeMap<UnitHeader, Track>;
+type Tracks = BTreeMap<UnitHeader, ComponentQueue>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Anchor {
+pub enum VpsAnchor {
     /// The VPS belongs to the group of frames that starts at this time. If the group's first frames
     /// were lost, this is the VPS's own timestamp.
     At(Nanos),
@@ -42,10 +42,10 @@ pub fn find(
     ids: &[u8],
     reached: Nanos,
     tolerance: Option<Nanos>,
-) -> Anchor {
+) -> VpsAnchor {
     let has_arrived = |until: Nanos| reached.saturating_add(TIME_TOLERANCE) >= until;
     if !has_arrived(time) {
-        return Anchor::Undecided;
+        return VpsAnchor::Undecided;
     }
     // Search the atlas components for the first frame of a group. If the stream has no atlas, a
     // random access point in any component may start a group.
@@ -68,10 +68,10 @@ pub fn find(
     }
     let nearest = openers.into_iter().min_by_key(|opener| opener.0);
     if let Some((..=TIME_TOLERANCE, opener_time, ..)) = nearest {
-        return Anchor::At(opener_time);
+        return VpsAnchor::At(opener_time);
     }
     if tolerance.is_none() && !has_arrived(time + MAX_OFFSET) {
-        return Anchor::Undecided;
+        return VpsAnchor::Undecided;
     }
 
     let tolerance = tolerance.unwrap_or(TIME_TOLERANCE);
@@ -98,20 +98,20 @@ pub fn find(
         let named = track.frames[index].header.get(HeaderField::VpsId);
         let is_doubtful = distance > tolerance && named.is_some_and(|id| !ids.contains(&id));
         if !has_arrived(time + if is_doubtful { MAX_OFFSET } else { distance }) {
-            return Anchor::Undecided;
+            return VpsAnchor::Undecided;
         }
         let is_certain = || {
             rule.all_allow(tracks, opener_time) && !may_have_lost_nearer_opener(track, index, time)
         };
         if distance <= tolerance || is_certain() {
-            return Anchor::At(opener_time);
+            return VpsAnchor::At(opener_time);
         }
     }
     if is_inside_group {
         return if has_arrived(time + MAX_OFFSET) {
-            Anchor::Misplaced
+            VpsAnchor::Misplaced
         } else {
-            Anchor::Undecided
+            VpsAnchor::Undecided
         };
     }
     // No atlas frame matches the VPS, because the frame was lost or omitted. A nearby random access
@@ -121,7 +121,7 @@ pub fn find(
         .filter(|frame| frame.is_coded_random_access() && frame.has_sequence_set())
         .map(|frame| frame.time)
         .filter(|start| start.abs_diff(time) <= tolerance);
-    Anchor::At(
+    VpsAnchor::At(
         starts
             .min_by_key(|start| start.abs_diff(time))
             .unwrap_or(time),
@@ -130,7 +130,7 @@ pub fn find(
 
 /// Whether `track` may have lost a group's first frame that is closer to the VPS timestamp `time`
 /// than the candidate frame at `index`.
-fn may_have_lost_nearer_opener(track: &Track, index: usize, time: Nanos) -> bool {
+fn may_have_lost_nearer_opener(track: &ComponentQueue, index: usize, time: Nanos) -> bool {
     let opener = track.frames[index].time;
     let distance = opener.abs_diff(time);
     let (frames, has_other_side): (&[Frame], bool) = if opener < time {

@@ -6,13 +6,13 @@
 use std::collections::BTreeMap;
 
 use super::frame::Frame;
-use super::track::Track;
+use super::track::ComponentQueue;
 use crate::time::{Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, UnitHeader, Vps};
 
 /// The reason why a group of frames ends.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum End {
+pub enum GroupEnd {
     /// The next group begins at this time.
     Boundary(Nanos),
     /// The group exceeds the duration limit, so the frames before this time are written as a
@@ -27,7 +27,7 @@ pub enum End {
     Stream,
 }
 
-impl End {
+impl GroupEnd {
     pub fn known_time(self) -> Option<Nanos> {
         match self {
             Self::Boundary(time) | Self::SpanLimit(time) => Some(time),
@@ -87,7 +87,7 @@ impl BoundaryRule<'_> {
 
     /// Whether decoding of `track` could start at `time`. Also true if the data needed to decide is
     /// missing.
-    fn allows(self, component: UnitHeader, track: &Track, time: Nanos) -> bool {
+    fn allows(self, component: UnitHeader, track: &ComponentQueue, time: Nanos) -> bool {
         let (before, after) = track.frames.split_at(track.index_of(time));
         let Some(next) = after
             .first()
@@ -111,8 +111,8 @@ impl BoundaryRule<'_> {
     }
 
     /// Whether a group ends at `time`. Every input stream must already have advanced to `time`.
-    pub fn is_boundary(self, tracks: &BTreeMap<UnitHeader, Track>, time: Nanos) -> bool {
-        let opens = |(&component, track): (&UnitHeader, &Track)| {
+    pub fn is_boundary(self, tracks: &BTreeMap<UnitHeader, ComponentQueue>, time: Nanos) -> bool {
+        let opens = |(&component, track): (&UnitHeader, &ComponentQueue)| {
             let (before, after) = track.frames.split_at(track.index_of(time));
             let pictures = self.vps.map_or(1, |vps| vps.pictures_per_frame(component)) as usize;
             let has_gap = || {
@@ -134,7 +134,7 @@ impl BoundaryRule<'_> {
 
     /// Whether every component could start decoding at `time`. A component that is missing the data
     /// needed to decide does not prevent the start.
-    pub fn all_allow(self, tracks: &BTreeMap<UnitHeader, Track>, time: Nanos) -> bool {
+    pub fn all_allow(self, tracks: &BTreeMap<UnitHeader, ComponentQueue>, time: Nanos) -> bool {
         tracks
             .iter()
             .all(|(&component, track)| self.allows(component, track, time))

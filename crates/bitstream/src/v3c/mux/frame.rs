@@ -4,7 +4,7 @@
 
 use std::collections::HashSet;
 
-use crate::nal::{OrderCount, Role};
+use crate::nal::{NalCategory, OrderCount};
 use crate::time::Nanos;
 use crate::v3c::UnitHeader;
 
@@ -12,7 +12,7 @@ use crate::v3c::UnitHeader;
 #[derive(Debug)]
 pub struct Unit {
     pub data: Vec<u8>,
-    pub role: Role,
+    pub role: NalCategory,
     /// The decoding order number (DON) of the NAL unit, if known.
     pub don: Option<u16>,
     /// The index of the input stream that carried the NAL unit.
@@ -85,7 +85,7 @@ impl Frame {
     pub fn is_random_access(&self) -> bool {
         self.units.iter().all(|unit| {
             unit.role
-                != Role::Coded {
+                != NalCategory::Coded {
                     random_access: false,
                 }
         })
@@ -103,7 +103,9 @@ impl Frame {
     }
 
     pub fn has_sequence_set(&self) -> bool {
-        self.units.iter().any(|unit| unit.role == Role::SequenceSet)
+        self.units
+            .iter()
+            .any(|unit| unit.role == NalCategory::SequenceSet)
     }
 
     pub fn has_source(&self, source: usize) -> bool {

@@ -5,9 +5,9 @@
 
 use std::ops::Range;
 
-use super::boundary::{BoundaryRule, End};
-use super::part::{NextData, Part, TruncationPoint};
-use super::state::Extent;
+use super::boundary::{BoundaryRule, GroupEnd};
+use super::part::{ComponentFrames, NextData, TruncationPoint};
+use super::state::Completeness;
 use crate::time::{Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, HeaderField, Vps};
 
@@ -22,7 +22,7 @@ struct CompleteFramePrefix {
 
 #[derive(Debug)]
 pub struct Group<'a> {
-    pub parts: Vec<Part<'a>>,
+    pub parts: Vec<ComponentFrames<'a>>,
     pub start: Nanos,
     /// The length of the group in frames, including incomplete frames but excluding video padding.
     pub frames: usize,
@@ -34,7 +34,7 @@ pub struct Group<'a> {
 /// Returns the number of atlas frames if the encoder padded the video components with extra frames,
 /// or `None` otherwise. Videos that all exceed the atlas by the same amount do not count as padded,
 /// because the atlas may instead have lost its last frames.
-fn unpadded_length(parts: &[Part], start: Nanos) -> Option<usize> {
+fn unpadded_length(parts: &[ComponentFrames], start: Nanos) -> Option<usize> {
     let counts = |of_video: bool| {
         parts
             .iter()
@@ -44,8 +44,9 @@ fn unpadded_length(parts: &[Part], start: Nanos) -> Option<usize> {
     let frames = counts(false).max()?;
     let shortest = counts(true).min()?;
     let longest = counts(true).max()?;
-    let is_whole =
-        |part: &Part| !part.has_loss() && (!part.is_video() || part.has_no_order_holes(start));
+    let is_whole = |part: &ComponentFrames| {
+        !part.has_loss() && (!part.is_video() || part.has_no_order_holes(start))
+    };
     (0 < frames && frames < shortest && shortest < longest && parts.iter().all(is_whole))
         .then_some(frames)
 }
@@ -55,7 +56,7 @@ impl<'a> Group<'a> {
     /// duration limit split a longer group without regard to picture reordering, so the components
     /// may legitimately contain different frames.
     pub fn new(
-        parts: Vec<Part<'a>>,
+        parts: Vec<ComponentFrames<'a>>,
         span: Range<Nanos>,
         is_piece: bool,
         frame_interval: Option<Nanos>,
@@ -79,7 +80,11 @@ impl<'a> Group<'a> {
         for index in 0..group.parts.len() {
             group.parts[index].is_cut_off = !is_piece && group.is_cut_off(&group.parts[index]);
         }
-        let has_false_end = !is_piece && group.parts.iter().any(Part::ends_in_next_sequence);
+        let has_false_end = !is_piece
+            && group
+                .parts
+                .iter()
+                .any(ComponentFrames::ends_in_next_sequence);
         for index in 0..group.parts.len() {
             let is_left_out = !has_false_end && group.is_left_out(&group.parts[index]);
             let part = &mut group.parts[index];
@@ -139,13 +144,13 @@ impl<'a> Group<'a> {
         }
     }
 
-    fn has_fewer_frames(&self, part: &Part) -> bool {
+    fn has_fewer_frames(&self, part: &ComponentFrames) -> bool {
         part.frame_count(self.start) < self.frames
     }
 
     /// Whether the sender paused the video component `part` because no receiver wants its atlas. A
     /// sender pauses all videos of an atlas together, and always keeps another atlas running.
-    fn is_paused(&self, part: &Part) -> bool {
+    fn is_paused(&self, part: &ComponentFrames) -> bool {
         let videos = || self.parts.iter().filter(|part| part.is_video());
         videos().any(|other| !self.has_fewer_frames(other))
             && videos()
@@ -155,7 +160,7 @@ impl<'a> Group<'a> {
 
     /// Whether the component `part` ends before the rest of its group of frames although no packet
     /// was lost. A seek at the sender or a wrong timestamp can cause this.
-    fn is_cut_off(&self, part: &Part) -> bool {
+    fn is_cut_off(&self, part: &ComponentFrames) -> bool {
         if part.has_loss() || part.sparse {
             return false;
         }
@@ -172,7 +177,7 @@ impl<'a> Group<'a> {
     }
 
     /// Whether the sender intentionally omitted frames of the component `part` from this group.
-    fn is_left_out(&self, part: &Part) -> bool {
+    fn is_left_out(&self, part: &ComponentFrames) -> bool {
         if part.has_loss() || part.is_cut_off || !self.has_fewer_frames(part) {
             false
         } else if part.follower == NextData::Frame
@@ -189,7 +194,7 @@ impl<'a> Group<'a> {
     }
 
     /// Whether the component `part` has fewer pictures or frames than this group requires.
-    fn is_short(&self, part: &Part) -> bool {
+    fn is_short(&self, part: &ComponentFrames) -> bool {
         !part.sparse
             && (part.is_cut_off || self.has_fewer_frames(part) || part.lacks_last_map(self.start))
     }
@@ -201,7 +206,7 @@ impl<'a> Group<'a> {
     }
 
     pub fn begins_after_gap(&self) -> bool {
-        self.parts.iter().any(Part::begins_after_gap)
+        self.parts.iter().any(ComponentFrames::begins_after_gap)
     }
 
     /// Whether the first frame of any component marks the start of a new group of frames, according
@@ -251,25 +256,25 @@ impl<'a> Group<'a> {
 
     /// Classifies how much of the group of frames was received completely. If nothing was lost,
     /// also stores the frame count in each track as the expected length of later groups.
-    pub fn extent(&mut self, end: End) -> Extent {
+    pub fn extent(&mut self, end: GroupEnd) -> Completeness {
         if self.complete.is_none() {
-            return Extent::Nothing;
+            return Completeness::Nothing;
         }
         if self.complete_frames() < self.frames || !self.has_known_length(end) {
-            return Extent::Prefix;
+            return Completeness::Prefix;
         }
         if self.has_loss() {
-            return Extent::AllBeforeGap;
+            return Completeness::AllBeforeGap;
         }
         for part in &mut self.parts {
             part.track.group_length = Some(self.frames);
         }
-        Extent::All
+        Completeness::All
     }
 
     /// Whether there is evidence that the group has not lost its last frames. Comparing the
     /// components is not enough, because a network outage removes the same frames from all of them.
-    fn has_known_length(&self, end: End) -> bool {
+    fn has_known_length(&self, end: GroupEnd) -> bool {
         let dense = || self.parts.iter().filter(|part| !part.sparse);
         let usual_length = dense().find_map(|part| part.track.group_length);
         let reaches_next_group = || {
@@ -278,12 +283,12 @@ impl<'a> Group<'a> {
                     .is_some_and(|own| own.saturating_add(interval / 2) >= self.end)
             })
         };
-        let is_followed_by_next_group = |part: &Part| {
+        let is_followed_by_next_group = |part: &ComponentFrames| {
             part.follower == NextData::Frame && !part.is_followed_by_mid_group_frame()
         };
         match end {
-            End::SpanLimit(_) | End::SizeLimit | End::Stream => true,
-            End::Boundary(_) | End::Rewind => {
+            GroupEnd::SpanLimit(_) | GroupEnd::SizeLimit | GroupEnd::Stream => true,
+            GroupEnd::Boundary(_) | GroupEnd::Rewind => {
                 dense().next().is_none()
                     || dense().any(is_followed_by_next_group)
                     || usual_length.map_or_else(reaches_next_group, |length| self.frames >= length)
@@ -324,7 +329,12 @@ impl<'a> Group<'a> {
     /// For a sparse component (one that need not have data for every frame), returns how many
     /// access units fall in the group's first `count` frames, which end at `cut`. Returns `None` if
     /// some of those access units may have been lost.
-    fn sparse_len(&self, part: &Part, count: usize, cut: TruncationPoint) -> Option<usize> {
+    fn sparse_len(
+        &self,
+        part: &ComponentFrames,
+        count: usize,
+        cut: TruncationPoint,
+    ) -> Option<usize> {
         let whole = &part.frames[..part.whole_len()];
         // If the component consists only of random access points, an access unit lost after the
         // received ones belongs to a later group, so this group is unaffected.
@@ -360,7 +370,7 @@ impl<'a> Group<'a> {
             })
             .collect();
         let Some(first) = cuts.iter().flatten().next() else {
-            let lens: Vec<_> = self.parts.iter().map(Part::whole_len).collect();
+            let lens: Vec<_> = self.parts.iter().map(ComponentFrames::whole_len).collect();
             let frames = lens.iter().copied().min().filter(|&count| count > 0)?;
             return Some(CompleteFramePrefix {
                 frames: frames.min(self.frames),

@@ -38,15 +38,15 @@ use crate::log::Logger;
 use crate::nal::Loss;
 use crate::time::{Nanos, SECOND, TIME_TOLERANCE};
 use crate::{Result, debug};
-use boundary::{BoundaryRule, End};
+use boundary::{BoundaryRule, GroupEnd};
 use group::Group;
 use parameter_sets::ParameterSets;
-use part::Part;
+use part::ComponentFrames;
 pub use schedule::{InputStatus, MAX_LAG, Scheduler, SchedulerOutcome};
-use state::{Decision, Entry, Evidence, Join, State, VpsStatus};
-use track::{Closed, Placement, Track};
+use state::{Continuity, Decision, EntryPoint, GroupSummary, State, VpsStatus};
+use track::{ComponentQueue, FinishedRange, FramePlacement};
 pub use writer::Output;
-use writer::{Job, Writer};
+use writer::{WriteRequest, Writer};
 
 /// Limits on the duration, byte size and frame count of a group of frames. A group that exceeds a
 /// limit is split, so that each component is written as several V3C units.
@@ -113,13 +113,13 @@ pub struct Muxer {
     pub logger: Logger,
     pub statistics: Statistics,
     state: State,
-    tracks: BTreeMap<UnitHeader, Track>,
+    tracks: BTreeMap<UnitHeader, ComponentQueue>,
     sets: ParameterSets,
     writer: Writer,
     /// The timestamps of queued random access points that still have to be checked as possible
     /// boundaries between groups of frames.
     candidates: BTreeSet<Nanos>,
-    closed: Closed,
+    closed: FinishedRange,
     /// The start time for the current group of frames if it is the continuation of a group that was
     /// split by a size or duration limit.
     continues_from: Option<Nanos>,
@@ -150,7 +150,7 @@ impl Muxer {
             return;
         }
         if let Some(track) = self.tracks.get_mut(&component) {
-            track.state_sets(&units);
+            track.add_sdp_parameter_sets(&units);
         }
         self.writer.out_of_band.insert(component, units);
     }
@@ -166,9 +166,9 @@ impl Muxer {
     ) -> Result<Option<Nanos>> {
         let component = header.component();
         let track = self.tracks.entry(component).or_insert_with(|| {
-            let mut track = Track::new(coding);
+            let mut track = ComponentQueue::new(coding);
             if let Some(units) = self.writer.out_of_band.get(&component) {
-                track.state_sets(units);
+                track.add_sdp_parameter_sets(units);
             }
             track
         });
@@ -183,15 +183,15 @@ impl Muxer {
 
     /// Records a new random access point as a possible group boundary, and tracks runs of late
     /// frames. Returns the stream time that the input has reached, or `None` for a leading picture.
-    fn note_placement(&mut self, placement: Placement) -> Option<Nanos> {
+    fn note_placement(&mut self, placement: FramePlacement) -> Option<Nanos> {
         match placement {
-            Placement::Late(time) => {
+            FramePlacement::Late(time) => {
                 let (earliest, latest) = self.late_span.unwrap_or((time, time));
                 self.late_span = Some((earliest.min(time), latest.max(time)));
                 return Some(time);
             }
-            Placement::RandomAccess(time) => self.add_candidate(time),
-            Placement::Leading | Placement::Trailing(_) => {}
+            FramePlacement::RandomAccess(time) => self.add_candidate(time),
+            FramePlacement::Leading | FramePlacement::Trailing(_) => {}
         }
         self.late_span = None;
         placement.time()
@@ -227,7 +227,7 @@ impl Muxer {
 
     /// Returns the memory used by the queued frames of all components, in bytes.
     pub fn held_bytes(&self) -> usize {
-        self.tracks.values().map(Track::held_bytes).sum()
+        self.tracks.values().map(ComponentQueue::held_bytes).sum()
     }
 
     /// Returns the earliest timestamp of any queued frame, ignoring RASL pictures, which depend on
@@ -275,7 +275,7 @@ impl Muxer {
             .frame_interval
             .or_else(|| skew::frame_interval(&self.tracks, vps.as_ref()))
             .map(skew::tolerance);
-        let conditions = skew::Conditions {
+        let conditions = skew::SkewContext {
             tolerance: tolerance.unwrap_or(0),
             reached: horizon.frames,
             is_starting: !self.has_started(),
@@ -369,7 +369,7 @@ impl Muxer {
         // The loop terminates because each iteration advances `closed.until` to the boundary found,
         // the next boundary must be later, and only new input adds boundaries.
         while let Some(end) = self.next_boundary(horizon) {
-            self.close_group(End::Boundary(end));
+            self.close_group(GroupEnd::Boundary(end));
         }
     }
 
@@ -377,13 +377,13 @@ impl Muxer {
         if self.held_bytes() > MAX_SIZE {
             self.discard_late_frames();
         }
-        let has_too_many = |track: &Track| track.frames.len() > MAX_FRAMES;
+        let has_too_many = |track: &ComponentQueue| track.frames.len() > MAX_FRAMES;
         if self.held_bytes() > MAX_SIZE || self.tracks.values().any(has_too_many) {
             self.warnings.push(format!(
                 "A group of frames exceeds the limit of {} MiB or {MAX_FRAMES} pictures, and is written in pieces",
                 MAX_SIZE >> 20
             ));
-            self.close_group(End::SizeLimit);
+            self.close_group(GroupEnd::SizeLimit);
             return;
         }
         let is_too_long = |start: Nanos| horizon.frames > start + MAX_SPAN;
@@ -399,10 +399,10 @@ impl Muxer {
                 "A group of frames exceeds the limit of {} s, and is written in pieces",
                 MAX_SPAN / SECOND
             ));
-            self.close_group(End::SpanLimit(end));
+            self.close_group(GroupEnd::SpanLimit(end));
         } else {
             // The span limit was exceeded because of an outage, so close the group as a normal one.
-            self.close_group(End::Boundary(end));
+            self.close_group(GroupEnd::Boundary(end));
         }
     }
 
@@ -430,12 +430,16 @@ impl Muxer {
             seconds(earliest)
         );
         self.write_complete_groups(InputProgress::END);
-        self.close_group(End::Rewind);
+        self.close_group(GroupEnd::Rewind);
         self.state = self.state.interrupted();
-        self.closed = Closed::default();
+        self.closed = FinishedRange::default();
         self.late_span = None;
         self.sets.rewind();
-        let placements: Vec<_> = self.tracks.values_mut().flat_map(Track::rewind).collect();
+        let placements: Vec<_> = self
+            .tracks
+            .values_mut()
+            .flat_map(ComponentQueue::rewind)
+            .collect();
         for placement in placements {
             self.note_placement(placement);
         }
@@ -450,12 +454,12 @@ impl Muxer {
         }
         self.discard_late_frames();
         self.write_complete_groups(InputProgress::END);
-        self.close_group(End::Stream);
+        self.close_group(GroupEnd::Stream);
     }
 
     /// Removes the current group of frames from the component queues, and writes as many of its
     /// frames as the loss recovery state machine allows.
-    fn close_group(&mut self, end: End) {
+    fn close_group(&mut self, end: GroupEnd) {
         let continues_from = self.continues_from.take();
         let group_start = self.open_group_start();
         let vps = self.vps_at(group_start.unwrap_or(self.closed.until));
@@ -471,14 +475,14 @@ impl Muxer {
         let vps_time = start.max(self.closed.until);
 
         self.candidates.retain(|&time| time > end.time());
-        self.closed = Closed {
+        self.closed = FinishedRange {
             previous_start: start,
             until: end.known_time().unwrap_or(vps_time),
         };
         self.continues_from = match end {
-            End::SpanLimit(time) => Some(time),
-            End::SizeLimit => group_start,
-            End::Boundary(_) | End::Rewind | End::Stream => None,
+            GroupEnd::SpanLimit(time) => Some(time),
+            GroupEnd::SizeLimit => group_start,
+            GroupEnd::Boundary(_) | GroupEnd::Rewind | GroupEnd::Stream => None,
         };
 
         self.frame_interval =
@@ -494,7 +498,9 @@ impl Muxer {
         let mut parts: Vec<_> = self
             .tracks
             .iter_mut()
-            .map(|(&component, track)| Part::take(component, track, end.time(), vps.as_ref()))
+            .map(|(&component, track)| {
+                ComponentFrames::take(component, track, end.time(), vps.as_ref())
+            })
             .collect();
         overlap::flag_outdated_frames(&mut parts, end.time());
         if group_start.is_none() || parts.iter().all(|part| part.frames.is_empty()) {
@@ -507,19 +513,19 @@ impl Muxer {
             self.frame_interval,
         );
         let opens_group = continues_from.is_none() && group.opens(rule);
-        let evidence = Evidence {
+        let evidence = GroupSummary {
             vps: check_vps(vps_status, &self.sets, &group, rule, opens_group),
             join: if group.begins_after_gap() {
-                Join::AfterGap
+                Continuity::AfterGap
             } else {
-                Join::Seamless
+                Continuity::Seamless
             },
             entry: if (vps_status == VpsStatus::Own || opens_group)
                 && group.can_start(self.sets.matches_sdp())
             {
-                Entry::RandomAccess
+                EntryPoint::RandomAccess
             } else {
-                Entry::Dependent
+                EntryPoint::Dependent
             },
             extent: group.extent(end),
         };
@@ -548,7 +554,7 @@ impl Muxer {
             self.warnings.push(text.into());
         }
 
-        let job = Job {
+        let job = WriteRequest {
             decision,
             keeps_damage,
             is_resuming: self.state.must_restart(evidence.join),

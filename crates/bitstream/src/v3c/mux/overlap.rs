@@ -6,13 +6,13 @@
 //! component with the shortest network delay. Until it appears in the other components, their
 //! frames in the repeated time range are old and must not be muxed with the new frames.
 
-use super::part::Part;
+use super::part::ComponentFrames;
 use crate::time::{Nanos, TIME_TOLERANCE};
 
 /// Marks frames as damaged if they lie in a time range that another component has repeated after a
 /// backward timestamp jump, while their own component has not jumped yet. `end` is the end time of
 /// the group of frames.
-pub fn flag_outdated_frames(parts: &mut [Part], end: Nanos) {
+pub fn flag_outdated_frames(parts: &mut [ComponentFrames], end: Nanos) {
     let overlaps = parts.iter().filter_map(|part| part.track.overlap.clone());
     let overlaps: Vec<_> = overlaps.collect();
     for part in parts {

@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use super::anchor::{Anchor, MAX_OFFSET};
+use super::anchor::{MAX_OFFSET, VpsAnchor};
 use super::state::VpsStatus;
 use crate::time::{Nanos, TIME_TOLERANCE};
 use crate::v3c::Vps;
@@ -16,7 +16,7 @@ const MAX_WAITING: usize = 256;
 
 /// The V3C parameter sets that arrived with the same timestamp.
 #[derive(Debug, Clone, Default)]
-struct Entry {
+struct TimedParameterSets {
     sets: Vec<Vec<u8>>,
     after_gap: bool,
     /// The absolute difference between the parameter sets' timestamp and the start of their group
@@ -33,10 +33,10 @@ pub struct ParameterSets {
     /// The start time of the group of frames at which the active VPSs took effect.
     in_force_since: Nanos,
     /// The queued VPSs for groups of frames that have not been written yet, keyed by timestamp.
-    waiting: BTreeMap<Nanos, Entry>,
+    waiting: BTreeMap<Nanos, TimedParameterSets>,
     /// The most recent run of VPSs that arrived after their groups of frames were written. They are
     /// needed if the sender's timestamps turn out to have jumped backwards.
-    late: BTreeMap<Nanos, Entry>,
+    late: BTreeMap<Nanos, TimedParameterSets>,
     /// The timestamp of the last VPS received on the parameter set stream.
     last_time: Option<Nanos>,
     /// The first VPS that was signalled in any component's caps.
@@ -66,7 +66,7 @@ impl ParameterSets {
             self.waiting.clear();
         }
         let is_new_timestamp = self.last_time.replace(time) != Some(time);
-        let append = |entry: &mut Entry| {
+        let append = |entry: &mut TimedParameterSets| {
             if is_new_timestamp {
                 entry.sets.clear();
                 entry.after_gap |= after_gap;
@@ -115,7 +115,7 @@ impl ParameterSets {
     /// Matches each queued VPS to a group of frames by calling `find` with its timestamp and IDs,
     /// and moves the VPS to that group's start time. Discards the VPSs that match no group and
     /// returns their timestamps.
-    pub fn anchor(&mut self, find: impl Fn(Nanos, &[u8]) -> Anchor) -> Vec<Nanos> {
+    pub fn anchor(&mut self, find: impl Fn(Nanos, &[u8]) -> VpsAnchor) -> Vec<Nanos> {
         let loose = self
             .waiting
             .iter()
@@ -128,17 +128,17 @@ impl ParameterSets {
             };
             let ids: Vec<_> = entry.sets.iter().filter_map(|set| id_of(set)).collect();
             match find(time, &ids) {
-                Anchor::Undecided => {
+                VpsAnchor::Undecided => {
                     self.waiting.insert(time, entry);
                     // The remaining VPSs have later timestamps, so they cannot be matched yet
                     // either.
                     break;
                 }
-                Anchor::Misplaced => {
+                VpsAnchor::Misplaced => {
                     misplaced.push(time);
                     self.note_loss_after(time, &entry);
                 }
-                Anchor::At(start) => {
+                VpsAnchor::At(start) => {
                     entry.offset = Some(start.abs_diff(time));
                     // If two VPSs match the same group, keep the one closer to the group's start.
                     let near = start.saturating_sub(TIME_TOLERANCE)..=start + TIME_TOLERANCE;
@@ -165,7 +165,7 @@ impl ParameterSets {
 
     /// Records a discarded VPS as a loss by flagging a gap before the next queued VPS. Discarding a
     /// duplicate of an active or queued VPS does not count as a loss.
-    fn note_loss_after(&mut self, time: Nanos, discarded: &Entry) {
+    fn note_loss_after(&mut self, time: Nanos, discarded: &TimedParameterSets) {
         let is_copy = self.in_force == discarded.sets
             || self
                 .waiting

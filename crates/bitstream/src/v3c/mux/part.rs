@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 
 use super::frame::Frame;
-use super::track::Track;
-use crate::nal::{OrderCounter, Role};
+use super::track::ComponentQueue;
+use crate::nal::{NalCategory, OrderCounter};
 use crate::time::{Nanos, TIME_TOLERANCE};
 use crate::v3c::{ComponentFormat, Content, HeaderField, UnitHeader, Vps};
 use crate::video::Codec;
@@ -24,9 +24,9 @@ pub enum NextData {
 
 /// The access units of one V3C component that belong to one group of frames.
 #[derive(Debug)]
-pub struct Part<'a> {
+pub struct ComponentFrames<'a> {
     pub component: UnitHeader,
-    pub track: &'a mut Track,
+    pub track: &'a mut ComponentQueue,
     /// The access units, in decoding order.
     pub frames: Vec<Frame>,
     pub follower: NextData,
@@ -50,13 +50,13 @@ pub struct TruncationPoint {
 
 /// The sort key of an access unit in output order: presentation time, coded sequence index and
 /// order count.
-type Place = (Nanos, usize, i64);
+type OutputPosition = (Nanos, usize, i64);
 
-impl<'a> Part<'a> {
+impl<'a> ComponentFrames<'a> {
     /// Removes the frames before the time `end` from `track`, and returns them as a part.
     pub fn take(
         component: UnitHeader,
-        track: &'a mut Track,
+        track: &'a mut ComponentQueue,
         end: Nanos,
         vps: Option<&Vps>,
     ) -> Self {
@@ -100,7 +100,7 @@ impl<'a> Part<'a> {
         let mut sets = first
             .units
             .iter()
-            .filter(|unit| unit.role == Role::SequenceSet);
+            .filter(|unit| unit.role == NalCategory::SequenceSet);
         self.component.content() == Some(Content::Atlas)
             && sets.any(|set| vps.contradicts(id, &set.data))
     }
@@ -271,7 +271,7 @@ impl<'a> Part<'a> {
             && (sets.opens_sequence(units()) || by_stated_sets())
     }
 
-    fn places(&self) -> Vec<Place> {
+    fn places(&self) -> Vec<OutputPosition> {
         let mut counter = OrderCounter::default();
         let mut sequence = 0;
         let place = |frame: &Frame| {
@@ -322,7 +322,7 @@ impl<'a> Part<'a> {
             .iter()
             .zip(&places)
             .filter(|(frame, _)| Self::counts(frame, start));
-        let mut output: Vec<Place> = counted.map(|(_, place)| *place).collect();
+        let mut output: Vec<OutputPosition> = counted.map(|(_, place)| *place).collect();
         output.sort_unstable();
 
         let mut cuts = BTreeMap::new();

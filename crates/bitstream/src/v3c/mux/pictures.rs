@@ -6,14 +6,14 @@ use std::collections::HashSet;
 
 use super::Chunk;
 use super::frame::{Frame, Unit};
-use crate::nal::{MAX_UNITS, Role};
+use crate::nal::{MAX_UNITS, NalCategory};
 use crate::time::Nanos;
 use crate::v3c::UnitHeader;
 use crate::video::{Codec, PictureReader, byte_stream_units};
 
 /// A change to a video component's list of frames that results from newly received NAL units.
 #[derive(Debug)]
-pub enum Step {
+pub enum PictureAction {
     Begin(Frame),
     /// Append these NAL units to the stream's last frame.
     Extend(Vec<Unit>),
@@ -23,7 +23,7 @@ pub enum Step {
 
 /// The state of the current picture, which is the picture of the most recently received slice.
 #[derive(Debug, Clone, Copy)]
-struct Open {
+struct CurrentPicture {
     time: Nanos,
     slices: usize,
     /// The picture's most recent NAL unit had the marker flag.
@@ -33,9 +33,9 @@ struct Open {
 
 /// Detects picture boundaries and incomplete pictures in the NAL units of one video stream.
 #[derive(Debug)]
-pub struct Pictures {
+pub struct PictureAssembler {
     reader: PictureReader,
-    open: Option<Open>,
+    open: Option<CurrentPicture>,
     /// The non-VCL NAL units that are waiting for the next slice, and their timestamp.
     prefix: (Vec<Unit>, Nanos),
     prefix_size: usize,
@@ -51,7 +51,7 @@ pub struct Pictures {
     slices: Option<(usize, usize)>,
 }
 
-impl Pictures {
+impl PictureAssembler {
     pub fn new(codec: Codec) -> Self {
         Self {
             reader: PictureReader::new(codec),
@@ -81,7 +81,7 @@ impl Pictures {
         by_marker.max(by_count)
     }
 
-    fn note_gap(&mut self, steps: &mut Vec<Step>) {
+    fn note_gap(&mut self, steps: &mut Vec<PictureAction>) {
         if !self.prefix.0.is_empty() {
             return self.gap.1 = true;
         }
@@ -91,10 +91,10 @@ impl Pictures {
         }
     }
 
-    fn damage(&mut self, steps: &mut Vec<Step>) {
+    fn damage(&mut self, steps: &mut Vec<PictureAction>) {
         if let Some(open) = &mut self.open {
             open.damaged = true;
-            steps.push(Step::Damage);
+            steps.push(PictureAction::Damage);
         }
     }
 
@@ -139,7 +139,7 @@ impl Pictures {
         source: usize,
         chunk: &Chunk,
         max_prefix: usize,
-    ) -> Vec<Step> {
+    ) -> Vec<PictureAction> {
         let mut steps = Vec::new();
         let time = chunk.time;
         if chunk.loss.before || chunk.loss.inside {
@@ -151,7 +151,7 @@ impl Pictures {
             let is_full = self.prefix.0.len() == MAX_UNITS || self.prefix_size > max_prefix;
             if (self.gap.1 && self.prefix.1 != time) || is_full {
                 self.gap.1 = true;
-                steps.push(Step::Begin(self.begin(header, self.prefix.1)));
+                steps.push(PictureAction::Begin(self.begin(header, self.prefix.1)));
                 self.gap.0 = true;
                 self.header_seen = false;
             }
@@ -163,7 +163,7 @@ impl Pictures {
                 source,
             };
             self.header_seen |= kind.opens_picture;
-            let is_suffix = kind.role == Role::Suffix
+            let is_suffix = kind.role == NalCategory::Suffix
                 && self.prefix.0.is_empty()
                 && (self.open.is_some() || self.gap.0);
             if !kind.role.is_coded() && !is_suffix {
@@ -193,7 +193,7 @@ impl Pictures {
                 open.marked = false;
                 let mut units = self.take_prefix();
                 units.push(unit);
-                steps.push(Step::Extend(units));
+                steps.push(PictureAction::Extend(units));
                 continue;
             }
             let is_remainder = !opens && self.open.is_some_and(|open| open.time == time);
@@ -208,13 +208,13 @@ impl Pictures {
             frame.order = order.count;
             frame.restarts_order = order.restarts;
             frame.skipped_leading = kind.skipped_leading;
-            self.open = Some(Open {
+            self.open = Some(CurrentPicture {
                 time,
                 slices,
                 marked: false,
                 damaged: frame.damaged,
             });
-            steps.push(Step::Begin(frame));
+            steps.push(PictureAction::Begin(frame));
         }
         if let Some(open) = self.open.as_mut().filter(|_| self.prefix.0.is_empty()) {
             open.marked = chunk.marker;

@@ -9,7 +9,7 @@
 
 use std::collections::BTreeMap;
 
-use super::track::Track;
+use super::track::ComponentQueue;
 use crate::time::{MILLISECOND, Nanos, TIME_TOLERANCE};
 use crate::v3c::{Content, UnitHeader, Vps};
 
@@ -18,10 +18,10 @@ use crate::v3c::{Content, UnitHeader, Vps};
 const MIN_SKEW: Nanos = MILLISECOND / 2;
 pub const MAX_SKEW: Nanos = 50 * MILLISECOND;
 
-type Tracks = BTreeMap<UnitHeader, Track>;
+type Tracks = BTreeMap<UnitHeader, ComponentQueue>;
 
 #[derive(Debug, Clone, Copy)]
-pub struct Correction {
+pub struct SkewCorrection {
     pub component: UnitHeader,
     /// The nanoseconds that were added to the component's times.
     pub shift: i64,
@@ -29,7 +29,7 @@ pub struct Correction {
 
 /// Estimates the interval between a component's pictures from their timestamps. The estimate is
 /// based on the median, so lost pictures and wrong timestamps do not distort it.
-fn picture_interval(track: &Track) -> Option<Nanos> {
+fn picture_interval(track: &ComponentQueue) -> Option<Nanos> {
     let mut steps = Vec::new();
     for run in track.frames.chunk_by(|_, next| !next.after_gap) {
         let coded = run.iter().filter(|frame| frame.coded_units() > 0);
@@ -47,7 +47,7 @@ fn picture_interval(track: &Track) -> Option<Nanos> {
 
 /// Estimates the frame duration from the timestamps of the queued atlas and video frames.
 pub fn frame_interval(tracks: &Tracks, vps: Option<&Vps>) -> Option<Nanos> {
-    let interval_of = |(&component, track): (&UnitHeader, &Track)| {
+    let interval_of = |(&component, track): (&UnitHeader, &ComponentQueue)| {
         let maps = vps.map_or(1, |vps| vps.pictures_per_frame(component));
         match component.content()? {
             Content::Atlas | Content::Video => picture_interval(track)?.checked_mul(maps.into()),
@@ -74,7 +74,7 @@ fn reference(tracks: &Tracks) -> Option<UnitHeader> {
 }
 
 /// Returns the signed offset from `time` to the timestamp of the nearest frame of `reference`.
-fn distance_to(reference: &Track, time: Nanos) -> Option<i64> {
+fn distance_to(reference: &ComponentQueue, time: Nanos) -> Option<i64> {
     let distances = reference
         .frames
         .iter()
@@ -85,7 +85,7 @@ fn distance_to(reference: &Track, time: Nanos) -> Option<i64> {
 /// The timestamp offset between a component and the reference component, measured at one random
 /// access point.
 #[derive(Debug, Clone, Copy)]
-struct Measurement {
+struct SkewMeasurement {
     /// The index of the first queued frame whose timestamp needs the correction.
     first: usize,
     shift: i64,
@@ -94,7 +94,7 @@ struct Measurement {
 
 /// The muxer state that is needed to measure timestamp offsets between components.
 #[derive(Debug, Clone, Copy)]
-pub struct Conditions {
+pub struct SkewContext {
     /// The largest timestamp offset to correct. With a larger offset, an access unit could be
     /// matched to the wrong frame.
     pub tolerance: Nanos,
@@ -106,12 +106,12 @@ pub struct Conditions {
 }
 
 fn measure(
-    reference: &Track,
-    track: &Track,
+    reference: &ComponentQueue,
+    track: &ComponentQueue,
     has_times_between_frames: bool,
-    conditions: Conditions,
-) -> Option<Measurement> {
-    let Conditions { tolerance, .. } = conditions;
+    conditions: SkewContext,
+) -> Option<SkewMeasurement> {
+    let SkewContext { tolerance, .. } = conditions;
     // After a seek, a timestamp beyond the reference component's last frame may be close to that
     // frame by chance. Such timestamps are therefore measured only at the start of the stream.
     let margin = if conditions.is_starting { tolerance } else { 0 };
@@ -128,7 +128,7 @@ fn measure(
         .filter(|shift| (MIN_SKEW..=tolerance).contains(&shift.unsigned_abs()))?;
     let is_whole_track_off = distance_to(reference, track.frames[0].time)
         .is_some_and(|first| first.abs_diff(shift) <= TIME_TOLERANCE.min(shift.unsigned_abs() / 2));
-    Some(Measurement {
+    Some(SkewMeasurement {
         first: if is_whole_track_off { 0 } else { index },
         shift,
         time,
@@ -137,7 +137,11 @@ fn measure(
 
 /// Shifts the timestamps of each component whose latest random access point is slightly offset from
 /// the reference component's frames. Returns the corrections that were applied.
-pub fn correct(tracks: &mut Tracks, vps: Option<&Vps>, conditions: Conditions) -> Vec<Correction> {
+pub fn correct(
+    tracks: &mut Tracks,
+    vps: Option<&Vps>,
+    conditions: SkewContext,
+) -> Vec<SkewCorrection> {
     let Some(reference) = reference(tracks) else {
         return Vec::new();
     };
@@ -155,7 +159,7 @@ pub fn correct(tracks: &mut Tracks, vps: Option<&Vps>, conditions: Conditions) -
         .collect();
     let mut corrections = Vec::new();
     for (component, measurement) in measurements {
-        let Measurement { first, shift, time } = measurement;
+        let SkewMeasurement { first, shift, time } = measurement;
         let Some(track) = tracks.get_mut(&component) else {
             continue;
         };
@@ -168,7 +172,7 @@ pub fn correct(tracks: &mut Tracks, vps: Option<&Vps>, conditions: Conditions) -
         if conditions.is_starting || shift.unsigned_abs() <= TIME_TOLERANCE || is_confirmed {
             track.unconfirmed_skew = None;
             track.shift_from(first, shift);
-            corrections.push(Correction { component, shift });
+            corrections.push(SkewCorrection { component, shift });
         }
     }
     corrections

@@ -3,7 +3,7 @@
 //! The loss recovery state machine, which decides whether each group of frames is written or
 //! dropped.
 //!
-//! The state machine works on a summary of the group (`Evidence`) and produces no output itself.
+//! The state machine works on a summary of the group (`GroupSummary`) and produces no output itself.
 //!
 //! ```text
 //!            a random access point             loss, or a jump in time
@@ -39,7 +39,7 @@ pub enum VpsStatus {
 
 /// Whether input data was lost between a group of frames and the preceding group.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Join {
+pub enum Continuity {
     Seamless,
     /// Data is missing before the first frame of at least one component.
     AfterGap,
@@ -47,7 +47,7 @@ pub enum Join {
 
 /// Whether a decoder can start decoding at a group of frames without any earlier data.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Entry {
+pub enum EntryPoint {
     /// Every component begins with a random access point, and its parameter sets are known.
     RandomAccess,
     Dependent,
@@ -55,7 +55,7 @@ pub enum Entry {
 
 /// How many frames of a group were received completely in every V3C component.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Extent {
+pub enum Completeness {
     All,
     /// Every frame of the group is complete, but data was lost after the group's last frame.
     AllBeforeGap,
@@ -65,11 +65,11 @@ pub enum Extent {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Evidence {
+pub struct GroupSummary {
     pub vps: VpsStatus,
-    pub join: Join,
-    pub entry: Entry,
-    pub extent: Extent,
+    pub join: Continuity,
+    pub entry: EntryPoint,
+    pub extent: Completeness,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -82,23 +82,26 @@ pub enum DropCause {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Decision {
     /// Write the group's complete frames as received, continuing from the previous group.
-    Continue(Extent),
+    Continue(Completeness),
     /// Write the group's complete frames as the start of a new coded sequence, inserting any
     /// parameter sets that they lack.
-    Restart(Extent),
+    Restart(Completeness),
     Drop(DropCause),
 }
 
 impl Decision {
-    fn extent(self) -> Extent {
+    fn extent(self) -> Completeness {
         match self {
             Self::Continue(extent) | Self::Restart(extent) => extent,
-            Self::Drop(_) => Extent::Nothing,
+            Self::Drop(_) => Completeness::Nothing,
         }
     }
 
     pub fn is_whole(self) -> bool {
-        matches!(self.extent(), Extent::All | Extent::AllBeforeGap)
+        matches!(
+            self.extent(),
+            Completeness::All | Completeness::AllBeforeGap
+        )
     }
 }
 
@@ -120,17 +123,17 @@ impl fmt::Display for Decision {
 impl State {
     /// Whether the next group of frames must start with a random access point, because nothing has
     /// been written yet or earlier data is missing.
-    pub fn must_restart(self, join: Join) -> bool {
-        self != Self::Decoding || join == Join::AfterGap
+    pub fn must_restart(self, join: Continuity) -> bool {
+        self != Self::Decoding || join == Continuity::AfterGap
     }
 
-    pub fn decide(self, evidence: Evidence) -> Decision {
+    pub fn decide(self, evidence: GroupSummary) -> Decision {
         let must_restart = self.must_restart(evidence.join);
         if evidence.vps == VpsStatus::Missing {
             Decision::Drop(DropCause::MissingVps)
-        } else if must_restart && evidence.entry == Entry::Dependent {
+        } else if must_restart && evidence.entry == EntryPoint::Dependent {
             Decision::Drop(DropCause::NoRandomAccessPoint)
-        } else if evidence.extent == Extent::Nothing {
+        } else if evidence.extent == Completeness::Nothing {
             Decision::Drop(DropCause::NoCompleteFrame)
         } else if must_restart {
             Decision::Restart(evidence.extent)
@@ -144,7 +147,7 @@ impl State {
     pub fn after(self, decision: Decision, has_output: bool) -> Self {
         if self == Self::Starting && !has_output {
             Self::Starting
-        } else if decision.extent() == Extent::All {
+        } else if decision.extent() == Completeness::All {
             Self::Decoding
         } else {
             Self::Recovering
@@ -172,26 +175,26 @@ mod tests {
     use super::*;
 
     const STATES: [State; 3] = [State::Starting, State::Decoding, State::Recovering];
-    const CLEAN: Evidence = Evidence {
+    const CLEAN: GroupSummary = GroupSummary {
         vps: VpsStatus::Own,
-        join: Join::Seamless,
-        entry: Entry::RandomAccess,
-        extent: Extent::All,
+        join: Continuity::Seamless,
+        entry: EntryPoint::RandomAccess,
+        extent: Completeness::All,
     };
 
     #[test]
     fn only_a_decoder_that_has_all_earlier_frames_takes_a_dependent_group() {
-        let dependent = Evidence {
-            entry: Entry::Dependent,
+        let dependent = GroupSummary {
+            entry: EntryPoint::Dependent,
             ..CLEAN
         };
         let dropped = Decision::Drop(DropCause::NoRandomAccessPoint);
         assert_eq!(
             STATES.map(|state| state.decide(dependent)),
-            [dropped, Decision::Continue(Extent::All), dropped]
+            [dropped, Decision::Continue(Completeness::All), dropped]
         );
-        let after_gap = Evidence {
-            join: Join::AfterGap,
+        let after_gap = GroupSummary {
+            join: Continuity::AfterGap,
             ..dependent
         };
         assert_eq!(STATES.map(|state| state.decide(after_gap)), [dropped; 3]);
@@ -200,8 +203,8 @@ mod tests {
     #[test]
     fn a_whole_random_access_group_leads_to_decoding_from_every_state() {
         for state in STATES {
-            for join in [Join::Seamless, Join::AfterGap] {
-                let decision = state.decide(Evidence { join, ..CLEAN });
+            for join in [Continuity::Seamless, Continuity::AfterGap] {
+                let decision = state.decide(GroupSummary { join, ..CLEAN });
                 assert!(decision.is_whole());
                 assert_eq!(state.after(decision, true), State::Decoding);
             }
@@ -213,12 +216,12 @@ mod tests {
         for state in STATES {
             let vps = VpsStatus::Missing;
             assert_eq!(
-                state.decide(Evidence { vps, ..CLEAN }),
+                state.decide(GroupSummary { vps, ..CLEAN }),
                 Decision::Drop(DropCause::MissingVps)
             );
-            let extent = Extent::Nothing;
+            let extent = Completeness::Nothing;
             assert_eq!(
-                state.decide(Evidence { extent, ..CLEAN }),
+                state.decide(GroupSummary { extent, ..CLEAN }),
                 Decision::Drop(DropCause::NoCompleteFrame)
             );
         }
@@ -227,11 +230,11 @@ mod tests {
     #[test]
     fn any_loss_leads_to_recovery_and_a_prefix_is_never_whole() {
         for (extent, is_whole) in [
-            (Extent::AllBeforeGap, true),
-            (Extent::Prefix, false),
-            (Extent::Nothing, false),
+            (Completeness::AllBeforeGap, true),
+            (Completeness::Prefix, false),
+            (Completeness::Nothing, false),
         ] {
-            let decision = State::Decoding.decide(Evidence { extent, ..CLEAN });
+            let decision = State::Decoding.decide(GroupSummary { extent, ..CLEAN });
             assert_eq!(decision.is_whole(), is_whole);
             assert_eq!(State::Decoding.after(decision, true), State::Recovering);
         }
@@ -248,11 +251,11 @@ mod tests {
 
     #[test]
     fn a_restart_is_damage_unless_it_is_the_first() {
-        let restart = Decision::Restart(Extent::All);
+        let restart = Decision::Restart(Completeness::All);
         assert_eq!(
             STATES.map(|state| state.reports_damage(restart)),
             [false, true, true]
         );
-        assert!(!State::Decoding.reports_damage(Decision::Continue(Extent::All)));
+        assert!(!State::Decoding.reports_damage(Decision::Continue(Completeness::All)));
     }
 }

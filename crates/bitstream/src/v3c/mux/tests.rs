@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use super::*;
 use crate::nal::Units;
 use crate::time::{MILLISECOND, Rate};
-use crate::v3c::{HeaderField, Item, Timeline, size_width};
+use crate::v3c::{HeaderField, TimedUnit, Timeline, size_width};
 
 /// Both samples have two groups of four frames. The VPS of the second group has another id.
 const FOUR_OBJECTS: &[u8] = include_bytes!("../../../../../samples/four-objects.v3c");
@@ -19,7 +19,7 @@ const START: Nanos = 100 * SECOND;
 const WAIT: Nanos = 400 * MILLISECOND;
 
 /// The access units and parameter sets of `file`, played `loops` times, in the order of sending.
-fn items(file: &'static [u8], loops: usize) -> Vec<Item> {
+fn items(file: &'static [u8], loops: usize) -> Vec<TimedUnit> {
     let mut timeline = Timeline::new(Some(Rate::per_second(25)));
     for _ in 0..loops {
         for unit in Units::new(&file[1..], size_width(file[0]).unwrap()) {
@@ -33,11 +33,11 @@ fn items(file: &'static [u8], loops: usize) -> Vec<Item> {
     timeline.items
 }
 
-fn group_of(item: &Item) -> usize {
+fn group_of(item: &TimedUnit) -> usize {
     ((item.pts - START) / GROUP) as usize
 }
 
-fn is_geometry(item: &Item) -> bool {
+fn is_geometry(item: &TimedUnit) -> bool {
     item.header.0[0] >> 3 == 3
 }
 
@@ -50,8 +50,8 @@ struct Bench {
 }
 
 impl Bench {
-    fn new(items: &[Item]) -> Self {
-        let input = |item: &Item| {
+    fn new(items: &[TimedUnit]) -> Self {
+        let input = |item: &TimedUnit| {
             let status = InputStatus {
                 carries_parameter_sets: item.content == Content::Vps,
                 ..InputStatus::default()
@@ -74,7 +74,7 @@ impl Bench {
 
     /// Feeds `item` to the muxer with the timestamp `time`, using its decoding time as arrival
     /// time.
-    fn add(&mut self, item: &Item, time: Nanos, after_gap: bool) {
+    fn add(&mut self, item: &TimedUnit, time: Nanos, after_gap: bool) {
         self.now = self.now.max(item.dts);
         let coding = (item.codec.map(ComponentFormat::Video))
             .or(item.content.syntax().map(ComponentFormat::Nal));
@@ -110,7 +110,7 @@ impl Bench {
 
 /// Muxes `items` with the timestamps that `retime` returns. If `retime` returns `None`, the item is
 /// treated as lost, and the component's next item is flagged as following a gap.
-fn mux(items: &[Item], retime: impl Fn(&Item) -> Option<Nanos>) -> Muxer {
+fn mux(items: &[TimedUnit], retime: impl Fn(&TimedUnit) -> Option<Nanos>) -> Muxer {
     let mut bench = Bench::new(items);
     let mut interrupted = BTreeSet::new();
     for item in items {

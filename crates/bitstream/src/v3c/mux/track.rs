@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 
 use super::frame::{Frame, Unit};
-use super::pictures::{Pictures, Step};
+use super::pictures::{PictureAction, PictureAssembler};
 use super::{Chunk, REWIND_AFTER};
 use crate::nal::{HeaderReader, LENGTH_LEN, NalHeader, Syntax, Units};
 use crate::time::{MAX_TIME, MILLISECOND, Nanos, TIME_TOLERANCE};
@@ -30,7 +30,7 @@ const MAX_FRAME_INTERVAL: Nanos = 100 * MILLISECOND;
 
 /// The end of the time range for which groups of frames have already been written or dropped.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Closed {
+pub struct FinishedRange {
     pub until: Nanos,
     /// The start time of the last finished group of frames, which is the earliest valid timestamp
     /// for a leading picture of the current group.
@@ -40,7 +40,7 @@ pub struct Closed {
 /// The classification of a newly received frame, with the stream time that the frame shows its
 /// input to have reached.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Placement {
+pub enum FramePlacement {
     RandomAccess(Nanos),
     /// A RASL (skipped leading) picture. Its timestamp precedes its random access point, so it does
     /// not advance the input's progress.
@@ -51,7 +51,7 @@ pub enum Placement {
     Late(Nanos),
 }
 
-impl Placement {
+impl FramePlacement {
     pub fn time(self) -> Option<Nanos> {
         match self {
             Self::RandomAccess(time) | Self::Trailing(time) | Self::Late(time) => Some(time),
@@ -70,8 +70,8 @@ pub enum DiscardReason {
 
 /// The receive state of one of the input streams that carry a V3C component.
 #[derive(Debug, Default)]
-struct Source {
-    pictures: Option<Pictures>,
+struct InputStream {
+    pictures: Option<PictureAssembler>,
     /// The timestamp and V3C unit header of the stream's most recent frame.
     last: Option<(Nanos, UnitHeader)>,
     /// The number of consecutive frames whose timestamp differed from the previous frame's.
@@ -92,7 +92,7 @@ struct Gap {
 }
 
 #[derive(Debug)]
-pub struct Track {
+pub struct ComponentQueue {
     pub coding: ComponentFormat,
     /// The frames queued for output, in decoding order.
     pub frames: Vec<Frame>,
@@ -127,11 +127,11 @@ pub struct Track {
     /// The nanoseconds added to each new frame's timestamp to align it with the other components.
     shift: i64,
     headers: HeaderReader,
-    sources: BTreeMap<usize, Source>,
+    sources: BTreeMap<usize, InputStream>,
     gaps: Vec<Gap>,
 }
 
-impl Track {
+impl ComponentQueue {
     pub fn new(coding: ComponentFormat) -> Self {
         Self {
             coding,
@@ -163,7 +163,7 @@ impl Track {
     }
 
     /// Stores the component's out-of-band parameter sets from the SDP.
-    pub fn state_sets(&mut self, units: &[Vec<u8>]) {
+    pub fn add_sdp_parameter_sets(&mut self, units: &[Vec<u8>]) {
         self.sets.state(units);
         if let ComponentFormat::Nal(syntax) = self.coding {
             for unit in units {
@@ -207,21 +207,21 @@ impl Track {
         header: UnitHeader,
         source: usize,
         chunk: &Chunk,
-        closed: Closed,
+        closed: FinishedRange,
         max_prefix: usize,
-    ) -> Result<Vec<Placement>> {
+    ) -> Result<Vec<FramePlacement>> {
         let steps = match self.coding {
             ComponentFormat::Nal(syntax) => {
                 let frame = self.read_frame(syntax, header, source, chunk);
                 let frame = frame
                     .inspect_err(|_| self.sources.entry(source).or_default().interrupted = true)?;
-                vec![Step::Begin(frame)]
+                vec![PictureAction::Begin(frame)]
             }
             ComponentFormat::Video(codec) => {
                 let pictures = &mut self.sources.entry(source).or_default().pictures;
                 pictures.take_if(|pictures| pictures.codec() != codec);
                 pictures
-                    .get_or_insert_with(|| Pictures::new(codec))
+                    .get_or_insert_with(|| PictureAssembler::new(codec))
                     .push(header, source, chunk, max_prefix)
             }
         };
@@ -276,16 +276,16 @@ impl Track {
         &mut self,
         header: UnitHeader,
         source: usize,
-        step: Step,
-        closed: Closed,
-    ) -> Option<Placement> {
+        step: PictureAction,
+        closed: FinishedRange,
+    ) -> Option<FramePlacement> {
         match step {
-            Step::Begin(mut frame) => {
+            PictureAction::Begin(mut frame) => {
                 frame.time = frame.time.saturating_add_signed(self.shift).min(MAX_TIME);
                 return Some(self.place(source, frame, closed));
             }
-            Step::Damage => self.last_frame(source)?.damaged = true,
-            Step::Extend(units) => match self.last_frame(source) {
+            PictureAction::Damage => self.last_frame(source)?.damaged = true,
+            PictureAction::Extend(units) => match self.last_frame(source) {
                 Some(last) => {
                     let added: usize = units.iter().map(Unit::size).sum();
                     last.units.extend(units);
@@ -307,7 +307,7 @@ impl Track {
     }
 
     /// Queues a frame, or sets it aside as late if its group of frames is already finished.
-    fn place(&mut self, source: usize, mut frame: Frame, closed: Closed) -> Placement {
+    fn place(&mut self, source: usize, mut frame: Frame, closed: FinishedRange) -> FramePlacement {
         let time = frame.time;
         let own = self.sources.entry(source).or_default();
         let before = own.last.replace((time, frame.header));
@@ -335,15 +335,15 @@ impl Track {
             }
             self.size += frame.size();
             self.sources.entry(source).or_default().late.push(frame);
-            return Placement::Late(time);
+            return FramePlacement::Late(time);
         }
         frame.after_gap |= self.discard_late_of(source);
         let placement = if frame.is_random_access() {
-            Placement::RandomAccess(time)
+            FramePlacement::RandomAccess(time)
         } else if frame.skipped_leading {
-            Placement::Leading
+            FramePlacement::Leading
         } else {
-            Placement::Trailing(time)
+            FramePlacement::Trailing(time)
         };
         if frame.is_coded_random_access() {
             frame.after_gap |= self.discard_mistimed(source, time, has_distinct_times, closed);
@@ -374,14 +374,14 @@ impl Track {
     }
 
     /// Handles a backward timestamp jump by queueing the frames that were set aside as late.
-    pub fn rewind(&mut self) -> Vec<Placement> {
+    pub fn rewind(&mut self) -> Vec<FramePlacement> {
         self.overlap = None;
         let mut placements = Vec::new();
         for source in Vec::from_iter(self.sources.keys().copied()) {
             let own = self.sources.entry(source).or_default();
             own.interrupted = true;
             for frame in std::mem::take(&mut own.late) {
-                placements.push(self.place(source, frame, Closed::default()));
+                placements.push(self.place(source, frame, FinishedRange::default()));
             }
         }
         self.recount_size();
@@ -397,7 +397,7 @@ impl Track {
         source: usize,
         time: Nanos,
         has_distinct_times: bool,
-        closed: Closed,
+        closed: FinishedRange,
     ) -> bool {
         let opens_group = time <= closed.until + TIME_TOLERANCE;
         let is_mistimed = |frame: &Frame| {
@@ -515,18 +515,19 @@ impl Track {
 
     /// Handles the end of the stream: marks an incomplete last picture as damaged, and appends any
     /// trailing non-VCL NAL units to the last picture.
-    pub fn finish(&mut self, header: UnitHeader, closed: Closed) {
+    pub fn finish(&mut self, header: UnitHeader, closed: FinishedRange) {
         let mut steps = Vec::new();
         for (&source, own) in &mut self.sources {
             if let Some(pictures) = &mut own.pictures {
                 steps.extend(
-                    (pictures.is_complete() == Some(false)).then_some((source, Step::Damage)),
+                    (pictures.is_complete() == Some(false))
+                        .then_some((source, PictureAction::Damage)),
                 );
                 let rest = pictures.take_prefix();
                 // Trailing NAL units that include a parameter set belong to a picture that never
                 // arrived, so they are dropped.
                 if !rest.is_empty() && rest.iter().all(|unit| !unit.role.is_parameter_set()) {
-                    steps.push((source, Step::Extend(rest)));
+                    steps.push((source, PictureAction::Extend(rest)));
                 }
             }
         }

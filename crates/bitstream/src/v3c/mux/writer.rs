@@ -8,7 +8,7 @@ use super::absence::absent_atlases;
 use super::boundary::BoundaryRule;
 use super::frame::Frame;
 use super::group::Group;
-use super::part::Part;
+use super::part::ComponentFrames;
 use super::state::Decision;
 use crate::nal;
 use crate::time::Nanos;
@@ -37,7 +37,7 @@ pub struct Output {
 
 /// The muxer's instructions to the writer for one group of frames.
 #[derive(Debug)]
-pub struct Job<'a> {
+pub struct WriteRequest<'a> {
     pub decision: Decision,
     /// Whether to write all access units, including damaged ones, regardless of `decision`.
     pub keeps_damage: bool,
@@ -58,7 +58,7 @@ pub struct Job<'a> {
 
 /// How the first access units of a component are adjusted when its V3C unit is written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Opening {
+enum UnitOpening {
     AsReceived,
     /// Insert any missing parameter sets into the first access unit.
     WithParameterSets,
@@ -84,7 +84,7 @@ impl Writer {
     pub fn write(
         &mut self,
         group: &mut Group,
-        job: &Job,
+        job: &WriteRequest,
         warnings: &mut Vec<String>,
     ) -> Option<Output> {
         let is_dropped = matches!(job.decision, Decision::Drop(_));
@@ -119,11 +119,11 @@ impl Writer {
             };
             let returns = part.atlas().is_some_and(|id| self.absent.contains(&id));
             let opening = if !is_new_sequence {
-                Opening::AsReceived
+                UnitOpening::AsReceived
             } else if (restarts || returns) && !job.keeps_damage {
-                Opening::WithoutSkippedPictures
+                UnitOpening::WithoutSkippedPictures
             } else {
-                Opening::WithParameterSets
+                UnitOpening::WithParameterSets
             };
             units.extend(write_part(part, len, opening, &sets).map(|unit| (part.component, unit)));
         }
@@ -166,7 +166,7 @@ impl Writer {
     fn parameter_sets(
         &self,
         group: &Group,
-        job: &Job,
+        job: &WriteRequest,
         warnings: &mut Vec<String>,
     ) -> (BTreeSet<u8>, Vec<Vec<u8>>) {
         let is_written = !matches!(job.decision, Decision::Drop(_)) && group.complete_frames() > 0;
@@ -196,7 +196,7 @@ impl Writer {
 /// when there is no VPS stream. For MIV, the VPS is repeated only if an atlas also starts a coded
 /// sequence there.
 fn repeats_vps(group: &Group, rule: BoundaryRule) -> bool {
-    let begins_sequence = |part: &Part| {
+    let begins_sequence = |part: &ComponentFrames| {
         part.component.content() == Some(Content::Atlas)
             && part.frames.first().is_some_and(Frame::has_sequence_set)
     };
@@ -205,11 +205,16 @@ fn repeats_vps(group: &Group, rule: BoundaryRule) -> bool {
 }
 
 /// Serializes the first `len` access units of the component `part` as one V3C unit.
-fn write_part(part: &mut Part, len: usize, opening: Opening, sets: &[Vec<u8>]) -> Option<Vec<u8>> {
+fn write_part(
+    part: &mut ComponentFrames,
+    len: usize,
+    opening: UnitOpening,
+    sets: &[Vec<u8>],
+) -> Option<Vec<u8>> {
     let header = part.frames.first()?.header;
     let skipped = match opening {
-        Opening::WithoutSkippedPictures => part.skipped_len(),
-        Opening::AsReceived | Opening::WithParameterSets => 0,
+        UnitOpening::WithoutSkippedPictures => part.skipped_len(),
+        UnitOpening::AsReceived | UnitOpening::WithParameterSets => 0,
     };
     let is_point_cloud = |set: &Vec<u8>| {
         Profile::parse(set).is_ok_and(|profile| profile.toolset < FIRST_MIV_TOOLSET)
@@ -224,7 +229,7 @@ fn write_part(part: &mut Part, len: usize, opening: Opening, sets: &[Vec<u8>]) -
             .map(|unit| unit.data)
             .collect();
         part.track.sets.update(units.iter().map(Vec::as_slice));
-        if opening != Opening::AsReceived && index == 0 {
+        if opening != UnitOpening::AsReceived && index == 0 {
             let completed = part.track.sets.complete(units.iter().map(Vec::as_slice));
             units = completed.into_iter().map(Vec::from).collect();
         }

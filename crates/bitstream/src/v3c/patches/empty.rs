@@ -4,7 +4,7 @@
 //! every tile of a frame to be present.
 
 use super::header::{TileHeader, TileType};
-use crate::bits::{Bits, SyntaxWriter};
+use crate::bits::{SyntaxReader, SyntaxWriter};
 use crate::nal::{HEADER_LEN, NalHeader};
 use crate::v3c::AtlasParameterSets;
 
@@ -28,7 +28,7 @@ impl TileFiller {
         &self,
         unit: &'a [u8],
     ) -> Option<(Vec<u16>, impl EmptyTileBuilder + use<'a>)> {
-        let mut bits = Bits::new(unit.get(HEADER_LEN..)?, "atlas tile");
+        let mut bits = SyntaxReader::new(unit.get(HEADER_LEN..)?, "atlas tile");
         let kind = NalHeader::parse(unit).ok()?.kind();
         let start = self.0.tile_header_prefix(kind, &mut bits).ok()?;
         TileHeader::read(&mut bits, &start)
@@ -46,7 +46,7 @@ impl TileFiller {
         let end = bits.position();
         let empty = move |id: u16| {
             let mut out = unit[..HEADER_LEN].to_vec();
-            let mut source = Bits::new(&unit[HEADER_LEN..], "atlas tile");
+            let mut source = SyntaxReader::new(&unit[HEADER_LEN..], "atlas tile");
             let mut sink = SyntaxWriter::new(&mut out);
             sink.copy(&mut source, id_bits.start)
                 .and_then(|()| source.skip(id_bits.end - id_bits.start))

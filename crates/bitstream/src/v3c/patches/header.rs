@@ -5,7 +5,7 @@
 use super::MAX_SIDE;
 use super::error::{PatchError, Result};
 use crate::Error;
-use crate::bits::{Bits, ceil_log2};
+use crate::bits::{SyntaxReader, ceil_log2};
 use crate::v3c::atlas::{AtlasSequenceParameterSet, TileHeaderPrefix, read_reference_list};
 
 /// Maximum bit depth of 3D coordinates. At this depth a coordinate is still exact as an `f32` after
@@ -63,7 +63,7 @@ fn check_sequence(sequence: &AtlasSequenceParameterSet) -> Result<()> {
 }
 
 fn read_references(
-    bits: &mut Bits,
+    bits: &mut SyntaxReader,
     sequence: &AtlasSequenceParameterSet,
 ) -> Result<Vec<Option<i64>>> {
     let lists = &sequence.reference_lists;
@@ -86,7 +86,7 @@ fn read_references(
 }
 
 /// Reads and checks the byte alignment: a 1 bit, followed by 0 bits up to the next byte boundary.
-pub fn read_alignment(bits: &mut Bits) -> Result<()> {
+pub fn read_alignment(bits: &mut SyntaxReader) -> Result<()> {
     if bits.flag()? && bits.u((bits.position().wrapping_neg() % 8) as u32)? == 0 {
         return Ok(());
     }
@@ -96,7 +96,7 @@ pub fn read_alignment(bits: &mut Bits) -> Result<()> {
 }
 
 impl TileHeader {
-    pub fn read(bits: &mut Bits, start: &TileHeaderPrefix) -> Result<Self> {
+    pub fn read(bits: &mut SyntaxReader, start: &TileHeaderPrefix) -> Result<Self> {
         let sequence = start.sequence;
         check_sequence(sequence)?;
         let mut header = Self {
@@ -127,7 +127,7 @@ impl TileHeader {
         Ok(header)
     }
 
-    fn read_quantizers(&mut self, bits: &mut Bits, start: &TileHeaderPrefix) -> Result<()> {
+    fn read_quantizers(&mut self, bits: &mut SyntaxReader, start: &TileHeaderPrefix) -> Result<()> {
         let sequence = start.sequence;
         let mut shift = || match bits.u(5)? {
             shift if shift <= sequence.geometry_3d_bits => Ok(shift),

@@ -12,7 +12,7 @@ use super::origin::{DepthOrigin, convert_to_offsets_from_zero, has_offsets_from_
 use super::syntax::read_tile;
 use super::{MAX_PATCHES, MAX_TILES};
 use crate::Error;
-use crate::bits::Bits;
+use crate::bits::SyntaxReader;
 use crate::nal::{HEADER_LEN, LENGTH_LEN, NalHeader, OrderCounter, Units};
 use crate::v3c::AtlasParameterSets;
 
@@ -95,7 +95,7 @@ impl PatchReader {
     }
 
     fn read_tile(&mut self, kind: u8, body: &[u8], current: &mut FrameInProgress) -> Result<()> {
-        let mut bits = Bits::new(body, "atlas tile");
+        let mut bits = SyntaxReader::new(body, "atlas tile");
         let start = self.sets.tile_header_prefix(kind, &mut bits)?;
         let order = *(current.order).get_or_insert_with(|| self.counter.next(start.order));
         let frame = &mut current.frame;

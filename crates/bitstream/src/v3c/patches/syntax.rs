@@ -7,7 +7,7 @@ use super::header::{TileHeader, TileType, read_alignment};
 use super::model::{Patch, RawPatch, Tile};
 use super::{MAX_PATCH_AREA_RATIO, MAX_PATCHES, MAX_SIDE};
 use crate::Error;
-use crate::bits::{Bits, ceil_log2};
+use crate::bits::{SyntaxReader, ceil_log2};
 use crate::v3c::Rectangle;
 use crate::v3c::atlas::TileHeaderPrefix;
 
@@ -23,7 +23,7 @@ pub type ReferenceLookup<'a> = &'a dyn Fn(i64) -> Option<&'a [Patch]>;
 
 /// The state for parsing the patches of one tile.
 struct TileParser<'a> {
-    bits: Bits<'a>,
+    bits: SyntaxReader<'a>,
     start: &'a TileHeaderPrefix<'a>,
     header: TileHeader,
     references: ReferenceLookup<'a>,
@@ -70,7 +70,7 @@ fn empty_tile(start: &TileHeaderPrefix) -> Result<Tile> {
 /// Parses the rest of the tile whose header begins with `start`. `bits` reads from `body`, the
 /// payload of the NAL unit. Fails if the tile has more than `max_patches` patches.
 pub fn read_tile<'a>(
-    mut bits: Bits<'a>,
+    mut bits: SyntaxReader<'a>,
     body: &[u8],
     start: &'a TileHeaderPrefix,
     references: ReferenceLookup<'a>,
@@ -131,7 +131,7 @@ impl TileParser<'_> {
 
     fn read_pair(
         &mut self,
-        read: impl Fn(&mut Bits) -> std::result::Result<i64, Error>,
+        read: impl Fn(&mut SyntaxReader) -> std::result::Result<i64, Error>,
     ) -> Result<[i64; 2]> {
         Ok([read(&mut self.bits)?, read(&mut self.bits)?])
     }

@@ -9,7 +9,7 @@ use super::cabac::{Context, Encoder};
 use super::grid::CtbGrid;
 use super::header::SliceHeader;
 use crate::Result;
-use crate::bits::{Bits, SyntaxWriter};
+use crate::bits::{SyntaxReader, SyntaxWriter};
 
 /// The CABAC-coded syntax elements of a blank slice. Each discriminant is the index of the
 /// element's first context, and any further contexts of that element follow directly.
@@ -214,7 +214,7 @@ pub fn slice(header: &SliceHeader, grid: &CtbGrid, addresses: Range<usize>) -> R
     let mut start = Vec::new();
     let mut sink = SyntaxWriter::new(&mut start);
     sink.copy(
-        &mut Bits::new(&header.data, "H.265 slice header"),
+        &mut SyntaxReader::new(&header.data, "H.265 slice header"),
         header.len,
     )?;
     if header.picture.tiles.is_some() || header.picture.wavefronts {

@@ -5,7 +5,7 @@
 use super::sets::{ParameterSets, PictureParameterSet, SequenceParameterSet, read_reference_set};
 use crate::Error::{Invalid, Unsupported};
 use crate::Result;
-use crate::bits::{Bits, ceil_log2};
+use crate::bits::{SyntaxReader, ceil_log2};
 
 const B_SLICE: u32 = 0;
 const I_SLICE: u32 = 2;
@@ -40,7 +40,7 @@ pub enum SliceSegment<'a> {
 
 /// Parses the reference picture sets of a slice header, and returns the number of pictures that the
 /// slice can use as references.
-fn read_references(bits: &mut Bits, sequence: &SequenceParameterSet) -> Result<usize> {
+fn read_references(bits: &mut SyntaxReader, sequence: &SequenceParameterSet) -> Result<usize> {
     bits.skip(sequence.order_bits.into())?;
     let sets = &sequence.short_term;
     let mut count = if bits.flag()? {
@@ -76,7 +76,7 @@ fn read_references(bits: &mut Bits, sequence: &SequenceParameterSet) -> Result<u
     Ok(count)
 }
 
-fn skip_weights(bits: &mut Bits, has_chroma: bool, references: &[u32]) -> Result<()> {
+fn skip_weights(bits: &mut SyntaxReader, has_chroma: bool, references: &[u32]) -> Result<()> {
     bits.skip_ue(1 + u64::from(has_chroma))?;
     for &count in references {
         let luma = bits.u(count)?;
@@ -89,7 +89,7 @@ fn skip_weights(bits: &mut Bits, has_chroma: bool, references: &[u32]) -> Result
 impl SliceHeader<'_> {
     fn read_prediction(
         &mut self,
-        bits: &mut Bits,
+        bits: &mut SyntaxReader,
         is_b: bool,
         available: usize,
         is_temporal: bool,
@@ -121,7 +121,7 @@ impl SliceHeader<'_> {
         Ok(())
     }
 
-    fn read_filters(&mut self, bits: &mut Bits) -> Result<()> {
+    fn read_filters(&mut self, bits: &mut SyntaxReader) -> Result<()> {
         let mut deblocking = self.picture.deblocking;
         if self.picture.deblocking_override && bits.flag()? {
             deblocking = !bits.flag()?;
@@ -136,7 +136,7 @@ impl SliceHeader<'_> {
 
 /// Parses the slice segment header in `data`, a NAL unit without emulation prevention bytes.
 pub fn read(data: Vec<u8>, sets: &ParameterSets) -> Result<SliceSegment<'_>> {
-    let bits = &mut Bits::new(&data, "H.265 slice header");
+    let bits = &mut SyntaxReader::new(&data, "H.265 slice header");
     let kind = bits.u(7)? & 0x3f;
     let layer = bits.u(9)? >> 3;
     if layer > 0 || matches!(kind, 8 | 9) {

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use crate::Error::{Invalid, Missing, Unsupported};
 use crate::Result;
-use crate::bits::Bits;
+use crate::bits::SyntaxReader;
 use crate::video::unescape;
 
 const MAX_SET_LEN: usize = 1 << 14;
@@ -91,7 +91,7 @@ impl ParameterSets {
             return Ok(());
         }
         let data = unescape(&unit[2..unit.len().min(MAX_SET_LEN)]);
-        let bits = &mut Bits::new(&data, "H.265 parameter set");
+        let bits = &mut SyntaxReader::new(&data, "H.265 parameter set");
         if kind == 33 {
             let (id, set) = read_sequence_set(bits).inspect_err(|_| self.sequence.clear())?;
             self.sequence.insert(id, set);
@@ -120,7 +120,7 @@ impl ParameterSets {
     }
 }
 
-fn skip_scaling_lists(bits: &mut Bits) -> Result<()> {
+fn skip_scaling_lists(bits: &mut SyntaxReader) -> Result<()> {
     for (size, count) in [(0, 6), (1, 6), (2, 6), (3, 2)] {
         for _ in 0..count {
             let is_coded = bits.flag()?;
@@ -134,7 +134,7 @@ fn skip_scaling_lists(bits: &mut Bits) -> Result<()> {
 /// (`in_slice`) signals which of the `earlier` sets it is predicted from, whereas a set in the SPS
 /// can only be predicted from the previous one.
 pub fn read_reference_set(
-    bits: &mut Bits,
+    bits: &mut SyntaxReader,
     earlier: &[ShortTermRefPicSet],
     in_slice: bool,
 ) -> Result<ShortTermRefPicSet> {
@@ -174,12 +174,12 @@ pub fn read_reference_set(
 }
 
 /// Reads a minimum and maximum log2 block size. The minimum is coded as an offset from `least`.
-fn read_sizes(bits: &mut Bits, least: u32, what: &'static str) -> Result<(u32, u32)> {
+fn read_sizes(bits: &mut SyntaxReader, least: u32, what: &'static str) -> Result<(u32, u32)> {
     let smallest = least + bits.ue_up_to(6 - least, what)?;
     Ok((smallest, smallest + bits.ue_up_to(6 - smallest, what)?))
 }
 
-fn read_sequence_set(bits: &mut Bits) -> Result<(u32, SequenceParameterSet)> {
+fn read_sequence_set(bits: &mut SyntaxReader) -> Result<(u32, SequenceParameterSet)> {
     let max_sub_layers_minus1 = bits.u(8)? >> 1 & 7;
     if bits.u(8)? & 31 > MAX_PROFILE_IDC {
         return Err(Unsupported(
@@ -272,7 +272,7 @@ fn read_sequence_set(bits: &mut Bits) -> Result<(u32, SequenceParameterSet)> {
     Ok((id, set))
 }
 
-fn read_picture_set(bits: &mut Bits) -> Result<PictureParameterSet> {
+fn read_picture_set(bits: &mut SyntaxReader) -> Result<PictureParameterSet> {
     let mut set = PictureParameterSet {
         id: bits.ue_up_to(63, "H.265 PPS id")?,
         sequence: bits.ue()?,

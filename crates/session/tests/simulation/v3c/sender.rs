@@ -45,8 +45,8 @@ pub struct Sent {
     pub groups: Vec<SentGroup>,
 }
 
-pub fn wire(syntax: Syntax) -> nal::Wire {
-    nal::Wire {
+pub fn wire(syntax: Syntax) -> nal::PayloadLayout {
+    nal::PayloadLayout {
         syntax,
         spec: nal::Spec::Rfc10034,
         max_don_diff: 0,
