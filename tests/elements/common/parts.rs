@@ -20,7 +20,7 @@ fn rig(description: &str, input: &str, output: &str) -> ElementHarness {
 fn depayloader(description: &str) -> ElementHarness {
     rig(
         description,
-        &rig::input_caps(description),
+        &harness::input_caps(description),
         if description.contains("apv") {
             TILES
         } else {

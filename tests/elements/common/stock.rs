@@ -123,9 +123,9 @@ fn an_atlas_and_its_video_share_a_port_through_rtpfunnel() {
         .element("p")
         .connect("request-pt-map", false, |arguments| {
             let caps = if arguments[1].get() == Ok(96u32) {
-                rig::input_caps("rtpv3cdepay")
+                harness::input_caps("rtpv3cdepay")
             } else {
-                rig::input_caps("rtpapvdepay").replace("APV", "H265")
+                harness::input_caps("rtpapvdepay").replace("APV", "H265")
             };
             Some(caps.parse::<gst::Caps>().unwrap().to_value())
         });
@@ -170,13 +170,13 @@ fn exchange_description(peer: &gst::Element, kind: &str, other: &gst::Element) -
 /// connection is up. Returns the SDP answer and the received frames.
 fn through_webrtc(name: &str, media: &str, frames: &[Vec<u8>]) -> (String, Vec<Vec<u8>>) {
     let payloader = format!("{name}pay");
-    let caps = rig::input_caps(&format!("{name}depay"))
+    let caps = harness::input_caps(&format!("{name}depay"))
         .replace("media=application", &format!("media={media}"))
         .replace("x-rtp,", "x-rtp,payload=96,");
     let mut running = TestPipeline::new(&format!(
         "appsrc name=in is-live=true do-timestamp=true format=time caps={} ! {payloader} ! capssetter caps=\"{caps}\" ! {caps} ! webrtcbin name=a \
          webrtcbin name=b ! {name}depay ! fakesink name=out async=false",
-        rig::input_caps(&payloader)
+        harness::input_caps(&payloader)
     ));
     let [a, b] = ["a", "b"].map(|name| running.element(name));
     for (peer, other) in [(&a, b.downgrade()), (&b, a.downgrade())] {

@@ -71,7 +71,7 @@ fn an_rtpbin_and_the_sink_exchange_rtcp_reports() {
         "rtpbin name=r udpsrc address=127.0.0.1 port={} caps=\"{}\" ! r.recv_rtp_sink_0 r. ! rtpapvdepay ! fakesink name=out async=false \
          udpsrc address=127.0.0.1 port={} ! r.recv_rtcp_sink_0 r.send_rtcp_src_0 ! udpsink host=127.0.0.1 port={} sync=false async=false",
         port + 2,
-        rig::input_caps("rtpapvdepay"),
+        harness::input_caps("rtpapvdepay"),
         port + 3,
         port + 5
     ));
