@@ -54,7 +54,7 @@ mod plugin {
         env!("CARGO_PKG_DESCRIPTION"),
         plugin_init,
         concat!(env!("CARGO_PKG_VERSION"), "-", env!("COMMIT_ID")),
-        // GStreamer knows the licence by this name only.
+        // The licence is MPL-2.0. "MPL" is GStreamer's unversioned name for it.
         "MPL",
         env!("CARGO_PKG_NAME"),
         env!("CARGO_PKG_NAME"),

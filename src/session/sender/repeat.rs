@@ -37,9 +37,11 @@ fn with_parameter_sets(
 }
 
 impl ParameterSetRepeater {
-    /// Installs a probe on `source` that inserts missing parameter sets into the access units at
-    /// which a decoder can start, unless the SDP already carries the current parameter sets. On the
-    /// V3C parameter set pad, the probe counts the groups of frames instead.
+    /// Installs a probe on `source` that inserts missing parameter sets into the first access unit
+    /// of each group of frames, if that is a random access point. For MIV, it does so at every
+    /// random access point. Nothing is inserted while the SDP carries the current parameter sets.
+    ///
+    /// On the V3C parameter set pad, the probe counts the groups of frames instead.
     pub fn watch(&self, source: &ComponentPad) {
         let groups = Arc::clone(&self.0);
         let Some(coding) = source.coding else {

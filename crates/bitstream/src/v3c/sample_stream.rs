@@ -81,7 +81,7 @@ pub enum Token {
     /// The header byte of a sample stream.
     Header,
     /// A V3C unit of `len` bytes, preceded by a size field of `width` bytes. `cut` is set if the
-    /// unit is truncated.
+    /// unit is truncated, or if its NAL unit lengths do not add up to its payload size.
     Unit { width: usize, len: usize, cut: bool },
     /// `len` bytes of a corrupt group of frames, which the caller must skip.
     Damage { len: usize, cause: Error },
@@ -228,8 +228,9 @@ impl SampleStream {
         } else if Self::find_group(rest, width).is_some() {
             Error::Truncated("V3C unit")
         } else if at_end || data.len() > MAX_UNIT_SIZE {
-            // There is no later group of frames to resynchronize at, so return the data of this
-            // unit instead of discarding it.
+            // This unit is truncated or malformed, or no valid unit follows it. There is no later
+            // group of frames to resynchronize at, so return the unit instead of discarding it, and
+            // set `cut` if the unit itself is damaged.
             let cut = len > rest.len() || !is_well_formed(&rest[..len]);
             return Ok(Token::Unit {
                 width,

@@ -112,9 +112,12 @@ impl ParameterSets {
         }
     }
 
-    /// Matches each queued VPS to a group of frames by calling `find` with its timestamp and IDs,
-    /// and moves the VPS to that group's start time. Discards the VPSs that match no group and
-    /// returns their timestamps.
+    /// Matches each unmatched VPS in the queue to a group of frames by calling `find` with its
+    /// timestamp and IDs, and moves the VPS to that group's start time. Stops at the first VPS that
+    /// cannot be matched until more frames arrive.
+    ///
+    /// Discards a VPS, and returns its timestamp, if it falls in the middle of a group or if
+    /// another VPS is at least as close to the group's start.
     pub fn anchor(&mut self, find: impl Fn(Nanos, &[u8]) -> VpsAnchor) -> Vec<Nanos> {
         let loose = self
             .waiting
