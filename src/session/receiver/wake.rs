@@ -10,17 +10,17 @@ use std::time::{Duration, Instant};
 use crate::base::lock;
 
 #[derive(Debug, Default)]
-struct Flags {
+struct WakeState {
     is_woken: bool,
     is_stopping: bool,
 }
 
 /// A handle with which other threads wake the [`Worker`] thread.
 #[derive(Debug, Clone, Default)]
-pub struct Waker(Arc<(Mutex<Flags>, Condvar)>);
+pub struct Waker(Arc<(Mutex<WakeState>, Condvar)>);
 
 impl Waker {
-    fn change(&self, change: impl FnOnce(&mut Flags)) {
+    fn change(&self, change: impl FnOnce(&mut WakeState)) {
         change(&mut lock(&self.0.0));
         self.0.1.notify_all();
     }

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use super::{AU_PREFIX_LEN, Format, FrameHeader, MAX_PBUS, PBU_PREFIX_LEN, PbuStart, TileStart};
+use super::{AU_PREFIX_LEN, Format, FrameHeader, MAX_PBUS, PBU_PREFIX_LEN, PbuStart, TileHeader};
 use super::{len_with_signature, metadata, pbu_type};
 use crate::{Error, MAX_UNIT_SIZE, Result};
 
@@ -211,7 +211,7 @@ impl SubframeParser {
             header.as_ref().map_or(0, |header| header.end),
             frame.offset + frame.start.len - self.at,
         );
-        let tile = match TileStart::parse(&rest[at..end.min(rest.len())]) {
+        let tile = match TileHeader::parse(&rest[at..end.min(rest.len())]) {
             None if rest.len() < end.min(at + LONGEST_TILE_START)
                 && len_with_signature(rest).is_none() =>
             {

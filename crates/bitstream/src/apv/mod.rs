@@ -14,7 +14,7 @@ pub use cursor::{OpenFrame, Progress, SubframeParser};
 pub use frame::{FrameHeader, FrameInfo};
 pub use framer::ApvFramer;
 pub use metadata::{ContentLight, MasteringDisplay, without_picture_hash};
-pub use tile::{TileStart, grey_tile_len, write_grey_tile};
+pub use tile::{TileHeader, grey_tile_len, write_grey_tile};
 
 use super::{Colour, Error, Result, be32};
 
@@ -105,7 +105,7 @@ impl Frame<'_> {
         let mut at = self.header.bytes.len();
         (0..self.header.tile_count()).map_while(move |index| {
             let rest = self.pbu.body.get(at..)?;
-            let tile = TileStart::parse(rest)
+            let tile = TileHeader::parse(rest)
                 .filter(|tile| tile.index == index && tile.len <= rest.len())?;
             at += tile.len;
             Some(body_offset + at - tile.len..body_offset + at)

@@ -9,7 +9,7 @@ use crate::{Chroma, be16, be32};
 /// The size field and header of an APV tile. These fields are redundant enough to recognise the
 /// start of a tile without the frame header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct TileStart {
+pub struct TileHeader {
     /// The length of the tile in bytes, including the `tile_size` field.
     pub len: usize,
     pub index: usize,
@@ -20,7 +20,7 @@ const fn header_len(components: usize) -> usize {
     5 + 5 * components
 }
 
-impl TileStart {
+impl TileHeader {
     pub fn parse(data: &[u8]) -> Option<Self> {
         let header_size = usize::from(be16(data, 4)?);
         let components = [1, 3, 4]

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use rtppro_bitstream::Error;
 use rtppro_bitstream::apv::{AU_PREFIX_LEN, PBU_PREFIX_LEN, Progress, SubframeParser};
 use rtppro_bitstream::apv::{
-    AccessUnit, Format, FrameHeader, PbuStart, TileStart, len_with_signature,
+    AccessUnit, Format, FrameHeader, PbuStart, TileHeader, len_with_signature,
 };
 
 use super::conceal::DamagedAccessUnit;
@@ -286,7 +286,7 @@ impl ApvDepacketizer {
 
         let mut ended = false;
         if header.remaining == 0 {
-            let tile = TileStart::parse(&assembly.data[assembly.unit_start..]);
+            let tile = TileHeader::parse(&assembly.data[assembly.unit_start..]);
             if assembly.unit_has_copy && assembly.remove_copy().is_none() {
                 if assembly.gaps.is_empty() {
                     out.malformed(Error::Missing("repeated APV frame header"));

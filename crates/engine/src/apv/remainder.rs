@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 
 use rtppro_bitstream::apv::{
     self, AccessUnit, FILLER_BYTE, FrameHeader, OpenFrame, PBU_PREFIX_LEN, SubframeParser,
-    TileStart, pbu_type,
+    TileHeader, pbu_type,
 };
 
 use super::salvage::{self, ElementKind};
@@ -16,7 +16,7 @@ use super::salvage::{self, ElementKind};
 /// Pads a tile to `len` bytes by extending its last component with zeros. FFmpeg rejects dummy
 /// bytes after the components, but ignores unused bytes at the end of the last component.
 fn pad_tile(tile: &mut Vec<u8>, len: usize) -> Option<()> {
-    let start = TileStart::parse(tile)?;
+    let start = TileHeader::parse(tile)?;
     let more = u32::try_from(len.checked_sub(tile.len())?).ok()?;
     for at in [0, 4 + 4 * start.components] {
         let size = rtppro_bitstream::be32(tile, at)?.checked_add(more)?;

@@ -9,7 +9,7 @@
 use std::ops::Range;
 
 use rtppro_bitstream::apv::{AU_PREFIX_LEN, FILLER_BYTE, PBU_PREFIX_LEN, pbu_type};
-use rtppro_bitstream::apv::{FrameHeader, PbuStart, TileStart, len_with_signature};
+use rtppro_bitstream::apv::{FrameHeader, PbuStart, TileHeader, len_with_signature};
 use rtppro_bitstream::{be16, be32};
 
 /// The maximum number of intact elements to collect from one access unit. It exceeds the tile count
@@ -21,7 +21,7 @@ const MAX_ELEMENTS: usize = 1 << 17;
 pub enum ElementKind {
     /// The start of a frame's PBU, up to the end of the frame header.
     FrameStart(PbuStart),
-    Tile(TileStart),
+    Tile(TileHeader),
     /// Any other PBU.
     Other(PbuStart),
 }
@@ -41,7 +41,7 @@ fn frame_start(data: &[u8], trusted: bool) -> Option<(ElementKind, usize)> {
     let start = PbuStart::parse(data).filter(|start| start.is_frame())?;
     let header = FrameHeader::parse(&data[PBU_PREFIX_LEN..]).ok()?;
     let len = PBU_PREFIX_LEN + header.bytes.len();
-    let confirmed = TileStart::parse(&data[len..])
+    let confirmed = TileHeader::parse(&data[len..])
         .is_some_and(|tile| tile.index == 0 && len + tile.len <= start.len);
     (trusted || confirmed).then_some((ElementKind::FrameStart(start), len))
 }
@@ -62,7 +62,7 @@ fn other_pbu(data: &[u8], trusted: bool) -> Option<(ElementKind, usize)> {
 /// Returns the type and length of the intact element at the start of `data`. `trusted` means that
 /// an element is known to start there, so the extra plausibility checks are skipped.
 fn element(data: &[u8], trusted: bool) -> Option<(ElementKind, usize)> {
-    match TileStart::parse(data) {
+    match TileHeader::parse(data) {
         Some(tile) => (tile.len <= data.len()).then_some((ElementKind::Tile(tile), tile.len)),
         None => frame_start(data, trusted).or_else(|| other_pbu(data, trusted)),
     }

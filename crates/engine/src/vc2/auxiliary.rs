@@ -17,7 +17,7 @@ const MAX_PADDING: usize = 1024;
 
 /// The non-picture data units that were received but are not yet written to the output.
 #[derive(Debug, Default)]
-pub struct AuxiliaryUnits {
+pub struct PendingNonPictureUnits {
     units: Vec<NonPictureUnit>,
     /// The total size in bytes of the auxiliary data in `units`.
     len: usize,
@@ -26,7 +26,7 @@ pub struct AuxiliaryUnits {
     padding: usize,
 }
 
-impl AuxiliaryUnits {
+impl PendingNonPictureUnits {
     pub fn note_gap(&mut self) {
         self.open = None;
         self.padding = 0;

@@ -9,7 +9,7 @@ use rtppro_bitstream::Error;
 use rtppro_bitstream::time::{MILLISECOND, Nanos};
 use rtppro_bitstream::vc2::{Format, SequenceHeader, SliceLayout, TransformParameters};
 
-use super::auxiliary::AuxiliaryUnits;
+use super::auxiliary::PendingNonPictureUnits;
 use super::clock::{ExtendedSequenceTracker, FrameClock};
 use super::header::{self, PacketSlices, PayloadContent, PictureFields};
 use super::picture::{Picture, PictureError, PictureOutput, ReferencePicture, SliceMap};
@@ -63,7 +63,7 @@ pub struct Vc2Depacketizer {
     /// sequence was lost.
     header_lost: bool,
     last_parameters: Option<TransformParameters>,
-    auxiliary: AuxiliaryUnits,
+    auxiliary: PendingNonPictureUnits,
     writer: StreamWriter,
     data: Vec<u8>,
     /// The current frame. A complete frame stays here while the depacketizer waits to see whether
@@ -435,7 +435,7 @@ impl Depacketizer for Vc2Depacketizer {
             header_may_be_stale: false,
             header_lost: false,
             last_parameters: None,
-            auxiliary: AuxiliaryUnits::default(),
+            auxiliary: PendingNonPictureUnits::default(),
             writer: StreamWriter::default(),
             data: Vec::new(),
             frame: None,
