@@ -24,7 +24,10 @@ def main() -> None:
     if parse(newest["rust_version"]) != parse(stated):
         name, needed = newest["name"], newest["rust_version"]
         sys.exit(f"rust-version is {stated}, but {name} makes the minimum {needed}")
-    if f"'cargo', version: '>= {stated}'" not in pathlib.Path("meson.build").read_text():
+    if (
+        f"'cargo', version: '>= {stated}'"
+        not in pathlib.Path("meson.build").read_text()
+    ):
         sys.exit(f"meson.build does not ask for Cargo {stated}")
 
 

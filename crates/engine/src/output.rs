@@ -253,9 +253,16 @@ impl<F> Output<F> {
         let follows = self.epoch.replace(frame.stamp.epoch) == Some(frame.stamp.epoch);
         let timestamp = frame.stamp.timestamp;
         if let FrameIntegrity::Incomplete(loss) = frame.condition {
+            let place = if loss.inside {
+                "middle"
+            } else if loss.after {
+                "end"
+            } else {
+                "start"
+            };
             debug!(
                 self.logger,
-                "The frame with RTP timestamp {timestamp} may lack NAL units: {loss:?}"
+                "The frame with RTP timestamp {timestamp} may lack NAL units at its {place}"
             );
         } else if frame.condition == FrameIntegrity::Concealed {
             debug!(

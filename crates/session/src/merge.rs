@@ -79,6 +79,8 @@ pub struct Merger {
     left_waiting: Option<u32>,
     pub health: Vec<PathStats>,
     strays: u64,
+    /// The last SSRC whose packets were set aside because another sender is active. The caller takes it.
+    pub rejected_ssrc: Option<u32>,
 }
 
 impl Merger {
@@ -94,6 +96,7 @@ impl Merger {
             left_waiting: None,
             health,
             strays: 0,
+            rejected_ssrc: None,
         }
     }
 
@@ -306,6 +309,7 @@ impl Merger {
         let stored = OwnedPacket::new(packet, Vec::new());
         self.waiting_bytes += stored.memory();
         self.waiting.push_back((path, ssrc, stored));
+        self.rejected_ssrc = Some(ssrc);
         self.consider_takeover(packet.arrival, out);
     }
 

@@ -108,7 +108,7 @@ impl<D: Depacketizer> DepacketizerInput<D> {
             Arrival::Restarted => {
                 debug!(
                     self.out.logger,
-                    "The sender has restarted at sequence number {}",
+                    "Following a jump back to sequence number {}",
                     rtp.seq()
                 );
                 self.timeline.restart();

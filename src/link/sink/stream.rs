@@ -64,12 +64,7 @@ impl Stream {
     ) -> Result<Self> {
         let routes = properties.link.routes()?;
         for (index, route) in routes.iter().enumerate() {
-            log::debug!(
-                sink,
-                "Path {index} leads from {} to {}",
-                route.from,
-                route.to
-            );
+            log::debug!(sink, "Sending path {index} to {}", route.to);
         }
         let reporter = Reporter::new(
             sink.upcast_ref(),

@@ -253,11 +253,19 @@ impl<F: LinkFormat> FormatReceiver<F> {
                 "Discarded {count} packets, the last because {reason}"
             );
         }
-        if let count @ 1.. = counts.1.saturating_sub(strays) {
-            log::debug!(
+        match (
+            counts.1.saturating_sub(strays),
+            self.merger.rejected_ssrc.take(),
+        ) {
+            (0, _) => {}
+            (count, Some(ssrc)) => log::debug!(
                 element,
-                "Set aside {count} packets of another SSRC, or far from the stream's sequence numbers"
-            );
+                "Discarded {count} packets of a second sender, the last with SSRC {ssrc:#010x}"
+            ),
+            (count, None) => log::debug!(
+                element,
+                "Discarded {count} packets whose sequence number or timestamp is far from the stream's"
+            ),
         }
     }
 

@@ -49,6 +49,8 @@ struct SourceState {
     stream: Option<usize>,
     last_activity: Instant,
     has_left: bool,
+    /// The last payload type of this SSRC that the log has reported as unknown.
+    unknown_payload_type: Option<u8>,
 }
 
 /// The SSRC that is currently assigned to a depayloader branch.
@@ -150,8 +152,11 @@ impl SourceRouter {
             .or_else(|| by(&|key| u32::from(key.unit_type) + 1 == packet.ssrc()))
     }
 
-    fn refuse<T>(&mut self, reason: RejectReason) -> Option<T> {
-        debug!(self.logger, "Discarded a packet: {reason}");
+    fn refuse<T>(&mut self, id: SourceId, reason: RejectReason) -> Option<T> {
+        debug!(
+            self.logger,
+            "Discarded a packet of SSRC {:#010x}: {reason}", id.1
+        );
         if self.refused.insert(reason) {
             self.pending_warnings.push(reason);
             self.waker.wake();
@@ -203,9 +208,9 @@ impl SourceRouter {
                 .values()
                 .filter(|source| source.stream.is_none());
             if self.sources.len() >= MAX_SOURCES {
-                return self.refuse(RejectReason::TooManySources);
+                return self.refuse(id, RejectReason::TooManySources);
             } else if stream.is_none() && unmatched.count() >= MAX_UNMATCHED + reserve {
-                return self.refuse(RejectReason::TooManyUnmatched);
+                return self.refuse(id, RejectReason::TooManyUnmatched);
             }
             self.expired.retain(|other| *other != id);
         }
@@ -213,6 +218,7 @@ impl SourceRouter {
             stream,
             last_activity: now,
             has_left: false,
+            unknown_payload_type: None,
         });
         source.stream = source.stream.or(stream);
         source.last_activity = now;
@@ -236,11 +242,14 @@ impl SourceRouter {
                     .position(|sender| now - sender.last_activity >= SENDER_TIMEOUT)
             });
         let Some(branch) = branch else {
-            return self.refuse(if max_branches == 1 {
-                RejectReason::SecondSender
-            } else {
-                RejectReason::TooManyBranches(max_branches)
-            });
+            return self.refuse(
+                id,
+                if max_branches == 1 {
+                    RejectReason::SecondSender
+                } else {
+                    RejectReason::TooManyBranches(max_branches)
+                },
+            );
         };
         let sender = ActiveSender {
             ssrc: id.1,
@@ -276,7 +285,16 @@ impl SourceRouter {
             .next()
             .is_none()
         {
-            return self.record_activity(id, None, 0).map(|_| None);
+            let payload_type = packet.payload_type();
+            let source = self.record_activity(id, None, 0)?;
+            if source.unknown_payload_type.replace(payload_type) != Some(payload_type) {
+                debug!(
+                    self.logger,
+                    "SSRC {:#010x} sends the payload type {payload_type}, which no stream of the SDP has: its packets are discarded unless they are retransmissions or FEC",
+                    id.1
+                );
+            }
+            return Some(None);
         }
         let stream = self
             .stream_of(id)

@@ -157,3 +157,30 @@ fn the_category_of_the_v3c_source_shows_the_decisions_of_its_children() {
     );
     assert_eq!(count("it is whole"), 3);
 }
+
+#[test]
+fn the_v3c_source_logs_a_payload_type_that_its_sdp_lacks() {
+    let Some(lines) = log_of("rtpv3csrc:5", || {
+        let mut link = Link::new(&sample("four-tiles.v3c"), "");
+        let receiver = session::listening(link.receiver("timeout=2000"));
+        let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+        for seq in 0..3 {
+            let packet = Packet {
+                payload_type: 5,
+                ssrc: 7,
+                seq,
+                ..Packet::new(0, true, "4801")
+            };
+            socket
+                .send_to(&packet.bytes(), ("127.0.0.1", link.port))
+                .unwrap();
+        }
+        receiver.finish();
+    }) else {
+        return;
+    };
+    assert_logged_once(
+        &lines,
+        &["rtpv3csrc: SSRC 0x00000007 sends the payload type 5,"],
+    );
+}

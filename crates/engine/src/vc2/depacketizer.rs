@@ -114,10 +114,7 @@ impl Vc2Depacketizer {
                 out.malformed(cause);
                 self.note_gap();
             }
-            Err(PictureError::Picture) => self.drop_frame(
-                "slices are missing and are not concealed, or the picture exceeds its limits",
-                out,
-            ),
+            Err(PictureError::Picture(reason)) => self.drop_frame(reason, out),
         }
     }
 

@@ -88,8 +88,8 @@ pub struct PictureOutput<'a> {
 pub enum PictureError {
     /// The packet is malformed and is dropped, but reassembly of the picture can continue.
     Packet(Error),
-    /// The picture cannot be completed.
-    Picture,
+    /// The picture cannot be completed, for the reason that the log is given.
+    Picture(&'static str),
 }
 
 /// The reassembly state of one VC-2 picture, which is a progressive frame or a field.
@@ -160,7 +160,7 @@ impl Picture {
             .out
             .admits(target.data.len() + FRAGMENT_OVERHEAD + data.len())
         {
-            return Err(PictureError::Picture);
+            return Err(PictureError::Picture("it exceeds max-unit-size"));
         }
         let first = self.next_slice;
         let layout = self.layout();
@@ -219,10 +219,13 @@ impl Picture {
     /// slice boundary cannot be found, so the rest of the picture is treated as lost.
     fn add_bytes(&mut self, data: &[u8], target: &mut PictureOutput) -> Result<(), PictureError> {
         if self.after_gap {
-            return target.references.map(drop).ok_or(PictureError::Picture);
+            return target
+                .references
+                .map(drop)
+                .ok_or(PictureError::Picture("a packet from its middle is missing"));
         }
         if !target.out.admits(self.partial_slice.len() + data.len()) {
-            return Err(PictureError::Picture);
+            return Err(PictureError::Picture("it exceeds max-unit-size"));
         }
         let mut partial_slice = std::mem::take(&mut self.partial_slice);
         partial_slice.extend_from_slice(data);
@@ -236,7 +239,7 @@ impl Picture {
             target
                 .out
                 .malformed("it has more bytes than the slices of its VC-2 picture");
-            return Err(PictureError::Picture);
+            return Err(PictureError::Picture("its slices are malformed"));
         }
         self.partial_slice = partial_slice;
         Ok(())
@@ -253,7 +256,14 @@ impl Picture {
         if self.next_slice == end {
             return Ok(());
         }
-        let references = target.references.ok_or(PictureError::Picture)?;
+        let reason = if end == self.layout().count() {
+            "its last slices are missing"
+        } else if self.next_slice == 0 {
+            "its first slices are missing"
+        } else {
+            "slices from its middle are missing"
+        };
+        let references = target.references.ok_or(PictureError::Picture(reason))?;
         let reference = references[usize::from(self.is_second_field())].as_ref();
         let reference = reference.filter(|reference| reference.is_compatible_with(&self.map));
         let layout = self.layout();
@@ -274,7 +284,9 @@ impl Picture {
                 .out
                 .charge_concealment(FRAGMENT_OVERHEAD + slice.len())
             {
-                return Err(PictureError::Picture);
+                return Err(PictureError::Picture(
+                    "too much of it is missing to conceal",
+                ));
             }
             self.append(1, &slice, target)?;
         }

@@ -266,6 +266,11 @@ impl RepairElement {
             && id.is_retransmission
             && let Some(observer) = &state.observer
         {
+            log::debug!(
+                self.obj(),
+                "A retransmission has repaired packet {} of SSRC {ssrc:#010x}",
+                id.number
+            );
             observer(ssrc, PacketOutcome::Repaired);
         }
         source.release(Some(now), &mut out);

@@ -9,7 +9,7 @@ use super::boundary::{BoundaryRule, GroupEnd};
 use super::part::{ComponentFrames, NextData, TruncationPoint};
 use super::state::Completeness;
 use crate::time::{Nanos, TIME_TOLERANCE};
-use crate::v3c::{Content, HeaderField, Vps};
+use crate::v3c::{Content, HeaderField, UnitHeader, Vps};
 
 /// The run of frames at the start of a group that every V3C component received completely.
 #[derive(Debug)]
@@ -203,6 +203,14 @@ impl<'a> Group<'a> {
         self.parts
             .iter()
             .any(|part| part.has_loss() || self.is_short(part))
+    }
+
+    /// The components that lack data in this group or just before it.
+    pub fn damaged_components(&self) -> impl Iterator<Item = UnitHeader> {
+        let parts = self.parts.iter();
+        parts
+            .filter(|part| part.has_loss() || part.begins_after_gap() || self.is_short(part))
+            .map(|part| part.component)
     }
 
     pub fn begins_after_gap(&self) -> bool {

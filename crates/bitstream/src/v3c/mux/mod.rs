@@ -538,6 +538,13 @@ impl Muxer {
             Decision::Continue(_) | Decision::Restart(_) => group.complete_frames(),
         };
         self.statistics.count(decision, written, group.frames);
+        for component in group.damaged_components().filter(|_| !decision.is_whole()) {
+            debug!(
+                self.logger,
+                "Data of {component} is missing in or next to the group at {}",
+                seconds(start)
+            );
+        }
         debug!(
             self.logger,
             "Group at {} in state {:?}: {decision}; writing {written} of {} frames",
