@@ -7,7 +7,7 @@
 //! inside that bin, `GST_DEBUG=rtppro:5` shows the whole plugin, and no line appears twice.
 //!
 //! Finding the category checks each category's threshold, so these macros are for events such as a
-//! lost packet or a new SSRC, and not for every packet.
+//! lost packet or a new SSRC, and not for every packet: see [`own_category`].
 
 use std::sync::{LazyLock, OnceLock};
 
@@ -48,6 +48,14 @@ pub fn category(object: &gst::Object, level: gst::DebugLevel) -> Option<gst::Deb
     });
     own.map(|(_, category)| *category)
         .or(CAT.above_threshold(level).then_some(*CAT))
+}
+
+/// The category of `element` itself. An element keeps it for its lines about each frame and packet,
+/// which then cost one look at a threshold while they are disabled.
+pub fn own_category(element: &impl IsA<gst::Element>) -> gst::DebugCategory {
+    let mut categories = ELEMENT_CATEGORIES.get().into_iter().flatten();
+    let own = categories.find(|(kind, _)| *kind == element.as_ref().type_());
+    own.map_or(*CAT, |(_, category)| *category)
 }
 
 /// A logger for the objects from the crates that `element` owns.

@@ -28,6 +28,7 @@ const MAX_BOUNDARIES_WITHOUT_OUTPUT: u32 = 150;
 
 /// The depayloader's streaming state, created by the first caps and dropped on going to READY.
 struct State<F: DepayFormat> {
+    category: gst::DebugCategory,
     stream: DepacketizerInput<F::Depacketizer>,
     observer: F::PacketObserver,
     parameters: Parameters,
@@ -220,6 +221,7 @@ impl<F: DepayFormat> DepayCore<F> {
             .set(element, F::Depacketizer::latency(&settings));
 
         let state = state.get_or_insert_with(|| State {
+            category: log::own_category(element),
             stream: DepacketizerInput::new(settings.clone(), clock_rate, max_unit_size),
             observer: F::PacketObserver::default(),
             parameters: parameters.clone(),
@@ -271,6 +273,14 @@ impl<F: DepayFormat> DepayCore<F> {
             state.stream.out.in_subframes = subframes::peer_prefers_subframes(element.src_pad());
         }
         state.observer.packet(element, packet);
+        gst::trace!(
+            state.category,
+            obj = element,
+            "Packet {} has the timestamp {} and {} bytes of payload",
+            packet.seq(),
+            packet.timestamp(),
+            packet.payload_size()
+        );
         state.stream.receive(packet);
         state.idle = false;
         if state.published.frames_out == 0 && packet.payload_size() > 0 {
@@ -336,6 +346,13 @@ impl<F: DepayFormat> DepayCore<F> {
             element.sink_pad().push_event(request);
         }
         for (frame, discont) in out.frames.drain(..) {
+            gst::log!(
+                state.category,
+                obj = element,
+                "Pushing {} bytes with the RTP timestamp {}",
+                frame.data.len(),
+                frame.stamp.timestamp
+            );
             if state.format.as_ref() != Some(&frame.format) || !element.src_pad().has_current_caps()
             {
                 state.format = Some(frame.format.clone());

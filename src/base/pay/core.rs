@@ -27,6 +27,7 @@ struct Statistics {
 
 /// The payloader's streaming state, created by the first caps event and dropped on going to READY.
 struct State<F: PayFormat> {
+    category: gst::DebugCategory,
     packetizer: F::Packetizer,
     input: gst::Structure,
     /// The negotiation result. It is `None` until the first buffer or gap event after the caps.
@@ -73,8 +74,9 @@ impl<F: PayFormat> Default for PayCore<F> {
 }
 
 impl<F: PayFormat> State<F> {
-    fn new(input: gst::Structure) -> Self {
+    fn new(input: gst::Structure, category: gst::DebugCategory) -> Self {
         Self {
+            category,
             packetizer: F::Packetizer::default(),
             input,
             negotiated: None,
@@ -204,7 +206,8 @@ impl<F: PayFormat> PayCore<F> {
             .ok_or_else(|| gst::loggable_error!(CAT, "Empty caps"))?
             .to_owned();
         let mut state = lock(&self.state);
-        let state = state.get_or_insert_with(|| State::new(input.clone()));
+        let state =
+            state.get_or_insert_with(|| State::new(input.clone(), log::own_category(element)));
         if let Some(warning) = F::input_caps_changed(&state.input, &mut input) {
             state.warnings.post(element, warning);
         }
@@ -332,6 +335,13 @@ impl<F: PayFormat> PayCore<F> {
         let mut state = lock(&self.state);
         let state = state.as_mut().ok_or(gst::FlowError::NotNegotiated)?;
         state.packets.discont |= buffer.flags().contains(gst::BufferFlags::DISCONT);
+        gst::log!(
+            state.category,
+            obj = element,
+            "Payloading {} bytes at {}",
+            buffer.size(),
+            buffer.pts().display()
+        );
         if buffer.size() == 0 {
             if subframes::is_discard_marker(buffer) {
                 log::debug!(

@@ -26,6 +26,7 @@ use crate::sdp::link::{Destination, is_source_specific};
 const MAX_SPREAD: Nanos = SECOND;
 
 pub struct Stream {
+    category: gst::DebugCategory,
     pub wire: PacketWriter,
     properties: SinkProperties,
     input: Option<(gst::Structure, Box<dyn Payloader>)>,
@@ -74,6 +75,7 @@ impl Stream {
         )?;
         let wire = PacketWriter::new(routes, reporter, &properties.link)?;
         Ok(Self {
+            category: log::own_category(sink),
             wire,
             properties,
             input: None,
@@ -242,6 +244,13 @@ impl Stream {
         sink: &BaseSink,
         buffer: &gst::Buffer,
     ) -> std::result::Result<(), gst::FlowError> {
+        gst::log!(
+            self.category,
+            obj = sink,
+            "Sending {} bytes at {}",
+            buffer.size(),
+            buffer.pts().display()
+        );
         let data = buffer.map_readable().map_err(|_| gst::FlowError::Error)?;
         let open = self
             .open

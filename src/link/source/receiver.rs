@@ -106,6 +106,7 @@ enum Rejection {
 }
 
 struct FormatReceiver<F: LinkFormat> {
+    category: gst::DebugCategory,
     shared: Arc<Shared>,
     paths: Vec<Path>,
     slab: RecvBuffer,
@@ -141,6 +142,7 @@ impl<F: LinkFormat> FormatReceiver<F> {
         depayloader.out.logger = log::logger(element);
         let latency = properties.link.latency();
         Ok(Self {
+            category: log::own_category(element),
             shared: Arc::clone(shared),
             slab: RecvBuffer::default(),
             merger: Merger::new(
@@ -285,6 +287,13 @@ impl<F: LinkFormat> FormatReceiver<F> {
         // Update the statistics first, so that they include any frame the application sees.
         self.publish();
         for (buffer, caps) in frames.into_iter().filter(|_| is_playing) {
+            gst::log!(
+                self.category,
+                obj = element,
+                "Received {} bytes at {}",
+                buffer.size(),
+                buffer.pts().display()
+            );
             stale += self.shared.queue.push(
                 Entry {
                     buffer,

@@ -80,6 +80,22 @@ fn the_plugins_category_shows_the_lines_of_every_element() {
 }
 
 #[test]
+fn higher_levels_log_each_frame_and_each_packet() {
+    let mut sent = 0;
+    let Some(lines) = log_of("rtpapvpay:6,rtpapvdepay:7", || {
+        let (packets, _) = packets_with_a_loss();
+        sent = packets.len();
+        depay("rtpapvdepay", &packets);
+    }) else {
+        return;
+    };
+    let count = |start: &str| lines.iter().filter(|line| line.starts_with(start)).count();
+    assert_eq!(count("rtpapvpay: Payloading"), 3);
+    assert_eq!(count("rtpapvdepay: Packet"), sent);
+    assert_eq!(count("rtpapvdepay: Pushing"), 2);
+}
+
+#[test]
 fn every_element_has_a_category_with_its_name() {
     init();
     let features = gst::Registry::get().features_by_plugin("rtppro");
