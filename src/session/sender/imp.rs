@@ -595,6 +595,7 @@ impl ElementImpl for RtpV3cSink {
             }
             _ => {}
         }
+        super::transport::keep_rtp_sinks_playing(self.obj().upcast_ref(), transition);
         // This bin does not preroll. If it did, it could not go to PLAYING until all other sinks
         // had prerolled, and one of those sinks may be waiting to receive this stream.
         let result = self.parent_change_state(transition)?;

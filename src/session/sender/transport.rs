@@ -22,6 +22,9 @@ use crate::sdp::model::{Connection, Media};
 use crate::session::stock::{self, add_chain, link, make, pad};
 use crate::session::workarounds;
 
+/// The name of each sink for RTP packets begins with this, and ends with the number of its session.
+const RTP_SINK_PREFIX: &str = "rtp_";
+
 /// The RTP and RTCP destination addresses of one RTP session.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 struct Destination {
@@ -152,7 +155,7 @@ impl TransportBuilder<'_> {
         let rtcp_input = self.add_rtcp_input(&socket, to.rtcp, &caps)?;
         let rtp_sink = self.add_sink(&socket, to.rtp)?;
         let rtcp_sink = self.add_sink(&socket, to.rtcp)?;
-        rtp_sink.set_property("name", format!("rtp_{id}"));
+        rtp_sink.set_property("name", format!("{RTP_SINK_PREFIX}{id}"));
         bin.add_many([&rtp_sink, &rtcp_sink]).map_err(failed)?;
         workarounds::end_rtcp_with_rtp(&pad(&rtp_sink, "sink")?, &rtcp_sink);
         tail::repeat_at_end(&rtcp_sink, to.rtcp);
@@ -210,5 +213,28 @@ impl TransportBuilder<'_> {
             .zip(sessions)
             .map(|(id, (to, members))| self.add_session(id, to, &members))
             .collect()
+    }
+}
+
+/// Keeps the RTP sinks of `bin` playing while the bin is paused, and returns them to the bin's
+/// control at its next state change.
+///
+/// A paused sink would block a frame that had already passed the pacer. Flushes end at the pacer, so
+/// a seek would then wait for that frame for ever.
+pub fn keep_rtp_sinks_playing(bin: &gst::Bin, transition: gst::StateChange) {
+    if transition.current() == transition.next() {
+        return;
+    }
+    for child in bin.children() {
+        if !child.name().starts_with(RTP_SINK_PREFIX) {
+            continue;
+        }
+        if transition == gst::StateChange::PlayingToPaused {
+            child.set_locked_state(true);
+        } else if child.is_locked_state() {
+            // A sink repeats its EOS message only if it changes from PAUSED to PLAYING.
+            child.set_state(gst::State::Paused).ok();
+            child.set_locked_state(false);
+        }
     }
 }

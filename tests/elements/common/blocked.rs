@@ -63,7 +63,10 @@ fn actions_except(excluded: &[Action]) -> Vec<Action> {
 impl Action {
     /// Performs the action and ignores its result, because the element is allowed to refuse it.
     fn apply(self, pipeline: &gst::Pipeline) {
-        let subject = pipeline.by_name("src").unwrap();
+        let subject = pipeline
+            .by_name("src")
+            .or(pipeline.by_name("sink"))
+            .unwrap();
         let sink = pipeline.by_name("out").unwrap_or(subject.clone());
         match self {
             Self::Eos => {
@@ -257,4 +260,29 @@ fn the_demuxer_and_the_decoder_respond_while_downstream_is_blocked() {
         let excluded = [&SERIALIZED[..], &[UPSTREAM_FLUSH]].concat();
         assert_returns_with_data(&description, &actions_except(&excluded));
     }
+}
+
+#[test]
+fn a_seek_returns_if_the_v3c_sink_was_paused_in_the_middle_of_a_frame() {
+    let mut link = Link::new(&looped("four-tiles.v3c", 400), "bundle=true");
+    link.play();
+    let bin = link.sender.element("sink");
+    link.sender
+        .wait_until(|_| session::stat(&bin, "packets") > 0);
+    // One packet is held in front of the UDP sink until the bin has paused.
+    let (arrive, arrived) = mpsc::channel();
+    let (release, released) = mpsc::channel::<()>();
+    let released = std::sync::Mutex::new(released);
+    let pad = link.sender.element("rtp_0").static_pad("sink").unwrap();
+    let packets = gst::PadProbeType::BUFFER | gst::PadProbeType::BUFFER_LIST;
+    pad.add_probe(packets, move |_, _| {
+        arrive.send(()).ok();
+        released.lock().unwrap().recv().ok();
+        gst::PadProbeReturn::Remove
+    });
+    arrived.recv_timeout(DEADLOCK).unwrap();
+    link.sender.pipeline.set_state(gst::State::Paused).unwrap();
+    drop(release);
+    let seek = Action::Seek(gst::SeekFlags::FLUSH | gst::SeekFlags::SEGMENT);
+    assert_returns(&link.sender, seek, "paused in the middle of a frame");
 }
