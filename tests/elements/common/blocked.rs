@@ -257,7 +257,10 @@ fn the_demuxer_and_the_decoder_respond_while_downstream_is_blocked() {
         descriptions.push(format!("{file} ! vpccdec name=src framerate=25/1"));
     }
     for description in descriptions {
-        let excluded = [&SERIALIZED[..], &[UPSTREAM_FLUSH]].concat();
+        // A flush sent straight to a sink pad is invalid, because `filesrc` sends no segment after
+        // it. The flushing seeks cover a valid flush.
+        let flushes = [UPSTREAM_FLUSH, Action::Flush { from_sink: false }];
+        let excluded = [&SERIALIZED[..], &flushes].concat();
         assert_returns_with_data(&description, &actions_except(&excluded));
     }
 }
