@@ -133,7 +133,7 @@ pub const COLOURS: Presets<3> = Presets {
 /// version below 3.
 pub const LAST_COLOUR_PART_IN_VERSION_2: u32 = 3;
 
-// These tables map each VC-2 index to its ITU-T H.273 code point.
+// The following tables map each VC-2 index to its ITU-T H.273 code point.
 pub const H273_PRIMARIES: [u8; 5] = [1, 6, 5, 10, 9];
 pub const H273_MATRICES: [u8; 5] = [1, 6, 8, 0, 9];
 pub const H273_TRANSFERS: [u8; 6] = [1, 12, 8, 17, 16, 18];

@@ -14,7 +14,7 @@ use rtppro_bitstream::nal::{
 use super::gate::{AccessUnit, OutputGate};
 use crate::{Output, PacketTiming, UnitIds};
 
-/// What the RTP marker bit indicates about whether a NAL unit is the last of its access unit.
+/// Whether the RTP marker bit shows a NAL unit to be the last of its access unit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum AccessUnitEnd {
     No,

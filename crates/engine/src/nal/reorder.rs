@@ -10,7 +10,7 @@ use rtppro_bitstream::time::{MILLISECOND, Nanos, SECOND};
 use super::assembler::{AccessUnitEnd, ReceivedUnitInfo};
 
 /// The time that a NAL unit may wait in the reorder buffer for each step of `sprop-max-don-diff`.
-/// It equals one frame at 12.5 frames per second.
+/// This duration equals one frame at 12.5 frames per second.
 const WAIT_PER_NUMBER: Nanos = 80 * MILLISECOND;
 
 /// A NAL unit in the reorder buffer.
